@@ -1,0 +1,1 @@
+"""Formulas in, C out: laws, their tangents and the reference elements."""

@@ -1,0 +1,49 @@
+"""The exceptions that users see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class RheoforgeError(Exception):
+    """Base of every error that has a message for the user."""
+
+
+class InputError(RheoforgeError, ValueError):
+    """The law, mesh or case cannot be used as given. The command line exits with status 2."""
+
+
+class BuildError(RheoforgeError):
+    """A kernel could not be compiled or loaded."""
+
+
+class NotConverged(RheoforgeError):
+    """Newton's method stopped short. `solution` is the last iterate, `history` its steps."""
+
+    def __init__(self, message: str, solution: Any) -> None:
+        super().__init__(message)
+        self.solution = solution
+        self.history = solution.history
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Prefix any InputError raised inside with the file or key that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A clause that offers the closest known name, or lists them."""
+    from difflib import get_close_matches
+
+    folded = {choice.casefold(): choice for choice in known}
+    close = get_close_matches(name.casefold(), folded, n=1)
+    if close:
+        return f"did you mean {folded[close[0]]!r}?"
+    shown = ", ".join(repr(choice) for choice in list(folded.values())[:24])
+    return f"the choices are {shown}" if shown else "there are none to choose from"

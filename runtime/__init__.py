@@ -1,0 +1,1 @@
+"""Meshes, spaces, boundary conditions, solvers and results. Never imports SymPy or Jinja."""

@@ -1,0 +1,1 @@
+"""Solvers for the condensed saddle-point system."""

@@ -1,0 +1,66 @@
+"""The condensed system that every linear backend solves.
+
+    [ A  B^T ] [ u ]   [ f ]      u: `block` velocity unknowns on each node (a face that is not fixed)
+    [ B  0   ] [ p ] = [ g ]      p: one mean pressure in each cell
+
+A is the sum of the cells' matrices. Each already holds `penalty * weights[cell] * B_T^T B_T`, which
+makes A positive definite. `solve` answers for the system without that term, so it adds
+`penalty * B^T (weights * g)` to f itself. `weights` is the cell's viscosity over its volume: the
+inverse of a diagonal approximation to the Schur complement.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, starts
+
+
+class NotPositiveDefinite(Exception):
+    """A factorisation met a pivot that is not positive."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """What stays fixed from one Newton step to the next.
+
+    A slot is one node of one cell. A node has one or two slots, which may lie in the same cell
+    (across a period). Two cells may share several nodes, and a cell may have none.
+    """
+
+    block: int
+    n_nodes: int
+    slot_start: Ints  # (n_cells + 1)
+    slot_nodes: Ints  # (n_slots)
+    divergence: Floats  # (n_slots, block): the rows of B
+    centres: Floats  # (n_cells, dim)
+    closed_part: Ints  # (n_cells): from 0 for each part whose pressure level is free, else -1
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.slot_start) - 1
+
+    @cached_property
+    def value_start(self) -> Ints:
+        """Where each cell's matrix starts in `values`.
+
+        For its slots i >= j, the row-major block (i, j) is block number i (i + 1) / 2 + j.
+        Diagonal blocks are stored whole.
+        """
+        counts = np.diff(self.slot_start)
+        return starts(counts * (counts + 1) // 2 * self.block**2)
+
+
+class Backend(Protocol):
+    name: str
+    penalty: float  # the multiplier that the next `values` should be assembled with
+
+    def factorise(self, values: Floats, weights: Floats) -> None:
+        """Prepare to solve. Both arrays stay unchanged until the next call."""
+
+    def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """u (n_nodes, block) and p (n_cells), to about `tolerance` relative to u's energy norm."""

@@ -1,0 +1,1 @@
+"""Polygonal and polyhedral meshes."""

@@ -1,0 +1,129 @@
+"""Building C sources into a library, and calling it with NumPy arrays."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rheoforge.errors import BuildError
+from rheoforge.runtime.native import cache
+from rheoforge.runtime.native.compiler import find_compiler
+
+logger = logging.getLogger("rheoforge")
+
+_C_TYPES = {"f8": "double[]", "f4": "float[]", "i8": "int64_t[]", "i4": "int32_t[]"}
+_loaded: dict[Path, Library] = {}
+
+
+def template_text(name: str, package: str = "templates") -> str:
+    """A file of `templates/` or `generated/`."""
+    from importlib import import_module
+
+    folder = import_module(f"rheoforge.{package}").__path__[0]
+    return Path(folder, name).read_text(encoding="utf-8")
+
+
+class Library:
+    """A loaded library. Calls release the interpreter lock."""
+
+    def __init__(self, ffi: Any, path: Path) -> None:
+        self.ffi = ffi
+        self.lib = ffi.dlopen(str(path))
+
+    def argument(self, value: Any) -> Any:
+        """An array as a typed pointer, which cffi checks against the declaration."""
+        if isinstance(value, np.ndarray):
+            return self.ffi.from_buffer(_C_TYPES[value.dtype.str[1:]], value)
+        if isinstance(value, Struct):
+            return value.pointer
+        return self.ffi.NULL if value is None else value
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        return getattr(self.lib, function)(*map(self.argument, arguments))
+
+    def address(self, value: np.ndarray[Any, Any] | str) -> int:
+        """The address of an array's data, or of the function of that name."""
+        item = getattr(self.lib, value) if isinstance(value, str) else self.argument(value)
+        return int(self.ffi.cast("uintptr_t", item))
+
+
+class Struct:
+    """A C structure that keeps alive the arrays that it points to."""
+
+    def __init__(self, library: Library, c_type: str, **fields: Any) -> None:
+        self._library = library
+        self._fields: dict[str, Any] = {}
+        self.pointer = library.ffi.new(f"{c_type} *")
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            setattr(self.pointer, name, self._library.argument(value))
+            self._fields[name] = value
+
+
+def load_library(
+    name: str, files: Mapping[str, str], declarations: str, flags: tuple[str, ...] = ()
+) -> Library:
+    """Compile the `.c` files among `files` (name to text), unless the cache has the result.
+
+    `declarations` is a C header. Its preprocessor lines are dropped, and cffi reads the rest.
+    """
+    compiler = find_compiler()
+    path = cache.entry(name, ".so", json.dumps(dict(files)), compiler.identity, *flags)
+    if path not in _loaded:
+        if cache.fetch(path) is None:
+            with cache.build_clock.running():
+                logger.info("compiling %s", name)
+                cache.store(path, _compile(files, flags))
+        try:
+            _loaded[path] = Library(_interface(declarations), path)
+        except OSError as error:
+            raise BuildError(f"cannot load the kernel: {error}") from None
+    return _loaded[path]
+
+
+def _compile(files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
+    from tempfile import TemporaryDirectory
+
+    with TemporaryDirectory(prefix="rheoforge-") as scratch:
+        folder = Path(scratch)
+        for name, text in files.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        sources = [name for name in files if name.endswith(".c")]
+        find_compiler().build(folder, sources, "kernel.so", flags)
+        return (folder / "kernel.so").read_bytes()
+
+
+def _interface(declarations: str) -> Any:
+    """cffi's parsed form of a header, cached because parsing C takes longer than a small solve."""
+    import _cffi_backend
+
+    def parse() -> str:
+        from cffi import FFI, recompiler
+
+        builder = FFI()
+        lines = declarations.splitlines()
+        builder.cdef("\n".join(line for line in lines if not line.startswith("#")))
+        return _python_source(recompiler.Recompiler(builder, "interface", target_is_python=True))
+
+    source = cache.cached_text("interface", _cffi_backend.__version__ + declarations, parse)
+    module: dict[str, Any] = {}
+    exec(source, module)  # written by cffi from the project's own headers
+    return module["ffi"]
+
+
+def _python_source(recompiler: Any) -> str:
+    # FFI.emit_python_code does the same, but prints to stdout, which `--json` must keep clean.
+    from io import StringIO
+
+    text = StringIO()
+    recompiler.collect_type_table()
+    recompiler.collect_step_tables()
+    recompiler.write_source_to_f(text, None)
+    return text.getvalue()

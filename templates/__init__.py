@@ -1,0 +1,1 @@
+"""C sources and Jinja templates of the kernels."""
