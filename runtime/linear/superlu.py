@@ -1,0 +1,64 @@
+"""SciPy's sparse LU on the assembled matrix: the fallback, and the check on the Cholesky solver."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> csc_array[Any]:
+    """The sum of the cells' matrices, with node i renumbered to `position[i]`."""
+    from scipy.sparse import coo_array
+
+    block, size = pattern.block, pattern.block * pattern.n_nodes
+    nodes = pattern.slot_nodes if position is None else position[pattern.slot_nodes]
+    first = pattern.slot_start[owners(pattern.slot_start)]
+    pair_start = starts(np.arange(len(nodes)) - first + 1)
+    i = owners(pair_start)
+    j = first[i] + np.arange(len(i)) - pair_start[i]
+    blocks = values.reshape(-1, block, block) * np.where(i == j, 0.5, 1.0)[:, None, None]
+    rows, columns = np.broadcast_arrays(
+        block * nodes[i, None, None] + np.arange(block)[:, None],
+        block * nodes[j, None, None] + np.arange(block),
+    )
+    half = coo_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size)).tocsc()
+    return (half + half.T).tocsc()
+
+
+class SuperLU:
+    """Factorises with the nodes eliminated in the given order."""
+
+    def __init__(self, pattern: Pattern, order: Ints) -> None:
+        self._pattern = pattern
+        self._order = order
+        self._position = np.argsort(order)
+        self._factor: Any = None
+
+    def factorise(self, values: Floats) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._factor = None
+        if not np.isfinite(values).all():
+            raise NotPositiveDefinite("the matrix is not finite")
+        matrix = assemble(self._pattern, values, self._position)
+        try:
+            factor = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise NotPositiveDefinite(str(error)) from None
+        # Without row exchanges, U's diagonal holds the squares of Cholesky's pivots.
+        if (factor.perm_r != factor.perm_c).any() or not (factor.U.diagonal() > 0).all():
+            raise NotPositiveDefinite("a pivot is not positive")
+        self._factor = factor
+
+    def solve(self, f: Floats) -> Floats:
+        if self._factor is None:
+            raise RuntimeError("there is no factorisation to solve with")
+        u: Floats = self._factor.solve(f[self._order].ravel()).reshape(f.shape)
+        return u[self._position]
