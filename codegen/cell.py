@@ -1,0 +1,45 @@
+"""The C source of the cell kernels, specialised on dimension, degree and stabilisation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rheoforge import templates
+from rheoforge.abi import CELL_ABI_VERSION, DEVIATORS, CellSpec, basis_size, exponents
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(templates.__path__[0], "cell")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return environment.get_template(template).render(**values)
+
+
+def cell_source(unit: str, spec: CellSpec) -> str:
+    """One translation unit: `geometry` or `flow`."""
+    return render(
+        f"{unit}.c.j2",
+        spec=spec,
+        version=CELL_ABI_VERSION,
+        deviators=DEVIATORS[: spec.deviators],
+        basis_size=basis_size,
+        recurrence=_recurrence,
+    )
+
+
+def _recurrence(dimension: int, degree: int) -> list[tuple[int, int, int]]:
+    """For each monomial: its degree, and the coordinate and earlier monomial whose product it is."""
+    monomials = exponents(dimension, degree)
+    steps = [(0, 0, 0)]
+    for powers in monomials[1:]:
+        axis = next(m for m, power in enumerate(powers) if power)
+        parent = tuple(power - (m == axis) for m, power in enumerate(powers))
+        steps.append((sum(powers), axis, monomials.index(parent)))
+    return steps

@@ -1,0 +1,69 @@
+"""Sizes and orderings that the generated cell kernels and the runtime agree on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+from math import comb, sqrt
+
+CELL_ABI_VERSION = 1
+MAX_DEGREE = {2: 10, 3: 6}
+STABILIZATIONS = ("coupled", "face")
+
+_HALF, _SIXTH = sqrt(1 / 2), sqrt(1 / 6)
+# An orthonormal basis of trace-free tensors, as Mandel vectors (xx, yy, zz, xy, xz, yz). Plane flow
+# uses the first two; axisymmetric flow the first three, with the hoop direction as z.
+DEVIATORS = (
+    (_HALF, -_HALF, 0.0, 0.0, 0.0, 0.0),
+    (0.0, 0.0, 0.0, 1.0, 0.0, 0.0),
+    (_SIXTH, _SIXTH, -2 * _SIXTH, 0.0, 0.0, 0.0),
+    (0.0, 0.0, 0.0, 0.0, 1.0, 0.0),
+    (0.0, 0.0, 0.0, 0.0, 0.0, 1.0),
+)
+MANDEL_AXES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+
+
+def basis_size(dimension: int, degree: int) -> int:
+    return comb(degree + dimension, dimension) if degree >= 0 else 0
+
+
+def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
+    """The monomials up to `degree`, in the order of every basis: 1, x, y, x^2, xy, y^2, ..."""
+    every = product(range(degree, -1, -1), repeat=dimension)
+    return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
+
+
+@dataclass(frozen=True)
+class CellSpec:
+    """All that a cell kernel is specialised on."""
+
+    dimension: int
+    degree: int
+    axisymmetric: bool = False
+    stabilization: str = "coupled"
+
+    @property
+    def cell_modes(self) -> int:
+        return basis_size(self.dimension, self.degree)
+
+    @property
+    def reconstruction_modes(self) -> int:
+        return basis_size(self.dimension, self.degree + 1)
+
+    @property
+    def face_modes(self) -> int:
+        return basis_size(self.dimension - 1, self.degree)
+
+    @property
+    def block(self) -> int:
+        """Velocity unknowns on a face."""
+        return self.dimension * self.face_modes
+
+    @property
+    def interior(self) -> int:
+        """Velocity unknowns in a cell that incompressibility leaves free."""
+        return (self.dimension - 1) * self.cell_modes + 1
+
+    @property
+    def deviators(self) -> int:
+        return 5 if self.dimension == 3 else 2 + self.axisymmetric
