@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.mesh.components import components
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
     """Polygons or polyhedra with flat faces, each face shared whole by at most two cells."""
 
@@ -36,6 +42,39 @@ class Mesh:
     boundaries: dict[str, Ints] = field(default_factory=dict)  # name to boundary faces
     regions: dict[str, Ints] = field(default_factory=dict)  # name to cells
     axisymmetric: bool = False
+    interfaces: dict[str, Ints] = field(default_factory=dict)  # name to inner faces
+    cell_fields: dict[str, Floats] = field(default_factory=dict)
+    # Values at the leading points, which are the source's own; `field_values` extends them.
+    point_fields: dict[str, Floats] = field(default_factory=dict)
+    source: str = "the mesh"  # what messages call it
+
+    @staticmethod
+    def from_arrays(
+        points: ArrayLike,
+        cells: Any,
+        boundaries: Mapping[str, Any] | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
+        *,
+        cell_fields: Mapping[str, ArrayLike] | None = None,
+        point_fields: Mapping[str, ArrayLike] | None = None,
+        scale: float = 1.0,
+        axisymmetric: bool = False,
+    ) -> Mesh:
+        """A mesh of `points` (n, 2 or 3) and `cells`, which list them by index from 0.
+
+        A 2D cell lists its corners in order. A 3D cell lists the corners of a tetrahedron,
+        pyramid, prism or hexahedron in Gmsh's order, or lists its faces. A boundary is a list of
+        faces, or a function that takes face centres (n, dim) and gives truth values. A region is
+        a list or a mask of cells.
+        """
+        from rheoforge.runtime.mesh.build import build
+        from rheoforge.runtime.mesh.from_arrays import draft_of_arrays
+
+        extras = (extra or {} for extra in (boundaries, regions, cell_fields, point_fields))
+        return build(draft_of_arrays(points, cells, *extras), "the mesh", scale, axisymmetric)
+
+    def __repr__(self) -> str:
+        return f"<Mesh of {self.n_cells} cells in {self.dimension}D: {self.source}>"
 
     @property
     def dimension(self) -> int:
@@ -48,3 +87,8 @@ class Mesh:
     @property
     def n_faces(self) -> int:
         return len(self.face_cells)
+
+    @cached_property
+    def parts(self) -> Ints:
+        """A label from 0 for each cell, equal among cells that faces connect."""
+        return components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0])

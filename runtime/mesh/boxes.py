@@ -1,0 +1,157 @@
+"""The built-in meshes of a rectangle or a cuboid."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from itertools import permutations
+from numbers import Integral
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.runtime.mesh.build import build, finite_number
+from rheoforge.runtime.mesh.draft import Draft
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.ragged import Ragged
+from rheoforge.runtime.mesh.shells import Shells
+
+# For each kind and dimension, the peak bytes that building takes for each entry of the grid.
+_BYTES = {
+    "quad": {2: 1000},
+    "triangle": {2: 1300},
+    "hexagon": {2: 1500},
+    "voronoi": {2: 3000, 3: 25000},
+    "hex": {3: 3000},
+    "tet": {3: 9000},
+}
+_SIDES = {
+    2: (("left", "right"), ("bottom", "top")),
+    3: (("left", "right"), ("front", "back"), ("bottom", "top")),
+}
+
+
+def box(
+    kind: str,
+    cells: Sequence[int],
+    bounds: Sequence[Sequence[float]] | None = None,
+    distort: float = 0.0,
+    *,
+    scale: float = 1.0,
+    axisymmetric: bool = False,
+) -> Mesh:
+    """A box with `cells` cells along each axis, between `bounds` (0 to 1 by default).
+
+    `kind` is quad, triangle or hexagon in 2D, hex or tet in 3D, or voronoi in either. `distort`
+    adds `distort * L_i * prod_j sin(2 pi s_j)` to coordinate i, where s runs from 0 to 1. The
+    sides are left, right (x), bottom, top (the last axis) and, in 3D, front, back (y).
+    """
+    counts = _counts(kind, cells)
+    low, high = _bounds(bounds, len(counts))
+    distort = finite_number(distort, "distort")
+    _require_memory(kind, counts, distort)
+    unit, shells = _unit_box(kind, counts)
+    sides = {
+        name: np.flatnonzero(unit[:, axis] == end)
+        for axis, names in enumerate(_SIDES[len(counts)])
+        for end, name in enumerate(names)
+    }
+    if distort:
+        waves = np.where(unit % 0.5 == 0, 0.0, np.sin(2 * np.pi * unit))
+        unit = unit + distort * waves.prod(axis=1, keepdims=True)
+    points = np.where(unit == 1, high, low + unit * (high - low))
+    source = f"the {' x '.join(map(str, counts))} {kind} box"
+    with located(f"{source} with distort = {distort:g}" if distort else source):
+        draft = Draft(points, len(counts), shells, point_sets=sides)
+        return build(draft, source, scale, axisymmetric, conforming=True)
+
+
+def _counts(kind: str, cells: Sequence[int]) -> list[int]:
+    if not isinstance(kind, str) or kind not in _BYTES:
+        raise InputError(f"kind {kind!r:.60} is no kind of box; {did_you_mean(str(kind), _BYTES)}")
+    counts = list(cells) if np.iterable(cells) else []
+    whole = all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in counts)
+    if not whole or len(counts) not in _BYTES[kind]:
+        lengths = " or ".join(map(str, _BYTES[kind]))
+        raise InputError(
+            f"cells of a {kind} box must be {lengths} positive whole numbers, not {cells!r:.60}"
+        )
+    return [int(n) for n in counts]
+
+
+def _bounds(bounds: Sequence[Sequence[float]] | None, dimension: int) -> tuple[Floats, Floats]:
+    if bounds is None:
+        return np.zeros(dimension), np.ones(dimension)
+    try:
+        low, high = np.array([[finite_number(x, "a bound") for x in pair] for pair in bounds]).T
+        if low.shape == (dimension,) and (low < high).all():
+            return low, high
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"bounds must be {dimension} pairs of numbers [low, high] with low < high, "
+        f"not {bounds!r:.80}"
+    )
+
+
+def _require_memory(kind: str, counts: list[int], distort: float) -> None:
+    dimension = len(counts)
+    each = _BYTES[kind][dimension] * (3 if distort and dimension == 3 and kind != "tet" else 1)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if math.prod(counts) * each > memory:
+        fitting = [int((memory / each) ** (1 / dimension))] * dimension
+        raise InputError(
+            f"cells = {counts!r:.60} is too many for this machine's {memory / 1e9:.0f} GB of "
+            f"memory, where the mesh alone would fit up to about {fitting}"
+        )
+
+
+def _unit_box(kind: str, counts: list[int]) -> tuple[Floats, Shells]:
+    if kind == "voronoi":
+        from rheoforge.runtime.mesh.voronoi import voronoi_box
+
+        return voronoi_box(counts)
+    if kind == "hexagon":
+        return _hexagons(*counts)
+    points, index = _grid(counts)
+    first = index[(slice(-1),) * len(counts)].reshape(-1, 1)
+    steps = np.cumprod([1, *(n + 1 for n in counts[:-1])])
+    x, y = steps[:2]
+    square = np.array([0, x, x + y, y])
+    if kind == "quad":
+        return points, Shells.of_polygons(Ragged.of_table(first + square))
+    if kind == "triangle":
+        triangles = (first + square[[0, 1, 2, 0, 2, 3]]).reshape(-1, 3)
+        return points, Shells.of_polygons(Ragged.of_table(triangles))
+    if kind == "hex":
+        return points, Shells.of_solids("hex", first + np.append(square, square + steps[2]))
+    # Six tetrahedra, one for each way along the edges from a corner to the opposite one.
+    paths = np.array([np.cumsum([0, *path]) for path in permutations(steps)])
+    paths[[1, 2, 5]] = paths[[1, 2, 5]][:, [0, 2, 1, 3]]  # the odd permutations are inside out
+    return points, Shells.of_solids("tet", (first + paths.ravel()).reshape(-1, 4))
+
+
+def _grid(counts: list[int]) -> tuple[Floats, Ints]:
+    """Points of the unit box with x running fastest, and their indices by (z,) y, x."""
+    axes = np.meshgrid(*(np.arange(n + 1) / n for n in reversed(counts)), indexing="ij")
+    points = np.stack([axis.ravel() for axis in reversed(axes)], axis=1)
+    return points, np.arange(len(points)).reshape(axes[0].shape)
+
+
+def _hexagons(columns: int, rows: int) -> tuple[Floats, Shells]:
+    """Staggered bricks whose long sides bend outward. Odd rows start and end with half a cell."""
+    points, index = _grid([2 * columns, rows])
+    j, i = np.indices(index.shape)
+    bend = np.where((i + j) % 2 == 0, 1, -1) * ((j > 0) & (j < rows))
+    points[:, 1] += bend.ravel() / (6 * rows)
+    middle = ((i + j) % 2 == 1) & (j < rows)
+    across = i[middle][:, None] + np.array([-1, 0, 1, 1, 0, -1])
+    up = j[middle][:, None] + np.array([0, 0, 0, 1, 1, 1])
+    inside = (across >= 0) & (across <= 2 * columns)
+    on_straight_side = (
+        (across == i[middle][:, None]) & (up % rows == 0) & (across % (2 * columns) > 0)
+    )
+    loops = Ragged.of_table(up * index.shape[1] + across).keep((inside & ~on_straight_side).ravel())
+    return points, Shells.of_polygons(loops)

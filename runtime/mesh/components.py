@@ -1,0 +1,27 @@
+"""Connected components of a graph, in NumPy alone because importing SciPy slows a short run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Ints
+
+
+def lowest_connected(n: int, pairs: Ints) -> Ints:
+    """For each of `n` nodes, the lowest node that the links `pairs` (m, 2) join it to."""
+    root = np.arange(n)
+    first, second = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
+    while len(first):
+        np.minimum.at(root, np.maximum(first, second), np.minimum(first, second))
+        while not np.array_equal(above := root[root], root):
+            root = above
+        first, second = root[first], root[second]
+        apart = first != second
+        first, second = first[apart], second[apart]
+    return root
+
+
+def components(n: int, pairs: Ints) -> Ints:
+    """A label for each node, counted from 0 in the order of each component's lowest node."""
+    root = lowest_connected(n, pairs)
+    return (np.cumsum(root == np.arange(n)) - 1)[root]

@@ -1,0 +1,58 @@
+"""Voronoi cells of a shaken lattice in the unit box."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import Voronoi
+
+from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.runtime.mesh.geometry import at, cross, dot
+from rheoforge.runtime.mesh.ragged import Ragged, distinct
+from rheoforge.runtime.mesh.shells import Shells
+from rheoforge.runtime.mesh.topology import scrambled
+
+_SHAKE = 0.3  # of the spacing; each cell then holds a ball of radius 0.5 - _SHAKE
+
+
+def voronoi_box(counts: list[int]) -> tuple[Floats, Shells]:
+    """One cell for each entry of the grid, the same on every machine."""
+    lattice = np.indices(counts[::-1]).reshape(len(counts), -1)[::-1].T + 0.5
+    noise = scrambled(np.arange(lattice.size)).reshape(lattice.shape) / 2.0**63
+    seeds = lattice + _SHAKE * noise
+    # Mirror images across the walls make the walls faces of the diagram.
+    sites = [seeds]
+    for axis, count in enumerate(counts):
+        for wall in (0, count):
+            image = seeds[np.abs(seeds[:, axis] - wall) < 2]
+            image[:, axis] = 2 * wall - image[:, axis]
+            sites.append(image)
+    sites_array = np.concatenate(sites)
+    diagram = Voronoi(sites_array)
+    pairs = diagram.ridge_points.astype(np.int64)
+    ridge, end = np.nonzero(pairs < len(seeds))
+    cell = pairs[ridge, end]
+    outward = (sites_array[pairs[ridge, 1 - end]] - sites_array[cell]).T
+    # In 2D this is the order of the edges round the cell.
+    order = np.lexsort((np.arctan2(outward[1], outward[0]), cell))
+    sides = Ragged.of_lists(diagram.ridge_vertices).take(ridge[order])
+    sides = _in_order(diagram.vertices, sides, outward[:, order])
+    used = distinct(sides.flat)
+    points = diagram.vertices[used] / counts
+    walls = np.round(points)
+    points = np.where(np.abs(points - walls) < 1e-11, walls + 0.0, points)
+    sides = Ragged(sides.start, np.searchsorted(used, sides.flat))
+    return points, Shells.of_sides(starts(np.bincount(cell)), sides)
+
+
+def _in_order(points: Floats, sides: Ragged, outward: Floats) -> Ragged:
+    """Sort each side's corners so that its normal points outward."""
+    owner, corners = sides.owners, at(points, sides.flat)
+    spokes = corners - (np.add.reduceat(corners, sides.start[:-1], axis=1) / sides.sizes)[:, owner]
+    normal = outward[:, owner]
+    if len(normal) == 2:
+        angle = normal[0] * spokes[1] - normal[1] * spokes[0]
+    else:
+        first = spokes[:, sides.start[owner]]
+        angle = np.arctan2(dot(cross(first, spokes), normal), dot(first, spokes))
+    order: Ints = np.lexsort((angle, owner))
+    return Ragged(sides.start, sides.flat[order])

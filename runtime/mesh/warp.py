@@ -1,0 +1,64 @@
+"""Splitting warped faces into flat triangles.
+
+The cut depends on a face's shape alone, so faces that are translates of each other are cut alike.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.runtime.mesh.geometry import Facets, at, cross, dot
+from rheoforge.runtime.mesh.polygons import clip_ears, in_plane
+from rheoforge.runtime.mesh.ragged import Ragged, joined
+
+# Parallel to nothing in a real mesh: it settles the choice between diagonals of equal length.
+_SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]
+
+
+def split_warped(
+    points: Floats, faces: Ragged, facets: Facets, warped: Bools, *, diagonals: bool
+) -> tuple[Floats, Ragged, Ints]:
+    """The points, the flat faces, and the old face that each is a piece of, in ascending order.
+
+    A quadrilateral is cut along a diagonal if `diagonals`; other faces fan out from their middle.
+    """
+    chosen, flat = np.flatnonzero(warped), np.flatnonzero(~warped)
+    parents, pieces = [flat], [faces.take(flat)]
+    for rows, indices in faces.take(chosen).by_size():
+        rows, size = chosen[rows], len(indices)
+        corners, normals = at(points, indices), facets.normals[:, rows]
+        if size == 4 and diagonals:
+            parents.append(np.repeat(rows, 2))
+            pieces.append(Ragged.of_table(_halves(corners, indices, normals)))
+            continue
+        middles = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
+        spokes = corners - middles[:, None]
+        areas = dot(cross(spokes, np.roll(spokes, -1, axis=1)), normals[:, None])
+        star = areas.min(axis=0) > 1e-12 * areas.max(axis=0)
+        rim = indices[:, star].T
+        hubs = np.broadcast_to(len(points) + np.arange(len(rim))[:, None], rim.shape)
+        points = np.concatenate([points, middles[:, star].T])
+        fans = np.stack([hubs, rim, np.roll(rim, -1, axis=1)], axis=-1)
+        parents.append(np.repeat(rows[star], size))
+        pieces.append(Ragged.of_table(fans.reshape(-1, 3)))
+        for i in np.flatnonzero(~star):
+            ears = clip_ears(in_plane(corners[:, :, [i]], normals[:, [i]])[:, :, 0], rows[i])
+            parents.append(np.full(len(ears), rows[i]))
+            pieces.append(Ragged.of_table(indices[ears, i]))
+    parent = joined(parents)
+    order = np.argsort(parent, kind="stable")
+    return points, Ragged.join(pieces).take(order), parent[order]
+
+
+def _halves(corners: Floats, indices: Ints, normals: Floats) -> Ints:
+    """Cut along the shorter diagonal, or the only one that lies inside."""
+    edges = np.roll(corners, -1, axis=1) - corners
+    turns = dot(cross(np.roll(edges, 1, axis=1), edges), normals[:, None])
+    blunt = turns <= 1e-3 * turns.max(axis=0)
+    lengths = [
+        np.where(blunt[i] | blunt[i + 2], 0.0, dot(span, span) + dot(span, _SKEW) ** 2)
+        for i, span in enumerate((corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]))
+    ]
+    turned = np.where(lengths[0] <= lengths[1], indices, np.roll(indices, -1, axis=0))
+    return turned[[0, 1, 2, 0, 2, 3]].T.reshape(-1, 3)
