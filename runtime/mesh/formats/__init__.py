@@ -1,0 +1,1 @@
+"""Readers that turn a mesh file into a draft."""

@@ -1,0 +1,189 @@
+"""Reading numbers from text and binary data, with every count checked against what is there."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.ragged import Ragged, look_up, ranks
+
+_FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"eE")
+
+
+def truncated(where: str) -> InputError:
+    return InputError(f"the file is truncated or damaged: it ends early in {where}")
+
+
+def damaged(where: str, why: str) -> InputError:
+    return InputError(f"the file is damaged in {where}: {why}")
+
+
+def decoded(name: bytes) -> str:
+    try:
+        return name.decode("utf-8")
+    except UnicodeDecodeError:
+        return name.decode("latin-1")
+
+
+def parse(text: bytes, where: str, dtype: type = np.float64) -> NDArray[Any]:
+    """All the numbers in a text."""
+    if not text.strip():
+        return np.zeros(0, dtype=dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # older NumPy only warns, and drops the rest
+        try:
+            return np.fromstring(text.translate(_FORTRAN_EXPONENT), dtype=dtype, sep=" ")
+        except (ValueError, DeprecationWarning):
+            word = re.search(rb"(?<!\S)\S{0,30}[^\s0-9eE.+-]\S{0,30}", text)
+            shown = repr(decoded(word[0])) if word else "something else"
+            kind = "a number" if dtype is np.float64 else "a whole number"
+            raise damaged(where, f"{shown} stands where {kind} belongs") from None
+
+
+def whole(values: NDArray[Any], where: str) -> Ints:
+    if values.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            if not ((np.abs(values) < 2**53) & (values == np.floor(values))).all():
+                raise damaged(where, "an index or a count is not a whole number")
+    return values.astype(np.int64)
+
+
+class Cursor:
+    """Takes numbers in turn: from text, or from binary data of a byte order "<" or ">"."""
+
+    def __init__(self, data: bytes, where: str, order: str = "", dtype: type = np.float64) -> None:
+        self.where, self.order, self.position = where, order, 0
+        self.values = np.frombuffer(data, np.uint8) if order else parse(data, where, dtype)
+
+    def _take(self, count: int, code: str) -> NDArray[Any]:
+        first = self.position
+        self.position += int(count) * (int(code[1:]) if self.order else 1)
+        if not first <= self.position <= len(self.values):
+            raise truncated(self.where)
+        part = self.values[first : self.position]
+        return part.view(self.order + code) if self.order else part
+
+    def floats(self, count: int, code: str = "f8") -> Floats:
+        return self._take(count, code).astype(np.float64)
+
+    def ints(self, count: int, code: str = "i4") -> Ints:
+        return whole(self._take(count, code), self.where)
+
+    def count(self, code: str = "i4") -> int:
+        """A number of things to come, each of which takes some room."""
+        value = int(self.ints(1, code)[0])
+        if not 0 <= value <= len(self.values):
+            raise truncated(self.where)
+        return value
+
+    def tagged(self, count: int, width: int) -> tuple[Ints, Floats]:
+        """Rows of one integer and `width` reals."""
+        if not self.order:
+            table = self.floats(count * (1 + width)).reshape(count, 1 + width)
+            return whole(table[:, 0], self.where), table[:, 1:]
+        table = self._take(count * (4 + 8 * width), "u1").reshape(count, 4 + 8 * width)
+        tags, reals = table[:, :4].copy(), table[:, 4:].copy()
+        return tags.view(self.order + "i4")[:, 0].astype(np.int64), reals.view(self.order + "f8")
+
+    def require_end(self) -> None:
+        rest = self.values[self.position :]
+        if rest.tobytes().strip() if self.order else len(rest):
+            raise damaged(self.where, "it holds more than its counts say")
+
+
+def jumps(lengths: Ints) -> Ints:
+    """Where the next record starts, were one of the given length to start at each position.
+
+    Position n is the end of the data, and n + 1 is anywhere past it.
+    """
+    n = len(lengths)
+    following = np.arange(n) + np.where((lengths > 0) & (lengths <= n), lengths, n + 1)
+    return np.append(np.minimum(following, n + 1), [n + 1, n + 1])
+
+
+def advance(jump: Ints, positions: Ints, steps: Ints) -> Ints:
+    """Follow `jump` so many steps from each position, by doubling instead of a loop of steps."""
+    for bit in range(int(steps.max(initial=0)).bit_length()):
+        positions = np.where(steps >> bit & 1, jump[positions], positions)
+        jump = jump[jump]
+    return positions
+
+
+def record_starts(jump: Ints, count: int, where: str) -> Ints:
+    """The starts of `count` records that fill the data exactly."""
+    end = len(jump) - 2
+    if not 0 <= count <= end:
+        raise truncated(where)
+    heads = advance(jump, np.zeros(count + 1, dtype=np.int64), np.arange(count + 1))
+    if heads[-1] > end:
+        raise truncated(where)
+    if heads[-1] < end:
+        raise damaged(where, "it holds more than its counts say")
+    return heads[:-1]
+
+
+def lists_at(values: Ints, heads: Ints) -> Ragged:
+    """The lists that follow the lengths at `heads`."""
+    row, rank = ranks(values[heads])
+    return Ragged(starts(values[heads]), values[heads[row] + 1 + rank])
+
+
+def counted_lists(values: Ints, count: int, where: str) -> Ragged:
+    """`count` lists, each written as its length and then its entries."""
+    return lists_at(values, record_starts(jumps(values + 1), count, where))
+
+
+def nested_lists(values: Ints, count: int, where: str, labels: int = 0) -> tuple[Ints, Ragged]:
+    """`count` cells, each a number of faces and then as many counted lists.
+
+    `labels` numbers stand before each length. Gives each cell's start among the faces, and those.
+    """
+    n = len(values)
+    lengths = np.append(values[labels:], np.full(labels, -1))[:n]
+    lengths = np.where((lengths < 0) | (lengths > n), n + 1, lengths)
+    face_jump = jumps(lengths + labels + 1)
+    first_face = np.minimum(np.arange(n) + labels + 1, n + 1)
+    cell_jump = np.append(advance(face_jump, first_face, lengths), [n + 1, n + 1])
+    heads = record_starts(cell_jump, count, where)
+    cell, rank = ranks(lengths[heads])
+    faces = advance(face_jump, first_face[heads][cell], rank)
+    return starts(lengths[heads]), lists_at(values, faces + labels)
+
+
+class Tags:
+    """The file's own numbers for its nodes or elements, which may have gaps and any order."""
+
+    def __init__(self, tags: Ints, item: str) -> None:
+        self.tags, self.item = tags, item
+        self._table: Ints | None = None
+        ordered = np.sort(tags)
+        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+            raise InputError(f"{item} {twice[0]} is defined twice")
+        if len(tags) and ordered[0] >= 0 and ordered[-1] < 4 * len(tags):
+            self._table = np.full(ordered[-1] + 2, -1)
+            self._table[tags] = np.arange(len(tags))
+
+    def find(self, wanted: Ints) -> Ints:
+        """Positions, or -1."""
+        if self._table is None:
+            return look_up(self.tags, wanted)
+        return self._table[np.clip(wanted, -1, len(self._table) - 1)]
+
+    def positions(self, wanted: Ints) -> Ints:
+        found = self.find(wanted)
+        if found.min(initial=0) < 0:
+            raise InputError(f"{self.item} {wanted[found < 0].flat[0]} is used but not defined")
+        return found
+
+    def require_finite(self, points: Floats) -> None:
+        if len(wrong := np.flatnonzero(~np.isfinite(points).all(axis=1))):
+            raise InputError(
+                f"{self.item} {self.tags[wrong[0]]} has coordinates that are not finite: "
+                f"{points[wrong[0]].tolist()}"
+            )
