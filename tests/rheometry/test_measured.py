@@ -93,11 +93,15 @@ def test_workbook_with_a_cover_sheet(tmp_path):
         (table("a,b"), r"\(a, b\) lack", {"columns": "rate,stress"}),
         (table("", "{i} {mv} {r}"), "no names", {"columns": "rate=3,viscosity[cP]=2"}),
         (table("rate,stress,viscosity", "{r},{s},{mv}"), "0.001 times", {"columns": "rate,stress"}),
-        (table("RATE,VISCOSITY (MPA.S)", "{r},{mv}"), "milli- or mega", {"columns": "rate,viscosity[mPa s]"}),
+        (
+            table("RATE,VISCOSITY (MPA.S)", "{r},{mv}"),
+            "milli- or mega",
+            {"columns": "rate,viscosity[mPa s]"},
+        ),
         (table("rate,stress (kgf/m2)"), "not a known unit", {"columns": "rate,stress[Pa]"}),
         (table("Speed,Apparent\n1/s,mPa s", "{r},{mv}"), "lack", {"columns": "rate,viscosity"}),
     ],
-)  # fmt: skip
+)
 def test_an_ambiguous_file_says_why_and_an_option_settles_it(read, content, cause, options):
     with pytest.raises(InputError, match=cause):
         read(content)
@@ -165,9 +169,14 @@ def test_several_curves_are_listed_and_picked(read):
         ("sample_Trios_1.txt", {"curve": 1}, 47, (1000.01, 95.885)),
         ("sample_Trios_1.txt", {"curve": "sweep - 4"}, 61, (1.10439e-3, 0.232331)),
         ("Fig2_Dinkgreve2015.csv", {"curve": 1, "columns": "rate,stress"}, 21, (0.01, 45.86715)),
-        ("Fig2_Dinkgreve2015.csv", {"curve": "0.65", "columns": "rate,stress"}, 20, (0.0101929, 0.2024497)),
+        (
+            "Fig2_Dinkgreve2015.csv",
+            {"curve": "0.65", "columns": "rate,stress"},
+            20,
+            (0.0101929, 0.2024497),
+        ),
     ],
-)  # fmt: skip
+)
 def test_real_exports(shared, name, options, points, first):
     curve = read_curve(shared / "data/rheometer" / name, **options)
     assert len(curve.rate) == points
