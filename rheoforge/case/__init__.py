@@ -1,0 +1,72 @@
+"""Case files: a thin layer over the Python API. Errors name the file, the key and the cause."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rheoforge.case import values
+from rheoforge.case.document import read_document, read_text
+from rheoforge.case.keys import Table
+from rheoforge.case.output import Output, output_of
+from rheoforge.errors import InputError, located
+
+if TYPE_CHECKING:
+    from rheoforge.law import Fluid
+    from rheoforge.problem import Problem
+    from rheoforge.runtime.mesh.mesh import Mesh
+
+
+class Case(NamedTuple):
+    """A case file, read and checked."""
+
+    problem: Problem
+    output: Output
+    box: dict[str, Any] | None  # the arguments of `box`, if the mesh is one
+    title: str
+    text: str
+    overrides: tuple[str, ...]
+
+
+def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
+    """Read a case file. Each override is text such as `fluid.parameters.n=0.5`."""
+    from rheoforge.case.mesh import mesh_of
+    from rheoforge.case.problem import problem_of
+
+    file, overrides = Path(path), tuple(overrides)
+    with located(file):
+        text = read_text(file)
+        document = read_document(text, overrides)
+        _section(document, "fluid")
+        title = values.text(document["title"], "title") if "title" in document else file.stem
+        mesh, box = mesh_of(_section(document, "mesh"), file.parent)
+        output = output_of(document.get("output", {}), mesh.dimension)
+        return Case(problem_of(document, mesh, file.parent), output, box, title, text, overrides)
+
+
+def read_fluid(path: str | os.PathLike[str]) -> Fluid:
+    """The fluid of a case file, outside any region. The file needs no other table."""
+    from rheoforge.case.fluid import fluid_of, read_law
+
+    file = Path(path)
+    with located(file):
+        table = _section(read_document(read_text(file)), "fluid")
+        return fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
+
+
+def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:
+    """The mesh of a case file, which needs no other table."""
+    from rheoforge.case.mesh import mesh_of
+
+    file = Path(path)
+    with located(file):
+        return mesh_of(_section(read_document(read_text(file)), "mesh"), file.parent)[0]
+
+
+def _section(document: Table, name: str) -> Table:
+    if name not in document:
+        raise InputError(f"there is no [{name}] table")
+    table: Table = document[name]
+    return table
