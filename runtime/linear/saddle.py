@@ -2,7 +2,7 @@
 
 K = A + penalty B^T W B is the matrix that was factorised, with W = diag(weights). Every iterate
 satisfies the momentum equation, so the only residual is r = B u - g. Sizes are measured in
-energy: |u|^2 = u . A u, |r|^2 = r . W r and |p|^2 = p . p / W, which makes every test free of units.
+energy: |u|^2 = u . A u, |r|^2 = r . W r and |p|^2 = p . p / W, so no test depends on units.
 """
 
 from __future__ import annotations
@@ -13,8 +13,10 @@ from math import sqrt
 
 import numpy as np
 
-from rheoforge.arrays import Floats, owners
+from rheoforge.arrays import Floats
+from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.native.library import Struct
 
 logger = logging.getLogger("rheoforge")
 
@@ -28,22 +30,34 @@ class Constraint:
     """The matrix B, and the pressure levels that it cannot see."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self._pattern = pattern
-        self._cells = owners(pattern.slot_start)
+        self._shape = pattern.n_nodes, pattern.block
         self._part = pattern.closed_part + 1
+        self._library = graph_library()
+        self._struct = Struct(
+            self._library,
+            "Constraint",
+            n_cells=pattern.n_cells,
+            block=pattern.block,
+            slot_start=np.ascontiguousarray(pattern.slot_start, np.int64),
+            slot_nodes=np.ascontiguousarray(pattern.slot_nodes, np.int64),
+            entries=np.ascontiguousarray(pattern.divergence, float),
+        )
 
     def divergence(self, u: Floats) -> Floats:
         """B u."""
-        pattern = self._pattern
-        flux = np.einsum("sb,sb->s", pattern.divergence, u[pattern.slot_nodes])
-        return np.bincount(self._cells, flux, pattern.n_cells).astype(float)
+        result = np.empty(len(self._part))
+        self._library.call("constraint_divergence", self._struct, u.reshape(self._shape), result)
+        return result
 
     def force(self, p: Floats) -> Floats:
         """B^T p."""
-        pattern = self._pattern
-        result = np.zeros((pattern.n_nodes, pattern.block))
-        np.add.at(result, pattern.slot_nodes, pattern.divergence * p[self._cells, None])
+        result = np.zeros(self._shape)
+        self._library.call("constraint_add_force", self._struct, p.reshape(len(self._part)), result)
         return result
+
+    def flux_energy(self, u: Floats, weights: Floats) -> float:
+        """What u . B^T W B u would be if no fluxes cancelled: the scale of its rounding error."""
+        return float(self._library.call("constraint_flux_energy", self._struct, weights, u))
 
     def attainable(self, r: Floats, weights: Floats) -> Floats:
         """The nearest r, in energy, that sums to zero over each closed part."""
@@ -63,31 +77,33 @@ def solve_saddle(
     f: Floats,
     g: Floats,
     tolerance: float,
-) -> tuple[Floats, Floats]:
-    """u and p, given `invert`, which applies the inverse of K."""
+    gain: float,
+) -> tuple[Floats, Floats, float]:
+    """u, p and a new `gain`, given `invert`, which applies the inverse of K.
+
+    `gain` is the velocity's error over |r|: the inverse of the inf-sup constant, which is large in
+    long channels. Each step measures it. Pass infinity if it is not known yet.
+    """
     u = invert(f + constraint.force(penalty * weights * g))
     p = np.zeros(len(g))
     r = constraint.attainable(constraint.divergence(u) - g, weights)
     direction = np.zeros(len(g))
     previous = np.inf
-    # The velocity's error over |r|: the inverse of the inf-sup constant, large in long channels.
-    gain = 0.0
     for step in range(_MAX_STEPS):
         z = penalty * weights * r
         pressure = p + z
-        product = _dot(r, z)
+        product = dot(r, z)
         size_r = sqrt(product / penalty)
-        size_u = sqrt(abs(_dot(u, f) - _dot(r + g, pressure)))
-        size_p = sqrt(_dot(pressure, pressure / weights))
-        if not step and size_u:
-            gain = size_p / size_u
-        error = size_r * max(1.0, gain / _SLACK)
+        size_u = sqrt(abs(dot(u, f) - dot(r + g, pressure)))
+        size_p = sqrt(dot(pressure, pressure / weights))
+        least_gain = size_p / size_u if size_u and not step else 0.0
+        error = size_r * max(_SLACK, gain, least_gain) / _SLACK
         if not (error > tolerance * size_u and size_r > _ROUND_OFF * (size_u + size_p)):
             break
         direction = z + product / previous * direction
         response = invert(constraint.force(direction))
         change = constraint.divergence(response)
-        curvature = _dot(direction, change)
+        curvature = dot(direction, change)
         if not curvature > 0:
             break
         length = product / curvature
@@ -98,9 +114,9 @@ def solve_saddle(
         gain = max(gain if step else 0.0, sqrt(penalty * max(length - 1, 0.0)))
     else:
         logger.warning("the pressure iteration stopped after %d steps, unconverged", _MAX_STEPS)
-    return u, p + penalty * weights * r
+    return u, p + penalty * weights * r, gain
 
 
-def _dot(a: Floats, b: Floats) -> float:
+def dot(a: Floats, b: Floats) -> float:
     # Not BLAS, whose threads would spin afterwards and whose sum depends on their number.
     return float(np.einsum("i,i->", a.ravel(), b.ravel()))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
 
 if TYPE_CHECKING:
@@ -33,12 +34,13 @@ def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> 
 
 
 class SuperLU:
-    """Factorises with the nodes eliminated in the given order."""
+    """Factorises with the nodes eliminated in the tree's order."""
 
-    def __init__(self, pattern: Pattern, order: Ints) -> None:
+    def __init__(self, pattern: Pattern, tree: Tree) -> None:
         self._pattern = pattern
-        self._order = order
-        self._position = np.argsort(order)
+        self._order = tree.arrays["order"]
+        # Both triangles with their indices, and a copy of one to check the pivots.
+        self.bytes = int(36 * tree.entries)
         self._factor: Any = None
 
     def factorise(self, values: Floats) -> None:
@@ -47,7 +49,9 @@ class SuperLU:
         self._factor = None
         if not np.isfinite(values).all():
             raise NotPositiveDefinite("the matrix is not finite")
-        matrix = assemble(self._pattern, values, self._position)
+        if not self._pattern.n_nodes:
+            return
+        matrix = assemble(self._pattern, values, np.argsort(self._order))
         try:
             factor = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
@@ -58,7 +62,10 @@ class SuperLU:
         self._factor = factor
 
     def solve(self, f: Floats) -> Floats:
+        u = np.empty(f.shape)
+        if not u.size:
+            return u
         if self._factor is None:
             raise RuntimeError("there is no factorisation to solve with")
-        u: Floats = self._factor.solve(f[self._order].ravel()).reshape(f.shape)
-        return u[self._position]
+        u[self._order] = self._factor.solve(f[self._order].ravel()).reshape(f.shape)
+        return u

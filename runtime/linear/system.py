@@ -1,6 +1,6 @@
 """The condensed system that every linear backend solves.
 
-    [ A  B^T ] [ u ]   [ f ]      u: `block` velocity unknowns on each node (a face that is not fixed)
+    [ A  B^T ] [ u ]   [ f ]      u: `block` velocity unknowns on each node (a face, unless fixed)
     [ B  0   ] [ p ] = [ g ]      p: one mean pressure in each cell
 
 A is the sum of the cells' matrices. Each already holds `penalty * weights[cell] * B_T^T B_T`, which
@@ -11,17 +11,42 @@ inverse of a diagonal approximation to the Schur complement.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Bools, Floats, Ints, starts
 
 
 class NotPositiveDefinite(Exception):
     """A factorisation met a pivot that is not positive."""
+
+
+class Reassemble(Exception):
+    """`factorise` or `solve` has changed `penalty`: assemble, factorise and solve again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """How continuous, piecewise linear velocities look on the nodes, for multigrid.
+
+    A node's unknowns are ordered [component][mode], with Cartesian components and a basis that is
+    orthonormal in the mean, whose mode 0 is the constant 1. A corner is one vertex of one node's
+    face. On a constrained node the unknowns are confined to the range of its projector P: the
+    cells' matrices are P A P + s (I - P), and f and B are already projected.
+    """
+
+    points: Floats  # (n_points, dim)
+    corner_start: Ints  # (n_nodes + 1)
+    corner_points: Ints  # (n_corners)
+    corner_modes: Floats  # (n_corners, face_modes): the vertex's hat function on the face
+    fixed_points: Bools  # (n_points): on a no-slip face
+    point_class: Ints  # (n_points): the same for points that a period identifies
+    constrained_nodes: Ints
+    projectors: Floats  # (len(constrained_nodes), block, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +64,7 @@ class Pattern:
     divergence: Floats  # (n_slots, block): the rows of B
     centres: Floats  # (n_cells, dim)
     closed_part: Ints  # (n_cells): from 0 for each part whose pressure level is free, else -1
+    embedding: Callable[[], Embedding] | None = None  # only the iterative backend calls it
 
     @property
     def n_cells(self) -> int:
@@ -58,6 +84,7 @@ class Pattern:
 class Backend(Protocol):
     name: str
     penalty: float  # the multiplier that the next `values` should be assembled with
+    refresh_cost: float  # about how many calls of `solve` take as long as one of `factorise`
 
     def factorise(self, values: Floats, weights: Floats) -> None:
         """Prepare to solve. Both arrays stay unchanged until the next call."""

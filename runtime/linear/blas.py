@@ -1,0 +1,88 @@
+"""Addresses of the BLAS routines that large fronts use.
+
+NumPy's wheels have already loaded the same OpenBLAS that SciPy's would, so that comes first: it
+costs no import, and starts no second pool of threads.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import import_module
+
+Restore = Callable[[], object]
+
+
+@dataclass(eq=False)
+class Blas:
+    dgemm: int
+    dsyrk: int
+    _limit: Callable[[], Restore]
+    _restore: list[Restore] = field(default_factory=list)
+    _users: int = 0
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        """The setting is the whole process's, so the last of several users restores it."""
+        with self._lock:
+            if not self._users:
+                self._restore.append(self._limit())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._restore.pop()()
+
+
+@cache
+def find_blas() -> Blas | None:
+    """None if there is none to be reached: the solver's own kernels then do all the work."""
+    if sys.byteorder == "little":
+        for source in (from_numpy, from_scipy):
+            try:
+                return source()
+            except (AttributeError, ImportError, KeyError, OSError):
+                continue
+    return None
+
+
+def from_numpy() -> Blas:
+    # A library's handle also finds the symbols of the libraries that it needs.
+    library = ctypes.CDLL(import_module("numpy._core._multiarray_umath").__file__)
+    get_threads = library.scipy_openblas_get_num_threads64_
+    set_threads = library.scipy_openblas_set_num_threads64_
+
+    def limit() -> Restore:
+        before = get_threads()
+        set_threads(1)
+        return lambda: set_threads(before)
+
+    dgemm, dsyrk = (
+        ctypes.cast(library[f"scipy_{name}_64_"], ctypes.c_void_p).value or 0
+        for name in ("dgemm", "dsyrk")
+    )
+    return Blas(dgemm, dsyrk, limit)
+
+
+def from_scipy() -> Blas:
+    from scipy.linalg import cython_blas
+    from threadpoolctl import ThreadpoolController
+
+    api, item = ctypes.pythonapi, ctypes.py_object
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, item)(("PyCapsule_GetName", api))
+    open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, item, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    capsules = (vars(cython_blas)["__pyx_capi__"][name] for name in ("dgemm", "dsyrk"))
+    dgemm, dsyrk = (open_capsule(capsule, name_of(capsule)) for capsule in capsules)
+    pools = ThreadpoolController().select(user_api="blas")
+    return Blas(dgemm, dsyrk, lambda: pools.limit(limits=1).restore_original_limits)

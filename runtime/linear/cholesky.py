@@ -1,0 +1,97 @@
+"""A threaded multifrontal Cholesky factorisation of a sum of cells' matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.linear.blas import find_blas
+from rheoforge.runtime.linear.native import cholesky_library
+from rheoforge.runtime.linear.ordering import analyse
+from rheoforge.runtime.linear.schedule import plan
+from rheoforge.runtime.linear.symbolic import Indices, Tree
+from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
+from rheoforge.runtime.native.library import Struct
+from rheoforge.runtime.native.threads import thread_count, together
+
+
+class Cholesky:
+    """Analyses at once, but takes its `bytes` of memory only when it first factorises."""
+
+    def __init__(self, pattern: Pattern, tree: Tree | None = None) -> None:
+        self._pattern = pattern
+        self._library = cholesky_library(pattern.block)
+        self.tree = tree or analyse(pattern)
+        self.flops = self.tree.flops
+        self._threads = thread_count()
+        self._schedule = plan(self.tree, self._library, self._threads)
+        self._memory = np.empty(0)
+        self._factor: Struct | None = None
+
+    @property
+    def bytes(self) -> int:
+        return 8 * self._schedule.memory
+
+    def factorise(self, values: Floats) -> None:
+        """`values` is laid out as `Pattern.value_start` says."""
+        self._factor = None
+        if values.size != self._pattern.value_start[-1]:
+            raise ValueError("the values do not fit the pattern")
+        if self._threads != thread_count():
+            self._threads = thread_count()
+            self._schedule = plan(self.tree, self._library, self._threads)
+        schedule = self._schedule
+        if len(self._memory) != schedule.memory:
+            self._memory = np.empty(0)
+            self._memory = _aligned(schedule.memory)
+        blas = find_blas() if schedule.uses_blas else None
+        factor = Struct(
+            self._library,
+            "Cholesky",
+            tree=self.tree.struct(self._library),
+            memory=self._memory,
+            factor_at=schedule.factor_at,
+            update_at=schedule.update_at,
+            vector_at=schedule.vector_at,
+            stack=schedule.stack,
+            panels_done=np.zeros(self.tree.n_fronts, np.int32),
+            value_start=self._pattern.value_start,
+            dgemm=blas.dgemm if blas else 0,
+            dsyrk=blas.dsyrk if blas else 0,
+        )
+        stacks = [self._memory[at:] for at in schedule.stack_at]
+        with blas.single_threaded() if blas else nullcontext():
+            if not self._run("cholesky_factorise", factor, schedule.factorise, stacks, values):
+                raise NotPositiveDefinite("a pivot is not positive and finite")
+        self._factor = factor
+
+    def solve(self, f: Floats) -> Floats:
+        """The solution for a load of shape (n_nodes, block)."""
+        if self._factor is None:
+            raise RuntimeError("there is no factorisation to solve with")
+        schedule = self._schedule
+        f = np.ascontiguousarray(f, float).reshape(self._pattern.n_nodes, self._pattern.block)
+        x, u, vectors = np.empty_like(f), np.empty_like(f), np.empty(schedule.vectors)
+        stacks = list(np.empty((schedule.threads, schedule.vector_stack)))
+        self._run("cholesky_forward", self._factor, schedule.forward, stacks, f, x, vectors)
+        self._run("cholesky_backward", self._factor, schedule.backward, stacks, x, u)
+        return u
+
+    def _run(
+        self, function: str, factor: Struct, tasks: Indices, stacks: list[Floats], *arrays: Floats
+    ) -> bool:
+        """Work through the tasks, with a thread for each stack. False if one failed."""
+        queue = Struct(self._library, "Queue", n_tasks=len(tasks), tasks=tasks)
+        work: Callable[..., None] = partial(self._library.call, function, factor, queue, *arrays)
+        together([partial(work, stack) for stack in stacks])
+        return not queue.pointer.failed
+
+
+def _aligned(size: int) -> Floats:
+    """Uninitialised doubles that start on a cache line. NumPy asks for huge pages where it can."""
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][:size]

@@ -1,0 +1,19 @@
+"""The C libraries of the direct solver."""
+
+from __future__ import annotations
+
+from rheoforge.runtime.native.library import Library, load_library, template_text
+
+
+def graph_library() -> Library:
+    """Ordering, analysis and products with B, for any block size."""
+    names = ("ordering.h", "saddle.h", "ordering.c", "symbolic.c", "saddle.c")
+    files = {name: template_text(f"linear/{name}") for name in names}
+    return load_library("graph", files, files["ordering.h"] + files["saddle.h"])
+
+
+def cholesky_library(block: int) -> Library:
+    names = ("ordering.h", "cholesky.h", "cholesky_dense.h", "cholesky.c")
+    files = {name: template_text(f"linear/{name}") for name in names}
+    declarations = files["ordering.h"] + files["cholesky.h"]
+    return load_library("cholesky", files, declarations, (f"-DBLOCK={block:d}",))

@@ -1,0 +1,279 @@
+/* A front is cut into panels: first those of its pivots, which stay as the factor, then those of
+   its update. A panel is the unit of work, and the cut depends on the front alone, so the
+   arithmetic is the same on any number of threads. */
+#include "cholesky.h"
+#include "cholesky_dense.h"
+#include <sched.h>
+#include <time.h>
+
+#ifndef BLAS_ROWS
+#define BLAS_ROWS 1000 /* from here, BLAS gains more by packing its operands than that costs */
+#endif
+#ifndef SMALL_WIDTH
+#define SMALL_WIDTH 64
+#endif
+#ifndef LARGE_WIDTH
+#define LARGE_WIDTH 192
+#endif
+
+/* Columns first..last-1 of a front, in panels of equal width. */
+typedef struct {
+    int64_t first, last, rows, width;
+} Columns;
+
+static Columns columns_of(const Tree *tree, int32_t f, int update)
+{
+    int32_t pivots = tree->pivot_start[f + 1] - tree->pivot_start[f];
+    int32_t border = tree->border_start[f + 1] - tree->border_start[f];
+    int32_t first = update ? pivots : 0, nodes = update ? border : pivots, width = nodes;
+    int32_t rows = (pivots + border) * BLOCK, limit = rows < BLAS_ROWS ? SMALL_WIDTH : LARGE_WIDTH;
+    if (nodes * BLOCK > limit) {
+        int32_t count = (nodes * BLOCK + limit - 1) / limit;
+        width = (nodes + count - 1) / count;
+        while (BLOCK < 16 && width * BLOCK % 4) width++;
+    }
+    return (Columns){first * BLOCK, (first + nodes) * BLOCK, rows, width * BLOCK};
+}
+
+INLINE Panel panel_at(Columns c, int64_t first, double *data)
+{
+    int64_t stride = padded(c.rows - first);
+    /* A stride of a high power of two would put all columns in the same few cache sets. */
+    if (stride % 64 == 0) stride += 4;
+    return (Panel){data, first, least(c.width, c.last - first), c.rows - first, stride};
+}
+
+INLINE Panel next_panel(Columns c, Panel p)
+{
+    return panel_at(c, p.first + p.columns, p.data + p.columns * p.stride);
+}
+
+#define EACH_PANEL(p, c, data) \
+    for (Panel p = panel_at(c, c.first, data); p.columns; p = next_panel(c, p))
+
+static int64_t measure(Columns c, int64_t *panels)
+{
+    int64_t size = 0;
+    for (int64_t first = c.first; first < c.last; first += c.width, ++*panels) {
+        Panel p = panel_at(c, first, 0);
+        size += p.columns * p.stride;
+    }
+    return size;
+}
+
+int32_t cholesky_measure(const Tree *tree, int64_t *factor, int64_t *update, int64_t *panels)
+{
+    int32_t large = 0;
+    for (int32_t f = 0; f < tree->n_fronts; f++) {
+        Columns pivots = columns_of(tree, f, 0);
+        panels[f] = 0;
+        factor[f] = measure(pivots, panels + f);
+        update[f] = measure(columns_of(tree, f, 1), panels + f);
+        large |= pivots.rows >= BLAS_ROWS;
+    }
+    return large;
+}
+
+int64_t cholesky_stack(const Tree *t, int32_t root, const int64_t *size, int64_t *at)
+{
+    /* Two stacks, by the parity of depth, which the lowest bit holds until the end. A front's
+       grandchildren are gone before it is written, so they start where it will. */
+    int64_t peak[2] = {0, 0};
+    for (int32_t f = root; f >= t->first_descendant[root]; f--) {
+        int64_t top = f == root ? 0 : t->parent[f] == root ? 1 : at[t->parent[f]];
+        for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child])
+            at[child] = top, top += 2 * size[child];
+        if (top / 2 > peak[top & 1]) peak[top & 1] = top / 2;
+    }
+    for (int32_t f = t->first_descendant[root]; f < root; f++)
+        at[f] = at[f] / 2 + (at[f] & 1) * peak[0];
+    return peak[0] + peak[1];
+}
+
+/* False if the run has failed meanwhile. Long waits sleep, in case cores are oversubscribed. */
+static int wait_for(const Queue *queue, const int32_t *counter, int32_t value)
+{
+    for (int64_t turn = 0;; turn++) {
+        int reached = __atomic_load_n(counter, __ATOMIC_ACQUIRE) >= value;
+        if (__atomic_load_n(&queue->failed, __ATOMIC_RELAXED)) return 0;
+        if (reached) return 1;
+        if (turn < 200) sched_yield();
+        else nanosleep(&(struct timespec){0, 30000}, 0);
+    }
+}
+
+/* Count the last task as finished, and draw the next. Null at the end. */
+static const Task *draw(Queue *queue, const Task *last)
+{
+    if (last) __atomic_fetch_add(&queue->finished, 1, __ATOMIC_RELEASE);
+    int32_t index = __atomic_fetch_add(&queue->drawn, 1, __ATOMIC_RELAXED);
+    if (index >= queue->n_tasks) return 0;
+    const Task *task = (const Task *)queue->tasks + index;
+    return wait_for(queue, &queue->finished, task->after) ? task : 0;
+}
+
+INLINE void add_vector(double *restrict to, const double *restrict from)
+{
+    UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) AT(to + i) += AT(from + i);
+    UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i];
+}
+
+INLINE void add_block(double *to, int64_t stride, const double *from, int64_t from_stride)
+{
+    UNROLLED for (int j = 0; j < BLOCK; j++) add_vector(to + j * stride, from + j * from_stride);
+}
+
+INLINE void add_transposed(double *restrict to, int64_t stride, const double *restrict from)
+{
+    for (int j = 0; j < BLOCK; j++, to += stride, from++) {
+        for (int i = 0; i < BLOCK / 4 * 4; i += 4) {
+            const double *entry = from + i * BLOCK;
+            AT(to + i) += (Vector){entry[0], entry[BLOCK], entry[2 * BLOCK], entry[3 * BLOCK]};
+        }
+        UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i * BLOCK];
+    }
+}
+
+static void add_cell(Panel p, const int32_t *slot_row, int32_t slots, const double *block)
+{
+    for (int32_t i = 0; i < slots; i++)
+        for (int32_t j = 0; j <= i; j++, block += BLOCK * BLOCK) {
+            int64_t a = slot_row[i] * BLOCK - p.first, b = slot_row[j] * BLOCK - p.first;
+            int64_t column = least(a, b);
+            if (column < 0 || column >= p.columns) continue;
+            double *to = p.data + column * p.stride + (a + b - column);
+            if (a <= b) add_block(to, p.stride, block, BLOCK);
+            if (a >= b && i != j) add_transposed(to, p.stride, block);
+        }
+}
+
+static void add_child(Panel p, const int32_t *border_row, Columns update, double *data)
+{
+    EACH_PANEL(from, update, data) {
+        for (int64_t j = 0; j < from.columns / BLOCK; j++) {
+            int64_t column = border_row[j] * BLOCK - p.first;
+            if (column < 0) continue;
+            if (column >= p.columns) return;
+            double *to = p.data + column * p.stride - p.first;
+            const double *source = from.data + j * BLOCK * from.stride;
+            for (int64_t i = j; i * BLOCK < from.rows; i++)
+                add_block(to + border_row[i] * BLOCK, p.stride, source + i * BLOCK, from.stride);
+        }
+        border_row += from.columns / BLOCK;
+    }
+}
+
+INLINE double *update_of(const Cholesky *c, int32_t f, double *stack)
+{
+    return (c->stack[f] ? stack : c->memory) + c->update_at[f];
+}
+
+static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values, double *stack)
+{
+    const Tree *t = c->tree;
+    for (int32_t cell = t->first_cell[f]; cell >= 0; cell = t->next_cell[cell])
+        add_cell(p, t->slot_row + t->slot_start[cell], t->slot_start[cell + 1] - t->slot_start[cell],
+                 values + c->value_start[cell]);
+    for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child])
+        add_child(p, t->border_row + t->border_start[child], columns_of(t, child, 1),
+                  update_of(c, child, stack));
+}
+
+/* Compute one panel of a front, waiting for earlier ones, or all of them if `only` is negative. */
+static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t only,
+                           const double *values, double *stack)
+{
+    Columns pivots = columns_of(c->tree, f, 0);
+    double *factor = c->memory + c->factor_at[f];
+    int32_t index = -1;
+    for (int update = 0; update < 2; update++) {
+        Columns columns = update ? columns_of(c->tree, f, 1) : pivots;
+        EACH_PANEL(p, columns, update ? update_of(c, f, stack) : factor) {
+            if (++index != only && only >= 0) continue;
+            if (!index) memset(p.data, 0, p.columns * p.stride * sizeof *p.data);
+            int32_t used = 0;
+            EACH_PANEL(from, pivots, factor) {
+                if (from.first >= p.first) break;
+                if (only >= 0 && !wait_for(queue, c->panels_done + f, used + 1)) return 0;
+                if (c->dgemm && pivots.rows >= BLAS_ROWS)
+                    subtract_by_blas(p, from, !used++, c->dgemm, c->dsyrk);
+                else
+                    subtract_product(p, from, !used++);
+            }
+            assemble(c, f, p, values, stack);
+            if (update) continue;
+            if (!factorise_panel(p)) return 0;
+            __atomic_store_n(c->panels_done + f, index + 1, __ATOMIC_RELEASE);
+        }
+    }
+    return 1;
+}
+
+void cholesky_factorise(const Cholesky *c, Queue *queue, const double *values, double *stack)
+{
+    for (const Task *task = 0; (task = draw(queue, task));)
+        for (int32_t f = task->first; f <= task->last; f++)
+            if (!factorise_front(c, queue, f, task->panel, values, stack)) {
+                __atomic_store_n(&queue->failed, 1, __ATOMIC_RELAXED);
+                return;
+            }
+}
+
+INLINE void copy_vector(double *to, const double *from) { memcpy(to, from, BLOCK * sizeof *to); }
+
+/* A front's vector has its rows and 4 more. Its border's part is passed up, as updates are. */
+static void forward_front(const Cholesky *c, int32_t f, const double *rhs, double *x,
+                          double *vectors, double *stack)
+{
+    const Tree *t = c->tree;
+    Columns pivots = columns_of(t, f, 0);
+    double *vector = (c->stack[f] ? stack : vectors) + c->vector_at[f];
+    int64_t first = t->pivot_start[f];
+    for (int64_t k = 0; k * BLOCK < pivots.last; k++)
+        copy_vector(vector + k * BLOCK, rhs + (int64_t)t->order[first + k] * BLOCK);
+    memset(vector + pivots.last, 0, (pivots.rows - pivots.last + 4) * sizeof *vector);
+    for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child]) {
+        const double *from = (c->stack[child] ? stack : vectors) + c->vector_at[child];
+        from += (t->pivot_start[child + 1] - t->pivot_start[child]) * BLOCK;
+        for (int32_t k = t->border_start[child]; k < t->border_start[child + 1]; k++, from += BLOCK)
+            add_vector(vector + t->border_row[k] * BLOCK, from);
+    }
+    EACH_PANEL(p, pivots, c->memory + c->factor_at[f]) forward_panel(p, vector + p.first);
+    memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
+}
+
+static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, double *vector)
+{
+    const Tree *t = c->tree;
+    Columns pivots = columns_of(t, f, 0);
+    int64_t first = t->pivot_start[f], panels = 0;
+    memcpy(vector, x + first * BLOCK, pivots.last * sizeof *x);
+    double *to = vector + pivots.last;
+    for (int32_t k = t->border_start[f]; k < t->border_start[f + 1]; k++, to += BLOCK)
+        copy_vector(to, x + (int64_t)t->border[k] * BLOCK);
+    AT(to) = (Vector){0};
+    double *end = c->memory + c->factor_at[f] + measure(pivots, &panels);
+    while (panels--) {
+        Panel p = panel_at(pivots, panels * pivots.width, 0);
+        p.data = end -= p.columns * p.stride;
+        backward_panel(p, vector + p.first);
+    }
+    memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
+    for (int64_t k = 0; k * BLOCK < pivots.last; k++)
+        copy_vector(u + (int64_t)t->order[first + k] * BLOCK, vector + k * BLOCK);
+}
+
+void cholesky_forward(const Cholesky *c, Queue *queue, const double *f, double *x, double *vectors,
+                      double *stack)
+{
+    for (const Task *task = 0; (task = draw(queue, task));)
+        for (int32_t front = task->first; front <= task->last; front++)
+            forward_front(c, front, f, x, vectors, stack);
+}
+
+void cholesky_backward(const Cholesky *c, Queue *queue, double *x, double *u, double *stack)
+{
+    for (const Task *task = 0; (task = draw(queue, task));)
+        for (int32_t front = task->last; front >= task->first; front--)
+            backward_front(c, front, x, u, stack);
+}

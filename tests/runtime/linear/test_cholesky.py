@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import rheoforge as rf
+from rheoforge.runtime.linear import blas, cholesky
+from rheoforge.runtime.linear.cholesky import Cholesky
+from rheoforge.runtime.linear.ordering import analyse, dissect, metis_order
+from rheoforge.runtime.linear.superlu import SuperLU
+from rheoforge.runtime.linear.symbolic import build_tree
+from rheoforge.runtime.linear.system import NotPositiveDefinite
+from rheoforge.runtime.native.threads import using_threads
+
+
+def solved(system, solver):
+    pattern = system.pattern
+    f = np.random.default_rng(1).normal(size=(pattern.n_nodes, pattern.block))
+    solver.factorise(system.values(0.0))
+    u = solver.solve(f)
+    np.testing.assert_allclose(system.operators()[0] @ u.ravel(), f.ravel(), atol=1e-10)
+    return u
+
+
+@pytest.mark.parametrize("block", [2, 3, 9])
+def test_any_graph_is_solved_as_lu_solves_it(random_system, block):
+    for seed, (n_cells, n_nodes) in enumerate([(1, 1), (1, 7), (5, 3), (40, 25), (60, 200)] * 2):
+        system = random_system(seed, n_cells, n_nodes, block)
+        tree = analyse(system.pattern)
+        own = solved(system, Cholesky(system.pattern, tree))
+        np.testing.assert_allclose(own, solved(system, SuperLU(system.pattern, tree)), atol=1e-12)
+
+
+def test_any_order_is_solved(random_system):
+    system = random_system(0, 80, 300, 3)
+    for seed in range(5):
+        order = np.random.default_rng(seed).permutation(300)
+        solved(system, Cholesky(system.pattern, build_tree(system.pattern, order)))
+
+
+@pytest.mark.parametrize("source", [blas.from_numpy, blas.from_scipy, lambda: None])
+def test_large_fronts_give_the_same_bits_on_any_number_of_threads(
+    random_system, monkeypatch, source
+):
+    try:
+        found = source()
+    except (AttributeError, OSError):
+        pytest.skip("this NumPy has no OpenBLAS of its own")
+    monkeypatch.setattr(cholesky, "find_blas", lambda: found)
+    system = random_system(3, 60, 400, 9)
+    tree = build_tree(system.pattern, np.random.default_rng(0).permutation(400))
+    assert (tree.pivots + tree.border).max() > 1000
+    results = []
+    for threads in (1, 2, 5):
+        with using_threads(threads):
+            results.append(solved(system, Cholesky(system.pattern, tree)))
+    assert all(np.array_equal(results[0], other) for other in results)
+
+
+def test_subtrees_give_the_same_bits_on_any_number_of_threads(stokes):
+    system = stokes(rf.box("hex", (10, 10, 10)))
+    results = []
+    for threads in (1, 2, 3):
+        with using_threads(threads):
+            results.append(solved(system, Cholesky(system.pattern)))
+    assert all(np.array_equal(results[0], other) for other in results)
+
+
+@pytest.mark.parametrize("solver", [Cholesky, SuperLU])
+@pytest.mark.parametrize("bad", [-1e9, np.nan, np.inf])
+def test_a_bad_pivot_is_reported_and_the_next_matrix_is_solved(random_system, solver, bad):
+    system = random_system(0, 30, 90, 3)
+    factor = solver(system.pattern, analyse(system.pattern))
+    values = system.values(0.0)
+    values[0] = bad
+    with pytest.raises(NotPositiveDefinite):
+        factor.factorise(values)
+    solved(system, factor)
+
+
+@pytest.mark.parametrize(("kind", "cells"), [("voronoi", (30, 30)), ("hex", (8, 8, 8))])
+def test_dissection_fills_about_as_little_as_metis(stokes, kind, cells):
+    pytest.importorskip("pymetis")
+    pattern = stokes(rf.box(kind, cells)).pattern
+    order, _ = dissect(pattern)
+    assert np.array_equal(np.sort(order), np.arange(pattern.n_nodes))
+    assert build_tree(pattern, order).flops < 1.3 * build_tree(pattern, metis_order(pattern)).flops
