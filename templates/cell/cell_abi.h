@@ -42,14 +42,15 @@ typedef struct {
     uintptr_t viscosity, tensor; /* the functions of law_abi.h; tensor may be 0 */
     int64_t n_inputs, pressure_input; /* -1 if the law does not use the pressure */
     const uintptr_t *inputs, *face_inputs; /* addresses; the second for the face stabilisation */
-    const int64_t *varies, *face_varies;   /* a varying input has a value at every point */
+    const int64_t *varies, *face_varies;   /* a varying input has a value at each point, and 8 more */
 } rf_material;
 
 typedef struct {
     const uintptr_t *materials; /* addresses of rf_material */
     const int64_t *cell_materials;
     double floor;   /* the law sees sqrt(rate^2 + floor^2) */
-    int64_t frozen; /* if set it sees `floor` alone, which makes a linear problem */
+    int64_t frozen; /* if set it sees `floor` and `pressure` alone, which makes a linear problem */
+    double pressure;
 } rf_fluid;
 
 typedef struct {
@@ -57,7 +58,7 @@ typedef struct {
     double damping;   /* 1 is Newton's tangent, 0 is Picard's */
     double penalty;   /* on the mean divergence */
     double *points;   /* the law's tangent at each quadrature point */
-    double *secants;  /* for each cell, the mean of 2 eta */
+    double *secants;  /* for each cell, the integral of 2 eta */
     double *interior; /* for each cell, the factor that eliminates its own unknowns */
     double *values;   /* the condensed matrices, as in runtime/linear/system.py */
     const int64_t *interior_start, *value_start;
@@ -110,7 +111,7 @@ void rf_linear_stress(int64_t first, int64_t last, double *work, const rf_space 
                       const rf_tangent *tangent, const double *strain, const double *step,
                       double *stress);
 void rf_condense(int64_t first, int64_t last, double *work, const rf_space *space,
-                 const rf_tangent *tangent, const double *residual, double *slots, double *step);
+                 const rf_tangent *tangent, const double *right, double *slots, double *step);
 void rf_recover(int64_t first, int64_t last, double *work, const rf_space *space,
                 const rf_tangent *tangent, double *step);
 #endif
