@@ -1,0 +1,113 @@
+"""Every form of a law, reduced to a scalar curve and, for a tensor law, six stresses."""
+
+from __future__ import annotations
+
+import random
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import sympy as sp
+
+from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build
+from rheoforge.codegen.operations import OPERATIONS
+from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
+from rheoforge.errors import InputError
+from rheoforge.formula import Formula
+from rheoforge.syntax import STRAIN_NAMES
+
+if TYPE_CHECKING:
+    from rheoforge.law import Law
+
+# The shear rate, or for the form shear_rate the shear stress.
+VARIABLE = sp.Symbol("variable")
+STRAIN = sp.symbols("strain:6")
+_ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+_MANDEL = (1, 1, 1, sp.sqrt(2), sp.sqrt(2), sp.sqrt(2))
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """`curve` is the viscosity, or for the form shear_rate its inverse. Stresses are Mandel's."""
+
+    inputs: tuple[Expr, ...]
+    curve: Expr
+    stresses: tuple[Expr, ...] = ()
+
+
+def reduced(law: Law, formula: Formula) -> Reduced:
+    inputs = tuple(sp.Symbol(f"input{index:04}") for index in range(len(law.inputs)))
+    names = dict(zip(law.inputs, inputs, strict=True))
+    names |= dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
+    if law.is_tensor:
+        names |= _strain_names([e / weight for e, weight in zip(STRAIN, _MANDEL, strict=True)])
+    given = build(formula.tree, names, OPERATIONS)
+    if law.form == "stress":
+        if getattr(given, "shape", None) != (3, 3):
+            raise InputError("a stress must be a 3 x 3 matrix, such as 2*eta*D")
+        if given != given.T:
+            _require_symmetry(formula)
+        entries = zip(_ENTRIES, _MANDEL, strict=True)
+        stresses = [weight * _with_rate(given[entry]) for entry, weight in entries]
+    elif isinstance(given, sp.MatrixBase):
+        raise InputError("a potential must be a scalar, such as eta*trace(D*D)")
+    elif law.is_tensor:
+        potential = _with_rate(given)
+        viscosity = _curve("potential", potential)
+        stresses = [potential.diff(e) + 2 * viscosity * e for e in STRAIN]
+    else:
+        return Reduced(inputs, _curve(law.form, given))
+    stable = tuple(map(without_cancellation, stresses))
+    return Reduced(inputs, _effective_viscosity(stable), stable)
+
+
+def _curve(form: str, given: Expr) -> Expr:
+    curve = without_cancellation(given.diff(VARIABLE) if form == "potential" else given)
+    return curve if form in ("viscosity", "friction") else divided(curve, VARIABLE)
+
+
+def _strain_names(entries: list[Expr]) -> dict[str, Expr]:
+    matrix = sp.ImmutableMatrix(3, 3, lambda i, j: entries[_ENTRIES.index((min(i, j), max(i, j)))])
+    return dict(zip(STRAIN_NAMES, entries, strict=True)) | {"D": matrix}
+
+
+def _with_rate(expression: Expr) -> Expr:
+    """Write D:D as gdot^2 / 2: the solver keeps the rate, but not D, away from zero."""
+
+    def rule(part: Expr) -> Expr:
+        for term in part.args if part.is_Add else ():
+            scale, square = term.as_independent(*STRAIN, as_Add=False)
+            squares = {scale * e**2 for e in STRAIN} if square == STRAIN[0] ** 2 else set()
+            if squares and squares <= set(part.args):
+                return sp.Add(*(set(part.args) - squares), scale * VARIABLE**2 / 2)
+        return part
+
+    return bottom_up(expression, rule)
+
+
+def _effective_viscosity(stresses: tuple[Expr, ...]) -> Expr:
+    """The mean of tau:D / (2 D:D) in simple shear and in planar extension, in the xy plane."""
+    rest = dict.fromkeys(STRAIN, sp.S.Zero)
+    shear = rest | {STRAIN[3]: VARIABLE / sp.sqrt(2)}
+    extension = rest | {STRAIN[0]: VARIABLE / 2, STRAIN[1]: -VARIABLE / 2}
+    parts = (
+        (stresses[3], shear, 1 / sp.sqrt(8)),
+        (stresses[0], extension, sp.Rational(1, 4)),
+        (stresses[1], extension, -sp.Rational(1, 4)),
+    )
+    return sp.Add(*(w * divided(stress.xreplace(flow), VARIABLE) for stress, flow, w in parts))
+
+
+def _require_symmetry(formula: Formula) -> None:
+    """Decide at random values, as expanding the entries could take for ever."""
+    draw = random.Random(0)
+    for _ in range(8):
+        names = {name: sp.Float(draw.uniform(0.3, 0.9), 30) for name in formula.ordered_names}
+        names |= _strain_names([sp.Float(draw.uniform(0.1, 0.9), 30) for _ in STRAIN])
+        try:
+            stress = build(formula.tree, names, SYMPY_FUNCTIONS).evalf(30)
+            skew, size = (max(abs(float(v)) for v in part) for part in (stress - stress.T, stress))
+        except (InputError, TypeError):
+            continue
+        if skew > 1e-12 * size:
+            raise InputError("the stress must be a symmetric matrix; add its transpose and halve")
+        return

@@ -1,0 +1,67 @@
+"""The C source of a law. templates/law_abi.h is its contract."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from rheoforge import templates
+from rheoforge.errors import InputError
+
+if TYPE_CHECKING:
+    from rheoforge.formula import Formula
+    from rheoforge.law import Law
+
+
+def law_source(law: Law, by: Sequence[str]) -> str:
+    """One translation unit, which also gives the derivatives by the inputs named in `by`."""
+    if law.table:
+        return _render("table.c.j2", pieces=law.table.pieces().tolist())
+    assert law.parsed is not None
+    try:
+        routines = _routines(law, law.parsed, by)
+    except RecursionError:
+        raise InputError("the law is nested too deeply") from None
+    return _render(
+        "law.c.j2",
+        form=law.form,
+        inputs=len(law.inputs),
+        parameters=len(law.parameters),
+        derivatives=len(by),
+        routines=routines,
+    )
+
+
+def _routines(law: Law, formula: Formula, by: Sequence[str]) -> dict[str, Any]:
+    from rheoforge.codegen.forms import STRAIN, VARIABLE, reduced
+    from rheoforge.codegen.printing import routine
+    from rheoforge.codegen.program import Program
+
+    parts = reduced(law, formula)
+    program = Program(parts.inputs[: len(law.parameters)])
+    wanted = [parts.inputs[law.inputs.index(name)] for name in by]
+    results = [program.value(parts.curve), program.log_slope(parts.curve, VARIABLE)]
+    results += [program.derivative(parts.curve, symbol) for symbol in wanted]
+    routines = {"curve": routine(program, parts.inputs, [VARIABLE], results)}
+    if parts.stresses:
+        arguments = [*STRAIN, VARIABLE]
+        results = [program.value(stress) for stress in parts.stresses]
+        for stress in parts.stresses:
+            # Without p, the last column is a derivative by nothing: zero.
+            results += [program.derivative(stress, v) for v in (*arguments, *(wanted or [None]))]
+        routines["tensor"] = routine(program, parts.inputs, arguments, results)
+    return routines
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(templates.__path__[0], "law")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return environment.get_template(template).render(**values)

@@ -1,0 +1,158 @@
+"""The operations of a law's C, as SymPy functions that never simplify themselves.
+
+SymPy's own functions ask about their arguments' signs when built, which takes time exponential in
+a formula's depth, and their derivatives bring in DiracDelta, re and im.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import Any
+
+import sympy as sp
+
+from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, Functions, power
+
+SMOOTH = (
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
+)
+# `precedes` is `less`, but also true where its first argument is NaN, so Min and Max keep a NaN.
+CONDITIONS = ("less", "at_most", "equal", "precedes", "both", "either", "negation")
+_ARGUMENTS = sp.symbols("first second", positive=True)
+
+
+class Call(sp.Function):  # type: ignore[misc]
+    """A function that is known by its name alone."""
+
+    @classmethod
+    def _should_evalf(cls, argument: Expr) -> int:
+        return -1
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None
+
+    def _eval_derivative(self, variable: Expr) -> Expr:
+        changes = [argument.diff(variable) for argument in self.args]
+        if branches := branches_of(self):
+            return select(branches[0], *changes[-2:])
+        return sp.Add(*(partial(self, i) * part for i, part in enumerate(changes) if part != 0))
+
+
+@cache
+def operation(name: str) -> Any:
+    return type(name, (Call,), {})
+
+
+def call(name: str, *args: Expr) -> Expr:
+    return operation(name)(*args)
+
+
+def name_of(expression: Expr) -> str:
+    """The name of a call, and "" for anything else."""
+    return type(expression).__name__ if isinstance(expression, Call) else ""
+
+
+def select(condition: Expr, if_true: Expr, if_false: Expr) -> Expr:
+    return sp.sympify(if_true) if if_true == if_false else call("pick", condition, if_true, if_false)
+
+
+def branches_of(expression: Expr) -> tuple[Expr, Expr, Expr] | None:
+    """The condition and the two values of a choice, a minimum or a maximum."""
+    name, args = name_of(expression), expression.args
+    if name == "pick":
+        return args[0], args[1], args[2]
+    if name in ("least", "greatest"):
+        sign = 1 if name == "least" else -1
+        return call("precedes", sign * args[0], sign * args[1]), args[0], args[1]
+    return None
+
+
+def partial(expression: Expr, index: int) -> Expr:
+    """The derivative of a call by one of its arguments."""
+    name, args = name_of(expression), expression.args
+    if name == "magnitude":
+        return _sign(args[0])
+    if name == "tanh":  # 1 - tanh^2 has no digits left once tanh is near 1
+        decay = call("exp", -2 * call("magnitude", args[0]))
+        return 4 * decay / (1 + decay) ** 2
+    if name not in SMOOTH:
+        return sp.S.Zero
+    rule = _rule(name, len(args), index)
+    return rule.xreplace(dict(zip(_ARGUMENTS, args, strict=False)))
+
+
+@cache
+def _rule(name: str, count: int, index: int) -> Expr:
+    derivative = SYMPY_FUNCTIONS[name](*_ARGUMENTS[:count]).diff(_ARGUMENTS[index])
+    return derivative.replace(
+        lambda part: part.is_Function, lambda part: call(type(part).__name__, *part.args)
+    )
+
+
+def _sign(u: Expr, at_zero: Expr = 0, below: Expr = -1) -> Expr:
+    rest = select(call("equal", u, 0), at_zero, sp.nan)
+    return select(call("less", 0, u), 1, select(call("less", u, 0), below, rest))
+
+
+def _piecewise(*args: Expr) -> Expr:
+    result = sp.nan
+    for value, condition in zip(args[-2::-2], args[::-2], strict=True):
+        result = value if condition is sp.true else select(condition, value, result)
+    return result
+
+
+def _folded(name: str) -> Callable[..., Expr]:
+    def fold(*args: Expr) -> Expr:
+        if len(args) == 1:
+            return args[0]
+        return call(name, fold(*args[: len(args) // 2]), fold(*args[len(args) // 2 :]))
+
+    return fold
+
+
+def _logic(name: str) -> Callable[..., Expr]:
+    always = call("equal", 0, 0)
+    join = operation(name) if name == "negation" else _folded(name)
+    return lambda *args: join(*(always if part is sp.true else part for part in args))
+
+
+def _logarithm(*args: Expr) -> Expr:
+    return reduce(lambda a, b: a / b, (call("log", argument) for argument in args))
+
+
+OPERATIONS: Functions = {
+    **{name: operation(name) for name in (*SMOOTH, "floor")},
+    "log": _logarithm,
+    "log10": lambda u: call("log", u) / math.log(10),
+    "log2": lambda u: call("log", u) / math.log(2),
+    "sqrt": lambda u: power(u, sp.S.Half),
+    "cbrt": lambda u: power(u, sp.Rational(1, 3)),
+    "cot": lambda u: 1 / call("tan", u),
+    "sec": lambda u: 1 / call("cos", u),
+    "csc": lambda u: 1 / call("sin", u),
+    "acot": lambda u: call("atan", 1 / u),
+    "sinc": lambda u: select(call("equal", u, 0), 1, call("sin", u) / u),
+    "coth": lambda u: 1 / call("tanh", u),
+    "sech": lambda u: 1 / call("cosh", u),
+    "csch": lambda u: 1 / call("sinh", u),
+    "Abs": operation("magnitude"),
+    "sign": _sign,
+    "Heaviside": lambda u, at_zero=sp.S.Half: _sign(u, at_zero, 0),
+    "ceiling": lambda u: -call("floor", -u),
+    "Mod": lambda u, period: u - period * call("floor", u / period),
+    "Min": _folded("least"),
+    "Max": _folded("greatest"),
+    "Piecewise": _piecewise,
+    "And": _logic("both"),
+    "Or": _logic("either"),
+    "Not": _logic("negation"),
+    "Lt": operation("less"),
+    "Le": operation("at_most"),
+    "Gt": lambda a, b: call("less", b, a),
+    "Ge": lambda a, b: call("at_most", b, a),
+    "Eq": operation("equal"),
+    "Ne": lambda a, b: call("negation", call("equal", a, b)),
+}

@@ -1,0 +1,193 @@
+"""Expressions and their derivatives as straight-line code, each operation computed once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
+
+import sympy as sp
+
+from rheoforge.codegen.convert import Expr
+from rheoforge.codegen.operations import branches_of, call, name_of, partial, select
+
+_ZERO = sp.S.Zero
+# These vanish like their argument. Each has the SymPy function whose Taylor terms it shares.
+_VANISHING = {
+    "expm1": sp.exp,
+    "log1p": sp.log,
+    **{
+        name: getattr(sp, name)
+        for name in ("sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf")
+    },
+}
+_SERIES_RADIUS = sp.Rational(1, 16)
+_SERIES_ORDER = 12
+
+
+class Change(NamedTuple):
+    """The derivative of f, as f * relative + absolute.
+
+    The relative parts of a product add up symbolically. So in tanh(u)/u the two ones cancel before
+    any rounding, and a power law's slope is its exponent. A value that may be zero, such as a
+    sum, has an absolute part only.
+    """
+
+    relative: Expr = _ZERO
+    absolute: Expr = _ZERO
+
+
+class Program:
+    """Steps of one operation each. A step is `steady` if it depends on parameters alone."""
+
+    def __init__(self, parameters: Iterable[Expr]) -> None:
+        self.steps: dict[Expr, Expr] = {}
+        self.steady = set(parameters)
+        self._values: dict[Expr, Expr] = {}
+        self._changes: dict[tuple[Expr, Expr, bool], Change] = {}
+
+    def value(self, expression: Expr) -> Expr:
+        """The number, argument or step that holds the expression."""
+        if expression.is_Atom:
+            return expression
+        if expression not in self._values:
+            self._values[expression] = self._lower(expression)
+        return self._values[expression]
+
+    def derivative(self, expression: Expr, variable: Expr) -> Expr:
+        return self.value(self._total(expression, self._change(expression, variable, False)))
+
+    def log_slope(self, expression: Expr, variable: Expr) -> Expr:
+        """d ln expression / d ln variable, for a positive variable."""
+        relative, absolute = self._change(expression, variable, True)
+        return self.value(relative + self._chain(absolute, 1 / self.value(expression)))
+
+    def is_steady(self, atom: Expr) -> bool:
+        return not atom.is_Symbol or atom in self.steady
+
+    def _lower(self, expression: Expr) -> Expr:
+        if branches := branches_of(expression):
+            return self._step(call("pick", *map(self.value, branches)))
+        args = [self.value(argument) for argument in expression.args]
+        if expression.is_Pow:
+            return self._power(*args)
+        if expression.is_Add or expression.is_Mul:
+            steady = [atom for atom in args if self.is_steady(atom)]
+            if 1 < len(steady) < len(args):
+                args = [atom for atom in args if not self.is_steady(atom)]
+                args.append(self._step(expression.func(*steady, evaluate=False)))
+            return self._step(expression.func(*args, evaluate=False))
+        return self._step(expression.func(*args))
+
+    def _power(self, base: Expr, exponent: Expr) -> Expr:
+        if base.is_number and exponent.is_number:
+            result = sp.Pow(base.evalf(30), exponent.evalf(30))
+            return result if result.is_Float else sp.nan
+        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= 8):
+            return self._step(call("power", base, exponent))
+        if exponent < 0:
+            return self._step(call("inverse", self._power(base, -exponent)))
+        if exponent <= 1:
+            return base if exponent == 1 else self._step(call("root", base))
+        half = sp.ceiling(exponent) // 2
+        factors = self._power(base, half), self._power(base, exponent - half)
+        return self._step(sp.Mul(*factors, evaluate=False))
+
+    def _step(self, operation: Expr) -> Expr:
+        symbol = self._values.get(operation)
+        if symbol is None:
+            symbol = self._values[operation] = sp.Symbol(f"step{len(self.steps):05}")
+            self.steps[symbol] = operation
+            if all(map(self.is_steady, operation.args)):
+                self.steady.add(symbol)
+        return symbol
+
+    def _chain(self, change: Expr, factor: Expr) -> Expr:
+        """A product that is zero if either side is, even where the other is infinite."""
+        if change == 0 or factor == 0:
+            return _ZERO
+        change, factor = self.value(change), self.value(factor)
+        if change.is_Number or factor.is_Number:
+            return self.value(change * factor)
+        return self.value(call("chain", change, factor))
+
+    def _total(self, expression: Expr, change: Change) -> Expr:
+        return self._chain(change.relative, expression) + change.absolute
+
+    def _change(self, expression: Expr, variable: Expr, logarithmic: bool) -> Change:
+        if expression.is_Atom:
+            seed = Change(relative=sp.S.One) if logarithmic else Change(absolute=sp.S.One)
+            return seed if expression == variable else Change()
+        key = expression, variable, logarithmic
+        if key not in self._changes:
+            parts = [self._change(part, variable, logarithmic) for part in expression.args]
+            still = all(part == Change() for part in parts)
+            relative, absolute = Change() if still else self._combine(expression, parts)
+            self._changes[key] = Change(relative, self.value(absolute))
+        return self._changes[key]
+
+    def _combine(self, expression: Expr, parts: list[Change]) -> Change:
+        args, name = expression.args, name_of(expression)
+        if expression.is_Add:
+            return Change(absolute=sp.Add(*map(self._total, args, parts)))
+        if expression.is_Mul:
+            terms = [
+                self._chain(part.absolute, sp.Mul(*args[:index], *args[index + 1 :]))
+                for index, part in enumerate(parts)
+                if part.absolute != 0
+            ]
+            return Change(sp.Add(*(part.relative for part in parts)), sp.Add(*terms))
+        if expression.is_Pow:
+            return self._power_change(expression, *parts)
+        if branches := branches_of(expression):
+            pairs = zip(*parts[-2:], strict=True)
+            return Change(*(self.value(select(branches[0], *pair)) for pair in pairs))
+        if name == "exp":
+            return Change(relative=self.value(self._total(args[0], parts[0])))
+        relative, absolute = parts[0]
+        if name == "log":
+            return Change(absolute=relative + self._chain(absolute, 1 / args[0]))
+        if name in (*_VANISHING, "magnitude"):
+            if name in _VANISHING and relative != 0:
+                relative += self._chain(relative, _excess(expression))
+            return Change(relative, self._chain(absolute, partial(expression, 0)))
+        terms = [
+            self._chain(self._total(argument, part), partial(expression, index))
+            for index, (argument, part) in enumerate(zip(args, parts, strict=True))
+        ]
+        return Change(absolute=sp.Add(*terms))
+
+    def _power_change(self, expression: Expr, of_base: Change, of_exponent: Change) -> Change:
+        base, exponent = expression.args
+        relative = sp.Add(*(exponent * term for term in sp.Add.make_args(of_base.relative)))
+        relative += self._chain(self._total(exponent, of_exponent), call("log", base))
+        if of_base.absolute == 0 or (exponent.is_Integer and exponent > 0):
+            return Change(relative, self._chain(of_base.absolute, exponent * base ** (exponent - 1)))
+        return Change(relative, call("power_change", of_base.absolute, base, exponent, expression))
+
+
+def _excess(function: Expr) -> Expr:
+    """u f'(u) / f(u) - 1 for a function that vanishes like u: by its series where that cancels."""
+    u = function.args[0]
+    coefficients = _excess_series(name_of(function))
+    step = u
+    if not any(coefficients[::2]):
+        coefficients, step = coefficients[1::2], u**2
+    series = _ZERO
+    for coefficient in reversed(coefficients):
+        series = sp.Mul(series + coefficient, step)
+    near = call("less", call("magnitude", u), _SERIES_RADIUS)
+    return select(near, series, u * partial(function, 0) / function - 1)
+
+
+@cache
+def _excess_series(name: str) -> tuple[Expr, ...]:
+    """The coefficients of u, u^2, ... in u g'(u) / g(u), where g = f(u) / u."""
+    u = sp.Symbol("u")
+    first = 0 if name == "log1p" else 1
+    terms = [_VANISHING[name].taylor_term(n + first, u) for n in range(_SERIES_ORDER + 1)]
+    g = [sp.sympify(term / terms[0]).xreplace({u: sp.S.One}) for term in terms]
+    found = [_ZERO]
+    for n in range(1, _SERIES_ORDER + 1):
+        found.append(n * g[n] - sum(found[k] * g[n - k] for k in range(n)))
+    return tuple(found[1:])

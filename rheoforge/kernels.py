@@ -1,0 +1,69 @@
+"""From a law to its loaded kernel. SymPy and Jinja are imported only when the cache is cold."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import platform
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rheoforge import codegen, templates
+from rheoforge.runtime.law_kernel import DECLARATIONS, LawKernel
+from rheoforge.runtime.native.cache import cached_text
+from rheoforge.runtime.native.library import Library, load_library, template_text
+
+if TYPE_CHECKING:
+    from rheoforge.law import Law
+
+_HEADERS = ("law_abi.h", "law/law_lanes.h", "law/law_wide.h")
+# The modules of this package that also have a say in the generated text.
+_SOURCES = ("abi.py", "formula.py", "law.py", "syntax.py", "table.py")
+
+
+@cache
+def generator_fingerprint() -> str:
+    """A hash of the code generator and its templates, for the keys of cached text."""
+    paths = [os.path.join(os.path.dirname(__file__), name) for name in _SOURCES]
+    for package in (codegen, templates):
+        for folder, children, names in os.walk(package.__path__[0]):
+            children[:] = sorted(set(children) - {"__pycache__"})
+            sources = (name for name in names if name.endswith((".py", ".j2", ".c", ".h")))
+            paths += [os.path.join(folder, name) for name in sorted(sources)]
+    digest = hashlib.sha256()
+    for path in paths:
+        with open(path, "rb") as file:
+            digest.update(file.read() + b"\0")
+    return digest.hexdigest()
+
+
+def law_files(law: Law, *, every_derivative: bool = False) -> dict[str, str]:
+    """The C of a law, by file name. A solve needs no derivative but the one by the pressure."""
+    by = [name for name in law.inputs if every_derivative or name == "p"]
+
+    def generate() -> str:
+        from rheoforge.codegen.law import law_source
+
+        return law_source(law, by)
+
+    source = cached_text("law", repr((law.identity(), by, generator_fingerprint())), generate)
+    return {"law.c": source} | {Path(name).name: template_text(name) for name in _HEADERS}
+
+
+def law_kernel(law: Law) -> LawKernel:
+    def load(every_derivative: bool) -> Library:
+        files = law_files(law, every_derivative=every_derivative)
+        return load_library("law", files, DECLARATIONS, _flags())
+
+    return LawKernel(law.inputs, law.is_tensor, load)
+
+
+def _flags() -> tuple[str, ...]:
+    """Link glibc's vector functions where there are any."""
+    library, version = platform.libc_ver()
+    flags = ("-ftree-slp-vectorize",)
+    if library != "glibc" or platform.machine() != "x86_64":
+        return flags
+    minor = int(version.split(".")[1])
+    return (*flags, f"-DRF_LIBMVEC={minor}", "-lmvec") if minor >= 22 else flags

@@ -1,0 +1,129 @@
+"""A compiled law, for the cell kernels and for NumPy. templates/law_abi.h is its contract."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError
+from rheoforge.runtime.native.library import Library
+
+DECLARATIONS = """
+void rf_viscosity(int64_t, const double *, const double *const *, const int64_t *,
+                  double *, double *, double *);
+void rf_tensor(int64_t, const double *, const double *, const double *const *, const int64_t *,
+               double *, double *);
+"""
+# Stands for a rate of zero, at which a law need not have a value.
+REST_RATE = 1e-100
+Values = Mapping[str, Any]
+
+
+class LawKernel:
+    """`values` gives each of `inputs` a number, or an array with one value for each point.
+
+    `load(every_derivative)` builds the library. The one with derivatives by every input is built
+    only when they are asked for.
+    """
+
+    def __init__(
+        self, inputs: tuple[str, ...], is_tensor: bool, load: Callable[[bool], Library]
+    ) -> None:
+        self.inputs = inputs
+        self._load = load
+        self._library = load(False)
+        self.viscosity_address = self._library.address("rf_viscosity")
+        self.tensor_address = self._library.address("rf_tensor") if is_tensor else 0
+
+    @cached_property
+    def _full_library(self) -> Library:
+        return self._load(True)
+
+    def evaluate(self, rates: Any, values: Values) -> tuple[Floats, Floats]:
+        """The viscosity and d ln viscosity / d ln rate."""
+        results = self._curve(self._library, int("p" in self.inputs), rates, values)
+        return results[0], results[1]
+
+    def gradient(self, rates: Any, values: Values) -> dict[str, Floats]:
+        """The derivative of the viscosity by each input, at a fixed rate."""
+        results = self._curve(self._full_library, len(self.inputs), rates, values)
+        return dict(zip(self.inputs, results[2:], strict=True))
+
+    def tensor(self, strain: Any, values: Values) -> tuple[Floats, Floats]:
+        """The stress (n, 6) and its derivative (n, 6, 6) by the strain (n, 6), as Mandel vectors.
+
+        Here the rate is that of the strain. A scalar law gives 2 eta D.
+        """
+        strain, rate = _strain_and_rate(strain)
+        if self.tensor_address:
+            stress, partials = self._tensor(self._library, 1, strain, rate, values)
+            tangent, by_rate = partials[:, :, :6], partials[:, :, 6]
+        else:
+            viscosity, slope = self.evaluate(rate, values)
+            stress = 2 * viscosity[:, None] * strain
+            tangent = 2 * viscosity[:, None, None] * np.eye(6)
+            by_rate = stress * (slope / rate)[:, None]
+        return stress, tangent + by_rate[:, :, None] * (2 * strain / rate[:, None])[:, None, :]
+
+    def tensor_gradient(self, strain: Any, values: Values) -> dict[str, Floats]:
+        """The derivative (n, 6) of the stress by each input, at a fixed strain."""
+        strain, rate = _strain_and_rate(strain)
+        if not self.tensor_address:
+            changes = self.gradient(rate, values).items()
+            return {name: 2 * change[:, None] * strain for name, change in changes}
+        _, partials = self._tensor(self._full_library, len(self.inputs) or 1, strain, rate, values)
+        return {name: partials[:, :, 7 + index] for index, name in enumerate(self.inputs)}
+
+    def _curve(self, library: Library, derivatives: int, rates: Any, values: Values) -> Floats:
+        arrays = self._arrays(values)
+        shape = np.broadcast_shapes(np.shape(rates), *(array.shape for array in arrays))
+        rate = _flat(np.asarray(rates, dtype=float), shape)
+        if not rate.all():
+            rate = np.where(rate == 0, REST_RATE, rate)
+        results = np.empty((2 + derivatives, rate.size))
+        outputs = results[0], results[1], results[2:]
+        _call(library, "rf_viscosity", shape, (rate,), arrays, outputs)
+        return results.reshape(len(results), *shape)
+
+    def _tensor(
+        self, library: Library, derivatives: int, strain: Floats, rate: Floats, values: Values
+    ) -> tuple[Floats, Floats]:
+        stress, partials = np.empty((6, rate.size)), np.empty((6, 7 + derivatives, rate.size))
+        arguments = np.ascontiguousarray(strain.T), rate
+        _call(library, "rf_tensor", rate.shape, arguments, self._arrays(values), (stress, partials))
+        return stress.T, partials.transpose(2, 0, 1)
+
+    def _arrays(self, values: Values) -> list[Floats]:
+        for name in self.inputs:
+            if name not in values:
+                raise InputError(f"the law needs a value for {name!r}")
+        return [np.asarray(values[name], dtype=float) for name in self.inputs]
+
+
+def _strain_and_rate(strain: Any) -> tuple[Floats, Floats]:
+    strain = np.asarray(strain, dtype=float)
+    if strain.ndim != 2 or strain.shape[1] != 6:
+        raise InputError(f"expected Mandel vectors of shape (n, 6), not {strain.shape}")
+    return strain, np.maximum(np.sqrt(2 * np.einsum("na,na->n", strain, strain)), REST_RATE)
+
+
+def _flat(array: Floats, shape: tuple[int, ...]) -> Floats:
+    return np.ascontiguousarray(np.broadcast_to(array, shape)).reshape(-1)
+
+
+def _call(
+    library: Library,
+    function: str,
+    shape: tuple[int, ...],
+    arguments: tuple[Floats, ...],
+    inputs: list[Floats],
+    outputs: tuple[Floats, ...],
+) -> None:
+    varies = np.array([array.size != 1 for array in inputs], dtype=np.int64)
+    flat = [array.reshape(1) if array.size == 1 else _flat(array, shape) for array in inputs]
+    pointers = library.ffi.new("double *[]", [library.argument(array) for array in flat])
+    library.call(function, arguments[-1].size, *arguments, pointers, varies, *outputs)

@@ -1,0 +1,163 @@
+/* Arithmetic on as many points as the processor's vectors hold.
+ *
+ * These operations are quick, not careful: where one overflows or meets a special case it gives a
+ * value that is not finite, and the law computes that point again with law_wide.h. */
+#ifndef RF_LAW_LANES_H
+#define RF_LAW_LANES_H
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define LANES 8
+#define VECTOR_NAME(suffix) _ZGVeN8v_##suffix
+#elif defined(__AVX2__)
+#define LANES 4
+#define VECTOR_NAME(suffix) _ZGVdN4v_##suffix
+#else
+#define LANES 2
+#define VECTOR_NAME(suffix) _ZGVbN2v_##suffix
+#endif
+
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef int64_t mask __attribute__((vector_size(8 * LANES)));
+#define INLINE static inline __attribute__((always_inline, unused))
+
+INLINE lanes all(double value) { return value - (lanes){0}; }
+INLINE mask less(lanes a, lanes b) { return (mask)(a < b); }
+INLINE mask at_most(lanes a, lanes b) { return (mask)(a <= b); }
+INLINE mask equal(lanes a, lanes b) { return (mask)(a == b); }
+INLINE mask precedes(lanes a, lanes b) { return less(a, b) | ~equal(a, a); }
+INLINE mask both(mask a, mask b) { return a & b; }
+INLINE mask either(mask a, mask b) { return a | b; }
+INLINE mask negation(mask a) { return ~a; }
+INLINE lanes pick(mask test, lanes a, lanes b) { return (lanes)((test & (mask)a) | (~test & (mask)b)); }
+INLINE lanes magnitude(lanes x) { return (lanes)((mask)x & INT64_MAX); }
+
+INLINE int any(mask test)
+{
+#if LANES == 8 && defined(__AVX512DQ__)
+    typedef long long words __attribute__((vector_size(64)));
+    return __builtin_ia32_cvtq2mask512((words)test) != 0;
+#elif LANES == 4
+    return __builtin_ia32_movmskpd256((lanes)test) != 0;
+#else
+    int64_t found = 0;
+    for (int lane = 0; lane < LANES; lane++)
+        found |= test[lane];
+    return found != 0;
+#endif
+}
+
+/* Read or write the next vector of an array that has `left` values to go. */
+INLINE lanes load(const double *from, int64_t left)
+{
+    lanes value;
+    if (left >= LANES) {
+        memcpy(&value, from, sizeof value);
+        return value;
+    }
+    value = all(from[0]);
+    for (int lane = 1; lane < left; lane++)
+        value[lane] = from[lane];
+    return value;
+}
+
+INLINE void store(double *to, int64_t left, lanes value)
+{
+    if (left >= LANES)
+        memcpy(to, &value, sizeof value);
+    else
+        for (int lane = 0; lane < left; lane++)
+            to[lane] = value[lane];
+}
+
+#define BY_LANE(name, function)                                                                    \
+    INLINE lanes name(lanes x)                                                                     \
+    {                                                                                              \
+        for (int lane = 0; lane < LANES; lane++)                                                   \
+            x[lane] = function(x[lane]);                                                           \
+        return x;                                                                                  \
+    }
+#define BY_VECTOR(name, function)                                                                  \
+    lanes VECTOR_NAME(function)(lanes) __attribute__((const));                                     \
+    INLINE lanes name(lanes x) { return VECTOR_NAME(function)(x); }
+
+/* RF_LIBMVEC is the minor version of a glibc whose vector functions are linked. */
+#if defined(RF_LIBMVEC) && RF_LIBMVEC >= 22
+#define SINCE_22 BY_VECTOR
+#else
+#define SINCE_22 BY_LANE
+#endif
+#if defined(RF_LIBMVEC) && RF_LIBMVEC >= 35
+#define SINCE_35 BY_VECTOR
+#else
+#define SINCE_35 BY_LANE
+#endif
+
+SINCE_22(any_exp, exp)
+SINCE_22(lanes_log, log)
+SINCE_22(lanes_sin, sin)
+SINCE_22(lanes_cos, cos)
+SINCE_35(any_expm1, expm1)
+SINCE_35(lanes_log1p, log1p)
+SINCE_35(lanes_tan, tan)
+SINCE_35(lanes_asin, asin)
+SINCE_35(lanes_acos, acos)
+SINCE_35(lanes_atan, atan)
+SINCE_35(lanes_sinh, sinh)
+SINCE_35(lanes_cosh, cosh)
+SINCE_35(lanes_tanh, tanh)
+SINCE_35(lanes_asinh, asinh)
+SINCE_35(lanes_acosh, acosh)
+SINCE_35(lanes_atanh, atanh)
+SINCE_35(lanes_erf, erf)
+SINCE_35(lanes_erfc, erfc)
+BY_LANE(lanes_floor, floor)
+
+INLINE lanes root(lanes x)
+{
+    lanes result;
+#pragma GCC unroll 8
+    for (int lane = 0; lane < LANES; lane++)
+        result[lane] = __builtin_sqrt(x[lane]);
+    return result;
+}
+
+INLINE lanes lanes_atan2(lanes y, lanes x)
+{
+    for (int lane = 0; lane < LANES; lane++)
+        y[lane] = atan2(y[lane], x[lane]);
+    return y;
+}
+
+/* The library is slow where its result underflows, which in exp(-m*gdot) is most of a flow. */
+INLINE lanes lanes_exp(lanes x)
+{
+    const mask nothing = less(x, all(-746));
+    return pick(nothing, all(0), any_exp(pick(nothing, all(0), x)));
+}
+
+INLINE lanes lanes_expm1(lanes x) { return any_expm1(pick(less(x, all(-50)), all(-50), x)); }
+
+/* NaN for an infinite divisor: the zero would hide an overflow. */
+INLINE lanes inverse(lanes x) { return (1 + 0 * x) / x; }
+
+INLINE lanes power(lanes base, lanes exponent)
+{
+    if (!any(~equal(exponent, all(2))))
+        return base * base;
+    if (!any(~equal(exponent, all(1))))
+        return base;
+    const mask vanishes = equal(base, all(0)) & less(all(0), exponent);
+    const lanes logarithm = lanes_log(pick(vanishes, all(1), base));
+    return pick(vanishes, all(0), any_exp(exponent * logarithm));
+}
+
+/* The change in value = base^exponent that a change in its base makes. */
+INLINE lanes power_change(lanes change, lanes base, lanes exponent, lanes value)
+{
+    return exponent * (change * inverse(base)) * value;
+}
+#endif
