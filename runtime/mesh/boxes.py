@@ -153,5 +153,6 @@ def _hexagons(columns: int, rows: int) -> tuple[Floats, Shells]:
     on_straight_side = (
         (across == i[middle][:, None]) & (up % rows == 0) & (across % (2 * columns) > 0)
     )
+    on_straight_side &= rows % 2 == 1  # else the top matches the bottom only by half sides
     loops = Ragged.of_table(up * index.shape[1] + across).keep((inside & ~on_straight_side).ravel())
     return points, Shells.of_polygons(loops)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
@@ -72,6 +73,34 @@ class Mesh:
 
         extras = (extra or {} for extra in (boundaries, regions, cell_fields, point_fields))
         return build(draft_of_arrays(points, cells, *extras), "the mesh", scale, axisymmetric)
+
+    @staticmethod
+    def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
+        """The mesh that `to_arrays` took apart; damaged data is refused."""
+        from rheoforge.runtime.mesh.stored import from_stored
+
+        return from_stored(data, arrays)
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The whole mesh, as JSON data and a dictionary of plain arrays."""
+        from rheoforge.runtime.mesh.stored import to_arrays
+
+        return to_arrays(self)
+
+    def locate(self, points: ArrayLike) -> tuple[Ints, Ints]:
+        """Every pair of one of `points` (n, dim) and a cell that holds it, sorted by point.
+
+        A point on a face or a vertex pairs with all the cells there, and one outside with none.
+        """
+        from rheoforge.runtime.mesh.locate import locate
+
+        return locate(self, points)
+
+    def field_values(self, name: str, cells: ArrayLike, points: ArrayLike) -> Floats:
+        """A cell field or a point field at `points` (n, dim), which lie in `cells` (n,)."""
+        from rheoforge.runtime.mesh.locate import field_values
+
+        return field_values(self, name, np.asarray(cells, dtype=np.int64), points)
 
     def __repr__(self) -> str:
         return f"<Mesh of {self.n_cells} cells in {self.dimension}D: {self.source}>"

@@ -11,14 +11,20 @@ from rheoforge.runtime.mesh.ragged import Ragged, distinct
 from rheoforge.runtime.mesh.shells import Shells
 from rheoforge.runtime.mesh.topology import scrambled
 
-_SHAKE = 0.3  # of the spacing; each cell then holds a ball of radius 0.5 - _SHAKE
+# Of the spacing, in each dimension: small enough that only the outermost seeds reach a wall.
+_SHAKE = {2: 0.3, 3: 0.23}
 
 
 def voronoi_box(counts: list[int]) -> tuple[Floats, Shells]:
     """One cell for each entry of the grid, the same on every machine."""
-    lattice = np.indices(counts[::-1]).reshape(len(counts), -1)[::-1].T + 0.5
-    noise = scrambled(np.arange(lattice.size)).reshape(lattice.shape) / 2.0**63
-    seeds = lattice + _SHAKE * noise
+    dimension, last = len(counts), np.array(counts) - 1
+    lattice = np.indices(counts[::-1]).reshape(dimension, -1)[::-1].T
+    # The last layer mirrors the first, so that opposite sides have the same faces.
+    twin = np.where(lattice == last, 0, lattice) @ np.cumprod([1, *counts[:-1]])
+    noise = scrambled(dimension * twin[:, None] + np.arange(dimension)) / 2.0**63
+    seeds = (
+        lattice + 0.5 + _SHAKE[dimension] * noise * np.where(lattice == last, -1, 1) * (last > 0)
+    )
     # Mirror images across the walls make the walls faces of the diagram.
     sites = [seeds]
     for axis, count in enumerate(counts):

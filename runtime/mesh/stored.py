@@ -1,0 +1,130 @@
+"""A mesh as JSON data and plain arrays. What comes back is checked, since C code indexes by it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import owners
+from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.mesh import Mesh
+
+VERSION = 1
+_REALS = "points face_measures face_centres face_normals cell_measures cell_centres"
+_INDICES = (
+    "face_start face_points face_cells cell_start cell_faces face_simplex_start face_simplices "
+    "cell_simplex_start cell_simplices cell_corners"
+)
+_ARRAYS = dict.fromkeys(_REALS.split(), "f") | dict.fromkeys(_INDICES.split(), "i")
+_GROUPS = {
+    "boundaries": "i",
+    "interfaces": "i",
+    "regions": "i",
+    "cell_fields": "f",
+    "point_fields": "f",
+}
+
+
+def to_arrays(mesh: Mesh) -> tuple[dict[str, Any], dict[str, Any]]:
+    data = {"version": VERSION, "axisymmetric": mesh.axisymmetric, "source": mesh.source}
+    arrays = {name: getattr(mesh, name) for name in _ARRAYS}
+    for group in _GROUPS:  # numbered, so that users' names never become the names of files
+        data[group] = list(getattr(mesh, group))
+        arrays |= {f"{group}_{i}": array for i, array in enumerate(getattr(mesh, group).values())}
+    return data, arrays
+
+
+def _require(holds: object, name: str) -> None:
+    if not holds:
+        raise InputError(f"the stored mesh is damaged: {name} is missing or wrong")
+
+
+def _array(arrays: Mapping[str, Any], name: str, kind: str) -> Any:
+    array = np.asarray(arrays.get(name))
+    _require(array.dtype.kind == kind and array.ndim in (1, 2), name)
+    return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A", "W"])
+
+
+def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
+    _require(isinstance(data, dict) and "version" in data, "version")
+    if data["version"] != VERSION:
+        raise InputError(
+            f"the stored mesh has version {data['version']!r:.20}, but only {VERSION} can be read"
+        )
+    _require(isinstance(data.get("axisymmetric"), bool), "axisymmetric")
+    _require(isinstance(data.get("source"), str), "source")
+    members = {name: _array(arrays, name, kind) for name, kind in _ARRAYS.items()}
+    for group, kind in _GROUPS.items():
+        names = data.get(group)
+        _require(isinstance(names, list) and all(isinstance(name, str) for name in names), group)
+        members[group] = {n: _array(arrays, f"{group}_{i}", kind) for i, n in enumerate(names)}
+    mesh = Mesh(**members, axisymmetric=data["axisymmetric"], source=data["source"])
+    _check_shapes(mesh)
+    _check_indices(mesh)
+    _check_geometry(mesh)
+    return mesh
+
+
+def _check_shapes(mesh: Mesh) -> None:
+    _require(mesh.points.shape[1:] in ((2,), (3,)) and mesh.n_cells > 0, "points")
+    dim, faces, cells = mesh.dimension, mesh.n_faces, mesh.n_cells
+    shapes = {
+        "face_cells": (faces, 2),
+        "face_measures": (faces,),
+        "face_centres": (faces, dim),
+        "face_normals": (faces, dim),
+        "cell_measures": (cells,),
+        "cell_centres": (cells, dim),
+        "cell_corners": (cells, 2**dim),
+    }
+    for name, shape in shapes.items():
+        _require(getattr(mesh, name).shape == shape, name)
+    for cuts, name, rows, least, width in (
+        ("face_start", "face_points", faces, dim, ()),
+        ("cell_start", "cell_faces", cells, dim + 1, ()),
+        ("face_simplex_start", "face_simplices", faces, 1, (dim,)),
+        ("cell_simplex_start", "cell_simplices", cells, 1, (dim + 1,)),
+    ):
+        start, flat = getattr(mesh, cuts), getattr(mesh, name)
+        _require(start.shape == (rows + 1,) and start[0] == 0 == start.min(), cuts)
+        _require((np.diff(start) >= least).all(), cuts)
+        _require(flat.shape == (start[-1], *width), name)
+    _require(dim == 3 or len(mesh.face_points) == 2 * faces, "face_points")
+    _require(dim == 3 or len(mesh.face_simplices) == faces, "face_simplices")
+    _require(all(data.shape == (cells,) for data in mesh.cell_fields.values()), "cell_fields")
+    for data in mesh.point_fields.values():
+        _require(data.ndim == 1 and 0 < len(data) <= len(mesh.points), "point_fields")
+
+
+def _within(indices: Any, low: int, count: int) -> bool:
+    return bool(((indices >= low) & (indices < count)).all())
+
+
+def _check_indices(mesh: Mesh) -> None:
+    for name in ("face_points", "face_simplices", "cell_simplices"):
+        _require(_within(getattr(mesh, name), 0, len(mesh.points)), name)
+    corners = mesh.cell_corners[(mesh.cell_corners != -1).any(axis=1)]
+    _require(_within(corners, 0, len(mesh.points)), "cell_corners")
+    _require(_within(mesh.cell_faces, 0, mesh.n_faces), "cell_faces")
+    first, second = mesh.face_cells.T
+    _require(_within(first, 0, mesh.n_cells) and _within(second, -1, mesh.n_cells), "face_cells")
+    face, side = np.nonzero(mesh.face_cells >= 0)
+    by_faces = np.sort(mesh.face_cells[face, side] * mesh.n_faces + face)
+    by_cells = np.sort(owners(mesh.cell_start) * mesh.n_faces + mesh.cell_faces)
+    _require(np.array_equal(by_faces, by_cells) and (first != second).all(), "face_cells")
+    for group in ("boundaries", "interfaces", "regions"):
+        for members in getattr(mesh, group).values():
+            count = mesh.n_cells if group == "regions" else mesh.n_faces
+            _require(members.ndim == 1 and _within(members, 0, count), group)
+    _require(all((second[faces] < 0).all() for faces in mesh.boundaries.values()), "boundaries")
+
+
+def _check_geometry(mesh: Mesh) -> None:
+    for name in _REALS.split():
+        _require((np.abs(getattr(mesh, name)) < 1e155).all(), name)
+    _require(mesh.face_measures.min() > 0, "face_measures")
+    _require(mesh.cell_measures.min() > 0, "cell_measures")
+    _require(np.abs(np.abs(mesh.face_normals).max(axis=1) - 0.75).max() < 0.26, "face_normals")
+    _require(not mesh.axisymmetric or mesh.dimension == 2, "axisymmetric")
