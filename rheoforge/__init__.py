@@ -16,6 +16,8 @@ _MODULES = {
     "rheoforge.quantity": ("Field",),
     "rheoforge.conditions": ("FlowRate", "Periodic", "Pressure", "Slip", "Traction", "Velocity"),
     "rheoforge.problem": ("Problem", "Region"),
+    "rheoforge.rheometry.check": ("check_law",),
+    "rheoforge.rheometry.fit": ("fit",),
     "rheoforge.runtime.mesh.mesh": ("Mesh",),
     "rheoforge.runtime.mesh.boxes": ("box",),
     "rheoforge.runtime.mesh.read": ("read_mesh",),

@@ -82,6 +82,14 @@ def read_curve(
     )
 
 
+def list_curves(
+    path: str | os.PathLike[str], columns: str | None = None, decimal: str | None = None
+) -> str:
+    """A numbered line for each flow curve in the file."""
+    with located(path):
+        return _listing(_find(Path(path), columns, decimal))
+
+
 def _find(path: Path, columns: str | None, decimal: str | None) -> list[_Found]:
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}")
