@@ -19,7 +19,7 @@ from rheoforge.runtime.native.library import Library
 
 _WORK_FOR_A_THREAD = 1e7
 # Tiles read a little beyond the last column of a panel.
-_MARGIN = 8
+_MARGIN = 32
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,7 @@
 #include <sched.h>
 #include <time.h>
 
-#ifndef BLAS_ROWS
-#define BLAS_ROWS 1000 /* from here, BLAS gains more by packing its operands than that costs */
-#endif
-#ifndef SMALL_WIDTH
-#define SMALL_WIDTH 64
-#endif
-#ifndef LARGE_WIDTH
-#define LARGE_WIDTH 192
-#endif
+enum { BLAS_ROWS = 1000 }; /* from here, BLAS gains more by packing its operands than that costs */
 
 /* Columns first..last-1 of a front, in panels of equal width. */
 typedef struct {

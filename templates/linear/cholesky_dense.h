@@ -8,9 +8,20 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 4")
-#define STRIP 12 /* rows of a tile: with 4 columns, it fills 12 of AVX2's 16 registers */
+#define EACH(i, count) UNROLLED for (int i = 0; i < (count); i++)
+
+/* A tile has STRIP rows and 4 columns, and stays in registers. */
+#ifdef __AVX512F__
+enum { LANES = 8, STRIP = 32 };
+#else
+enum { LANES = 4, STRIP = 12 };
+#endif
+
+/* The columns of a panel in a small front and in a large one, and the fewest that repay packing. */
+enum { SMALL_WIDTH = 64, LARGE_WIDTH = 192, PACKED_COLUMNS = 32 };
 
 typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double Wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define AT(pointer) (*(Vector *)(pointer))
 
 typedef struct {
@@ -23,51 +34,72 @@ INLINE int64_t padded(int64_t rows) { return (rows + 3) & -4; }
 
 enum { OVERWRITE, SUBTRACT, SOLVE };
 
-/* c -= a b^T for 4 `vectors` rows and at most 4 columns. To SOLVE is then to divide by the
-   transpose of the triangle that follows b. */
-INLINE void tile(int vectors, int mode, int64_t columns, int64_t depth, const double *a,
-                 const double *b, int64_t stride, double *c, int64_t c_stride)
-{
-    Vector sum[4][3];
-    UNROLLED for (int j = 0; j < 4; j++)
-        UNROLLED for (int v = 0; v < vectors; v++) sum[j][v] = (Vector){0};
-    for (int64_t k = 0; k < depth; k++, a += stride, b += stride) {
-        Vector column[3];
-        UNROLLED for (int v = 0; v < vectors; v++) column[v] = AT(a + 4 * v);
-        UNROLLED for (int j = 0; j < 4; j++)
-            UNROLLED for (int v = 0; v < vectors; v++) sum[j][v] -= column[v] * b[j];
+/* c -= a b^T for `vectors` vectors of rows and at most 4 columns. The last vector starts at row
+   `last`, and may overlap the one before. To SOLVE is then to divide by the transpose of the
+   triangle that follows b. */
+#define DEFINE_TILE(name, Type)                                                                    \
+    INLINE void name(int vectors, int64_t last, int mode, int64_t columns, int64_t depth,          \
+                     const double *a, int64_t a_stride, const double *b, int64_t stride,           \
+                     double *c, int64_t c_stride)                                                  \
+    {                                                                                              \
+        Type sum[4][4], column[4];                                                                 \
+        int64_t row[4];                                                                            \
+        EACH(v, vectors) row[v] = v + 1 < vectors ? v * (int64_t)sizeof(Type) / 8 : last;          \
+        EACH(j, 4) EACH(v, vectors) sum[j][v] = (Type){0};                                         \
+        for (int64_t k = 0; k < depth; k++, a += a_stride, b += stride) {                          \
+            EACH(v, vectors) column[v] = *(Type *)(a + row[v]);                                    \
+            EACH(j, 4) EACH(v, vectors) sum[j][v] -= column[v] * b[j];                             \
+        }                                                                                          \
+        EACH(j, 4) {                                                                               \
+            if (j >= columns) break;                                                               \
+            if (mode != OVERWRITE)                                                                 \
+                EACH(v, vectors) sum[j][v] += *(Type *)(c + j * c_stride + row[v]);                \
+            if (mode == SOLVE) {                                                                   \
+                EACH(k, j) EACH(v, vectors) sum[j][v] -= sum[k][v] * b[k * stride + j];            \
+                EACH(v, vectors) sum[j][v] *= b[j * stride + j];                                   \
+            }                                                                                      \
+            EACH(v, vectors) *(Type *)(c + j * c_stride + row[v]) = sum[j][v];                     \
+        }                                                                                          \
     }
-    UNROLLED for (int j = 0; j < 4; j++) {
-        if (j >= columns) break;
-        UNROLLED for (int v = 0; v < vectors; v++) {
-            if (mode != OVERWRITE) sum[j][v] += AT(c + j * c_stride + 4 * v);
-            if (mode == SOLVE) {
-                UNROLLED for (int k = 0; k < j; k++) sum[j][v] -= sum[k][v] * b[k * stride + j];
-                sum[j][v] *= b[j * stride + j];
-            }
-            AT(c + j * c_stride + 4 * v) = sum[j][v];
-        }
-    }
-}
+
+DEFINE_TILE(narrow_tile, Vector)
+DEFINE_TILE(wide_tile, Wide)
 
 INLINE void any_tile(int64_t rows, int mode, int64_t columns, int64_t depth, const double *a,
-                     const double *b, int64_t stride, double *c, int64_t c_stride)
+                     int64_t a_stride, const double *b, int64_t stride, double *c, int64_t c_stride)
 {
-    if (rows > 8) tile(3, mode, columns, depth, a, b, stride, c, c_stride);
-    else if (rows > 4) tile(2, mode, columns, depth, a, b, stride, c, c_stride);
-    else tile(1, mode, columns, depth, a, b, stride, c, c_stride);
+#define OPERANDS mode, columns, depth, a, a_stride, b, stride, c, c_stride
+    int64_t last = padded(rows) - LANES;
+    if (STRIP > 3 * LANES && last > 2 * LANES) wide_tile(4, last, OPERANDS);
+    else if (last > LANES) wide_tile(3, last, OPERANDS);
+    else if (last > 0) wide_tile(2, last, OPERANDS);
+    else if (LANES > 4 && last == 0) wide_tile(1, 0, OPERANDS);
+    else narrow_tile(1, 0, OPERANDS);
 }
 
 /* Subtract from a panel the product of an earlier, factorised one with its own transpose. */
 static void subtract_product(Panel to, Panel from, int overwrite)
 {
     const double *a = from.data + (to.first - from.first);
+    _Alignas(64) double packed[LARGE_WIDTH * STRIP];
     for (int64_t strip = 0; strip < to.rows; strip += STRIP) {
-        int64_t end = least(strip + STRIP, to.rows);
+        int64_t end = least(strip + STRIP, to.rows), stride = from.stride;
+        const double *rows = a + strip;
+        /* A strip that many tiles read is worth copying to aligned, consecutive memory. */
+        if (least(to.columns, end) >= PACKED_COLUMNS && from.columns <= LARGE_WIDTH) {
+            for (int64_t k = 0; k < from.columns; k++)
+                EACH(v, STRIP / LANES) {
+                    const double *source = rows + k * stride + v * LANES;
+                    *(Wide *)(packed + k * STRIP + v * LANES) = *(Wide *)source;
+                    __builtin_prefetch(source + STRIP, 0, 2);
+                }
+            rows = packed, stride = STRIP;
+        }
         for (int64_t j = 0; j < to.columns && j < end; j += 4) {
             int64_t i = j > strip ? j : strip;
-            any_tile(end - i, overwrite ? OVERWRITE : SUBTRACT, to.columns - j, from.columns, a + i,
-                     a + j, from.stride, to.data + j * to.stride + i, to.stride);
+            double *c = to.data + j * to.stride + i;
+            any_tile(end - i, overwrite ? OVERWRITE : SUBTRACT, to.columns - j, from.columns,
+                     rows + (i - strip), stride, a + j, from.stride, c, to.stride);
         }
     }
 }
@@ -115,12 +147,14 @@ static int factorise_panel(Panel p)
             const double *row = p.data + j;
             int64_t i = strip, columns = p.columns - j;
             if (j >= strip) {
-                tile(1, SUBTRACT, columns, j, row, row, p.stride, column + j, p.stride);
+                narrow_tile(1, 0, SUBTRACT, columns, j, row, p.stride, row, p.stride, column + j,
+                            p.stride);
                 if (!factorise_corner(column + j, columns, p.stride)) return 0;
                 i = j + 4;
             }
             if (i < end)
-                any_tile(end - i, SOLVE, columns, j, p.data + i, row, p.stride, column + i, p.stride);
+                any_tile(end - i, SOLVE, columns, j, p.data + i, p.stride, row, p.stride,
+                         column + i, p.stride);
         }
     }
     /* The solves multiply the padding by zero, so it must be finite. */
@@ -129,9 +163,7 @@ static int factorise_panel(Panel p)
     return 1;
 }
 
-#ifndef AHEAD
-#define AHEAD 512
-#endif
+enum { AHEAD = 512 }; /* how many doubles ahead the solves fetch */
 
 /* x = L^-1 x over a panel's rows. The padding of x stays as it is. */
 static void forward_panel(Panel p, double *x)
