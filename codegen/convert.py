@@ -69,7 +69,9 @@ def build(node: Node, names: Mapping[str, Expr], functions: Functions) -> Expr:
     if node.op in MATRIX_FUNCTIONS or any(_is_matrix(argument) for argument in args):
         return _matrix_operation(node, args, functions)
     try:
-        result = _ARITHMETIC[node.op](*args) if node.op in _ARITHMETIC else functions[node.op](*args)
+        result = (
+            _ARITHMETIC[node.op](*args) if node.op in _ARITHMETIC else functions[node.op](*args)
+        )
     except (TypeError, ValueError, ZeroDivisionError):
         result = sp.nan
     if not node.is_condition and result.is_number and not _is_finite(result):
@@ -103,7 +105,9 @@ def _matrix_operation(node: Node, args: list[Any], functions: Functions) -> Expr
     except (TypeError, ValueError, AttributeError):
         result = None
     if result is None:
-        raise InputError(f"the matrices and numbers in {excerpt(unparse(node))} do not fit together")
+        raise InputError(
+            f"the matrices and numbers in {excerpt(unparse(node))} do not fit together"
+        )
     return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
 
 

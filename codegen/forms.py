@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build
-from rheoforge.codegen.operations import OPERATIONS
+from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
 from rheoforge.errors import InputError
 from rheoforge.formula import Formula
@@ -53,7 +53,7 @@ def reduced(law: Law, formula: Formula) -> Reduced:
     elif law.is_tensor:
         potential = _with_rate(given)
         viscosity = _curve("potential", potential)
-        stresses = [potential.diff(e) + 2 * viscosity * e for e in STRAIN]
+        stresses = [differentiated(potential, e) + 2 * viscosity * e for e in STRAIN]
     else:
         return Reduced(inputs, _curve(law.form, given))
     stable = tuple(map(without_cancellation, stresses))
@@ -61,7 +61,9 @@ def reduced(law: Law, formula: Formula) -> Reduced:
 
 
 def _curve(form: str, given: Expr) -> Expr:
-    curve = without_cancellation(given.diff(VARIABLE) if form == "potential" else given)
+    if form == "potential":
+        given = differentiated(given, VARIABLE)
+    curve = without_cancellation(given)
     return curve if form in ("viscosity", "friction") else divided(curve, VARIABLE)
 
 

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 def law_source(law: Law, by: Sequence[str]) -> str:
     """One translation unit, which also gives the derivatives by the inputs named in `by`."""
     if law.table:
-        return _render("table.c.j2", pieces=law.table.pieces().tolist())
+        return render("table.c.j2", pieces=law.table.pieces().tolist())
     assert law.parsed is not None
     try:
         routines = _routines(law, law.parsed, by)
     except RecursionError:
         raise InputError("the law is nested too deeply") from None
-    return _render(
+    return render(
         "law.c.j2",
         form=law.form,
         inputs=len(law.inputs),
@@ -56,7 +56,7 @@ def _routines(law: Law, formula: Formula, by: Sequence[str]) -> dict[str, Any]:
     return routines
 
 
-def _render(template: str, **values: Any) -> str:
+def render(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(templates.__path__[0], "law")),
         undefined=jinja2.StrictUndefined,

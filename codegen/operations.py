@@ -34,12 +34,6 @@ class Call(sp.Function):  # type: ignore[misc]
     def _eval_evalf(self, precision: int) -> None:
         return None
 
-    def _eval_derivative(self, variable: Expr) -> Expr:
-        changes = [argument.diff(variable) for argument in self.args]
-        if branches := branches_of(self):
-            return select(branches[0], *changes[-2:])
-        return sp.Add(*(partial(self, i) * part for i, part in enumerate(changes) if part != 0))
-
 
 @cache
 def operation(name: str) -> Any:
@@ -56,7 +50,9 @@ def name_of(expression: Expr) -> str:
 
 
 def select(condition: Expr, if_true: Expr, if_false: Expr) -> Expr:
-    return sp.sympify(if_true) if if_true == if_false else call("pick", condition, if_true, if_false)
+    return (
+        sp.sympify(if_true) if if_true == if_false else call("pick", condition, if_true, if_false)
+    )
 
 
 def branches_of(expression: Expr) -> tuple[Expr, Expr, Expr] | None:
@@ -70,9 +66,31 @@ def branches_of(expression: Expr) -> tuple[Expr, Expr, Expr] | None:
     return None
 
 
+def differentiated(expression: Expr, variable: Expr) -> Expr:
+    """The derivative as an expression, branch by branch."""
+
+    @cache
+    def change(part: Expr) -> Expr:
+        if part.is_Atom:
+            return sp.S.One if part == variable else sp.S.Zero
+        changes = [change(argument) for argument in part.args]
+        if branches := branches_of(part):
+            return select(branches[0], *changes[-2:])
+        return sp.Add(*(partial(part, i) * inner for i, inner in enumerate(changes) if inner != 0))
+
+    return change(expression)
+
+
 def partial(expression: Expr, index: int) -> Expr:
-    """The derivative of a call by one of its arguments."""
+    """The derivative of an operation by one of its arguments."""
     name, args = name_of(expression), expression.args
+    if expression.is_Add:
+        return sp.S.One
+    if expression.is_Mul:
+        return sp.Mul(*args[:index], *args[index + 1 :])
+    if expression.is_Pow:
+        base, exponent = args
+        return expression * call("log", base) if index else exponent * base ** (exponent - 1)
     if name == "magnitude":
         return _sign(args[0])
     if name == "tanh":  # 1 - tanh^2 has no digits left once tanh is near 1

@@ -50,7 +50,9 @@ def routine(
     read.update(atom for symbol in tests for atom in steps[symbol].args)
     kept = [symbol for symbol in early if symbol in read and symbol not in tests]
     slots = {symbol: f"steady[{index}]" for index, symbol in enumerate(kept)}
-    late = {symbol: step for symbol, step in steps.items() if symbol not in early or symbol in tests}
+    late = {
+        symbol: step for symbol, step in steps.items() if symbol not in early or symbol in tests
+    }
     return Routine(
         len(arguments),
         len(results),
@@ -107,6 +109,7 @@ class _Lanes(_Printer):
         if name and name != "chain":
             prefix = "lanes_" if name in (*SMOOTH, "floor") else ""
             return f"{prefix}{name}({', '.join(map(self.atom, step.args))})"
+        assert name or step.is_Add or step.is_Mul, step
         terms = [self.names[a] if a.is_Symbol else _literal(a) for a in step.args]
         if not any(atom.is_Symbol for atom in step.args):
             terms[0] = self.constant(step.args[0])

@@ -23,6 +23,7 @@ _VANISHING = {
 }
 _SERIES_RADIUS = sp.Rational(1, 16)
 _SERIES_ORDER = 12
+_LARGEST_UNROLLED = 32
 
 
 class Change(NamedTuple):
@@ -83,7 +84,7 @@ class Program:
         if base.is_number and exponent.is_number:
             result = sp.Pow(base.evalf(30), exponent.evalf(30))
             return result if result.is_Float else sp.nan
-        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= 8):
+        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= _LARGEST_UNROLLED):
             return self._step(call("power", base, exponent))
         if exponent < 0:
             return self._step(call("inverse", self._power(base, -exponent)))
@@ -132,7 +133,7 @@ class Program:
             return Change(absolute=sp.Add(*map(self._total, args, parts)))
         if expression.is_Mul:
             terms = [
-                self._chain(part.absolute, sp.Mul(*args[:index], *args[index + 1 :]))
+                self._chain(part.absolute, partial(expression, index))
                 for index, part in enumerate(parts)
                 if part.absolute != 0
             ]
@@ -162,7 +163,7 @@ class Program:
         relative = sp.Add(*(exponent * term for term in sp.Add.make_args(of_base.relative)))
         relative += self._chain(self._total(exponent, of_exponent), call("log", base))
         if of_base.absolute == 0 or (exponent.is_Integer and exponent > 0):
-            return Change(relative, self._chain(of_base.absolute, exponent * base ** (exponent - 1)))
+            return Change(relative, self._chain(of_base.absolute, partial(expression, 0)))
         return Change(relative, call("power_change", of_base.absolute, base, exponent, expression))
 
 

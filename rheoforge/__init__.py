@@ -14,6 +14,7 @@ _MODULES = {
     "rheoforge.catalogue": ("laws",),
     "rheoforge.codegen.symbols": ("D", "edot", "gdot", "p", "speed", "tau", "x", "y", "z"),
     "rheoforge.quantity": ("Field",),
+    "rheoforge.exact": ("Exact",),
     "rheoforge.conditions": ("FlowRate", "Periodic", "Pressure", "Slip", "Traction", "Velocity"),
     "rheoforge.problem": ("Problem", "Region"),
     "rheoforge.rheometry.check": ("check_law",),

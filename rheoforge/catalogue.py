@@ -11,7 +11,9 @@ _NONNEGATIVE = (0, None)
 
 _ENTRIES = (
     Law(name="newtonian", viscosity="mu", ranges={"mu": _NONNEGATIVE}),
-    Law(name="power-law", viscosity="K*gdot^(n - 1)", ranges={"K": _NONNEGATIVE, "n": _NONNEGATIVE}),
+    Law(
+        name="power-law", viscosity="K*gdot^(n - 1)", ranges={"K": _NONNEGATIVE, "n": _NONNEGATIVE}
+    ),
     Law(
         name="carreau",
         viscosity="eta_inf + (eta0 - eta_inf)*(1 + (lam*gdot)^2)^((n - 1)/2)",

@@ -5,16 +5,19 @@ from __future__ import annotations
 import hashlib
 import os
 import platform
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rheoforge import codegen, templates
+from rheoforge.runtime.derivative_kernel import DerivativeKernel
 from rheoforge.runtime.law_kernel import DECLARATIONS, LawKernel
 from rheoforge.runtime.native.cache import cached_text
 from rheoforge.runtime.native.library import Library, load_library, template_text
 
 if TYPE_CHECKING:
+    from rheoforge.formula import Formula
     from rheoforge.law import Law
 
 _HEADERS = ("law_abi.h", "law/law_lanes.h", "law/law_wide.h")
@@ -47,8 +50,7 @@ def law_files(law: Law, *, every_derivative: bool = False) -> dict[str, str]:
 
         return law_source(law, by)
 
-    source = cached_text("law", repr((law.identity(), by, generator_fingerprint())), generate)
-    return {"law.c": source} | {Path(name).name: template_text(name) for name in _HEADERS}
+    return _files("law", repr((law.identity(), by)), generate)
 
 
 def law_kernel(law: Law) -> LawKernel:
@@ -57,6 +59,34 @@ def law_kernel(law: Law) -> LawKernel:
         return load_library("law", files, DECLARATIONS, _flags())
 
     return LawKernel(law.inputs, law.is_tensor, load)
+
+
+def derivative_kernel(
+    formulas: Sequence[Formula],
+    definitions: Mapping[str, Formula],
+    parameters: Sequence[str],
+    dimension: int,
+) -> DerivativeKernel:
+    """The derivatives in space of formulas, which may name `definitions` and uniform `parameters`.
+
+    Each definition comes after those that it names.
+    """
+
+    def generate() -> str:
+        from rheoforge.codegen.derivatives import derivatives_source
+
+        return derivatives_source(formulas, definitions, parameters, dimension)
+
+    texts = [[formula.text for formula in group] for group in (formulas, definitions.values())]
+    key = repr((texts, list(definitions), list(parameters), dimension))
+    files = _files("derivatives", key, generate)
+    library = load_library("derivatives", files, DerivativeKernel.DECLARATIONS, _flags())
+    return DerivativeKernel(library, len(formulas), dimension)
+
+
+def _files(name: str, key: str, generate: Callable[[], str]) -> dict[str, str]:
+    source = cached_text(name, key + generator_fingerprint(), generate)
+    return {f"{name}.c": source} | {Path(path).name: template_text(path) for path in _HEADERS}
 
 
 def _flags() -> tuple[str, ...]:

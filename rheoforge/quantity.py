@@ -99,7 +99,9 @@ class Quantity:
             if len(path) > _LONGEST_CHAIN:
                 raise InputError(f"{self.key}: parameters nest more than {_LONGEST_CHAIN} deep")
             if name in RESERVED:
-                raise InputError(f"{self.key}: only x, y, z and parameters may be named, not {name}")
+                raise InputError(
+                    f"{self.key}: only x, y, z and parameters may be named, not {name}"
+                )
             if name not in parameters:
                 hint = did_you_mean(name, [*parameters, *COORDINATES])
                 raise InputError(f"{self.key}: unknown name {excerpt(name)}; {hint}")
@@ -136,6 +138,10 @@ def coordinates(points: Floats) -> dict[str, Any]:
         name: points[:, axis] if axis < points.shape[1] else np.zeros(len(points))
         for axis, name in enumerate(COORDINATES)
     }
+
+
+def point_text(point: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
 
 
 def finite_number(value: Any) -> float:
@@ -184,9 +190,6 @@ def _checked(result: Any, points: Floats) -> Floats:
     if values.shape not in ((), (len(points),)):
         raise InputError(f"expected one value at each of {len(points)} points, not {values.shape}")
     if not np.isfinite(values).all():
-        place = ""
-        if values.ndim:
-            point = points[np.argmin(np.isfinite(values))]
-            place = f" at ({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
+        place = f" at {point_text(points[np.argmin(np.isfinite(values))])}" if values.ndim else ""
         raise InputError(f"the value is not a finite real number{place}")
     return values.astype(float, copy=False)

@@ -1,0 +1,43 @@
+"""The C that gives the derivatives in space of an exact solution and of varying parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from rheoforge.codegen.convert import build
+from rheoforge.codegen.law import render
+from rheoforge.codegen.operations import OPERATIONS, differentiated
+from rheoforge.codegen.printing import routine
+from rheoforge.codegen.program import Program
+from rheoforge.errors import InputError
+from rheoforge.formula import COORDINATES, Formula
+
+
+def derivatives_source(
+    formulas: Sequence[Formula],
+    definitions: Mapping[str, Formula],
+    parameters: Sequence[str],
+    dimension: int,
+) -> str:
+    """The first `dimension` formulas are the velocity, which is differentiated twice."""
+    axes = sp.symbols(f"axis:{dimension}")
+    inputs = [sp.Symbol(f"input{index:04}") for index in range(len(parameters))]
+    names = {"z": sp.S.Zero} | dict(zip(COORDINATES, axes, strict=False))
+    names |= dict(zip(parameters, inputs, strict=True))
+    program = Program(inputs)
+    try:
+        for name, definition in definitions.items():
+            names[name] = build(definition.tree, names, OPERATIONS)
+        fields = [build(formula.tree, names, OPERATIONS) for formula in formulas]
+        results = [program.value(component) for component in fields[:dimension]]
+        results += [program.derivative(field, axis) for field in fields for axis in axes]
+        for component in fields[:dimension]:
+            first = [differentiated(component, axis) for axis in axes]
+            pairs = (sorted((i, j)) for i in range(dimension) for j in range(dimension))
+            results += [program.derivative(first[i], axes[j]) for i, j in pairs]
+    except RecursionError:
+        raise InputError("the formulas are nested too deeply") from None
+    routines = {"derivatives": routine(program, inputs, axes, results)}
+    return render("derivatives.c.j2", dimension=dimension, inputs=len(inputs), routines=routines)

@@ -1,0 +1,24 @@
+"""The compiled derivatives in space of some formulas, of which the first are a velocity."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.native.library import Library
+
+
+class DerivativeKernel:
+    DECLARATIONS = "void rf_derivatives(int64_t, const double *, const double *, double *);"
+
+    def __init__(self, library: Library, formulas: int, dimension: int) -> None:
+        self._library, self._formulas, self._dimension = library, formulas, dimension
+
+    def evaluate(self, points: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        """The velocity (d, n), gradients (formulas, d, n) and second derivatives (d, d, d, n)."""
+        d, count = self._dimension, len(points)
+        results = np.empty((d + self._formulas * d + d**3, count))
+        columns = np.ascontiguousarray(points.T)
+        self._library.call("rf_derivatives", count, columns, parameters, results)
+        velocity, first, second = np.split(results, [d, d + self._formulas * d])
+        return velocity, first.reshape(self._formulas, d, count), second.reshape(d, d, d, count)
