@@ -1,0 +1,1 @@
+"""The cases that `rheoforge example` copies out, one to a folder."""

@@ -1,0 +1,1 @@
+"""What is made from a solution: files, pictures and derived fields."""

@@ -1,0 +1,52 @@
+"""A summary as small tables, for the terminal and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+Table = list[list[str]]  # the first row is the head
+
+_SIDE = ("flow_rate", "mean_pressure", "force", "torque")
+_PROBE = ("velocity", "pressure", "shear_rate", "viscosity")
+_TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
+
+
+def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
+    """The tables that have rows, by title."""
+    sides = [(_printable(name), side) for name, side in summary["boundaries"].items()]
+    probes = [(shown(probe["at"]), probe) for probe in summary.get("probes", [])]
+    totals = {key: summary[key] for key in _TOTALS if summary.get(key) is not None}
+    totals |= {f"error in {key}": value for key, value in summary.get("errors", {}).items()}
+    found = {
+        "Sides": _table("side", sides, _SIDE),
+        "Probes": _table("probe", probes, _PROBE),
+        "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
+    }
+    return {title: table for title, table in found.items() if len(table) > 1}
+
+
+def as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(shown, value))})"
+    if isinstance(value, float):
+        return f"{value + 0.0:.6g}"
+    return "-" if value is None else str(value)
+
+
+def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
+    body = ([name, *(shown(row.get(key)) for key in keys)] for name, row in rows)
+    return [[head, *map(_words, keys)], *body]
+
+
+def _words(key: str) -> str:
+    return key.replace("_", " ")
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)

@@ -1,0 +1,70 @@
+"""The folder that a run writes. Its files are all drafted before any takes its place."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from rheoforge.errors import InputError
+from rheoforge.output.target import writing
+
+SUMMARY = "summary.json"
+UNCONVERGED = "unconverged"  # the stem of every file of a run that stopped short
+
+Writers = Mapping[str, Callable[[Path], object]]
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse before the solve, not after it. Nothing is made yet."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"cannot write results to {folder}: {nearest} is not a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write results to {folder}: no permission; choose another with -o")
+
+
+def write_results(folder: Path, writers: Writers, summary: dict[str, Any], started: float) -> str:
+    """Write the files and the summary, whose times it completes; return the summary's text."""
+    names = [SUMMARY] if summary["converged"] else [f"{UNCONVERGED}.json"]
+    if not summary["converged"] and not _holds_a_solution(folder):
+        names.append(SUMMARY)
+    began = time.perf_counter()
+    with ExitStack() as stack:  # it unwinds backwards, so the summary is the last to appear
+        drafts = {name: stack.enter_context(writing(folder / name)) for name in (*names, *writers)}
+        for name, write in writers.items():
+            try:
+                write(drafts[name])
+            except InputError as error:
+                raise InputError(str(error).replace(drafts[name].name, name)) from None
+        now = time.perf_counter()
+        summary["seconds"] |= {"output": now - began, "total": now - started}
+        text = json.dumps(_finite(summary | {"files": list(writers)}), indent=2, allow_nan=False)
+        for name in names:
+            drafts[name].write_text(text + "\n", encoding="utf-8")
+    if summary["converged"]:
+        for suffix in ("json", "vtu", "npz"):
+            if (outdated := folder / f"{UNCONVERGED}.{suffix}").is_file():
+                outdated.unlink()
+    return text
+
+
+def _holds_a_solution(folder: Path) -> bool:
+    try:
+        return json.loads((folder / SUMMARY).read_bytes())["converged"] is not False
+    except (OSError, ValueError, LookupError, TypeError):
+        return (folder / SUMMARY).exists()
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

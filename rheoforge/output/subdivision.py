@@ -1,0 +1,101 @@
+"""Cells cut into small straight pieces, on which a polynomial is close to linear."""
+
+from __future__ import annotations
+
+import math
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.runtime.mesh.mesh import Mesh
+
+# Corners in VTK's order, of a square and then of the rest of a cube.
+_AROUND = np.array([[*xy, z] for z in (0, 1) for xy in ((0, 0), (1, 0), (1, 1), (0, 1))])
+
+
+class Pieces(NamedTuple):
+    """Pieces of one shape. Cells share no points, so a field may jump between them."""
+
+    points: Floats  # (n, dim)
+    cells: Ints  # (n,), the cell of each point
+    corners: Ints  # (n_pieces, dim + 1 or 2**dim), in VTK's order and positively oriented
+
+
+def affordable_level(mesh: Mesh, wanted: int, points: int) -> int:
+    """The most cuts of an edge, up to `wanted`, that make no more than this many points."""
+    boxes, dim = mesh.cell_corners[:, 0] >= 0, mesh.dimension
+    simplices = int(np.diff(mesh.cell_simplex_start)[~boxes].sum())
+    for level in range(wanted, 1, -1):
+        if boxes.sum() * (level + 1) ** dim + simplices * math.comb(level + dim, dim) <= points:
+            return level
+    return 1
+
+
+def subdivide(mesh: Mesh, level: int) -> list[Pieces]:
+    """Cut every edge into `level` parts. Quadrilaterals and hexahedra keep their shape."""
+    dim, is_box = mesh.dimension, mesh.cell_corners[:, 0] >= 0
+    blocks = []
+    if is_box.any():
+        corners = mesh.points[mesh.cell_corners[is_box]]
+        mirrored = _inside_out(corners[:, [0, 1, 2, 4][: dim + 1]])
+        corners[mirrored] = corners[mirrored][:, np.arange(2**dim) ^ 1]
+        blocks.append(_place(corners, np.flatnonzero(is_box), *_box_lattice(dim, level)))
+    if not is_box.all():
+        cells = owners(mesh.cell_simplex_start)
+        chosen = ~is_box[cells]
+        corners = mesh.points[mesh.cell_simplices[chosen]]
+        mirrored = _inside_out(corners)
+        corners[mirrored, :2] = corners[mirrored, 1::-1]
+        blocks.append(_place(corners, cells[chosen], *_simplex_lattice(dim, level)))
+    return blocks
+
+
+def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
+    """Cells, points and weights of a rule for rough integrands, such as a region's indicator."""
+    corners = mesh.points[mesh.cell_simplices]
+    weights, pieces = _simplex_lattice(mesh.dimension, level)
+    points = (weights[pieces].mean(axis=1) @ corners).reshape(-1, mesh.dimension)
+    measures = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    measures = np.repeat(measures / (len(pieces) * math.factorial(mesh.dimension)), len(pieces))
+    if mesh.axisymmetric:
+        measures *= 2 * np.pi * points[:, 1]
+    return np.repeat(owners(mesh.cell_simplex_start), len(pieces)), points, measures
+
+
+def _inside_out(simplices: Floats) -> Ints:
+    return np.flatnonzero(np.linalg.det(simplices[:, 1:] - simplices[:, :1]) < 0)
+
+
+def _place(corners: Floats, cells: Ints, weights: Floats, pieces: Ints) -> Pieces:
+    points = (weights @ corners).reshape(-1, corners.shape[2])
+    placed = np.arange(len(cells))[:, None, None] * len(weights) + pieces
+    return Pieces(points, np.repeat(cells, len(weights)), placed.reshape(-1, pieces.shape[1]))
+
+
+def _grid(dim: int, size: int) -> Ints:
+    """Whole coordinates below `size`, with x running fastest."""
+    return np.array(list(product(range(size), repeat=dim)))[:, ::-1]
+
+
+def _box_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
+    """Each lattice point's weights on the corners, and the pieces."""
+    along = _grid(dim, level + 1)[:, None] / level
+    weights = np.where(_grid(dim, 2), along, 1 - along).prod(axis=2)
+    pieces = _grid(dim, level)[:, None] + _AROUND[: 2**dim, :dim]
+    return weights, pieces @ (level + 1) ** np.arange(dim)
+
+
+def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
+    """Freudenthal's subdivision: the paths across the cubes of a grid that keep x >= y >= z."""
+    grid = _grid(dim, level + 1)
+    inside = (np.diff(grid) <= 0).all(axis=1)
+    steps = np.eye(dim, dtype=np.int64)
+    paths = np.array([np.cumsum([0 * steps[0], *order], axis=0) for order in permutations(steps)])
+    mirrored = _inside_out(paths.astype(float))
+    paths[mirrored, :2] = paths[mirrored, 1::-1]
+    pieces = (_grid(dim, level)[:, None, None] + paths) @ (level + 1) ** np.arange(dim)
+    pieces = pieces[inside[pieces].all(axis=2)]
+    weights = -np.diff(grid[inside] / level, prepend=1, append=0)
+    return weights, (np.cumsum(inside) - 1)[pieces]
