@@ -91,7 +91,9 @@ def _jumps(law: Law, values: Values, samples: Samples) -> list[float]:
     for index in np.flatnonzero(_unexplained(samples) > 1e-4)[:32]:
         ends = samples.variable[index : index + 2]
         for _ in range(5):
-            finer = curves.evaluate(curves.explicit(law), values, np.geomspace(*ends, 33))
+            finer = curves.evaluate(
+                curves.explicit(law), values, np.geomspace(ends[0], ends[1], 33)
+            )
             worst = np.argmax(np.nan_to_num(_unexplained(finer)))
             ends = finer.variable[worst : worst + 2]
         if _unexplained(finer)[worst] > 1e-4:
@@ -101,7 +103,7 @@ def _jumps(law: Law, values: Values, samples: Samples) -> list[float]:
 
 def _unexplained(samples: Samples) -> Floats:
     steepest = np.maximum(samples.growth[:-1], samples.growth[1:])
-    return samples.rise() - steepest * np.diff(np.log(samples.variable))
+    return np.asarray(samples.rise() - steepest * np.diff(np.log(samples.variable)))
 
 
 def constants_of(law: Law, values: Values, r: float, plateau: bool) -> Constants | None:
@@ -117,7 +119,8 @@ def constants_of(law: Law, values: Values, r: float, plateau: bool) -> Constants
 
     def log_ratio(variable: Floats) -> Floats:
         log_a, _, log_tangent = _paper_curve(law, values, variable)
-        return log_tangent - (r - 2) / r * np.logaddexp(r * np.log(degeneracy), r * log_a)
+        log_frame: Floats = np.logaddexp(r * np.log(degeneracy), r * log_a)
+        return log_tangent - (r - 2) / r * log_frame
 
     grid = np.union1d(_WIDE[first : last + 1], curves.sample(law, values).variable)
     least = np.exp(-_greatest(lambda variable: -log_ratio(variable), grid))

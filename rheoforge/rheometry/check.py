@@ -45,6 +45,7 @@ def check_law(law: Fluid | Law | str, values: Mapping[Any, float] | None = None)
         report["reasons"].append(
             "the theorem that gives the constants needs a stress parallel to the strain rate"
         )
+        report["notes"].append("the exponent is that of planar shear and extension")
     if report["reasons"] or report["sigma_hc"]:
         report["within_theory"] = not report["reasons"]
     if report["exponent"] and report["monotone"] is not False:

@@ -155,7 +155,8 @@ def rates_of(law: Law, values: Values, found: Range) -> Range:
     """The shear rates that a range of the law's own variable covers."""
     if law.form != "shear_rate":
         return found
-    stress = np.geomspace(*np.clip(found, _GRID[0], _GRID[-1]), 65)
+    low, high = np.clip(found, _GRID[0], _GRID[-1])
+    stress = np.geomspace(low, high, 65)
     rate = np.nan_to_num(stress * evaluate(explicit(law), values, stress).ratio)
     return 0.0 if math.isinf(found[1]) else max(float(rate.min()), 0.0), float(rate.max())
 

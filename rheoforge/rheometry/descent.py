@@ -72,7 +72,8 @@ class LeastSquares:
         scale = np.sqrt(diagonal)
         normal = normal / scale[:, :, None] / scale[:, None, :]
         step: Floats = -np.linalg.solve(normal, (gradient / scale)[..., None])[..., 0] / scale
-        return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
+        return step
 
     def profile(
         self, start: Floats, along: Ints, direction: Floats, least: float, rise: float
@@ -85,7 +86,7 @@ class LeastSquares:
         frozen = along[:, None] == np.arange(start.shape[1])
         origin = start[rows, along]
         room = np.where(direction > 0, self.upper[along] - origin, origin - self.lower[along])
-        room = np.minimum(room, _REACH)
+        room = np.minimum(room, _REACH + np.maximum(-direction * origin, 0.0))
         distance, drift = self._linear_guess(start, along, rise)
         drift *= direction[:, None]
         # A bracket in the distance moved. The height, sqrt(cost - least), is nearly linear in it.

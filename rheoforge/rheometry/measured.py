@@ -292,7 +292,7 @@ def _curve(
     values = {kind: v for kind, v in values.items() if np.any(np.nan_to_num(v) != 0)}
     if len(values) < 2:
         empty = next(column for kind, column in group.items() if kind not in values)
-        raise _NoPoints(f"column {empty.index + 1}, the {empty.kind}, holds no values")
+        raise _NoPoints(_why_empty(rows, empty))
     units = {kind: group[kind].unit() for kind in values}
     with np.errstate(all="ignore"):
         values = {kind: v * (units[kind] or ("", 1.0))[1] for kind, v in values.items()}
@@ -321,6 +321,14 @@ def _curve(
     return FlowCurve(
         rate[usable], stress[usable], name, tuple(notes), (warning,) * bool(skipped), in_si
     )
+
+
+def _why_empty(rows: list[Row], column: Column) -> str:
+    message = f"column {column.index + 1}, the {column.kind}, holds no values"
+    for row in rows:
+        if (cell := row[column.index]) in _words(row):
+            return f"{message}: line {row.line} has {cell!r:.40}; a unit belongs in the heading"
+    return message
 
 
 def _numbers(rows: list[Row], column: Column, mark: str | None) -> Floats:

@@ -27,7 +27,7 @@ def example_values(subject: Subject) -> dict[str, float]:
     random = np.random.default_rng(0)
     trials = [subject.trial_values(random) for _ in range(40)]
 
-    def merit(values: Values) -> tuple[bool, bool, bool]:
+    def merit(values: Values) -> tuple[Any, ...]:
         samples = curves.evaluate(subject.law, values, np.logspace(-6, 6, 49))
         return samples.valid.all(), (samples.growth > 0).all(), samples.growth[32] < 0.8
 

@@ -1,4 +1,4 @@
-"""What can be proved of a law from its formula, for every value that its unknown inputs may take."""
+"""What can be proved of a law from its formula, for all values of its unknown inputs."""
 
 from __future__ import annotations
 

@@ -109,6 +109,17 @@ def test_a_fluid_that_varies_is_checked_for_all_values_or_at_a_point():
     assert rf.check_law(fluid, {"x": 2})["mu"] == 3
 
 
+def test_a_tensor_law_is_sampled_over_directions():
+    report = rf.check_law("potential=trace(D*D)^0.7")
+    assert (report["monotone"], report["exponent"]) == (True, pytest.approx(1.4))
+    # Planar flows never feel the second term. In uniaxial flow at gdot = sqrt(3) e, the tangent
+    # has the eigenvalue 2 - 0.3 e, which vanishes at gdot = 11.5.
+    report = rf.check_law("stress=2*D + 0.3*D*D")
+    assert report["monotone"] is False
+    assert report["falling"][0][0] == pytest.approx(20 / math.sqrt(3), rel=0.5)
+    assert rf.check_law("stress=2*D + 0.3*D*D/(1 + gdot)")["monotone"] is True
+
+
 def test_a_table():
     report = rf.check_law(rf.Law.from_table([1, 10, 100], stresses=[1, 10, 10**1.5]))
     assert (report["monotone"], report["exponent"], report["within_theory"]) == (True, 1.5, True)

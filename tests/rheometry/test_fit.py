@@ -97,6 +97,13 @@ def test_parameters_that_act_only_together():
     assert known.parameters["B"] == pytest.approx(20 / np.exp(2), rel=0.02)
 
 
+def test_a_parameter_on_the_end_of_its_range_has_an_upper_limit():
+    stress = noisy(20 * RATE**0.4, 1) * np.where(RATE < 0.05, 0.9, 1)
+    result = rf.fit({"rate": RATE, "stress": stress}, "shear_stress=τ0 + K*gdot^n")
+    assert result.parameters["τ0"] == result.intervals["τ0"][0] == 0
+    assert 0 < result.intervals["τ0"][1] < 0.2 * stress[0]
+
+
 def test_a_law_that_does_not_suit_the_data_is_warned_of():
     warnings = " ".join(rf.fit({"rate": RATE, "viscosity": melt()}, "power-law").warnings)
     assert "try another law" in warnings
