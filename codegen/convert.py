@@ -117,6 +117,9 @@ def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
         fits = len(first) <= 3 and all(len(row) == len(first[0]) <= 3 for row in first)
         flat = not any(_is_matrix(entry) for row in first for entry in row)
         return sp.ImmutableMatrix(first) if fits and flat else None
+    if op == "director" and not any(map(_is_matrix, args)):
+        direction, square = sp.ImmutableMatrix([*args, 0][:3]), sum(part**2 for part in args)
+        return None if square == 0 else direction * direction.T / square
     if op == "eye":
         return sp.ImmutableMatrix(sp.eye(3)) if first == 3 else None
     if op in ("+", "*"):

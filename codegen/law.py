@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,10 +12,13 @@ import jinja2
 
 from rheoforge import templates
 from rheoforge.errors import InputError
+from rheoforge.syntax import unparse
 
 if TYPE_CHECKING:
     from rheoforge.formula import Formula
     from rheoforge.law import Law
+
+_UNSAFE = re.compile(r"[^A-Za-z0-9_ +\-*/^().,=\[\]]")
 
 
 def law_source(law: Law, by: Sequence[str]) -> str:
@@ -27,12 +32,21 @@ def law_source(law: Law, by: Sequence[str]) -> str:
         raise InputError("the law is nested too deeply") from None
     return render(
         "law.c.j2",
-        form=law.form,
+        inverted=law.form == "shear_rate",
+        summary=_summary(law, law.parsed),
         inputs=len(law.inputs),
         parameters=len(law.parameters),
         derivatives=len(by),
         routines=routines,
     )
+
+
+def _summary(law: Law, formula: Formula) -> list[str]:
+    """The formula and its inputs, in characters that can neither end nor continue a // comment."""
+    inputs = ", ".join(f"in[{index}]={name}" for index, name in enumerate(law.inputs))
+    texts = (f"{law.form} = {unparse(formula.tree)}", inputs)
+    plain = (_UNSAFE.sub(lambda found: f"<U+{ord(found[0]):04X}>", text) for text in texts)
+    return [line for text in plain for line in textwrap.wrap(text, 96, break_on_hyphens=False)]
 
 
 def _routines(law: Law, formula: Formula, by: Sequence[str]) -> dict[str, Any]:

@@ -43,14 +43,22 @@ def generator_fingerprint() -> str:
 
 def law_files(law: Law, *, every_derivative: bool = False) -> dict[str, str]:
     """The C of a law, by file name. A solve needs no derivative but the one by the pressure."""
-    by = [name for name in law.inputs if every_derivative or name == "p"]
+    if law.name and not every_derivative:
+        from rheoforge.catalogue import laws
 
-    def generate() -> str:
-        from rheoforge.codegen.law import law_source
+        if law.name in laws and laws[law.name].identity() == law.identity():
+            return _with_headers("law", template_text(_shipped_name(law), "generated"))
+    key = repr((law.identity(), every_derivative))
+    return _files("law", key, lambda: _law_source(law, every_derivative))
 
-        return law_source(law, by)
 
-    return _files("law", repr((law.identity(), by)), generate)
+def shipped_files() -> dict[str, str]:
+    """What belongs in generated/, by file name, derived afresh."""
+    from rheoforge.catalogue import laws
+    from rheoforge.codegen.reference import reference_headers
+
+    sources = {_shipped_name(law): _law_source(law, False) for law in laws.values()}
+    return sources | reference_headers()
 
 
 def law_kernel(law: Law) -> LawKernel:
@@ -85,7 +93,20 @@ def derivative_kernel(
 
 
 def _files(name: str, key: str, generate: Callable[[], str]) -> dict[str, str]:
-    source = cached_text(name, key + generator_fingerprint(), generate)
+    return _with_headers(name, cached_text(name, key + generator_fingerprint(), generate))
+
+
+def _law_source(law: Law, every_derivative: bool) -> str:
+    from rheoforge.codegen.law import law_source
+
+    return law_source(law, [name for name in law.inputs if every_derivative or name == "p"])
+
+
+def _shipped_name(law: Law) -> str:
+    return f"law_{law.name}.c".replace("-", "_")
+
+
+def _with_headers(name: str, source: str) -> dict[str, str]:
     return {f"{name}.c": source} | {Path(path).name: template_text(path) for path in _HEADERS}
 
 

@@ -58,7 +58,7 @@ class Law:
 
     @classmethod
     def friction(cls, formula: Any) -> Law:
-        """A wall's slip coefficient as a function of `speed`, which its kernel takes as the rate."""
+        """A wall's slip coefficient as a function of `speed`, which is its kernel's rate."""
         return cls._of_form("friction", formula)
 
     @classmethod

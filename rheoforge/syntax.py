@@ -34,7 +34,7 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
     **dict.fromkeys(["log", "Heaviside"], (1, 2)),
     **dict.fromkeys(["Min", "Max", "And", "Or", "Piecewise"], (1, math.inf)),
 }
-MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose")
+MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose", "director")
 _ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow"}
 _BINDING = {"|": 1, "or": 1, "&": 2, "and": 2, **dict.fromkeys(COMPARISONS, 3)}
 _BINDING |= {"+": 4, "-": 4, "*": 5, "/": 5, "^": 7, "**": 7}
@@ -200,6 +200,10 @@ class Parser:
     def call(self, function: str) -> Node:
         if function == "Piecewise":
             return self.piecewise()
+        if self.matrices and function == "director":
+            if len(components := self.arguments(")")) not in (2, 3):
+                self.fail("director takes the 2 or 3 components of a direction")
+            return self.node(function, *components)
         if self.matrices and function in MATRIX_FUNCTIONS:
             argument = self.rows() if function == "Matrix" else self.expression()
             self.expect(")")
