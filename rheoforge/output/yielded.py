@@ -80,8 +80,11 @@ def _plateau(fluid: Fluid, inputs: Mapping[str, Any]) -> float | None:
 def _threshold(fluid: Fluid, inputs: Mapping[str, Any], gauge: str | float) -> Floats:
     kernel = fluid.law.kernel()
     if isinstance(gauge, str):
-        greatest = _RATES[-1] * kernel.evaluate(_RATES[-1], inputs)[0]
-        return np.where(greatest < inputs[gauge] / _NEAR_CAP, _NEAR_CAP * greatest, inputs[gauge])
+        # Near rest, a Bingham fluid feels its yield stress; a rock that it only caps does not.
+        doubled = {**inputs, gauge: 2 * inputs[gauge]}
+        at_rest = [kernel.evaluate(_RATES[0], values)[0] for values in (inputs, doubled)]
+        share = np.where(at_rest[1] < 1.001 * at_rest[0], _NEAR_CAP, 1.0)
+        return np.asarray(share * inputs[gauge])
     viscosity, slope = kernel.evaluate(gauge, inputs)
     # The tangent there meets the axis of stress at the yield stress.
     return np.where(1 + slope < 2 * _FLAT, -slope * viscosity * gauge, 0.0)

@@ -1,0 +1,104 @@
+"""A 2D mesh, or a plane through a 3D one, as a grid of pixels that hold the solution's values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rheoforge.arrays import Floats, owners
+from rheoforge.errors import InputError, located
+from rheoforge.output.fields import Fields, anywhere, every_field
+from rheoforge.quantity import finite_number
+from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.solution import Solution
+
+AXES = "xyz"
+_PIXELS = {2: 160_000, 3: 50_000}
+_WIDEST = 5.0  # a more slender view is stretched to this ratio of its sides
+
+
+class Plane(NamedTuple):
+    axis: int
+    position: float
+
+    def __str__(self) -> str:
+        return f"{AXES[self.axis]} = {self.position:.4g}"
+
+
+class Raster(NamedTuple):
+    plane: Plane | None
+    axes: list[int]  # the coordinates that run across and up
+    across: Floats
+    up: Floats
+    ratio: float  # of the picture's width to its height
+    outline: Floats  # (n, 2, 2), segments of the boundary
+    fields: Fields  # each (up, across, ...), NaN outside the mesh
+
+
+def planes_of(mesh: Mesh, given: Mapping[str, float | None]) -> list[Plane | None]:
+    """The planes asked for, by axis name; failing that, a telling one normal to each axis."""
+    chosen = {name: position for name, position in given.items() if position is not None}
+    if mesh.dimension == 2:
+        if chosen:
+            raise InputError("only a 3D solution is drawn in slices")
+        return [None]
+    planes: list[Plane | None] = []
+    for name, position in chosen.items():
+        with located(name):
+            planes.append(Plane(AXES.index(name), finite_number(position)))
+    return planes or [_widest_plane(mesh, axis) for axis in (2, 1, 0)]
+
+
+def rasterise(solution: Solution, plane: Plane | None) -> Raster:
+    mesh = solution.mesh
+    axes = [axis for axis in range(mesh.dimension) if plane is None or axis != plane.axis]
+    outline = _outline(mesh, plane)[:, :, axes]
+    if not len(outline) or not np.ptp(outline, axis=(0, 1)).all():
+        raise InputError(f"the plane {plane} does not cut the mesh")
+    low, high = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
+    ratio = float(np.clip((high[0] - low[0]) / (high[1] - low[1]), 1 / _WIDEST, _WIDEST))
+    counts = [int((_PIXELS[mesh.dimension] * ratio**power) ** 0.5) for power in (1, -1)]
+    across, up = (low[i] + (np.arange(n) + 0.5) / n * (high - low)[i] for i, n in enumerate(counts))
+    points = np.full((len(up), len(across), mesh.dimension), plane.position if plane else 0.0)
+    points[:, :, axes[0]], points[:, :, axes[1]] = across, up[:, None]
+    flat = anywhere(mesh, points.reshape(-1, mesh.dimension), partial(every_field, solution))
+    fields = {name: a.reshape(*points.shape[:2], *a.shape[1:]) for name, a in flat.items()}
+    return Raster(plane, axes, across, up, ratio, outline, fields)
+
+
+def _widest_plane(mesh: Mesh, axis: int) -> Plane:
+    """Of the planes that cut nearly the greatest area, the one nearest to the middle."""
+    ends = mesh.points[:, axis][mesh.cell_simplices]
+    first = mesh.cell_simplex_start[:-1]
+    low = np.minimum.reduceat(ends.min(axis=1), first)
+    high = np.maximum.reduceat(ends.max(axis=1), first)
+    offsets = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
+    positions = (low.min() + high.max()) / 2 + offsets * (high.max() - low.min())
+    positions = np.clip(positions, low.min(), high.max())
+    sections = mesh.cell_measures / (high - low)
+    cut = ((low <= at) & (at < high) for at in positions)
+    areas = np.array([sections[cells].sum() for cells in cut])
+    return Plane(axis, float(positions[np.argmax(areas >= 0.8 * areas.max())]))
+
+
+def _outline(mesh: Mesh, plane: Plane | None) -> Floats:
+    outer = mesh.face_cells[owners(mesh.face_simplex_start), 1] < 0
+    corners: Floats = mesh.points[mesh.face_simplices[outer]]
+    if plane is None:
+        return corners
+    heights = corners[:, :, plane.axis] - plane.position
+    # A plane along a side, such as one of symmetry, is moved just inside it.
+    margin = 1e-9 * np.ptp(heights)
+    heights += margin if abs(heights.max()) <= margin else -margin
+    first, second = np.array(list(combinations(range(3), 2))).T
+    face, edge = np.nonzero((heights[:, first] > 0) != (heights[:, second] > 0))
+    below, above = heights[face, first[edge]], heights[face, second[edge]]
+    start, end = corners[face, first[edge]], corners[face, second[edge]]
+    crossings: Floats = start + (below / (below - above))[:, None] * (end - start)
+    return crossings.reshape(-1, 2, 3)
