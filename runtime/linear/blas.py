@@ -10,7 +10,7 @@ import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
@@ -53,6 +53,12 @@ def find_blas() -> Blas | None:
             except (AttributeError, ImportError, KeyError, OSError):
                 continue
     return None
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """BLAS's threads spin after a call, and their number changes its rounding."""
+    blas = find_blas()
+    return blas.single_threaded() if blas else nullcontext()
 
 
 def from_numpy() -> Blas:

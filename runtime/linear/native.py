@@ -1,4 +1,4 @@
-"""The C libraries of the direct solver."""
+"""The C libraries of the linear solvers."""
 
 from __future__ import annotations
 
@@ -17,3 +17,14 @@ def cholesky_library(block: int) -> Library:
     files = {name: template_text(f"linear/{name}") for name in names}
     declarations = files["ordering.h"] + files["cholesky.h"]
     return load_library("cholesky", files, declarations, (f"-DBLOCK={block:d}",))
+
+
+def blocks_library(fine: int, coarse: int) -> Library:
+    files = {name: template_text(f"linear/{name}") for name in ("blocks.h", "blocks.c")}
+    flags = (f"-DFINE={fine:d}", f"-DCOARSE={coarse:d}")
+    return load_library("blocks", files, files["blocks.h"], flags)
+
+
+def basis_library() -> Library:
+    files = {name: template_text(f"linear/{name}") for name in ("basis.h", "basis.c")}
+    return load_library("basis", files, files["basis.h"])

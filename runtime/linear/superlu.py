@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
 
@@ -20,10 +20,7 @@ def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> 
 
     block, size = pattern.block, pattern.block * pattern.n_nodes
     nodes = pattern.slot_nodes if position is None else position[pattern.slot_nodes]
-    first = pattern.slot_start[owners(pattern.slot_start)]
-    pair_start = starts(np.arange(len(nodes)) - first + 1)
-    i = owners(pair_start)
-    j = first[i] + np.arange(len(i)) - pair_start[i]
+    i, j = pattern.slot_pairs()
     blocks = values.reshape(-1, block, block) * np.where(i == j, 0.5, 1.0)[:, None, None]
     rows, columns = np.broadcast_arrays(
         block * nodes[i, None, None] + np.arange(block)[:, None],

@@ -18,7 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, starts
+from rheoforge.arrays import Bools, Floats, Ints, owners, starts
 
 
 class NotPositiveDefinite(Exception):
@@ -79,6 +79,13 @@ class Pattern:
         """
         counts = np.diff(self.slot_start)
         return starts(counts * (counts + 1) // 2 * self.block**2)
+
+    def slot_pairs(self) -> tuple[Ints, Ints]:
+        """The slots i >= j of each block in `values`."""
+        first = self.slot_start[owners(self.slot_start)]
+        pair_start = starts(np.arange(len(first)) - first + 1)
+        i = owners(pair_start)
+        return i, first[i] + np.arange(len(i)) - pair_start[i]
 
 
 class Backend(Protocol):

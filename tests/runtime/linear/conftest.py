@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from rheoforge.arrays import starts
-from rheoforge.runtime.linear.system import Pattern, Reassemble
+from rheoforge.arrays import owners, starts, take_rows
+from rheoforge.runtime.linear.system import Embedding, Pattern, Reassemble
 
 
 @dataclass
@@ -71,6 +71,25 @@ class System:
         return np.sqrt(u.ravel() @ self.operators()[0] @ u.ravel())
 
 
+def _embedding(mesh, free):
+    """A face's one velocity is the mean over its corners."""
+    start, entries = take_rows(mesh.face_start, np.flatnonzero(free))
+    fixed = np.zeros(len(mesh.points), bool)
+    fixed[mesh.face_points[~free[owners(mesh.face_start)]]] = True
+    shares = 1 / np.diff(start)[owners(start), None]
+    classes = np.arange(len(fixed))
+    return Embedding(
+        mesh.points,
+        start,
+        mesh.face_points[entries],
+        shares,
+        fixed,
+        classes,
+        np.empty(0, int),
+        np.empty((0, 1, 1)),
+    )
+
+
 def _stokes(mesh, viscosity=1.0, open_sides=()):
     """A scheme with one velocity on each face, and the Laplacian for its viscous term."""
     dim = mesh.dimension
@@ -99,6 +118,7 @@ def _stokes(mesh, viscosity=1.0, open_sides=()):
         np.concatenate(rows),
         mesh.cell_centres,
         np.full(mesh.n_cells, -1 if open_sides else 0),
+        lambda: _embedding(mesh, free),
     )
     return System(pattern, matrices, viscosity / mesh.cell_measures)
 

@@ -1,0 +1,214 @@
+"""Block-sparse matrices and prolongations, on the kernels of `templates/linear/blocks.h`."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array
+
+from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.runtime.linear.chunks import chunk_rows, rivals, sweep_positions
+from rheoforge.runtime.linear.native import blocks_library
+from rheoforge.runtime.native.library import Library, Struct
+from rheoforge.runtime.native.threads import over_ranges, thread_count, together
+
+# Reading fewer numbers than this takes no longer than waking a thread.
+_ENTRIES_FOR_A_THREAD = 150_000
+
+
+def _padded(count: int, rows: int, columns: int) -> Floats:
+    return np.zeros(count * rows * columns + 4)[:-4].reshape(count, rows, columns)
+
+
+def _grain(n_rows: int, entries: int) -> int:
+    return n_rows * _ENTRIES_FOR_A_THREAD // max(entries, 1) + 1
+
+
+class BlockMatrix:
+    """A symmetric sum of blocks. It renumbers the nodes: node i becomes `position[i]`.
+
+    Source block k lies at (rows[k], columns[k]), and its transpose at the mirrored place, unless
+    `whole[k]`. Every node needs a diagonal block. `coarse_block` is that of the next level.
+    """
+
+    def __init__(
+        self,
+        block: int,
+        coarse_block: int,
+        places: Floats,
+        rows: Ints,
+        columns: Ints,
+        whole: Any = False,
+    ) -> None:
+        self.block, self.n_rows = block, len(places)
+        self.library = blocks_library(block, coarse_block)
+        size = chunk_rows(self.n_rows, len(rows) * block**2)
+        self.position = sweep_positions(places, rows, columns, size)
+        self.places = np.empty_like(places)
+        self.places[self.position] = places
+
+        rows, columns = self.position[rows], self.position[columns]
+        twice = np.flatnonzero((rows == columns) & ~np.asarray(whole))
+        sources = np.r_[2 * np.arange(len(rows)) + (rows < columns), 2 * twice + 1]
+        keys = np.maximum(rows, columns) * self.n_rows + np.minimum(rows, columns)
+        keys = np.r_[keys, keys[twice]]
+        order = np.argsort(keys, kind="stable")
+        keys, self._sources = keys[order], sources[order]
+        self._source_start = np.flatnonzero(np.diff(keys, prepend=-1, append=-1))
+        rows, columns = np.divmod(keys[self._source_start[:-1]], max(self.n_rows, 1))
+        self.start = starts(np.bincount(rows, minlength=self.n_rows))
+        self.columns = columns.astype(np.int32)
+        self.blocks = _padded(len(columns), block, block)
+
+        self._n_chunks = -(-self.n_rows // size)
+        rival_start, others = rivals(rows // size, columns // size, self._n_chunks)
+        self.struct = Struct(
+            self.library,
+            "Matrix",
+            n_rows=self.n_rows,
+            start=self.start,
+            columns=self.columns,
+            blocks=self.blocks,
+            n_chunks=self._n_chunks,
+            chunk_rows=size,
+            rival_start=rival_start,
+            rivals=others,
+        )
+
+    def _over_rows(self, function: str, *arguments: Any) -> list[Any]:
+        return over_ranges(
+            lambda first, last: self.library.call(function, first, last, self.struct, *arguments),
+            self.n_rows,
+            _grain(self.n_rows, self.blocks.size),
+        )
+
+    def collect(self, values: Floats) -> None:
+        """Sum the source blocks."""
+        self._over_rows("blocks_collect", self._source_start, self._sources, values)
+
+    def diagonal(self) -> Floats:
+        """(n_rows, block)."""
+        return np.asarray(np.einsum("kii->ki", self.blocks)[self.start[1:] - 1])
+
+    def graph(self) -> csr_array[Any]:
+        """True at each stored block."""
+        entries = np.ones(len(self.columns), bool)
+        return csr_array((entries, self.columns, self.start), (self.n_rows, self.n_rows))
+
+    def to_scipy(self) -> bsr_array[Any]:
+        """Both triangles. Call it before `invert`."""
+        blocks = self.blocks.copy()
+        blocks[self.start[1:] - 1] /= 2
+        size = self.n_rows * self.block
+        half = bsr_array((blocks, self.columns, self.start), (size, size))
+        return bsr_array(half + half.T)
+
+    def invert(self) -> bool:
+        """Prepare for sweeps, by inverting the diagonal blocks. False unless all are definite."""
+        return not sum(self._over_rows("blocks_invert"))
+
+    def backward(self, b: Floats, x: Floats, carried: Floats) -> None:
+        """A Gauss-Seidel sweep from any x. It leaves in `carried` what `forward` needs."""
+        carried.fill(0.0)
+        self._sweep(False, b, x, carried)
+
+    def forward(self, b: Floats, x: Floats, carried: Floats) -> None:
+        """A sweep that follows `backward`, or starts from zeros. `carried` becomes the residual."""
+        self._sweep(True, b, x, carried)
+
+    def _sweep(self, forward: bool, *vectors: Floats) -> None:
+        progress = np.zeros(self._n_chunks + 1, np.int32)
+        work = partial(self.library.call, "blocks_sweep", self.struct, forward, progress, *vectors)
+        together([work] * max(1, min(thread_count(), self._n_chunks // 16)))
+
+
+class Transfer:
+    """A prolongation whose block k, given transposed, takes coarse[k] to fine[k]."""
+
+    def __init__(self, shape: tuple[int, int], fine: Ints, coarse: Ints, blocks: Floats) -> None:
+        self.n_fine, self.n_coarse = shape
+        _, self.coarse_block, fine_block = blocks.shape
+        self._library: Library = blocks_library(fine_block, self.coarse_block)
+        order = np.argsort(fine, kind="stable")
+        fine, coarse = fine[order], coarse[order]
+        self._blocks = _padded(*blocks.shape)
+        np.take(blocks, order, axis=0, out=self._blocks, mode="clip")
+        which = np.argsort(coarse, kind="stable")
+        self.struct = Struct(
+            self._library,
+            "Transfer",
+            blocks=self._blocks,
+            fine_start=starts(np.bincount(fine, minlength=self.n_fine)),
+            coarse_start=starts(np.bincount(coarse, minlength=self.n_coarse)),
+            coarse_nodes=coarse.astype(np.int32),
+            fine_nodes=fine[which].astype(np.int32),
+            which=which.astype(np.int32),
+        )
+
+    def prolong(self, coarse: Floats, fine: Floats, base: Floats | None = None) -> None:
+        """fine = base + P coarse."""
+        self._run("blocks_prolong", self.n_fine, base, coarse, fine)
+
+    def restrict(self, fine: Floats, coarse: Floats, base: Floats | None = None) -> None:
+        """coarse = base + P^T fine."""
+        self._run("blocks_restrict", self.n_coarse, base, fine, coarse)
+
+    def _run(self, function: str, n_rows: int, *vectors: Floats | None) -> None:
+        over_ranges(
+            lambda first, last: self._library.call(function, first, last, self.struct, *vectors),
+            n_rows,
+            _grain(n_rows, self._blocks.size),
+        )
+
+
+class Coarsening:
+    """A prolongation P to the nodes of `fine`, and the matrix `coarse` = P^T A P.
+
+    The arguments are `Transfer`'s. Every coarse node, at `places`, must reach some fine one.
+    """
+
+    def __init__(
+        self,
+        fine: BlockMatrix,
+        places: Floats,
+        fine_nodes: Ints,
+        coarse_nodes: Ints,
+        blocks: Floats,
+        next_block: int,
+    ) -> None:
+        self._fine = fine
+        shape = fine.n_rows, len(places)
+        graph = csr_array((np.ones(len(blocks), bool), (fine_nodes, coarse_nodes)), shape)
+        reached = graph.T.tocsr() @ fine.graph()
+        half = reached @ graph
+        self._reach = int(np.diff(reached.indptr).max(initial=0))
+        start, columns = half.indptr.astype(np.int64), half.indices.astype(np.int64)
+        self.coarse = BlockMatrix(blocks.shape[1], next_block, places, owners(start), columns)
+        position = self.coarse.position
+        self.transfer = Transfer(shape, fine_nodes, position[coarse_nodes], blocks)
+        # The kernel works in the new numbering, but puts each row where `coarse` expects it.
+        order = np.argsort(position)
+        self._rows = np.stack([start[order], start[order + 1]], axis=1)
+        self._columns = position[columns].astype(np.int32)
+
+    def restricted(self, fine: Floats) -> Floats:
+        coarse = np.empty(self.coarse.n_rows * self.coarse.block)
+        self.transfer.restrict(fine, coarse)
+        return coarse
+
+    def update(self) -> None:
+        """Compute `coarse` from the fine matrix, which must not be inverted yet."""
+        fine, coarse = self._fine, self.coarse
+        half = np.empty((len(self._columns), coarse.block, coarse.block))
+
+        def rows(first: int, last: int) -> None:
+            marks = np.full(fine.n_rows + coarse.n_rows, -1, np.int32)
+            reached = np.empty(self._reach, np.int32)
+            work = np.empty((self._reach, coarse.block, fine.block))
+            operands = fine.struct, self.transfer.struct, self._rows, self._columns
+            fine.library.call("blocks_coarsen", first, last, *operands, half, marks, reached, work)
+
+        over_ranges(rows, coarse.n_rows, _grain(coarse.n_rows, 10 * fine.blocks.size))
+        coarse.collect(half)

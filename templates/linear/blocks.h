@@ -1,0 +1,49 @@
+/* One level of a multigrid. Compile with FINE and COARSE, the unknowns on each node of this level
+   and of the next. Kernels read whole vectors of 4, so every array of blocks ends with 4 spare,
+   finite doubles. */
+
+/* The lower triangle of a symmetric matrix, in row-major blocks. A row ends with its diagonal
+   block, which `blocks_invert` replaces by its inverse. */
+typedef struct {
+    int64_t n_rows;
+    const int64_t *start;   /* (n_rows + 1) */
+    const int32_t *columns; /* (n_blocks) */
+    double *blocks;         /* (n_blocks, FINE, FINE) */
+    /* A sweep goes by chunks of rows. Two chunks are rivals if they touch the same unknowns. */
+    int64_t n_chunks, chunk_rows;
+    const int64_t *rival_start, *rivals;
+} Matrix;
+
+/* A prolongation P, listed both by fine nodes and by coarse ones. */
+typedef struct {
+    const double *blocks; /* (n_blocks, COARSE, FINE), transposed, in the order of fine nodes */
+    const int64_t *fine_start, *coarse_start;
+    const int32_t *coarse_nodes;       /* of each block */
+    const int32_t *fine_nodes, *which; /* in the order of coarse nodes: the block, and its node */
+} Transfer;
+
+/* Block k of rows first..last-1 becomes the sum of its sources. A source is twice a block's number
+   in `values`, plus 1 to transpose it. */
+void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t *source_start,
+                    const int64_t *sources, const double *values);
+/* Returns how many pivots were not positive. Their unknowns are left out of the inverse. */
+int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a);
+
+/* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. Zero
+   `progress` (n_chunks + 1) before each sweep. With U the strict upper triangle, a backward sweep
+   turns s = 0 into U x, and a forward sweep turns s = U x into the residual. */
+void blocks_sweep(const Matrix *a, int32_t forward, int32_t *progress, const double *b, double *x,
+                  double *s);
+
+/* fine = base + P coarse, and coarse = base + P^T fine. `base` may be null, or the result. */
+void blocks_prolong(int64_t first, int64_t last, const Transfer *p, const double *base,
+                    const double *coarse, double *fine);
+void blocks_restrict(int64_t first, int64_t last, const Transfer *p, const double *base,
+                     const double *fine, double *coarse);
+
+/* Rows of H = P^T (L + D / 2) P, so that P^T A P = H + H^T. `spans` has each row's first and
+   last + 1 block in `columns` and `h`. `marks` has an entry for each fine node and each coarse one,
+   all -1. For each fine node that a row reaches, `reached` has an entry and `work` a block of P. */
+void blocks_coarsen(int64_t first, int64_t last, const Matrix *a, const Transfer *p,
+                    const int64_t *spans, const int32_t *columns, double *h, int32_t *marks,
+                    int32_t *reached, double *work);
