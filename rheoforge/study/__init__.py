@@ -1,0 +1,1 @@
+"""Refinement studies: how the errors and outputs of one problem change from mesh to mesh."""
