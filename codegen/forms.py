@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build
+from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build, power
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
 from rheoforge.errors import InputError
@@ -18,7 +18,7 @@ from rheoforge.syntax import STRAIN_NAMES
 if TYPE_CHECKING:
     from rheoforge.law import Law
 
-# The shear rate, or for the form shear_rate the shear stress.
+# The shear rate, or in a law that is inverted the shear stress.
 VARIABLE = sp.Symbol("variable")
 STRAIN = sp.symbols("strain:6")
 _ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -27,11 +27,12 @@ _MANDEL = (1, 1, 1, sp.sqrt(2), sp.sqrt(2), sp.sqrt(2))
 
 @dataclass(frozen=True)
 class Reduced:
-    """`curve` is the viscosity, or for the form shear_rate its inverse. Stresses are Mandel's."""
+    """`curve` is the viscosity, or if `inverted` rate / stress. Stresses are Mandel's."""
 
     inputs: tuple[Expr, ...]
     curve: Expr
     stresses: tuple[Expr, ...] = ()
+    inverted: bool = False
 
 
 def reduced(law: Law, formula: Formula) -> Reduced:
@@ -54,17 +55,31 @@ def reduced(law: Law, formula: Formula) -> Reduced:
         potential = _with_rate(given)
         viscosity = _curve("potential", potential)
         stresses = [differentiated(potential, e) + 2 * viscosity * e for e in STRAIN]
-    else:
+    elif law.form != "shear_rate":
         return Reduced(inputs, _curve(law.form, given))
-    stable = tuple(map(without_cancellation, stresses))
+    elif (viscosity := _inverse_power_law(given)) is not None:
+        return Reduced(inputs, viscosity)
+    else:
+        return Reduced(inputs, _curve(law.form, given), inverted=True)
+    stable = without_cancellation(sp.Tuple(*stresses), VARIABLE).args
     return Reduced(inputs, _effective_viscosity(stable), stable)
 
 
 def _curve(form: str, given: Expr) -> Expr:
     if form == "potential":
         given = differentiated(given, VARIABLE)
-    curve = without_cancellation(given)
+    curve = without_cancellation(given, VARIABLE)
     return curve if form in ("viscosity", "friction") else divided(curve, VARIABLE)
+
+
+def _inverse_power_law(rate: Expr) -> Expr | None:
+    """The viscosity, if the rate is A tau^n or A (tau/B)^n, which need no iteration."""
+    factor, rest = rate.as_independent(VARIABLE, as_Add=False)
+    base, exponent = rest.as_base_exp()
+    scale, stress = base.as_independent(VARIABLE, as_Add=False)
+    if stress != VARIABLE or exponent.has(VARIABLE):
+        return None
+    return power(VARIABLE / factor, 1 / exponent) / (scale * VARIABLE)
 
 
 def _strain_names(entries: list[Expr]) -> dict[str, Expr]:

@@ -15,6 +15,7 @@ from rheoforge.errors import InputError
 from rheoforge.syntax import unparse
 
 if TYPE_CHECKING:
+    from rheoforge.codegen.forms import Reduced
     from rheoforge.formula import Formula
     from rheoforge.law import Law
 
@@ -25,14 +26,17 @@ def law_source(law: Law, by: Sequence[str]) -> str:
     """One translation unit, which also gives the derivatives by the inputs named in `by`."""
     if law.table:
         return render("table.c.j2", pieces=law.table.pieces().tolist())
+    from rheoforge.codegen.forms import reduced
+
     assert law.parsed is not None
     try:
-        routines = _routines(law, law.parsed, by)
+        parts = reduced(law, law.parsed)
+        routines = _routines(law, parts, by)
     except RecursionError:
         raise InputError("the law is nested too deeply") from None
     return render(
         "law.c.j2",
-        inverted=law.form == "shear_rate",
+        inverted=parts.inverted,
         summary=_summary(law, law.parsed),
         inputs=len(law.inputs),
         parameters=len(law.parameters),
@@ -49,12 +53,11 @@ def _summary(law: Law, formula: Formula) -> list[str]:
     return [line for text in plain for line in textwrap.wrap(text, 96, break_on_hyphens=False)]
 
 
-def _routines(law: Law, formula: Formula, by: Sequence[str]) -> dict[str, Any]:
-    from rheoforge.codegen.forms import STRAIN, VARIABLE, reduced
+def _routines(law: Law, parts: Reduced, by: Sequence[str]) -> dict[str, Any]:
+    from rheoforge.codegen.forms import STRAIN, VARIABLE
     from rheoforge.codegen.printing import routine
     from rheoforge.codegen.program import Program
 
-    parts = reduced(law, formula)
     program = Program(parts.inputs[: len(law.parameters)])
     wanted = [parts.inputs[law.inputs.index(name)] for name in by]
     results = [program.value(parts.curve), program.log_slope(parts.curve, VARIABLE)]

@@ -3,26 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cache
 from typing import NamedTuple
 
 import sympy as sp
 
 from rheoforge.codegen.convert import Expr
 from rheoforge.codegen.operations import branches_of, call, name_of, partial, select
+from rheoforge.codegen.series import VANISHING, excess
 
 _ZERO = sp.S.Zero
-# These vanish like their argument. Each has the SymPy function whose Taylor terms it shares.
-_VANISHING = {
-    "expm1": sp.exp,
-    "log1p": sp.log,
-    **{
-        name: getattr(sp, name)
-        for name in ("sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf")
-    },
-}
-_SERIES_RADIUS = sp.Rational(1, 16)
-_SERIES_ORDER = 12
 _LARGEST_UNROLLED = 32
 
 
@@ -148,9 +137,10 @@ class Program:
         relative, absolute = parts[0]
         if name == "log":
             return Change(absolute=relative + self._chain(absolute, 1 / args[0]))
-        if name in (*_VANISHING, "magnitude"):
-            if name in _VANISHING and relative != 0:
-                relative += self._chain(relative, _excess(expression))
+        # A relative part that can grow without bound would cancel against its excess.
+        if name == "magnitude" or (name in VANISHING and relative.free_symbols <= self.steady):
+            if name in VANISHING and relative != 0:
+                relative += self._chain(relative, excess(expression))
             return Change(relative, self._chain(absolute, partial(expression, 0)))
         terms = [
             self._chain(self._total(argument, part), partial(expression, index))
@@ -165,30 +155,3 @@ class Program:
         if of_base.absolute == 0 or (exponent.is_Integer and exponent > 0):
             return Change(relative, self._chain(of_base.absolute, partial(expression, 0)))
         return Change(relative, call("power_change", of_base.absolute, base, exponent, expression))
-
-
-def _excess(function: Expr) -> Expr:
-    """u f'(u) / f(u) - 1 for a function that vanishes like u: by its series where that cancels."""
-    u = function.args[0]
-    coefficients = _excess_series(name_of(function))
-    step = u
-    if not any(coefficients[::2]):
-        coefficients, step = coefficients[1::2], u**2
-    series = _ZERO
-    for coefficient in reversed(coefficients):
-        series = sp.Mul(series + coefficient, step)
-    near = call("less", call("magnitude", u), _SERIES_RADIUS)
-    return select(near, series, u * partial(function, 0) / function - 1)
-
-
-@cache
-def _excess_series(name: str) -> tuple[Expr, ...]:
-    """The coefficients of u, u^2, ... in u g'(u) / g(u), where g = f(u) / u."""
-    u = sp.Symbol("u")
-    first = 0 if name == "log1p" else 1
-    terms = [_VANISHING[name].taylor_term(n + first, u) for n in range(_SERIES_ORDER + 1)]
-    g = [sp.sympify(term / terms[0]).xreplace({u: sp.S.One}) for term in terms]
-    found = [_ZERO]
-    for n in range(1, _SERIES_ORDER + 1):
-        found.append(n * g[n] - sum(found[k] * g[n - k] for k in range(n)))
-    return tuple(found[1:])

@@ -3,7 +3,7 @@
 // shear_rate = 2*A*tau^n
 // in[0]=A, in[1]=n
 //
-// curve: at[0] is the stress; out[] is rate / stress, its log-slope, then its other derivatives.
+// curve: at[0] is the rate; out[] is the viscosity, its log-slope, then its other derivatives.
 #include "law_abi.h"
 #include "law_wide.h"
 
@@ -12,91 +12,38 @@ enum { INPUTS = 2, PARAMETERS = 2, DERIVATIVES = 0 };
 /* What depends on the parameters alone. */
 INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
-    steady[0] = 2.0 * in[0];
-    steady[1] = -1.0 + in[1];
+    const lanes t0 = inverse(in[1]);
+    steady[0] = 0.5 * inverse(in[0]);
+    steady[1] = t0;
+    steady[2] = -1.0 + t0;
 }
 
 RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_product(wide_product(wide_inverse(at[0]), wide_power(at[0], in[1])), wide_product(widen(2.0), in[0]));
-    out[0] = t0;
-    out[1] = wide_sum(widen(-1.0), in[1]);
+    const wide t0 = wide_product(at[0], wide_product(widen(0.5), wide_inverse(in[0])));
+    const wide t1 = wide_inverse(in[1]);
+    const wide t2 = wide_product(wide_inverse(at[0]), wide_power(t0, t1));
+    out[0] = t2;
+    out[1] = wide_sum(widen(-1.0), t1);
 }
 
 INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
-    const lanes t0 = inverse(at[0]) * power(at[0], in[1]) * steady[0];
+    const lanes t0 = inverse(at[0]) * power(at[0] * steady[0], steady[1]);
     out[0] = t0;
-    out[1] = steady[1];
+    out[1] = steady[2];
 
-    lanes probe = all(0);
-    for (int i = 0; i < 2; i++)
-        probe += 0 * out[i];
-    const mask failed = ~equal(probe, probe) | equal(out[0], all(0));
+    const mask failed = not_finite(2, out) | equal(out[0], all(0));
     if (any(failed))
         rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
 }
 
-/* Find the stress at which the fluid shears at `rate`, and leave in `out` the viscosity, its slope
- * and its other derivatives.
- *
- * Newton's method runs on ln rate against ln stress, so a power law takes one step from any start.
- * Every trial narrows a bracket, which is halved when a step leaves it or gains too little. */
-INLINE void invert(const lanes *in, const lanes *steady, lanes rate, lanes *out)
+INLINE int is_uniform(const int64_t *varies)
 {
-    const lanes zero = all(0), one = all(1), lowest = all(1e-290), highest = all(1e290);
-    lanes stress = one, low = zero, high = all(INFINITY), usable = zero, step = zero;
-    lanes last = all(INFINITY), before_last = last;
-    mask solved = {0}, closed = {0};
-    for (int trial = 0; trial < 300; trial++) {
-        curve(in, steady, &stress, out);
-        const lanes ratio = out[0] * (stress / rate), order = 1 + out[1];
-        const lanes miss = lanes_log(ratio);
-        step = -miss / order;
-        solved = less(magnitude(miss), all(1e-12))
-                 | (less(magnitude(step), all(1e-15)) & less(magnitude(miss), all(0.1)));
-        if (!any(~(solved | closed)))
-            break;
-
-        /* A formula may have no value below a yield stress or above a limiting one. Such a trial
-         * lies on the far side from the last usable one; until there is one, search outwards. */
-        const mask real = at_most(zero, ratio), lost = ~real & equal(usable, zero);
-        const mask above = (real & less(one, ratio)) | (~real & less(usable, stress));
-        usable = pick(real, stress, usable);
-        high = pick(above & ~lost, stress, high);
-        low = pick(~above & ~lost, stress, low);
-        closed = at_most(high, low * (1 + 1e-15)) | at_most(highest, low) | at_most(high, lowest);
-
-        const mask open_below = equal(low, zero), open_above = less(highest, high);
-        const lanes reach = all(2 << (trial < 8 ? trial : 8));
-        const lanes limited = pick(less(magnitude(step), all(200)), step, 200 * step / magnitude(step));
-        const lanes newton = stress * lanes_exp(limited);
-        const mask gains = open_below | open_above | less(2 * magnitude(step), before_last);
-        const mask trusted = gains & less(low, newton) & less(newton, high);
-        lanes next = newton, moved = magnitude(limited);
-        if (any(~(trusted | solved | closed))) {
-            const lanes outwards = stress * lanes_exp(pick(open_below, -reach, reach));
-            next = pick(open_below | open_above, outwards, root(low) * root(high));
-            next = pick(lost, all(exp2((trial % 2 ? -1 : 1) * (trial / 2 + 1))), next);
-            next = pick(trusted, newton, next);
-            moved = magnitude(lanes_log(next / stress));
-        }
-        next = pick(less(next, lowest), lowest, pick(less(highest, next), highest, next));
-        stress = pick(solved | closed, stress, next);
-        before_last = last;
-        last = moved;
-    }
-
-    /* A bracket that closes with no root holds a jump in the rate: there the stress is constant. */
-    const mask jump = ~solved & closed & less(zero, low) & at_most(high, highest);
-    const mask polish = solved & less(magnitude(step), all(1e-8));
-    const lanes viscosity = stress * (1 + pick(polish, step, zero)) / rate, order = 1 + out[1];
-    for (int i = 2; i < 2 + DERIVATIVES; i++) {
-        const lanes change = -viscosity * (out[i] / (out[0] * order));
-        out[i] = pick(jump & ~equal(change, change), zero, change);
-    }
-    out[1] = pick(jump, -one, -out[1] / order);
-    out[0] = pick(solved | jump, viscosity, all(NAN));
+    for (int i = 0; i < INPUTS; i++)
+        if (varies[i])
+            return 0;
+    return 1;
 }
 
 /* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
@@ -119,13 +66,14 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[2], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[3], out[2 + DERIVATIVES];
+    const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;
-        if (gather(inputs, varies, point, left, in))
+        if ((!uniform || point == 0) && gather(inputs, varies, point, left, in))
             prepare_curve(in, steady);
         const lanes at = load(rate + point, left);
-        invert(in, steady, at, out);
+        curve(in, steady, &at, out);
         store(viscosity + point, left, out[0]);
         store(slope + point, left, out[1]);
         for (int i = 0; i < DERIVATIVES; i++)

@@ -56,12 +56,17 @@ INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *
     out[0] = t3;
     out[1] = (t9 * t2) * inverse(t3);
 
-    lanes probe = all(0);
-    for (int i = 0; i < 2; i++)
-        probe += 0 * out[i];
-    const mask failed = ~equal(probe, probe) | equal(out[0], all(0));
+    const mask failed = not_finite(2, out) | equal(out[0], all(0));
     if (any(failed))
         rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
+}
+
+INLINE int is_uniform(const int64_t *varies)
+{
+    for (int i = 0; i < INPUTS; i++)
+        if (varies[i])
+            return 0;
+    return 1;
 }
 
 /* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
@@ -85,9 +90,10 @@ void rf_viscosity(int64_t count, const double *rate, const double *const *inputs
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
     lanes in[INPUTS + 1], steady[3], out[2 + DERIVATIVES];
+    const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;
-        if (gather(inputs, varies, point, left, in))
+        if ((!uniform || point == 0) && gather(inputs, varies, point, left, in))
             prepare_curve(in, steady);
         const lanes at = load(rate + point, left);
         curve(in, steady, &at, out);

@@ -120,6 +120,9 @@ def parse(text: str, *, matrices: bool = False, longest: int = MAX_LENGTH) -> Fo
     if len(text) > longest:
         raise InputError(f"the formula has {len(text)} characters; the limit is {longest}")
     tree = Parser(text, matrices).formula()
+    # a < b < c holds b twice, so nesting such chains doubles the work at each level.
+    if _size(tree, {}) > 2 * longest:
+        raise InputError("the formula is too large")
     with np.errstate(all="ignore"):
         _constant(tree)
     return Formula(text.strip(), tree)
@@ -134,7 +137,13 @@ def constant_value(node: Node) -> float | None:
 
 def is_sympy(value: object) -> bool:
     """Whether this is a SymPy object, found without importing SymPy."""
-    return any(kind.__module__.startswith("sympy.") for kind in type(value).__mro__)
+    return any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__)
+
+
+def _size(node: Node, sizes: dict[Node, int]) -> int:
+    if node not in sizes:
+        sizes[node] = 1 + sum(_size(argument, sizes) for argument in node.args)
+    return sizes[node]
 
 
 def _apply(node: Node, args: list[Any]) -> Any:

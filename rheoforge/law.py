@@ -105,7 +105,7 @@ class Law:
             values = {key: finite_number(value) for key, value in self._own(defaults).items()}
         with located("ranges"):
             limits = {key: _interval(value) for key, value in self._own(ranges).items()}
-        self.defaults: Mapping[str, float] = MappingProxyType(values)
+        self.defaults: Mapping[str, Any] = MappingProxyType(values)
         self.ranges: Mapping[str, tuple[float, float]] = MappingProxyType(limits)
 
     def _own(self, entries: Mapping[Any, Any] | None) -> dict[str, Any]:
@@ -143,7 +143,11 @@ class Law:
             "form": self.form,
             "content": [list(column) for column in content] if self.table else content,
             "name": self.name,
-            "defaults": dict(self.defaults),
+            "defaults": {
+                name: value
+                for name, value in self.defaults.items()
+                if name in self.parameters and isinstance(value, float)
+            },
             "ranges": ranges,
             "source": self.source,
             "description": self.description,
@@ -300,7 +304,7 @@ class Fluid:
 def resolve_law(text: str, folder: str | os.PathLike[str] = ".") -> Law:
     """The law that a catalogue name or `file.py:name` stands for; the file is found from `folder`.
 
-    The numbers of a Fluid in that file become the law's defaults.
+    The parameters of a Fluid in that file become the law's defaults.
     """
     from rheoforge.law_lookup import find_law
 

@@ -7,7 +7,6 @@
 #include <float.h>
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 
 #if defined(__AVX512F__)
 #define LANES 8
@@ -21,6 +20,7 @@
 #endif
 
 typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline, unused))
 
@@ -50,15 +50,20 @@ INLINE int any(mask test)
 #endif
 }
 
+INLINE mask not_finite(const int count, const lanes *values)
+{
+    lanes sum = values[0];
+    for (int i = 1; i < count; i++)
+        sum += values[i];
+    return ~less(magnitude(sum), all(INFINITY));
+}
+
 /* Read or write the next vector of an array that has `left` values to go. */
 INLINE lanes load(const double *from, int64_t left)
 {
-    lanes value;
-    if (left >= LANES) {
-        memcpy(&value, from, sizeof value);
-        return value;
-    }
-    value = all(from[0]);
+    if (__builtin_expect(left >= LANES, 1))
+        return *(const unaligned *)from;
+    lanes value = all(from[0]);
     for (int lane = 1; lane < left; lane++)
         value[lane] = from[lane];
     return value;
@@ -66,8 +71,8 @@ INLINE lanes load(const double *from, int64_t left)
 
 INLINE void store(double *to, int64_t left, lanes value)
 {
-    if (left >= LANES)
-        memcpy(to, &value, sizeof value);
+    if (__builtin_expect(left >= LANES, 1))
+        *(unaligned *)to = value;
     else
         for (int lane = 0; lane < left; lane++)
             to[lane] = value[lane];
@@ -142,14 +147,16 @@ INLINE lanes lanes_exp(lanes x)
 INLINE lanes lanes_expm1(lanes x) { return any_expm1(pick(less(x, all(-50)), all(-50), x)); }
 
 /* NaN for an infinite divisor: the zero would hide an overflow. */
-INLINE lanes inverse(lanes x) { return (1 + 0 * x) / x; }
+INLINE lanes inverse(lanes x) { return 1 / x + 0 * x; }
 
 INLINE lanes power(lanes base, lanes exponent)
 {
-    if (!any(~equal(exponent, all(2))))
+    if (exponent[0] == 2 && !any(~equal(exponent, all(2))))
         return base * base;
-    if (!any(~equal(exponent, all(1))))
+    if (exponent[0] == 1 && !any(~equal(exponent, all(1))))
         return base;
+    if (__builtin_expect(!any(equal(base, all(0))), 1))
+        return any_exp(exponent * lanes_log(base));
     const mask vanishes = equal(base, all(0)) & less(all(0), exponent);
     const lanes logarithm = lanes_log(pick(vanishes, all(1), base));
     return pick(vanishes, all(0), any_exp(exponent * logarithm));
@@ -158,6 +165,6 @@ INLINE lanes power(lanes base, lanes exponent)
 /* The change in value = base^exponent that a change in its base makes. */
 INLINE lanes power_change(lanes change, lanes base, lanes exponent, lanes value)
 {
-    return exponent * (change * inverse(base)) * value;
+    return pick(equal(change, all(0)), all(0), exponent * (change * inverse(base))) * value;
 }
 #endif

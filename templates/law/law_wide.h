@@ -140,6 +140,12 @@ RARE void rescue(wide_routine *routine, const mask *failed, int inputs, const la
         for (int i = 0; i < arguments; i++)
             wide_at[i] = widen(at[i][lane]);
         routine(wide_in, wide_at, wide_out);
+        /* An input of zero that gives 0/0, as lam does in asinh(lam*gdot)/lam, gives the limit. */
+        if (isnan(wide_out[0].fraction)) {
+            for (int i = 0; i < inputs; i++)
+                wide_in[i] = in[i][lane] == 0 ? scaled(1, -1e6) : wide_in[i];
+            routine(wide_in, wide_at, wide_out);
+        }
         for (int i = 0; i < results; i++)
             out[i][lane] = narrow(wide_out[i]);
     }
