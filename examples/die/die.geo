@@ -16,8 +16,8 @@ For i In {0:3}
   EndFor
   Curve Loop(p + 1) = {p + 1:p + 4};
   Plane Surface(p + 1) = {p + 1};
-  Transfinite Curve{p + 1, -(p + 3)} = 6 Using Progression 0.6;
-  Transfinite Curve{p + 2, -(p + 4)} = 4 Using Progression 0.8;
+  Transfinite Curve{p + 1, p + 3} = 7;
+  Transfinite Curve{p + 2, p + 4} = 4;
 EndFor
 
 For i In {0:2}
@@ -43,5 +43,4 @@ Physical Surface("outlet") = {31};
 Physical Surface("symmetry") = {101, 111, 121, 104, 114, 124};
 Physical Surface("wall") = {102, 112, 122, 103, 113, 123};
 Physical Volume("melt") = {1:3};
-Mesh.LcIntegrationPrecision = 1e-14;  // keeps the faces flat
 Mesh.MshFileVersion = 2.2;

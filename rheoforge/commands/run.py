@@ -60,15 +60,14 @@ def run(args: argparse.Namespace) -> int:
         raise
     summary = solution.summary()
     text = write_results(folder, _writers(solution, case, args.save), summary, started)
-    # Pictures come after the results are safe.
-    if args.plot:
+    if args.plot or args.report:  # only once the results are safe
         from rheoforge.output.plot import overview
 
-        overview(solution, folder / "solution.png")
-    if args.report:
-        from rheoforge.output.report import write_report
+        figure = overview(solution, folder / "solution.png" if args.plot else None)
+        if args.report:
+            from rheoforge.output.report import write_report
 
-        write_report(solution, case, summary, folder / "report.html")
+            write_report(solution, case, summary, figure, folder / "report.html")
     print(text if args.json else _digest(summary, folder))
     return 0
 

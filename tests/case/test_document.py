@@ -27,10 +27,10 @@ flow_rate = 1
         TEXT.encode("utf-16"),
         TEXT.encode("cp1252"),
         TEXT.replace(" = ", "\xa0=\t").encode(),
-        TEXT.replace("[mesh]", "[Mesh]").replace("law", "LAW").encode(),
+        TEXT.replace("[mesh]", "[Mesh]").replace("law =", "LAW =").encode(),
         TEXT.replace("flow_rate", "Flow-Rate").encode(),
     ],
-    ids="mark crlf cr utf-16 windows spaces letter-case hyphen".split(),
+    ids=["mark", "crlf", "cr", "utf-16", "windows", "spaces", "letter-case", "hyphen"],
 )
 def test_ways_of_saving_read_alike(saved, tmp_path):
     (tmp_path / "case.toml").write_bytes(saved)
