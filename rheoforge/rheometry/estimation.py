@@ -117,12 +117,14 @@ def estimate(model: Model) -> Estimate:
 
 
 def _undetermined(result: Estimate) -> list[str]:
-    """The parameters that the data leave free to grow without end, and whose known value fits."""
+    """The parameters that the data leave free over many decades, and whose known value fits."""
     known = result.model.known
     return [
         name
         for name, (low, high) in zip(result.model.names, result.intervals, strict=True)
-        if name in known and low <= known[name] <= high and math.isinf(high - low)
+        if name in known
+        and low <= known[name] <= high
+        and (math.isinf(high - low) or 0 < 1e6 * low < high)
     ]
 
 

@@ -38,7 +38,8 @@ def test_a_power_law_agrees_with_linear_regression():
 
 
 def test_intervals_cover_the_truth_for_95_percent_of_noisy_curves():
-    law, covered = rf.Law(viscosity=CARREAU), dict.fromkeys(MELT, 0)
+    law = rf.Law(viscosity=CARREAU, ranges=dict.fromkeys(MELT, (0, None)))
+    covered = dict.fromkeys(MELT, 0)
     for seed in range(200):
         result = rf.fit({"rate": RATE, "viscosity": noisy(melt(), seed)}, law)
         for name, (low, high) in result.intervals.items():
@@ -102,6 +103,13 @@ def test_a_parameter_on_the_end_of_its_range_has_an_upper_limit():
     result = rf.fit({"rate": RATE, "stress": stress}, "shear_stress=τ0 + K*gdot^n")
     assert result.parameters["τ0"] == result.intervals["τ0"][0] == 0
     assert 0 < result.intervals["τ0"][1] < 0.2 * stress[0]
+
+
+def test_a_default_stays_where_the_data_say_nothing():
+    for seed in range(3):
+        result = rf.fit({"rate": RATE, "viscosity": noisy(RATE**-0.6, seed, 0.02)}, "p-stokes")
+        assert result.summary()["fixed"] == ["a"]
+        assert result.parameters["mu"] == pytest.approx(2**0.7, rel=0.02)
 
 
 def test_a_law_that_does_not_suit_the_data_is_warned_of():
