@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 from itertools import permutations
 from numbers import Integral
@@ -12,6 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.runtime.mesh import limits
 from rheoforge.runtime.mesh.build import build, finite_number
 from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -99,7 +99,7 @@ def _bounds(bounds: Sequence[Sequence[float]] | None, dimension: int) -> tuple[F
 def _require_memory(kind: str, counts: list[int], distort: float) -> None:
     dimension = len(counts)
     each = _BYTES[kind][dimension] * (3 if distort and dimension == 3 and kind != "tet" else 1)
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = limits.memory()
     if math.prod(counts) * each > memory:
         fitting = [int((memory / each) ** (1 / dimension))] * dimension
         raise InputError(

@@ -23,7 +23,7 @@ from rheoforge.runtime.mesh.geometry import (
 )
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, tile_polygons
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, look_up
+from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined, look_up
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 
 logger = logging.getLogger("rheoforge")
@@ -37,16 +37,22 @@ def build(
 ) -> Mesh:
     """`conforming` promises outward cells that meet face to face, which saves the repairs."""
     points = _coordinates(draft, scale, axisymmetric)
-    shells, dimension = draft.shells, draft.dimension
+    shells, dimension, named, walls = draft.shells, draft.dimension, {}, joined([])
     try:
         if conforming:
-            named, partner = {}, topology.match_sides(points, shells)
+            partner = topology.match_sides(points, shells)
         else:
             from rheoforge.runtime.mesh.repair import repaired
 
             shells = topology.without_collapsed(shells, dimension)
-            named = _named_sides(draft, shells, source)
-            points, shells, partner = repaired(draft, points, shells, named, source)
+            named = _named_sides(draft, shells) | draft.patches
+            if draft.curves or draft.higher_order:
+                from rheoforge.runtime.mesh.curves import dropped_curvature, with_chords
+
+                draft.notes += dropped_curvature(points, draft.higher_order)
+                if draft.curves:
+                    points, shells = with_chords(draft, points, shells, named)
+            points, shells, partner, walls = repaired(draft, points, shells, named)
         if dimension == 2:
             mesh, face_sides = _plane_mesh(points, shells, partner)
         else:
@@ -67,7 +73,16 @@ def build(
     )
     if axisymmetric and mesh.points[mesh.face_points, 1].min() < 0:
         raise InputError("a curved edge crosses the axis y = 0 of an axisymmetric mesh")
-    return mesh if conforming and dimension == 2 else _without_unused_points(mesh)
+    if conforming:
+        return mesh if dimension == 2 else _without_unused_points(mesh)
+    from rheoforge.runtime.mesh.overlap import check_boundary
+
+    mesh = _without_unused_points(mesh)
+    thin = np.bincount(walls, minlength=len(partner))[face_sides[:, 0]] > 0
+    notes = tuple(f"{source}: {note}" for note in draft.notes + check_boundary(mesh, thin))
+    for note in notes:
+        logger.warning("%s", note)
+    return replace(mesh, notes=notes)
 
 
 def finite_number(value: object, name: str) -> float:
@@ -85,7 +100,7 @@ def _coordinates(draft: Draft, scale: float, axisymmetric: bool) -> Floats:
     if draft.points.shape[1] not in (draft.dimension, 3):
         raise InputError(f"{draft.dimension}D cells have {draft.points.shape[1]}D points")
     used = np.zeros(len(draft.points), dtype=bool)
-    for indices in (draft.shells.sides.flat, *draft.curves):
+    for indices in (draft.shells.sides.flat, *draft.curves, *(b.nodes for b in draft.higher_order)):
         used[indices] = True
     if not used.any():
         raise InputError("the cells have no points")
@@ -118,7 +133,7 @@ def _coordinates(draft: Draft, scale: float, axisymmetric: bool) -> Floats:
     return points
 
 
-def _named_sides(draft: Draft, shells: Shells, source: str) -> dict[str, Ints]:
+def _named_sides(draft: Draft, shells: Shells) -> dict[str, Ints]:
     """The sides of the file's cells that each group of facets lists."""
     if not draft.facets:
         return {}
@@ -134,8 +149,10 @@ def _named_sides(draft: Draft, shells: Shells, source: str) -> dict[str, Ints]:
     result = {}
     for name, sides in zip(draft.facets, np.split(found, cuts), strict=True):
         if lost := int((sides < 0).sum()):
-            message = "%s: %d of the %d elements of group %r are no cell's face, and are left out"
-            logger.warning(message, source, lost, len(sides), name)
+            draft.notes.append(
+                f"{lost} of the {len(sides)} elements of group {name!r:.60} are no cell's face, "
+                "and are left out"
+            )
         result[name] = shells.origin[near[sides[sides >= 0]]]
     return result
 

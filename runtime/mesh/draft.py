@@ -38,11 +38,13 @@ class Draft:
     facets: dict[str, Ragged] = field(default_factory=dict)
     point_sets: dict[str, Ints] = field(default_factory=dict)
     selectors: dict[str, Callable[[Floats], Any]] = field(default_factory=dict)
+    patches: dict[str, Ints] = field(default_factory=dict)  # sides that are declared boundary
     regions: dict[str, Ints] = field(default_factory=dict)
     curves: list[Ints] = field(default_factory=list)  # (n, order + 1): the nodes along edges
     cell_fields: dict[str, Floats] = field(default_factory=dict)
     point_fields: dict[str, Floats] = field(default_factory=dict)
     higher_order: list[Block] = field(default_factory=list)  # 3D elements with extra nodes
+    notes: list[str] = field(default_factory=list)  # for the user; building adds to them
 
 
 @dataclass(frozen=True, eq=False)

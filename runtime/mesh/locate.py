@@ -95,9 +95,11 @@ def locate(mesh: Mesh, given: ArrayLike) -> tuple[Ints, Ints]:
         cells = np.searchsorted(mesh.cell_simplex_start, rows, "right") - 1
         slack = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
         corners = at(mesh.points, mesh.cell_simplices[rows].T)
-        simplices, search = _Simplices(corners), _all_pairs if few else in_boxes
+        search = _all_pairs if few else in_boxes
         for point, row in search(points, corners.min(axis=1) - slack, corners.max(axis=1) + slack):
-            depths = simplices.depths(row, simplices.weights(row, points.take(point, axis=1)))
+            heads = run_heads(row)  # a simplex's pairs come together, and most have none
+            simplices, local = _Simplices(corners.take(row[heads], axis=2)), np.cumsum(heads) - 1
+            depths = simplices.depths(local, simplices.weights(local, points.take(point, axis=1)))
             inside = depths >= -slack[row]
             keys.append(finite[point[inside]] * mesh.n_cells + cells[row[inside]])
     return np.divmod(distinct(joined(keys)), mesh.n_cells)

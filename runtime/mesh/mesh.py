@@ -48,6 +48,7 @@ class Mesh:
     # Values at the leading points, which are the source's own; `field_values` extends them.
     point_fields: dict[str, Floats] = field(default_factory=dict)
     source: str = "the mesh"  # what messages call it
+    notes: tuple[str, ...] = ()  # the warnings that were logged as it was built
 
     @staticmethod
     def from_arrays(

@@ -7,23 +7,44 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.build import build
 from rheoforge.runtime.mesh.draft import Draft
+from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.mesh import Mesh
 
-# How a file starts, and the module and function of `formats` that read its bytes.
+_HEAD = 16384
+# How a file starts, and the module and function of `formats` that read it.
 _SIGNATURES = (
     (rb"(?m)^\s{0,9}\$(MeshFormat|Comments)\b", "msh", "read"),
     (rb"<VTKFile\b", "vtu", "read"),
+    (rb"<Xdmf\b", "xdmf", "read"),
     (rb"Number of control volume", "polytopal", "read_fvca6"),
     (rb"(?m)^[ \t]*MeshVersionFormatted\b", "medit", "read"),
     (rb"(?i)\A\s*vertices\b", "polytopal", "read_typ2"),
+    (rb"(?im)^\*(node|heading)\b", "abaqus", "read"),
+    (rb"\A# vtk DataFile", "others", "read_vtk"),
 )
+_SUFFIXES = {
+    ".inp": ("abaqus", "read"),
+    ".node": ("polytopal", "read_node_ele"),
+    ".ele": ("polytopal", "read_node_ele"),
+    ".med": ("others", "read_med"),
+    ".meshb": ("others", "read_meshb"),
+}
+_SUPPORTED = "Gmsh, VTU, VTK, XDMF, Medit, Abaqus, MED, .typ2, .node/.ele, FVCA6, OpenFOAM"
 _CONVERT = "convert it to Gmsh's .msh, to .vtu or to an OpenFOAM polyMesh"
 _UNSUPPORTED = (
     (rb"\A\s*\(\d+[\s(]", f"Fluent meshes are not supported; {_CONVERT}"),
     (rb"\A\s*\$NOD\b", "Gmsh's format 1 is not supported; save the mesh with `-format msh41`"),
+    (rb"\A\x89HDF", f"HDF5 is read only through an .xdmf or as a .med file; {_CONVERT}"),
+    (rb"\ACDF[\1\2\5]", f"Exodus meshes are not supported; {_CONVERT}"),
+    (rb"(?m)^NDIME=", f"SU2 meshes are not supported; {_CONVERT}"),
+    (rb"(?m)^mesh3d\b", f"Netgen meshes are not supported; {_CONVERT}"),
+    (rb"\A(solid\b|ISO-10303)", "STL and STEP files hold shapes, not cells; mesh it with Gmsh"),
+    (rb"\A(\x93NUMPY|PK\3\4)", "pass NumPy arrays to rheoforge.Mesh.from_arrays, or save a .vtu"),
 )
 _FOAM_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
@@ -48,33 +69,38 @@ def read_mesh(
 
 
 def _draft(path: Path) -> Draft:
+    name = path.name.lower().removesuffix(".gz")
     if path.is_dir():
         return _read_with("foam", "read", path)
-    if path.exists() and not path.is_file():
-        raise InputError("it is not a regular file")
-    data, suffix = path.read_bytes().removeprefix(b"\xef\xbb\xbf"), path.suffix.lower()
-    if suffix == ".foam" or path.name.removesuffix(".gz") in _FOAM_FILES:
+    head, suffix = _head(path), Path(name).suffix
+    if suffix == ".foam" or (name in _FOAM_FILES and b"FoamFile" in head):
         return _read_with("foam", "read", path.parent)
-    if not data or data.isspace():
+    if not head:
         raise InputError("the file is empty")
     if suffix == ".geo":
         return _read_with("geo", "read", path)
-    head = data[:4096]
     for signature, module, function in _SIGNATURES:
         if re.search(signature, head):
-            return _read_with(module, function, data)
+            return _read_with(module, function, path)
+    if suffix in _SUFFIXES:
+        return _read_with(*_SUFFIXES[suffix], path)
     for signature, message in _UNSUPPORTED:
         if re.search(signature, head):
             raise InputError(message)
-    if suffix == ".inp":
-        return _read_with("abaqus", "read", path)
-    if suffix in (".node", ".ele"):
-        return _read_with("polytopal", "read_node_ele", path)
-    return _read_with("others", "read", path)
+    raise InputError(f"it is not a mesh of a supported format ({_SUPPORTED}), or it is damaged")
 
 
-def _read_with(module: str, function: str, source: bytes | Path) -> Draft:
+def _head(path: Path) -> bytes:
+    if path.exists() and not path.is_file():
+        raise InputError("it is not a regular file")
+    with path.open("rb") as file:
+        head = file.read(_HEAD)
+    return contents(path)[:_HEAD] if head[:2] == b"\x1f\x8b" else head.removeprefix(b"\xef\xbb\xbf")
+
+
+def _read_with(module: str, function: str, path: Path) -> Draft:
     """Readers load on demand, since start-up time counts in a short run."""
     reader = getattr(import_module(f"rheoforge.runtime.mesh.formats.{module}"), function)
-    draft: Draft = reader(source)
+    with np.errstate(over="ignore", invalid="ignore"):  # numbers are checked once they are read
+        draft: Draft = reader(path)
     return draft

@@ -29,6 +29,7 @@ _GROUPS = {
 
 def to_arrays(mesh: Mesh) -> tuple[dict[str, Any], dict[str, Any]]:
     data = {"version": VERSION, "axisymmetric": mesh.axisymmetric, "source": mesh.source}
+    data["notes"] = list(mesh.notes)
     arrays = {name: getattr(mesh, name) for name in _ARRAYS}
     for group in _GROUPS:  # numbered, so that users' names never become the names of files
         data[group] = list(getattr(mesh, group))
@@ -47,6 +48,11 @@ def _array(arrays: Mapping[str, Any], name: str, kind: str) -> Any:
     return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A", "W"])
 
 
+def _texts(data: dict[str, Any], key: str) -> list[str]:
+    _require(isinstance(data.get(key), list) and all(isinstance(t, str) for t in data[key]), key)
+    return list(data[key])
+
+
 def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
     _require(isinstance(data, dict) and "version" in data, "version")
     if data["version"] != VERSION:
@@ -56,9 +62,9 @@ def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
     _require(isinstance(data.get("axisymmetric"), bool), "axisymmetric")
     _require(isinstance(data.get("source"), str), "source")
     members = {name: _array(arrays, name, kind) for name, kind in _ARRAYS.items()}
+    members["notes"] = tuple(_texts(data, "notes"))
     for group, kind in _GROUPS.items():
-        names = data.get(group)
-        _require(isinstance(names, list) and all(isinstance(name, str) for name in names), group)
+        names = _texts(data, group)
         members[group] = {n: _array(arrays, f"{group}_{i}", kind) for i, n in enumerate(names)}
     mesh = Mesh(**members, axisymmetric=data["axisymmetric"], source=data["source"])
     _check_shapes(mesh)

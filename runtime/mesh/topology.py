@@ -10,6 +10,7 @@ from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.components import lowest_connected
 from rheoforge.runtime.mesh.geometry import at, dot, measure_facets, norm, place, round_off
+from rheoforge.runtime.mesh.polygons import tile_polygons
 from rheoforge.runtime.mesh.ragged import Ragged, joined, run_heads
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 
@@ -119,9 +120,9 @@ def match_sides(points: Floats, shells: Shells) -> Ints:
     return partner
 
 
-def check_folds(shells: Shells, partner: Ints, dimension: int) -> None:
+def check_folds(points: Floats, shells: Shells, partner: Ints) -> None:
     """Neighbours that are both turned outward run round their common face in opposite ways."""
-    tail = shells.sides.flat
+    tail, dimension = shells.sides.flat, points.shape[1]
     if dimension == 2:
         twist = tail[::2] - tail[1::2]
     else:
@@ -131,6 +132,8 @@ def check_folds(shells: Shells, partner: Ints, dimension: int) -> None:
     cell = shells.cell_of_side
     folded = np.flatnonzero((partner >= 0) & ((twist != -twist[partner]) | (cell == cell[partner])))
     if len(folded):
+        if dimension == 2:
+            tile_polygons(points, shells.loops)  # blames a cell that crosses itself, if one does
         # An inverted cell clashes with all its neighbours, and they only with it.
         worst = np.bincount(cell[folded]).argmax()
         neighbour = cell[partner[folded[cell[folded] == worst][0]]]

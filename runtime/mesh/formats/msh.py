@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rheoforge.runtime.mesh.formats.numbers import (
     Cursor,
     Tags,
     advance,
+    contents,
     damaged,
     decoded,
     jumps,
@@ -72,8 +74,8 @@ class _Elements:
     positions: list[Ints] = field(default_factory=list)
 
 
-def read(data: bytes) -> Draft:
-    found = list(_sections(data))
+def read(path: Path) -> Draft:
+    found = list(_sections(contents(path)))
     sections = dict(reversed(found))
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:

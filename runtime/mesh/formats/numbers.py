@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, starts
 from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.limits import largest_data, require_room
 from rheoforge.runtime.mesh.ragged import Ragged, look_up, ranks
 
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"eE")
@@ -22,6 +25,32 @@ def truncated(where: str) -> InputError:
 
 def damaged(where: str, why: str) -> InputError:
     return InputError(f"the file is damaged in {where}: {why}")
+
+
+def contents(path: Path, *, as_is: bool = False) -> bytes:
+    """A file's bytes: unless `as_is`, unpacked from gzip and without a byte-order mark."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path.name!r:.80} is not a regular file")
+    require_room(path.stat().st_size)
+    data = path.read_bytes()
+    if as_is:
+        return data
+    if data.startswith(b"\x1f\x8b"):
+        stream = zlib.decompressobj(wbits=31)
+        try:
+            data = stream.decompress(data, largest_data() + 1)
+        except zlib.error:
+            raise damaged(path.name, "it cannot be unpacked") from None
+        require_room(len(data))
+        if not stream.eof:
+            raise truncated(path.name)
+    return data.removeprefix(b"\xef\xbb\xbf")
+
+
+def headed_sections(text: bytes) -> list[tuple[str, bytes]]:
+    """Each run of words that starts a line, in lower case, and the text up to the next."""
+    parts = re.split(rb"(?i)\n[ \t]*(?!nan\b|inf\b)([a-z][\w>-]*(?: [a-z]+)*)", b"\n" + text)
+    return list(zip((decoded(head).lower() for head in parts[1::2]), parts[2::2], strict=True))
 
 
 def decoded(name: bytes) -> str:

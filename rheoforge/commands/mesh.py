@@ -1,0 +1,60 @@
+"""Describe a mesh: its size, its named sides and regions, and its quality."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from rheoforge.runtime.mesh.info import describe
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    info = actions.add_parser("info", help="check a mesh, and show its measures and names")
+    info.add_argument("file", metavar="FILE", help="a mesh file, an OpenFOAM folder or a case file")
+    info.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.file.lower().endswith(".toml"):
+        from rheoforge.case import read_case_mesh
+
+        report = describe(read_case_mesh(arguments.file))
+    else:
+        from rheoforge.runtime.mesh.read import read_mesh
+
+        report = describe(read_mesh(arguments.file))
+    if arguments.json:
+        print(json.dumps(report, indent=2, allow_nan=False))
+    else:
+        print("\n".join(f"{label:<16}{text}" for label, text in _rows(report)))
+    return 0
+
+
+def _rows(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    quality, solid = report["quality"], report["dimension"] == 3 or report["axisymmetric"]
+    yield "dimension", f"{report['dimension']}{', axisymmetric' * report['axisymmetric']}"
+    parts = f" in {report['parts']} separate parts" * (report["parts"] > 1)
+    yield "cells", f"{report['cells']}{parts}"
+    yield "faces", f"{report['faces']}, of which {report['boundary_faces']} on the boundary"
+    yield "bounds", " x ".join(f"[{low:.8g}, {high:.8g}]" for low, high in report["bounds"])
+    yield "volume" if solid else "area", f"{report['measure']:.8g}"
+    yield "surface" if solid else "perimeter", f"{report['boundary_measure']:.8g}"
+    for key in ("boundaries", "interfaces", "regions"):
+        # Quoted, which shows spaces and keeps control codes from the terminal.
+        measures = {repr(name): measure for name, measure in report[key].items()}
+        if key == "boundaries" and report["unnamed_boundary_measure"]:
+            measures["(no name)"] = report["unnamed_boundary_measure"]
+        width = max(map(len, measures), default=0)
+        for i, (name, measure) in enumerate(measures.items()):
+            yield "" if i else key, f"{name:<{width}}  {measure:.8g}"
+    for key in ("cell_fields", "point_fields"):
+        if report[key]:
+            yield key.replace("_", " "), ", ".join(map(repr, report[key]))
+    yield "cell size", f"{quality['smallest_cell']:.3g} to {quality['largest_cell']:.3g}"
+    place = ", ".join(f"{value:.6g}" for value in quality["most_stretched_at"])
+    yield "aspect ratio", f"up to {quality['aspect_ratio']:.4g}, at ({place})"
+    yield "faces a cell", f"up to {quality['most_faces']}"
+    yield "smallest face", f"{quality['smallest_face_share']:.2g} of its cell's boundary"

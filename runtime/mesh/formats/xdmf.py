@@ -1,0 +1,213 @@
+"""XDMF, with its data in the XML, in HDF5 or in raw files.
+
+meshio refuses the files of DOLFINx, which hold a grid for each set of tags, so it is read here.
+"""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rheoforge.arrays import Ints
+from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.draft import Block, Draft, check_indices, polyhedron_block
+from rheoforge.runtime.mesh.formats.labels import groups_of, labelled_draft
+from rheoforge.runtime.mesh.formats.markup import child, counts, document
+from rheoforge.runtime.mesh.formats.numbers import (
+    advance,
+    contents,
+    damaged,
+    jumps,
+    lists_at,
+    parse,
+    truncated,
+    whole,
+)
+from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_block, vtk_blocks
+from rheoforge.runtime.mesh.limits import require_room
+from rheoforge.runtime.mesh.ragged import Ragged, joined, look_up, ranks
+from rheoforge.runtime.mesh.topology import set_keys
+
+# XDMF's number in a mixed topology, VTK's type, the count of nodes (0 if given), and the names.
+_TYPES = (
+    (1, 2, 0, "polyvertex"),
+    (2, 3, 0, "polyline"),
+    (3, 7, 0, "polygon"),
+    (4, 5, 3, "triangle"),
+    (5, 9, 4, "quadrilateral"),
+    (6, 10, 4, "tetrahedron"),
+    (7, 14, 5, "pyramid"),
+    (8, 13, 6, "wedge"),
+    (9, 12, 8, "hexahedron"),
+    (16, POLYHEDRON, 0, "polyhedron"),
+    (34, 21, 3, "edge_3"),
+    (35, 28, 9, "quadrilateral_9 quad_9"),
+    (36, 22, 6, "triangle_6 tri_6"),
+    (37, 23, 8, "quadrilateral_8 quad_8"),
+    (38, 24, 10, "tetrahedron_10 tet_10"),
+    (39, 27, 13, "pyramid_13"),
+    (40, 26, 15, "wedge_15"),
+    (41, 32, 18, "wedge_18"),
+    (48, 25, 20, "hexahedron_20 hex_20"),
+    (49, 33, 24, "hexahedron_24 hex_24"),
+    (50, 29, 27, "hexahedron_27 hex_27"),
+)
+
+
+def read(path: Path) -> Draft:
+    root = document(contents(path))
+    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    if not grids:
+        raise InputError("the file has no <Grid> with a <Topology>")
+    for collection in root.iterfind(".//Grid[@CollectionType='Spatial']"):
+        if len(collection.findall("Grid/Topology")) > 1:
+            raise InputError("a spatial collection of grids is not supported; save it as one grid")
+    geometry = child(grids[0], "Geometry")
+    kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if kind not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
+        raise InputError(f"XDMF's geometry {kind!r:.40} is not supported")
+    columns = [_data(item, path) for item in geometry.findall("DataItem")]
+    width = len(kind.replace("_", ""))
+    if len(columns) == 1 and not len(columns[0]) % width:
+        points = columns[0].reshape(-1, width)
+    elif len(columns) == width and len({len(column) for column in columns}) == 1:
+        points = np.column_stack(columns)
+    else:
+        raise damaged("<Geometry>", f"it does not hold points of {width} coordinates")
+    blocks = _blocks(grids[0], path)
+    n_cells = sum(len(block.positions) for block in blocks)
+    cell_data, point_data = {}, {}
+    for grid in root.iter("Grid"):  # time steps borrow the first grid's mesh; a later one wins
+        if grid is grids[0] or grid not in grids:
+            cell_data |= _scalars(grid, "Cell", n_cells, path)
+            point_data |= _scalars(grid, "Node", len(points), path)
+    draft = labelled_draft(points, blocks, cell_data, point_data)
+    for grid in grids[1:]:
+        if grid.find("Time") is None:
+            _add_tags(draft, blocks, grid, path)
+    return draft
+
+
+def _data(item: Element, path: Path) -> NDArray[Any]:
+    """The numbers of a <DataItem>, flat."""
+    if item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
+        raise InputError("a <DataItem> that refers to others is not supported")
+    size, text = math.prod(counts(item, "Dimensions")), (item.text or "").strip()
+    require_room(8 * size)
+    name = item.get("NumberType", item.get("DataType", "Float"))
+    kind = {"Float": "f", "UInt": "u", "UChar": "u"}.get(name, "i")
+    if item.get("Format") == "HDF":
+        values = _hdf(path.parent / text.rpartition(":")[0], text.rpartition(":")[2], size)
+    elif item.get("Format") == "Binary":
+        precision = 1 if "Char" in name else counts(item, "Precision", "4")[0]
+        if precision not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
+            raise damaged("a <DataItem>", f"its numbers cannot have {precision} bytes")
+        raw = contents(path.parent / text, as_is=True)[counts(item, "Seek", "0")[0] :]
+        order = ">" if item.get("Endian") == "Big" else "<"
+        values = np.frombuffer(raw, f"{order}{kind}{precision}", min(size, len(raw) // precision))
+    else:
+        values = parse(text.encode(), "a <DataItem>", np.float64 if kind == "f" else np.int64)
+    if values.size != size or values.dtype.kind not in "fiu":
+        raise damaged("a <DataItem>", f"it does not hold the {size} numbers of its Dimensions")
+    return values.ravel()
+
+
+def _hdf(file: Path, name: str, size: int) -> NDArray[Any]:
+    import h5py
+
+    if not file.is_file():
+        raise InputError(f"its data is in {file}, which is missing")
+    try:
+        with h5py.File(file, "r") as content:
+            return np.asarray(content[name][()] if content[name].size == size else [])
+    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError):
+        raise InputError(f"{file} is truncated or damaged, or has no data {name!r:.80}") from None
+
+
+def _blocks(grid: Element, path: Path) -> list[Block]:
+    topology = child(grid, "Topology")
+    name = topology.get("TopologyType", topology.get("Type", "")).lower()
+    types = [entry for entry in _TYPES if name in entry[3].split() and entry[1] != POLYHEDRON]
+    if not types and name != "mixed":
+        raise InputError(f"XDMF's topology {name!r:.40} is not supported")
+    item = child(topology, "DataItem")
+    values = whole(_data(item, path), "<Topology>")
+    if name == "mixed":
+        return _mixed(values)
+    default = str(counts(item, "Dimensions")[-1])
+    width = types[0][2] or counts(topology, "NodesPerElement", default)[0]
+    if not width or len(values) % width:
+        raise truncated("<Topology>")
+    nodes = values.reshape(-1, width) - counts(topology, "BaseOffset", "0")[0]
+    return [vtk_block(types[0][1], nodes, np.arange(len(nodes)))] if len(nodes) else []
+
+
+def _mixed(values: Ints) -> list[Block]:
+    """Each cell is its type, then a count if the type needs one, then its nodes or faces."""
+    n, (codes, sizes) = len(values), np.full((2, _TYPES[-1][0] + 2), -1)
+    for number, code, size, _ in _TYPES:
+        codes[number], sizes[number] = code, size
+    code, size = codes.take(values, mode="clip"), sizes.take(values, mode="clip")
+    given = np.append(values[1:], -1)[:n]
+    given = np.where((given < 0) | (given > n), n + 1, given)
+    jump, face_jump = jumps(np.where(size == 0, 2 + given, 1 + size)), jumps(values + 1)
+    general = np.flatnonzero(code == POLYHEDRON)
+    jump[general] = advance(face_jump, general + 2, given[general])
+    heads = advance(jump, np.zeros(n // 3 + 2, dtype=np.int64), np.arange(n // 3 + 2))
+    if n not in heads:
+        raise damaged("<Topology>", "it ends early, or has a type of cell that is not supported")
+    heads = heads[heads < n]
+    counted, types = size[heads] == 0, code[heads]
+    lengths = np.where(types == POLYHEDRON, 0, np.where(counted, given[heads], size[heads]))
+    row, rank = ranks(lengths)
+    cells = Ragged(np.append(0, np.cumsum(lengths)), values[(heads + 1 + counted)[row] + rank])
+    blocks = vtk_blocks(cells, types)
+    if len(positions := np.flatnonzero(types == POLYHEDRON)):
+        row, rank = ranks(faces := given[heads[positions]])
+        sides = lists_at(values, advance(face_jump, heads[positions][row] + 2, rank))
+        blocks.append(polyhedron_block(np.append(0, np.cumsum(faces)), sides, positions))
+    return blocks
+
+
+def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, NDArray[Any]]:
+    result = {}
+    for attribute in grid.iterfind("Attribute"):
+        item = attribute.find("DataItem")
+        if item is None or attribute.get("Center", "Node") != centre:
+            continue
+        plain = (item.attrib | attribute.attrib).get("ItemType", "Uniform") == "Uniform"
+        if plain and math.prod(counts(item, "Dimensions", "0")) == count:
+            result[attribute.get("Name", "")] = _data(item, path)
+    return result
+
+
+def _add_tags(draft: Draft, cells: list[Block], grid: Element, path: Path) -> None:
+    """A further grid on the same points, which gives numbers to some faces or cells."""
+    blocks = _blocks(grid, path)
+    labels = _scalars(grid, "Cell", sum(len(block.positions) for block in blocks), path)
+    for block in blocks if labels else ():
+        check_indices(block.nodes, len(draft.points), "a tagged element refers to point")
+        rows, listed = np.arange(len(block.positions)), Ragged.of_table(block.corners)
+        for name, members in groups_of([*labels.values()][0][block.positions], rows).items():
+            chosen = listed.take(members)
+            if block.dimension == draft.dimension - 1:
+                draft.facets[name] = Ragged.join([chosen, draft.facets.get(name, chosen)])
+            elif block.dimension == draft.dimension:
+                found = _cell_numbers(cells, draft.dimension, chosen)
+                draft.regions[name] = np.append(found, draft.regions.get(name, found))
+
+
+def _cell_numbers(blocks: list[Block], dimension: int, wanted: Ragged) -> Ints:
+    cells = [block for block in blocks if block.dimension == dimension]
+    positions = joined([block.positions for block in cells])
+    plain = [block for block in cells if block.polyhedra is None]
+    keys = joined([set_keys(Ragged.of_table(block.corners)) for block in plain])
+    found = look_up(keys, set_keys(wanted))
+    if found.min() < 0:
+        raise InputError("a later <Grid> tags cells that the first one does not have")
+    return np.searchsorted(np.sort(positions), joined([block.positions for block in plain])[found])

@@ -1,0 +1,79 @@
+"""The size, measures and quality of a mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.runtime.mesh.geometry import at, dot, in_cache
+from rheoforge.runtime.mesh.mesh import Mesh
+
+
+def describe(mesh: Mesh) -> dict[str, Any]:
+    """What `rheoforge mesh info --json` prints. Axisymmetric measures cover the full 2 pi."""
+    faces, cells = mesh.face_measures, mesh.cell_measures
+    if mesh.axisymmetric:
+        faces = 2 * np.pi * mesh.face_centres[:, 1] * faces
+        cells = 2 * np.pi * mesh.cell_centres[:, 1] * cells
+
+    def totals(groups: dict[str, Ints], measures: Floats) -> dict[str, float]:
+        return {name: float(measures[members].sum()) for name, members in groups.items()}
+
+    outer = mesh.face_cells[:, 1] < 0
+    unnamed = outer.copy()
+    for members in mesh.boundaries.values():
+        unnamed[members] = False
+    return {
+        "dimension": mesh.dimension,
+        "axisymmetric": mesh.axisymmetric,
+        "cells": mesh.n_cells,
+        "faces": mesh.n_faces,
+        "boundary_faces": int(outer.sum()),
+        "parts": int(mesh.parts.max()) + 1,
+        "bounds": np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)]).T.tolist(),
+        "measure": float(cells.sum()),
+        "boundary_measure": float(faces[outer].sum()),
+        "unnamed_boundary_measure": float(faces[unnamed].sum()),
+        "boundaries": totals(mesh.boundaries, faces),
+        "interfaces": totals(mesh.interfaces, faces),
+        "regions": totals(mesh.regions, cells),
+        "cell_fields": list(mesh.cell_fields),
+        "point_fields": list(mesh.point_fields),
+        "quality": _quality(mesh),
+        "notes": list(mesh.notes),
+    }
+
+
+def _quality(mesh: Mesh) -> dict[str, Any]:
+    dimension, cell = mesh.dimension, owners(mesh.cell_start)
+    sizes = mesh.cell_measures ** (1 / dimension)
+    moments = np.linalg.eigvalsh(_second_moments(mesh))
+    aspect = np.sqrt(moments[:, -1] / np.maximum(moments[:, 0], 1e-16 * moments[:, -1]))
+    shares = mesh.face_measures[mesh.cell_faces]
+    shares = shares / np.bincount(cell, shares)[cell]
+    return {
+        "smallest_cell": float(sizes.min()),
+        "largest_cell": float(sizes.max()),
+        "aspect_ratio": float(aspect.max()),
+        "most_stretched_at": mesh.cell_centres[aspect.argmax()].tolist(),
+        "most_faces": int(np.diff(mesh.cell_start).max()),
+        "smallest_face_share": float(shares.min()),
+    }
+
+
+def _second_moments(mesh: Mesh) -> Floats:
+    """The integral of x x^T about each cell's centre, up to a factor."""
+    cell, dimension = owners(mesh.cell_simplex_start), mesh.dimension
+    result = np.zeros((dimension, dimension, mesh.n_cells))
+    for part in in_cache(len(cell), 1 << 16):
+        corners = (
+            at(mesh.points, mesh.cell_simplices[part].T) - mesh.cell_centres[cell[part]].T[:, None]
+        )
+        weights = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1]).T))
+        corners = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
+        for i, j in np.ndindex(dimension, dimension):
+            products = weights * dot(corners[i], corners[j])
+            result[i, j] += np.bincount(cell[part], products, mesh.n_cells)
+    return result.T
