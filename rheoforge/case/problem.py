@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_o
 from rheoforge.case.output import probes_of
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
-from rheoforge.problem import Exact, Problem, Region
+from rheoforge.media import Region
+from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.exact import Exact
 
 _CONDITIONS = {
     "velocity": conditions.Velocity,
@@ -109,6 +113,8 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
 
 
 def _exact(table: Table) -> Exact:
+    from rheoforge.exact import Exact
+
     if missing := [key for key in ("velocity", "pressure") if key not in table]:
         raise InputError(f"exact: give the {' and the '.join(missing)}")
     return Exact(table["velocity"], table["pressure"])
