@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import product
 from math import comb, sqrt
+from typing import Any
 
 CELL_ABI_VERSION = 1
 MAX_DEGREE = {2: 10, 3: 6}
+VECTOR_WIDTH = 4
 STABILIZATIONS = ("coupled", "face")
 
 _HALF, _SIXTH = sqrt(1 / 2), sqrt(1 / 6)
@@ -31,6 +33,11 @@ def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
     """The monomials up to `degree`, in the order of every basis: 1, x, y, x^2, xy, y^2, ..."""
     every = product(range(degree, -1, -1), repeat=dimension)
     return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
+
+
+def padded(count: Any) -> Any:
+    """A count, or an array of counts, rounded up to whole vectors."""
+    return -(-count // VECTOR_WIDTH) * VECTOR_WIDTH
 
 
 @dataclass(frozen=True)
@@ -67,3 +74,9 @@ class CellSpec:
     @property
     def deviators(self) -> int:
         return 5 if self.dimension == 3 else 2 + self.axisymmetric
+
+    @property
+    def head_size(self) -> int:
+        """Numbers in a cell's record before its operators: the volume and the basis."""
+        modes = self.reconstruction_modes
+        return int(padded(1 + self.dimension * (self.dimension + 1) + modes * (modes + 1) // 2))

@@ -9,7 +9,7 @@ from rheoforge.kernels import generator_fingerprint
 from rheoforge.runtime.native.cache import cached_text
 from rheoforge.runtime.native.library import Library, load_library, template_text
 from rheoforge.runtime.native.threads import together
-from rheoforge.runtime.space import CellKernels
+from rheoforge.runtime.polynomials import CellKernels
 
 _SIMPLICES = ("segment", "triangle", "tetrahedron")
 

@@ -28,6 +28,14 @@ class NotConverged(RheoforgeError):
         self.history = solution.history
 
 
+class Interrupted(KeyboardInterrupt):
+    """A solve was stopped from the keyboard. `solution` is the last iterate, if there is one."""
+
+    def __init__(self, solution: Any = None) -> None:
+        super().__init__("interrupted")
+        self.solution = solution
+
+
 @contextmanager
 def located(where: object) -> Iterator[None]:
     """Prefix any InputError raised inside with the file or key that it concerns."""

@@ -16,7 +16,13 @@ from rheoforge.runtime.native.compiler import find_compiler
 
 logger = logging.getLogger("rheoforge")
 
-_C_TYPES = {"f8": "double[]", "f4": "float[]", "i8": "int64_t[]", "i4": "int32_t[]"}
+_C_TYPES = {
+    "f8": "double[]",
+    "f4": "float[]",
+    "i8": "int64_t[]",
+    "i4": "int32_t[]",
+    "u8": "uintptr_t[]",
+}
 _loaded: dict[Path, Library] = {}
 
 
@@ -62,8 +68,13 @@ class Struct:
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
+        """A dictionary stands for a nested structure."""
+        convert = self._library.argument
         for name, value in fields.items():
-            setattr(self.pointer, name, self._library.argument(value))
+            if isinstance(value, dict):
+                setattr(self.pointer, name, {key: convert(item) for key, item in value.items()})
+            else:
+                setattr(self.pointer, name, convert(value))
             self._fields[name] = value
 
 

@@ -1,0 +1,183 @@
+"""Which fluid fills each cell of a mesh, and what drives it there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.abi import DEVIATORS, MANDEL_AXES
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.formula import COORDINATES
+from rheoforge.law import Fluid, Law
+from rheoforge.quantity import FieldValues
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.solver.materials import Material
+from rheoforge.syntax import excerpt
+from rheoforge.vectors import Vector
+
+if TYPE_CHECKING:
+    from rheoforge.exact import Exact, ExactFields
+    from rheoforge.runtime.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What differs in one region of the mesh. None keeps the problem's own."""
+
+    fluid: Fluid | None = None
+    force: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    key: str
+    fluid: Fluid
+    force: Vector | None
+    exact: ExactFields | None
+
+
+class Media:
+    """`of_cell` gives each cell its place in `media`, which holds only those that fill a cell."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        fluid: Fluid,
+        regions: Mapping[str, Region],
+        force: Any = None,
+        exact: Exact | None = None,
+    ) -> None:
+        self.mesh = mesh
+        entries = [("fluid", fluid, force, "fluid")]
+        names, of_cell = ["", *regions], np.zeros(mesh.n_cells, dtype=np.int64)
+        for number, (name, region) in enumerate(regions.items(), 1):
+            if name not in mesh.regions:
+                hint = did_you_mean(name, mesh.regions)
+                raise InputError(f"fluid.regions: the mesh has no region {excerpt(name)}; {hint}")
+            if other := of_cell[mesh.regions[name]].max(initial=0):
+                raise InputError(
+                    f"fluid.regions: {excerpt(names[other])} and {excerpt(name)} share cells, "
+                    "so only one of them can be set"
+                )
+            of_cell[mesh.regions[name]], key = number, f"fluid.regions.{name}"
+            own_force = (force, "fluid") if region.force is None else (region.force, key)
+            entries.append((key, as_fluid(region.fluid or fluid, key), *own_force))
+        used = np.bincount(of_cell, minlength=len(entries)) > 0
+        self.of_cell = (np.cumsum(used) - 1)[of_cell]
+        self.media = [self._medium(*entries[index], exact) for index in np.flatnonzero(used)]
+
+    def field_values(self, points: Floats, cells: Ints) -> FieldValues:
+        return partial(self.mesh.field_values, cells=cells, points=points)
+
+    def piecewise(
+        self, function: Callable[[Medium, Floats, Ints], Floats], points: Floats, cells: Ints
+    ) -> Floats:
+        """Each point's value by the medium of its cell."""
+        if len(self.media) == 1:
+            return function(self.media[0], points, cells)
+        places = [
+            np.flatnonzero(self.of_cell[cells] == number) for number in range(len(self.media))
+        ]
+        parts = [
+            function(m, points[own], cells[own]) for m, own in zip(self.media, places, strict=True)
+        ]
+        values = np.empty((len(points), *parts[0].shape[1:]))
+        values[np.concatenate(places)] = np.concatenate(parts)
+        return values
+
+    def exact(self, field: str, points: Floats, cells: Ints) -> Floats:
+        return self.piecewise(lambda medium, at, _: getattr(medium.exact, field)(at), points, cells)
+
+    def inputs(self, medium: Medium, points: Floats, cells: Ints) -> dict[str, float | Floats]:
+        with located(medium.key):
+            return medium.fluid.values(points, self.field_values(points, cells))
+
+    def materials(self) -> list[Material]:
+        return list(map(self._material, self.media))
+
+    def force_moments(self, space: Space, cells: Ints) -> Floats | None:
+        """The body force against each basis function of `space`, whose cells are `cells`."""
+        if not any(medium.force or medium.exact for medium in self.media):
+            return None
+        spec = space.spec
+        count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
+        means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
+        for number, medium in enumerate(self.media):
+            own = np.flatnonzero(self.of_cell[cells] == number)
+            uniform = medium.force.uniform(medium.fluid.parameters) if medium.force else None
+            if uniform is not None:
+                means[own, :, 0] = uniform
+            elif medium.force or medium.exact:
+                means[own] = space.project(partial(self._force, medium, cells), count, own)
+        return np.asarray(means * space.volumes[:, None, None])
+
+    def respond(
+        self, strain: Floats, pressure: Floats, floor: float, points: Floats, cells: Ints
+    ) -> tuple[Floats, Floats]:
+        """The viscosity and the extra stress (n, 3, 3), from G's trace-free components."""
+        mandel = np.einsum("na,am->nm", strain, np.array(DEVIATORS[: strain.shape[1]]))
+        rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain) + floor**2)
+        viscosity, stress = np.empty(len(rate)), np.empty_like(mandel)
+        for number, medium in enumerate(self.media):
+            own: Any = slice(None) if len(self.media) == 1 else self.of_cell[cells] == number
+            values = self.inputs(medium, points[own], cells[own]) | {"p": pressure[own]}
+            kernel = medium.fluid.law.kernel()
+            viscosity[own] = kernel.evaluate(rate[own], values)[0]
+            stress[own] = 2 * viscosity[own, None] * mandel[own]
+            if medium.fluid.law.is_tensor:
+                stress[own] = np.where(
+                    mandel[own].any(1)[:, None], kernel.tensor(mandel[own], values)[0], 0
+                )
+        tensors = np.empty((len(rate), 3, 3))
+        for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
+            tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
+        return viscosity, tensors
+
+    def _medium(self, key: str, fluid: Fluid, force: Any, home: str, exact: Exact | None) -> Medium:
+        mesh = self.mesh
+        vector = None if force is None else Vector(force, mesh.dimension, f"{home}.force")
+        uniform = vector.uniform(fluid.parameters) if vector else None
+        if uniform is not None and not uniform.any() and exact:
+            vector = None
+        if vector and exact:
+            raise InputError(f"{vector.key}: the force follows from the exact solution; remove it")
+        fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric) if exact else None
+        return Medium(key, fluid, vector, fields)
+
+    def _material(self, medium: Medium) -> Material:
+        fluid, law = medium.fluid, medium.fluid.law
+        with located(medium.key):
+            fluid.check()
+        uniform = [fluid.parameters[name].uniform(fluid.parameters) for name in law.parameters]
+        names = law.parsed.names if law.parsed else {"gdot"}
+        return Material(
+            medium.key,
+            law.kernel(),
+            partial(self.inputs, medium),
+            is_uniform=None not in uniform and not {*COORDINATES} & {*law.inputs},
+            is_linear=law.form == "viscosity" and not {"gdot", "edot", "p"} & names,
+            # The paper's stabilisation leaves out the law's plateau.
+            face_inputs={"delta": 0.0} if law.name == "p-stokes" and "delta" in names else {},
+        )
+
+    def _force(self, medium: Medium, whole: Ints, points: Floats, cells: Ints) -> Floats:
+        if medium.exact:
+            return medium.exact.force(points)
+        assert medium.force
+        fields = self.field_values(points, whole[cells])
+        return medium.force.at(points, medium.fluid.parameters, fields)
+
+
+def as_fluid(fluid: Any, key: str) -> Fluid:
+    """A law that lacks no value will do."""
+    with located(key):
+        if isinstance(fluid, Law):
+            fluid = fluid()
+        if not isinstance(fluid, Fluid) or fluid.law.form == "friction":
+            raise InputError("expected a fluid: a Law called with the values of its parameters")
+    return fluid

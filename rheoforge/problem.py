@@ -1,0 +1,129 @@
+"""A flow problem: a mesh, a fluid and boundary conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.conditions import Condition
+from rheoforge.errors import InputError, located
+from rheoforge.law import Fluid
+from rheoforge.media import Media, Region, as_fluid
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.threads import using_threads
+from rheoforge.settings import settings_of
+from rheoforge.sides import Sides
+from rheoforge.solution import Solution, as_points, find_cells
+from rheoforge.solving import Run
+
+if TYPE_CHECKING:
+    from rheoforge.exact import Exact
+    from rheoforge.runtime.solver.nodes import Nodes
+
+_ARGUMENTS = (
+    *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
+    *("stabilization", "gamma", "tolerance", "max_iterations", "linear"),
+)
+
+
+class Problem:
+    """The arguments are the case file's keys of the same names, and are kept as attributes.
+
+    `boundaries` maps the names of sides, and "default", to conditions. `regions` maps the names of
+    regions to a Region or a fluid. To change a problem, use `replace`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        fluid: Fluid,
+        boundaries: Mapping[str, Condition],
+        degree: int = 2,
+        *,
+        force: Any = None,
+        regions: Mapping[str, Region | Fluid] | None = None,
+        exact: Exact | None = None,
+        probes: Any = None,
+        stabilization: str = "coupled",
+        gamma: float | None = None,
+        tolerance: float = 1e-8,
+        max_iterations: int = 200,
+        linear: str = "auto",
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError("mesh: expected a Mesh, from read_mesh, box or Mesh.from_arrays")
+        if exact is not None and not hasattr(exact, "fields"):
+            raise InputError("exact: expected Exact(velocity, pressure)")
+        self.mesh, self.fluid = mesh, as_fluid(fluid, "fluid")
+        self.boundaries = MappingProxyType(_conditions(boundaries))
+        self.regions = MappingProxyType(_regions(regions))
+        self.force, self.exact, self.probes = force, exact, probes
+        self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
+        self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
+        self._nodes: list[Nodes] = []  # the last numbering, which problems made by `replace` share
+        self._prepared = self._prepare()
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some arguments changed. It reuses the operators and ordering that still fit."""
+        problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
+        problem._nodes = self._nodes
+        return problem
+
+    def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
+        """`start` is an earlier solution, on any mesh of the same domain and of any degree.
+
+        Raises NotConverged, which holds the last iterate.
+        """
+        if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
+            raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
+        if start is not None and not isinstance(start, Solution):
+            raise InputError("start: expected a solution, from solve or load")
+        with using_threads(threads):
+            return self._prepared.solve(start)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _ARGUMENTS and hasattr(self, "_prepared"):
+            raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"
+
+    def _prepare(self) -> Run:
+        """Checks all that can be checked without compiling."""
+        solver = (getattr(self, name) for name in _ARGUMENTS[-5:])
+        settings = settings_of(self.mesh, self.degree, *solver)
+        media = Media(self.mesh, self.fluid, self.regions, self.force, self.exact)
+        sides = Sides(media, self.fluid, self.boundaries)
+        probes: Floats = np.zeros((0, self.mesh.dimension))
+        if self.probes is not None and len(self.probes):
+            with located("output.probes"):
+                probes = as_points(self.mesh, self.probes)
+                find_cells(self.mesh, probes)
+        return Run(self, settings, media, sides, probes)
+
+
+def _conditions(boundaries: Any) -> dict[str, Condition]:
+    if not isinstance(boundaries, Mapping):
+        raise InputError('boundary: expected conditions by name, as in {"default": Velocity(0)}')
+    for name, condition in boundaries.items():
+        if not isinstance(condition, Condition):
+            raise InputError(
+                f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, Slip or Periodic"
+            )
+    return {str(name): condition for name, condition in boundaries.items()}
+
+
+def _regions(regions: Any) -> dict[str, Region]:
+    if regions is not None and not isinstance(regions, Mapping):
+        raise InputError("fluid.regions: expected a Region or a fluid for each name")
+    return {
+        str(name): own
+        if isinstance(own, Region)
+        else Region(as_fluid(own, f"fluid.regions.{name}"))
+        for name, own in (regions or {}).items()
+    }

@@ -1,0 +1,87 @@
+"""What a user should know about a fluid and the flow that it has reached."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.media import Media, Medium
+from rheoforge.rheometry.curves import falling_ranges
+from rheoforge.syntax import excerpt
+
+if TYPE_CHECKING:
+    from rheoforge.problem import Problem
+    from rheoforge.solution import Solution
+
+# A law is singular at rest if its viscosity still goes as this power of the rate at the floor.
+_SINGULAR_SLOPE = 1e-3
+
+
+def unused_parameters(problem: Problem, media: Media, names: set[str]) -> list[str]:
+    """`names` are those that the boundary conditions use."""
+    names = names | (problem.exact.names if problem.exact else set())
+    given: dict[str, str] = {}
+    used: set[str] = set()
+    for medium in media.media:
+        unused = medium.fluid.unused(names | (medium.force.names if medium.force else set()))
+        used |= medium.fluid.parameters.keys() - unused
+        given = dict.fromkeys(unused, medium.key) | given
+    return [
+        f"{key}: the parameter {excerpt(name)} is not used"
+        for name, key in given.items()
+        if name not in used
+    ]
+
+
+def law_remarks(
+    solution: Solution, media: Media, typical: Sequence[dict[str, float]]
+) -> tuple[list[str], dict[str, Any]]:
+    """Warnings, and entries for the summary. `typical` has each medium's inputs as numbers."""
+    strain, volumes = solution._fields.strain, solution._basis.volumes
+    mean = np.sqrt(2 * np.einsum("nam,nam->n", strain, strain))
+    spread = np.sqrt(2 * np.einsum("nam,nam->n", strain[:, :, 1:], strain[:, :, 1:]))
+    pressure = float(np.average(solution._fields.pressure[:, 0, 0], weights=volumes))
+    remarks: list[str] = []
+    extras: dict[str, Any] = {}
+    for number, medium in enumerate(media.media):
+        own, values = media.of_cell == number, typical[number] | {"p": pressure}
+        shares = volumes[own] / volumes[own].sum()
+        remarks += _falling(medium, values, mean[own], spread[own], shares)
+        slope = medium.fluid.law.kernel().evaluate(np.array([solution._floor]), values)[1][0]
+        if abs(slope) > _SINGULAR_SLOPE:
+            extras["regularization"] = (
+                f"the viscosity has no limit at rest, so gdot is sqrt(gdot^2 + {solution._floor:.2g}^2)"
+            )
+        if medium.fluid.fitted_range:
+            low, high = medium.fluid.fitted_range
+            outside = {
+                "below": float(shares @ (mean[own] < low)),
+                "above": float(shares @ (mean[own] > high)),
+            }
+            extras.setdefault("outside_fitted_range", {})[medium.key] = outside
+            if any(outside.values()):
+                remarks.append(
+                    f"{medium.key}: the law was fitted from {low:g} to {high:g}, and the shear rate is "
+                    f"below that in {100 * outside['below']:.3g} % of the volume and above it in "
+                    f"{100 * outside['above']:.3g} %"
+                )
+    return remarks, extras
+
+
+def _falling(
+    medium: Medium, values: dict[str, float], mean: Floats, spread: Floats, shares: Floats
+) -> Iterator[str]:
+    if not medium.fluid.law.parsed or not {"gdot", "edot", "tau"} & medium.fluid.law.parsed.names:
+        return
+    for low, high in falling_ranges(medium.fluid, values):
+        # A flow that has jumped the range has bands, whose places the law does not decide.
+        reached = mean + spread > low
+        if reached.any() and (mean - spread < high).any():
+            yield (
+                f"{medium.key}: the shear stress falls between the shear rates {low:.4g} and {high:.4g}, "
+                f"a range that {100 * (shares @ reached):.3g} % of the volume reaches; the law is "
+                "not monotone there, so the solution may not be unique"
+            )

@@ -1,0 +1,163 @@
+"""One solve, from a checked problem to its solution."""
+
+from __future__ import annotations
+
+import logging
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.cell_sources import cell_kernels
+from rheoforge.errors import InputError, Interrupted, NotConverged
+from rheoforge.media import Media
+from rheoforge.remarks import law_remarks, unused_parameters
+from rheoforge.runtime.boundary.data import BoundaryData
+from rheoforge.runtime.boundary.inflow import balance_inflow
+from rheoforge.runtime.clock import Clock
+from rheoforge.runtime.fields import fields_of
+from rheoforge.runtime.linear.system import NotPositiveDefinite
+from rheoforge.runtime.native.threads import together
+from rheoforge.runtime.polynomials import CellKernels, Polynomials
+from rheoforge.runtime.solver.equations import Equations, LawFailure
+from rheoforge.runtime.solver.materials import Materials
+from rheoforge.runtime.solver.newton import Newton
+from rheoforge.runtime.solver.nodes import Nodes
+from rheoforge.runtime.solver.restart import restart
+from rheoforge.runtime.solver.start import Start, first_iterate
+from rheoforge.runtime.solver.tangent import Tangent
+from rheoforge.runtime.space import Space
+from rheoforge.runtime.team import Team
+from rheoforge.settings import Settings
+from rheoforge.sides import Sides
+from rheoforge.solution import Solution
+from rheoforge.summary import summarise
+
+if TYPE_CHECKING:
+    from rheoforge.problem import Problem
+
+logger = logging.getLogger("rheoforge")
+
+
+class Run:
+    def __init__(
+        self, problem: Problem, settings: Settings, media: Media, sides: Sides, probes: Floats
+    ) -> None:
+        self.problem: Problem = weakref.proxy(problem)
+        self.settings, self.media, self.sides, self.probes = settings, media, sides, probes
+
+    def solve(self, start: Solution | None) -> Solution:
+        clock, settings = Clock(), self.settings
+        notes: list[str] = []
+        with clock.phase("setup"):
+            equations = self.equations(start, partial(_note, notes))
+            backend = equations.team.backend(equations.nodes, settings.linear)
+            newton = Newton(
+                Tangent(equations, backend, clock), settings.tolerance, settings.max_iterations
+            )
+            del backend
+        finish = partial(self._solution, equations, newton, clock, notes)
+        try:
+            with clock.phase("assemble"), np.errstate(all="ignore"):
+                converged = newton.run(self._start(newton.tangent, start))
+        except KeyboardInterrupt:
+            alone = equations.team.size == 1
+            raise Interrupted(finish(False) if newton.iterate and alone else None) from None
+        solution = finish(converged)
+        if not converged:
+            last = newton.history[-1]["update"] if newton.history else 1.0
+            raise NotConverged(
+                f"not converged: {newton.failure}; the last update was {last:.2g}, "
+                f"against a tolerance of {settings.tolerance:g}",
+                solution,
+            )
+        return solution
+
+    def equations(self, start: Solution | None, note: Callable[[str], None]) -> Equations:
+        problem, media = self.problem, self.media
+        if start and (start.mesh.dimension, start.mesh.axisymmetric) != (
+            problem.mesh.dimension,
+            problem.mesh.axisymmetric,
+        ):
+            raise InputError("start: that solution's mesh has another dimension or symmetry")
+        for remark in unused_parameters(problem, media, self.sides.names):
+            note(remark)
+        builds: list[Callable[[], Any]] = [
+            partial(cell_kernels, self.settings.spec),
+            media.materials,
+        ]
+        kernels, materials = together(builds)
+        known = [*problem._nodes, *(start._nodes if start else ())]
+        space, team = self._space(kernels, known)
+        whole = space if team.size == 1 else Polynomials(kernels, problem.mesh)
+        data = BoundaryData(whole, self.sides.sides)
+        for remark in balance_inflow(data):
+            note(remark)
+        suitable = (nodes for nodes in known if nodes.space is space and nodes.suits(data))
+        nodes = next(suitable, None) or Nodes(space, data, team)
+        problem._nodes[:] = [nodes]
+        laws = Materials(space, materials, media.of_cell, team)
+        equations = Equations(nodes, data, laws, media.force_moments(space, team.cells))
+        for motion in (motion for motion in equations.ties.motions if motion.is_free):
+            note(f"the boundaries leave a rigid {motion} free; the solution is the one without it")
+        return equations
+
+    def _space(self, kernels: CellKernels, known: list[Nodes]) -> tuple[Space, Team]:
+        mesh, settings = self.problem.mesh, self.settings
+        for nodes in known:
+            space = nodes.space
+            fits = (space.spec, space.gamma) == (settings.spec, settings.gamma)
+            if fits and nodes.team.whole is mesh:
+                return space, nodes.team
+        self.problem._nodes.clear()
+        team = Team(mesh)
+        return Space(kernels, team.mesh, settings.gamma), team
+
+    def _start(self, tangent: Tangent, start: Solution | None) -> Start:
+        equations = tangent.equations
+        is_linear = equations.materials.is_linear and equations.friction.is_linear
+        accuracy = self.settings.tolerance / 4 if is_linear else 1e-3
+        try:
+            if start is None:
+                return first_iterate(tangent, accuracy)
+            return restart(tangent, accuracy, start._fields, start._basis)
+        except LawFailure as error:
+            raise InputError(f"{error}, at the first guess of the flow") from None
+        except NotPositiveDefinite:
+            raise InputError("fluid: the viscosity varies over too wide a range to solve") from None
+
+    def _solution(
+        self, equations: Equations, newton: Newton, clock: Clock, notes: list[str], converged: bool
+    ) -> Solution:
+        assert newton.iterate
+        problem, iterate = self.problem, newton.iterate
+        counts = newton.tangent.count, newton.tangent.backend.name
+        with clock.phase("output"), np.errstate(all="ignore"):
+            balance = newton.balance()
+            del newton.tangent  # the factorisation is the largest thing in memory
+            fields = fields_of(equations, iterate, balance)
+            basis = equations.data.polynomials
+            solution = Solution(
+                basis,
+                fields,
+                problem.fluid,
+                problem.regions,
+                equations.floor,
+                newton.history,
+                converged,
+            )
+            solution._nodes, solution.warnings = [equations.nodes], notes
+            remarks, extras = law_remarks(solution, self.media, equations.materials.typical)
+            for remark in remarks:
+                _note(notes, remark)
+            solution._summary = summarise(solution, self, equations, iterate, *counts) | extras
+        solution._summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
+        return solution
+
+
+def _note(notes: list[str], text: str) -> None:
+    notes.append(text)
+    logger.warning("%s", text)

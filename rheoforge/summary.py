@@ -1,0 +1,75 @@
+"""The contents of summary.json."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.output.yielded import yielded_fraction
+from rheoforge.rheometry.curves import growth_exponent
+from rheoforge.runtime.solver.equations import Equations, Iterate
+from rheoforge.runtime.totals import side_totals
+
+if TYPE_CHECKING:
+    from rheoforge.solution import Solution
+    from rheoforge.solving import Run
+
+
+def summarise(
+    solution: Solution, run: Run, equations: Equations, iterate: Iterate, tangents: int, linear: str
+) -> dict[str, Any]:
+    basis, fields, nodes = solution._basis, solution._fields, equations.nodes
+    square = np.einsum("n,ncm,ncm->", basis.volumes, fields.velocity, fields.velocity)
+    summary = {
+        "converged": solution.converged,
+        "iterations": tangents,
+        "linear_solves": len(solution.history),
+        "linear_solver": linear,
+        "unknowns": {"face": nodes.n_free_in_all * nodes.block, "pressure": basis.mesh.n_cells},
+        "seconds": {},
+        "peak_mb": peak_mb(),
+        "dissipation": iterate.dissipation,
+        "rms_speed": float(np.sqrt(square / equations.volume)),
+        "shear_rate_floor": equations.floor,
+        "boundaries": side_totals(basis, fields, run.sides.named),
+        "probes": _probes(solution, run.probes),
+    }
+    if run.problem.exact:
+        summary["errors"] = _errors(solution, run, equations)
+    if (fraction := yielded_fraction(solution)) is not None:
+        summary["yielded_fraction"] = fraction
+    return summary | {"warnings": solution.warnings}
+
+
+def peak_mb() -> float:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return 0.0
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _probes(solution: Solution, points: Any) -> list[dict[str, Any]]:
+    if not len(points):
+        return []
+    values = {"at": points} | solution._at(
+        points, ("velocity", "pressure", "shear_rate", "viscosity")
+    )
+    return [{name: own[n].tolist() for name, own in values.items()} for n in range(len(points))]
+
+
+def _errors(solution: Solution, run: Run, equations: Equations) -> dict[str, float]:
+    from rheoforge.runtime.norms import errors
+
+    media, data = run.media, equations.data
+    fluid = media.media[0].fluid
+    exponent = (
+        None if fluid.law.is_tensor else growth_exponent(fluid, equations.materials.typical[0])
+    )
+    velocity, pressure = (partial(media.exact, field) for field in ("velocity", "pressure"))
+    levels = data.free_level[data.parts]
+    return errors(solution._basis, solution._fields, velocity, pressure, exponent or 2.0, levels)

@@ -1,0 +1,1 @@
+"""From named conditions on faces to constraints and loads on the unknowns."""

@@ -1,0 +1,110 @@
+"""The rigid motions that the boundaries leave free."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.runtime.boundary.data import BoundaryData
+from rheoforge.runtime.polynomials import Polynomials
+
+# A motion is free if it crosses the walls by less than this share of its speed.
+_CROSSING = 1e-5
+# On a curved wall the normals are only estimated, to a share of the angle between faces.
+_CROSSING_PER_TURN = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The velocity `shift + spin @ (x - centre)` in one part."""
+
+    part: int
+    centre: Floats
+    shift: Floats
+    spin: Floats
+    is_free: bool  # false if a `flow_rate` side sets it, though no stress resists it
+
+    def at(self, points: Floats) -> Floats:
+        return np.asarray(self.shift + (points - self.centre) @ self.spin.T)
+
+    def on_faces(self, polynomials: Polynomials, faces: Ints) -> Floats:
+        rule = polynomials.face_points(faces, polynomials.spec.degree + 1)
+        return rule.project(self.at(rule.points)).reshape(len(faces), -1)
+
+    def __str__(self) -> str:
+        if abs(self.spin).max() > 0:
+            return "rotation"
+        direction = np.round(self.shift / np.linalg.norm(self.shift), 3) + 0.0
+        return f"translation along ({', '.join(f'{value:g}' for value in direction)})"
+
+
+def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
+    """`dragging` lists the faces on which friction acts."""
+    holding = data.parts_of(np.concatenate([data.faces("velocity"), dragging]))
+    loose = np.flatnonzero(np.bincount(holding, minlength=data.n_parts) == 0)
+    return [motion for part in loose for motion in _motions_of(data, int(part))]
+
+
+def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
+    mesh, wall = data.mesh, data.wall
+    inside = data.parts == part
+    centre = np.average(mesh.cell_centres[inside], axis=0, weights=mesh.cell_measures[inside])
+    outline = mesh.face_centres[inside[mesh.face_cells[:, 0]]] - centre
+    generators = _generators(mesh.dimension, mesh.axisymmetric, float(abs(outline).max()))
+
+    def velocities(points: Floats) -> Floats:
+        offsets = np.column_stack([np.ones(len(points)), points - centre])
+        return np.asarray(np.einsum("gcj,nj->ncg", generators, offsets))
+
+    rows = owners(wall.start)
+    own = data.parts_of(wall.faces[rows]) == part
+    moving, normals = velocities(mesh.points[wall.corners[own]]), wall.normals[own]
+    crossing = normals[:, :, None] * np.einsum("nc,ncg->ng", normals, moving)[:, None, :]
+    slips = (rows[own] < len(data.faces("slip")))[:, None, None]
+    allowed = _CROSSING + _CROSSING_PER_TURN * _turns_beside(data, rows)[own, None, None]
+    pairs = data.periodic[data.parts_of(data.periodic[:, 0]) == part]
+    here, there = (velocities(mesh.face_centres[side]) for side in pairs.T)
+    faults = [np.where(slips, crossing, moving - crossing) / allowed, (here - there) / _CROSSING]
+    stacked = np.concatenate(faults).reshape(-1, len(generators))
+    free = _null_space(stacked / np.sqrt(max(sum(map(len, faults)), 1)), 1.0)[0]
+
+    inflows = np.zeros((len(data.inlets), len(generators)))
+    for row, side in zip(inflows, data.inlets, strict=True):
+        faces = side.faces[data.parts_of(side.faces) == part]
+        flux = mesh.face_normals[faces] * mesh.face_measures[faces, None]
+        row += np.einsum("nc,ncg->g", flux, velocities(mesh.face_centres[faces]))
+        row /= mesh.face_measures[side.faces].sum()
+    groups = zip(_null_space(inflows @ free.T, _CROSSING), (True, False), strict=True)
+    motions = []
+    for combinations, is_free in groups:
+        for weights in combinations @ free:
+            field = np.einsum("g,gcj->cj", np.where(abs(weights) > 1e-9, weights, 0), generators)
+            motions.append(Motion(part, centre, field[:, 0], field[:, 1:], is_free))
+    return motions
+
+
+def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
+    """At the end of a curve, a corner's normal is its face's own, which errs by half the turn."""
+    wall = data.wall
+    own = data.mesh.face_normals[wall.faces[rows]]
+    is_end = np.linalg.norm(wall.normals - own, axis=1) < 1e-7
+    return np.asarray(wall.turns[rows] * np.where(is_end, 1 / _CROSSING_PER_TURN, 1.0))
+
+
+def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:
+    """Translations and rotations of about unit speed, as matrices that act on (1, x - centre)."""
+    planes = [(i, j) for j in range(dimension) for i in range(j)]
+    generators = np.zeros((dimension + len(planes), dimension, dimension + 1))
+    generators[:dimension, :, 0] = np.eye(dimension)
+    for generator, (i, j) in zip(generators[dimension:], planes, strict=True):
+        generator[i, j + 1], generator[j, i + 1] = -1 / size, 1 / size
+    return generators[:1] if axisymmetric else generators
+
+
+def _null_space(matrix: Floats, threshold: float) -> tuple[Floats, Floats]:
+    """Orthonormal rows that span what `matrix` shrinks below `threshold`, and the rest."""
+    n = matrix.shape[1]
+    _, sizes, rows = np.linalg.svd(np.vstack([matrix, np.zeros((n, n))]), full_matrices=False)
+    return rows[sizes < threshold], rows[sizes >= threshold]

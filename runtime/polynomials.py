@@ -1,0 +1,229 @@
+"""Quadrature and orthonormal polynomials on the cells and faces of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rheoforge.abi import CELL_ABI_VERSION, CellSpec
+from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.errors import BuildError, InputError
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.library import Library, Struct
+from rheoforge.runtime.native.threads import over_ranges
+from rheoforge.runtime.quadrature import box_rule, simplex_rule
+
+# A function of points (n, dim) and the cells that hold them, which gives values (n, components).
+CellFunction = Callable[[Floats, Ints], Floats]
+
+MESH_ARRAYS = (
+    *("points", "face_normals", "face_measures", "cell_measures"),
+    *("face_cells", "cell_start", "cell_faces", "cell_corners"),
+    *("face_simplex_start", "face_simplices", "cell_simplex_start", "cell_simplices"),
+)
+_CHUNK_POINTS = 1 << 17
+
+
+@dataclass(frozen=True)
+class CellKernels:
+    spec: CellSpec
+    geometry: Library
+    flow: Library
+
+    def __post_init__(self) -> None:
+        spec = self.spec
+        expected = CELL_ABI_VERSION, spec.dimension, spec.degree, spec.axisymmetric
+        for library in (self.geometry, self.flow):
+            descriptor = Struct(library, "rf_descriptor")
+            library.call("rf_describe", descriptor)
+            found = descriptor.pointer
+            if (found.version, found.dimension, found.degree, found.axisymmetric) != expected:
+                raise BuildError("a cached kernel is not the one asked for; delete the cache")
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Quadrature points of some cells or faces, the `items`. Those of each item are consecutive."""
+
+    items: Ints
+    start: Ints
+    points: Floats
+    weights: Floats
+
+    @cached_property
+    def rows(self) -> Ints:
+        """For each point, the position of its item."""
+        return owners(self.start)
+
+    @cached_property
+    def measures(self) -> Floats:
+        return self.sum(self.weights)
+
+    def sum(self, values: Floats) -> Floats:
+        """Values at the points, summed over each item."""
+        if not len(self.items):
+            return values
+        return np.add.reduceat(values, self.start[:-1], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class FacePoints(Points):
+    basis: Floats  # (n_points, face_modes)
+
+    def integrate(self, values: Floats) -> Floats:
+        """From values (n_points, components) to moments (n_faces, components, face_modes)."""
+        return self.sum(values[:, :, None] * (self.weights[:, None] * self.basis)[:, None, :])
+
+    def project(self, values: Floats) -> Floats:
+        """As `integrate`, but coefficients. They are zero on the axis, which has no measure."""
+        measures = np.where(self.measures > 0, self.measures, 1.0)
+        return self.integrate(values) / measures[:, None, None]
+
+    def evaluate(self, coefficients: Floats) -> Floats:
+        return np.asarray(np.einsum("qcm,qm->qc", coefficients[self.rows], self.basis))
+
+
+class Polynomials:
+    """Each cell's basis, orthonormal in the mean, up to one degree above the method's.
+
+    Coefficients are arrays (n_cells, components, modes). Measures carry the weight 2 pi y where the
+    mesh is axisymmetric.
+    """
+
+    def __init__(self, kernels: CellKernels, mesh: Mesh) -> None:
+        self.kernels, self.spec, self.mesh = kernels, kernels.spec, mesh
+        self._geometry = Struct(kernels.geometry, "rf_space", n_cells=mesh.n_cells)
+        self._geometry.set(mesh={name: getattr(mesh, name) for name in MESH_ARRAYS})
+        self._most_faces = int(np.diff(mesh.cell_start).max(initial=0))
+        self._most_simplices = max(
+            int(np.diff(start).max(initial=0))
+            for start in (mesh.cell_simplex_start, mesh.face_simplex_start)
+        )
+        self._shapes: Floats | None = None
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return _weighted(self.mesh, self.mesh.cell_measures, self.mesh.cell_centres)
+
+    @cached_property
+    def areas(self) -> Floats:
+        return _weighted(self.mesh, self.mesh.face_measures, self.mesh.face_centres)
+
+    def face_points(self, faces: Ints, count: int) -> FacePoints:
+        """A rule with `count` points a direction, and each face's basis at them."""
+        rule, per_simplex = self._rule(count), count ** (self.spec.dimension - 1)
+        start = starts(np.diff(self.mesh.face_simplex_start)[faces] * per_simplex)
+        points, weights = np.empty((start[-1], self.spec.dimension)), np.empty(start[-1])
+        basis, faces = np.empty((start[-1], self.spec.face_modes)), np.ascontiguousarray(faces)
+        arguments = rule, faces, start, points, weights, basis
+        self._run("rf_face_points", len(faces), arguments, per_simplex * self._most_simplices)
+        return FacePoints(faces, start, points, weights, basis)
+
+    def cell_points(self, count: int, cells: Ints | None = None) -> Iterator[Points]:
+        """A rule with `count` points a direction, a bounded number of cells at a time."""
+        mesh, rule = self.mesh, self._rule(count)
+        cells = np.arange(mesh.n_cells) if cells is None else np.ascontiguousarray(cells)
+        pieces = np.where(mesh.cell_corners[:, 0] >= 0, 1, np.diff(mesh.cell_simplex_start))[cells]
+        counts = pieces * count**mesh.dimension
+        cuts = np.flatnonzero(np.diff(starts(counts)[:-1] // _CHUNK_POINTS)) + 1
+        for chunk, sizes in zip(np.split(cells, cuts), np.split(counts, cuts), strict=True):
+            start = starts(sizes)
+            points, weights = np.empty((start[-1], mesh.dimension)), np.empty(start[-1])
+            arguments = rule, chunk, start, points, weights
+            self._run("rf_cell_points", len(chunk), arguments, int(sizes.max(initial=0)))
+            yield Points(chunk, start, points, weights)
+
+    def evaluate(self, coefficients: Floats, cells: Ints, points: Floats) -> Floats:
+        """The values (n, components) at `points`, each in the cell that is listed for it."""
+        self._require_bases()
+        _, components, modes = coefficients.shape
+        values = np.empty((len(cells), components))
+        arrays = map(np.ascontiguousarray, (cells, points, coefficients))
+        self._run("rf_evaluate", len(cells), (*arrays, components, modes, values), grain=4096)
+        return values
+
+    def integrate(self, rule: Points, values: Floats) -> Floats:
+        """The integrals of values (n_points, components) times each function of degree k."""
+        self._require_bases()
+        moments = np.empty((len(rule.items), values.shape[1], self.spec.cell_modes))
+        weighted = np.ascontiguousarray(values * rule.weights[:, None])
+        arguments = rule.items, rule.start, rule.points, weighted, values.shape[1], moments
+        self._run("rf_integrate", len(rule.items), arguments)
+        return moments
+
+    def project(self, function: CellFunction, count: int, cells: Ints | None = None) -> Floats:
+        """The coefficients of degree k of a function, on the listed cells."""
+        chunks = [
+            self.integrate(rule, function(rule.points, rule.items[rule.rows]))
+            / self.volumes[rule.items, None, None]
+            for rule in self.cell_points(count, cells)
+        ]
+        return np.concatenate(chunks)
+
+    def _rule(self, count: int) -> Struct:
+        return Struct(self.kernels.geometry, "rf_rule", **self._rule_fields(count, count, count))
+
+    def _rule_fields(self, simplex: int, box: int, face: int) -> dict[str, Any]:
+        dimension = self.spec.dimension
+        rules = {
+            "simplex": simplex_rule(dimension, simplex),
+            "box": box_rule(dimension, box),
+            "face": simplex_rule(dimension - 1, face),
+        }
+        return rules | {f"{name}_count": len(rule) for name, rule in rules.items()}
+
+    def _require_bases(self) -> None:
+        if self._shapes is None:
+            self._build_shapes(bases_only=True)
+
+    def _build_shapes(self, bases_only: bool) -> Ints:
+        """Builds one record for each distinct cell. Returns each cell's number of law points."""
+        n = self.mesh.n_cells
+        keys, sizes, point_counts = np.empty((3, n), dtype=np.int64)
+        self._run("rf_measure", n, (keys, sizes, point_counts), grain=1024)
+        if bases_only:
+            sizes[:] = self.spec.head_size
+        order = np.argsort(keys, kind="stable")
+        heads = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])[:n]
+        model = np.empty(n, dtype=np.int64)
+        model[order] = order[heads][np.cumsum(heads) - 1]
+        distinct = np.flatnonzero(model == np.arange(n))
+        offsets = starts(np.where(model == np.arange(n), sizes, 0))
+        self._shapes, self._shape_start = np.empty(offsets[-1]), offsets[model]
+        self._geometry.set(shapes=self._shapes, shape_start=self._shape_start)
+        most = int(point_counts.max(initial=0))
+        for failed in self._run("rf_build_shapes", len(distinct), (distinct, bases_only), most, 8):
+            if failed:
+                raise InputError(f"{self.mesh.source}: {self.describe(failed - 1)} is degenerate")
+        return np.asarray(point_counts)
+
+    def describe(self, cell: int) -> str:
+        place = ", ".join(f"{value:.6g}" for value in self.mesh.cell_centres[cell])
+        return f"the cell at ({place})"
+
+    def _run(
+        self, kernel: str, size: int, arguments: tuple[Any, ...], points: int = 0, grain: int = 128
+    ) -> list[Any]:
+        library = self.kernels.geometry
+        work = library.call("rf_work_size", self._most_faces, self._most_simplices, points)
+        return run_kernel(library, kernel, size, work, (self._geometry, *arguments), grain)
+
+
+def run_kernel(
+    library: Library, kernel: str, size: int, work: int, arguments: tuple[Any, ...], grain: int
+) -> list[Any]:
+    """Calls a kernel on threads, over ranges that cover `size` items, with `work` spare numbers."""
+    function, converted = getattr(library.lib, kernel), tuple(map(library.argument, arguments))
+
+    def call(first: int, last: int) -> Any:
+        return function(first, last, library.argument(np.empty(work)), *converted)
+
+    return over_ranges(call, size, grain)
+
+
+def _weighted(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
+    return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures

@@ -1,0 +1,43 @@
+"""Gauss rules on the unit simplex and the unit box, for the law and the data."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+
+
+@cache
+def box_rule(dimension: int, count: int) -> Floats:
+    """Rows of coordinates and then a weight, with `count` points a direction. Weights sum to 1."""
+    return _product([_gauss_jacobi(count, 0)] * dimension)
+
+
+@cache
+def simplex_rule(dimension: int, count: int) -> Floats:
+    """As `box_rule`, collapsed onto the simplex. It is exact to degree 2 count - 1."""
+    rule = _product([_gauss_jacobi(count, dimension - 1 - axis) for axis in range(dimension)])
+    left = np.ones(len(rule))
+    for axis in range(dimension):
+        rule[:, axis], left = rule[:, axis] * left, left * (1 - rule[:, axis])
+    return rule
+
+
+def _gauss_jacobi(count: int, power: int) -> tuple[Floats, Floats]:
+    """Points and weights on [0, 1] for the weight (1 - x)^power, by Golub and Welsch's method.
+
+    SciPy has these, but takes longer to import than a small case takes to solve.
+    """
+    n = np.arange(1.0, count)
+    twice = 2 * n + power
+    diagonal = np.concatenate([[-power / (power + 2)], -(power**2) / (twice * (twice + 2))])
+    below = 2 * n * (n + power) / (twice * np.sqrt(twice**2 - 1))
+    points, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
+    return (points + 1) / 2, vectors[0] ** 2
+
+
+def _product(lines: list[tuple[Floats, Floats]]) -> Floats:
+    points, weights = (np.meshgrid(*part, indexing="ij") for part in zip(*lines, strict=True))
+    return np.stack([*points, np.prod(weights, axis=0)], axis=-1).reshape(-1, len(lines) + 1)

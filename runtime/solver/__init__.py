@@ -1,0 +1,1 @@
+"""The discrete equations, their tangent, and Newton's method."""

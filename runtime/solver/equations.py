@@ -1,0 +1,254 @@
+"""The discrete equations: their unknowns, their loads and their residual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError
+from rheoforge.runtime.boundary.data import BoundaryData
+from rheoforge.runtime.boundary.friction import Friction
+from rheoforge.runtime.boundary.rigid import rigid_motions
+from rheoforge.runtime.solver.materials import Materials
+from rheoforge.runtime.solver.nodes import Nodes
+from rheoforge.runtime.solver.ties import Ties
+
+# Quadrature can leave this share of the loads unbalanced.
+_IMBALANCE = 1e-4
+
+
+class LawFailure(Exception):
+    """The law has no usable value. The message says where."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    state: Floats
+    strain: Floats
+    residual: Floats
+    dissipation: float
+    rate: float  # the root mean square of the shear rate
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """A pressure (n_cells, modes), and the cells' forces on their faces that go with it."""
+
+    pressure: Floats
+    slots: Floats
+
+
+class Equations:
+    """A state, a step or a residual is one vector: [nodes | interiors | pressures | multipliers].
+
+    `moments` (n_cells, dim, modes) are the body force's, or None.
+    """
+
+    def __init__(
+        self, nodes: Nodes, data: BoundaryData, materials: Materials, moments: Floats | None
+    ) -> None:
+        self.nodes, self.data, self.materials = nodes, data, materials
+        self.space, self.team = space, team = nodes.space, nodes.team
+        spec, mesh = space.spec, space.mesh
+        self.n_velocities = nodes.count * spec.block + mesh.n_cells * spec.interior
+        self._pressure_end = self.n_velocities + mesh.n_cells * spec.cell_modes
+        self.slots = np.empty((len(mesh.cell_faces), spec.block))
+        self._stress, self._report = np.empty(space.strain_start[-1]), np.empty((3, mesh.n_cells))
+        self.volume = float(data.polynomials.volumes.sum())
+        outline = data.mesh.face_measures[data.mesh.face_cells[:, 1] < 0].sum()
+        self.length = float(2 * data.mesh.cell_measures.sum() / outline)  # about half a gap
+
+        shares = (space.volumes / (space.face_counts + 1))[:, None]
+        masses = np.bincount(nodes.of_slot, shares[nodes.slot_cells, 0], nodes.count)[:, None]
+        team.sum_shared(masses[: nodes.n_free])
+        parts = masses.repeat(spec.block), shares.repeat(spec.interior)
+        self._masses = np.concatenate(parts) / self.volume
+
+        self.friction = Friction(data.polynomials, data.sides, mesh.cell_faces)
+        self.rubbing = nodes.of_face[self.friction.faces]
+        motions = rigid_motions(data, self.friction.dragging)
+        self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
+        self.size = self._pressure_end + len(self.ties)
+        repeated = (nodes.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
+        self._repeated = repeated
+        self._levels = data.free_level[data.parts[team.cells]] + 1
+        self.lifting = np.zeros(self.size)
+        fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
+        self.faces(self.lifting)[fixed] = values.reshape(len(values), spec.block)
+        self.load = np.zeros(self.size)
+        self.body_slots: Floats | None = None
+        self._add_loads(moments)
+
+    def faces(self, vector: Floats) -> Floats:
+        return vector[: self.nodes.count * self.nodes.block].reshape(-1, self.nodes.block)
+
+    def free(self, vector: Floats) -> Floats:
+        return self.faces(vector)[: self.nodes.n_free]
+
+    def interiors(self, vector: Floats) -> Floats:
+        own = vector[self.nodes.count * self.nodes.block : self.n_velocities]
+        return own.reshape(-1, self.space.spec.interior)
+
+    def pressures(self, vector: Floats) -> Floats:
+        """In a residual, the rows of the mean divergence and of the tied velocities."""
+        return vector[self.n_velocities : self._pressure_end].reshape(
+            -1, self.space.spec.cell_modes
+        )
+
+    def multipliers(self, vector: Floats) -> Floats:
+        return vector[self._pressure_end :]
+
+    def work(self, first: Floats, second: Floats) -> float:
+        """The dot product over the velocities. Both may also be cut short at the free nodes."""
+        first, second = first.ravel()[: self.n_velocities], second.ravel()[: self.n_velocities]
+        # Not BLAS, whose threads would spin afterwards and whose sum depends on their number.
+        total = np.einsum("i,i->", first, second)
+        if len(self._repeated):
+            total -= np.einsum("i,i->", first[self._repeated], second[self._repeated])
+        return float(self.team.sum(total))
+
+    def dot(self, first: Floats, second: Floats) -> float:
+        cells = np.einsum("cm,cm->", self.pressures(first), self.pressures(second))
+        ties = self.multipliers(first) @ self.multipliers(second)
+        return float(self.work(first, second) + self.team.sum(cells) + ties)
+
+    def momentum(self, vector: Floats) -> Floats:
+        return self._masses * vector[: self.n_velocities]
+
+    def speed(self, vector: Floats) -> float:
+        """About the root mean square of the velocity."""
+        return sqrt(max(self.work(self.momentum(vector), vector), 0.0))
+
+    def regularise(self, rate: float, frozen: bool = False, pressure: float = 0.0) -> None:
+        """The laws see sqrt(gdot^2 + rate^2); if `frozen`, only `rate` and `pressure`."""
+        self.floor = rate
+        self.materials.struct.set(floor=rate, frozen=frozen, pressure=pressure)
+        self.friction.floor, self.friction.frozen = rate * self.length, frozen
+
+    def strain(self, state: Floats) -> Floats:
+        strain = np.empty(len(self._stress))
+        self.space.each_cell("rf_strain", self.nodes.struct, state, strain)
+        return strain
+
+    def rate(self, strain: Floats) -> float:
+        own = strain[self.space.strain_places()[:, 1:]]
+        total = self.team.sum(np.einsum("c,cam,cam->", self.space.volumes, own, own))
+        return sqrt(2 * total / self.volume)
+
+    def evaluate(self, state: Floats, strain: Floats | None = None) -> Iterate:
+        """Also leaves the cells' forces on their faces in `slots`."""
+        strain = self.strain(state) if strain is None else strain
+        _, dissipation, square = self._respond(strain, None, 0.0)
+        residual = self.forces(self._stress, self.friction.forces(self.rubbed(state)), state)
+        residual -= self.load
+        return Iterate(state, strain, residual, dissipation, sqrt(square / self.volume))
+
+    def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
+        """The work on `step` of the viscous stress and the drag, at `start + length * step`."""
+        work = self._respond(start.strain, step_strain, length)[0]
+        if self.data.of_kind("slip"):
+            slide = self.rubbed(step)
+            drag = self.friction.forces(self.rubbed(start.state) + length * slide)
+            work += self.team.sum(np.einsum("nb,nb->", drag, slide))
+        return float(work)
+
+    def rubbed(self, vector: Floats) -> Floats:
+        return np.asarray(self.faces(vector)[self.rubbing])
+
+    def forces(self, stress: Floats, drag: Floats, state: Floats) -> Floats:
+        """The left side of the equations, given the stress and the drag that go with `state`."""
+        result = np.empty(self.size)
+        self.space.each_cell("rf_forces", self.nodes.struct, stress, self.slots, result)
+        free = self.gather(self.slots, result)
+        free[self.rubbing] += drag
+        if len(self.ties):
+            free += np.einsum("t,tnb->nb", self.multipliers(state), self.ties.rows)
+            self.multipliers(result)[:] = [
+                self.work(row, self.free(state)) for row in self.ties.rows
+            ]
+        self.nodes.confine(free)
+        return result
+
+    def gather(self, slots: Floats, out: Floats) -> Floats:
+        """Sums the cells' shares into the free nodes of `out`, which it returns."""
+        free = self.free(out)
+        self.faces(out)[self.nodes.n_free :] = 0
+        self.nodes.sum_slots(slots, free)
+        self.team.sum_shared(free)
+        return free
+
+    def balance(self, state: Floats, residual: Floats, slots: Floats) -> Balance:
+        pressure = self.pressures(state).copy()
+        # The tied velocities' equations give the pressure's higher modes.
+        pressure[:, 1:] += self.pressures(residual)[:, 1:] / self.space.volumes[:, None]
+        return Balance(pressure, slots)
+
+    def level(self, state: Floats) -> None:
+        """Shifts the pressure to a mean of zero in each basin where its level is free."""
+        if (count := int(self.data.free_level.max()) + 2) == 1:
+            return
+        weights = self.space.volumes * self.pressures(state)[:, 0], self.space.volumes
+        total, volume = self.team.sum(
+            np.array([np.bincount(self._levels, w, count) for w in weights])
+        )
+        means = np.concatenate([[0.0], total[1:] / volume[1:]])
+        self.pressures(state)[:, 0] -= means[self._levels]
+        self.multipliers(state)[: len(self.data.inlets)] -= means[self.data.inlet_levels + 1]
+
+    def _respond(self, strain: Floats, step: Floats | None, length: float) -> list[float]:
+        arguments = self.materials.struct, strain, step, length, self._stress, self._report
+        self.require(self.space.each_cell("rf_stress", self.nodes.struct, *arguments))
+        return list(map(float, self.team.sum(self._report.sum(axis=1))))
+
+    def require(self, failed: int) -> None:
+        """Raises on every member if a kernel failed in a cell of any."""
+        if self.team.sum(failed >= 0):
+            material = self.materials.materials[self.materials.of_cell[failed]]
+            message = (
+                f"{material.key}: the viscosity is not a positive, finite number in "
+                f"{self.space.describe(failed)}"
+            )
+            raise LawFailure(next(filter(None, self.team.gather(message * (failed >= 0)))))
+
+    def _add_loads(self, moments: Floats | None) -> None:
+        self.weight = 0.0  # the sum of the body force's magnitudes
+        if moments is not None:
+            self.weight = float(self.team.sum(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
+            self.body_slots = np.empty_like(self.slots)
+            self.space.each_cell("rf_load", self.nodes.struct, moments, self.body_slots, self.load)
+            self.gather(self.body_slots, self.load)
+        loaded, loads = self.nodes.held(self.data.loaded_faces, self.data.loads)
+        self.faces(self.load)[loaded] += loads.reshape(len(loads), self.nodes.block)
+        self.nodes.confine(self.free(self.load))
+        self.multipliers(self.load)[:] = self.ties.targets
+        if any(motion.is_free for motion in self.ties.motions):
+            self._require_balance(moments)
+
+    def _require_balance(self, moments: Floats | None) -> None:
+        data, space = self.data, self.space
+        for motion in (motion for motion in self.ties.motions if motion.is_free):
+            own = np.flatnonzero(data.parts_of(data.loaded_faces) == motion.part)
+            moving = motion.on_faces(data.polynomials, data.loaded_faces[own])
+            loads = data.loads[own].reshape(moving.shape)
+            sums = np.array([(moving * loads).sum(), _magnitude(moving, loads)])
+            if moments is not None:
+                cells = np.flatnonzero(data.parts[self.team.cells] == motion.part)
+                field = space.project(lambda x, _, m=motion: m.at(x), space.spec.degree + 1, cells)  # type: ignore[misc]
+                pair = (
+                    array.reshape(len(cells), moments[0].size) for array in (field, moments[cells])
+                )
+                moving, loads = pair
+                sums += self.team.sum(np.array([(moving * loads).sum(), _magnitude(moving, loads)]))
+            if abs(sums[0]) > (_IMBALANCE + data.wall.turns.max(initial=0) ** 2 / 8) * sums[1]:
+                raise InputError(
+                    f"boundary: nothing holds the fluid against a rigid {motion}, and the loads "
+                    f"drive it ({100 * abs(sums[0]) / sums[1]:.2g} % of them is unbalanced); "
+                    "give some side a velocity or friction"
+                )
+
+
+def _magnitude(first: Floats, second: Floats) -> float:
+    return float((np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)).sum())

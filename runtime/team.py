@@ -1,0 +1,50 @@
+"""The processes that share one solve. This team has a single member; runtime/parallel has more."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.linear.system import Backend
+    from rheoforge.runtime.solver.nodes import Nodes
+
+
+class Team:
+    """Each member works on `mesh`: its own `cells` of the whole, with the whole's face numbers."""
+
+    rank, size = 0, 1
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.whole = self.mesh = mesh
+        self.cells: Ints = np.arange(mesh.n_cells)
+
+    def sum(self, values: Any) -> Any:
+        """A number or an array, summed over the members."""
+        return values
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every member's value, on every member."""
+        return [value]
+
+    def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
+        """An array of `size` rows from those of every member. Only the first member gets it whole."""
+        whole = np.zeros((size, *values.shape[1:]))
+        whole[rows] = values
+        return whole
+
+    def connect(self, node_faces: Ints) -> Ints:
+        """Learns the free nodes, by their faces. Returns those that an earlier member has too."""
+        return np.zeros(0, dtype=np.int64)
+
+    def sum_shared(self, values: Floats) -> None:
+        """Adds, in place, the other members' values on the free nodes that they share."""
+
+    def backend(self, nodes: Nodes, linear: str) -> Backend:
+        from rheoforge.runtime.linear.choice import make_backend
+
+        return make_backend(nodes.pattern, linear)
