@@ -22,6 +22,7 @@ _MODULES = {
     "rheoforge.output.store": ("load",),
     "rheoforge.rheometry.check": ("check_law",),
     "rheoforge.rheometry.fit": ("fit",),
+    "rheoforge.study.refinement": ("converge",),
     "rheoforge.runtime.mesh.mesh": ("Mesh",),
     "rheoforge.runtime.mesh.boxes": ("box",),
     "rheoforge.runtime.mesh.read": ("read_mesh",),

@@ -10,6 +10,7 @@ import numpy as np
 
 from rheoforge.output.yielded import yielded_fraction
 from rheoforge.rheometry.curves import growth_exponent
+from rheoforge.runtime.fields import boundary_faces
 from rheoforge.runtime.solver.equations import Equations, Iterate
 from rheoforge.runtime.totals import side_totals
 
@@ -35,6 +36,7 @@ def summarise(
         "rms_speed": float(np.sqrt(square / equations.volume)),
         "shear_rate_floor": equations.floor,
         "boundaries": side_totals(basis, fields, run.sides.named),
+        "balance": _balance(solution, equations),
         "probes": _probes(solution, run.probes),
     }
     if run.problem.exact:
@@ -51,6 +53,20 @@ def peak_mb() -> float:
         return 0.0
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _balance(solution: Solution, equations: Equations) -> dict[str, Any]:
+    """Sums over every boundary face once. Around an axis, only the axial forces add up."""
+    flows = solution.face_flow_rates()[boundary_faces(solution.mesh)]
+    counted = np.arange(solution.mesh.dimension) < (1 if solution.mesh.axisymmetric else 3)
+    forces = solution._fields.wall_forces[:, :, 0] * counted
+    return {
+        "flow_rate": float(flows.sum()),
+        "flow_rate_magnitude": float(abs(flows).sum()),
+        "force": forces.sum(axis=0).tolist(),
+        "body_force": (equations.body_force * counted).tolist(),
+        "force_magnitude": float(np.linalg.norm(forces, axis=1).sum()),
+    }
 
 
 def _probes(solution: Solution, points: Any) -> list[dict[str, Any]]:

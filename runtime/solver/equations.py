@@ -215,7 +215,9 @@ class Equations:
 
     def _add_loads(self, moments: Floats | None) -> None:
         self.weight = 0.0  # the sum of the body force's magnitudes
+        self.body_force = np.zeros(self.space.spec.dimension)
         if moments is not None:
+            self.body_force = self.team.sum(moments[:, :, 0].sum(axis=0))
             self.weight = float(self.team.sum(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
             self.body_slots = np.empty_like(self.slots)
             self.space.each_cell("rf_load", self.nodes.struct, moments, self.body_slots, self.load)
