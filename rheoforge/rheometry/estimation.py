@@ -106,26 +106,50 @@ def estimate(model: Model) -> Estimate:
             ]
             if not idle:
                 result = _intervals(signed, u, cost)
-                idle = _undetermined(result)
-                if not idle or len(model.names) == 1:
+                idle = _undetermined(result, cost)
+                if not idle:
                     return result
             # One at a time: of the factors of a product, all but one can be held.
-            names = tuple(name for name in model.names if name != idle[-1])
-            model = replace(
-                model, names=names, held={**model.held, idle[-1]: model.known[idle[-1]]}
-            )
+            model = _holding(model, idle[-1])
 
 
-def _undetermined(result: Estimate) -> list[str]:
-    """The parameters that the data leave free over many decades, and whose known value fits."""
-    known = result.model.known
-    return [
-        name
-        for name, (low, high) in zip(result.model.names, result.intervals, strict=True)
-        if name in known
-        and low <= known[name] <= high
-        and (math.isinf(high - low) or 0 < 1e6 * low < high)
-    ]
+def _holding(model: Model, name: str) -> Model:
+    names = tuple(other for other in model.names if other != name)
+    return replace(model, names=names, held={**model.held, name: model.known[name]})
+
+
+def _undetermined(result: Estimate, cost: float) -> list[str]:
+    """The parameters whose known value fits as well, and settles one that the data leave open."""
+    model, unsettled = result.model, _unsettled(result)
+    known = [name for name in model.names if name in model.known]
+    intervals = dict(zip(model.names, result.intervals, strict=True))
+    inside = [n for n in known if intervals[n][0] <= model.known[n] <= intervals[n][1]]
+    if not unsettled or len(model.names) == 1:
+        return []
+    if idle := [name for name in inside if name in unsettled]:
+        return idle
+    # A profile follows one valley, and the known value may lie in another.
+    for name in known[::-1]:
+        held = _holding(model, name)
+        u, higher = _search(held)
+        fits = higher <= cost + _rise(model, cost)
+        if fits and len(_unsettled(_intervals(held, u, higher))) < len(unsettled):
+            return [name]
+    return []
+
+
+def _unsettled(result: Estimate) -> list[str]:
+    """The parameters whose intervals are open, or span many decades."""
+    rows = zip(result.model.names, result.intervals, strict=True)
+    return [name for name, (low, high) in rows if math.isinf(high - low) or 0 < 1e6 * low < high]
+
+
+def _rise(model: Model, cost: float) -> float:
+    """How far the sum of squares may rise above its least within a 95 % interval."""
+    from scipy.special import stdtrit
+
+    freedom = len(model.rate) - len(model.names)
+    return max(cost / freedom, _LEAST_SCATTER**2) * float(stdtrit(freedom, 0.975)) ** 2
 
 
 def _search(model: Model, starts: int = _STARTS) -> tuple[Floats, float]:
@@ -190,11 +214,9 @@ def _try_negative_values(model: Model, u: Floats, cost: float) -> tuple[Model, F
 
 
 def _intervals(model: Model, u: Floats, cost: float) -> Estimate:
-    from scipy.special import stdtrit
-
     problem, count = model.problem(), len(u)
     freedom = len(model.rate) - count
-    rise = max(cost / freedom, _LEAST_SCATTER**2) * float(stdtrit(freedom, 0.975)) ** 2
+    rise = _rise(model, cost)
     along, direction = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
     u = _rein_in(problem, u, cost, rise)
     reached, bounded = problem.profile(np.tile(u, (2 * count, 1)), along, direction, cost, rise)
