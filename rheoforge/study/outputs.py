@@ -1,0 +1,69 @@
+"""The numbers of a summary that describe the flow, one by one, each with a scale to judge it by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rheoforge.runtime.mesh.mesh import Mesh
+
+_TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
+_SIDE = ("flow_rate", "force", "torque", "mean_pressure")
+_PROBE = ("velocity", "pressure", "shear_rate", "viscosity")
+
+
+class Output(NamedTuple):
+    kind: str  # its key in the summary
+    value: float
+
+
+def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
+    """Each finite output under its path, as in `boundaries.top.force[0]`."""
+    found = dict(_numbers("", summary, _TOTALS))
+    for name, side in summary["boundaries"].items():
+        found |= _numbers(f"boundaries.{name}.", side, _SIDE)
+    for index, probe in enumerate(summary.get("probes", [])):
+        found |= _numbers(f"probes[{index}].", probe, _PROBE)
+    return {path: output for path, output in found.items() if np.isfinite(output.value)}
+
+
+def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
+    """For each path, the size of its kind in this flow, even where symmetry makes them zero."""
+    power, speed = (outputs[key].value if key in outputs else 0.0 for key in _TOTALS[:2])
+    length = float(np.ptp(mesh.points, axis=0).max())
+    area = volume_of(mesh) / length
+    force = abs(power) / speed if speed else 0.0
+    scales = {
+        "velocity": speed,
+        "flow_rate": speed * area,
+        "shear_rate": speed / length,
+        "force": force,
+        "torque": force * length,
+        "pressure": force / area,
+        "mean_pressure": force / area,
+        "yielded_fraction": 1.0,
+    }
+    for kind, value in outputs.values():
+        if kind in scales:
+            scales[kind] = max(scales[kind], abs(value))
+    return {path: scales.get(kind, abs(value)) for path, (kind, value) in outputs.items()}
+
+
+def volume_of(mesh: Mesh) -> float:
+    weight = 2 * np.pi * mesh.cell_centres[:, 1] if mesh.axisymmetric else 1.0
+    return float((mesh.cell_measures * weight).sum())
+
+
+def _numbers(
+    prefix: str, table: Mapping[str, Any], keys: tuple[str, ...]
+) -> Iterator[tuple[str, Output]]:
+    for key in keys:
+        value = table.get(key)
+        if isinstance(value, list | tuple):
+            for index, part in enumerate(value):
+                if part is not None:
+                    yield f"{prefix}{key}[{index}]", Output(key, float(part))
+        elif value is not None:
+            yield prefix + key, Output(key, float(value))

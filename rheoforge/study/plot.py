@@ -1,0 +1,56 @@
+"""A study on logarithmic axes."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from rheoforge.output.target import writing
+
+if TYPE_CHECKING:
+    from rheoforge.study.refinement import Study
+
+_MOST_CURVES = 10
+
+
+def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axis = figure.subplots()
+    sizes = np.array([level["h"] for level in study.levels])
+    (_draw_errors if study.errors else _draw_changes)(axis, study, sizes)
+    axis.set(xscale="log", yscale="log", xlabel="mean cell size h")
+    axis.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
+    axis.xaxis.set_minor_locator(NullLocator())
+    axis.grid(alpha=0.3)
+    if axis.lines:
+        for text in figure.legend(loc="outside right upper", fontsize="small").get_texts():
+            text.set_parse_math(False)  # a side's name may hold a $
+    else:
+        axis.set_title("the results are the same on every mesh")
+    with writing(path, (".png", ".pdf", ".svg")) as draft:
+        figure.savefig(draft, dpi=130)
+
+
+def _draw_errors(axis: Any, study: Study, sizes: Any) -> None:
+    axis.set_ylabel("error")
+    for name, errors in study.errors.items():
+        if (last := study.orders[name][-1]) is None:
+            continue
+        (line,) = axis.plot(sizes, errors, "o-", label=f"{name}: order {last:.2f}")
+        if order := study.predicted_orders.get(name):
+            guide = errors[0] * (sizes / sizes[0]) ** order
+            axis.plot(sizes, guide, ":", color=line.get_color(), label=f"predicted {order:.2f}")
+
+
+def _draw_changes(axis: Any, study: Study, sizes: Any) -> None:
+    """The totals and the probes first, as a box alone has some twenty outputs on its sides."""
+    axis.set_ylabel("change from the mesh before, over the output's scale")
+    moving = [item for item in study.outputs.items() if item[1]["behaviour"] != "steady"]
+    moving.sort(key=lambda item: item[0].startswith("boundaries."))
+    for path, output in moving[:_MOST_CURVES]:
+        changes = np.abs(np.diff(output["values"])) / (output["scale"] or 1.0)
+        axis.plot(sizes[1:], np.where(changes > 0, changes, np.nan), "o-", label=path[:40])
