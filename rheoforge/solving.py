@@ -118,8 +118,7 @@ class Run:
 
     def _start(self, tangent: Tangent, start: Solution | None) -> Start:
         equations = tangent.equations
-        is_linear = equations.materials.is_linear and equations.friction.is_linear
-        accuracy = self.settings.tolerance / 4 if is_linear else 1e-3
+        accuracy = self.settings.tolerance / 4 if equations.is_linear else 1e-3
         try:
             if start is None:
                 return first_iterate(tangent, accuracy)

@@ -68,6 +68,7 @@ class Equations:
         self._masses = np.concatenate(parts) / self.volume
 
         self.friction = Friction(data.polynomials, data.sides, mesh.cell_faces)
+        self.is_linear = materials.is_linear and self.friction.is_linear
         self.rubbing = nodes.of_face[self.friction.faces]
         motions = rigid_motions(data, self.friction.dragging)
         self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
@@ -114,6 +115,17 @@ class Equations:
         cells = np.einsum("cm,cm->", self.pressures(first), self.pressures(second))
         ties = self.multipliers(first) @ self.multipliers(second)
         return float(self.work(first, second) + self.team.sum(cells) + ties)
+
+    def constraint_work(self, step: Floats, residual: Floats) -> float:
+        """That of the mean pressures and the multipliers of `step`, on their own rows."""
+        cells = np.einsum("c,c->", self.pressures(step)[:, 0], self.pressures(residual)[:, 0])
+        return float(self.team.sum(cells) + self.multipliers(step) @ self.multipliers(residual))
+
+    def mean_pressure(self, vector: Floats) -> float:
+        """The root mean square."""
+        pressures = self.pressures(vector)
+        total = np.einsum("c,cm,cm->", self.space.volumes, pressures, pressures)
+        return sqrt(self.team.sum(total) / self.volume)
 
     def momentum(self, vector: Floats) -> Floats:
         return self._masses * vector[: self.n_velocities]

@@ -14,48 +14,18 @@ from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.solver.equations import Balance, Equations, Iterate, LawFailure
 from rheoforge.runtime.solver.line_search import search
+from rheoforge.runtime.solver.mixing import Mixer
 from rheoforge.runtime.solver.start import Start, floor_for
 from rheoforge.runtime.solver.tangent import Tangent
 
 logger = logging.getLogger("rheoforge")
 
-_MEMORY = 8
 # Below this update the slope is mostly rounding, and the full step is right.
 _SMALL = 1e-7
 # A step with less than this many times the energy of round-off is round-off.
 _NOISE = 1e6
+_NOISIEST = 1e-3
 E = lambda n, d: float(os.environ.get(n, d))
-
-
-class Mixer:
-    """Anderson's mixing of the steps that one tangent gives."""
-
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
-        self._last: tuple[Floats, Floats] | None = None
-        self._changes: list[tuple[Floats, Floats]] = []  # of the step, and of state + step
-        self._gram = np.zeros((0, 0))
-
-    def mix(self, state: Floats, step: Floats) -> Floats:
-        equations, last = self._equations, self._last
-        self._last = step, state + step
-        if last is None:
-            return step
-        change = step - last[0]
-        self._changes = [*self._changes[1 - _MEMORY :], (change, self._last[1] - last[1])]
-        kept = len(self._changes) - 1
-        gram = np.empty((kept + 1, kept + 1))
-        gram[:kept, :kept] = self._gram[len(self._gram) - kept :, len(self._gram) - kept :]
-        weighted = equations.momentum(change)
-        gram[kept] = gram[:, kept] = [equations.work(weighted, own) for own, _ in self._changes]
-        self._gram, weighted = gram, equations.momentum(step)
-        overlaps = np.array([equations.work(weighted, own) for own, _ in self._changes])
-        scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        shares = scale * np.linalg.lstsq(scale[:, None] * gram * scale, scale * overlaps, 1e-10)[0]
-        mixed = step.copy()
-        for share, (_, moved) in zip(shares, self._changes, strict=True):
-            mixed -= share * moved
-        return mixed
 
 
 @dataclass(eq=False)
@@ -105,53 +75,66 @@ class Newton:
 
     def _iterate(self, start: Start) -> bool:
         tangent, equations = self.tangent, self.tangent.equations
-        current, previous, last_step = start.iterate, None, start.step
-        is_linear = equations.materials.is_linear and equations.friction.is_linear
-        keep = tangent.count > 0 and is_linear and not equations.materials.is_general
-        mixer, last_update, damping, strain = Mixer(equations), 1.0, 1.0, None
-        lowest_floor = 1e-6 * equations.floor
+        current, previous, solved = start.iterate, None, start.step
+        keep = tangent.count > 0 and equations.is_linear
+        mixer, last_update, lowest_floor = Mixer(equations), 1.0, 1e-6 * equations.floor
+        picard_until = math.inf  # the update below which Newton's tangent is trusted
         while len(self.history) < self.max_solves:
             if not keep:
                 floor = max(floor_for(equations, current.state, current.rate), lowest_floor)
                 if not 0.5 < floor / equations.floor < 2:
                     equations.regularise(floor)
                     current = equations.evaluate(current.state, current.strain)
-                if last_step is not None and strain is None:
-                    strain = equations.strain(last_step)
-                tangent.assemble(
-                    current.state, current.strain, previous, last_step, strain, damping
-                )
+                damping = float(last_update < picard_until)
+                tangent.assemble(current.state, current.strain, previous, solved, damping)
                 mixer = Mixer(equations)
-            last_step = tangent.solve(-current.residual, self._accuracy(last_update, is_linear))
-            step = mixer.mix(current.state, last_step)
-            if not equations.work(step, current.residual) < 0:
-                step = last_step
-            speed = equations.speed(current.state + step)
-            update = max(equations.speed(step), equations.speed(last_step)) / (speed or 1.0)
+            step = solved = tangent.solve(-current.residual, self._accuracy(last_update))
+            mixed = mixer.mix(current.state, solved)
+            if mixed is not solved and equations.work(mixed, current.residual) < 0:
+                step = mixed
+            update = self._update(current, solved, step)
             if not math.isfinite(update):
                 self.failure = "a step overflowed"
                 return False
-            stalled = update > 0.5 * last_update and not keep
-            is_noise = stalled and (
-                abs(equations.work(step, current.residual)) < _NOISE * tangent.noise(current.state)
+            is_noise = (
+                not keep
+                and _NOISIEST > update > 0.5 * last_update
+                and (
+                    abs(equations.work(step, current.residual))
+                    < _NOISE * tangent.noise(current.state)
+                )
             )
-            step_strain = equations.strain(step)
-            strain = step_strain if step is last_step else None
             previous = current
-            current, length = self._advance(current, step, step_strain, update, keep)
+            current, length = self._advance(current, step, update, keep)
             self.iterate = current
             self._record(update, length, not keep)
-            if update <= self.tolerance or is_noise:
-                self._last_solve = previous, last_step
+            if tangent.is_solved and (update <= self.tolerance or is_noise):
+                self._last_solve = previous, solved
                 return True
-            keep = self._worth_keeping(keep, update, last_update, length)
+            keep = tangent.is_solved and self._worth_keeping(keep, update, last_update, length)
+            if equations.materials.is_general and (not tangent.is_solved or length < 0.1):
+                picard_until, solved = min(picard_until, update) / 3, None
             last_update = update
         self.failure = f"the limit of {self.max_solves} linear solves was reached"
         return False
 
-    def _accuracy(self, last_update: float, is_linear: bool) -> float:
+    def _update(self, current: Iterate, solved: Floats, step: Floats) -> float:
+        """The velocity's relative change, and the pressure's too where the law depends on it."""
+        equations = self.tangent.equations
+        state = current.state + step
+        change = max(map(equations.speed, [step] if step is solved else [step, solved]))
+        update = change / (equations.speed(state) or 1.0)
+        if equations.materials.uses_pressure and current.dissipation > 0 and current.rate > 0:
+            stress = current.dissipation / (equations.volume * current.rate)
+            pressure = equations.mean_pressure(solved) / (equations.mean_pressure(state) + stress)
+            # A pressure that makes the viscosity explode holds both changes down, but not this.
+            imbalance = self.tangent.size(current.residual) / math.sqrt(current.dissipation)
+            update = max(update, pressure, 0.01 * imbalance)
+        return update
+
+    def _accuracy(self, last_update: float) -> float:
         """How well to solve: no better than the step can use."""
-        if is_linear:
+        if self.tangent.equations.is_linear:
             return 1e-2
         return max(min(1e-2, last_update), 1e-3, min(0.1, 0.1 * self.tolerance / last_update))
 
@@ -164,49 +147,54 @@ class Newton:
         return update / last_update < min(E("RHO", 0.6), E("GAIN", 0.03) ** (1 / cost))
 
     def _advance(
-        self, current: Iterate, step: Floats, strain: Floats, update: float, kept: bool
+        self, current: Iterate, step: Floats, update: float, kept: bool
     ) -> tuple[Iterate, float]:
         """Moves along `step` to about where the energy is least."""
-        equations, n = self.tangent.equations, self.tangent.equations.n_velocities
-        longest, full = 1.0, None
-        while full is None:
-            try:
-                full = equations.evaluate(
-                    current.state + longest * step, current.strain + longest * strain
-                )
-            except LawFailure:
-                if (longest := longest / 4) < 1e-12:
-                    raise
+        equations = self.tangent.equations
+        strain = equations.strain(step)
+        full, length = self._longest(current, step, strain, update)
         if update < _SMALL:
-            return full, longest
+            return full, length
         # Both slopes are taken at the pressure of `full`.
-        shift = full.residual - current.residual
-        pressure_work = np.einsum(
-            "c,c->", equations.pressures(step)[:, 0], equations.pressures(shift)[:, 0]
-        )
-        tie_work = equations.multipliers(step) @ equations.multipliers(shift)
-        at_start = (
-            equations.work(current.residual, step) + equations.team.sum(pressure_work) + tie_work
-        )
+        at_start = equations.work(current.residual, step)
+        at_start += equations.constraint_work(step, full.residual)
+        at_start -= equations.constraint_work(step, current.residual)
         at_end = equations.work(full.residual, step)
         accuracy = E("KACC", 0.7) if kept else E("ACC", 0.1)
-        if not at_start < 0 or abs(at_end) <= -accuracy * at_start or (longest < 1 and at_end < 0):
-            return full, longest
-        offset = at_end - equations.resistance(current, step, strain, longest)
-        length = search(
-            lambda length: offset + equations.resistance(current, step, strain, length),
-            at_start,
-            longest,
-            at_end,
-            E("ACC", 0.1),
-            E("LONG", 1e6) if longest == 1 else longest,
-        )
-        if length == longest:
+        limit = length if length < 1 or equations.materials.uses_pressure else E("LONG", 1e6)
+        if at_start >= 0 or abs(at_end) <= -accuracy * at_start or (at_end < 0 and limit == length):
             return full, length
+        offset = at_end - equations.resistance(current, step, strain, length)
+
+        def slope(length: float) -> float:
+            return offset + equations.resistance(current, step, strain, length)
+
+        length = search(slope, at_start, length, at_end, E("ACC", 0.1), limit)
         state = current.state + length * step
         if not equations.materials.uses_pressure:
-            state[n:] = full.state[n:]
+            state[equations.n_velocities :] = full.state[equations.n_velocities :]
         return equations.evaluate(state), length
+
+    def _longest(
+        self, current: Iterate, step: Floats, strain: Floats, update: float
+    ) -> tuple[Iterate, float]:
+        """The whole step, or as much as the law allows.
+
+        A law of the pressure has no energy, so there the residual must not grow much either.
+        """
+        tangent, length = self.tangent, 1.0
+        is_guarded = tangent.equations.materials.uses_pressure and update >= _SMALL
+        bound = E("GROW", 3) * tangent.size(current.residual) if is_guarded else math.inf
+        while True:
+            state = current.state + length * step
+            try:
+                trial = tangent.equations.evaluate(state, current.strain + length * strain)
+                if not is_guarded or length < 1e-6 or tangent.size(trial.residual) <= bound:
+                    return trial, length
+            except LawFailure:
+                if length < 1e-12:
+                    raise
+            length /= 3
 
     def _record(self, update: float, length: float, fresh: bool) -> None:
         self.history.append({"update": update, "step": length, "tangent": fresh})

@@ -56,7 +56,7 @@ def _scaled(
     equations, materials = tangent.equations, tangent.equations.materials
     tangent.assemble(equations.lifting, strain, damping=0.0)
     loads = equations.load.copy()
-    if materials.is_linear and equations.friction.is_linear:
+    if equations.is_linear:
         loads[:] = 0
     equations.multipliers(loads)[:] = 0
     right = equations.load - loads - tangent.apply(equations.lifting)

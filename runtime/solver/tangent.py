@@ -26,6 +26,7 @@ class Tangent:
     def __init__(self, equations: Equations, backend: Backend, clock: Clock) -> None:
         self.equations, self.backend, self.clock = equations, backend, clock
         self.count, self.damping = 0, 1.0
+        self.is_solved = True  # whether the last solve came near its tolerance
         space, nodes, spec = equations.space, equations.nodes, equations.space.spec
         self._general = equations.materials.is_general
         rows = spec.deviators + (spec.stabilization == "coupled")
@@ -59,20 +60,19 @@ class Tangent:
         strain: Floats,
         previous: Iterate | None = None,
         step: Floats | None = None,
-        step_strain: Floats | None = None,
         damping: float = 1.0,
     ) -> None:
         """`step` is the last linear solve's, from `previous` or from rest. It predicts the stress."""
         self.count += 1
         self._state, self._strain, self.damping = state, strain, damping
-        self._fill(previous, step, step_strain)
+        self._fill(previous, step)
         while True:
             try:
                 with self.clock.phase("linear"):
                     self.backend.factorise(self.values, self._weights)
                 return
             except Reassemble:
-                self._fill(previous, step, step_strain)
+                self._fill(previous, step)
 
     def apply(self, step: Floats) -> Floats:
         """The true tangent times `step`."""
@@ -86,6 +86,7 @@ class Tangent:
         )
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
+        self.is_solved = True
         while True:
             try:
                 if self._general and self.damping > 0:
@@ -106,11 +107,10 @@ class Tangent:
         """A norm of a residual in which every row counts as an energy."""
         return sqrt(self.equations.dot(self._scales() * residual, residual))
 
-    def _fill(
-        self, previous: Iterate | None, step: Floats | None, step_strain: Floats | None
-    ) -> None:
+    def _fill(self, previous: Iterate | None, step: Floats | None) -> None:
         equations, nodes = self.equations, self.equations.nodes
         self._struct.set(damping=self.damping, penalty=self.backend.penalty)
+        step_strain = None if step is None else equations.strain(step)
         arguments = self._struct, self._strain, previous and previous.strain, step_strain
         kernel = "rf_assemble", nodes.struct, equations.materials.struct
         equations.require(equations.space.each_cell(*kernel, *arguments, heavy=True))
@@ -211,6 +211,7 @@ class Tangent:
             length = dot(scales * image, residual) / size**2
             solution += length * step
             residual -= length * image
+        self.is_solved = self.size(residual) <= 0.3 * self.size(right)
         return solution
 
     def _scales(self) -> Floats:
