@@ -178,7 +178,15 @@ class _Reader:
             return Node(kind, tuple(self.node(part) for pair in expression.args for part in pair))
         if kind in ("ITE", "Xor", "Implies"):
             return self.node(expression.to_nnf())
-        if kind in ("Derivative", "Trace", "Determinant", "UnevaluatedExpr", "Sum", "Subs"):
+        if kind in (
+            "Derivative",
+            "Trace",
+            "Determinant",
+            "UnevaluatedExpr",
+            "Sum",
+            "Subs",
+            "Integral",
+        ):
             done = expression.doit()
             if type(done).__name__ != kind:
                 return self.node(done)

@@ -27,6 +27,8 @@ _ARGUMENTS = sp.symbols("first second", positive=True)
 class Call(sp.Function):  # type: ignore[misc]
     """A function that is known by its name alone."""
 
+    is_number = False  # even of a constant: it is the C that evaluates it
+
     @classmethod
     def _should_evalf(cls, argument: Expr) -> int:
         return -1

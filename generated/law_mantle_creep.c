@@ -25,7 +25,7 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
     steady[3] = 2.0 * power(in[7], t3) * t4;
 }
 
-RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
     const wide t0 = wide_product(at[0], wide_inverse(in[11]));
     const wide t1 = wide_inverse(in[5]);
@@ -91,7 +91,7 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[4], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[4] = {0}, out[2 + DERIVATIVES];
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;

@@ -14,7 +14,7 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
 }
 
-RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
     out[0] = in[0];
     out[1] = widen(0.0);
@@ -58,7 +58,7 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[1], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[1] = {0}, out[2 + DERIVATIVES];
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;

@@ -17,7 +17,7 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
     steady[2] = 0.5 * in[0];
 }
 
-RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
     const wide t0 = wide_power(wide_product(widen(0.7071067811865475), at[0]), in[2]);
     const wide t1 = wide_sum(wide_power(in[1], in[2]), t0);
@@ -73,7 +73,7 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[3], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[3] = {0}, out[2 + DERIVATIVES];
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;

@@ -18,7 +18,7 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
     steady[2] = 0.14475378746278217 * t0;
 }
 
-RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
     const wide t0 = wide_sum(in[1], wide_product(widen(-1.0), in[0]));
     const wide t1 = wide_product(in[2], at[0]);
@@ -89,7 +89,7 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[3], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[3] = {0}, out[2 + DERIVATIVES];
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;

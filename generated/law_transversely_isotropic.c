@@ -27,7 +27,7 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
     steady[0] = t9;
 }
 
-RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
     const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1]));
     const wide t1 = wide_product(in[2], in[2]);
@@ -164,7 +164,7 @@ INLINE void prepare_tensor(const lanes *in, lanes *steady)
     steady[62] = t37;
 }
 
-RARE void careful_tensor(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_tensor(const wide *in, const wide *at, wide *out)
 {
     const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1]));
     const wide t1 = wide_product(in[2], in[2]);
@@ -408,7 +408,7 @@ rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
-    lanes in[INPUTS + 1], steady[1], out[2 + DERIVATIVES];
+    lanes in[INPUTS + 1], steady[1] = {0}, out[2 + DERIVATIVES];
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;

@@ -21,7 +21,7 @@ from rheoforge.law import Fluid
 from rheoforge.quantity import Quantity, point_text
 
 _Field = Callable[[Floats], Floats]
-_CHUNK = 4096
+_CHUNK = 2048
 _DIVERGENCE_TOLERANCE = 1e-8
 # _MANDEL[a] is the tensor whose Mandel vector is the a-th unit vector.
 _MANDEL = np.zeros((6, 3, 3))
@@ -156,19 +156,14 @@ class ExactFields:
     def _force(self, points: Floats, at_rest: bool = True) -> Floats:
         d, law, inputs = self._dimension, self._fluid.law.kernel(), self._inputs(points)
         strain, change, gradients = self._derivatives(points)
-        stress, tangent = law.tensor(strain.T, inputs)
-        slopes = np.matmul(tangent, change.transpose(2, 0, 1))  # (n, 6, d)
-        if self._varying:
-            by_input = law.tensor_gradient(strain.T, inputs)
-            for name, gradient in zip(self._varying, gradients[1:], strict=True):
-                slopes += by_input[name][:, :, None] * gradient.T[:, None, :]
-        divergence = np.tensordot(slopes, _MANDEL[:, :d, :d])
+        by_inputs = dict(zip(self._varying, gradients[1:], strict=True))
+        stress, slopes = law.stress_change(strain, inputs, change, by_inputs)
+        divergence = np.einsum("aij,ajn->in", _MANDEL[:, :d, :d], slopes)
         if self._axisymmetric:
-            hoop = np.array([[0, 0, 0, 0.5**0.5, 0, 0], [0, 1, -1, 0, 0, 0]]).T
-            divergence += _over_radius(stress @ hoop, points[:, 1:], slopes[:, :, 1] @ hoop)
+            divergence += _over_radius(_hoop(stress), points[:, 1], _hoop(slopes[:, 1]))
         if not at_rest:
-            divergence[~strain.any(axis=0)] = np.nan
-        return np.asarray(gradients[0].T - divergence)
+            divergence[:, ~strain.any(axis=0)] = np.nan
+        return np.asarray(gradients[0] - divergence).T
 
     def _inputs(self, points: Floats) -> dict[str, Any]:
         inputs = self._fluid.values(points)
@@ -214,6 +209,11 @@ def _in_chunks(field: _Field, points: Floats) -> Floats:
     with np.errstate(all="ignore"):
         firsts = range(0, max(len(points), 1), _CHUNK)
         return np.concatenate([field(points[first : first + _CHUNK]) for first in firsts])
+
+
+def _hoop(stress: Floats) -> Floats:
+    """The terms of div tau that axisymmetry adds, times the radius."""
+    return np.stack([stress[3] * 0.5**0.5, stress[1] - stress[2]])
 
 
 def _over_radius(value: Floats, radius: Floats, on_axis: Floats) -> Floats:

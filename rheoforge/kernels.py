@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _HEADERS = ("law_abi.h", "law/law_lanes.h", "law/law_wide.h")
 # The modules of this package that also have a say in the generated text.
 _SOURCES = ("abi.py", "formula.py", "law.py", "syntax.py", "table.py")
+# Beyond this many lines, inlining and optimising would take longer than the solve.
+_LONG_SOURCE = 2500
 
 
 @cache
@@ -64,7 +66,7 @@ def shipped_files() -> dict[str, str]:
 def law_kernel(law: Law) -> LawKernel:
     def load(every_derivative: bool) -> Library:
         files = law_files(law, every_derivative=every_derivative)
-        return load_library("law", files, DECLARATIONS, _flags())
+        return load_library("law", files, DECLARATIONS, _flags(files["law.c"]))
 
     return LawKernel(law.inputs, law.is_tensor, load)
 
@@ -88,7 +90,8 @@ def derivative_kernel(
     texts = [[formula.text for formula in group] for group in (formulas, definitions.values())]
     key = repr((texts, list(definitions), list(parameters), dimension))
     files = _files("derivatives", key, generate)
-    library = load_library("derivatives", files, DerivativeKernel.DECLARATIONS, _flags())
+    flags = _flags(files["derivatives.c"])
+    library = load_library("derivatives", files, DerivativeKernel.DECLARATIONS, flags)
     return DerivativeKernel(library, len(formulas), dimension)
 
 
@@ -110,10 +113,11 @@ def _with_headers(name: str, source: str) -> dict[str, str]:
     return {f"{name}.c": source} | {Path(path).name: template_text(path) for path in _HEADERS}
 
 
-def _flags() -> tuple[str, ...]:
+def _flags(source: str) -> tuple[str, ...]:
     """Link glibc's vector functions where there are any."""
     library, version = platform.libc_ver()
-    flags = ("-ftree-slp-vectorize",)
+    long = source.count("\n") > _LONG_SOURCE
+    flags = ("-Og", "-DRF_LONG_FORMULA") if long else ("-ftree-slp-vectorize",)
     if library != "glibc" or platform.machine() != "x86_64":
         return flags
     minor = int(version.split(".")[1])

@@ -265,6 +265,8 @@ def unparse(node: Node, floor: int = 0) -> str:
                 text += (" + " if op == "+" else "*") + unparse(term, binding)
     elif op == "neg":
         binding, text = 4, "-" + unparse(args[0], 4)
+    elif op == "inv":
+        binding, text = 5, "1/" + unparse(args[0], 5)
     elif op == "^":
         binding, text = 7, f"{unparse(args[0], 7)}^{unparse(args[1], 7)}"
     else:

@@ -78,6 +78,28 @@ class LawKernel:
         _, partials = self._tensor(self._full_library, len(self.inputs) or 1, strain, rate, values)
         return {name: partials[:, :, 7 + index] for index, name in enumerate(self.inputs)}
 
+    def stress_change(
+        self, strain: Floats, values: Values, by_strain: Floats, by_inputs: Mapping[str, Floats]
+    ) -> tuple[Floats, Floats]:
+        """The stress (6, n), and its derivatives (6, m, n) along m directions, by the chain rule.
+
+        `strain` is (6, n), its derivatives are (6, m, n), and those of each named input (m, n).
+        """
+        rows, rate = _strain_and_rate(strain.T)
+        if self.tensor_address:
+            stress, tangent = self.tensor(rows, values)
+            change = np.einsum("nab,bmn->amn", tangent, by_strain)
+            partials = self.tensor_gradient(rows, values) if by_inputs else {}
+            for name, part in by_inputs.items():
+                change += partials[name].T[:, None] * part
+            return stress.T, change
+        viscosity, slope = self.evaluate(rate, values)
+        by_rate = 2 * np.einsum("an,amn->mn", strain / rate, by_strain)
+        partials = self.gradient(rate, values) if by_inputs else {}
+        thinning = viscosity * slope * (by_rate / rate)
+        thinning += sum(partials[name] * part for name, part in by_inputs.items())
+        return 2 * viscosity * strain, 2 * (viscosity * by_strain + strain[:, None] * thinning)
+
     def _curve(self, library: Library, derivatives: int, rates: Any, values: Values) -> Floats:
         arrays = self._arrays(values)
         shape = np.broadcast_shapes(np.shape(rates), *(array.shape for array in arrays))

@@ -22,7 +22,11 @@
 typedef double lanes __attribute__((vector_size(8 * LANES)));
 typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
+#ifdef RF_LONG_FORMULA
+#define INLINE static __attribute__((noinline, unused))
+#else
 #define INLINE static inline __attribute__((always_inline, unused))
+#endif
 
 INLINE lanes all(double value) { return value - (lanes){0}; }
 INLINE mask less(lanes a, lanes b) { return (mask)(a < b); }

@@ -7,6 +7,12 @@
 #include "law_lanes.h"
 
 #define RARE static __attribute__((cold, noinline, unused))
+/* A law's careful routine is a list of calls: optimising it would only double the time to build. */
+#ifdef __clang__
+#define UNOPTIMISED
+#else
+#define UNOPTIMISED __attribute__((optimize("O0")))
+#endif
 
 /* fraction * 2^exponent. The exponent is whole, and 0 for zero, infinity and NaN. */
 typedef struct {

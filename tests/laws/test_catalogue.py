@@ -1,6 +1,7 @@
 """Each named law against its textbook form, and the C that is shipped for it."""
 
 import os
+import re
 import subprocess
 import sys
 from math import asinh, exp, sqrt
@@ -130,3 +131,15 @@ print(*generator())
     imported, entries = run("1")
     assert imported == ["jinja2", "sympy"]
     assert run("2") == ([], entries)
+
+
+def test_the_examples_in_the_manual_run():
+    page, names = (ROOT / "docs/laws.md").read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
+    assert np.isfinite(names["fields"].force([[0.3, 0.4]])).all()
+    examples = re.findall(r"^\| [^`]+ \| `(viscosity|stress) = (.*)` \|$", page, re.MULTILINE)
+    assert len(examples) == 4
+    for form, formula in examples:
+        law = rf.Law(**{form: formula})
+        assert law.kernel().evaluate(2, dict.fromkeys(law.inputs, 0.5))[0] > 0

@@ -114,7 +114,7 @@ def test_fields_are_continuous_onto_the_axis():
 
 
 def test_a_fluid_at_rest_carries_only_its_pressure():
-    fields = rf.Exact([0, 0], "3*y").fields(rf.laws["power-law"](K=1, n=0.1), 2)
+    fields = rf.Exact([0, 0], "3*y*cos(z)").fields(rf.laws["power-law"](K=1, n=0.1), 2)
     assert fields.force(np.array([[0.2, 0.7]])).tolist() == [[0, 3]]
     assert fields.force(np.zeros((0, 2))).shape == (0, 2)
 

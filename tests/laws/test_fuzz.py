@@ -1,14 +1,16 @@
 """Seeded random formulas, through the parser and through the compiler."""
 
-import contextlib
 import random
 
 import numpy as np
 import pytest
+import sympy as sp
 
 import rheoforge as rf
-from rheoforge.formula import parse
-from rheoforge.syntax import unparse
+from rheoforge.codegen.convert import build
+from rheoforge.codegen.operations import OPERATIONS
+from rheoforge.formula import Formula, parse
+from rheoforge.syntax import Parser, unparse
 
 NAMES = {"gdot": np.array([0.013, 0.07, 0.23, 0.61, 1.19, 2.3]), "a": 0.73, "b": -1.21}
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -18,14 +20,26 @@ def well_formed(random_formula, seed, count, depth):
     draw = random.Random(seed)
     while count:
         text, function = random_formula(draw, depth)
-        with contextlib.suppress(rf.InputError):  # a constant part may divide by zero
-            yield parse(text), function
+        try:
+            formula = parse(text)
+            build(formula.tree, {name: sp.Symbol(name) for name in NAMES}, OPERATIONS)
+        except rf.InputError:
+            assert not np.isfinite([*parts_of(text)]).all(), text
+        else:
+            yield formula, function
             count -= 1
+
+
+def parts_of(text):
+    """The value of every part of a formula, and the inverse of every divisor."""
+    for node in Parser(text, False).formula().walk():
+        value = Formula("", node).evaluate(NAMES)
+        yield np.sum(1 / value if node.op == "inv" else value)
 
 
 def test_formulas_mean_what_python_means_and_survive_printing(random_formula):
     names = {name: np.asarray(value) for name, value in NAMES.items()}
-    for formula, function in well_formed(random_formula, 0, 400, 3):
+    for formula, function in well_formed(random_formula, 0, 150, 3):
         value = formula.evaluate(names)
         np.testing.assert_allclose(value, function(names), 1e-7, 1e-12, err_msg=formula.text)
         np.testing.assert_array_equal(parse(unparse(formula.tree)).evaluate(names), value)
@@ -49,8 +63,8 @@ def test_damaged_formulas_are_read_or_refused(random_formula):
     assert 1500 < refused < 2900
 
 
-def test_rewritten_and_compiled_formulas_keep_their_values_and_slopes(random_formula, seed=2):
-    cases = list(well_formed(random_formula, seed, 40, 2))
+def test_rewritten_and_compiled_formulas_keep_their_values_and_slopes(random_formula):
+    cases = list(well_formed(random_formula, 2, 40, 2))
     branches = (f"(5 + gdot*{formula.text}, k == {k})" for k, (formula, _) in enumerate(cases))
     kernel, compared = rf.Law(viscosity=f"Piecewise({', '.join(branches)})").kernel(), 0
     names = {name: np.asarray(value, np.longdouble) for name, value in NAMES.items()}

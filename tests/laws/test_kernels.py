@@ -199,5 +199,5 @@ def test_names_never_reach_the_compiler():
 
 def test_without_the_vector_library_the_answers_are_the_same(monkeypatch, agrees):
     monkeypatch.setattr(kernels.platform, "libc_ver", lambda: ("", ""))
-    assert "-lmvec" not in kernels._flags()
+    assert "-lmvec" not in kernels._flags("")
     agrees(rf.Law(shear_stress="tanh(m*gdot) + 1 - exp(-m*gdot) + gdot^n")(m=50, n=0.3), WIDE)
