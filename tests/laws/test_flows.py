@@ -1,0 +1,50 @@
+"""Each way to declare a law, through the solver with its default settings."""
+
+import json
+
+import numpy as np
+import pytest
+
+import rheoforge as rf
+
+FIBRE = "director(cos(x), sin(x))"
+FLUIDS = {
+    "tensor": rf.Law(stress=f"2*(D + trace({FIBRE}*D)*{FIBRE})/(1 + gdot^2)^(1/4)")(),
+    "reiner-rivlin": rf.Law(stress="2*D + D*D/5")(),
+    "potential": rf.Law(potential="(trace(D*D) + D[0,1]^2)^(3/4)")(),
+    "pressure": rf.Law(viscosity="exp(p/5)*gdot^-0.3")(),
+    "inverted": rf.laws["ellis"](eta0="1 + x", tau_half=1, alpha=2.5),
+}
+
+
+@pytest.mark.parametrize("name", FLUIDS)
+def test_a_manufactured_solution_converges_at_the_full_order(name):
+    velocity = ["2*y - 0.3*sin(2*x)*sin(3*y)", "-0.2*cos(2*x)*cos(3*y)"]
+    exact, walls = rf.Exact(velocity, "sin(pi*x)*cos(pi*y)"), {"default": rf.Velocity("exact")}
+    coarse, fine = (
+        rf.Problem(rf.box("quad", [n, n]), FLUIDS[name], walls, 2, exact=exact).solve().summary()
+        for n in (8, 16)
+    )
+    for norm, order in (("velocity_l2", 4), ("pressure_l2", 3)):
+        assert np.log2(coarse["errors"][norm] / fine["errors"][norm]) > order - 0.15
+
+
+def test_every_law_of_the_corpus_in_a_channel_and_a_cavity(shared):
+    for entry in json.loads((shared / "corpus/laws.json").read_text(encoding="utf-8")):
+        values, channel, cavity = (
+            entry["fluid"].pop("parameters"),
+            entry["channel"],
+            entry["cavity"],
+        )
+        fluid, walls = rf.Law(**entry["fluid"])(values), {"default": rf.Velocity(0)}
+
+        mesh = rf.box("quad", [2, 32], bounds=[[0, channel["length"]], [0, channel["height"]]])
+        ends = {"left": rf.Pressure(channel["pressure_drop"]), "right": rf.Pressure(0)}
+        summary = rf.Problem(mesh, fluid, ends | walls, degree=3).solve().summary()
+        miss = summary["boundaries"]["right"]["flow_rate"] / channel["flow_rate"] - 1
+        assert abs(miss) < channel["tolerance"] and summary["iterations"] <= 20, entry["name"]
+
+        mesh = rf.box("quad", [16, 16], bounds=[[0, cavity["size"]]] * 2)
+        lid = {"top": rf.Velocity([cavity["speed"], 0])}
+        summary = rf.Problem(mesh, fluid, lid | walls).solve().summary()
+        assert summary["converged"] and summary["iterations"] <= 20, entry["name"]
