@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 Table = list[list[str]]  # the first row is the head
 
 _SIDE = ("flow_rate", "mean_pressure", "force", "torque")
 _PROBE = ("velocity", "pressure", "shear_rate", "viscosity")
+_NOISE = 1e-12
 _TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 
 
@@ -40,8 +43,19 @@ def shown(value: Any) -> str:
 
 
 def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
-    body = ([name, *(shown(row.get(key)) for key in keys)] for name, row in rows)
-    return [[head, *map(_words, keys)], *body]
+    if not rows:
+        return []
+    columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
+    body = zip((name for name, _ in rows), *columns, strict=True)
+    return [[head, *map(_words, keys)], *map(list, body)]
+
+
+def _column(key: str, values: list[Any]) -> list[str]:
+    """Round-off beside the column's largest entry shows as 0."""
+    array = np.array(values, dtype=float)
+    if key not in ("shear_rate", "viscosity"):  # these may truly span many decades
+        array[np.abs(array) < _NOISE * np.abs(array).max()] = 0
+    return list(map(shown, array.tolist()))
 
 
 def _words(key: str) -> str:

@@ -152,9 +152,11 @@ def _trace(axes: Any, raster: Raster, colour: str) -> None:
     shares = (1 - np.cos(np.pi * (np.arange(_STREAMLINES) + 0.5) / _STREAMLINES)) / 2
     levels = np.unique(np.nanmin(psi) + shares * (np.nanmax(psi) - np.nanmin(psi)))
     style = {"colors": colour, "linewidths": 0.6, "linestyles": "solid"}
-    for lines in axes.contour(raster.across, raster.up, psi, levels, **style).allsegs:
+    contours = axes.contour(raster.across, raster.up, psi, levels, **style).allsegs
+    for level, lines in enumerate(contours):
         for line in (line for line in lines if len(line) > 60):
-            tail, head = line[len(line) // 2], line[len(line) // 2 + 2]
+            place = int(len(line) * (0.2 + 0.6 * (0.382 * level % 1)))  # staggered
+            tail, head = line[place], line[place + 2]
             pixel = np.abs(raster.up - tail[1]).argmin(), np.abs(raster.across - tail[0]).argmin()
             if np.dot(head - tail, in_plane[pixel]) < 0:
                 tail, head = head, tail

@@ -73,18 +73,14 @@ def rasterise(solution: Solution, plane: Plane | None) -> Raster:
 
 
 def _widest_plane(mesh: Mesh, axis: int) -> Plane:
-    """Of the planes that cut nearly the greatest area, the one nearest to the middle."""
+    """The middle plane, unless another cuts a far greater area."""
     ends = mesh.points[:, axis][mesh.cell_simplices]
     first = mesh.cell_simplex_start[:-1]
     low = np.minimum.reduceat(ends.min(axis=1), first)
     high = np.maximum.reduceat(ends.max(axis=1), first)
-    offsets = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))
-    positions = (low.min() + high.max()) / 2 + offsets * (high.max() - low.min())
-    positions = np.clip(positions, low.min(), high.max())
-    sections = mesh.cell_measures / (high - low)
-    cut = ((low <= at) & (at < high) for at in positions)
-    areas = np.array([sections[cells].sum() for cells in cut])
-    return Plane(axis, float(positions[np.argmax(areas >= 0.8 * areas.max())]))
+    positions, sections = np.linspace(low.min(), high.max(), 21), mesh.cell_measures / (high - low)
+    areas = np.array([sections[(low <= at) & (at < high)].sum() for at in positions])
+    return Plane(axis, float(positions[10 if areas[10] >= 0.7 * areas.max() else areas.argmax()]))
 
 
 def _outline(mesh: Mesh, plane: Plane | None) -> Floats:

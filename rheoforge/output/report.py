@@ -42,7 +42,7 @@ def write_report(
         summary=summary,
         results=tables(summary).values(),
         laws=_laws(solution),
-        balances=_balances(summary["balance"], solution.mesh.axisymmetric),
+        balances=_balances(summary["balance"]),
         fields=_encoded(fields),
         curves=curves and _encoded(curves),
         convergence=_encoded(charts.convergence(solution)),
@@ -68,13 +68,11 @@ def _laws(solution: Solution) -> Table:
     return rows
 
 
-def _balances(balance: Mapping[str, Any], axisymmetric: bool) -> Table:
+def _balances(balance: Mapping[str, Any]) -> Table:
     flow, force, body = (balance[key] for key in ("flow_rate", "force", "body_force"))
-    if axisymmetric:
-        force, body = force[0], body[0]
     rows = [
         ("flow rate", flow, 0.0, balance["flow_rate_magnitude"]),
-        ("axial force" if axisymmetric else "force", force, body, balance["force_magnitude"]),
+        ("force", force, body, balance["force_magnitude"]),
     ]
     table = [["quantity", "sum", "should be", "gap, over the sum of magnitudes"]]
     for name, total, expected, scale in rows:

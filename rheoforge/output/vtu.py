@@ -45,7 +45,8 @@ def write_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
     counts, widths = zip(*(block.corners.shape for block in blocks), strict=True)
     shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
     grid = _Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
-    fields = every_field(solution, cells, points)
+    # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
+    fields = every_field(solution, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
     fields["velocity"] = _in_space(fields["velocity"])
     _write(path, solution, grid, fields, {"cell": cells[corners[grid.start[:-1]]]})
 

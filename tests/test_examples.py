@@ -1,0 +1,109 @@
+"""Each example, copied out and run as a user would, against its balances and a reference."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+import rheoforge as rf
+from rheoforge.case import read_fluid
+from rheoforge.cli import main
+
+NAMES = sorted(case.parent.name for case in Path(__file__).parents[1].glob("examples/*/case.toml"))
+
+
+class Run:
+    def __init__(self, name, folder):
+        self.folder = folder
+        assert main(["example", name, str(folder)]) == 0
+        options = "-o", str(folder), "--set", "solver.tolerance=1e-11"
+        assert main(["run", str(folder / "case.toml"), *options]) == 0
+        self.summary = json.loads((folder / "summary.json").read_text())
+        self.sides = self.summary["boundaries"]
+
+    def table(self, name):
+        return np.genfromtxt(self.folder / name, delimiter=",", names=True, dtype=None)
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    return cache(lambda name: Run(name, tmp_path_factory.mktemp(name)))
+
+
+def pipe_wall_stress(flow_rate, radius, eta0, eta_inf, lam, n):
+    """Rabinowitsch's relation for a Carreau fluid, integrated by parts over the shear rate."""
+
+    def stress(rate):
+        return rate * (eta_inf + (eta0 - eta_inf) * (1 + (lam * rate) ** 2) ** ((n - 1) / 2))
+
+    def flow(rate):
+        return (
+            np.pi
+            * radius**3
+            / 3
+            * (rate - quad(lambda g: (stress(g) / stress(rate)) ** 3, 0, rate)[0])
+        )
+
+    return stress(brentq(lambda rate: flow(rate) - flow_rate, 1e-3, 1e4))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_flow_rates_cancel_and_forces_equal_the_body_force(example, name):
+    balance = example(name).summary["balance"]
+    gap = np.subtract(balance["force"], balance["body_force"])
+    assert np.abs(gap).max() <= 1e-9 * balance["force_magnitude"]
+    assert abs(balance["flow_rate"]) <= 1e-9 * balance["flow_rate_magnitude"]
+
+
+def test_every_example_is_listed_and_has_a_picture(capsys):
+    assert main(["example"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == NAMES
+    page = (Path(__file__).parents[1] / "docs" / "examples.md").read_text()
+    assert [name for name in NAMES if f"(figures/example-{name}.png)" not in page] == []
+
+
+def test_the_tutorial_goes_from_data_to_the_pressure_drop(example):
+    run = example("pipe")
+    fitted = rf.fit(run.folder / "melt.csv", "carreau").parameters
+    assert read_fluid(run.folder / "case.toml").values() == pytest.approx(fitted, rel=1e-3)
+    expected = 2 * pipe_wall_stress(5e-7, 0.002, **fitted) * 0.04 / 0.002
+    assert run.sides["left"]["mean_pressure"] == pytest.approx(expected, rel=2e-4)
+
+
+def test_blood_enters_with_the_wall_stress_of_a_straight_vessel(example):
+    faces = example("stenosis").table("wall_stress.csv")
+    wall = faces[faces["side"] == "wall"]
+    expected = pipe_wall_stress(5e-10, 0.25e-3, eta0=0.056, eta_inf=0.00345, lam=3.3, n=0.36)
+    assert wall["wall_shear_stress"][0] == pytest.approx(expected, rel=2e-3)
+    assert abs(wall["x"][wall["wall_shear_stress"].argmax()]) < 0.03e-3
+
+
+def test_the_work_of_the_pressure_on_the_melt_is_dissipated(example):
+    run = example("die")
+    work = run.sides["inlet"]["mean_pressure"] * 1e-6
+    assert run.summary["dissipation"] == pytest.approx(work, rel=1e-6)
+
+
+def test_the_glacier_has_the_published_surface_speeds(example):
+    """The medians of the full-Stokes models in Pattyn and others (2008)."""
+    speeds = example("glacier").table("line-surface.csv")["velocity_x"]
+    assert (speeds.max(), speeds.min()) == pytest.approx((46.41, 4.77), rel=5e-3)
+
+
+def test_the_bingham_vortex_is_that_of_a_finite_element_solution(example):
+    line = example("bingham").table("line-centre.csv")
+    vortex = line[line["stream_function"].argmin()]
+    assert vortex["y"] == pytest.approx(0.848, abs=0.002)
+    assert vortex["stream_function"] == pytest.approx(-0.0634, abs=2e-4)
+    assert (line["yielded"][0], line["yielded"][-1]) == (0, 1)
+
+
+def test_the_block_sinks_straight_and_its_weight_does_the_work(example):
+    summary = example("sinking-block").summary
+    across, up = summary["probes"][0]["velocity"]
+    assert abs(across) < -1e-8 * up
+    assert summary["dissipation"] == pytest.approx(-up * 100 * 10 * 100e3**2, rel=0.02)
