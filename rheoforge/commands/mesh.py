@@ -54,7 +54,7 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
         if report[key]:
             yield key.replace("_", " "), ", ".join(map(repr, report[key]))
     yield "cell size", f"{quality['smallest_cell']:.3g} to {quality['largest_cell']:.3g}"
-    place = ", ".join(f"{value:.6g}" for value in quality["most_stretched_at"])
+    place = ", ".join(f"{value:.8g}" for value in quality["most_stretched_at"])
     yield "aspect ratio", f"up to {quality['aspect_ratio']:.4g}, at ({place})"
     yield "faces a cell", f"up to {quality['most_faces']}"
     yield "smallest face", f"{quality['smallest_face_share']:.2g} of its cell's boundary"

@@ -143,7 +143,7 @@ def _grid(counts: list[int]) -> tuple[Floats, Ints]:
 def _hexagons(columns: int, rows: int) -> tuple[Floats, Shells]:
     """Staggered bricks whose long sides bend outward. Odd rows start and end with half a cell."""
     points, index = _grid([2 * columns, rows])
-    j, i = np.indices(index.shape)
+    j, i = np.divmod(index, index.shape[1])
     bend = np.where((i + j) % 2 == 0, 1, -1) * ((j > 0) & (j < rows))
     points[:, 1] += bend.ravel() / (6 * rows)
     middle = ((i + j) % 2 == 1) & (j < rows)

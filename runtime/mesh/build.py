@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,7 +86,9 @@ def build(
 
 
 def finite_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < _LARGEST:
+    if isinstance(value, bool) or not (
+        isinstance(value, Real) and abs(cast(float, value)) < _LARGEST
+    ):
         raise InputError(f"{name} must be a finite number, not {value!r:.60}")
     return float(value)
 
@@ -224,7 +226,7 @@ def _plane_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, In
     _require_measures(facets.measures, face_cells, areas)
     simplex_start, simplices = tile_polygons(points, loops)
     mesh = Mesh(
-        points=points,
+        points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
         cell_start=shells.start,
         cell_faces=cell_faces,
@@ -286,7 +288,7 @@ def _flat_faced(
     _require_measures(facets.measures, face_cells, volumes)
     points, simplex_start, simplices = tile_solids(solids, corners, volumes, centres)
     return Mesh(
-        points=points,
+        points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
         cell_start=cells.start,
         cell_faces=cells.flat,
@@ -308,7 +310,7 @@ def _without_unused_points(mesh: Mesh) -> Mesh:
     number = np.append(np.cumsum(used) - 1, -1)
     return replace(
         mesh,
-        points=mesh.points[used],
+        points=mesh.points.compress(used, axis=0),
         face_points=number[mesh.face_points],
         face_simplices=number[mesh.face_simplices],
         cell_simplices=number[mesh.cell_simplices],

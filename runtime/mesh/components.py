@@ -24,4 +24,4 @@ def lowest_connected(n: int, pairs: Ints) -> Ints:
 def components(n: int, pairs: Ints) -> Ints:
     """A label for each node, counted from 0 in the order of each component's lowest node."""
     root = lowest_connected(n, pairs)
-    return (np.cumsum(root == np.arange(n)) - 1)[root]
+    return np.cumsum(root == np.arange(n), dtype=np.int64)[root] - 1

@@ -39,7 +39,7 @@ class Solids:
     triangles: Ints
 
     def corner(self, faces: Ints) -> Ints:
-        return self.triangles[self.triangle_start[faces], 0]
+        return self.triangles[:, 0][self.triangle_start[faces]]
 
     def heights(self, cells: Ints, apexes: Floats) -> tuple[Ints, Ints, Floats]:
         """For each face of the cells: a `start` array, the face, its height over the apex."""
@@ -133,11 +133,14 @@ def tile_solids(
             left = cone(apexes[left]) if len(left) else left
     if len(left):
         points = np.concatenate([points, centres[:, left].T])
-        left = cone(len(solids.points) + np.arange(len(left)))
+        left = cone(len(points) - len(left) + np.arange(len(left)))
     if len(left) > MAX_CUT_CELLS:
-        raise BadCell(left[0], f"is one of more than {MAX_CUT_CELLS} that are not star-shaped")
+        raise BadCell(left[0], f"is one of more than {MAX_CUT_CELLS} that are far from convex")
+    if len(left):
+        points = np.concatenate([points, _deepest_points(solids, left, centres, sizes)])
+        left = cone(len(points) - len(left) + np.arange(len(left)))
     added, count = [points], len(points)
-    for cell in left:
+    for cell in left.tolist():
         pieces = _cut_up(solids, cell, volumes[cell], noise[cell])
         rows.append(np.full(len(pieces), cell))
         tets.append(count + np.arange(4 * len(pieces)).reshape(-1, 4))
@@ -157,7 +160,28 @@ def _busiest_corners(solids: Solids, cells: Ints) -> Ints:
     first, uses = order[heads], np.diff(heads, append=len(keys))
     first = first[np.lexsort((first, -uses, row[first]))]
     start = np.searchsorted(row[first], np.arange(len(cells) + 1))
-    return point[first[start[:-1] + np.arange(_APEX_TRIES)[:, None] % np.diff(start)]]
+    tries: Ints = start[:-1] + np.arange(_APEX_TRIES)[:, None] % np.diff(start)
+    return point[first][tries]
+
+
+def _deepest_points(solids: Solids, cells: Ints, centres: Floats, sizes: Floats) -> Floats:
+    """For each cell, the point that is furthest behind the planes of all its faces."""
+    from scipy.optimize import linprog
+    from scipy.sparse import csr_array
+
+    points = centres[:, cells].T.copy()
+    for part in in_cache(len(cells), 50):  # one linear program for many cells, each its own block
+        chosen = cells[part]
+        start, faces, heights = solids.heights(chosen, centres[:, chosen])
+        row, signs = owners(start), solids.signs[take_rows(solids.cells.start, chosen)[1]]
+        planes = np.column_stack([(solids.facets.normals[:, faces] * signs).T, np.ones(len(row))])
+        columns = (4 * row[:, None] + np.arange(4)).ravel()
+        matrix = csr_array((planes.ravel(), columns, 4 * np.arange(len(row) + 1)))
+        depth = np.tile([0, 0, 0, -1], len(chosen))
+        best = linprog(depth, matrix, heights / sizes[chosen][row], bounds=(None, None)).x
+        if best is not None:
+            points[part] += best.reshape(-1, 4)[:, :3] * sizes[chosen, None]
+    return points
 
 
 def _cut_up(solids: Solids, cell: int, volume: float, noise: float) -> Floats:

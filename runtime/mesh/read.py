@@ -40,11 +40,14 @@ _UNSUPPORTED = (
     (rb"\A\s*\(\d+[\s(]", f"Fluent meshes are not supported; {_CONVERT}"),
     (rb"\A\s*\$NOD\b", "Gmsh's format 1 is not supported; save the mesh with `-format msh41`"),
     (rb"\A\x89HDF", f"HDF5 is read only through an .xdmf or as a .med file; {_CONVERT}"),
-    (rb"\ACDF[\1\2\5]", f"Exodus meshes are not supported; {_CONVERT}"),
+    (rb"\ACDF[\x01\x02\x05]", f"Exodus meshes are not supported; {_CONVERT}"),
     (rb"(?m)^NDIME=", f"SU2 meshes are not supported; {_CONVERT}"),
     (rb"(?m)^mesh3d\b", f"Netgen meshes are not supported; {_CONVERT}"),
     (rb"\A(solid\b|ISO-10303)", "STL and STEP files hold shapes, not cells; mesh it with Gmsh"),
-    (rb"\A(\x93NUMPY|PK\3\4)", "pass NumPy arrays to rheoforge.Mesh.from_arrays, or save a .vtu"),
+    (
+        rb"\A(\x93NUMPY|PK\x03\x04)",
+        "pass NumPy arrays to rheoforge.Mesh.from_arrays, or save a .vtu",
+    ),
 )
 _FOAM_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 

@@ -53,7 +53,8 @@ def _marks(draft: Draft, origins: Ints) -> Bools:
 def _slack(points: Floats, thickness: Floats) -> Floats:
     """For each cell, the widest gap that counts as contact: files of six digits have such gaps."""
     size = min(np.abs(points).max(), 10 * np.ptp(np.ascontiguousarray(points.T), axis=1).max())
-    return np.clip(1e-5 * size, 1e-3 * thickness, 0.05 * thickness)
+    slack: Floats = np.clip(1e-5 * size, 1e-3 * thickness, 0.05 * thickness)
+    return slack
 
 
 def _welded(points: Floats, shells: Shells, free: Ints, slack: Floats) -> Shells:
@@ -146,7 +147,7 @@ def _thin_walls(
             f"a wall of no thickness ({groups}) has fluid on both sides at {faces}; "
             "if it is a seam, take it out of its groups"
         )
-    return sides[wall]
+    return sides.compress(wall)
 
 
 def _middle(points: Floats, sides: Ragged, side: int) -> str:

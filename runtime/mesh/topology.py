@@ -22,7 +22,8 @@ def scrambled(indices: Ints, salt: int = 1) -> Ints:
     state = (indices.astype(np.uint64) + np.uint64(salt << 40)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state ^ (state >> np.uint64(31))).view(np.int64)
+    hashes: Ints = (state ^ (state >> np.uint64(31))).view(np.int64)
+    return hashes
 
 
 def _row_sums(rows: Ragged, values: Ints) -> Ints:

@@ -109,7 +109,9 @@ class _Model:
 
 
 def read(path: Path) -> Draft:
-    model, parts, part = _Model(), {}, None
+    # The cards of each part by its name. What makes up the model is named from *, in file order.
+    parts: dict[str, list[_Card]] = {}
+    model, part = _Model(), None
     for card in _cards(path):
         if card.keyword == "PART":
             part = parts[card.options.get("NAME", "").upper()] = []
@@ -267,13 +269,13 @@ def _draft(model: _Model) -> Draft:
         blocks.append(Block(kind, nodes.positions(table[:, 1:]), positions, order))
         total += len(table)
     groups, point_sets = {}, {}
-    for (kind, name), members in model.sets.items():
+    for (kind, name), lists in model.sets.items():
         if name in model.names and not name.startswith("_"):  # Abaqus/CAE's own start so
             if kind == "ELSET":
-                found = elements.find(joined(members))
+                found = elements.find(joined(lists))
                 groups[model.names[name]] = found[found >= 0]
             else:
-                found = nodes.find(joined(members))
+                found = nodes.find(joined(lists))
                 point_sets[model.names[name]] = found[found >= 0]
     draft = draft_of_blocks(points, blocks, groups)
     for name, members in point_sets.items():

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,7 +33,7 @@ from rheoforge.runtime.mesh.topology import scrambled
 
 def _element_types() -> dict[int, tuple[str, int, int]]:
     """Gmsh's type numbers, each to its kind, order and number of nodes."""
-    complete = {
+    complete: dict[str, tuple[tuple[int, ...], Callable[[int], int]]] = {
         "line": ((1, 8, 26, 27, 28, *range(62, 67)), lambda n: n),
         "triangle": ((2, 9, 21, 23, 25, *range(42, 47)), lambda n: n * (n + 1) // 2),
         "quad": ((3, 10, 36, 37, 38, *range(47, 52)), lambda n: n**2),

@@ -6,6 +6,7 @@ import binascii
 import lzma
 import re
 import zlib
+from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -22,7 +23,7 @@ TYPES = {"Float32": "f4", "Float64": "f8"} | {
     for name, code in (("Int", "i"), ("UInt", "u"))
     for size in (1, 2, 4, 8)
 }
-_COMPRESSORS = {
+_COMPRESSORS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }

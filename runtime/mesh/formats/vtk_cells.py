@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,7 +42,7 @@ _FIXED = {
 _IN_GRID_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # the pixel and the voxel
 _PRISM_SIDES = {15: 5, 16: 6}
 _LAGRANGE = {68: "line", 69: "triangle", 70: "quad", 71: "tet", 72: "hex", 73: "prism"}
-_NODES = {  # with n along an edge
+_NODES: dict[str, Callable[[int], int]] = {  # with n along an edge
     "line": lambda n: n,
     "triangle": lambda n: math.comb(n + 1, 2),
     "quad": lambda n: n**2,

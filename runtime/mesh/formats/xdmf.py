@@ -81,7 +81,8 @@ def read(path: Path) -> Draft:
         raise damaged("<Geometry>", f"it does not hold points of {width} coordinates")
     blocks = _blocks(grids[0], path)
     n_cells = sum(len(block.positions) for block in blocks)
-    cell_data, point_data = {}, {}
+    cell_data: dict[str, NDArray[Any]] = {}
+    point_data: dict[str, NDArray[Any]] = {}
     for grid in root.iter("Grid"):  # time steps borrow the first grid's mesh; a later one wins
         if grid is grids[0] or grid not in grids:
             cell_data |= _scalars(grid, "Cell", n_cells, path)

@@ -49,3 +49,60 @@ def _check(mesh, tolerance=1e-9):
 def sound():
     """Asserts that a mesh keeps the promises of `Mesh`, and returns it."""
     return _check
+
+
+def _grid(counts, low=0.0, high=1.0):
+    """The points and the quadrilaterals or hexahedra of a block, in Gmsh's order."""
+    dim = len(counts)
+    lattice = np.indices([n + 1 for n in counts]).reshape(dim, -1).T
+    number = np.arange(len(lattice)).reshape([n + 1 for n in counts])
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    steps = square if dim == 2 else [(*corner, k) for k in (0, 1) for corner in square]
+    first = np.indices(counts).reshape(dim, -1).T
+    cells = np.stack([number[tuple((first + step).T)] for step in steps], axis=1)
+    return low + lattice / counts * (np.array(high) - low), cells
+
+
+def _blocks(*specifications):
+    """Blocks, each given as (counts, low, high), that share no points."""
+    grids = [_grid(*specification) for specification in specifications]
+    offsets = np.cumsum([0, *(len(points) for points, _ in grids)])
+    cells = [cells + offset for (_, cells), offset in zip(grids, offsets[:-1], strict=True)]
+    return np.concatenate([points for points, _ in grids]), np.concatenate(cells)
+
+
+@pytest.fixture(scope="session")
+def blocks():
+    return _blocks
+
+
+@pytest.fixture(scope="session")
+def measures():
+    """Gives a sound mesh's measure and that of its boundary."""
+
+    def both(mesh, tolerance=1e-9):
+        _check(mesh, tolerance)
+        return mesh.cell_measures.sum(), mesh.face_measures[mesh.face_cells[:, 1] < 0].sum()
+
+    return both
+
+
+@pytest.fixture(scope="session")
+def shared(pytestconfig):
+    folder = pytestconfig.rootpath.parent / "shared"
+    if not (folder / "corpus" / "meshes").is_dir():
+        pytest.skip("the reference meshes are not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def gmsh():
+    """Gmsh, as an independent writer of meshes."""
+    try:
+        import gmsh
+    except (ImportError, OSError):
+        pytest.skip("the gmsh package is not installed")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()

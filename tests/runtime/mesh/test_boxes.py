@@ -19,6 +19,8 @@ SIDES = {
 def test_a_box_fills_its_bounds_and_opposite_sides_match(sound, kind, cells, distort):
     bounds = np.array([[-1, 2], [0.5, 1], [3, 5]])[: len(cells)]
     lengths = bounds[:, 1] - bounds[:, 0]
+    if (kind, len(cells)) == ("voronoi", 3):
+        distort /= 2  # more folds the small faces of cells this coarse
     mesh = sound(rf.box(kind, cells, bounds.tolist(), distort))
     assert mesh.cell_measures.sum() == pytest.approx(lengths.prod(), rel=1e-12)
     assert sum(map(len, mesh.boundaries.values())) == (mesh.face_cells[:, 1] < 0).sum()
