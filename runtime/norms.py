@@ -97,8 +97,9 @@ def _add_jumps(
 ) -> None:
     """The terms h^(1 - r) |v_F - v_T|^r, on each side of each face."""
     mesh = basis.mesh
-    for first in range(0, mesh.n_faces, _FACE_CHUNK):
-        rule = basis.face_points(np.arange(first, min(first + _FACE_CHUNK, mesh.n_faces)), count)
+    faces = np.flatnonzero(basis.areas)  # not the axis, where an exact velocity may read 0 / 0
+    for first in range(0, len(faces), _FACE_CHUNK):
+        rule = basis.face_points(faces[first : first + _FACE_CHUNK], count)
         sides, sizes = (
             mesh.face_cells[rule.items[rule.rows]],
             _diameters(mesh, rule.items)[rule.rows],
