@@ -1,0 +1,1 @@
+"""Flows with known answers. `python -m benchmarks.validation` prints each beside its reference."""
