@@ -14,7 +14,6 @@ from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.media import Media, Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.native.threads import using_threads
 from rheoforge.settings import settings_of
 from rheoforge.sides import Sides
 from rheoforge.solution import Solution, as_points, find_cells
@@ -82,8 +81,7 @@ class Problem:
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
         if start is not None and not isinstance(start, Solution):
             raise InputError("start: expected a solution, from solve or load")
-        with using_threads(threads):
-            return self._prepared.solve(start)
+        return self._prepared.solve(start, threads)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ARGUMENTS and hasattr(self, "_prepared"):

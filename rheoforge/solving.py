@@ -20,7 +20,8 @@ from rheoforge.runtime.boundary.inflow import balance_inflow
 from rheoforge.runtime.clock import Clock
 from rheoforge.runtime.fields import fields_of
 from rheoforge.runtime.linear.system import NotPositiveDefinite
-from rheoforge.runtime.native.threads import together
+from rheoforge.runtime.native.threads import together, using_threads
+from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.polynomials import CellKernels, Polynomials
 from rheoforge.runtime.solver.equations import Equations, LawFailure
 from rheoforge.runtime.solver.materials import Materials
@@ -48,8 +49,18 @@ class Run:
     ) -> None:
         self.problem: Problem = weakref.proxy(problem)
         self.settings, self.media, self.sides, self.probes = settings, media, sides, probes
+        self.comm: Any = None
 
-    def solve(self, start: Solution | None) -> Solution:
+    def solve(self, start: Solution | None, threads: int | None) -> Solution:
+        if self.settings.linear == "petsc" or every_rank.get():
+            self.comm = world()
+            from rheoforge.runtime.parallel.team import threads_for_a_rank
+
+            threads = threads or threads_for_a_rank(self.comm)
+        with using_threads(threads):
+            return self._solve(start)
+
+    def _solve(self, start: Solution | None) -> Solution:
         clock, settings = Clock(), self.settings
         notes: list[str] = []
         with clock.phase("setup"):
@@ -110,10 +121,14 @@ class Run:
         for nodes in known:
             space = nodes.space
             fits = (space.spec, space.gamma) == (settings.spec, settings.gamma)
-            if fits and nodes.team.whole is mesh:
+            if fits and nodes.team.whole is mesh and nodes.team.comm == self.comm:
                 return space, nodes.team
         self.problem._nodes.clear()
         team = Team(mesh)
+        if self.comm is not None:
+            from rheoforge.runtime.parallel.team import RankTeam
+
+            team = RankTeam(mesh, self.comm)
         return Space(kernels, team.mesh, settings.gamma), team
 
     def _start(self, tangent: Tangent, start: Solution | None) -> Start:

@@ -14,10 +14,20 @@ if TYPE_CHECKING:
     from rheoforge.runtime.solver.nodes import Nodes
 
 
+class Seams:
+    """The free nodes that a member shares. `repeated` are those that an earlier member has too."""
+
+    repeated: Ints = np.zeros(0, dtype=np.int64)
+
+    def add(self, values: Floats) -> None:
+        """Adds, in place, the other members' rows on the shared nodes."""
+
+
 class Team:
     """Each member works on `mesh`: its own `cells` of the whole, with the whole's face numbers."""
 
     rank, size = 0, 1
+    comm: Any = None
 
     def __init__(self, mesh: Mesh) -> None:
         self.whole = self.mesh = mesh
@@ -32,17 +42,14 @@ class Team:
         return [value]
 
     def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
-        """An array of `size` rows from those of every member. Only the first member gets it whole."""
+        """An array of `size` rows from those of every member."""
         whole = np.zeros((size, *values.shape[1:]))
         whole[rows] = values
         return whole
 
-    def connect(self, node_faces: Ints) -> Ints:
-        """Learns the free nodes, by their faces. Returns those that an earlier member has too."""
-        return np.zeros(0, dtype=np.int64)
-
-    def sum_shared(self, values: Floats) -> None:
-        """Adds, in place, the other members' values on the free nodes that they share."""
+    def seams(self, faces: Ints, periodic: Ints) -> Seams:
+        """Given the faces of this member's free nodes, in order, and the periodic pairs."""
+        return Seams()
 
     def backend(self, nodes: Nodes, linear: str) -> Backend:
         from rheoforge.runtime.linear.choice import make_backend

@@ -1,7 +1,8 @@
 """The cache of generated text and built libraries.
 
-Every entry is named by a hash of all that went into it, and appears by an atomic rename. So there
-are no locks: two builders do the same work, and a killed one leaves only a draft that nobody reads.
+Every entry is named by a hash of all that went into it, and appears by an atomic rename. So a
+killed builder leaves only a draft that nobody reads. A lock saves the ranks of a parallel run from
+all building the same entry, but nothing depends on it.
 """
 
 from __future__ import annotations
@@ -11,11 +12,13 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from rheoforge.errors import BuildError
 from rheoforge.files import replacing
+
+_PATIENCE = 30.0  # seconds
 
 
 class _BuildClock:
@@ -85,13 +88,36 @@ def fetch(path: Path) -> bytes | None:
 
 def cached_text(name: str, key: str, produce: Callable[[], str]) -> str:
     """The text that `produce` returns, kept under `key`, which must cover all its inputs."""
-    path = entry(name, ".txt", key)
-    content = fetch(path)
-    if content is None:
-        with build_clock.running():
-            content = produce().encode()
-        store(path, content)
-    return content.decode()
+    return cached(entry(name, ".txt", key), lambda: produce().encode()).decode()
+
+
+def cached(path: Path, produce: Callable[[], bytes]) -> bytes:
+    """An entry's content, which is built and stored first if need be."""
+    if (content := fetch(path)) is None:
+        with build_clock.running(), _turn(path):
+            if (content := fetch(path)) is None:
+                content = produce()
+                store(path, content)
+    return content
+
+
+@contextmanager
+def _turn(path: Path) -> Iterator[None]:
+    """Waits, but not for ever, while another process builds. Its death releases the lock."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            lock = path.with_name(f".{path.name}.lock")
+            file, deadline = stack.enter_context(lock.open("a")), time.monotonic() + _PATIENCE
+            stack.callback(lock.unlink, missing_ok=True)
+            while time.monotonic() < deadline:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    time.sleep(0.02)
+        yield
 
 
 def _unwritable(folder: Path, error: OSError) -> BuildError:

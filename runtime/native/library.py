@@ -88,10 +88,7 @@ def load_library(
     compiler = find_compiler()
     path = cache.entry(name, ".so", json.dumps(dict(files)), compiler.identity, *flags)
     if path not in _loaded:
-        if cache.fetch(path) is None:
-            with cache.build_clock.running():
-                logger.info("compiling %s", name)
-                cache.store(path, _compile(files, flags))
+        cache.cached(path, lambda: _compile(name, files, flags))
         try:
             _loaded[path] = Library(_interface(declarations), path)
         except OSError as error:
@@ -99,13 +96,14 @@ def load_library(
     return _loaded[path]
 
 
-def _compile(files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
+def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
     from tempfile import TemporaryDirectory
 
+    logger.info("compiling %s", name)
     with TemporaryDirectory(prefix="rheoforge-") as scratch:
         folder = Path(scratch)
-        for name, text in files.items():
-            (folder / name).write_text(text, encoding="utf-8")
+        for file, text in files.items():
+            (folder / file).write_text(text, encoding="utf-8")
         sources = [name for name in files if name.endswith(".c")]
         find_compiler().build(folder, sources, "kernel.so", flags)
         return (folder / "kernel.so").read_bytes()

@@ -63,7 +63,7 @@ class Equations:
 
         shares = (space.volumes / (space.face_counts + 1))[:, None]
         masses = np.bincount(nodes.of_slot, shares[nodes.slot_cells, 0], nodes.count)[:, None]
-        team.sum_shared(masses[: nodes.n_free])
+        nodes.seams.add(masses[: nodes.n_free])
         parts = masses.repeat(spec.block), shares.repeat(spec.interior)
         self._masses = np.concatenate(parts) / self.volume
 
@@ -73,7 +73,7 @@ class Equations:
         motions = rigid_motions(data, self.friction.dragging)
         self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
         self.size = self._pressure_end + len(self.ties)
-        repeated = (nodes.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
+        repeated = (nodes.seams.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
         self._repeated = repeated
         self._levels = data.free_level[data.parts[team.cells]] + 1
         self.lifting = np.zeros(self.size)
@@ -189,7 +189,7 @@ class Equations:
         free = self.free(out)
         self.faces(out)[self.nodes.n_free :] = 0
         self.nodes.sum_slots(slots, free)
-        self.team.sum_shared(free)
+        self.nodes.seams.add(free)
         return free
 
     def balance(self, state: Floats, residual: Floats, slots: Floats) -> Balance:

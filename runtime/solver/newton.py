@@ -108,7 +108,7 @@ class Newton:
             current, length = self._advance(current, step, update, keep)
             self.iterate = current
             self._record(update, length, not keep)
-            if tangent.is_solved and (update <= self.tolerance or is_noise):
+            if tangent.is_solved and (update <= self.tolerance or is_noise or self._rests(current)):
                 self._last_solve = previous, solved
                 return True
             keep = tangent.is_solved and self._worth_keeping(keep, update, last_update, length)
@@ -117,6 +117,14 @@ class Newton:
             last_update = update
         self.failure = f"the limit of {self.max_solves} linear solves was reached"
         return False
+
+    def _rests(self, current: Iterate) -> bool:
+        """Whether the pressure bears all the load, and the velocity is only its round-off."""
+        equations = self.tangent.equations
+        is_still = current.dissipation < _NOISE * self.tangent.noise(current.state)
+        return is_still and not equations.team.sum(
+            equations.lifting.any() or equations.ties.targets.any()
+        )
 
     def _update(self, current: Iterate, solved: Floats, step: Floats) -> float:
         """The velocity's relative change, and the pressure's too where the law depends on it."""

@@ -43,7 +43,7 @@ class Nodes:
         others = np.flatnonzero(self.slots[self.of_slot, 0] != every)
         self.slots[self.of_slot[others], 1] = others
         self.slot_cells = owners(mesh.cell_start)
-        self.repeated = team.connect(free)
+        self.seams = team.seams(free, data.periodic)
         self.constrained, self.projectors = self.held(data.wall.faces, data.projectors)
         self.projector_of = np.full(self.n_free, -1)
         self.projector_of[self.constrained] = np.arange(len(self.constrained))

@@ -143,7 +143,7 @@ class Tangent:
             spring[node] = direction * area * sqrt(self._weights[cell])
             places = nodes.diagonal_blocks(np.array([node]))[0]
             self.values[places] += np.outer(spring[node], spring[node]).ravel()
-        nodes.team.sum_shared(spring)
+        nodes.seams.add(spring)
         return spring
 
     def _solve_symmetric(self, right: Floats, tolerance: float) -> Floats:

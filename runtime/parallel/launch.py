@@ -1,0 +1,51 @@
+"""Finding out, without importing MPI, whether this process is one of several ranks."""
+
+from __future__ import annotations
+
+import os
+import sys
+from contextvars import ContextVar
+from importlib.util import find_spec
+from typing import Any
+
+from rheoforge.errors import InputError
+
+# What the launchers of MPICH (and Intel MPI, and Slurm) and of Open MPI set.
+_VARIABLES = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"))
+_INSTALL = "micromamba install -c conda-forge petsc4py mpi4py mpich"
+
+# Set while a command runs under mpiexec. A script asks for the same with linear="petsc".
+every_rank = ContextVar("every_rank", default=False)
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of ranks, as the launcher gives them."""
+    for names in _VARIABLES:
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdecimal() and size.isdecimal():
+            return int(rank), int(size)
+    if "PMIX_RANK" in os.environ and find_spec("mpi4py"):  # it does not tell the size
+        from mpi4py import MPI
+
+        return MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+    return 0, 1
+
+
+def world() -> Any:
+    """MPI's world communicator, with PETSc started on it."""
+    if missing := [name for name in ("mpi4py", "petsc4py") if not find_spec(name)]:
+        raise InputError(
+            f"solving with PETSc needs {' and '.join(missing)}. In a conda environment: {_INSTALL}"
+        )
+    from mpi4py import MPI
+
+    if "petsc4py.PETSc" not in sys.modules:
+        import petsc4py
+
+        petsc4py.init(["rheoforge", "-no_signal_handler"])
+    if launched()[1] > MPI.COMM_WORLD.size:
+        raise InputError(
+            "mpi4py was built for another MPI than this launcher's; "
+            "use the mpiexec of the environment that holds it"
+        )
+    return MPI.COMM_WORLD
