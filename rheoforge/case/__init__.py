@@ -40,7 +40,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         text = read_text(file)
         document = read_document(text, overrides)
         _section(document, "fluid")
-        title = values.text(document["title"], "title") if "title" in document else file.stem
+        title = values.text(document["title"], "title") if document.get("title") else file.stem
         mesh, box = mesh_of(_section(document, "mesh"), file.parent)
         output = output_of(document.get("output", {}), mesh)
         return Case(problem_of(document, mesh, file.parent), output, box, title, text, overrides)

@@ -40,7 +40,7 @@ def plot(
     A 3D solution is drawn on the planes that `x`, `y` and `z` give, or on three through it.
     """
     if path is not None and not os.path.splitext(path)[1] and field == "speed":
-        path, field = None, os.fspath(path)  # plot("pressure")
+        field, path = os.fspath(path), None  # plot("pressure")
     rasters = [rasterise(solution, p) for p in planes_of(solution.mesh, {"x": x, "y": y, "z": z})]
     if field not in (known := _scalars(rasters[0])):
         raise InputError(f"no field {field!r:.60} to plot; {did_you_mean(str(field), known)}")

@@ -90,7 +90,7 @@ def _box_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
 def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
     """Freudenthal's subdivision: the paths across the cubes of a grid that keep x >= y >= z."""
     grid = _grid(dim, level + 1)
-    inside = (np.diff(grid) <= 0).all(axis=1)
+    inside = np.diff(grid).max(axis=1) <= 0
     steps = np.eye(dim, dtype=np.int64)
     paths = np.array([np.cumsum([0 * steps[0], *order], axis=0) for order in permutations(steps)])
     mirrored = _inside_out(paths.astype(float))
