@@ -17,6 +17,7 @@ from typing import NoReturn
 
 from rheoforge import __version__
 from rheoforge.errors import InputError, NotConverged, RheoforgeError, did_you_mean
+from rheoforge.runtime.parallel.launch import launched
 
 FAULT, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
 COMMANDS = {
@@ -40,7 +41,12 @@ def console() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    status = main()
+    if launched()[1] > 1:
+        from rheoforge.ranks import run_on_ranks
+
+        status = run_on_ranks(main, is_shared=" ".join(sys.argv[1:2]).casefold() == "run")
+    else:
+        status = main()
     if "mpi4py" in sys.modules or "petsc4py" in sys.modules:
         sys.exit(status)  # MPI is finalised only by the interpreter's full exit
     atexit._run_exitfuncs()

@@ -14,7 +14,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 
 def least_bytes(mesh: Mesh, spec: CellSpec) -> float:
     """The condensed matrix, and what recovers each cell's unknowns: every solve holds these."""
-    inner = mesh.face_cells[mesh.face_cells[:, 1] >= 0]
+    inner = mesh.face_cells[(mesh.face_cells >= 0).all(axis=1)]
     shared = np.bincount(inner.ravel())
     matrix = (len(inner) + float((shared * (shared - 1)).sum()) / 2) * spec.block**2
     coupled = len(mesh.cell_faces) * spec.block + mesh.n_cells * spec.interior

@@ -14,6 +14,7 @@ from rheoforge.arrays import Floats
 from rheoforge.cell_sources import cell_kernels
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.media import Media
+from rheoforge.memory import require_memory
 from rheoforge.remarks import law_remarks, unused_parameters
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.inflow import balance_inflow
@@ -129,6 +130,7 @@ class Run:
             from rheoforge.runtime.parallel.team import RankTeam
 
             team = RankTeam(mesh, self.comm)
+        require_memory(team.mesh, settings.spec)
         return Space(kernels, team.mesh, settings.gamma), team
 
     def _start(self, tangent: Tangent, start: Solution | None) -> Start:

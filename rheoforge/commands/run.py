@@ -10,8 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.output.folder import UNCONVERGED, require_writable, write_results
+from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
 
 if TYPE_CHECKING:
     from rheoforge.case import Case
@@ -39,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", action="store_true", help="write report.html, a self-contained page")
     add("--save", action="store_true", help="keep solution.npz, for --from and rf.load")
     add("--from", dest="start", type=Path, metavar="FILE", help="start from a saved solution")
+    add(
+        "--petsc", metavar="OPTIONS", help="PETSc's options, as in --petsc='-ksp_monitor -log_view'"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -47,6 +53,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.threads is not None and not 1 <= args.threads <= MAX_THREADS:
         raise InputError(f"--threads: expected 1 to {MAX_THREADS}, not {args.threads}")
+    if args.petsc:
+        set_petsc_options(args.petsc)
     case = read_case(args.case, args.set)
     folder = args.output or args.case.with_name(f"{args.case.stem}-results")
     require_writable(folder)
@@ -59,7 +67,10 @@ def run(args: argparse.Namespace) -> int:
             _keep_iterate(iterate, case, folder, started, args.json)
         raise
     summary = solution.summary()
-    text = write_results(folder, _writers(solution, case, args.save), summary, started)
+    writers = _field_writers(solution, case, folder, "solution")
+    if every_rank.get() and launched()[0]:
+        return 0
+    text = write_results(folder, writers | _writers(solution, case, args.save), summary, started)
     if args.plot or args.report:  # only once the results are safe
         from rheoforge.output.plot import overview
 
@@ -84,10 +95,21 @@ def _saved(path: Path) -> Solution:
         return load(path)
 
 
+def _field_writers(
+    solution: Solution, case: Case, folder: Path, stem: str
+) -> dict[str, Callable[[Path], object]]:
+    """Under mpiexec each rank writes its piece at once, and the first does all the rest."""
+    if not case.output.vtu:
+        return {}
+    if not every_rank.get():
+        return {f"{stem}.vtu": solution.write}
+    from rheoforge.output.pvtu import write_pieces
+
+    return {f"{stem}.pvtu": write_pieces(solution, folder, stem)}
+
+
 def _writers(solution: Solution, case: Case, save: bool) -> dict[str, Callable[[Path], object]]:
     writers: dict[str, Callable[[Path], object]] = {}
-    if case.output.vtu:
-        writers["solution.vtu"] = solution.write
     if save:
         writers["solution.npz"] = solution.save
     if case.output.lines or case.output.wall_stress:
@@ -105,11 +127,13 @@ def _writers(solution: Solution, case: Case, save: bool) -> dict[str, Callable[[
 def _keep_iterate(iterate: Solution, case: Case, folder: Path, started: float, show: bool) -> None:
     """Write the last iterate under names of its own, so that earlier results stay."""
     writers: dict[str, Callable[[Path], object]] = {f"{UNCONVERGED}.npz": iterate.save}
-    if case.output.vtu:
-        writers[f"{UNCONVERGED}.vtu"] = iterate.write
     try:
         summary = iterate.summary() | {"converged": False, "history": iterate.history}
-        text = write_results(folder, writers, summary, started)
+        with np.errstate(all="ignore"):  # an iterate that diverged may overflow
+            writers |= _field_writers(iterate, case, folder, UNCONVERGED)
+            if every_rank.get() and launched()[0]:
+                return
+            text = write_results(folder, writers, summary, started)
     except InputError as error:  # the status must still say why the solve stopped
         logger.warning("the last iterate could not be kept: %s", error)
         return

@@ -48,7 +48,7 @@ def write_results(folder: Path, writers: Writers, summary: dict[str, Any], start
         for name in names:
             drafts[name].write_text(text + "\n", encoding="utf-8")
     if summary["converged"]:
-        for suffix in ("json", "vtu", "npz"):
+        for suffix in ("json", "vtu", "pvtu", "npz"):
             if (outdated := folder / f"{UNCONVERGED}.{suffix}").is_file():
                 outdated.unlink()
     return text

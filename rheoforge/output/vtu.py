@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from binascii import b2a_base64
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from rheoforge.output.subdivision import affordable_level, subdivide
 from rheoforge.output.target import writing
 
 if TYPE_CHECKING:
+    from rheoforge.runtime.mesh.mesh import Mesh
     from rheoforge.solution import Solution
 
 _MOST_POINTS = 2_000_000  # about 300 MB of file
@@ -36,10 +38,23 @@ class _Grid(NamedTuple):
 
 def write_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write the fields, with each cell cut as often as the velocity's degree asks."""
+    _write(path, solution, *_sampled(solution, solution.mesh, np.arange(solution.mesh.n_cells)))
+
+
+def write_piece(solution: Solution, path: Path, part: Mesh, cells: Ints) -> dict[str, list[str]]:
+    """Write `part`, which is those `cells` of the mesh. Returns how its arrays are declared."""
+    grid, on_points, on_cells = _sampled(solution, part, cells)
+    _write(path, solution, grid, on_points, on_cells)
+    points = {"Points": np.zeros((0, 3))}
+    sections = {"PointData": on_points, "CellData": on_cells, "Points": points}
+    return {tag: list(map(_declared, own, own.values())) for tag, own in sections.items()}
+
+
+def _sampled(solution: Solution, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays, Arrays]:
     mesh = solution.mesh
-    blocks = subdivide(mesh, affordable_level(mesh, solution.degree + 1, _MOST_POINTS))
+    blocks = subdivide(part, affordable_level(part, solution.degree + 1, _MOST_POINTS))
     points = np.concatenate([block.points for block in blocks])
-    cells = np.concatenate([block.cells for block in blocks])
+    cells = numbers[np.concatenate([block.cells for block in blocks])]
     first = starts(np.array([len(block.points) for block in blocks]))
     corners = np.concatenate([block.corners.ravel() + first[i] for i, block in enumerate(blocks)])
     counts, widths = zip(*(block.corners.shape for block in blocks), strict=True)
@@ -48,7 +63,7 @@ def write_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
     # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
     fields = every_field(solution, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
     fields["velocity"] = _in_space(fields["velocity"])
-    _write(path, solution, grid, fields, {"cell": cells[corners[grid.start[:-1]]]})
+    return grid, fields, {"cell": cells[corners[grid.start[:-1]]]}
 
 
 def write_wall_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
@@ -95,13 +110,17 @@ def _write(
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
+def _declared(name: str, array: NDArray[Any]) -> str:
+    shape = f' NumberOfComponents="{array.shape[1]}"' if array.ndim == 2 else ""
+    return f'type="{_KINDS[array.dtype.str[1:]]}" Name="{name}"{shape}'
+
+
 def _section(file: BinaryIO, tag: str, arrays: Arrays) -> None:
     """The names of `arrays` are the program's own, so they need no escaping."""
     file.write(f"<{tag}>\n".encode())
     for name, array in arrays.items():
-        shape = f' NumberOfComponents="{array.shape[1]}"' if array.ndim == 2 else ""
         file.write(
-            f'<DataArray type="{_KINDS[array.dtype.str[1:]]}" Name="{name}"{shape} '
+            f"<DataArray {_declared(name, array)} "
             f'NumberOfTuples="{len(array)}" format="binary">\n'.encode()
         )
         data = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().view(np.uint8)

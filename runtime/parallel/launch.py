@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
@@ -31,18 +30,19 @@ def launched() -> tuple[int, int]:
     return 0, 1
 
 
+def set_petsc_options(options: str) -> None:
+    """PETSc reads them when it is first imported."""
+    os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {options}".strip()
+
+
 def world() -> Any:
-    """MPI's world communicator, with PETSc started on it."""
+    """MPI's world communicator."""
     if missing := [name for name in ("mpi4py", "petsc4py") if not find_spec(name)]:
         raise InputError(
             f"solving with PETSc needs {' and '.join(missing)}. In a conda environment: {_INSTALL}"
         )
     from mpi4py import MPI
 
-    if "petsc4py.PETSc" not in sys.modules:
-        import petsc4py
-
-        petsc4py.init(["rheoforge", "-no_signal_handler"])
     if launched()[1] > MPI.COMM_WORLD.size:
         raise InputError(
             "mpi4py was built for another MPI than this launcher's; "

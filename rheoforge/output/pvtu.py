@@ -1,0 +1,37 @@
+"""The fields of a parallel run: a VTU piece from each rank, and the PVTU file that lists them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rheoforge.output.target import writing
+from rheoforge.output.vtu import write_piece
+
+if TYPE_CHECKING:
+    from rheoforge.solution import Solution
+
+
+def write_pieces(solution: Solution, folder: Path, stem: str) -> Callable[[Path], object]:
+    """Every rank calls this. It returns what writes the index, which is one rank's job."""
+    team = solution._nodes[0].team
+    names = [f"{stem}-pieces/{rank}-of-{team.size}.vtu" for rank in range(team.size)]
+    with writing(folder / names[team.rank]) as draft:
+        declarations = write_piece(solution, draft, team.mesh, team.cells)
+        team.gather(None)  # no piece replaces an earlier one until all are written
+    team.gather(None)
+    return partial(_write_index, declarations, names)
+
+
+def _write_index(declarations: dict[str, list[str]], names: list[str], path: Path) -> None:
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="PUnstructuredGrid" version="1.0" byte_order="LittleEndian">',
+        '<PUnstructuredGrid GhostLevel="0">',
+    ]
+    for tag, arrays in declarations.items():
+        lines += [f"<P{tag}>", *(f"<PDataArray {array}/>" for array in arrays), f"</P{tag}>"]
+    lines += [f'<Piece Source="{name}"/>' for name in names]
+    path.write_text("\n".join([*lines, "</PUnstructuredGrid>", "</VTKFile>", ""]), encoding="utf-8")

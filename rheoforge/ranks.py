@@ -1,0 +1,69 @@
+"""A command under mpiexec: one rank speaks, and a failure on any rank ends them all."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from typing import Any
+
+from rheoforge.errors import InputError
+from rheoforge.runtime.parallel.launch import every_rank, launched, world
+
+_BAD_INPUT = 2
+# How long a rank that has stopped waits to hear that the others have too.
+_PATIENCE = 3.0
+
+
+def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
+    """Returns the exit status. A command whose work is not shared runs on the first rank alone."""
+    rank = launched()[0]
+    if not is_shared:
+        return 0 if rank else main()
+    try:
+        notices = world().Dup()
+    except InputError as error:
+        if not rank:
+            print(f"error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    every_rank.set(True)
+    unsaid = io.StringIO()
+    with ExitStack() as stack:
+        if rank:
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(redirect_stderr(unsaid))
+        status = main()
+    statuses = _exchange(notices, status)
+    if (failed := min((other for other in statuses if statuses[other]), default=None)) is None:
+        return 0
+    if rank == failed > 0:
+        message = unsaid.getvalue()
+        print(message[max(message.rfind("error: "), 0) :], end="", file=sys.stderr)
+    if len(statuses) < notices.size:  # the others wait for the failed one, in the solve
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2 if rank == failed else _PATIENCE)  # for the launcher to pass the message on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        notices.Abort(statuses[failed])
+    return statuses[failed]
+
+
+def _exchange(notices: Any, status: int) -> dict[int, int]:
+    """The statuses of the ranks that have stopped: all of them, unless one has failed."""
+    statuses = {notices.rank: status}
+    others = [rank for rank in range(notices.size) if rank != notices.rank]
+    sent = [notices.isend((notices.rank, status), rank) for rank in others]
+    deadline = float("inf")
+    while len(statuses) < notices.size and time.monotonic() < deadline:
+        if any(statuses.values()):
+            deadline = min(deadline, time.monotonic() + _PATIENCE)
+        if notices.iprobe():
+            statuses.update([notices.recv()])
+        else:
+            time.sleep(0.005)
+    for request in sent if len(statuses) == notices.size else ():
+        request.wait()
+    return statuses
