@@ -9,15 +9,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, owners, starts, take_rows
+from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh import topology
 from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
     Facets,
+    at,
     measure_facets,
     measure_polygons,
+    norm,
     place,
     round_off,
 )
@@ -30,6 +32,7 @@ logger = logging.getLogger("rheoforge")
 
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 _LARGEST, _SMALLEST = 1e50, 1e-50
+_BARELY = 1e-6  # of a face's size: a warp that comes from rounding
 
 
 def build(
@@ -56,7 +59,9 @@ def build(
         if dimension == 2:
             mesh, face_sides = _plane_mesh(points, shells, partner)
         else:
-            mesh, face_sides = _solid_mesh(points, shells, partner)
+            # Moving a point could take a hanging node off its edge.
+            tidy = not conforming and len(shells.sides) == len(draft.shells.sides)
+            mesh, face_sides = _solid_mesh(points, shells, partner, tidy=tidy)
     except BadCell as error:
         raise InputError(f"{draft.shells.describe(points, error.cell)} {error}") from None
     origins = np.where(face_sides >= 0, shells.origin[face_sides], -1)
@@ -241,15 +246,25 @@ def _plane_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, In
     return mesh, face_sides
 
 
-def _solid_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, Ints]:
+def _warped(points: Floats, facets: Facets) -> Bools:
+    return facets.warps > FLATNESS * facets.sizes + round_off(points)
+
+
+def _solid_mesh(points: Floats, shells: Shells, partner: Ints, *, tidy: bool) -> tuple[Mesh, Ints]:
     from rheoforge.runtime.mesh.polyhedra import convex_hexahedra
-    from rheoforge.runtime.mesh.warp import split_warped
+    from rheoforge.runtime.mesh.warp import aligned, split_warped
 
     face_sides, face_cells, cell_faces = _faces(shells, partner)
     faces = shells.sides.take(face_sides[:, 0])
     facets = measure_facets(points, faces)
     _require_measures(facets.measures, face_cells)
-    warped = facets.warps > FLATNESS * facets.sizes + round_off(points)
+    warped = _warped(points, facets)
+    if tidy and (warped & (facets.warps < _BARELY * facets.sizes)).any():
+        shortest = norm(at(points, faces.flat) - at(points, faces.following())).min()
+        moved = aligned(points, min(_BARELY * facets.sizes.max(), 1e-3 * shortest))
+        measured = measure_facets(moved, faces)
+        if 2 * _warped(moved, measured).sum() < warped.sum():
+            points, facets, warped = moved, measured, _warped(moved, measured)
     flat = ~np.logical_or.reduceat(warped[cell_faces], shells.start[:-1])
     corners = convex_hexahedra(points, shells, flat)
     if flat.all():

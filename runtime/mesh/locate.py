@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from functools import reduce
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from rheoforge.runtime.mesh.mesh import Mesh
 
 _TOLERANCE = 1e-9  # of a cell's size
-_FEW = 10  # points whose six bits each fit in one integer
 
 
 def _coordinates(mesh: Mesh, points: ArrayLike) -> Floats:
@@ -58,45 +59,45 @@ class _Simplices:
         return np.where(steepness[0] > 0, ratio(weights, steepness).min(axis=0), -np.inf)
 
 
-def _near_few(mesh: Mesh, points: Floats, slack: float) -> Ints:
-    """The simplices that do not lie wholly to one side of every point (Cohen and Sutherland)."""
-    codes = np.zeros(len(mesh.points), dtype=np.int64)
-    for axis, values in enumerate(points):
-        column = np.ascontiguousarray(mesh.points[:, axis])
-        for i, value in enumerate(values.tolist()):
-            codes += (column < value - slack) * (1 << (6 * i + 2 * axis))
-            codes += (column > value + slack) * (2 << (6 * i + 2 * axis))
-    common = codes[mesh.cell_simplices[:, 0]]
-    for corner in mesh.cell_simplices.T[1:]:
-        common &= codes[corner]
-    near = np.zeros(len(common), dtype=bool)
-    for i in range(points.shape[1]):
-        near |= common & (63 << 6 * i) == 0
-    return np.flatnonzero(near)
-
-
-def _all_pairs(points: Floats, low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
-    inside = (points[:, :, None] >= low[:, None]) & (points[:, :, None] <= high[:, None])
-    point, box = np.nonzero(inside.all(axis=0))
-    yield point, box
+def _near(mesh: Mesh, points: Floats, slack: float) -> Ints:
+    """The simplices whose boxes may hold a point, by a table of running counts over a grid."""
+    side = int(len(mesh.cell_simplices) ** (1 / mesh.dimension)) + 1
+    spans, bins = [], []
+    for column, values in zip(np.ascontiguousarray(mesh.points.T), points, strict=True):
+        low, density = column.min(), side / np.ptp(column)
+        below, above, own = (
+            np.clip((x - low) * density, 0, side - 1).astype(np.int32)
+            for x in (column - slack, column + slack, values)
+        )
+        first = reduce(np.minimum, map(below.take, mesh.cell_simplices.T))
+        last = reduce(np.maximum, map(above.take, mesh.cell_simplices.T))
+        spans.append(((first, -1), (last + 1, 1)))
+        bins.append(own + 1)
+    table = np.zeros((side + 1,) * mesh.dimension, dtype=np.int32)
+    table[tuple(bins)] = 1
+    for axis in range(mesh.dimension):
+        np.cumsum(table, axis=axis, out=table)
+    counts = np.zeros(len(mesh.cell_simplices), dtype=np.int32)
+    for corner in product(*spans):
+        ends, signs = zip(*corner, strict=True)
+        counts += math.prod(signs) * table.take(reduce(lambda a, b: a * (side + 1) + b, ends))
+    return np.flatnonzero(counts)
 
 
 def locate(mesh: Mesh, given: ArrayLike) -> tuple[Ints, Ints]:
     points = _coordinates(mesh, given)
     finite = np.flatnonzero((np.abs(points) < 1e100).all(axis=0))
     points, noise, power = points.take(finite, axis=1), round_off(mesh.points), 1 / mesh.dimension
-    if few := len(finite) <= _FEW:
-        near = _near_few(mesh, points, _TOLERANCE * mesh.cell_measures.max() ** power + noise)
-    else:
-        near = np.arange(len(mesh.cell_simplices))
+    near = _near(mesh, points, _TOLERANCE * mesh.cell_measures.max() ** power + noise)
     keys, step = [], max(len(finite), 1 << 18)
     for first in range(0, len(near), step):
         rows = near[first : first + step]
         cells = np.searchsorted(mesh.cell_simplex_start, rows, "right") - 1
         slack = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
         corners = at(mesh.points, mesh.cell_simplices[rows].T)
-        search = _all_pairs if few else in_boxes
-        for point, row in search(points, corners.min(axis=1) - slack, corners.max(axis=1) + slack):
+        for point, row in in_boxes(
+            points, corners.min(axis=1) - slack, corners.max(axis=1) + slack
+        ):
             heads = run_heads(row)  # a simplex's pairs come together, and most have none
             simplices, local = _Simplices(corners.take(row[heads], axis=2)), np.cumsum(heads) - 1
             depths = simplices.depths(local, simplices.weights(local, points.take(point, axis=1)))

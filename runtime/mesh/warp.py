@@ -51,6 +51,22 @@ def split_warped(
     return points, Ragged.join(pieces).take(order), parent[order]
 
 
+def aligned(points: Floats, tolerance: float) -> Floats:
+    """The points, with coordinates that agree to `tolerance` made equal.
+
+    Gmsh grades each curve of a block to about 1e-8 on its own, which warps every face a little.
+    """
+    result = points.copy()
+    for column in result.T:
+        order = np.argsort(column)
+        values = column[order]
+        first = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance)
+        counts = np.diff(first, append=len(values))
+        middles = np.repeat(values[first + counts // 2], counts)
+        column[order] = np.where(np.abs(middles - values) <= tolerance, middles, values)
+    return result
+
+
 def _halves(corners: Floats, indices: Ints, normals: Floats) -> Ints:
     """Cut along the shorter diagonal, or the only one that lies inside."""
     edges = np.roll(corners, -1, axis=1) - corners

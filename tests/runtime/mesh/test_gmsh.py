@@ -166,3 +166,14 @@ def test_a_geometry_may_not_reach_outside(tmp_path, text):
     (tmp_path / "a.geo").write_text(text)
     with pytest.raises(rf.InputError, match="refused|are merged|include each other"):
         harmless_copy(tmp_path / "a.geo", tmp_path)
+
+
+def test_a_graded_block_keeps_its_flat_faces(meshed, measures):
+    grading = """
+    Transfinite Curve{:} = 4; Transfinite Surface{:}; Recombine Surface{:}; Transfinite Volume{:};
+    Transfinite Curve{9:12} = 7 Using Progression 0.6;
+    """
+    mesh = meshed(BRICK + grading)
+    points = mesh.points + np.random.default_rng(0).normal(0, 1e-9, mesh.points.shape)
+    shaken = rf.Mesh.from_arrays(points, mesh.cell_corners[:, [0, 1, 3, 2, 4, 5, 7, 6]])
+    assert measures(shaken) == approx((6, 22)) and shaken.n_faces == mesh.n_faces == 207
