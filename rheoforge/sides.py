@@ -32,6 +32,7 @@ class Sides:
         self.mesh, self._media, self._fluid = media.mesh, media, fluid
         self._conditions = conditions
         self.names: set[str] = set()
+        self.notes: list[str] = []
         self._outer = boundary_faces(self.mesh)
         self.named: dict[str, Ints] = dict(self.mesh.boundaries)
         picked = {name: self._pick(name) for name in conditions if name != "default"}
@@ -43,7 +44,7 @@ class Sides:
         for number, name in enumerate(conditions):
             faces = np.flatnonzero(owner == number)
             if conditions[name].where is not None:
-                self.named.setdefault(name, faces)
+                self._report(name, picked[name])
             if isinstance(conditions[name], Periodic) and len(faces):
                 self.sides.append(self._periodic(name, faces, owner, picked))
             elif name != "default":
@@ -67,6 +68,13 @@ class Sides:
             )
         hint = did_you_mean(name, [*mesh.boundaries, "default"])
         raise InputError(f"boundary.{name}: the mesh has no side {excerpt(name)}; {hint}")
+
+    def _report(self, name: str, faces: Ints) -> None:
+        if not np.array_equal(np.sort(self.named.setdefault(name, faces)), faces):
+            self.notes.append(
+                f"boundary.{name}: the condition holds where `where` says, but the totals under "
+                "this name are those of the mesh's own side, which has other faces"
+            )
 
     def _holds(self, where: Any, centres: Floats) -> Any:
         if is_sympy(where):

@@ -113,8 +113,8 @@ class Run:
         problem._nodes[:] = [nodes]
         laws = Materials(space, materials, media.of_cell, team)
         equations = Equations(nodes, data, laws, media.force_moments(space, team.cells))
-        for motion in (motion for motion in equations.ties.motions if motion.is_free):
-            note(f"the boundaries leave a rigid {motion} free; the solution is the one without it")
+        for remark in (*self.sides.notes, *equations.notes):
+            note(remark)
         return equations
 
     def _space(self, kernels: CellKernels, known: list[Nodes]) -> tuple[Space, Team]:

@@ -91,10 +91,12 @@ def axisymmetric_orders() -> Iterator[Figure]:
     """A manufactured axisymmetric flow.
 
     The stream function is sin(2x) sin(y^2), so the flow has a radial part, and the domain reaches
-    the axis. The orders are in L2, between distorted meshes of 8 and 16 cells a side.
+    the axis. The orders are in L2, between distorted meshes of 8 and 16 cells a side. Degree 1
+    on triangles is slow to reach its order, as it is in plane flow: it shows 2.3 on those meshes,
+    and is listed from 32 to 64.
     """
     for kind, degree in product(("quad", "triangle", "hexagon"), (1, 2, 3)):
-        yield around_the_axis(degree, kind)
+        yield around_the_axis(degree, kind, 32 if (kind, degree) == ("triangle", 1) else 8)
 
 
 TABLES = channels_and_pipes, square_ducts, axisymmetric_orders

@@ -75,8 +75,9 @@ class BoundaryData:
         """Faces that move in some directions only, and the projectors onto those."""
         slipping, ends = self.faces("slip"), self.faces("pressure", "flow_rate")
         faces = np.concatenate([slipping, ends])
-        wall = smooth_wall(self.mesh, faces, (np.arange(len(faces)) >= len(slipping)).astype(int))
-        projectors = normal_projectors(self.polynomials, wall)
+        is_open = np.arange(len(faces)) >= len(slipping)
+        wall = smooth_wall(self.mesh, faces, is_open.astype(np.int64))
+        projectors = normal_projectors(self.polynomials, wall, is_open)
         projectors[: len(slipping)] = np.eye(projectors.shape[1]) - projectors[: len(slipping)]
         return wall, projectors
 

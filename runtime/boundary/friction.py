@@ -12,6 +12,8 @@ from rheoforge.runtime.boundary.side import Drag, Side
 from rheoforge.runtime.mesh.ragged import joined
 from rheoforge.runtime.polynomials import Polynomials
 
+_SLOWEST, _DECADES = 1e-18, 30
+
 
 class Friction:
     """Works on the unknowns (n_faces, block) of `faces`: those of the sides that `held` marks.
@@ -37,8 +39,11 @@ class Friction:
             rule = polynomials.face_points(side.faces, count)
             faces = rule.items[rule.rows]
             place = rule.points, mesh.face_cells[faces, 0], mesh.face_normals[faces]
-            beta = side.data(*place)(np.ones(len(faces)))[0] if side.is_linear else rule.weights
-            _require_usable(side.key, beta)
+            if side.is_linear:
+                beta = side.data(*place)(np.ones(len(faces)))[0]
+                _require_usable(side.key, beta)
+            else:
+                beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
             dragging.append(side.faces[rule.sum(beta) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
             drag = side.data(*(array[own] for array in place))
@@ -98,7 +103,20 @@ class Friction:
         for key, points, drag in self._drags:
             beta[points], slope[points] = drag(speed[points])
             _require_usable(key, beta[points])
+            if self.frozen:  # a first guess without drag could slide for ever
+                beta[points] = _first_drag(drag, speed[points])
         return beta, np.where(beta > 0, slope, 0.0) * (not self.frozen), speed
+
+
+def _first_drag(drag: Drag, speed: Floats) -> Floats:
+    """The coefficient at the first of `speed`, 10 `speed`, ... at which there is drag, or 0."""
+    found = np.zeros(len(speed))
+    for decade in range(_DECADES):
+        beta = drag(speed * 10.0**decade)[0]
+        found = np.where((found == 0) & np.isfinite(beta) & (beta > 0), beta, found)
+        if found.all():
+            break
+    return found
 
 
 def _require_usable(key: str, beta: Floats) -> None:

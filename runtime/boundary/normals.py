@@ -1,8 +1,8 @@
 """The smooth wall that flat faces stand for.
 
 Setting every moment of u . n to zero on the chords of a curve locks the flow as if it could not
-slip. So only the mean uses the face's own normal, which keeps the wall tight, and the higher moments
-use a normal that turns along the face. They still balance a pressure that varies along the wall.
+slip. So only the mean uses the face's own normal, which keeps the wall tight, and the higher
+moments use a normal that turns along the face.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.polynomials import Polynomials
 
 # Faces that meet at a larger angle make a corner, not a curve.
-_CORNER_COSINE = np.cos(np.radians(35))
+_CORNER_DEGREES = 35.0
 _FLAT = 1e-7
 
 
@@ -31,7 +31,7 @@ class Wall:
     turns: Floats  # for each face, about the angle through which the normal turns; 0 if flat
 
 
-def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints) -> Wall:
+def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_DEGREES) -> Wall:
     """Only faces with equal `labels` can be parts of one curve."""
     start, entries = take_rows(mesh.face_start, faces)
     corners, rows = mesh.face_points[entries], owners(start)
@@ -39,7 +39,7 @@ def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints) -> Wall:
     if not len(faces):
         return Wall(faces, start, corners, own, np.zeros(0))
     first, second = _pairs(corners * (labels.max() + 1) + labels[rows])
-    smooth = np.einsum("nd,nd->n", own[first], own[second]) > _CORNER_COSINE
+    smooth = np.einsum("nd,nd->n", own[first], own[second]) > np.cos(np.radians(corner))
     first, second = first[smooth], second[smooth]
     shares = (own * _corner_weights(mesh, start, corners)[:, None])[second]
     normals = np.stack([np.bincount(first, share) for share in shares.T], axis=1)
@@ -53,8 +53,11 @@ def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints) -> Wall:
     return Wall(faces, start, corners, normals, np.where(turns > _FLAT, turns, 0.0))
 
 
-def normal_projectors(polynomials: Polynomials, wall: Wall) -> Floats:
-    """For each face, the projector (block, block) onto the normal part of its unknowns."""
+def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> Floats:
+    """For each face, the projector (block, block) onto the normal part of its unknowns.
+
+    Flow through an open face fans out with the normal, so there the mean turns too.
+    """
     mesh, spec = polynomials.mesh, polynomials.spec
     normals = mesh.face_normals[wall.faces]
     rows = np.einsum("fc,ab->facb", normals, np.eye(spec.face_modes))
@@ -64,8 +67,10 @@ def normal_projectors(polynomials: Polynomials, wall: Wall) -> Floats:
         offsets = rule.points - mesh.face_centres[rule.items[rule.rows]]
         mean, gradient = _linear_normals(mesh, wall, curved)
         turning = mean[rule.rows] + np.einsum("qj,qjc->qc", offsets, gradient[rule.rows])
-        for mode in range(1, spec.face_modes):
+        own = rows[curved, 0]
+        for mode in range(spec.face_modes):
             rows[curved, mode] = rule.project(turning * rule.basis[:, mode, None])
+        rows[curved, 0] = np.where(is_open[curved, None, None], rows[curved, 0], own)
     rows = rows.reshape(len(normals), spec.face_modes, spec.block)
     if len(curved):
         rows[curved] = np.linalg.qr(rows[curved].transpose(0, 2, 1))[0].transpose(0, 2, 1)
@@ -89,7 +94,7 @@ def _linear_normals(mesh: Mesh, wall: Wall, chosen: Ints) -> tuple[Floats, Float
 
 
 def _corner_weights(mesh: Mesh, start: Ints, corners: Ints) -> Floats:
-    """Weights that give the exact normal of a circle or a sphere (Max 1999, J. Graphics Tools 4)."""
+    """They give the exact normal of a circle or a sphere (Max 1999, J. Graphics Tools 4)."""
     rows, entry = owners(start), np.arange(len(corners))
     first, count = start[rows], np.diff(start)[rows]
     ahead, behind = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from rheoforge.runtime.polynomials import Polynomials
 _CROSSING = 1e-5
 # On a curved wall the normals are only estimated, to a share of the angle between faces.
 _CROSSING_PER_TURN = 0.02
+# Single places may exceed those limits by this factor.
+_OUTLIER = 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +34,16 @@ class Motion:
 
     def on_faces(self, polynomials: Polynomials, faces: Ints) -> Floats:
         rule = polynomials.face_points(faces, polynomials.spec.degree + 1)
-        return rule.project(self.at(rule.points)).reshape(len(faces), -1)
+        return rule.project(self.at(rule.points)).reshape(len(faces), polynomials.spec.block)
 
     def __str__(self) -> str:
         if abs(self.spin).max() > 0:
-            return "rotation"
-        direction = np.round(self.shift / np.linalg.norm(self.shift), 3) + 0.0
-        return f"translation along ({', '.join(f'{value:g}' for value in direction)})"
+            return "rotation" + (f" about {_direction(self._axis)}" if len(self.spin) == 3 else "")
+        return f"translation along {_direction(self.shift)}"
+
+    @property
+    def _axis(self) -> Floats:
+        return np.asarray(self.spin[[2, 0, 1], [1, 2, 0]])
 
 
 def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
@@ -67,8 +73,9 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
     pairs = data.periodic[data.parts_of(data.periodic[:, 0]) == part]
     here, there = (velocities(mesh.face_centres[side]) for side in pairs.T)
     faults = [np.where(slips, crossing, moving - crossing) / allowed, (here - there) / _CROSSING]
-    stacked = np.concatenate(faults).reshape(-1, len(generators))
-    free = _null_space(stacked / np.sqrt(max(sum(map(len, faults)), 1)), 1.0)[0]
+    if mesh.dimension == 2:
+        faults.append(_leaks(data, part, velocities))
+    free = _harmless(np.concatenate(faults))
 
     inflows = np.zeros((len(data.inlets), len(generators)))
     for row, side in zip(inflows, data.inlets, strict=True):
@@ -90,7 +97,48 @@ def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
     wall = data.wall
     own = data.mesh.face_normals[wall.faces[rows]]
     is_end = np.linalg.norm(wall.normals - own, axis=1) < 1e-7
-    return np.asarray(wall.turns[rows] * np.where(is_end, 1 / _CROSSING_PER_TURN, 1.0))
+    turns = wall.turns
+    if data.mesh.dimension == 2:  # an element's edge is only as true as its whole turn allows
+        cells = data.mesh.face_cells[wall.faces, 0]
+        turns = np.bincount(cells, turns)[cells] * (turns > 0)
+    return np.asarray(turns[rows] + wall.turns[rows] * is_end / _CROSSING_PER_TURN)
+
+
+def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]) -> Floats:
+    """The flow through each cell's slip faces, over what is allowed, once for each face.
+
+    It depends only on the cell's vertices, which lie on the true wall, so this test is sharp.
+    """
+    mesh, faces = data.mesh, data.faces("slip")
+    own = data.parts_of(faces) == part
+    faces, turns = faces[own], data.wall.turns[: len(own)][own]
+    lengths = mesh.face_measures[faces]
+    fluxes = np.einsum("fc,fcg->fg", mesh.face_normals[faces], velocities(mesh.face_centres[faces]))
+    cells = np.unique(mesh.face_cells[faces, 0], return_inverse=True)[1]
+    net = np.column_stack([np.bincount(cells, lengths * flux) for flux in fluxes.T])
+    allowed = np.bincount(cells, lengths * (_CROSSING + _CROSSING_PER_TURN * turns))
+    return np.asarray((net / allowed[:, None])[cells, None, :] * np.array([[1.0], [0.0]]))
+
+
+def _harmless(faults: Floats) -> Floats:
+    """The motions whose faults (places, dim, generators) are below 1 in the mean and nowhere large.
+
+    The mean alone would overlook a small obstacle on a large wall.
+    """
+    every = faults.reshape(-1, faults.shape[2])
+    rows = every / np.sqrt(max(len(faults), 1))
+    for _ in range(faults.shape[2] + 1):
+        free = _null_space(rows, 1.0)[0]
+        sizes = np.linalg.norm(every @ free.T, axis=1)
+        if sizes.max(initial=0) <= _OUTLIER:
+            break
+        rows = np.vstack([rows, every[sizes.argmax()] / _OUTLIER])
+    return free
+
+
+def _direction(vector: Floats) -> str:
+    unit = vector / np.linalg.norm(vector) * np.sign(vector[abs(vector).argmax()])
+    return f"({', '.join(f'{value:g}' for value in np.round(unit, 3) + 0.0)})"
 
 
 def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:

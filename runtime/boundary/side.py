@@ -1,4 +1,4 @@
-"""A boundary condition as the runtime sees it: faces, a kind, and a function that gives its data."""
+"""A boundary condition as the runtime sees it: faces, a kind, and a function for its data."""
 
 from __future__ import annotations
 

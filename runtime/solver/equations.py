@@ -8,16 +8,13 @@ from math import sqrt
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.errors import InputError
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.friction import Friction
+from rheoforge.runtime.boundary.loads import hydrostatic_support, require_equilibrium
 from rheoforge.runtime.boundary.rigid import rigid_motions
 from rheoforge.runtime.solver.materials import Materials
 from rheoforge.runtime.solver.nodes import Nodes
 from rheoforge.runtime.solver.ties import Ties
-
-# Quadrature can leave this share of the loads unbalanced.
-_IMBALANCE = 1e-4
 
 
 class LawFailure(Exception):
@@ -71,6 +68,7 @@ class Equations:
         self.is_linear = materials.is_linear and self.friction.is_linear
         self.rubbing = nodes.of_face[self.friction.faces]
         motions = rigid_motions(data, self.friction.dragging)
+        self.notes = require_equilibrium(nodes, data, motions, moments)
         self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
         self.size = self._pressure_end + len(self.ties)
         repeated = (nodes.seams.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
@@ -234,35 +232,9 @@ class Equations:
             self.body_slots = np.empty_like(self.slots)
             self.space.each_cell("rf_load", self.nodes.struct, moments, self.body_slots, self.load)
             self.gather(self.body_slots, self.load)
+            curved, support = hydrostatic_support(self.nodes, self.data, moments)
+            self.faces(self.load)[curved] += support
         loaded, loads = self.nodes.held(self.data.loaded_faces, self.data.loads)
         self.faces(self.load)[loaded] += loads.reshape(len(loads), self.nodes.block)
         self.nodes.confine(self.free(self.load))
         self.multipliers(self.load)[:] = self.ties.targets
-        if any(motion.is_free for motion in self.ties.motions):
-            self._require_balance(moments)
-
-    def _require_balance(self, moments: Floats | None) -> None:
-        data, space = self.data, self.space
-        for motion in (motion for motion in self.ties.motions if motion.is_free):
-            own = np.flatnonzero(data.parts_of(data.loaded_faces) == motion.part)
-            moving = motion.on_faces(data.polynomials, data.loaded_faces[own])
-            loads = data.loads[own].reshape(moving.shape)
-            sums = np.array([(moving * loads).sum(), _magnitude(moving, loads)])
-            if moments is not None:
-                cells = np.flatnonzero(data.parts[self.team.cells] == motion.part)
-                field = space.project(lambda x, _, m=motion: m.at(x), space.spec.degree + 1, cells)  # type: ignore[misc]
-                pair = (
-                    array.reshape(len(cells), moments[0].size) for array in (field, moments[cells])
-                )
-                moving, loads = pair
-                sums += self.team.sum(np.array([(moving * loads).sum(), _magnitude(moving, loads)]))
-            if abs(sums[0]) > (_IMBALANCE + data.wall.turns.max(initial=0) ** 2 / 8) * sums[1]:
-                raise InputError(
-                    f"boundary: nothing holds the fluid against a rigid {motion}, and the loads "
-                    f"drive it ({100 * abs(sums[0]) / sums[1]:.2g} % of them is unbalanced); "
-                    "give some side a velocity or friction"
-                )
-
-
-def _magnitude(first: Floats, second: Floats) -> float:
-    return float((np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)).sum())
