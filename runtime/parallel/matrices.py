@@ -130,7 +130,12 @@ class Layout:
         self, sizes: Any, rows: Ints, columns: Ints, values: Floats, blocks: Any = None
     ) -> Any:
         """`rows` count from this rank's first. Repeated entries add up."""
-        kept = values != 0
+        # Multigrid needs whole blocks, so a row of a block keeps its zeros.
+        kept = (
+            np.broadcast_to(values.any(axis=-1, keepdims=True), values.shape)
+            if blocks
+            else values != 0
+        )
         shape = sizes[0][0], self.comm.allreduce(sizes[1][0])
         own = csr_array((values[kept], (rows[kept], columns[kept])), shape)
         arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
