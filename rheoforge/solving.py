@@ -63,7 +63,7 @@ class Run:
 
     def _solve(self, start: Solution | None) -> Solution:
         clock, settings = Clock(), self.settings
-        notes: list[str] = []
+        notes = list(self.problem.mesh.notes)  # logged when the mesh was built
         with clock.phase("setup"):
             equations = self.equations(start, partial(_note, notes))
             backend = equations.team.backend(equations.nodes, settings.linear)

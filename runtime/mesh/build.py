@@ -33,6 +33,7 @@ logger = logging.getLogger("rheoforge")
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 _LARGEST, _SMALLEST = 1e50, 1e-50
 _BARELY = 1e-6  # of a face's size: a warp that comes from rounding
+_CURVED_HINT = ". If a curved edge cuts through it, refine there or set Mesh.HighOrderOptimize = 2"
 
 
 def build(
@@ -63,7 +64,8 @@ def build(
             tidy = not conforming and len(shells.sides) == len(draft.shells.sides)
             mesh, face_sides = _solid_mesh(points, shells, partner, tidy=tidy)
     except BadCell as error:
-        raise InputError(f"{draft.shells.describe(points, error.cell)} {error}") from None
+        hint = _CURVED_HINT if draft.curves and str(error) == TANGLED else ""
+        raise InputError(f"{draft.shells.describe(points, error.cell)} {error}{hint}") from None
     origins = np.where(face_sides >= 0, shells.origin[face_sides], -1)
     boundaries, interfaces = _named_faces(draft, mesh, named, origins)
     mesh = replace(

@@ -29,15 +29,16 @@ def with_common_faces(
     points: Floats, shells: Shells, free: Ints, slack: Floats
 ) -> tuple[Floats, Shells]:
     """Replace unmatched sides that touch by their common parts, and by what is left of them."""
-    near = distinct(joined(_facing(points, shells, free, slack, wide=False)))
+    near = distinct(joined(_facing(points, shells, free, slack, wide=False)[:2]))
     if not len(near):
         return points, shells
     cut, near = _in_convex_parts(points, shells, near)
-    large, small = _facing(points, cut, near, slack, wide=True)
+    large, small, gap = _facing(points, cut, near, slack, wide=True)
     if not len(large):
         return points, shells
     # Only the rounding of coordinates may be lost in a cut, or cells would not close.
-    snap = np.minimum(slack, 1e-5 * np.abs(points - points[0]).max())[cut.cell_of_side]
+    floor = 1e-10 * np.abs(points - points[0]).max() + 16 * round_off(points)
+    snap = np.minimum(slack, floor + 8 * gap)[cut.cell_of_side]
     moved = _settled(points, cut.sides.take(large), cut.sides.take(small), snap[small])
     windows = cut.sides.take(large)
     normals = measure_facets(moved, windows).normals
@@ -55,8 +56,8 @@ def with_common_faces(
 
 def _facing(
     points: Floats, shells: Shells, chosen: Ints, slack: Floats, *, wide: bool
-) -> tuple[Ints, Ints]:
-    """Pairs of a larger and a smaller side, face to face in one surface and close together.
+) -> tuple[Ints, Ints, float]:
+    """Pairs of a larger and a smaller side that lie face to face, and the widest gap in them.
 
     The `wide` search finds all that overlap; the other is quick even among stretched faces.
     """
@@ -82,7 +83,7 @@ def _facing(
     gaps[twisted] = _off_bilinear(at(points, quads), spots[:, twisted])
     apart = gaps > np.minimum(reach[large], reach[small])[corners.owners]
     flush = np.bincount(corners.owners, apart, len(small)) == 0
-    return chosen[large[flush]], chosen[small[flush]]
+    return chosen[large[flush]], chosen[small[flush]], gaps[flush[corners.owners]].max(initial=0)
 
 
 def _off_bilinear(quads: Floats, spots: Floats) -> Floats:

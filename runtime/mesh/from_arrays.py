@@ -123,4 +123,4 @@ def _is_plane(points: Floats, used: Ints) -> bool:
         return True
     with np.errstate(all="ignore"):
         extents = np.ptp(points[used], axis=0)
-    return bool(extents[2] <= 1e-12 * extents.max())
+    return bool(extents[2] <= 1e-7 * extents.max())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -176,7 +177,7 @@ def _deepest_points(solids: Solids, cells: Ints, centres: Floats, sizes: Floats)
         row, signs = owners(start), solids.signs[take_rows(solids.cells.start, chosen)[1]]
         planes = np.column_stack([(solids.facets.normals[:, faces] * signs).T, np.ones(len(row))])
         columns = (4 * row[:, None] + np.arange(4)).ravel()
-        matrix = csr_array((planes.ravel(), columns, 4 * np.arange(len(row) + 1)))
+        matrix: Any = csr_array((planes.ravel(), columns, 4 * np.arange(len(row) + 1)))
         depth = np.tile([0, 0, 0, -1], len(chosen))
         best = linprog(depth, matrix, heights / sizes[chosen][row], bounds=(None, None)).x
         if best is not None:

@@ -177,3 +177,17 @@ def test_a_graded_block_keeps_its_flat_faces(meshed, measures):
     points = mesh.points + np.random.default_rng(0).normal(0, 1e-9, mesh.points.shape)
     shaken = rf.Mesh.from_arrays(points, mesh.cell_corners[:, [0, 1, 3, 2, 4, 5, 7, 6]])
     assert measures(shaken) == approx((6, 22)) and shaken.n_faces == mesh.n_faces == 207
+
+
+def test_volumes_that_were_meshed_apart_are_joined_exactly(meshed, measures):
+    mesh = meshed("""
+    SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {1, 0.2, 0.1, 1, 1, 0.7};
+    Rotate{{1, 2, 3}, {0, 0, 0}, 0.7}{Volume{1, 2};} Mesh.MeshSizeMax = 0.15;
+    """)
+    assert measures(mesh) == approx((1.7, 10.8 - 2 * 0.56), rel=1e-9)
+
+
+def test_an_edge_that_curves_through_its_cell_is_refused_with_a_cure(meshed, measures):
+    geometry = RING.replace("{0, 0, 0, 1}", "{0.99, 0, 0, 1}").replace("0.45", "0.6")
+    with pytest.raises(rf.InputError, match="tangled.*HighOrderOptimize"):
+        meshed(geometry, ElementOrder=2)
