@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.output.folder import UNCONVERGED, require_writable, write_results
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
@@ -126,6 +124,8 @@ def _writers(solution: Solution, case: Case, save: bool) -> dict[str, Callable[[
 
 def _keep_iterate(iterate: Solution, case: Case, folder: Path, started: float, show: bool) -> None:
     """Write the last iterate under names of its own, so that earlier results stay."""
+    import numpy as np
+
     writers: dict[str, Callable[[Path], object]] = {f"{UNCONVERGED}.npz": iterate.save}
     try:
         summary = iterate.summary() | {"converged": False, "history": iterate.history}
