@@ -16,6 +16,8 @@ from rheoforge.errors import BuildError
 
 # Never -ffast-math: loading such a library makes the whole process flush subnormals to zero.
 _FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast")
+# GCC 12 can misalign an array in a leaf function's red zone, and then crash on a vector store.
+_X86_FLAGS = ("-march=native", "-mno-red-zone")
 _CPU_KEYS = ("model name", "flags", "Features", "CPU part")
 
 
@@ -47,8 +49,8 @@ def find_compiler() -> Compiler:
 @cache
 def _find(chosen: str, extra_flags: str, path: str) -> Compiler:
     command, program = _locate(shlex.split(chosen), path)
-    native = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
-    flags = (*_FLAGS, native, *shlex.split(extra_flags))
+    native = _X86_FLAGS if platform.machine() in ("x86_64", "AMD64") else ("-mcpu=native",)
+    flags = (*_FLAGS, *native, *shlex.split(extra_flags))
     # Size and date stand for the version: asking the compiler would cost a process at every start.
     status = os.stat(program)
     identity = (os.path.realpath(program), status.st_size, status.st_mtime_ns, command, flags)
