@@ -113,7 +113,7 @@ class Run:
         problem._nodes[:] = [nodes]
         laws = Materials(space, materials, media.of_cell, team)
         equations = Equations(nodes, data, laws, media.force_moments(space, team.cells))
-        for remark in (*self.sides.notes, *equations.notes):
+        for remark in (*self.sides.notes, *data.notes(), *equations.notes):
             note(remark)
         return equations
 

@@ -66,6 +66,7 @@ def fields_of(equations: Equations, iterate: Iterate, balance: Balance) -> Field
         forces += equations.body_slots[walls]
     held, modes = np.flatnonzero(nodes.of_face >= 0), shapes["face_velocity"][1:]
     on_faces = equations.faces(state)[nodes.of_face[held]].reshape(-1, *modes)
+    equations.ties.remove_drift(own, velocity, held, on_faces)
     return Fields(
         **{
             name: team.assemble(team.cells, array, whole.n_cells)

@@ -148,22 +148,37 @@ class Equations:
         total = self.team.sum(np.einsum("c,cam,cam->", self.space.volumes, own, own))
         return sqrt(2 * total / self.volume)
 
-    def evaluate(self, state: Floats, strain: Floats | None = None) -> Iterate:
+    def evaluate(self, state: Floats) -> Iterate:
         """Also leaves the cells' forces on their faces in `slots`."""
-        strain = self.strain(state) if strain is None else strain
-        _, dissipation, square = self._respond(strain, None, 0.0)
-        residual = self.forces(self._stress, self.friction.forces(self.rubbed(state)), state)
+        strain, residual = np.empty(len(self._stress)), np.empty(self.size)
+        arguments = self.materials.struct, state, strain, self._stress, self._report, self.slots
+        self.require(self.space.each_cell("rf_residual", self.nodes.struct, *arguments, residual))
+        _, dissipation, square = map(float, self.team.sum(self._report.sum(axis=1)))
+        self._complete(residual, self.friction.forces(self.rubbed(state)), state)
         residual -= self.load
         return Iterate(state, strain, residual, dissipation, sqrt(square / self.volume))
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """The work on `step` of the viscous stress and the drag, at `start + length * step`."""
-        work = self._respond(start.strain, step_strain, length)[0]
+        arguments = start.strain, step_strain, length, self._stress, self._report
+        kernel = "rf_stress", self.nodes.struct, self.materials.struct
+        self.require(self.space.each_cell(*kernel, *arguments))
+        work = self.team.sum(self._report[0].sum())
         if self.data.of_kind("slip"):
             slide = self.rubbed(step)
             drag = self.friction.forces(self.rubbed(start.state) + length * slide)
             work += self.team.sum(np.einsum("nb,nb->", drag, slide))
         return float(work)
+
+    def slides_away(self, iterate: Iterate) -> bool:
+        """Whether a bounded drag has let the speed grow until rounding hides the shear."""
+        state = iterate.state
+        if self.friction.is_linear or iterate.rate * self.length > 1e-10 * self.speed(state):
+            return False
+        slide = self.rubbed(state)
+        drag = self.team.sum(np.einsum("nb,nb->", self.friction.forces(slide), slide))
+        is_pushed = self.team.sum(self.lifting.any() or self.ties.targets.any())
+        return not is_pushed and bool(self.work(self.load, state) > 1.001 * drag)
 
     def rubbed(self, vector: Floats) -> Floats:
         return np.asarray(self.faces(vector)[self.rubbing])
@@ -172,6 +187,11 @@ class Equations:
         """The left side of the equations, given the stress and the drag that go with `state`."""
         result = np.empty(self.size)
         self.space.each_cell("rf_forces", self.nodes.struct, stress, self.slots, result)
+        self._complete(result, drag, state)
+        return result
+
+    def _complete(self, result: Floats, drag: Floats, state: Floats) -> None:
+        """Fills the rows of the nodes and the ties."""
         free = self.gather(self.slots, result)
         free[self.rubbing] += drag
         if len(self.ties):
@@ -180,7 +200,6 @@ class Equations:
                 self.work(row, self.free(state)) for row in self.ties.rows
             ]
         self.nodes.confine(free)
-        return result
 
     def gather(self, slots: Floats, out: Floats) -> Floats:
         """Sums the cells' shares into the free nodes of `out`, which it returns."""
@@ -207,11 +226,6 @@ class Equations:
         means = np.concatenate([[0.0], total[1:] / volume[1:]])
         self.pressures(state)[:, 0] -= means[self._levels]
         self.multipliers(state)[: len(self.data.inlets)] -= means[self.data.inlet_levels + 1]
-
-    def _respond(self, strain: Floats, step: Floats | None, length: float) -> list[float]:
-        arguments = self.materials.struct, strain, step, length, self._stress, self._report
-        self.require(self.space.each_cell("rf_stress", self.nodes.struct, *arguments))
-        return list(map(float, self.team.sum(self._report.sum(axis=1))))
 
     def require(self, failed: int) -> None:
         """Raises on every member if a kernel failed in a cell of any."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +24,10 @@ _SMALL = 1e-7
 # A step with less than this many times the energy of round-off is round-off.
 _NOISE = 1e6
 _NOISIEST = 1e-3
-E = lambda n, d: float(os.environ.get(n, d))
+_ACCURACY = 0.1  # of the line search
+# A new tangent is kept if its step was below this times the square of what a tangent costs.
+_KEEP = 3e-4
+_FRESH_GAIN = 3.0  # the logarithm of the factor by which a step on a new tangent cuts the error
 
 
 @dataclass(eq=False)
@@ -47,13 +49,17 @@ class Newton:
             self._record(1.0, 1.0, index == 0)
         if start.at_rest:
             return True
+        converged = False
         try:
-            return self._iterate(start)
+            converged = self._iterate(start)
         except LawFailure as error:
             self.failure = str(error)
         except NotPositiveDefinite:
             self.failure = "the viscosity varies over too wide a range to factorise the tangent"
-        return False
+        if self.tangent.equations.slides_away(self.iterate):
+            self.failure = "the walls' friction cannot bear the load at any speed"
+            return False
+        return converged
 
     def balance(self) -> Balance:
         """From the stress of the last linear solve, which is in equilibrium.
@@ -65,7 +71,7 @@ class Newton:
         equations = self.tangent.equations
         base, step = self._last_solve or (self.iterate, np.zeros(equations.size))
         residual, slots = (
-            equations.evaluate(base.state, base.strain).residual,
+            equations.evaluate(base.state).residual,
             equations.slots.copy(),
         )
         if self._last_solve:
@@ -84,7 +90,7 @@ class Newton:
                 floor = max(floor_for(equations, current.state, current.rate), lowest_floor)
                 if not 0.5 < floor / equations.floor < 2:
                     equations.regularise(floor)
-                    current = equations.evaluate(current.state, current.strain)
+                    current = equations.evaluate(current.state)
                 damping = float(last_update < picard_until)
                 tangent.assemble(current.state, current.strain, previous, solved, damping)
                 mixer = Mixer(equations)
@@ -111,7 +117,7 @@ class Newton:
             if tangent.is_solved and (update <= self.tolerance or is_noise or self._rests(current)):
                 self._last_solve = previous, solved
                 return True
-            keep = tangent.is_solved and self._worth_keeping(keep, update, last_update, length)
+            keep = tangent.is_solved and self._worth_keeping()
             if equations.materials.is_general and (not tangent.is_solved or length < 0.1):
                 picard_until, solved = min(picard_until, update) / 3, None
             last_update = update
@@ -146,21 +152,26 @@ class Newton:
             return 1e-2
         return max(min(1e-2, last_update), 1e-3, min(0.1, 0.1 * self.tolerance / last_update))
 
-    def _worth_keeping(self, kept: bool, update: float, last_update: float, length: float) -> bool:
-        cost = 2 + self.tangent.backend.refresh_cost
-        if not 0.5 < length < 2:
+    def _worth_keeping(self) -> bool:
+        """Whether the tangent at hand would finish sooner than a new one, judged by its record."""
+        cost = 1 + self.tangent.backend.refresh_cost  # in solves on a kept tangent
+        age = next(n for n, entry in enumerate(reversed(self.history)) if entry["tangent"])
+        update, length = self.history[-1]["update"], self.history[-1]["step"]
+        if not 0.4 < length < 2.5:
             return False
-        if not kept:
-            return update < E("KEEP", 0.02)
-        return update / last_update < min(E("RHO", 0.6), E("GAIN", 0.03) ** (1 / cost))
+        if not age:
+            return update < min(_KEEP * cost**2, 0.1)
+        span = min(age, 2)
+        gain = math.log(self.history[-1 - span]["update"] / update) / span
+        left = math.log(update / self.tolerance)
+        return gain > 0 and left / gain <= cost + left / _FRESH_GAIN
 
     def _advance(
         self, current: Iterate, step: Floats, update: float, kept: bool
     ) -> tuple[Iterate, float]:
         """Moves along `step` to about where the energy is least."""
         equations = self.tangent.equations
-        strain = equations.strain(step)
-        full, length = self._longest(current, step, strain, update)
+        full, length = self._longest(current, step, update)
         if update < _SMALL:
             return full, length
         # Both slopes are taken at the pressure of `full`.
@@ -168,35 +179,34 @@ class Newton:
         at_start += equations.constraint_work(step, full.residual)
         at_start -= equations.constraint_work(step, current.residual)
         at_end = equations.work(full.residual, step)
-        accuracy = E("KACC", 0.7) if kept else E("ACC", 0.1)
-        limit = length if length < 1 or equations.materials.uses_pressure else E("LONG", 1e6)
+        accuracy = 0.5 if kept else _ACCURACY
+        limit = length if length < 1 or equations.materials.uses_pressure else 1e6
         if at_start >= 0 or abs(at_end) <= -accuracy * at_start or (at_end < 0 and limit == length):
             return full, length
+        strain = (full.strain - current.strain) / length
         offset = at_end - equations.resistance(current, step, strain, length)
 
         def slope(length: float) -> float:
             return offset + equations.resistance(current, step, strain, length)
 
-        length = search(slope, at_start, length, at_end, E("ACC", 0.1), limit)
+        length = search(slope, at_start, length, at_end, _ACCURACY, limit)
         state = current.state + length * step
         if not equations.materials.uses_pressure:
             state[equations.n_velocities :] = full.state[equations.n_velocities :]
         return equations.evaluate(state), length
 
-    def _longest(
-        self, current: Iterate, step: Floats, strain: Floats, update: float
-    ) -> tuple[Iterate, float]:
+    def _longest(self, current: Iterate, step: Floats, update: float) -> tuple[Iterate, float]:
         """The whole step, or as much as the law allows.
 
         A law of the pressure has no energy, so there the residual must not grow much either.
         """
         tangent, length = self.tangent, 1.0
         is_guarded = tangent.equations.materials.uses_pressure and update >= _SMALL
-        bound = E("GROW", 3) * tangent.size(current.residual) if is_guarded else math.inf
+        bound = 3 * tangent.size(current.residual) if is_guarded else math.inf
         while True:
             state = current.state + length * step
             try:
-                trial = tangent.equations.evaluate(state, current.strain + length * strain)
+                trial = tangent.equations.evaluate(state)
                 if not is_guarded or length < 1e-6 or tangent.size(trial.residual) <= bound:
                     return trial, length
             except LawFailure:

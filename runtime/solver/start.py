@@ -59,7 +59,10 @@ def _scaled(
     if equations.is_linear:
         loads[:] = 0
     equations.multipliers(loads)[:] = 0
-    right = equations.load - loads - tangent.apply(equations.lifting)
+    is_pushed, is_loaded = equations.team.sum([equations.lifting.any(), loads.any()])
+    right = equations.load - loads
+    if is_pushed:
+        right -= tangent.apply(equations.lifting)
     pushed, driven, solves = equations.lifting.copy(), np.zeros(equations.size), 0
     for part, side in ((pushed, right), (driven, loads)):
         if equations.team.sum(side.any()):
@@ -67,11 +70,10 @@ def _scaled(
             solves += 1
     whole = pushed + driven
     n = equations.n_velocities
-    power = _power(tangent, driven)
+    power = _power(tangent, driven) if is_loaded else 0.0
     if power <= _REST * tangent.noise(driven):
         power, driven[:n] = 0.0, 0.0
-    moves = _power(tangent, pushed) > _REST * tangent.noise(pushed)
-    if not power and not moves and not equations.team.sum(equations.lifting.any()):
+    if not (power or is_pushed or _power(tangent, pushed) > _REST * tangent.noise(pushed)):
         whole[:n] = 0
         equations.regularise(FLOOR * rate)
         return Start(_usable(equations, whole, pressure), None, solves, at_rest=True)

@@ -98,6 +98,9 @@ int64_t rf_stress(int64_t first, int64_t last, double *work, const rf_space *spa
                   double *stress, double *report);
 void rf_forces(int64_t first, int64_t last, double *work, const rf_space *space,
                const double *stress, double *slots, double *residual);
+int64_t rf_residual(int64_t first, int64_t last, double *work, const rf_space *space,
+                    const rf_fluid *fluid, const double *state, double *strain, double *stress,
+                    double *report, double *slots, double *residual);
 void rf_load(int64_t first, int64_t last, double *work, const rf_space *space,
              const double *moments, double *slots, double *load);
 void rf_sum_slots(int64_t first, int64_t last, double *work, const int64_t *node_slots,
