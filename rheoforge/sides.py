@@ -56,7 +56,7 @@ class Sides:
         mesh, where = self.mesh, self._conditions[name].where
         if where is not None:
             with located(f"boundary.{name}.where"):
-                faces = self._outer[self._holds(where, mesh.face_centres[self._outer])]
+                faces: Ints = self._outer[self._holds(where, mesh.face_centres[self._outer])]
                 if not len(faces):
                     raise InputError("it holds at the centre of no boundary face")
             return faces
@@ -123,7 +123,7 @@ class Sides:
         mesh = self.mesh
         if not mesh.axisymmetric:
             return np.zeros(0, dtype=np.int64)
-        on_axis = self._outer[mesh.face_centres[self._outer, 1] <= 0]
+        on_axis: Ints = self._outer[mesh.face_centres[self._outer, 1] <= 0]
         for number, (name, condition) in enumerate(self._conditions.items()):
             own = np.flatnonzero(owner == number)
             is_axis = len(own) and (mesh.face_centres[own, 1] <= 0).all()
@@ -154,6 +154,8 @@ class Sides:
                 raise InputError(f"{excerpt(other)} is paired here, so it takes no other condition")
             others = others[owner[others] == (names.index(other) if mutual else -1)]
             partners, shift = match_periodic(self.mesh, faces, others)
+            if self.mesh.axisymmetric and abs(shift[1]) > 1e-5 * abs(shift[0]):
+                raise InputError("an axisymmetric flow can be periodic only along its axis")
         if condition.offset is not None:
             given = Vector(condition.offset, self.mesh.dimension, f"{key}.offset")
             offset = given.uniform(self._fluid.parameters)

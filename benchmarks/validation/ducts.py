@@ -40,7 +40,7 @@ def developed(shape: str, n: float, slip: str, drive: str, cells: int = 16) -> F
     return Figure(f"{case}: flow rate", sides["boundaries"]["right"]["flow_rate"], flow, 1e-4)
 
 
-def square_duct(n: float, cells: int = 6) -> Figure:
+def square_duct(n: float, cells: int = 6, degree: int = 2) -> Figure:
     """A quarter of the unit square, with two planes of symmetry."""
     mesh = straight([((1, cells, cells), lambda a, s, t: (a / 4, s / 2, t / 2))])
     boundaries = {
@@ -49,7 +49,7 @@ def square_duct(n: float, cells: int = 6) -> Figure:
         "planes": rf.Slip(0, where="Min(y, z) < 1e-9"),
         "default": rf.Velocity(0),
     }
-    solution = rf.Problem(mesh, rf.laws["power-law"](K=1, n=n), boundaries).solve()
+    solution = rf.Problem(mesh, rf.laws["power-law"](K=1, n=n), boundaries, degree).solve()
     gradient = 4 * solution.summary()["boundaries"]["inlet"]["mean_pressure"]
     return Figure(f"n = {n}: f Re", gradient / 2, _DUCT[n], 3e-3)
 

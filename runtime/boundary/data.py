@@ -7,7 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.runtime.boundary.normals import Wall, normal_projectors, smooth_wall
+from rheoforge.runtime.boundary.normals import (
+    Wall,
+    normal_projectors,
+    slip_length_of_facets,
+    smooth_wall,
+)
 from rheoforge.runtime.boundary.side import Side
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.ragged import joined
@@ -58,6 +63,17 @@ class BoundaryData:
         faces = rule.items[rule.rows]
         cells, normals = self.mesh.face_cells[faces, 0], self.mesh.face_normals[faces]
         return np.asarray(side.data(rule.points, cells, normals))
+
+    def notes(self) -> list[str]:
+        notes, first = [], 0
+        for side in self.of_kind("slip"):
+            own, first = first + np.arange(len(side.faces)), first + len(side.faces)
+            if (length := slip_length_of_facets(self.mesh, self.wall, own)) < np.inf:
+                notes.append(
+                    f"{side.key}: flat triangles stand for this curved wall, and add a drag like "
+                    f"that of a slip length of about {float(f'{length:.1g}'):g}; smaller ones add less"
+                )
+        return notes
 
     def _moments(self, kinds: tuple[str, ...], projected: bool) -> Floats:
         spec = self.polynomials.spec

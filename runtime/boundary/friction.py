@@ -46,7 +46,7 @@ class Friction:
                 beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
             dragging.append(side.faces[rule.sum(beta) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
-            drag = side.data(*(array[own] for array in place))
+            drag = side.data(place[0][own], place[1][own], place[2][own])
             self._drags.append((side.key, slice(first, first + len(own)), drag))
             first += len(own)
         self.dragging = joined(dragging)  # of the whole mesh

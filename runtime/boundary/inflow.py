@@ -7,10 +7,14 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.errors import InputError
 from rheoforge.runtime.boundary.data import BoundaryData
-from rheoforge.runtime.boundary.normals import smooth_wall
+from rheoforge.runtime.boundary.normals import Wall, smooth_wall
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.ragged import Ragged
 
 _ROUND_OFF = 1e-11
 _TYPED_DIGITS = 2e-6
+# An octagon may still stand for a circle.
+_COARSEST_DEGREES = 50.0
 
 
 def balance_inflow(data: BoundaryData) -> list[str]:
@@ -31,19 +35,23 @@ def balance_inflow(data: BoundaryData) -> list[str]:
         )
     )
     notes = []
-    for level in np.flatnonzero(abs(excess[1:]) > _ROUND_OFF * motion[1:]):
+    uneven = np.flatnonzero(abs(excess[1:]) > _ROUND_OFF * motion[1:])
+    doubt = np.zeros(len(faces))
+    if len(uneven):
         doubt = _quadrature_doubt(data, fluxes) + _chord_doubt(data, fluxes, motions)
+    for level in uneven.tolist():
         mismatch, through = excess[level + 1], passing[level + 1]
         if abs(mismatch) > doubt[levels == level].sum() + _TYPED_DIGITS * through:
             raise InputError(_refusal(data, fluxes, levels, level, mismatch))
         notes.append(
             f"inflow and outflow differ by {abs(mismatch):.2g}, which rounding, quadrature or "
-            f"straight sides explain; the normal velocities were changed by "
-            f"{100 * abs(mismatch) / through:.2g} % to match"
+            f"straight sides explain; the given flow was changed by "
+            f"{100 * abs(mismatch) / motion[level + 1]:.2g} % to match"
         )
-    # In proportion to each face's flux, so that walls stay tight.
+    # In proportion to each face's flux, so that walls stay tight. If the faces carry next to
+    # nothing, the first `flow_rate` side takes it up.
     carried = np.bincount(levels + 1, abs(fluxes), count)
-    share = np.divide(excess, carried, out=np.zeros(count), where=carried > 0)
+    share = np.divide(excess, carried, out=np.zeros(count), where=carried > 1e-6 * passing)
     share[0] = 0
     change = share[levels + 1] * abs(np.einsum("fc,fc->f", values[:, :, 0], normals))
     values[:, :, 0] -= change[:, None] * normals
@@ -68,14 +76,21 @@ def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
     others = np.flatnonzero(mesh.face_cells[:, 1] < 0)
     others = others[~np.isin(others, data.fixed_faces, kind="table")]
     faces = np.concatenate([data.fixed_faces, others])
-    wall = smooth_wall(mesh, faces, np.zeros(len(faces), dtype=np.int64))
+    wall = smooth_wall(mesh, faces, np.zeros(len(faces), dtype=np.int64), _COARSEST_DEGREES)
     doubt = wall.turns[: len(fluxes)] ** 2 * motions / 3
-    if mesh.dimension == 3:  # a flat end with a curved rim
-        at_points = np.zeros(len(mesh.points))
-        np.maximum.at(at_points, wall.corners, wall.turns[owners(wall.start)])
-        rims = np.maximum.reduceat(at_points[wall.corners], wall.start[:-1])[: len(fluxes)]
-        doubt += rims[fluxes != 0].max(initial=0) ** 2 * abs(fluxes) / 6
+    if mesh.dimension == 3:
+        doubt += 1.3 * abs(fluxes) * _rim_shares(mesh, wall)[: len(fluxes)]
     return np.asarray(doubt)
+
+
+def _rim_shares(mesh: Mesh, wall: Wall) -> Floats:
+    """The area between each face's edges and the arcs that they stand for, over the face's own."""
+    at_points = np.zeros(len(mesh.points))
+    np.maximum.at(at_points, wall.corners, wall.turns[owners(wall.start)])
+    ends = wall.corners, Ragged(wall.start, wall.corners).following()
+    squares = ((mesh.points[ends[0]] - mesh.points[ends[1]]) ** 2).sum(axis=1)
+    slivers = squares * np.minimum(at_points[ends[0]], at_points[ends[1]]) / 12
+    return np.asarray(np.add.reduceat(slivers, wall.start[:-1]) / mesh.face_measures[wall.faces])
 
 
 def _refusal(data: BoundaryData, fluxes: Floats, levels: Ints, level: int, excess: float) -> str:

@@ -8,7 +8,6 @@ from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.rigid import Motion
-from rheoforge.runtime.polynomials import Polynomials
 from rheoforge.runtime.solver.nodes import Nodes
 
 # The unbalanced shares that quadrature can leave of the loads along a motion, and that typed
@@ -24,7 +23,8 @@ def hydrostatic_support(nodes: Nodes, data: BoundaryData, moments: Floats) -> tu
     """
     slipping = data.faces("slip")
     curved = slipping[data.wall.turns[: len(slipping)] > 0]
-    own, faces = nodes.held(curved, curved)
+    faces = curved[nodes.of_face[curved] >= 0]
+    own = nodes.of_face[faces]
     mesh, space = data.mesh, nodes.space
     if not len(own):
         return own, np.zeros((0, nodes.block))
@@ -46,21 +46,22 @@ def require_equilibrium(
         sums, level = _surface_work(data, motion)
         if moments is not None:
             cells = np.flatnonzero(data.parts[nodes.team.cells] == motion.part)
-            sums += nodes.team.sum(_body_work(nodes.space, cells, motion, moments))
+            sums += nodes.team.sum(_work(motion.in_cells(nodes.space, cells), moments[cells]))
         net, along, gross = abs(sums)
         chords = data.wall.turns.max(initial=0) ** 2 / 8
         if net <= (_ROUND_OFF + chords) * gross + 1e-13 * level:
             continue
         if net > _QUADRATURE * along + (_TYPED_DIGITS + chords) * gross:
             raise InputError(
-                f"boundary: nothing holds the fluid against a rigid {motion}, and the loads drive "
-                f"it ({100 * net / along:.3g} % of those along it are unbalanced); "
+                f"boundary: nothing holds the fluid against a rigid {motion.name}, and the loads "
+                f"drive it ({100 * net / along:.3g} % of those along it are unbalanced); "
                 "give some side a velocity or friction"
             )
-        worst = max(worst, net / gross)
+        if net > _TYPED_DIGITS * along:
+            worst = max(worst, net / gross)
     if not free:
         return []
-    names = ", ".join(f"a {name}" for name in dict.fromkeys(map(str, free)))
+    names = ", ".join(f"a {name}" for name in dict.fromkeys(motion.name for motion in free))
     note = f"the boundaries leave rigid motion free ({names}); the solution is the one without it"
     return [note + f", and {worst:.1g} of the loads, which drives it, is ignored" * bool(worst)]
 
@@ -76,13 +77,6 @@ def _surface_work(data: BoundaryData, motion: Motion) -> tuple[Floats, float]:
     loads[:, :, 0] -= pulling * areas[:, None] * normals
     moving = motion.on_faces(data.polynomials, faces).reshape(loads.shape)
     return _work(moving, loads), abs(pulling) * areas.sum()
-
-
-def _body_work(space: Polynomials, cells: Ints, motion: Motion, moments: Floats) -> Floats:
-    if not len(cells):
-        return np.zeros(3)
-    moving = space.project(lambda points, _: motion.at(points), space.spec.degree + 1, cells)
-    return _work(moving, moments[cells])
 
 
 def _work(moving: Floats, loads: Floats) -> Floats:

@@ -42,8 +42,8 @@ def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_D
     smooth = np.einsum("nd,nd->n", own[first], own[second]) > np.cos(np.radians(corner))
     first, second = first[smooth], second[smooth]
     shares = (own * _corner_weights(mesh, start, corners)[:, None])[second]
-    normals = np.stack([np.bincount(first, share) for share in shares.T], axis=1)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    sums = np.stack([np.bincount(first, share) for share in shares.T], axis=1)
+    normals: Floats = sums / np.linalg.norm(sums, axis=1, keepdims=True)
     bends = np.linalg.norm(own[first] - own[second], axis=1)
     # A face that shares a plane with all its neighbours at some corner ends in a real kink.
     in_plane = (np.bincount(first, bends) < _FLAT) & (np.bincount(first) >= mesh.dimension)
@@ -75,6 +75,19 @@ def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> F
     if len(curved):
         rows[curved] = np.linalg.qr(rows[curved].transpose(0, 2, 1))[0].transpose(0, 2, 1)
     return np.asarray(rows.transpose(0, 2, 1) @ rows)
+
+
+def slip_length_of_facets(mesh: Mesh, wall: Wall, chosen: Ints) -> float:
+    """The slip length that triangles on a curved wall would give alone; inf if they add no drag.
+
+    Each is tilted against the wall by a share of its turn, and deflects the flow. The factor comes
+    from free slip in tetrahedral pipes and spherical shells, and is good to about a factor of 3.
+    """
+    rough = chosen[(wall.turns[chosen] > 0) & (np.diff(wall.start)[chosen] == 3)]
+    normals, areas = mesh.face_normals[wall.faces[rough]], mesh.face_measures[wall.faces[rough]]
+    if np.linalg.eigvalsh(normals.T @ normals)[0] <= _FLAT * len(rough):  # extruded, so not tilted
+        return np.inf
+    return float(areas.sum() / (0.2 * wall.turns[rough] ** 2 * np.sqrt(areas)).sum())
 
 
 def _linear_normals(mesh: Mesh, wall: Wall, chosen: Ints) -> tuple[Floats, Floats]:

@@ -23,6 +23,7 @@ _OUTLIER = 15.0
 class Motion:
     """The velocity `shift + spin @ (x - centre)` in one part."""
 
+    name: str
     part: int
     centre: Floats
     shift: Floats
@@ -36,14 +37,11 @@ class Motion:
         rule = polynomials.face_points(faces, polynomials.spec.degree + 1)
         return rule.project(self.at(rule.points)).reshape(len(faces), polynomials.spec.block)
 
-    def __str__(self) -> str:
-        if abs(self.spin).max() > 0:
-            return "rotation" + (f" about {_direction(self._axis)}" if len(self.spin) == 3 else "")
-        return f"translation along {_direction(self.shift)}"
-
-    @property
-    def _axis(self) -> Floats:
-        return np.asarray(self.spin[[2, 0, 1], [1, 2, 0]])
+    def in_cells(self, polynomials: Polynomials, cells: Ints) -> Floats:
+        spec = polynomials.spec
+        if not len(cells):
+            return np.zeros((0, spec.dimension, spec.cell_modes))
+        return polynomials.project(lambda points, _: self.at(points), spec.degree + 1, cells)
 
 
 def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
@@ -73,6 +71,7 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
     pairs = data.periodic[data.parts_of(data.periodic[:, 0]) == part]
     here, there = (velocities(mesh.face_centres[side]) for side in pairs.T)
     faults = [np.where(slips, crossing, moving - crossing) / allowed, (here - there) / _CROSSING]
+    faults = [fault.reshape(-1, len(generators)) for fault in faults]
     if mesh.dimension == 2:
         faults.append(_leaks(data, part, velocities))
     free = _harmless(np.concatenate(faults))
@@ -86,9 +85,10 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
     groups = zip(_null_space(inflows @ free.T, _CROSSING), (True, False), strict=True)
     motions = []
     for combinations, is_free in groups:
-        for weights in combinations @ free:
+        for weights in _plainest(combinations @ free):
             field = np.einsum("g,gcj->cj", np.where(abs(weights) > 1e-9, weights, 0), generators)
-            motions.append(Motion(part, centre, field[:, 0], field[:, 1:], is_free))
+            name = _name(weights, mesh.dimension)
+            motions.append(Motion(name, part, centre, field[:, 0], field[:, 1:], is_free))
     return motions
 
 
@@ -117,28 +117,49 @@ def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]
     cells = np.unique(mesh.face_cells[faces, 0], return_inverse=True)[1]
     net = np.column_stack([np.bincount(cells, lengths * flux) for flux in fluxes.T])
     allowed = np.bincount(cells, lengths * (_CROSSING + _CROSSING_PER_TURN * turns))
-    return np.asarray((net / allowed[:, None])[cells, None, :] * np.array([[1.0], [0.0]]))
+    return np.asarray((net / allowed[:, None])[cells])
 
 
 def _harmless(faults: Floats) -> Floats:
-    """The motions whose faults (places, dim, generators) are below 1 in the mean and nowhere large.
+    """The motions whose faults (n, generators) are below 1 in the mean and nowhere large.
 
     The mean alone would overlook a small obstacle on a large wall.
     """
-    every = faults.reshape(-1, faults.shape[2])
-    rows = every / np.sqrt(max(len(faults), 1))
-    for _ in range(faults.shape[2] + 1):
+    rows = faults / np.sqrt(max(len(faults), 1))
+    for _ in range(faults.shape[1] + 1):
         free = _null_space(rows, 1.0)[0]
-        sizes = np.linalg.norm(every @ free.T, axis=1)
+        sizes = np.linalg.norm(faults @ free.T, axis=1)
         if sizes.max(initial=0) <= _OUTLIER:
             break
-        rows = np.vstack([rows, every[sizes.argmax()] / _OUTLIER])
+        rows = np.vstack([rows, faults[sizes.argmax()] / _OUTLIER])
     return free
+
+
+def _plainest(rows: Floats) -> Floats:
+    """Rows with the same span that mix few generators, and have rotations only where they must."""
+    rows, left = rows.copy(), list(range(len(rows)))
+    order = []
+    for column in reversed(range(rows.shape[1])):
+        best = max(left, key=lambda row: abs(rows[row, column]), default=None)
+        if best is not None and abs(rows[best, column]) > 0.1:
+            pivot = rows[best] / rows[best, column]
+            rows -= rows[:, column, None] * pivot
+            rows[best] = pivot
+            left.remove(best)
+            order.append(best)
+    return rows[left + order[::-1]]
+
+
+def _name(weights: Floats, dimension: int) -> str:
+    shift, spin = np.append(weights, 0)[:dimension], weights[dimension:]
+    if np.linalg.norm(spin) < 0.02 * np.linalg.norm(shift):
+        return f"translation along {_direction(shift)}"
+    return f"rotation about {_direction(spin[::-1] * [1, -1, 1])}" if len(spin) > 1 else "rotation"
 
 
 def _direction(vector: Floats) -> str:
     unit = vector / np.linalg.norm(vector) * np.sign(vector[abs(vector).argmax()])
-    return f"({', '.join(f'{value:g}' for value in np.round(unit, 3) + 0.0)})"
+    return f"({', '.join(f'{value:g}' for value in np.round(unit, 2) + 0.0)})"
 
 
 def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.rigid import Motion
 from rheoforge.runtime.solver.nodes import Nodes
@@ -23,7 +23,7 @@ class Ties:
     def __init__(
         self, nodes: Nodes, data: BoundaryData, motions: list[Motion], masses: Floats
     ) -> None:
-        self.motions = motions
+        self.motions, self._nodes, self._data = motions, nodes, data
         shape = nodes.n_free, nodes.block
         rows, targets = [], []
         for side in data.inlets:
@@ -51,9 +51,32 @@ class Ties:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def remove_drift(self, own: Floats, velocity: Floats, faces: Ints, on_faces: Floats) -> None:
+        """Makes a flow orthogonal to the free motions, in place; the ties do so only to order two.
+
+        The arrays are the cells' own and reconstructed velocities, and the velocities of `faces`.
+        """
+        space, team, data = self._nodes.space, self._nodes.team, self._data
+        free = [motion for motion in self.motions if motion.is_free]
+        for part in sorted({motion.part for motion in free}):
+            motions = [motion for motion in free if motion.part == part]
+            cells = np.flatnonzero(data.parts[team.cells] == part)
+            rows = np.flatnonzero(data.parts_of(faces) == part)
+            fields = np.array([motion.in_cells(space, cells) for motion in motions])
+            weighted = fields * space.volumes[cells, None, None]
+            shares = np.linalg.solve(
+                team.sum(np.einsum("ancm,bncm->ab", weighted, fields)),
+                team.sum(np.einsum("ancm,ncm->a", weighted, own[cells])),
+            )
+            for share, field, motion in zip(shares, fields, motions, strict=True):
+                own[cells] -= share * field
+                velocity[cells, :, : field.shape[2]] -= share * field
+                drift = share * motion.on_faces(data.polynomials, faces[rows])
+                on_faces[rows] -= drift.reshape(len(rows), *on_faces.shape[1:])
+
 
 def _pins(nodes: Nodes, fields: Floats) -> list[tuple[int, Floats]]:
-    """A node and a direction for each motion, by elimination with pivoting; -1 if it is not here."""
+    """A node and a direction for each motion, by pivoted elimination; -1 if it is not here."""
     left, pins = fields.copy(), []
     for index, field in enumerate(left):
         sizes = np.einsum("nb,nb->n", field, field)
