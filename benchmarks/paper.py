@@ -129,7 +129,7 @@ def coupled_orders(run: Run, series: dict[str, dict[int, Sequence[int]]]) -> Non
 def coupled(run: Run) -> None:
     """Last orders of velocity_l2 and pressure_l2, and the finest mesh's cells a side."""
     cells = {1: (16, 32, 64), 2: (16, 32, 64), 3: (8, 16, 32)}
-    families = ("distorted quads", "distorted triangles", "Voronoi")
+    families = ("distorted quads", "triangles", "distorted triangles", "Voronoi")
     coupled_orders(run, dict.fromkeys(families, cells))
 
 

@@ -12,6 +12,7 @@ FAMILIES = {
     "Cartesian": ("quad", 0.0),
     "distorted triangles": ("triangle", 0.1),
     "distorted quads": ("quad", 0.1),
+    "triangles": ("triangle", 0.0),
     "Voronoi": ("voronoi", 0.0),
     "hexahedra": ("hex", 0.0),
     "tetrahedra": ("tet", 0.0),

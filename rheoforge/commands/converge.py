@@ -90,9 +90,9 @@ def _on_boxes(args: argparse.Namespace) -> list[Problem]:
         )
     problems = [case.problem]
     for level in range(count - 1, 0, -1):  # the finest first, as it may not fit in memory
-        cells = [n * 2**level for n in case.box["cells"]]
+        finer: dict[str, Any] = case.box | {"cells": [n * 2**level for n in case.box["cells"]]}
         with located(f"{args.case}: level {level + 1} of {count}"):
-            problems.append(case.problem.replace(mesh=box(**case.box | {"cells": cells})))
+            problems.append(case.problem.replace(mesh=box(**finer)))
     return problems
 
 

@@ -46,11 +46,12 @@ def extrapolate(
     before, last = changes[-2:]
     order = _order(sizes[-3:], before, last)
     if order is not None and order > _SLOWEST:
-        # A high order may be luck, as when the error changes sign, so the estimate ignores it.
+        # A high order may be luck, as when the error changes sign, so the estimate caps it,
+        # and is never less than the last change.
         earlier = _order(sizes[-4:-1], changes[-3], before) if len(changes) > 2 else None
         trusted = min(order, degree + 1, earlier if earlier and earlier > _SLOWEST else math.inf)
         coarse, middle, fine = ((size / sizes[-1]) ** trusted for size in sizes[-3:])
-        error = _SAFETY * abs(before) * fine / (coarse - middle)
+        error = _SAFETY * max(abs(before) * fine / (coarse - middle), abs(last))
         return Limit("converging", finest + last / (ratio**order - 1), error, order)
     calming = len(changes) > 2 and recent < abs(changes[-3]) / 2
     if order is None or calming or recent < _SMALL * scale:

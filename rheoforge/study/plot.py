@@ -23,7 +23,8 @@ def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
     sizes = np.array([level["h"] for level in study.levels])
     (_draw_errors if study.errors else _draw_changes)(axis, study, sizes)
     axis.set(xscale="log", yscale="log", xlabel="mean cell size h")
-    axis.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
+    ticks = sizes if study.errors else sizes[1:]
+    axis.set_xticks(ticks, [f"{size:.3g}" for size in ticks])
     axis.xaxis.set_minor_locator(NullLocator())
     axis.grid(alpha=0.3)
     if axis.lines:

@@ -171,12 +171,13 @@ def test_each_way_of_saving_gives_the_same_fit(header, row, encoding, mark, tmp_
 def test_every_real_flow_curve_is_fitted_as_well_as_by_scipy(shared, capsys):
     from rheoforge.rheometry.measured import read_curve
 
-    fitted = 0
+    ranges = dict.fromkeys(("τ0", "K", "n"), (0, None))
+    law, fitted = rf.Law(shear_stress="τ0 + K*gdot^n", ranges=ranges), 0
     for path in sorted((shared / "data/rheometer").iterdir()):
         columns = "rate,stress" if "Dinkgreve" in path.name else None
         assert main(["fit", str(path), *["--columns", columns] * bool(columns)]) == 0
         for number in range(1, len(capsys.readouterr().out.splitlines()) + 1):
-            result = rf.fit(path, "shear_stress=τ0 + K*gdot^n", curve=number, columns=columns)
+            result = rf.fit(path, law, curve=number, columns=columns)
             curve = read_curve(path, number, columns)
             reference = optimize.least_squares(
                 lambda v, c=curve: np.log((v[0] + v[1] * c.rate ** v[2]) / c.stress),

@@ -20,7 +20,7 @@ def test_a_power_of_h_is_removed_on_any_series_of_meshes():
         assert limit.behaviour == "converging"
         assert (limit.order, limit.extrapolated) == pytest.approx((order, 7), rel=1e-7)
         assert abs(values[-1] - 7) <= limit.error
-        assert order > 3 or limit.error < 1.3 * abs(values[-1] - 7)
+        assert order > 3 or limit.error < 1.3 * abs(values[-2] - 7)
         assert observed_orders(sizes, abs(values - 7)) == pytest.approx([order] * (len(sizes) - 1))
 
 
