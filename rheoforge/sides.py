@@ -16,6 +16,7 @@ from rheoforge.media import Media
 from rheoforge.quantity import Quantity, coordinates
 from rheoforge.runtime.boundary.side import Drag, Side, SideFunction
 from rheoforge.runtime.fields import boundary_faces
+from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.periodic import match_periodic
 from rheoforge.syntax import excerpt
@@ -37,17 +38,19 @@ class Sides:
         self.named: dict[str, Ints] = dict(self.mesh.boundaries)
         picked = {name: self._pick(name) for name in conditions if name != "default"}
         owner = self._assign(picked)
-        self.sides = []
+        self.sides: list[Side] = []
         on_axis = self._axis(owner)
         owner[on_axis] = -2
         self.sides.append(Side("the axis", "axis", on_axis))
         for number, name in enumerate(conditions):
+            if name == "default":
+                continue
             faces = np.flatnonzero(owner == number)
             if conditions[name].where is not None:
                 self._report(name, picked[name])
             if isinstance(conditions[name], Periodic) and len(faces):
                 self.sides.append(self._periodic(name, faces, owner, picked))
-            elif name != "default":
+            else:
                 self._require_faces(name, faces, picked[name])
                 self.sides.append(self._side(name, faces))
         self._cover(self._outer[owner[self._outer] == -1])
@@ -137,16 +140,18 @@ class Sides:
 
     def _require_faces(self, name: str, faces: Ints, picked: Ints) -> None:
         if not len(faces) and self._conditions[name].key == "flow_rate":
-            raise InputError(f"boundary.{name}: other conditions cover all its {len(picked)} faces")
+            covered = f"all its {len(picked)} faces" if len(picked) else "every face"
+            raise InputError(f"boundary.{name}: other conditions cover {covered}")
 
     def _periodic(self, name: str, faces: Ints, owner: Ints, picked: dict[str, Ints]) -> Side:
         """Also marks both sides in `owner` as done."""
         condition, key = self._conditions[name], f"boundary.{name}"
-        assert isinstance(condition, Periodic)
         other, known = str(condition.value), self.mesh.boundaries | picked
         with located(f"{key}.periodic"):
             if other not in known:
                 raise InputError(f"there is no side {excerpt(other)}; {did_you_mean(other, known)}")
+            if other == name:
+                raise InputError("a side cannot be paired with itself")
             names, others = list(self._conditions), known[other]
             facing = self._conditions.get(other)
             mutual = isinstance(facing, Periodic) and str(facing.value) == name
@@ -156,13 +161,19 @@ class Sides:
             partners, shift = match_periodic(self.mesh, faces, others)
             if self.mesh.axisymmetric and abs(shift[1]) > 1e-5 * abs(shift[0]):
                 raise InputError("an axisymmetric flow can be periodic only along its axis")
-        if condition.offset is not None:
-            given = Vector(condition.offset, self.mesh.dimension, f"{key}.offset")
-            offset = given.uniform(self._fluid.parameters)
-            if offset is None or np.linalg.norm(offset - shift) > 1e-5 * np.linalg.norm(shift):
-                raise InputError(f"{key}.offset: the sides lie {shift.tolist()} apart")
+        self._check_offset(name, shift)
+        self._check_offset(other, 0.0 - shift)
         owner[faces], owner[partners] = -2, -2
         return Side(key, "periodic", faces, partners=partners)
+
+    def _check_offset(self, name: str, shift: Floats) -> None:
+        condition, key = self._conditions.get(name), f"boundary.{name}.offset"
+        if isinstance(condition, Periodic) and condition.offset is not None:
+            given = Vector(condition.offset, self.mesh.dimension, key)
+            self.names |= given.names
+            offset = given.uniform(self._fluid.parameters)
+            if offset is None or np.linalg.norm(offset - shift) > 1e-4 * np.linalg.norm(shift):
+                raise InputError(f"{key}: the sides lie {place(shift)} apart")
 
     def _cover(self, faces: Ints) -> None:
         mesh, default = self.mesh, self._conditions.get("default")
@@ -181,10 +192,10 @@ class Sides:
         elif len(faces):
             is_left = np.bincount(faces, minlength=mesh.n_faces) > 0
             names = [excerpt(name) for name, own in mesh.boundaries.items() if is_left[own].any()]
-            place = ", ".join(f"{value:.6g}" for value in mesh.face_centres[faces[0]])
+            first = place(mesh.face_centres[faces[0]])
             raise InputError(
                 f"boundary: {len(faces)} faces have no condition, "
-                + (f"on {', '.join(names[:12])}" if names else f"the first at ({place})")
+                + (f"on {', '.join(names[:12])}" if names else f"the first at {first}")
                 + "; give them one, or add a default"
             )
 
@@ -194,12 +205,16 @@ class Sides:
         key = f"{side}.{kind}"
         if kind == "periodic":  # its partner came first
             return Side(side, kind, faces)
-        if isinstance(value, str) and value == "exact" and kind not in ("flow_rate", "slip"):
+        if isinstance(value, str) and value == "exact":
+            if kind in ("flow_rate", "slip"):
+                raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
             return Side(side, kind, faces, self._exact(kind, key))
         if kind in ("velocity", "traction"):
             return Side(side, kind, faces, self._vector(Vector(value, self.mesh.dimension, key)))
         quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
         self.names |= quantity.names
+        if kind == "slip" and "p" in quantity.names:
+            raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
         if kind == "slip" and "speed" in quantity.names:
             return Side(side, kind, faces, self._nonlinear_drag(quantity), is_linear=False)
         uniform = quantity.uniform(self._fluid.parameters)
@@ -229,8 +244,6 @@ class Sides:
 
     def _nonlinear_drag(self, quantity: Quantity) -> SideFunction:
         with located(quantity.key):
-            if "p" in quantity.names:
-                raise InputError("a slip coefficient may depend on speed, but not on p")
             friction = Fluid(Law.friction(quantity), self._fluid.parameters)
 
         def data(points: Floats, cells: Ints, _: Floats) -> Drag:

@@ -53,16 +53,16 @@ class Vector:
                 [part.at(points, parameters, fields) for part in self.components]
             )
         result = self._function(points.copy())
-        if isinstance(result, list | tuple) and len(result) == self._dimension:
-            try:
+        try:
+            if isinstance(result, list | tuple) and len(result) == self._dimension:
                 result = np.stack(np.broadcast_arrays(*result, points[:, 0])[:-1], axis=1)
-            except ValueError:
-                result = np.zeros(0)
-        values = np.asarray(result)
+            values = np.asarray(result)
+        except ValueError:
+            values = np.zeros(0)
         if values.shape not in (points.shape, (self._dimension,)):
             raise InputError(
-                f"{self.key}: the function must give an array of the points' shape, {points.shape}, "
-                f"or a list of {self._dimension} components"
+                f"{self.key}: the function must give an array of the points' shape, "
+                f"{points.shape}, or a list of {self._dimension} components"
             )
         values = np.broadcast_to(values, points.shape)
         checked = (Quantity(lambda _, own=own: own, self.key) for own in values.T)

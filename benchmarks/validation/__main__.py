@@ -11,13 +11,12 @@ from benchmarks.validation.figure import HEADER
 TOPICS = ("ducts", "curved", "contrasts", "ice", "cavity", "units")
 
 
-def main() -> int:
+def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.validation", description=__doc__)
     parser.add_argument("topics", nargs="*", help=f"any of {', '.join(TOPICS)}; all by default")
-    topics = parser.parse_args().topics or TOPICS
+    topics = parser.parse_args(arguments).topics or TOPICS
     if unknown := set(topics) - set(TOPICS):
         parser.error(f"there is no topic {min(unknown)!r}")
-    logging.getLogger("rheoforge").setLevel(logging.ERROR)
     misses = 0
     for topic in topics:
         for table in import_module(f"benchmarks.validation.{topic}").TABLES:
@@ -32,4 +31,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    logging.getLogger("rheoforge").setLevel(logging.ERROR)
     raise SystemExit(main())

@@ -44,7 +44,7 @@ class Friction:
                 _require_usable(side.key, beta)
             else:
                 beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
-            dragging.append(side.faces[rule.sum(beta) > 0])
+            dragging.append(side.faces[rule.sum(abs(beta)) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
             drag = side.data(place[0][own], place[1][own], place[2][own])
             self._drags.append((side.key, slice(first, first + len(own)), drag))
@@ -102,9 +102,9 @@ class Friction:
         beta, slope = np.empty((2, len(speed)))
         for key, points, drag in self._drags:
             beta[points], slope[points] = drag(speed[points])
-            _require_usable(key, beta[points])
             if self.frozen:  # a first guess without drag could slide for ever
                 beta[points] = _first_drag(drag, speed[points])
+            _require_usable(key, beta[points])
         return beta, np.where(beta > 0, slope, 0.0) * (not self.frozen), speed
 
 
@@ -113,7 +113,7 @@ def _first_drag(drag: Drag, speed: Floats) -> Floats:
     found = np.zeros(len(speed))
     for decade in range(_DECADES):
         beta = drag(speed * 10.0**decade)[0]
-        found = np.where((found == 0) & np.isfinite(beta) & (beta > 0), beta, found)
+        found = np.where((found == 0) & np.isfinite(beta), beta, found)
         if found.all():
             break
     return found
