@@ -20,7 +20,7 @@ INLINE vec choose(mask m, vec yes, vec no) { return (vec)(((mask)yes & m) | ((ma
 
 INLINE vec root(vec v)
 {
-#ifdef __AVX__
+#if defined(__AVX__) && !defined(__clang__) /* Clang lacks this builtin, and vectorises the rest */
     return __builtin_ia32_sqrtpd256(v);
 #else
     return (vec){sqrt(v[0]), sqrt(v[1]), sqrt(v[2]), sqrt(v[3])};

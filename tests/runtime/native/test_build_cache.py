@@ -20,6 +20,12 @@ from rheoforge.runtime.native.library import load_library
 logging.basicConfig(level=logging.INFO)
 print(load_library("probe", {{"probe.c": {SOURCE!r}}}, "int answer(void);").call("answer"))
 """
+SOLVER = """
+import rheoforge as rf
+sides = dict(left=rf.Pressure(1), right=rf.Pressure(0), bottom=rf.Slip(0), top=rf.Velocity(0))
+problem = rf.Problem(rf.box("quad", [2, 4]), rf.Law(viscosity="gdot^-0.5")(), sides)
+print(problem.solve().summary()["boundaries"]["right"]["flow_rate"])
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -45,9 +51,9 @@ def gate(tmp_path, monkeypatch):
     (gate / "open").touch()
 
 
-def start():
+def start(script=CALLER):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", CALLER], start_new_session=True, **pipes)
+    return subprocess.Popen([sys.executable, "-c", script], start_new_session=True, **pipes)
 
 
 def finish(process):
@@ -69,8 +75,16 @@ def answer(source=SOURCE, flags=()):
     return library.load_library("probe", {"a.c": source}, "int answer(void);", flags).call("answer")
 
 
-def test_two_processes_build_at_once(gate, folder):
+def test_of_two_processes_one_builds_and_the_other_waits(gate):
     builders = start(), start()
+    await_compilers(gate, 1)
+    (gate / "open").touch()
+    assert sorted(finish(builder) for builder in builders) == [(42, False), (42, True)]
+
+
+def test_two_processes_may_build_at_once(gate, folder):
+    impatient = f"from rheoforge.runtime.native import cache; cache._PATIENCE = 0{CALLER}"
+    builders = start(impatient), start(impatient)
     await_compilers(gate, 2)
     (gate / "open").touch()
     assert [finish(builder) for builder in builders] == [(42, True), (42, True)]
@@ -83,7 +97,7 @@ def test_a_killed_build_holds_up_no_other(gate, folder):
     await_compilers(gate, 1)
     os.killpg(builder.pid, signal.SIGKILL)
     builder.communicate()
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*.so"))
     (gate / "open").touch()
     assert finish(start()) == (42, True)
 
@@ -116,6 +130,14 @@ def test_no_compiler_gives_the_command_to_get_one(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-cc")
     with pytest.raises(BuildError, match="CC names 'no-such-cc'"):
         answer()
+
+
+def test_the_compiler_from_pip_builds_a_whole_solver(tmp_path, monkeypatch):
+    pytest.importorskip("ziglang")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    out, log = start(SOLVER).communicate(timeout=600)
+    assert float(out or "nan") == pytest.approx(1 / 4, rel=1e-5), log
 
 
 def test_a_failed_build_shows_the_compiler_message_and_keeps_nothing(folder):
