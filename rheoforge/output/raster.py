@@ -74,12 +74,12 @@ def rasterise(solution: Solution, plane: Plane | None) -> Raster:
 
 def _widest_plane(mesh: Mesh, axis: int) -> Plane:
     """The middle plane, unless another cuts a far greater area."""
-    ends = mesh.points[:, axis][mesh.cell_simplices]
-    first = mesh.cell_simplex_start[:-1]
-    low = np.minimum.reduceat(ends.min(axis=1), first)
-    high = np.maximum.reduceat(ends.max(axis=1), first)
-    positions, sections = np.linspace(low.min(), high.max(), 21), mesh.cell_measures / (high - low)
-    areas = np.array([sections[(low <= at) & (at < high)].sum() for at in positions])
+    outer, ends = mesh.face_cells[:, 1] < 0, mesh.points[mesh.face_points, axis]
+    positions = np.linspace(ends.min(), ends.max(), 21)
+    # A section closes the part of the boundary below it, so their projected areas are equal.
+    projected = (mesh.face_measures * mesh.face_normals[:, axis])[outer]
+    heights = mesh.face_centres[outer, axis] - 1e-9 * np.ptp(ends)
+    areas = np.array([-projected[heights <= at].sum() for at in positions])
     return Plane(axis, float(positions[10 if areas[10] >= 0.7 * areas.max() else areas.argmax()]))
 
 
