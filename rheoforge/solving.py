@@ -167,7 +167,7 @@ class Run:
             )
             solution._nodes, solution.warnings = [equations.nodes], notes
             remarks, extras = law_remarks(solution, self.media, equations.materials.typical)
-            for remark in remarks:
+            for remark in filter(None, [newton.remark, *remarks]):
                 _note(notes, remark)
             solution._summary = summarise(solution, self, equations, iterate, *counts) | extras
         solution._summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}

@@ -77,6 +77,7 @@ class Equations:
         self.lifting = np.zeros(self.size)
         fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
         self.faces(self.lifting)[fixed] = values.reshape(len(values), spec.block)
+        self.is_pushed = bool(team.sum(self.lifting.any() or self.ties.targets.any()))
         self.load = np.zeros(self.size)
         self.body_slots: Floats | None = None
         self._add_loads(moments)
@@ -125,6 +126,9 @@ class Equations:
         total = np.einsum("c,cm,cm->", self.space.volumes, pressures, pressures)
         return sqrt(self.team.sum(total) / self.volume)
 
+    def mean_stress(self, iterate: Iterate) -> float:
+        return iterate.dissipation / (self.volume * iterate.rate) if iterate.rate else 0.0
+
     def momentum(self, vector: Floats) -> Floats:
         return self._masses * vector[: self.n_velocities]
 
@@ -171,14 +175,16 @@ class Equations:
         return float(work)
 
     def slides_away(self, iterate: Iterate) -> bool:
-        """Whether a bounded drag has let the speed grow until rounding hides the shear."""
-        state = iterate.state
-        if self.friction.is_linear or iterate.rate * self.length > 1e-10 * self.speed(state):
+        """Whether a nearly rigid flow gets more work from the loads than any drag could take up."""
+        if self.friction.is_linear:
             return False
-        slide = self.rubbed(state)
-        drag = self.team.sum(np.einsum("nb,nb->", self.friction.forces(slide), slide))
-        is_pushed = self.team.sum(self.lifting.any() or self.ties.targets.any())
-        return not is_pushed and bool(self.work(self.load, state) > 1.001 * drag)
+        shear, speed = iterate.rate * self.length, self.speed(iterate.state)
+        if shear >= 1e-3 * speed or self.team.sum(self.lifting.any() or self.ties.targets.any()):
+            return False
+        slide = self.rubbed(iterate.state)
+        viscous = 2 * iterate.dissipation * (shear > 1e-10 * speed)  # else it is only rounding
+        drag = self.team.sum(self.friction.greatest_work(slide))
+        return bool(self.work(self.load, iterate.state) > 1.001 * drag + viscous)
 
     def rubbed(self, vector: Floats) -> Floats:
         return np.asarray(self.faces(vector)[self.rubbing])

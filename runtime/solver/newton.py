@@ -24,6 +24,7 @@ _SMALL = 1e-7
 # A step with less than this many times the energy of round-off is round-off.
 _NOISE = 1e6
 _NOISIEST = 1e-3
+_ROUND_OFF = 1e-12
 _ACCURACY = 0.1  # of the line search
 # A new tangent is kept if its step was below this times the square of what a tangent costs.
 _KEEP = 3e-4
@@ -40,6 +41,7 @@ class Newton:
     iterate: Iterate | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     failure: str = ""  # why it stopped short
+    remark: str = ""
     _last_solve: tuple[Iterate, Floats] | None = None
 
     def run(self, start: Start) -> bool:
@@ -102,20 +104,20 @@ class Newton:
             if not math.isfinite(update):
                 self.failure = "a step overflowed"
                 return False
-            is_noise = (
-                not keep
-                and _NOISIEST > update > 0.5 * last_update
-                and (
-                    abs(equations.work(step, current.residual))
-                    < _NOISE * tangent.noise(current.state)
-                )
-            )
+            is_stalled = not keep and update > 0.5 * last_update
+            is_noise = is_stalled and self._is_noise(current, step, update)
             previous = current
             current, length = self._advance(current, step, update, keep)
             self.iterate = current
             self._record(update, length, not keep)
             if tangent.is_solved and (update <= self.tolerance or is_noise or self._rests(current)):
+                if update > self.tolerance and is_noise:
+                    self.remark = (
+                        f"round-off limits the velocity to a relative error of {update:.0e}"
+                    )
                 self._last_solve = previous, solved
+                if equations.is_linear and not is_noise:
+                    self._settle_pressure()
                 return True
             keep = tangent.is_solved and self._worth_keeping()
             if equations.materials.is_general and (not tangent.is_solved or length < 0.1):
@@ -124,13 +126,35 @@ class Newton:
         self.failure = f"the limit of {self.max_solves} linear solves was reached"
         return False
 
+    def _is_noise(self, current: Iterate, step: Floats, update: float) -> bool:
+        energy = abs(self.tangent.equations.work(step, current.residual))
+        return update < _ROUND_OFF or (
+            update < _NOISIEST and energy < _NOISE * self.tangent.noise(current.state)
+        )
+
     def _rests(self, current: Iterate) -> bool:
         """Whether the pressure bears all the load, and the velocity is only its round-off."""
         equations = self.tangent.equations
-        is_still = current.dissipation < _NOISE * self.tangent.noise(current.state)
-        return is_still and not equations.team.sum(
-            equations.lifting.any() or equations.ties.targets.any()
-        )
+        if equations.is_pushed:
+            return False
+        return equations.mean_stress(current) <= _ROUND_OFF * equations.mean_pressure(current.state)
+
+    def _settle_pressure(self) -> None:
+        """In a long, thin domain the pressure magnifies what error the velocity has left."""
+        assert self._last_solve
+        equations, last_change = self.tangent.equations, math.inf
+        while self.iterate and len(self.history) < self.max_solves:
+            current, step = self.iterate, self._last_solve[1]
+            change = equations.mean_pressure(step)
+            scale = equations.mean_pressure(current.state) + equations.mean_stress(current)
+            if change <= self.tolerance * scale or change > 0.1 * last_change:
+                return
+            step, last_change = self.tangent.solve(-current.residual, 1e-3), change
+            self.iterate, self._last_solve = (
+                equations.evaluate(current.state + step),
+                (current, step),
+            )
+            self._record(self._update(current, step, step), 1.0, False)
 
     def _update(self, current: Iterate, solved: Floats, step: Floats) -> float:
         """The velocity's relative change, and the pressure's too where the law depends on it."""
@@ -138,8 +162,7 @@ class Newton:
         state = current.state + step
         change = max(map(equations.speed, [step] if step is solved else [step, solved]))
         update = change / (equations.speed(state) or 1.0)
-        if equations.materials.uses_pressure and current.dissipation > 0 and current.rate > 0:
-            stress = current.dissipation / (equations.volume * current.rate)
+        if equations.materials.uses_pressure and (stress := equations.mean_stress(current)) > 0:
             pressure = equations.mean_pressure(solved) / (equations.mean_pressure(state) + stress)
             # A pressure that makes the viscosity explode holds both changes down, but not this.
             imbalance = self.tangent.size(current.residual) / math.sqrt(current.dissipation)

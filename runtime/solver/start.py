@@ -59,7 +59,7 @@ def _scaled(
     if equations.is_linear:
         loads[:] = 0
     equations.multipliers(loads)[:] = 0
-    is_pushed, is_loaded = equations.team.sum([equations.lifting.any(), loads.any()])
+    is_pushed, is_loaded = equations.is_pushed, equations.team.sum(loads.any())
     right = equations.load - loads
     if is_pushed:
         right -= tangent.apply(equations.lifting)
