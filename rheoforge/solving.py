@@ -20,7 +20,7 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.inflow import balance_inflow
 from rheoforge.runtime.clock import Clock
 from rheoforge.runtime.fields import fields_of
-from rheoforge.runtime.linear.system import NotPositiveDefinite
+from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.native.threads import together, using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.polynomials import CellKernels, Polynomials
@@ -142,6 +142,8 @@ class Run:
             return restart(tangent, accuracy, start._fields, start._basis)
         except LawFailure as error:
             raise InputError(f"{error}, at the first guess of the flow") from None
+        except Stalled as error:
+            raise InputError(f"solver.linear: {error}") from None
         except NotPositiveDefinite:
             raise InputError("fluid: the viscosity varies over too wide a range to solve") from None
 

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
 from rheoforge.arrays import Floats, Ints, owners, starts
-from rheoforge.runtime.linear.chunks import chunk_rows, rivals, sweep_positions
+from rheoforge.runtime.linear.chunks import Chunks
 from rheoforge.runtime.linear.native import blocks_library
 from rheoforge.runtime.native.library import Library, Struct
-from rheoforge.runtime.native.threads import over_ranges, thread_count, together
+from rheoforge.runtime.native.threads import over_ranges
 
 # Reading fewer numbers than this takes no longer than waking a thread.
 _ENTRIES_FOR_A_THREAD = 150_000
 
 
-def _padded(count: int, rows: int, columns: int) -> Floats:
+def zero_blocks(count: int, rows: int, columns: int) -> Floats:
+    """With the spare numbers that the kernels read past the last."""
     return np.zeros(count * rows * columns + 4)[:-4].reshape(count, rows, columns)
 
 
@@ -44,8 +44,9 @@ class BlockMatrix:
     ) -> None:
         self.block, self.n_rows = block, len(places)
         self.library = blocks_library(block, coarse_block)
-        size = chunk_rows(self.n_rows, len(rows) * block**2)
-        self.position = sweep_positions(places, rows, columns, size)
+        touches = np.r_[rows, columns], np.r_[columns, rows]
+        self._chunks = Chunks(self.library, places, *touches, len(rows) * block**2)
+        self.position = self._chunks.position
         self.places = np.empty_like(places)
         self.places[self.position] = places
 
@@ -60,10 +61,8 @@ class BlockMatrix:
         rows, columns = np.divmod(keys[self._source_start[:-1]], max(self.n_rows, 1))
         self.start = starts(np.bincount(rows, minlength=self.n_rows))
         self.columns = columns.astype(np.int32)
-        self.blocks = _padded(len(columns), block, block)
+        self.blocks = zero_blocks(len(columns), block, block)
 
-        self._n_chunks = -(-self.n_rows // size)
-        rival_start, others = rivals(rows // size, columns // size, self._n_chunks)
         self.struct = Struct(
             self.library,
             "Matrix",
@@ -71,10 +70,6 @@ class BlockMatrix:
             start=self.start,
             columns=self.columns,
             blocks=self.blocks,
-            n_chunks=self._n_chunks,
-            chunk_rows=size,
-            rival_start=rival_start,
-            rivals=others,
         )
 
     def _over_rows(self, function: str, *arguments: Any) -> list[Any]:
@@ -112,16 +107,11 @@ class BlockMatrix:
     def backward(self, b: Floats, x: Floats, carried: Floats) -> None:
         """A Gauss-Seidel sweep from any x. It leaves in `carried` what `forward` needs."""
         carried.fill(0.0)
-        self._sweep(False, b, x, carried)
+        self._chunks.sweep("blocks_sweep", self.struct, False, b, x, carried)
 
     def forward(self, b: Floats, x: Floats, carried: Floats) -> None:
         """A sweep that follows `backward`, or starts from zeros. `carried` becomes the residual."""
-        self._sweep(True, b, x, carried)
-
-    def _sweep(self, forward: bool, *vectors: Floats) -> None:
-        progress = np.zeros(self._n_chunks + 1, np.int32)
-        work = partial(self.library.call, "blocks_sweep", self.struct, forward, progress, *vectors)
-        together([work] * max(1, min(thread_count(), self._n_chunks // 16)))
+        self._chunks.sweep("blocks_sweep", self.struct, True, b, x, carried)
 
 
 class Transfer:
@@ -133,7 +123,7 @@ class Transfer:
         self._library: Library = blocks_library(fine_block, self.coarse_block)
         order = np.argsort(fine, kind="stable")
         fine, coarse = fine[order], coarse[order]
-        self._blocks = _padded(*blocks.shape)
+        self._blocks = zero_blocks(*blocks.shape)
         np.take(blocks, order, axis=0, out=self._blocks, mode="clip")
         which = np.argsort(coarse, kind="stable")
         self.struct = Struct(

@@ -1,50 +1,75 @@
 """How threads share a Gauss-Seidel sweep without changing its arithmetic.
 
-The rows are cut into chunks, by a rule that ignores the thread count. A chunk waits for its earlier
-rivals: those that touch the same unknowns. `sweep_positions` numbers the rows so that few must wait.
+The items are cut into compact chunks, by a rule that ignores the thread count. A chunk waits for
+its earlier rivals: those that touch the same nodes. The chunks are sorted so that few must wait.
 """
 
 from __future__ import annotations
+
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.native.library import Library, Struct
+from rheoforge.runtime.native.threads import thread_count, together
 
 _ENTRIES_IN_A_CHUNK = 50_000
 _MOST_CHUNKS = 1024
+_CHUNKS_FOR_A_THREAD = 12
 
 
-def chunk_rows(n_rows: int, entries: int) -> int:
-    """The rows in each chunk of a matrix that stores about this many numbers."""
-    chunks = min(max(entries // _ENTRIES_IN_A_CHUNK, 1), _MOST_CHUNKS)
-    return max(-(-n_rows // chunks), 1)
+class Chunks:
+    """Item i lies at `places[i]`, and a sweep comes to it at `position[i]`.
+
+    `items[k]` touches `nodes[k]`. A sweep reads about `entries` numbers in all.
+    """
+
+    def __init__(
+        self, library: Library, places: Floats, items: Ints, nodes: Ints, entries: int
+    ) -> None:
+        n_items = len(places)
+        size = max(1, -(-n_items // min(1 + entries // _ENTRIES_IN_A_CHUNK, _MOST_CHUNKS)))
+        self._count = count = -(-n_items // size)
+        rank = np.empty(n_items, np.int64)
+        rank[_along_curve(places)] = np.arange(n_items)
+        chunk, within = np.divmod(rank, size)
+        shape = int(nodes.max(initial=-1)) + 1, count
+        touched = csr_array((np.ones(len(nodes), bool), (nodes, chunk[items])), shape)
+        rivals = csr_array(touched.T.tocsr() @ touched)
+        order = np.argsort(_colours(rivals), kind="stable")
+        self.position: Ints = np.argsort(order)[chunk] * size + within
+        rivals = rivals[order][:, order]
+        self._library, self._progress = library, np.zeros(count + 1, np.int32)
+        self._struct = Struct(
+            library,
+            "Chunks",
+            n_items=n_items,
+            n_chunks=count,
+            size=size,
+            rival_start=rivals.indptr.astype(np.int64),
+            rivals=rivals.indices.astype(np.int64),
+            progress=self._progress,
+        )
+
+    def sweep(self, function: str, *arguments: Any) -> list[Any]:
+        """Run a kernel that takes turns, on as many threads as pay."""
+        self._progress.fill(0)
+        work = partial(self._library.call, function, self._struct, *arguments)
+        return together([work] * max(1, min(thread_count(), self._count // _CHUNKS_FOR_A_THREAD)))
 
 
-def rivals(row_chunks: Ints, column_chunks: Ints, n_chunks: int) -> tuple[Ints, Ints]:
-    """Each chunk's rivals, as a ragged array, given the chunks of each stored block."""
-    touches = np.eye(n_chunks, dtype=bool)
-    touches[row_chunks, column_chunks] = True
-    graph = csr_array(touches)
-    meets = graph @ graph.T
-    return meets.indptr.astype(np.int64), meets.indices.astype(np.int64)
-
-
-def sweep_positions(places: Floats, rows: Ints, columns: Ints, size: int) -> Ints:
-    """A new number for each node: compact chunks of `size`, in groups that are not rivals."""
-    position = np.empty(len(places), np.int64)
-    position[_along_curve(places)] = np.arange(len(places))
-    chunk, within = np.divmod(position, size)
-    n_chunks = -(-len(places) // size)
-    a, b = chunk[rows], chunk[columns]
-    apart = a != b
-    start, others = rivals(np.r_[a[apart], b[apart]], np.r_[b[apart], a[apart]], n_chunks)
-    colour = np.full(n_chunks, n_chunks)  # the last chunk is short, and stays last
-    for index in range(n_chunks - 1):
-        free = np.ones(n_chunks + 1, bool)
-        free[colour[others[start[index] : start[index + 1]]]] = False
+def _colours(rivals: csr_array[Any]) -> Ints:
+    """A greedy colouring. The last chunk is short, so it gets a colour above all others."""
+    count = rivals.shape[0]
+    colour = np.full(count, count)
+    for index in range(count - 1):
+        free = np.ones(count + 1, bool)
+        free[colour[rivals.indices[rivals.indptr[index] : rivals.indptr[index + 1]]]] = False
         colour[index] = free.argmax()
-    return np.asarray(np.argsort(np.argsort(colour, kind="stable"))[chunk] * size + within)
+    return colour
 
 
 def _along_curve(places: Floats) -> Ints:
@@ -55,7 +80,8 @@ def _along_curve(places: Floats) -> Ints:
     extent = float(np.ptp(places, axis=0).max()) or 1.0
     grid = ((places - places.min(axis=0)) * ((2**bits - 1) / extent)).astype(np.int64)
     half = np.arange(2 ** (bits // 2))
-    spread = sum((half >> bit & 1) << dim * bit for bit in range(bits // 2)) + 0 * half
+    shifts = np.arange(bits // 2)
+    spread = ((half[:, None] >> shifts & 1) << dim * shifts).sum(axis=1)
     high, low = np.divmod(grid, len(half))
     keys = (spread[high] << dim * bits // 2 | spread[low]) << np.arange(dim)
     return np.argsort(keys.sum(axis=1), kind="stable")

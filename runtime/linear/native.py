@@ -20,9 +20,17 @@ def cholesky_library(block: int) -> Library:
 
 
 def blocks_library(fine: int, coarse: int) -> Library:
-    files = {name: template_text(f"linear/{name}") for name in ("blocks.h", "blocks.c")}
+    names = ("blocks.h", "block_algebra.h", "blocks.c")
+    files = {name: template_text(f"linear/{name}") for name in names}
     flags = (f"-DFINE={fine:d}", f"-DCOARSE={coarse:d}")
     return load_library("blocks", files, files["blocks.h"], flags)
+
+
+def patches_library(block: int) -> Library:
+    names = ("blocks.h", "patches.h", "block_algebra.h", "patches.c")
+    files = {name: template_text(f"linear/{name}") for name in names}
+    declarations = files["blocks.h"] + files["patches.h"]
+    return load_library("patches", files, declarations, (f"-DFINE={block:d}",))
 
 
 def basis_library() -> Library:

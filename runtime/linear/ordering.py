@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from itertools import combinations
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,16 +22,28 @@ _CELLS_FOR_A_THREAD = 2000
 # a quarter of each of about six factorisations.
 _METIS_FLOPS_PER_NODE = 1e6
 
+# A sweep of parameters asks again for the same pattern.
+_best_trees: WeakKeyDictionary[Pattern, Tree] = WeakKeyDictionary()
+_quick_trees: WeakKeyDictionary[Pattern, tuple[Tree, bool]] = WeakKeyDictionary()
+
+
+def quick_tree(pattern: Pattern) -> Tree:
+    """The tree of the geometric dissection: enough to judge a factorisation by."""
+    if pattern not in _quick_trees:
+        order, layered = dissect(pattern)
+        _quick_trees[pattern] = build_tree(pattern, order), layered
+    return _quick_trees[pattern][0]
+
 
 def analyse(pattern: Pattern) -> Tree:
     """The cheapest tree that is worth looking for. It does not depend on the thread count."""
-    order, layered = dissect(pattern)
-    tree = build_tree(pattern, order)
-    if not layered and tree.flops > _METIS_FLOPS_PER_NODE * pattern.n_nodes:
-        other = metis_order(pattern)
-        if other is not None:
-            return min(tree, build_tree(pattern, other), key=lambda each: each.flops)
-    return tree
+    if pattern not in _best_trees:
+        trees, layered = [quick_tree(pattern)], _quick_trees[pattern][1]
+        if not layered and trees[0].flops > _METIS_FLOPS_PER_NODE * pattern.n_nodes:
+            other = metis_order(pattern)
+            trees += [] if other is None else [build_tree(pattern, other)]
+        _best_trees[pattern] = min(trees, key=lambda tree: tree.flops)
+    return _best_trees[pattern]
 
 
 def dissect(pattern: Pattern) -> tuple[Indices, bool]:

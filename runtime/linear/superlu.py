@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> csc_array[Any]:
     """The sum of the cells' matrices, with node i renumbered to `position[i]`."""
-    from scipy.sparse import coo_array
+    from scipy.sparse import coo_array, csc_array
 
     block, size = pattern.block, pattern.block * pattern.n_nodes
     nodes = pattern.slot_nodes if position is None else position[pattern.slot_nodes]
@@ -27,7 +27,7 @@ def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> 
         block * nodes[j, None, None] + np.arange(block),
     )
     half = coo_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size)).tocsc()
-    return (half + half.T).tocsc()
+    return csc_array(half + half.T)
 
 
 class SuperLU:

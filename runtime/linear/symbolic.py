@@ -40,7 +40,7 @@ class Tree:
     @cached_property
     def front_flops(self) -> Floats:
         pivots, border = self.pivots.astype(float), self.border
-        return pivots * (pivots * pivots / 3 + (pivots + border) * border)
+        return np.asarray(pivots * (pivots * pivots / 3 + (pivots + border) * border))
 
     @property
     def flops(self) -> float:

@@ -25,6 +25,10 @@ class NotPositiveDefinite(Exception):
     """A factorisation met a pivot that is not positive."""
 
 
+class Stalled(NotPositiveDefinite):
+    """An iteration made too little progress for its answer to be used. The message says so."""
+
+
 class Reassemble(Exception):
     """`factorise` or `solve` has changed `penalty`: assemble, factorise and solve again."""
 
@@ -47,6 +51,9 @@ class Embedding:
     point_class: Ints  # (n_points): the same for points that a period identifies
     constrained_nodes: Ints
     projectors: Floats  # (len(constrained_nodes), block, block)
+    volumes: Floats  # (n_nodes): each one's share of its cells
+    slender: Bools  # (n_nodes): on a cell that is far from round, as a simplex is
+    stacks: Ints  # (n_nodes): the same for the two large faces of each flat cell
 
 
 @dataclass(frozen=True, eq=False)

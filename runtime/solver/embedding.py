@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, owners, take_rows
+from rheoforge.arrays import Bools, Floats, Ints, owners, take_rows
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.linear.system import Embedding
 from rheoforge.runtime.mesh.components import lowest_connected
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _CHUNK = 1 << 15
+# surface^d / volume^(d - 1), over a cube's. A regular simplex or prism has 1.3 or more, and so has
+# a brick with sides of 1 to 3.
+_SLENDER = 1.28
+# The area of a flat cell's second face over that of its third.
+_FLAT = 4.0
 
 
 def embed(data: BoundaryData, faces: Ints, constrained: Ints, projectors: Floats) -> Embedding:
@@ -23,7 +28,36 @@ def embed(data: BoundaryData, faces: Ints, constrained: Ints, projectors: Floats
     fixed[mesh.face_points[take_rows(mesh.face_start, data.faces("velocity"))[1]]] = True
     classes = lowest_connected(len(mesh.points), _matching_corners(mesh, data.periodic))
     corners = mesh.face_points[entries]
-    return Embedding(mesh.points, start, corners, modes, fixed, classes, constrained, projectors)
+    cells = mesh.face_cells[faces]
+    shares = data.polynomials.volumes / np.diff(mesh.cell_start)
+    return Embedding(
+        mesh.points,
+        start,
+        corners,
+        modes,
+        fixed,
+        classes,
+        constrained,
+        projectors,
+        volumes=np.append(shares, 0.0)[cells].sum(axis=1),
+        slender=np.append(_slender_cells(mesh), False)[cells].sum(axis=1) > 0,
+        stacks=lowest_connected(mesh.n_faces, _faces_of_flat_cells(mesh))[faces],
+    )
+
+
+def _slender_cells(mesh: Mesh) -> Bools:
+    dimension = mesh.dimension
+    surface = np.add.reduceat(mesh.face_measures[mesh.cell_faces], mesh.cell_start[:-1])
+    cube = 2 * dimension * mesh.cell_measures ** (1 - 1 / dimension)
+    return np.asarray((surface / cube) ** dimension > _SLENDER)
+
+
+def _faces_of_flat_cells(mesh: Mesh) -> Ints:
+    """(n, 2): the two large faces of each cell that has only small ones besides."""
+    order = np.lexsort((-mesh.face_measures[mesh.cell_faces], owners(mesh.cell_start)))
+    largest = mesh.cell_faces[order[mesh.cell_start[:-1, None] + np.arange(3)]]
+    areas = mesh.face_measures[largest]
+    return np.asarray(largest[areas[:, 1] > _FLAT * areas[:, 2], :2])
 
 
 def _corner_modes(data: BoundaryData, faces: Ints) -> Floats:

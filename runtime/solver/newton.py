@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.linear.system import NotPositiveDefinite
+from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.solver.equations import Balance, Equations, Iterate, LawFailure
 from rheoforge.runtime.solver.line_search import search
 from rheoforge.runtime.solver.mixing import Mixer
@@ -54,7 +54,7 @@ class Newton:
         converged = False
         try:
             converged = self._iterate(start)
-        except LawFailure as error:
+        except (LawFailure, Stalled) as error:
             self.failure = str(error)
         except NotPositiveDefinite:
             self.failure = "the viscosity varies over too wide a range to factorise the tangent"

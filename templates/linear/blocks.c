@@ -1,69 +1,16 @@
-#include <math.h>
-#include <sched.h>
 #include <stdint.h>
-#include <string.h>
-#include <time.h>
 
 #include "blocks.h"
 
-#define INLINE static inline __attribute__((always_inline))
-#define EACH(i, count) _Pragma("GCC unroll 9") for (int i = 0; i < (count); i++)
-#define AT(pointer) (*(Vector *)(pointer))
-
-typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
-
-enum { WHOLE = FINE / 4, REST = FINE % 4, VECTORS = WHOLE + (REST > 0), SQUARE = FINE * FINE };
-enum { AHEAD = 384 }; /* how many doubles ahead a sweep fetches */
-
-/* One node's unknowns in registers, padded with zeros. */
-typedef struct {
-    Vector part[VECTORS];
-} Node;
-
-INLINE Node load(const double *x)
-{
-    Node node;
-    EACH(v, WHOLE) node.part[v] = AT(x + 4 * v);
-    x += 4 * WHOLE;
-    if (REST) node.part[VECTORS - 1] = (Vector){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
-    return node;
-}
-
-INLINE void store(double *x, Node node)
-{
-    EACH(v, WHOLE) AT(x + 4 * v) = node.part[v];
-    EACH(i, REST) x[4 * WHOLE + i] = node.part[VECTORS - 1][i];
-}
-
-INLINE double total(Vector v) { return (v[0] + v[2]) + (v[1] + v[3]); }
-
-/* The total of sums[r] gains row r of the block times x. */
-INLINE void add_product(int rows, Vector *sums, const double *block, Node x)
-{
-    EACH(r, rows) EACH(v, VECTORS) sums[r] += AT(block + r * FINE + 4 * v) * x.part[v];
-}
-
-/* y + block^T x. Its padding is rubbish. */
-INLINE Node plus_transposed(int rows, Node y, const double *block, const double *x)
-{
-    EACH(r, rows) EACH(v, VECTORS) y.part[v] += AT(block + r * FINE + 4 * v) * x[r];
-    return y;
-}
+#include "block_algebra.h"
 
 void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t *source_start,
                     const int64_t *sources, const double *values)
 {
     for (int64_t k = a->start[first]; k < a->start[last]; k++) {
         double sum[SQUARE] = {0};
-        for (int64_t s = source_start[k]; s < source_start[k + 1]; s++) {
-            const double *block = values + sources[s] / 2 * SQUARE;
-            if (sources[s] & 1)
-                for (int r = 0; r < FINE; r++) EACH(c, FINE) sum[r * FINE + c] += block[c * FINE + r];
-            else {
-                for (int i = 0; i < SQUARE / 4 * 4; i += 4) AT(sum + i) += AT(block + i);
-                for (int i = SQUARE / 4 * 4; i < SQUARE; i++) sum[i] += block[i];
-            }
-        }
+        for (int64_t s = source_start[k]; s < source_start[k + 1]; s++)
+            add_block(sum, values + sources[s] / 2 * SQUARE, sources[s] & 1);
         memcpy(a->blocks + k * SQUARE, sum, sizeof sum);
     }
 }
@@ -71,28 +18,8 @@ void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t 
 int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a)
 {
     int64_t dropped = 0;
-    for (int64_t row = first; row < last; row++) {
-        double *block = a->blocks + (a->start[row + 1] - 1) * SQUARE, least[FINE];
-        for (int i = 0; i < FINE; i++) least[i] = 1e-13 * fabs(block[i * FINE + i]);
-        for (int i = 0; i < FINE; i++) { /* Gauss-Jordan, in place */
-            double *own = block + i * FINE;
-            const int usable = own[i] > least[i];
-            const double inverse = usable ? 1 / own[i] : 0;
-            dropped += !usable;
-            own[i] = 1;
-            Node pivot = load(own);
-            EACH(v, VECTORS) pivot.part[v] *= inverse;
-            store(own, pivot);
-            for (int r = 0; r < FINE; r++) {
-                if (r == i) continue;
-                const double factor = block[r * FINE + i];
-                Node other = load(block + r * FINE);
-                EACH(v, VECTORS) other.part[v] -= factor * pivot.part[v];
-                store(block + r * FINE, other);
-                block[r * FINE + i] = -factor * inverse;
-            }
-        }
-    }
+    for (int64_t row = first; row < last; row++)
+        dropped += invert(a->blocks + (a->start[row + 1] - 1) * SQUARE);
     return dropped;
 }
 
@@ -115,33 +42,19 @@ INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, do
     const int64_t ahead = (diagonal + 1 - first) * SQUARE + AHEAD;
     for (int64_t k = first; k <= diagonal; k++) {
         const double *block = a->blocks + k * SQUARE;
-        EACH(line, (SQUARE + 7) / 8) __builtin_prefetch(block + (forward ? ahead : -ahead) + 8 * line);
+        fetch(block + (forward ? ahead : -ahead));
         if (k == diagonal) break;
         double *other = s + (int64_t)a->columns[k] * FINE;
         store(other, plus_transposed(FINE, load(other), block, spread));
     }
 }
 
-/* Long waits sleep, in case cores are oversubscribed. */
-static void wait_for(const int32_t *flag)
-{
-    for (int64_t turn = 0; !__atomic_load_n(flag, __ATOMIC_ACQUIRE); turn++)
-        if (turn < 200) sched_yield();
-        else nanosleep(&(struct timespec){0, 30000}, 0);
-}
-
-void blocks_sweep(const Matrix *a, int32_t forward, int32_t *progress, const double *b, double *x,
+void blocks_sweep(const Chunks *chunks, const Matrix *a, int32_t forward, const double *b, double *x,
                   double *s)
 {
-    for (int64_t drawn; (drawn = __atomic_fetch_add(progress + a->n_chunks, 1, __ATOMIC_RELAXED)) < a->n_chunks;) {
-        const int64_t chunk = forward ? drawn : a->n_chunks - 1 - drawn, first = chunk * a->chunk_rows;
-        const int64_t last = first + a->chunk_rows < a->n_rows ? first + a->chunk_rows : a->n_rows;
-        for (int64_t k = a->rival_start[chunk]; k < a->rival_start[chunk + 1]; k++)
-            if (forward ? a->rivals[k] < chunk : a->rivals[k] > chunk) wait_for(progress + a->rivals[k]);
-        for (int64_t i = 0; i < last - first; i++)
-            relax(a, forward, forward ? first + i : last - 1 - i, b, x, s);
-        __atomic_store_n(progress + chunk, 1, __ATOMIC_RELEASE);
-    }
+    for (Turn turn = {.chunk = -1}; take_turn(chunks, forward, &turn);)
+        for (int64_t i = 0; i < turn.last - turn.first; i++)
+            relax(a, forward, forward ? turn.first + i : turn.last - 1 - i, b, x, s);
 }
 
 void blocks_prolong(int64_t first, int64_t last, const Transfer *p, const double *base,

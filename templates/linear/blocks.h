@@ -2,6 +2,14 @@
    and of the next. Kernels read whole vectors of 4, so every array of blocks ends with 4 spare,
    finite doubles. */
 
+/* How threads share a sweep: by chunks of `size` items. Two chunks are rivals if they touch the
+   same unknowns, and then keep their order. Zero `progress` before each sweep. */
+typedef struct {
+    int64_t n_items, n_chunks, size;
+    const int64_t *rival_start, *rivals;
+    int32_t *progress; /* (n_chunks + 1) */
+} Chunks;
+
 /* The lower triangle of a symmetric matrix, in row-major blocks. A row ends with its diagonal
    block, which `blocks_invert` replaces by its inverse. */
 typedef struct {
@@ -9,9 +17,6 @@ typedef struct {
     const int64_t *start;   /* (n_rows + 1) */
     const int32_t *columns; /* (n_blocks) */
     double *blocks;         /* (n_blocks, FINE, FINE) */
-    /* A sweep goes by chunks of rows. Two chunks are rivals if they touch the same unknowns. */
-    int64_t n_chunks, chunk_rows;
-    const int64_t *rival_start, *rivals;
 } Matrix;
 
 /* A prolongation P, listed both by fine nodes and by coarse ones. */
@@ -29,10 +34,10 @@ void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t 
 /* Returns how many pivots were not positive. Their unknowns are left out of the inverse. */
 int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a);
 
-/* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. Zero
-   `progress` (n_chunks + 1) before each sweep. With U the strict upper triangle, a backward sweep
-   turns s = 0 into U x, and a forward sweep turns s = U x into the residual. */
-void blocks_sweep(const Matrix *a, int32_t forward, int32_t *progress, const double *b, double *x,
+/* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. With U the
+   strict upper triangle, a backward sweep turns s = 0 into U x, and a forward sweep turns s = U x
+   into the residual. */
+void blocks_sweep(const Chunks *chunks, const Matrix *a, int32_t forward, const double *b, double *x,
                   double *s);
 
 /* fine = base + P coarse, and coarse = base + P^T fine. `base` may be null, or the result. */

@@ -87,6 +87,9 @@ def _embedding(mesh, free):
         classes,
         np.empty(0, int),
         np.empty((0, 1, 1)),
+        np.ones(len(start) - 1),
+        np.zeros(len(start) - 1, bool),
+        np.arange(len(start) - 1),
     )
 
 

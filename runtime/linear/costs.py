@@ -1,0 +1,47 @@
+"""What each backend would take for a whole run, fitted to runs in 2D and 3D at degrees 1 to 5.
+
+Work counts flops of a large matrix product. Nothing here depends on the number of threads, so
+neither does the choice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rheoforge.runtime.linear.symbolic import Tree
+from rheoforge.runtime.linear.system import Pattern
+
+# A typical nonlinear run.
+_FACTORISATIONS, _SOLVES, _ITERATIONS = 5, 12, 80
+_LOADING_MULTIGRID = 1e10
+_KRYLOV_VECTORS = 40
+# The cells' matrices, their interior factors and the law's tangents, over the first of them.
+_TANGENT_SHARE = 2.2
+
+
+@dataclass(frozen=True)
+class Cost:
+    work: float
+    step_work: float  # of one factorisation, or one iteration
+    bytes: float
+
+
+def tangent_bytes(pattern: Pattern) -> float:
+    """What Newton's method takes after the backend is made, whichever that is."""
+    return 8 * _TANGENT_SHARE * float(pattern.value_start[-1])
+
+
+def direct_cost(tree: Tree) -> Cost:
+    work = _FACTORISATIONS * tree.factorise_work + _SOLVES * tree.solve_work
+    return Cost(work, tree.factorise_work, 8 * 1.3 * tree.entries)
+
+
+def iterative_cost(pattern: Pattern) -> Cost:
+    entries, block = float(pattern.value_start[-1]), pattern.block
+    # Simplices and prisms need a second smoother.
+    patched = (np.diff(pattern.slot_start) < 2 * pattern.centres.shape[1]).mean() > 0.9
+    work = entries * (4500 + 30_000 / block) * (1 + 1.5 * patched)
+    doubles = entries * (1 + 6 / block + 1.4 * patched) + _KRYLOV_VECTORS * pattern.n_nodes * block
+    return Cost(work + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)

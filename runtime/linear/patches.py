@@ -1,0 +1,92 @@
+"""A smoother that solves exactly on overlapping patches of nodes: `templates/linear/patches.h`."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from rheoforge.arrays import Floats, Ints, owners, starts, take_rows
+from rheoforge.runtime.linear.blocks import BlockMatrix, zero_blocks
+from rheoforge.runtime.linear.chunks import Chunks
+from rheoforge.runtime.linear.native import patches_library
+from rheoforge.runtime.native.library import Struct
+
+
+class Patches:
+    """Node `nodes[k]`, in the matrix's numbering, is a member of the patch labelled `labels[k]`.
+
+    Factors are banded, so a ring or a line of any length costs in proportion to its nodes.
+    """
+
+    def __init__(self, matrix: BlockMatrix, labels: Ints, nodes: Ints) -> None:
+        library = patches_library(matrix.block)
+        patches = np.unique(labels, return_inverse=True)[1]
+        members = csr_array((np.ones(len(nodes), bool), (patches, nodes)))
+        start, nodes = members.indptr.astype(np.int64), members.indices.astype(np.int64)
+        patches = owners(start)
+        row_start, columns, sources = _whole_rows(matrix)
+        reach, entries = take_rows(row_start, nodes)
+        places = np.add.reduceat(matrix.places[nodes], start[:-1]) / np.diff(start)[:, None]
+        self._chunks = Chunks(
+            library,
+            places,
+            patches[owners(reach)],
+            columns[entries],
+            len(entries) * matrix.block**2,
+        )
+        position = self._chunks.position[patches]
+        order, widths = _bands(matrix, patches * matrix.n_rows + nodes, position)
+        factor_start = starts(widths)
+        self._struct = Struct(
+            library,
+            "Patches",
+            member_start=starts(np.bincount(position)),
+            nodes=nodes[order].astype(np.int32),
+            factor_start=factor_start,
+            factor=zero_blocks(int(factor_start[-1]), matrix.block, matrix.block),
+            row_start=row_start,
+            sources=sources,
+            columns=columns.astype(np.int32),
+            blocks=matrix.blocks,
+            member_of=np.full(matrix.n_rows, -1),
+        )
+
+    def factorise(self) -> bool:
+        """Call it before the matrix's `invert`. False unless every patch is definite."""
+        return not sum(self._chunks.sweep("patches_factorise", self._struct))
+
+    def sweep(self, x: Floats, residual: Floats) -> None:
+        self._chunks.sweep("patches_sweep", self._struct, x, residual)
+
+
+def _whole_rows(
+    matrix: BlockMatrix,
+) -> tuple[Ints, Ints, Ints]:
+    rows, columns = owners(matrix.start), matrix.columns
+    below = np.flatnonzero(rows != columns)
+    sources = np.r_[2 * np.arange(len(rows)), 2 * below + 1]
+    rows, columns = np.r_[rows, columns[below]], np.r_[columns, rows[below]]
+    order = np.argsort(rows, kind="stable")
+    return starts(np.bincount(rows)), columns[order], sources[order]
+
+
+def _bands(matrix: BlockMatrix, keys: Ints, position: Ints) -> tuple[Ints, Ints]:
+    """An order of the members, and the blocks in each one's row of the factor.
+
+    `keys` are sorted, and give each member's patch and node. `position` is its patch's.
+    """
+    nodes = keys % matrix.n_rows
+    reach, entries = take_rows(matrix.start, nodes)
+    own = owners(reach)
+    wanted = (keys - nodes)[own] + matrix.columns[entries]
+    other = np.searchsorted(keys, wanted)
+    linked = keys[other] == wanted
+    own, other = own[linked], other[linked]
+    links = csr_array((np.ones(len(own), bool), (own, other)))
+    order = reverse_cuthill_mckee(links).astype(np.int64)
+    order = order[np.argsort(position[order], kind="stable")]
+    rank = np.argsort(order)
+    widths = np.ones(len(keys), np.int64)
+    np.maximum.at(widths, np.maximum(rank[own], rank[other]), abs(rank[own] - rank[other]) + 1)
+    return order, widths

@@ -1,0 +1,33 @@
+"""Where a sweep over single faces is too weak, and which patches of faces make up for it.
+
+A simplex has few unknowns to spare, so the stabilisation ties its faces into continuous fields of
+higher degree, which only the faces around an edge can move together. A stretched cell does the
+same. A flat cell also ties its two large faces so tightly that whole stacks must move at once.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Ints, owners
+from rheoforge.runtime.linear.system import Embedding
+
+
+def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
+    """Labels and nodes: the faces around each edge of a slender node; in 2D, around each end."""
+    start, nodes = embedding.corner_start, owners(embedding.corner_start)
+    labels = embedding.point_class[embedding.corner_points]
+    if embedding.points.shape[1] == 3:
+        following = np.arange(1, len(labels) + 1)
+        following[start[1:] - 1] = start[:-1]
+        ends = np.sort([labels, labels[following]], axis=0)
+        labels = np.unique(ends[0] * len(embedding.points) + ends[1], return_inverse=True)[1]
+    kept = (np.bincount(labels, embedding.slender[nodes]) > 0) & (np.bincount(labels) > 1)
+    return labels[kept[labels]], nodes[kept[labels]]
+
+
+def stack_patches(embedding: Embedding) -> tuple[Ints, Ints]:
+    """Labels and nodes: the stacks of faces that flat cells join."""
+    labels = embedding.stacks
+    nodes = np.flatnonzero(np.bincount(labels)[labels] > 1)
+    return labels[nodes], nodes

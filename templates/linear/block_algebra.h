@@ -1,0 +1,114 @@
+/* Dense work on blocks of FINE columns, and the turns that threads take in a sweep. */
+#include <math.h>
+#include <sched.h>
+#include <stdint.h>
+#include <string.h>
+#include <time.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, count) _Pragma("GCC unroll 9") for (int i = 0; i < (count); i++)
+#define AT(pointer) (*(Vector *)(pointer))
+
+typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
+
+enum { WHOLE = FINE / 4, REST = FINE % 4, VECTORS = WHOLE + (REST > 0), SQUARE = FINE * FINE };
+enum { AHEAD = 384 }; /* how many doubles ahead a sweep fetches */
+
+/* One node's unknowns in registers, padded with zeros. */
+typedef struct {
+    Vector part[VECTORS];
+} Node;
+
+INLINE Node load(const double *x)
+{
+    Node node;
+    EACH(v, WHOLE) node.part[v] = AT(x + 4 * v);
+    x += 4 * WHOLE;
+    if (REST) node.part[VECTORS - 1] = (Vector){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
+    return node;
+}
+
+INLINE void store(double *x, Node node)
+{
+    EACH(v, WHOLE) AT(x + 4 * v) = node.part[v];
+    EACH(i, REST) x[4 * WHOLE + i] = node.part[VECTORS - 1][i];
+}
+
+INLINE double total(Vector v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+
+/* The total of sums[r] gains row r of the block times x. */
+INLINE void add_product(int rows, Vector *sums, const double *block, Node x)
+{
+    EACH(r, rows) EACH(v, VECTORS) sums[r] += AT(block + r * FINE + 4 * v) * x.part[v];
+}
+
+/* y + block^T x. Its padding is rubbish. */
+INLINE Node plus_transposed(int rows, Node y, const double *block, const double *x)
+{
+    EACH(r, rows) EACH(v, VECTORS) y.part[v] += AT(block + r * FINE + 4 * v) * x[r];
+    return y;
+}
+
+INLINE void fetch(const double *block)
+{
+    EACH(line, (SQUARE + 7) / 8) __builtin_prefetch(block + 8 * line);
+}
+
+static void add_block(double *restrict sum, const double *restrict block, int transposed)
+{
+    if (transposed) {
+        for (int r = 0; r < FINE; r++) EACH(c, FINE) sum[r * FINE + c] += block[c * FINE + r];
+        return;
+    }
+    for (int i = 0; i < SQUARE / 4 * 4; i += 4) AT(sum + i) += AT(block + i);
+    for (int i = SQUARE / 4 * 4; i < SQUARE; i++) sum[i] += block[i];
+}
+
+/* Gauss-Jordan elimination in place. Returns how many pivots were left out as not positive. */
+static int invert(double *block)
+{
+    int dropped = 0;
+    double least[FINE];
+    for (int i = 0; i < FINE; i++) least[i] = 1e-14 * fabs(block[i * FINE + i]);
+    for (int i = 0; i < FINE; i++) {
+        double *own = block + i * FINE;
+        const int usable = own[i] > least[i];
+        const double inverse = usable ? 1 / own[i] : 0;
+        dropped += !usable;
+        Node pivot = load(own);
+        EACH(v, VECTORS) pivot.part[v] *= inverse;
+        store(own, pivot);
+        own[i] = inverse;
+        for (int r = 0; r < FINE; r++) {
+            if (r == i) continue;
+            const double factor = block[r * FINE + i];
+            Node other = load(block + r * FINE);
+            EACH(v, VECTORS) other.part[v] -= factor * pivot.part[v];
+            store(block + r * FINE, other);
+            block[r * FINE + i] = -factor * inverse;
+        }
+    }
+    return dropped;
+}
+
+typedef struct {
+    int64_t chunk, first, last; /* the chunk is -1 before the first turn */
+} Turn;
+
+/* End a turn, and wait for the next. False at the end. Chunks are drawn in order, so a thread only
+   waits for work that is running. Long waits sleep, in case cores are oversubscribed. */
+static int take_turn(const Chunks *c, int forward, Turn *turn)
+{
+    if (turn->chunk >= 0) __atomic_store_n(c->progress + turn->chunk, 1, __ATOMIC_RELEASE);
+    const int64_t drawn = __atomic_fetch_add(c->progress + c->n_chunks, 1, __ATOMIC_RELAXED);
+    if (drawn >= c->n_chunks) return 0;
+    const int64_t chunk = forward ? drawn : c->n_chunks - 1 - drawn, end = (chunk + 1) * c->size;
+    *turn = (Turn){chunk, chunk * c->size, end < c->n_items ? end : c->n_items};
+    for (int64_t k = c->rival_start[chunk]; k < c->rival_start[chunk + 1]; k++) {
+        if (forward ? c->rivals[k] >= chunk : c->rivals[k] <= chunk) continue;
+        for (int64_t tries = 0; !__atomic_load_n(c->progress + c->rivals[k], __ATOMIC_ACQUIRE); tries++)
+            if (tries < 200) sched_yield();
+            else nanosleep(&(struct timespec){0, 30000}, 0);
+    }
+    return 1;
+}

@@ -1,0 +1,136 @@
+"""The iterative solver on real problems, against the factorisation."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import rheoforge as rf
+from rheoforge.runtime.linear import choice, chunks
+from rheoforge.runtime.linear.iterative import IterativeBackend
+
+NEWTONIAN = rf.laws["newtonian"](mu=1)
+THINNING = rf.laws["p-stokes"](mu=2, r=1.5, delta=0.1)
+WALLS = {"default": rf.Velocity(0)}
+
+
+def cavity(mesh, fluid=THINNING, degree=1, **options):
+    lid = rf.Velocity([1, 0, 0][: mesh.dimension])
+    return rf.Problem(mesh, fluid, {"top": lid} | WALLS, degree, **options)
+
+
+def channel(mesh, inlet=None, wall=None, fluid=THINNING):
+    ends = {"left": inlet or rf.Pressure(10), "right": rf.Pressure(0)}
+    return rf.Problem(mesh, fluid, ends | {"default": wall or rf.Velocity(0)}, 1)
+
+
+def ball(contrast):
+    mesh = rf.box("quad", (24, 24))
+    inside = np.flatnonzero(np.hypot(*(mesh.cell_centres - 0.45).T) < 0.25)
+    regions = {"ball": rf.Region(rf.laws["newtonian"](mu=contrast), [0, -1])}
+    mesh = dataclasses.replace(mesh, regions={"ball": inside})
+    return rf.Problem(mesh, NEWTONIAN, WALLS, 1, regions=regions)
+
+
+def periodic(cells):
+    sides = {"left": rf.Periodic("right"), "top": rf.Traction(0)} | WALLS
+    return rf.Problem(rf.box("triangle", cells), THINNING, sides, 1, force=["1 + sin(2*pi*x)", -1])
+
+
+def pipe():
+    mesh = rf.box("quad", (20, 6), [(0, 4), (0, 1)], axisymmetric=True)
+    ends = {"left": rf.FlowRate(1), "right": rf.Pressure(0), "top": rf.Velocity(0)}
+    return rf.Problem(mesh, THINNING, ends, 1)
+
+
+PROBLEMS = {
+    "hexahedra": lambda: cavity(rf.box("hex", (6, 6, 6))),
+    "tetrahedra": lambda: cavity(rf.box("tet", (3, 3, 3), distort=0.05)),
+    "polyhedra": lambda: cavity(rf.box("voronoi", (3, 3, 3))),
+    "polygons": lambda: cavity(rf.box("voronoi", (12, 12))),
+    "two cells": lambda: cavity(rf.box("quad", (2, 1))),
+    "flow rate": lambda: channel(rf.box("hexagon", (16, 8)), rf.FlowRate(1)),
+    "friction": lambda: channel(rf.box("quad", (16, 8)), wall=rf.Slip(3)),
+    "free slip": lambda: rf.Problem(
+        rf.box("quad", (12, 12)), THINNING, {"default": rf.Slip(0)}, 1, force=[0, "cos(pi*x)"]
+    ),
+    "periodic": lambda: periodic((8, 8)),
+    "one period": lambda: periodic((1, 8)),
+    "axisymmetric": pipe,
+    "stiff ball": lambda: ball(1e6),
+    "soft ball": lambda: ball(1e-6),
+    "flat cells": lambda: cavity(rf.box("quad", (12, 12), [(0, 100), (0, 1)])),
+}
+
+
+@pytest.fixture
+def backends(monkeypatch):
+    """Each iterative backend that is made. None can fall back on a factorisation."""
+    made, others = [], choice.make_backend
+
+    def make(pattern, linear):
+        if linear != "iterative":
+            return others(pattern, linear)
+        made.append(IterativeBackend(pattern))
+        return made[-1]
+
+    monkeypatch.setattr(choice, "make_backend", make)
+    return made
+
+
+def fields(problem, linear, **options):
+    solution = problem.replace(linear=linear).solve(**options)
+    return solution.velocity(problem.mesh.cell_centres), solution.pressure(
+        problem.mesh.cell_centres
+    )
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_agrees_with_the_factorisation(backends, name):
+    problem = PROBLEMS[name]()
+    for own, other in zip(fields(problem, "iterative"), fields(problem, "direct"), strict=True):
+        np.testing.assert_allclose(own, other, rtol=0, atol=1e-7 * abs(other).max())
+    assert 0 < max(backends[0].iterations) < 200
+
+
+@pytest.mark.parametrize(
+    ("kind", "coarse", "fine"),
+    [("quad", (16, 16), (64, 64)), ("triangle", (16, 16), (48, 48)), ("tet", (4, 4, 4), (7, 7, 7))],
+)
+def test_the_iterations_do_not_grow_with_the_mesh(backends, kind, coarse, fine):
+    for cells in (coarse, fine):
+        cavity(rf.box(kind, cells), NEWTONIAN, linear="iterative", tolerance=4e-4).solve()
+    few, many = (backend.iterations[0] for backend in backends)
+    assert many <= min(1.5 * few, 30)
+
+
+def test_the_iterations_do_not_grow_with_the_length_of_a_channel(backends):
+    for length in (10, 300):
+        mesh = rf.box("quad", (4 * length, 4), [(0, length), (0, 1)])
+        channel(mesh, fluid=NEWTONIAN).replace(linear="iterative", tolerance=4e-4).solve()
+    short, long = (backend.iterations[0] for backend in backends)
+    assert long <= 2 * short
+
+
+def test_a_heavy_fluid_stays_at_rest(backends):
+    problem = rf.Problem(rf.box("voronoi", (10, 10)), THINNING, WALLS, 1, force=[0, -1])
+    velocity, pressure = fields(problem, "iterative")
+    assert abs(velocity).max() < 1e-12
+    np.testing.assert_allclose(pressure, 0.5 - problem.mesh.cell_centres[:, 1], atol=1e-9)
+
+
+def test_units_change_nothing(backends):
+    results = []
+    for length, viscosity in ((1, 1), (2.0**20, 2.0**70), (2.0**-20, 2.0**-10)):
+        mesh, fluid = rf.box("quad", (16, 16), scale=length), rf.laws["newtonian"](mu=viscosity)
+        results.append(fields(cavity(mesh, fluid), "iterative")[0])
+    for velocity, backend in zip(results, backends, strict=True):
+        np.testing.assert_allclose(velocity, results[0], atol=1e-10)
+        assert backend.iterations[0] == backends[0].iterations[0]
+
+
+def test_threads_change_nothing(backends, monkeypatch):
+    monkeypatch.setattr(chunks, "_ENTRIES_IN_A_CHUNK", 2000)
+    problem = cavity(rf.box("tet", (4, 4, 4)))
+    one, three = (fields(problem, "iterative", threads=threads)[0] for threads in (1, 3))
+    np.testing.assert_allclose(one, three, rtol=0, atol=1e-13)
