@@ -17,7 +17,6 @@ from rheoforge.quantity import Quantity, coordinates
 from rheoforge.runtime.boundary.side import Drag, Side, SideFunction
 from rheoforge.runtime.fields import boundary_faces
 from rheoforge.runtime.mesh.geometry import place
-from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.periodic import match_periodic
 from rheoforge.syntax import excerpt
 from rheoforge.vectors import Vector

@@ -105,6 +105,8 @@ def solcx_and_solkz() -> Iterator[Figure]:
     Free slip all round a unit square, with a viscosity that jumps (SolCx) or grows (SolKz) by 1e6,
     as set up in ASPECT's benchmarks. The orders are in L2, from 16 to 32 cells a side, against the
     separated exact solutions. ASPECT's sample run of SolCx on 16 x 16 cells sets the two bounds.
+    A jump inside cells, here on 15 and 31 cells a side, is far less accurate and gives only first
+    order: a cut cell acts as if it were all stiff. Put faces on the jumps.
     """
     for name in _BOXES:
         for degree in (1, 2, 3):
@@ -113,13 +115,17 @@ def solcx_and_solkz() -> Iterator[Figure]:
     for field, error, bar in zip(("velocity", "pressure"), errors, (1.67e-6, 9.78e-3), strict=True):
         yield Figure(f"SolCx, k = 2, 16 x 16: {field} error", error, bar, kind="most")
     yield solcx_in_si()
+    speeds = [free_slip_box("SolCx", n).summary()["rms_speed"] for n in (15, 31)]
+    coarse, fine = (abs(speed / _SPEEDS["SolCx"] - 1) for speed in speeds)
+    case = f"SolCx, the jump inside cells: rms speed off by {coarse:.0%} and {fine:.0%}; its order"
+    yield order(case, coarse, fine, 0.7, 31 / 15)
 
 
 def burstedde_flows() -> Iterator[Figure]:
     """Burstedde's flow.
 
-    A manufactured flow in a cube of hexahedra, with a viscosity contrast of exp(0.75 beta), from
-    Burstedde et al., Geophys. J. Int. 192 (2013) 889. The orders are in L2.
+    A manufactured flow in a cube of hexahedra, with a viscosity contrast of exp(0.75 beta), as
+    set up in ASPECT's benchmarks. The orders are in L2.
     """
     for beta in (1, 20):
         yield from burstedde(beta, 1, (8, 12))

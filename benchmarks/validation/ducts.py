@@ -15,6 +15,19 @@ DRIVES = ("pressure", "flow rate", "periodic")
 SLIPS = {"no slip": None, "Navier slip": 10, "power-law slip": "sqrt(10/speed)"}
 _DUCT = {1.5: 34.8609, 1: 14.22708, 0.8: 9.91456, 0.6: 6.88373, 0.5: 5.72140}
 _DUCT |= {0.4: 4.74144, 0.3: 3.91031, 0.2: 3.1963}
+# The flow rates in the channel and in the pipe, from integrals of each law's inverse.
+OTHER_LAWS = {
+    "Ellis": ({"shear_rate": "tau*(1 + (tau/0.5)^2)"}, 2.26666667, 2.87979327),
+    "Carreau": ({"viscosity": "0.01 + 0.99*(1 + (10*gdot)^2)^(-0.3)"}, 9.46193617, 11.9494416),
+    "Bingham": ({"viscosity": "1 + 0.3/gdot"}, 0.375666667, 0.473359473),
+    "Papanastasiou": (
+        {"shear_stress": "gdot + 0.3*(1 - exp(-100*gdot))"},
+        0.377076667,
+        0.473929201,
+    ),
+    "Herschel-Bulkley": ({"shear_stress": "0.3 + sqrt(gdot)"}, 0.18865, 0.251072943),
+    "Casson": ({"shear_stress": "(sqrt(0.3) + sqrt(gdot))^2"}, 0.0885105747, 0.115985254),
+}
 
 
 def developed(shape: str, n: float, slip: str, drive: str, cells: int = 16) -> Figure:
@@ -38,6 +51,17 @@ def developed(shape: str, n: float, slip: str, drive: str, cells: int = 16) -> F
         drop = sides["boundaries"]["left"]["mean_pressure"]
         return Figure(f"{case}: pressure drop", drop, 2 * gradient, 1e-4)
     return Figure(f"{case}: flow rate", sides["boundaries"]["right"]["flow_rate"], flow, 1e-4)
+
+
+def other_law(name: str, shape: str) -> Figure:
+    formula, *flows = OTHER_LAWS[name]
+    is_pipe = shape == "pipe"
+    mesh = rf.box("quad", [2, 16], axisymmetric=is_pipe)
+    ends = {"left": rf.Pressure(1 + is_pipe), "right": rf.Pressure(0)}
+    walls = {"bottom": rf.Slip(0), "top": rf.Velocity(0)}
+    sides = rf.Problem(mesh, rf.Law(**formula)(), ends | walls).solve().summary()["boundaries"]
+    flow = sides["right"]["flow_rate"] * (1 if is_pipe else 2)
+    return Figure(f"{shape}, {name}, `{next(iter(formula.values()))}`", flow, flows[is_pipe], 1e-4)
 
 
 def square_duct(n: float, cells: int = 6, degree: int = 2) -> Figure:
@@ -77,6 +101,15 @@ def channels_and_pipes() -> Iterator[Figure]:
         yield developed(shape, n, "no slip", "pressure")
 
 
+def other_laws() -> Iterator[Figure]:
+    """Other laws in a channel and a pipe.
+
+    The flow rate under a pressure drop, as above. The references are integrals of each law's
+    inverse. The yield stresses are given as they are, with no regularisation by the user.
+    """
+    return (other_law(name, shape) for name in OTHER_LAWS for shape in ("channel", "pipe"))
+
+
 def square_ducts() -> Iterator[Figure]:
     """Power-law flow in a square duct.
 
@@ -99,4 +132,4 @@ def axisymmetric_orders() -> Iterator[Figure]:
         yield around_the_axis(degree, kind, 32 if (kind, degree) == ("triangle", 1) else 8)
 
 
-TABLES = channels_and_pipes, square_ducts, axisymmetric_orders
+TABLES = channels_and_pipes, other_laws, square_ducts, axisymmetric_orders

@@ -69,9 +69,10 @@ class BoundaryData:
         for side in self.of_kind("slip"):
             own, first = first + np.arange(len(side.faces)), first + len(side.faces)
             if (length := slip_length_of_facets(self.mesh, self.wall, own)) < np.inf:
+                rounded = float(f"{length:.1g}")
                 notes.append(
                     f"{side.key}: flat triangles stand for this curved wall, and add a drag like "
-                    f"that of a slip length of about {float(f'{length:.1g}'):g}; smaller ones add less"
+                    f"that of a slip length of about {rounded:g}; smaller ones add less"
                 )
         return notes
 

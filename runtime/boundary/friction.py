@@ -56,6 +56,15 @@ class Friction:
         velocity = self._velocity(unknowns)
         return self._moments(self._respond(velocity)[0][:, None] * velocity)
 
+    def greatest_work(self, unknowns: Floats) -> float:
+        """On these velocities, of the greater of their drag and that of a far faster flow."""
+        speed = np.linalg.norm(self._velocity(unknowns), axis=1)
+        traction = np.zeros(len(speed))
+        for _, points, drag in self._drags:
+            for faster in np.outer([1, 1e6], speed[points] + self.floor):
+                traction[points] = np.fmax(traction[points], drag(faster)[0] * faster)
+        return float(self._rule.weights @ (traction * speed))
+
     def linear_forces(self, step: Floats) -> Floats:
         return self._moments(self._linear_traction(step))
 

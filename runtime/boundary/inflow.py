@@ -40,13 +40,13 @@ def balance_inflow(data: BoundaryData) -> list[str]:
     if len(uneven):
         doubt = _quadrature_doubt(data, fluxes) + _chord_doubt(data, fluxes, motions)
     for level in uneven.tolist():
-        mismatch, through = excess[level + 1], passing[level + 1]
-        if abs(mismatch) > doubt[levels == level].sum() + _TYPED_DIGITS * through:
+        mismatch, moving = excess[level + 1], motion[level + 1]
+        if abs(mismatch) > doubt[levels == level].sum() + _TYPED_DIGITS * moving:
             raise InputError(_refusal(data, fluxes, levels, level, mismatch))
         notes.append(
             f"inflow and outflow differ by {abs(mismatch):.2g}, which rounding, quadrature or "
             f"straight sides explain; the given flow was changed by "
-            f"{100 * abs(mismatch) / motion[level + 1]:.2g} % to match"
+            f"{100 * abs(mismatch) / moving:.2g} % to match"
         )
     # In proportion to each face's flux, so that walls stay tight. If the faces carry next to
     # nothing, the first `flow_rate` side takes it up.

@@ -17,7 +17,8 @@ from rheoforge.runtime.polynomials import Polynomials
 
 # Faces that meet at a larger angle make a corner, not a curve.
 _CORNER_DEGREES = 35.0
-_FLAT = 1e-7
+# Smaller angles may come from a file's six digits, and are too small to lock the flow.
+_FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def slip_length_of_facets(mesh: Mesh, wall: Wall, chosen: Ints) -> float:
     """
     rough = chosen[(wall.turns[chosen] > 0) & (np.diff(wall.start)[chosen] == 3)]
     normals, areas = mesh.face_normals[wall.faces[rough]], mesh.face_measures[wall.faces[rough]]
-    if np.linalg.eigvalsh(normals.T @ normals)[0] <= _FLAT * len(rough):  # extruded, so not tilted
+    if np.linalg.eigvalsh(normals.T @ normals)[0] <= 1e-7 * len(rough):  # extruded, so not tilted
         return np.inf
     return float(areas.sum() / (0.2 * wall.turns[rough] ** 2 * np.sqrt(areas)).sum())
 

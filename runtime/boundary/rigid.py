@@ -12,7 +12,7 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.polynomials import Polynomials
 
 # A motion is free if it crosses the walls by less than this share of its speed.
-_CROSSING = 1e-5
+_CROSSING = 1e-4
 # On a curved wall the normals are only estimated, to a share of the angle between faces.
 _CROSSING_PER_TURN = 0.02
 # Single places may exceed those limits by this factor.

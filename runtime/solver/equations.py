@@ -59,7 +59,8 @@ class Equations:
         self.length = float(2 * data.mesh.cell_measures.sum() / outline)  # about half a gap
 
         shares = (space.volumes / (space.face_counts + 1))[:, None]
-        masses = np.bincount(nodes.of_slot, shares[nodes.slot_cells, 0], nodes.count)[:, None]
+        sums = np.bincount(nodes.of_slot, shares[nodes.slot_cells, 0], nodes.count)
+        masses = sums.astype(float)[:, None]
         nodes.seams.add(masses[: nodes.n_free])
         parts = masses.repeat(spec.block), shares.repeat(spec.interior)
         self._masses = np.concatenate(parts) / self.volume
@@ -250,7 +251,8 @@ class Equations:
             self.body_force = self.team.sum(moments[:, :, 0].sum(axis=0))
             self.weight = float(self.team.sum(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
             self.body_slots = np.empty_like(self.slots)
-            self.space.each_cell("rf_load", self.nodes.struct, moments, self.body_slots, self.load)
+            numbering = self.nodes.of_slot, self.nodes.count
+            self.space.with_velocities("rf_load", *numbering, moments, self.body_slots, self.load)
             self.gather(self.body_slots, self.load)
             curved, support = hydrostatic_support(self.nodes, self.data, moments)
             self.faces(self.load)[curved] += support

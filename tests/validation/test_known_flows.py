@@ -20,6 +20,10 @@ def test_developed_power_law_flow(shape, slip, drive):
     assert_pass(ducts.developed(shape, 0.5, slip, drive, cells=4))
 
 
+def test_a_law_that_is_infinite_at_rest_starts_from_rest():
+    assert_pass(ducts.other_law("Bingham", "channel"), ducts.other_law("Bingham", "pipe"))
+
+
 @pytest.mark.parametrize("n", [1.5, 0.5])
 def test_square_duct(n):
     assert_pass(ducts.square_duct(n, cells=6, degree=1))
@@ -39,6 +43,10 @@ def test_drag_on_a_curved_mesh(case, n):
 @pytest.mark.parametrize("wall", curved.OUTER_WALLS)
 def test_couette_torque_on_unequal_edges(wall):
     assert_pass(curved.couette(meshes.second_order(meshes.ring(16, 3, 0.4)), wall))
+
+
+def test_a_bubble_slips():
+    assert_pass(curved.bubble())
 
 
 @pytest.mark.parametrize("name", ["SolCx", "SolKz"])

@@ -113,3 +113,13 @@ def test_straight_sides_explain_a_mismatch_in_a_pipe(solve, total, outlet, simpl
     assert total(solution, "in", "flow_rate") == pytest.approx(-total(solution, "out", "flow_rate"))
     with pytest.raises(rf.InputError, match="cannot leave"):
         solve(mesh, {"in": rf.Velocity([1.1, 0, 0], START), "out": outlet} | WALLS)
+
+
+def test_a_tilted_lid_may_have_typed_digits(solve, total):
+    turn = np.array([[np.sqrt(3), -1], [1, np.sqrt(3)]]) / 2
+    sides = {"lid": lambda p: p @ turn[:, 1] > 1 - 1e-9}
+    mesh = straight([((3, 3), lambda *unit: turn @ np.array(unit))], sides)
+    solution = solve(mesh, {"lid": rf.Velocity([0.866025, 0.5])} | WALLS)
+    assert abs(total(solution, "lid", "flow_rate")) < 1e-14
+    with pytest.raises(rf.InputError, match="boundary.lid lets in"):
+        solve(mesh, {"lid": rf.Velocity([0.87, 0.5])} | WALLS)

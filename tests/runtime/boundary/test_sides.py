@@ -1,6 +1,7 @@
 """How conditions find their faces, and what is said when they cannot."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -152,3 +153,11 @@ def test_totals_of_a_channel(solve, channel):
     np.testing.assert_allclose(
         shear[np.isin(faces, channel.boundaries["top"])] - [6, 0], 0, atol=1e-8
     )
+
+
+def test_the_manual_page_runs(capsys):
+    page = (Path(__file__).parents[3] / "docs/boundaries.md").read_text(encoding="utf-8")
+    exec(re.findall(r"(?s)```python\n(.*?)```", page)[0], {})
+    # A wall stress t gives a mean speed of t^2 / 5 by shear and t^2 / 9 by slip.
+    stress = (np.pi * (1 / 5 + 1 / 9)) ** -0.5
+    assert float(capsys.readouterr().out) == pytest.approx(8 * stress, rel=1e-6)

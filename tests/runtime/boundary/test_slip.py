@@ -131,3 +131,18 @@ def test_facets_on_a_sphere_add_the_drag_that_the_note_gives(solve, total):
     # Between spheres of radii 1 and 2, with a slip length b on the outer one.
     torque = 8 * np.pi / (1 - 1 / 8 + 3 * length / 16)
     assert torque / 3 < -total(solution, "inner", "torque")[2] < 3 * torque
+
+
+def test_a_tilted_box_with_six_digits_is_still_flat(solve):
+    turn = np.linalg.qr(np.random.default_rng(5).normal(size=(3, 3)))[0]
+    sides = {
+        name: lambda p, end=end: abs(p @ turn[:, 0] - end) < 1e-5
+        for name, end in (("in", 0), ("out", 1))
+    }
+    mesh = straight([((4, 4, 4), lambda *unit: np.round(turn @ np.array(unit), 6))], sides, True)
+    outlet = {"out": rf.Pressure(0), "default": rf.Slip(0)}
+    solution = solve(mesh, {"in": rf.FlowRate(1)} | outlet)
+    np.testing.assert_allclose(solution.velocity(mesh.cell_centres) - turn[:, 0], 0, atol=1e-4)
+    assert solution.warnings == []
+    with pytest.raises(rf.InputError, match="rigid translation"):
+        solve(mesh, {"in": rf.Pressure(1)} | outlet)
