@@ -35,7 +35,7 @@ def cell_source(unit: str, spec: CellSpec) -> str:
 
 
 def _recurrence(dimension: int, degree: int) -> list[tuple[int, int, int]]:
-    """For each monomial: its degree, and the coordinate and earlier monomial whose product it is."""
+    """For each monomial: its degree, and the coordinate and earlier one whose product it is."""
     monomials = exponents(dimension, degree)
     steps = [(0, 0, 0)]
     for powers in monomials[1:]:

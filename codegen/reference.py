@@ -64,7 +64,8 @@ def moments(dimension: int, degree: int) -> Iterator[Moment]:
         return sum(c * _monomial_mean(_times(own, powers)) for own, c in terms)
 
     def mean(a: int, b: int, factor: tuple[int, ...]) -> Any:
-        return sp.QQ.to_sympy(sum(c * against(a, _times(own, factor)) for own, c in basis[b].items()))
+        terms = basis[b].items()
+        return sp.QQ.to_sympy(sum(c * against(a, _times(own, factor)) for own, c in terms))
 
     one, *coordinates = exponents(dimension, 1)
     squares = [mean(a, a, one) for a in range(len(basis))]

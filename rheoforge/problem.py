@@ -67,7 +67,7 @@ class Problem:
         self._prepared = self._prepare()
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed. It reuses the operators and ordering that still fit."""
+        """A copy with some arguments changed. It reuses what operators and ordering still fit."""
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
         problem._nodes = self._nodes
         return problem
@@ -111,7 +111,8 @@ def _conditions(boundaries: Any) -> dict[str, Condition]:
     for name, condition in boundaries.items():
         if not isinstance(condition, Condition):
             raise InputError(
-                f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, Slip or Periodic"
+                f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, Slip "
+                "or Periodic"
             )
     return {str(name): condition for name, condition in boundaries.items()}
 

@@ -53,7 +53,8 @@ def law_remarks(
         slope = medium.fluid.law.kernel().evaluate(np.array([solution._floor]), values)[1][0]
         if abs(slope) > _SINGULAR_SLOPE:
             extras["regularization"] = (
-                f"the viscosity has no limit at rest, so gdot is sqrt(gdot^2 + {solution._floor:.2g}^2)"
+                "the viscosity has no limit at rest, "
+                f"so gdot is sqrt(gdot^2 + {solution._floor:.2g}^2)"
             )
         if medium.fluid.fitted_range:
             low, high = medium.fluid.fitted_range
@@ -64,9 +65,9 @@ def law_remarks(
             extras.setdefault("outside_fitted_range", {})[medium.key] = outside
             if any(outside.values()):
                 remarks.append(
-                    f"{medium.key}: the law was fitted from {low:g} to {high:g}, and the shear rate is "
-                    f"below that in {100 * outside['below']:.3g} % of the volume and above it in "
-                    f"{100 * outside['above']:.3g} %"
+                    f"{medium.key}: the law was fitted from {low:g} to {high:g}, and the shear "
+                    f"rate is below that in {100 * outside['below']:.3g} % of the volume and above "
+                    f"it in {100 * outside['above']:.3g} %"
                 )
     return remarks, extras
 
@@ -81,7 +82,7 @@ def _falling(
         reached = mean + spread > low
         if reached.any() and (mean - spread < high).any():
             yield (
-                f"{medium.key}: the shear stress falls between the shear rates {low:.4g} and {high:.4g}, "
-                f"a range that {100 * (shares @ reached):.3g} % of the volume reaches; the law is "
-                "not monotone there, so the solution may not be unique"
+                f"{medium.key}: the shear stress falls between the shear rates {low:.4g} and "
+                f"{high:.4g}, which {100 * (shares @ reached):.3g} % of the volume reaches; the "
+                "law is not monotone there, so the solution may not be unique"
             )

@@ -48,11 +48,8 @@ def settings_of(
 
 
 def _whole(value: Any, key: str, highest: int, where: str = "") -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not 0 < value <= highest
-    ):  # type: ignore[operator]
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not 0 < value <= highest:
         raise InputError(
             f"solver.{key}: expected a whole number from 1 to {highest}{where}, "
             f"not {excerpt(str(value), 40)}"

@@ -75,7 +75,7 @@ class Solution:
         return stream_function(self, points)
 
     def wall_stress(self) -> tuple[Ints, Floats]:
-        """The boundary faces, and the mean shear traction (n, dim) that the fluid exerts on each."""
+        """The boundary faces, and the fluid's mean shear traction (n, dim) on each."""
         return totals.wall_shear(self._basis, self._fields)
 
     def face_flow_rates(self) -> Floats:
@@ -105,7 +105,7 @@ class Solution:
         return plot(self, *arguments, **options)
 
     def sample(self, cells: Ints, points: Floats, names: Iterable[str]) -> dict[str, Floats]:
-        """The named fields at points (n, dim), each by the polynomials of the cell listed for it."""
+        """The named fields at points (n, dim), each in the cell that is listed for it."""
         names, fields = tuple(names), self._fields
         cells, points = np.asarray(cells, dtype=np.int64), np.asarray(points, dtype=float)
         if points.shape != (len(cells), self.mesh.dimension) or (

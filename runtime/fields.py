@@ -51,7 +51,7 @@ def fields_of(equations: Equations, iterate: Iterate, balance: Balance) -> Field
     )
     state, shapes = iterate.state, Fields.shapes(space.spec, space.mesh)
     own, velocity = np.empty(shapes["own_velocity"]), np.empty(shapes["velocity"])
-    space.each_cell("rf_velocities", nodes.struct, state, own, velocity)
+    space.with_velocities("rf_velocities", nodes.of_slot, nodes.count, state, own, velocity)
     in_cells = {
         "velocity": velocity,
         "own_velocity": own,

@@ -12,6 +12,7 @@ import numpy as np
 from rheoforge.abi import CELL_ABI_VERSION, CellSpec
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.errors import BuildError, InputError
+from rheoforge.runtime.mesh.limits import memory
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.native.threads import over_ranges
@@ -191,8 +192,15 @@ class Polynomials:
         heads = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])[:n]
         model = np.empty(n, dtype=np.int64)
         model[order] = order[heads][np.cumsum(heads) - 1]
+        self._order, self._models = order, model[order]
         distinct = np.flatnonzero(model == np.arange(n))
         offsets = starts(np.where(model == np.arange(n), sizes, 0))
+        if (needed := 8 * int(offsets[-1])) > 0.8 * memory():
+            raise InputError(
+                f"solver.degree: the operators of {n} cells at degree {self.spec.degree} need "
+                f"{needed / 1e9:.3g} GB, and this machine has {memory() / 1e9:.3g} GB. About "
+                f"{int(n * memory() / needed / 3)} cells would fit, or more at a lower degree"
+            )
         self._shapes, self._shape_start = np.empty(offsets[-1]), offsets[model]
         self._geometry.set(shapes=self._shapes, shape_start=self._shape_start)
         most = int(point_counts.max(initial=0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.native.library import Struct
+from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.polynomials import MESH_ARRAYS, CellKernels, Polynomials, run_kernel
 
 # Multiplications in a range of cells that make another thread worth waking.
@@ -44,10 +44,10 @@ class Space(Polynomials):
         self._run("rf_law_points", self.mesh.n_cells, (points,), self._most_points)
         return points, owners(self.point_start)
 
-    def numbered(self, slot_nodes: Ints, n_nodes: int) -> Struct:
-        """The flow kernels' view of the space, given where each cell's faces keep their unknowns."""
+    def numbered(self, slot_nodes: Ints, n_nodes: int, library: Library | None = None) -> Struct:
+        """The kernels' view of the space, given where each cell's faces keep their unknowns."""
         return Struct(
-            self.kernels.flow,
+            library or self.kernels.flow,
             "rf_space",
             mesh={name: getattr(self.mesh, name) for name in MESH_ARRAYS},
             rule=self._law_rule,
@@ -68,7 +68,14 @@ class Space(Polynomials):
         results = run_kernel(library, kernel, size, self._work, arguments, grain)
         return int(next((failed for failed in results if failed), 0)) - 1
 
+    def with_velocities(self, kernel: str, slot_nodes: Ints, n_nodes: int, *arguments: Any) -> None:
+        """Runs, on every cell, a kernel that needs the operators of the cell's velocities."""
+        library = self.kernels.geometry
+        work = library.call("rf_work_size", self._most_faces, self._most_simplices, 0)
+        head = self.numbered(slot_nodes, n_nodes, library), self._order, self._models
+        run_kernel(library, kernel, self.mesh.n_cells, work, (*head, *arguments), 64)
+
     def strain_places(self) -> Ints:
-        """Where a strain vector keeps each cell's pressure and G: (n_cells, 1 + deviators, modes)."""
+        """Where a strain vector keeps the pressure and G: (n_cells, 1 + deviators, modes)."""
         shape = 1 + self.spec.deviators, self.spec.cell_modes
         return self.strain_start[:-1, None, None] + np.arange(np.prod(shape)).reshape(shape)

@@ -52,8 +52,8 @@ class Library:
     def call(self, function: str, *arguments: Any) -> Any:
         return getattr(self.lib, function)(*map(self.argument, arguments))
 
-    def address(self, value: np.ndarray[Any, Any] | str) -> int:
-        """The address of an array's data, or of the function of that name."""
+    def address(self, value: np.ndarray[Any, Any] | Struct | str) -> int:
+        """The address of an array's data, of a structure, or of the function of that name."""
         item = getattr(self.lib, value) if isinstance(value, str) else self.argument(value)
         return int(self.ffi.cast("uintptr_t", item))
 

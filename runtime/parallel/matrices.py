@@ -53,12 +53,10 @@ class Layout:
         kept = self.numbers[rows] <= self.numbers[columns] if symmetric else slice(None)
         rows, columns = rows[kept], columns[kept]
         # Counted as if either node might belong elsewhere, for those on a seam.
-        n, on_seam = self.nodes.n_free, self.node_sums(np.ones(len(self.slot_cells)))
-        on_seam = on_seam > np.bincount(self.pattern.slot_nodes, minlength=n)
-        counts = np.stack(
-            [np.bincount(rows, w, n) for w in (None, on_seam[rows] | on_seam[columns])], 1
-        )
-        counts = counts.astype(float)
+        n, slots = self.nodes.n_free, self.pattern.slot_nodes
+        on_seam = self.node_sums(np.ones(len(slots))) > np.bincount(slots, minlength=n)
+        far = on_seam[rows] | on_seam[columns]
+        counts = np.stack([np.bincount(rows, own, n) for own in (None, far)], 1).astype(float)
         self.nodes.seams.add(counts)
         limits = self.n_own, self.comm.allreduce(self.n_own) - self.n_own
         room = np.minimum(counts[self.is_own], limits).astype(PETSc.IntType).T
@@ -119,8 +117,8 @@ class Layout:
         columns = (number[vertices[free], None] * dimension + np.arange(dimension))[:, None, :]
         places = embedding.points[owner == self.comm.rank]
         sizes = self.size, (places.size, PETSc.DECIDE)
-        arrays = np.broadcast_arrays(entry_rows, columns, blocks)
-        return self._sparse(sizes, *arrays, (nodes.block, dimension)), places
+        entry_rows, columns, _ = np.broadcast_arrays(entry_rows, columns, blocks)
+        return self._sparse(sizes, entry_rows, columns, blocks, (nodes.block, dimension)), places
 
     def _both_ways(self) -> tuple[list[Ints], list[Ints]]:
         off = ~self._is_diagonal

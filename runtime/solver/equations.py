@@ -65,7 +65,7 @@ class Equations:
         parts = masses.repeat(spec.block), shares.repeat(spec.interior)
         self._masses = np.concatenate(parts) / self.volume
 
-        self.friction = Friction(data.polynomials, data.sides, mesh.cell_faces)
+        self.friction = Friction(data.polynomials, data.sides, team)
         self.is_linear = materials.is_linear and self.friction.is_linear
         self.rubbing = nodes.of_face[self.friction.faces]
         motions = rigid_motions(data, self.friction.dragging)

@@ -43,7 +43,8 @@ class Materials:
         points, cells = np.zeros((0, space.spec.dimension)), np.zeros(0, dtype=np.int64)
         if not all(material.is_uniform for material in materials):
             points, cells = space.law_points()
-        self._structs, self._arrays, self.typical = [], [], []
+        self._structs, self.typical = [], []
+        self._arrays: list[object] = []  # the structures hold only their addresses
         for number, material in enumerate(materials):
             own = np.flatnonzero(self.of_cell[cells] == number)
             inputs = material.inputs(points[own], team.cells[cells[own]])

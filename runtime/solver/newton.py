@@ -11,7 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
-from rheoforge.runtime.solver.equations import Balance, Equations, Iterate, LawFailure
+from rheoforge.runtime.solver.equations import Balance, Iterate, LawFailure
 from rheoforge.runtime.solver.line_search import search
 from rheoforge.runtime.solver.mixing import Mixer
 from rheoforge.runtime.solver.start import Start, floor_for
@@ -183,7 +183,7 @@ class Newton:
         if not 0.4 < length < 2.5:
             return False
         if not age:
-            return update < min(_KEEP * cost**2, 0.1)
+            return bool(update < min(_KEEP * cost**2, 0.1))
         span = min(age, 2)
         gain = math.log(self.history[-1 - span]["update"] / update) / span
         left = math.log(update / self.tolerance)

@@ -70,7 +70,7 @@ class Nodes:
             values[self.constrained] = np.einsum("nab,nb->na", self.projectors, own)
 
     def diagonal_blocks(self, nodes: Ints) -> Ints:
-        """For free nodes, the places (n, block**2) in the matrices' values of one diagonal block."""
+        """For free nodes, the places (n, block**2) of one diagonal block among the values."""
         cells = self.slot_cells[self.slots[nodes, 0]]
         before = starts((self.of_slot < self.n_free).astype(np.int64))
         rank = before[self.slots[nodes, 0]] - self.pattern.slot_start[cells]

@@ -98,7 +98,7 @@ def _scale(
     pushed_rate: float,
     pressure: float,
 ) -> float:
-    """The multiple of `driven` at which the law takes up the work of the loads, which is `power`."""
+    """The multiple of `driven` at which the law takes up `power`, the work of the loads."""
     strain = equations.strain(driven)
     rate = equations.rate(strain)
     guess = 1.0

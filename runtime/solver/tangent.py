@@ -62,7 +62,7 @@ class Tangent:
         step: Floats | None = None,
         damping: float = 1.0,
     ) -> None:
-        """`step` is the last linear solve's, from `previous` or from rest. It predicts the stress."""
+        """`step`, the last linear solve's from `previous` or from rest, predicts the stress."""
         self.count += 1
         self._state, self._strain, self.damping = state, strain, damping
         self._fill(previous, step)

@@ -89,6 +89,11 @@ void rf_evaluate(int64_t first, int64_t last, double *work, const rf_space *spac
 void rf_integrate(int64_t first, int64_t last, double *work, const rf_space *space,
                   const int64_t *cells, const int64_t *start, const double *points,
                   const double *values, int64_t components, double *moments);
+void rf_load(int64_t first, int64_t last, double *work, const rf_space *space, const int64_t *cells,
+             const int64_t *models, const double *moments, double *slots, double *load);
+void rf_velocities(int64_t first, int64_t last, double *work, const rf_space *space,
+                   const int64_t *cells, const int64_t *models, const double *state, double *own,
+                   double *reconstructed);
 
 /* The flow library. Those that return a number give 0, or 1 + the first cell that failed. */
 void rf_strain(int64_t first, int64_t last, double *work, const rf_space *space,
@@ -101,12 +106,8 @@ void rf_forces(int64_t first, int64_t last, double *work, const rf_space *space,
 int64_t rf_residual(int64_t first, int64_t last, double *work, const rf_space *space,
                     const rf_fluid *fluid, const double *state, double *strain, double *stress,
                     double *report, double *slots, double *residual);
-void rf_load(int64_t first, int64_t last, double *work, const rf_space *space,
-             const double *moments, double *slots, double *load);
 void rf_sum_slots(int64_t first, int64_t last, double *work, const int64_t *node_slots,
                   const double *slots, double *nodes);
-void rf_velocities(int64_t first, int64_t last, double *work, const rf_space *space,
-                   const double *state, double *own, double *reconstructed);
 int64_t rf_assemble(int64_t first, int64_t last, double *work, const rf_space *space,
                     const rf_fluid *fluid, const rf_tangent *tangent, const double *strain,
                     const double *previous, const double *step);

@@ -39,6 +39,19 @@ class Polynomial:
     def __call__(self, points, _=None):
         return (points[:, None] ** self.powers).prod(axis=2) @ self.weights
 
+    def divergence_free(self):
+        """Changes the first component so that it is."""
+        self.weights[self.powers[:, 0] > 0, 0] = 0
+        powers, weights, units = [], [], np.eye(self.powers.shape[1], dtype=int)
+        for axis in range(1, len(units)):
+            rows = self.powers[:, axis] > 0
+            powers.append(self.powers[rows] + units[0] - units[axis])
+            slopes = (self.weights * self.powers)[rows, axis]
+            weights.append(np.outer(-slopes / powers[-1][:, 0], units[0]))
+        self.powers = np.vstack([self.powers, *powers])
+        self.weights = np.vstack([self.weights, *weights])
+        return self
+
     def gradient(self, points):
         steps = np.eye(points.shape[1])
         return np.stack([self(points + 1e-30j * step).imag * 1e30 for step in steps], axis=2)
@@ -53,13 +66,38 @@ class Local:
         on_faces, own = len(self.faces) * spec.block, spec.dimension * spec.cell_modes
         self.size = size = on_faces + own
         strains = spec.deviators * spec.cell_modes
-        counts = [own, spec.dimension * spec.reconstruction_modes, strains, 1, on_faces]
         record = space._shapes[space._shape_start[cell] + spec.head_size :]
-        rows = record[: sum(counts) * padded(size)].reshape(sum(counts), -1)[:, :size]
-        change = np.linalg.inv(np.vstack([np.eye(on_faces, size), rows[:own]]))
-        parts = np.split(rows @ change, np.cumsum(counts)[:-1])
-        _, self.reconstruction, self.deviator, mean, self.residuals = parts
+        rows = record[: (strains + 1 + on_faces) * padded(size)].reshape(-1, padded(size))[:, :size]
+        # The kernels' unknowns are the faces', the interior ones, and the divergence's higher modes.
+        own_rows, rich_rows = self._velocity_rows(on_faces)
+        change = np.linalg.inv(np.vstack([np.eye(on_faces, size), own_rows]))
+        self.deviator, mean, self.residuals = np.split(rows @ change, [strains, strains + 1])
         self.divergence = np.vstack([mean, change[on_faces + spec.interior :]])
+        self.reconstruction = rich_rows @ change[: on_faces + spec.interior]
+
+    def _velocity_rows(self, on_faces):
+        """The cell's own velocity, from the load; and R, for no higher modes of divergence."""
+        space, spec, cell = self.space, self.space.spec, self.cell
+        library, place = space.kernels.geometry, space.mesh.cell_start[cell] * spec.block
+        n, slots = space.mesh.n_cells, len(space.mesh.cell_faces)
+        work = np.empty(library.call("rf_work_size", len(self.faces), space._most_simplices, 0))
+        model = space._models[space._order == cell]
+        head = 0, 1, work, space.numbered(np.arange(slots), slots, library), np.array([cell]), model
+        interior = slots * spec.block + cell * spec.interior + np.arange(spec.interior)
+        tied = slots * spec.block + n * spec.interior + cell * spec.cell_modes
+        places = np.r_[place + np.arange(on_faces), interior, tied + np.arange(1, spec.cell_modes)]
+        vector = np.zeros(slots * spec.block + n * (spec.interior + spec.cell_modes))
+        own, rich = (
+            np.zeros((n, spec.dimension * m)) for m in (spec.cell_modes, spec.reconstruction_modes)
+        )
+        own_rows, rich_columns = [], []
+        for own[cell] in np.eye(own.shape[1]):
+            library.call("rf_load", *head, own, vector, vector)
+            own_rows.append(vector[places])
+        for vector[places] in np.eye(on_faces + spec.interior, len(places)):
+            library.call("rf_velocities", *head, vector, own, rich)
+            rich_columns.append(rich[cell].copy())
+        return np.array(own_rows), np.array(rich_columns).T
 
     def interpolate(self, function):
         count = self.space.spec.degree + 4
@@ -144,7 +182,7 @@ def test_r_reproduces_one_more_degree_on_which_the_stabilisation_vanishes(dimens
     local = Local(space_of(random_cell(dimension, seed), degree))
     points = np.random.default_rng(seed).uniform(-0.3, 0.3, (20, dimension))
     for extra, is_exact in ((1, True), (2, False)):
-        velocity = Polynomial(dimension, degree + extra, seed)
+        velocity = Polynomial(dimension, degree + extra, seed).divergence_free()
         unknowns = local.interpolate(velocity)
         coefficients = (local.reconstruction @ unknowns).reshape(1, dimension, -1)
         values = local.space.evaluate(coefficients, np.zeros(20, dtype=np.int64), points)
