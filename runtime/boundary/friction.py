@@ -6,27 +6,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, take_rows
+from rheoforge.arrays import Floats, take_rows
 from rheoforge.errors import InputError
 from rheoforge.runtime.boundary.side import Drag, Side
 from rheoforge.runtime.mesh.ragged import joined
 from rheoforge.runtime.polynomials import Polynomials
+from rheoforge.runtime.team import Team
 
 _SLOWEST, _DECADES = 1e-18, 30
 
 
 class Friction:
-    """Works on the unknowns (n_faces, block) of `faces`: those of the sides that `held` marks.
+    """Works on the unknowns (n_faces, block) of `faces`: the rubbing ones that this member holds.
 
     The coefficient sees sqrt(speed^2 + floor^2), or `floor` alone while `frozen` is set.
     """
 
-    def __init__(self, polynomials: Polynomials, sides: Sequence[Side], held: Ints) -> None:
+    def __init__(self, polynomials: Polynomials, sides: Sequence[Side], team: Team) -> None:
+        self._team, held = team, team.mesh.cell_faces
         mesh, self._dimension = polynomials.mesh, polynomials.spec.dimension
         sides = [side for side in sides if side.kind == "slip" and side.data is not None]
         count = polynomials.spec.degree + 2
         self.is_linear = all(side.is_linear for side in sides)
-        self.floor, self.frozen = 1.0, False
+        self.floor, self.frozen, self._fault = 1.0, False, ""
         self._drags: list[tuple[str, slice, Drag]] = []
         every = joined([side.faces for side in sides])
         is_held = np.zeros(mesh.n_faces, dtype=bool)
@@ -41,10 +43,11 @@ class Friction:
             place = rule.points, mesh.face_cells[faces, 0], mesh.face_normals[faces]
             if side.is_linear:
                 beta = side.data(*place)(np.ones(len(faces)))[0]
-                _require_usable(side.key, beta)
             else:
                 beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
-            dragging.append(side.faces[rule.sum(abs(beta)) > 0])
+            if fault := _fault(side.key, beta):
+                raise InputError(fault)
+            dragging.append(side.faces[rule.sum(beta) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
             drag = side.data(place[0][own], place[1][own], place[2][own])
             self._drags.append((side.key, slice(first, first + len(own)), drag))
@@ -53,8 +56,12 @@ class Friction:
         self._tangent = np.zeros((first, self._dimension, self._dimension))
 
     def forces(self, unknowns: Floats) -> Floats:
+        """Every member must call this, as all raise together if the coefficient fails on one."""
         velocity = self._velocity(unknowns)
-        return self._moments(self._respond(velocity)[0][:, None] * velocity)
+        beta = self._respond(velocity)[0]
+        if not self.is_linear and self._team.sum(bool(self._fault)):
+            raise InputError(next(filter(None, self._team.gather(self._fault))))
+        return self._moments(beta[:, None] * velocity)
 
     def greatest_work(self, unknowns: Floats) -> float:
         """On these velocities, of the greater of their drag and that of a far faster flow."""
@@ -113,22 +120,26 @@ class Friction:
             beta[points], slope[points] = drag(speed[points])
             if self.frozen:  # a first guess without drag could slide for ever
                 beta[points] = _first_drag(drag, speed[points])
-            _require_usable(key, beta[points])
-        return beta, np.where(beta > 0, slope, 0.0) * (not self.frozen), speed
+            self._fault = self._fault or _fault(key, beta[points])
+        drags = np.isfinite(beta) & (beta > 0)
+        return np.where(drags, beta, 0.0), np.where(drags, slope, 0.0) * (not self.frozen), speed
 
 
 def _first_drag(drag: Drag, speed: Floats) -> Floats:
     """The coefficient at the first of `speed`, 10 `speed`, ... at which there is drag, or 0."""
     found = np.zeros(len(speed))
+    is_number = np.zeros(len(speed), dtype=bool)
     for decade in range(_DECADES):
         beta = drag(speed * 10.0**decade)[0]
         found = np.where((found == 0) & np.isfinite(beta), beta, found)
+        is_number |= np.isfinite(beta)
         if found.all():
             break
-    return found
+    return np.where(is_number, found, np.nan)
 
 
-def _require_usable(key: str, beta: Floats) -> None:
-    if not (np.isfinite(beta) & (beta >= 0)).all():
-        fault = "negative" if (beta < 0).any() else "not a finite number"
-        raise InputError(f"{key}.slip: the slip coefficient is {fault}")
+def _fault(key: str, beta: Floats) -> str:
+    if (np.isfinite(beta) & (beta >= 0)).all():
+        return ""
+    fault = "negative" if (beta < 0).any() else "not a finite number"
+    return f"{key}.slip: the slip coefficient is {fault}"

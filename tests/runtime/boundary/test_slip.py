@@ -41,10 +41,15 @@ def test_a_drag_with_a_limit_or_a_threshold(solve, channel):
         sliding(limit=0, threshold=0)
 
 
-@pytest.mark.parametrize("beta", [-1, "x - 1", "-speed"])
+@pytest.mark.parametrize("beta", [-1, "x - 1", "-speed", "1 - speed"])
 def test_a_negative_coefficient_is_refused(solve, channel, beta):
     with pytest.raises(rf.InputError, match="boundary.bottom.slip: .* negative"):
         solve(channel, FILM | {"bottom": rf.Slip(beta)}, force=[2, -1])
+
+
+def test_a_coefficient_that_is_no_number_is_refused(solve, channel):
+    with pytest.raises(rf.InputError, match="boundary.bottom.slip: .* not a finite number"):
+        solve(channel, FILM | {"bottom": rf.Slip("sqrt(x - 1)*speed")}, force=[2, -1])
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -146,3 +151,11 @@ def test_a_tilted_box_with_six_digits_is_still_flat(solve):
     assert solution.warnings == []
     with pytest.raises(rf.InputError, match="rigid translation"):
         solve(mesh, {"in": rf.Pressure(1)} | outlet)
+
+
+@pytest.mark.parametrize("wall", [rf.Velocity(0), rf.Slip(0)])
+def test_a_stratified_fluid_rests_if_the_degree_holds_its_pressure(solve, wall):
+    mesh = rf.box("hexagon", [5, 5], distort=0.05)
+    solution = solve(mesh, {"default": wall}, force=[0, "-1e6*(2 - y)"])
+    assert solution.summary()["rms_speed"] < 1e-8
+    assert solution.pressure([0.5, 0]) - solution.pressure([0.2, 1]) == pytest.approx(1.5e6)
