@@ -26,6 +26,13 @@ def test_python_examples_run(page, result, tmp_path, monkeypatch):
     assert (tmp_path / result).is_file()
 
 
+def test_the_sweep_gives_the_pressure_drops_of_a_power_law():
+    names = {}
+    exec(blocks("docs/python.md", "python")[0], names)
+    exact = {n: 8 * (4 + 2 / n) ** n for n in (0.8, 0.6, 0.4)}
+    assert names["drops"] == pytest.approx(exact, rel=1e-4)
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/case-file.md"])
 def test_case_files_solve(page, tmp_path):
     (tmp_path / "case.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")

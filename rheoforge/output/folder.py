@@ -43,7 +43,8 @@ def write_results(folder: Path, writers: Writers, summary: dict[str, Any], start
             except InputError as error:
                 raise InputError(str(error).replace(drafts[name].name, name)) from None
         now = time.perf_counter()
-        summary["seconds"] |= {"output": now - began, "total": now - started}
+        summary["seconds"]["output"] += now - began
+        summary["seconds"]["total"] = now - started
         text = json.dumps(_finite(summary | {"files": list(writers)}), indent=2, allow_nan=False)
         for name in names:
             drafts[name].write_text(text + "\n", encoding="utf-8")

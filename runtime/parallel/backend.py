@@ -18,7 +18,7 @@ from petsc4py import PETSc
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.runtime.linear.system import NotPositiveDefinite, Reassemble
+from rheoforge.runtime.linear.system import NotPositiveDefinite, Reassemble, Stalled
 from rheoforge.runtime.parallel.matrices import Layout
 
 if TYPE_CHECKING:
@@ -31,7 +31,6 @@ _FACTORISED = {2: 4_000_000, 3: 50_000}
 _OUTER = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 40,
-    "ksp_max_it": 400,
     "ksp_rtol": 0,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
@@ -40,8 +39,13 @@ _OUTER = {
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "jacobi",
 }
-_MUMPS = {"fieldsplit_u_pc_type": "cholesky", "fieldsplit_u_pc_factor_mat_solver_type": "mumps"}
+_MUMPS = {
+    "ksp_max_it": 60,
+    "fieldsplit_u_pc_type": "cholesky",
+    "fieldsplit_u_pc_factor_mat_solver_type": "mumps",
+}
 _MULTIGRID = {
+    "ksp_max_it": 400,
     "fieldsplit_u_pc_type": "mg",
     "fieldsplit_u_pc_mg_levels": 2,
     "fieldsplit_u_mg_levels_ksp_type": "chebyshev",
@@ -125,12 +129,14 @@ class PetscBackend:
             and solver.getResidualNorm() < 0.1 * size
         ):
             return
-        if self._may_switch:
+        if self._may_switch and not self._direct:  # where MUMPS fails, multigrid would too
             self._may_switch = False
-            logger.warning("%s did not converge; trying the other solver", self.name)
-            self._choose(not self._direct)
+            logger.warning("multigrid did not converge; changing to MUMPS")
+            self._choose(direct=True)
             raise Reassemble
-        raise NotPositiveDefinite(f"PETSc's solver stopped with reason {reason}")
+        if self._direct:
+            raise NotPositiveDefinite
+        raise Stalled(f"PETSc's solver stopped short, with the reason {reason}")
 
     def _attainable(self, g: Floats) -> Floats:
         """The nearest divergence that sums to zero over each closed part."""

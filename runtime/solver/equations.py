@@ -63,7 +63,7 @@ class Equations:
         masses = sums.astype(float)[:, None]
         nodes.seams.add(masses[: nodes.n_free])
         parts = masses.repeat(spec.block), shares.repeat(spec.interior)
-        self._masses = np.concatenate(parts) / self.volume
+        self._masses: Floats = np.concatenate(parts) / self.volume
 
         self.friction = Friction(data.polynomials, data.sides, team)
         self.is_linear = materials.is_linear and self.friction.is_linear

@@ -183,7 +183,9 @@ class Newton:
         if not 0.4 < length < 2.5:
             return False
         if not age:
-            return bool(update < min(_KEEP * cost**2, 0.1))
+            # The tangent also holds the stress that the step before predicted.
+            before = self.history[-2]["update"] if len(self.history) > 1 else 0.0
+            return bool(max(update, 0.03 * before) < min(_KEEP * cost**2, 0.1))
         span = min(age, 2)
         gain = math.log(self.history[-1 - span]["update"] / update) / span
         left = math.log(update / self.tolerance)

@@ -1,0 +1,107 @@
+"""Assembly beside this machine's dgemm rate, start-up beside two imports, and growth with size.
+
+python benchmarks/phases.py [assembly] [startup] [growth-2d] [growth-3d]
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from statistics import median
+
+import numpy as np
+from processes import WORKLOADS, compile_bytecode, run_case, table, timed
+from threadpoolctl import threadpool_limits
+
+import rheoforge as rf
+from rheoforge.runtime.clock import Clock
+from rheoforge.runtime.native.threads import using_threads
+from rheoforge.runtime.solver.tangent import Tangent
+from rheoforge.runtime.space import Space
+
+
+def best_time(work: Callable[[], object], repeats: int = 9) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def assembly_flops(space: Space) -> float:
+    """Of the dense products alone, on the true sizes, and on one triangle where symmetric."""
+    spec = space.spec
+    faces, modes = space.face_counts * spec.block, spec.cell_modes
+    strains, n = spec.deviators * modes, faces + spec.interior
+    is_box = space.mesh.cell_corners[:, 0] >= 0
+    simplices = np.diff(space.mesh.cell_simplex_start) * space._law_rule["simplex_count"]
+    points = np.where(is_box, space._law_rule["box_count"], simplices)
+    moments = spec.deviators * (spec.deviators + 1) / 2 * points * modes * (modes + 1)
+    products = 2 * strains**2 * n + (strains + 1 + faces) * n * (n + 1)
+    elimination = spec.interior**3 / 3 + spec.interior**2 * faces + spec.interior * faces**2
+    return float((moments + products + elimination).sum())
+
+
+def assembly() -> None:
+    a = np.random.default_rng(0).random((1500, 1500))
+    with threadpool_limits(1):
+        dgemm = 2 * len(a) ** 3 / best_time(lambda: a @ a)
+    print(f"dgemm on one thread: {dgemm / 1e9:.1f} GFLOP/s\n")
+    cases = [("quad", [96, 96], 1), ("quad", [64, 64], 2), ("quad", [64, 64], 3)]
+    cases += [("triangle", [48, 48], 3), ("voronoi", [48, 48], 3), ("quad", [32, 32], 5)]
+    cases += [("quad", [16, 16], 8), ("hex", [14] * 3, 1), ("hex", [6] * 3, 3), ("tet", [4] * 3, 3)]
+    rows = []
+    for kind, cells, degree in cases:
+        mesh, fluid = rf.box(kind, cells), rf.laws["p-stokes"](mu=2, r=1.5)
+        problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, degree)
+        equations = problem._prepared.equations(None, print)
+        equations.regularise(1e-9)
+        tangent = Tangent(equations, equations.team.backend(equations.nodes, "direct"), Clock())
+        state = np.random.default_rng(0).random(equations.size)
+        tangent._state, tangent._strain = state, equations.strain(state)
+        seconds = []
+        for threads in (1, 2):
+            with using_threads(threads):
+                seconds.append(best_time(lambda t=tangent: t._fill(None, None)))
+        rate = assembly_flops(equations.space) / seconds[0]
+        figures = f"{1e6 * seconds[0] / mesh.n_cells:.1f}", f"{rate / 1e9:.1f}"
+        gain = f"{seconds[0] / seconds[1]:.2f}"
+        rows.append([kind, degree, *figures, f"{100 * rate / dgemm:.0f} %", gain])
+    print(table(["Cells", "Degree", "us a cell", "GFLOP/s", "Of dgemm", "Second thread"], rows))
+
+
+def startup() -> None:
+    settings = "mesh.cells=[16, 16]", "solver.degree=2", "output.vtu=true"
+    imports = [sys.executable, "-c", "import sympy, scipy.sparse.linalg"]
+    case = WORKLOADS / "cavity-thinning.toml"
+    pairs = [(run_case(case, 2, *settings).seconds, timed(imports).seconds) for _ in range(10)]
+    run, reference = map(median, zip(*pairs[1:], strict=True))
+    print(f"a 16 x 16 cavity: {run:.3f} s; the imports: {reference:.3f} s; {run / reference:.2f}\n")
+
+
+def growth(workload: str, sizes: list[list[int]]) -> None:
+    run_case(WORKLOADS / f"{workload}.toml", 2, f"mesh.cells={sizes[0]}")
+    rows = []
+    for cells in sizes:
+        run = run_case(WORKLOADS / f"{workload}.toml", 2, f"mesh.cells={cells}")
+        unknowns = run.output["unknowns"]["face"]
+        totals = unknowns, run.output["linear_solver"], f"{run.seconds:.2f}", f"{run.peak_mb:.0f}"
+        each = f"{1e6 * run.seconds / unknowns:.1f}", f"{1024 * run.peak_mb / unknowns:.2f}"
+        rows.append([" x ".join(map(str, cells)), *totals, *each])
+    head = ["Cells", "Face unknowns", "Solver", "Seconds", "Peak MB", "us each", "kB each"]
+    print(table(head, rows))
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    "assembly": assembly,
+    "startup": startup,
+    "growth-2d": lambda: growth("cavity-thinning", [[128] * 2, [405] * 2]),
+    "growth-3d": lambda: growth("cavity-3d", [[22] * 3, [32] * 3, [48] * 3]),
+}
+
+if __name__ == "__main__":
+    compile_bytecode()
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

@@ -1,0 +1,64 @@
+"""Timing whole processes, for the benchmarks."""
+
+from __future__ import annotations
+
+import compileall
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import rheoforge
+
+WORKLOADS = Path(__file__).with_name("workloads")
+PEERS = Path(__file__).resolve().parents[2] / "shared" / "peers"
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    peak_mb: float
+    output: Any  # what it printed, as JSON
+
+
+def timed(command: Sequence[object], **environment: str) -> Timed:
+    with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+        started = time.perf_counter()
+        words = list(map(str, command))
+        process = subprocess.Popen(words, stdout=out, stderr=err, env=os.environ | environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        out.seek(0), err.seek(0)
+        if process.returncode:
+            sys.exit(f"{' '.join(words)} failed:\n{err.read().decode()[-2000:]}")
+        text = out.read().decode()
+    output = json.loads(text[text.index("{") :]) if "{" in text else None
+    return Timed(seconds, usage.ru_maxrss / 1024, output)
+
+
+def run_case(
+    case: Path, threads: int, *settings: str, launcher: Sequence[object] = (), **environment: str
+) -> Timed:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*launcher, sys.executable, "-m", "rheoforge", "run", case, "-o", folder]
+        command += ["--json", "--threads", threads, *(f"--set={each}" for each in settings)]
+        return timed(command, **environment)
+
+
+def compile_bytecode() -> None:
+    """As pip does for the peers, and for any install that is not editable."""
+    package = Path(rheoforge.__file__).parent
+    for folder in (package, *(child for child in package.iterdir() if child.is_symlink())):
+        compileall.compile_dir(folder, quiet=1, force=True)
+
+
+def table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = [head, ["---"] * len(head), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"

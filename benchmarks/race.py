@@ -1,0 +1,96 @@
+"""Times the five workloads in rheoforge and in each peer, interleaved, as whole processes.
+
+python benchmarks/race.py --ngsolve ngs/bin/python [--fenicsx fx/bin/python]
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from processes import PEERS, WORKLOADS, Timed, compile_bytecode, run_case, table, timed
+
+# From the peers' README: u_x at four heights, or the drag on the mesh's polygon.
+THINNING = [-0.023697, -0.107923, -0.051621, 0.066271]
+REFERENCES = {
+    "cavity-thinning": THINNING,
+    "cavity-thickening": [-0.196273, -0.205398, 0.187054, 0.551529],
+    "cavity-high-order": THINNING,
+    "cylinder": [61.29617],
+    "cavity-3d": [-0.07369, -0.17277, -0.05773, 0.23865],
+}
+SCRIPTS = {"ngsolve": "ngsolve_peer.py", "fenicsx": "dolfinx_peer.py"}
+
+
+def run(who: str, workload: str, threads: int, args: argparse.Namespace, **env: str) -> Timed:
+    if who != "rheoforge":
+        python = getattr(args, who)
+        command = [python, args.peers / SCRIPTS[who], workload, "--threads", threads]
+        path = f"{python.parent}:/usr/bin:/bin"  # FEniCSx looks there for its compiler
+        return timed(command + ["--cells", args.cells] * bool(args.cells), PATH=path)
+    settings = [f"mesh.file={args.peers / 'cylinder.msh'}"] if workload == "cylinder" else []
+    if args.cells:
+        settings = [f"mesh.cells={[args.cells] * (3 if workload == 'cavity-3d' else 2)}"]
+    return run_case(WORKLOADS / f"{workload}.toml", threads, *settings, **env)
+
+
+def error(workload: str, output: dict[str, Any]) -> float:
+    """The largest over the probes, or the drag's relative error."""
+    reference = REFERENCES[workload]
+    if workload == "cylinder":
+        drag = output.get("drag") or output["boundaries"]["cylinder"]["force"][0]
+        return float(abs(drag / reference[0] - 1))
+    values = output.get("u_x") or [probe["velocity"][0] for probe in output["probes"]]
+    return float(max(abs(a - b) for a, b in zip(values, reference, strict=True)))
+
+
+def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
+    contenders = ["rheoforge", *(name for name in SCRIPTS if getattr(args, name))]
+    with tempfile.TemporaryDirectory() as empty:
+        cold = run("rheoforge", workload, max(args.threads), args, RHEOFORGE_CACHE=empty).seconds
+    for who in contenders if args.repeats > 1 else contenders[:1]:
+        run(who, workload, max(args.threads), args)  # fills the caches
+    runs: dict[tuple[int, str], list[Timed]] = {}
+    for _ in range(args.repeats):
+        for threads in args.threads:
+            for who in contenders:
+                runs.setdefault((threads, who), []).append(run(who, workload, threads, args))
+    rows: list[list[object]] = []
+    for (threads, who), own in runs.items():
+        times = [each.seconds for each in own]
+        ours = median(each.seconds for each in runs[threads, "rheoforge"])
+        rows.append(
+            [
+                *(workload, threads, who),
+                f"{median(times):.2f} ({min(times):.2f}-{max(times):.2f})",
+                f"{median(times) / ours:.1f}",
+                f"{max(each.peak_mb for each in own):.0f}",
+                f"{error(workload, own[0].output):.1e}",
+                f"{cold:.1f}" if (threads, who) == (max(args.threads), "rheoforge") else "",
+            ]
+        )
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=list(REFERENCES), metavar="WORKLOAD")
+    for name in SCRIPTS:
+        parser.add_argument(f"--{name}", type=Path, metavar="PYTHON", help="one that has it")
+    parser.add_argument("--peers", type=Path, default=PEERS, help="the peers' scripts and mesh")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cells", type=int, help="along a cavity's side")
+    args = parser.parse_args()
+    args.peers = args.peers.resolve()
+    compile_bytecode()
+    rows = [row for workload in args.workloads for row in race(workload, args)]
+    head = ["Workload", "Threads", "Solver", "Seconds", "Ratio", "Peak MB", "Error", "Cold"]
+    print(table(head, rows))
+
+
+if __name__ == "__main__":
+    main()
