@@ -68,7 +68,7 @@ class Local:
         strains = spec.deviators * spec.cell_modes
         record = space._shapes[space._shape_start[cell] + spec.head_size :]
         rows = record[: (strains + 1 + on_faces) * padded(size)].reshape(-1, padded(size))[:, :size]
-        # The kernels' unknowns are the faces', the interior ones, and the divergence's higher modes.
+        # The kernels' unknowns are the faces', the interior, and the divergence's higher modes.
         own_rows, rich_rows = self._velocity_rows(on_faces)
         change = np.linalg.inv(np.vstack([np.eye(on_faces, size), own_rows]))
         self.deviator, mean, self.residuals = np.split(rows @ change, [strains, strains + 1])
@@ -91,10 +91,12 @@ class Local:
             np.zeros((n, spec.dimension * m)) for m in (spec.cell_modes, spec.reconstruction_modes)
         )
         own_rows, rich_columns = [], []
-        for own[cell] in np.eye(own.shape[1]):
+        for unit in np.eye(own.shape[1]):
+            own[cell] = unit
             library.call("rf_load", *head, own, vector, vector)
             own_rows.append(vector[places])
-        for vector[places] in np.eye(on_faces + spec.interior, len(places)):
+        for unit in np.eye(on_faces + spec.interior, len(places)):
+            vector[places] = unit
             library.call("rf_velocities", *head, vector, own, rich)
             rich_columns.append(rich[cell].copy())
         return np.array(own_rows), np.array(rich_columns).T
