@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -87,6 +88,10 @@ class Problem:
         if name in _ARGUMENTS and hasattr(self, "_prepared"):
             raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
         super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        plain = {"boundaries": dict(self.boundaries), "regions": dict(self.regions)}
+        return partial(Problem, **{name: getattr(self, name) for name in _ARGUMENTS} | plain), ()
 
     def __repr__(self) -> str:
         return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"

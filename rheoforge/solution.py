@@ -126,6 +126,9 @@ class Solution:
                 values["viscosity"], values["stress"] = response
         return {name: values[name] for name in names}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution.from_stored, self.to_stored()
+
     def __repr__(self) -> str:
         state = "Solution" if self.converged else "Unconverged solution"
         return f"<{state} of degree {self.degree} on {self.mesh.n_cells} cells>"

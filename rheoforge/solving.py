@@ -169,6 +169,8 @@ class Run:
             )
             solution._nodes, solution.warnings = [equations.nodes], notes
             remarks, extras = law_remarks(solution, self.media, equations.materials.typical)
+            if "regularization" in extras:
+                logger.info("%s", extras["regularization"])
             for remark in filter(None, [newton.remark, *remarks]):
                 _note(notes, remark)
             solution._summary = summarise(solution, self, equations, iterate, *counts) | extras

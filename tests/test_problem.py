@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -165,3 +167,17 @@ def test_regions_have_their_own_laws_and_fields_their_own_values():
     solution = rf.Problem(mesh, fluid, sides, regions={"upper": power_law(0.5, 0.5)}).solve()
     assert solution.velocity([0.5, 1])[0] == pytest.approx(0.25 + 0.25 / 4 + 0.5 * 4, rel=1e-8)
     assert solution.viscosity([[0.3, 0.1], [0.3, 0.4], [0.3, 0.9]]) == pytest.approx([1, 4, 0.25])
+
+
+def test_problems_and_solutions_can_go_to_another_process(problem, solution):
+    copies = pickle.loads(pickle.dumps((problem, solution)))
+    for copy in (copies[0].solve(), copies[1]):
+        assert copy.velocity(POINTS) == pytest.approx(solution.velocity(POINTS), abs=1e-12)
+
+
+def test_a_single_cell_with_no_free_face():
+    fluid, exact = power_law(), rf.Exact(["y", "0"], "x")
+    problem = rf.Problem(
+        rf.box("quad", [1, 1]), fluid, {"default": rf.Velocity("exact")}, exact=exact
+    )
+    assert max(problem.solve().summary()["errors"].values()) < 1e-9

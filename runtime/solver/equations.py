@@ -180,7 +180,7 @@ class Equations:
         if self.friction.is_linear:
             return False
         shear, speed = iterate.rate * self.length, self.speed(iterate.state)
-        if shear >= 1e-3 * speed or self.team.sum(self.lifting.any() or self.ties.targets.any()):
+        if shear >= 1e-3 * speed or self.is_pushed:
             return False
         slide = self.rubbed(iterate.state)
         viscous = 2 * iterate.dissipation * (shear > 1e-10 * speed)  # else it is only rounding
