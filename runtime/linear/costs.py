@@ -40,8 +40,21 @@ def direct_cost(tree: Tree) -> Cost:
 
 def iterative_cost(pattern: Pattern) -> Cost:
     entries, block = float(pattern.value_start[-1]), pattern.block
-    # Simplices and prisms need a second smoother.
-    patched = (np.diff(pattern.slot_start) < 2 * pattern.centres.shape[1]).mean() > 0.9
+    patched, stretched = _awkward_shares(pattern)
     work = entries * (4500 + 30_000 / block) * (1 + 1.5 * patched)
     doubles = entries * (1 + 6 / block + 1.4 * patched) + _KRYLOV_VECTORS * pattern.n_nodes * block
-    return Cost(work + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)
+    return Cost(work * (1 + 3 * stretched) + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)
+
+
+def _awkward_shares(pattern: Pattern) -> tuple[float, float]:
+    """The shares of cells that need the second smoother, and that are slow even with it."""
+    slots, sides = np.diff(pattern.slot_start), 2 * pattern.centres.shape[1]
+    squares = np.einsum("sb,sb->s", pattern.divergence, pattern.divergence)
+    first = pattern.slot_start[:-1][slots > 0]
+    largest = np.maximum.reduceat(squares, first)
+    smallest = np.minimum.reduceat(np.where(squares > 0, squares, np.inf), first)
+    # The areas of a brick's faces tell its shape, but any polyhedron may have a tiny face.
+    aspect = np.sqrt(largest / smallest)[slots[slots > 0] <= sides]
+    simplices = (slots < sides).mean() > 0.9
+    patched = 1.0 if simplices else float((aspect > 3).sum() / len(slots))
+    return patched, float((aspect > 15).sum() / len(slots))

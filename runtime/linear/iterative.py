@@ -13,6 +13,7 @@ import numpy as np
 from rheoforge.arrays import Floats, owners
 from rheoforge.runtime.linear.blocks import Transfer
 from rheoforge.runtime.linear.gmres import Gmres
+from rheoforge.runtime.linear.native import load_iterative_libraries
 from rheoforge.runtime.linear.saddle import Constraint, dot
 from rheoforge.runtime.linear.schur import Schur
 from rheoforge.runtime.linear.system import Pattern, Stalled
@@ -24,8 +25,6 @@ _ROUND_OFF = 1e-14
 _USEFUL = 0.1
 # How far the residual may exceed the tolerance, against the velocity alone, before a restart.
 _SLACK = 10.0
-# The aggregates are kept until the viscosity has changed this much more in one place than another.
-_DRIFT = 1e4
 
 
 class IterativeBackend:
@@ -43,6 +42,7 @@ class IterativeBackend:
         self.penalty = 2.0
         self.limit: int | None = None
         self.iterations: list[int] = []
+        load_iterative_libraries(pattern.block, pattern.centres.shape[1])
         embedding = pattern.embedding()
         self._constraint = Constraint(pattern)
         self._cycle = VelocityCycle(pattern, embedding)
@@ -58,13 +58,9 @@ class IterativeBackend:
         )
         self._gmres = Gmres(self._size + pattern.n_cells)
         self._load, self._u = np.empty((2, self._size))
-        self._grouped: Floats | None = None  # the weights that the aggregates were found for
 
     def factorise(self, values: Floats, weights: Floats) -> None:
-        regroup = self._grouped is None or np.ptp(np.log(weights / self._grouped)) > np.log(_DRIFT)
-        self._cycle.update(values, bool(regroup))
-        if regroup:
-            self._grouped = weights.copy()
+        self._cycle.update(values, weights)
         self._weights = weights
         self._schur.update(weights, self.penalty)
         np.divide(1.0, self._cycle.diagonal.ravel(), out=self._gmres.weights[: self._size])

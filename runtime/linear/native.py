@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from rheoforge.runtime.native.library import Library, load_library, template_text
+from rheoforge.runtime.native.threads import together
 
 
 def graph_library() -> Library:
@@ -36,3 +39,10 @@ def patches_library(block: int) -> Library:
 def basis_library() -> Library:
     files = {name: template_text(f"linear/{name}") for name in ("basis.h", "basis.c")}
     return load_library("basis", files, files["basis.h"])
+
+
+def load_iterative_libraries(block: int, dimension: int) -> None:
+    """The first time, they compile side by side."""
+    rigid = dimension * (dimension + 1) // 2
+    levels = (block, dimension), (dimension, rigid), (rigid, rigid), (block, 1), (1, 1)
+    together([basis_library, *(partial(blocks_library, *sizes) for sizes in levels)])

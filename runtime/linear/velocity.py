@@ -2,54 +2,65 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
-from rheoforge.runtime.linear.blocks import BlockMatrix, Coarsening
+from rheoforge.runtime.linear.blocks import BlockMatrix
+from rheoforge.runtime.linear.continuous import continuous_fields, corner_vertices, rigid_motions
 from rheoforge.runtime.linear.multigrid import Multigrid
 from rheoforge.runtime.linear.patches import Patches
 from rheoforge.runtime.linear.smoothing import edge_patches, stack_patches
 from rheoforge.runtime.linear.system import Embedding, NotPositiveDefinite, Pattern
 
+# The coarse spaces are kept until the viscosity changes this much more in one place than another.
+_DRIFT = 1e4
+
 
 class VelocityCycle:
-    """Its vectors hold node i at `matrix.position[i]`."""
+    """Its vectors hold node i at `matrix.position[i]`. `diagonal` is A's, in that order."""
 
     def __init__(self, pattern: Pattern, embedding: Embedding) -> None:
-        dim = pattern.centres.shape[1]
+        self._pattern, self._embedding = pattern, embedding
+        dim, nodes = pattern.centres.shape[1], pattern.slot_nodes
         places = np.empty((pattern.n_nodes, dim))
-        places[pattern.slot_nodes] = pattern.centres[owners(pattern.slot_start)]
+        places[nodes] = pattern.centres[owners(pattern.slot_start)]
         i, j = pattern.slot_pairs()
-        nodes = pattern.slot_nodes
         self.matrix = BlockMatrix(pattern.block, dim, places, nodes[i], nodes[j], i == j)
-        self._continuous = _continuous_fields(self.matrix, embedding)
-        self._multigrid: Multigrid | None = None
-        sets = stack_patches(embedding), edge_patches(embedding)
         self._patches = [
-            Patches(self.matrix, labels, self.matrix.position[nodes])
-            for labels, nodes in sets
-            if len(nodes)
+            Patches(self.matrix, labels, self.matrix.position[members])
+            for labels, members in (stack_patches(embedding), edge_patches(embedding))
+            if len(members)
         ]
+        self._vertices = np.empty(0, np.int64)
+        self._fitted: Floats | None = None  # the weights that the coarse spaces were made for
 
-    def update(self, values: Floats, regroup: bool) -> None:
-        """To `regroup` is to find new aggregates and prolongations too."""
+    def update(self, values: Floats, weights: Floats) -> None:
+        fitted, self._fitted = self._fitted, None
         self.matrix.collect(values)
         self.diagonal = self.matrix.diagonal()
-        self._continuous.update()
-        if not (all(patches.factorise() for patches in self._patches) and self.matrix.invert()):
-            raise NotPositiveDefinite("a diagonal block is not positive and finite")
-        if self._multigrid and not regroup:
+        if not (np.isfinite(self.diagonal).all() and (weights > 0).all()):
+            raise NotPositiveDefinite("the viscosity is not positive and finite")
+        if fitted is not None and np.ptp(np.log(weights / fitted)) < np.log(_DRIFT):
+            self._continuous.update()
             self._multigrid.update()
         else:
-            self._multigrid = None
-            coarse = self._continuous.coarse
-            self._multigrid = Multigrid(coarse, _rigid_motions(coarse.places))
+            fitted = weights.copy()
+            self._fit(weights)
+        if not (all(patches.factorise() for patches in self._patches) and self.matrix.invert()):
+            raise NotPositiveDefinite("a pivot is not positive")
+        self._fitted = fitted
+
+    def _fit(self, weights: Floats) -> None:
+        vertices = corner_vertices(self._pattern, self._embedding, weights)
+        if not np.array_equal(vertices, self._vertices):
+            self._continuous = continuous_fields(self.matrix, self._embedding, vertices)
+            self._vertices = vertices
+        self._continuous.update()
+        coarse = self._continuous.coarse
+        self._multigrid = Multigrid(coarse, rigid_motions(coarse.places))
 
     def smooth_part(self, b: Floats, x: Floats) -> None:
         """Write the continuous field that best answers the load b."""
-        assert self._multigrid
         correction = self._multigrid.apply(self._continuous.restricted(b))
         self._continuous.transfer.prolong(correction, x)
 
@@ -60,28 +71,3 @@ class VelocityCycle:
         self.matrix.forward(b, x, residual)
         for patches in self._patches:
             patches.sweep(x, residual)
-
-
-def _continuous_fields(matrix: BlockMatrix, embedding: Embedding) -> Coarsening:
-    """Constraints need no care here: the matrix penalises them, and a sweep restores them."""
-    dim = embedding.points.shape[1]
-    classes = embedding.point_class[embedding.corner_points]
-    free = ~np.isin(classes, embedding.point_class[embedding.fixed_points])
-    _, first, vertices = np.unique(classes[free], return_index=True, return_inverse=True)
-    places = embedding.points[embedding.corner_points[free][first]]
-    nodes = matrix.position[owners(embedding.corner_start)[free]]
-    blocks = np.einsum("ab,km->kabm", np.eye(dim), embedding.corner_modes[free])
-    blocks = blocks.reshape(len(nodes), dim, matrix.block)
-    return Coarsening(matrix, places, nodes, vertices, blocks, dim * (dim + 1) // 2)
-
-
-def _rigid_motions(points: Floats) -> Floats:
-    count, dim = points.shape
-    motions = np.zeros((count, dim, dim * (dim + 1) // 2))
-    motions[:, :, :dim] = np.eye(dim)
-    if count:
-        arms = points - points.mean(axis=0)
-        arms /= abs(arms).max() or 1.0
-        for index, (a, b) in enumerate(combinations(range(dim), 2), dim):
-            motions[:, a, index], motions[:, b, index] = -arms[:, b], arms[:, a]
-    return motions

@@ -12,7 +12,7 @@
 typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
 
 enum { WHOLE = FINE / 4, REST = FINE % 4, VECTORS = WHOLE + (REST > 0), SQUARE = FINE * FINE };
-enum { AHEAD = 384 }; /* how many doubles ahead a sweep fetches */
+enum { AHEAD = 900 }; /* how many doubles ahead a sweep fetches */
 
 /* One node's unknowns in registers, padded with zeros. */
 typedef struct {

@@ -30,8 +30,12 @@ INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, do
     Vector sums[FINE];
     double defect[FINE], spread[FINE];
     EACH(r, FINE) sums[r] = (Vector){0};
-    for (int64_t k = first; k < diagonal; k++)
-        add_product(FINE, sums, a->blocks + k * SQUARE, load(x + (int64_t)a->columns[k] * FINE));
+    for (int64_t k = first;; k++) {
+        const double *block = a->blocks + k * SQUARE;
+        fetch(block + (forward ? AHEAD : -AHEAD));
+        if (k == diagonal) break;
+        add_product(FINE, sums, block, load(x + (int64_t)a->columns[k] * FINE));
+    }
     EACH(r, FINE) defect[r] = b[at + r] - s[at + r] - total(sums[r]);
     store(spread, plus_transposed(FINE, (Node){0}, a->blocks + diagonal * SQUARE, defect));
     EACH(r, FINE) {
@@ -39,13 +43,9 @@ INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, do
         if (forward) spread[r] = x[at + r] - value, s[at + r] = 0;
         x[at + r] = value;
     }
-    const int64_t ahead = (diagonal + 1 - first) * SQUARE + AHEAD;
-    for (int64_t k = first; k <= diagonal; k++) {
-        const double *block = a->blocks + k * SQUARE;
-        fetch(block + (forward ? ahead : -ahead));
-        if (k == diagonal) break;
+    for (int64_t k = first; k < diagonal; k++) {
         double *other = s + (int64_t)a->columns[k] * FINE;
-        store(other, plus_transposed(FINE, load(other), block, spread));
+        store(other, plus_transposed(FINE, load(other), a->blocks + k * SQUARE, spread));
     }
 }
 

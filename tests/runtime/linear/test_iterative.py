@@ -32,6 +32,16 @@ def ball(contrast):
     return rf.Problem(mesh, NEWTONIAN, WALLS, 1, regions=regions)
 
 
+def hinged_blocks():
+    """Stiff squares that touch only at their corners."""
+    mesh = rf.box("quad", (32, 32))
+    i, j = (mesh.cell_centres.T * 16).astype(int)
+    inside = np.flatnonzero(((i + j) % 2 == 0) & (i * j % 5 < 3))
+    regions = {"blocks": rf.Region(rf.laws["newtonian"](mu=1e6), [0, -1])}
+    mesh = dataclasses.replace(mesh, regions={"blocks": inside})
+    return rf.Problem(mesh, NEWTONIAN, WALLS, 1, regions=regions)
+
+
 def periodic(cells):
     sides = {"left": rf.Periodic("right"), "top": rf.Traction(0)} | WALLS
     return rf.Problem(rf.box("triangle", cells), THINNING, sides, 1, force=["1 + sin(2*pi*x)", -1])
@@ -59,6 +69,7 @@ PROBLEMS = {
     "axisymmetric": pipe,
     "stiff ball": lambda: ball(1e6),
     "soft ball": lambda: ball(1e-6),
+    "hinged blocks": hinged_blocks,
     "flat cells": lambda: cavity(rf.box("quad", (12, 12), [(0, 100), (0, 1)])),
 }
 
