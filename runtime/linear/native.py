@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 from rheoforge.runtime.native.library import Library, load_library, template_text
@@ -45,4 +46,5 @@ def load_iterative_libraries(block: int, dimension: int) -> None:
     """The first time, they compile side by side."""
     rigid = dimension * (dimension + 1) // 2
     levels = (block, dimension), (dimension, rigid), (rigid, rigid), (block, 1), (1, 1)
-    together([basis_library, *(partial(blocks_library, *sizes) for sizes in levels)])
+    loads: list[Callable[[], Library]] = [partial(blocks_library, *sizes) for sizes in levels]
+    together([*loads, basis_library])

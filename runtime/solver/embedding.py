@@ -9,8 +9,9 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.linear.system import Embedding
 from rheoforge.runtime.mesh.components import lowest_connected
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.threads import over_ranges
 
-_CHUNK = 1 << 15
+_CHUNK = 2048
 # surface^d / volume^(d - 1), over a cube's. A regular simplex or prism has 1.3 or more, and so has
 # a brick with sides of 1 to 3.
 _SLENDER = 1.28
@@ -23,7 +24,11 @@ def embed(data: BoundaryData, faces: Ints, constrained: Ints, projectors: Floats
     mesh = data.mesh
     start, entries = take_rows(mesh.face_start, faces)
     chunks = np.split(faces, np.arange(_CHUNK, len(faces), _CHUNK))
-    modes = np.concatenate([_corner_modes(data, chunk) for chunk in chunks])
+    parts = over_ranges(
+        lambda first, last: [_corner_modes(data, chunk) for chunk in chunks[first:last]],
+        len(chunks),
+    )
+    modes = np.concatenate([modes for part in parts for modes in part])
     fixed = np.zeros(len(mesh.points), dtype=bool)
     fixed[mesh.face_points[take_rows(mesh.face_start, data.faces("velocity"))[1]]] = True
     classes = lowest_connected(len(mesh.points), _matching_corners(mesh, data.periodic))
