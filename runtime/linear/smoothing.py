@@ -14,7 +14,10 @@ from rheoforge.runtime.linear.system import Embedding
 
 
 def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
-    """Labels and nodes: the faces around each edge of a slender node; in 2D, around each end."""
+    """Labels and nodes: the faces around each edge of a slender node; in 2D, around each end.
+
+    All the edges between the same two stacks share one patch.
+    """
     start, nodes = embedding.corner_start, owners(embedding.corner_start)
     labels = embedding.point_class[embedding.corner_points]
     if embedding.points.shape[1] == 3:
@@ -22,12 +25,16 @@ def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
         following[start[1:] - 1] = start[:-1]
         ends = np.sort([labels, labels[following]], axis=0)
         labels = np.unique(ends[0] * len(embedding.points) + ends[1], return_inverse=True)[1]
-    kept = (np.bincount(labels, embedding.slender[nodes]) > 0) & (np.bincount(labels) > 1)
-    return labels[kept[labels]], nodes[kept[labels]]
+    kept = ((np.bincount(labels, embedding.slender[nodes]) > 0) & (np.bincount(labels) > 1))[labels]
+    labels, nodes = labels[kept], nodes[kept]
+    return _join_along_stacks(labels, nodes, embedding.stacks), nodes
 
 
-def stack_patches(embedding: Embedding) -> tuple[Ints, Ints]:
-    """Labels and nodes: the stacks of faces that flat cells join."""
-    labels = embedding.stacks
-    nodes = np.flatnonzero(np.bincount(labels)[labels] > 1)
-    return labels[nodes], nodes
+def _join_along_stacks(labels: Ints, nodes: Ints, stacks: Ints) -> Ints:
+    n_labels, heights = labels.max(initial=0) + 1, np.bincount(stacks)
+    stacked = heights[stacks[nodes]] > 1
+    lowest, highest = np.full(n_labels, len(heights)), np.full(n_labels, -1)
+    np.minimum.at(lowest, labels[stacked], stacks[nodes[stacked]])
+    np.maximum.at(highest, labels[stacked], stacks[nodes[stacked]])
+    joined = n_labels + highest * len(heights) + lowest
+    return np.where(highest[labels] >= 0, joined[labels], labels)

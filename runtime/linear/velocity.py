@@ -9,7 +9,7 @@ from rheoforge.runtime.linear.blocks import BlockMatrix
 from rheoforge.runtime.linear.continuous import continuous_fields, corner_vertices, rigid_motions
 from rheoforge.runtime.linear.multigrid import Multigrid
 from rheoforge.runtime.linear.patches import Patches
-from rheoforge.runtime.linear.smoothing import edge_patches, stack_patches
+from rheoforge.runtime.linear.smoothing import edge_patches
 from rheoforge.runtime.linear.system import Embedding, NotPositiveDefinite, Pattern
 
 # The coarse spaces are kept until the viscosity changes this much more in one place than another.
@@ -26,11 +26,9 @@ class VelocityCycle:
         places[nodes] = pattern.centres[owners(pattern.slot_start)]
         i, j = pattern.slot_pairs()
         self.matrix = BlockMatrix(pattern.block, dim, places, nodes[i], nodes[j], i == j)
-        self._patches = [
-            Patches(self.matrix, labels, self.matrix.position[members])
-            for labels, members in (stack_patches(embedding), edge_patches(embedding))
-            if len(members)
-        ]
+        labels, members = edge_patches(embedding)
+        members = self.matrix.position[members]
+        self._patches = Patches(self.matrix, labels, members) if len(members) else None
         self._vertices = np.empty(0, np.int64)
         self._fitted: Floats | None = None  # the weights that the coarse spaces were made for
 
@@ -46,7 +44,7 @@ class VelocityCycle:
         else:
             fitted = weights.copy()
             self._fit(weights)
-        if not (all(patches.factorise() for patches in self._patches) and self.matrix.invert()):
+        if (self._patches and not self._patches.factorise()) or not self.matrix.invert():
             raise NotPositiveDefinite("a pivot is not positive")
         self._fitted = fitted
 
@@ -69,5 +67,5 @@ class VelocityCycle:
         self.smooth_part(b, x)
         self.matrix.backward(b, x, residual)
         self.matrix.forward(b, x, residual)
-        for patches in self._patches:
-            patches.sweep(x, residual)
+        if self._patches:
+            self._patches.sweep(x, residual)

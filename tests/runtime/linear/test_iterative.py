@@ -123,6 +123,17 @@ def test_the_iterations_do_not_grow_with_the_length_of_a_channel(backends):
     assert long <= 2 * short
 
 
+def test_the_iterations_do_not_grow_with_the_layers_of_flat_cells(backends):
+    sides = {"top": rf.Traction(0)} | WALLS
+    for layers in (4, 32):
+        mesh = rf.box("quad", (16, layers), [(0, 1600), (0, layers)])
+        rf.Problem(
+            mesh, NEWTONIAN, sides, 1, force=[1, 0], tolerance=4e-4, linear="iterative"
+        ).solve()
+    few, many = (backend.iterations[0] for backend in backends)
+    assert many <= 2 * few
+
+
 def test_a_heavy_fluid_stays_at_rest(backends):
     problem = rf.Problem(rf.box("voronoi", (10, 10)), THINNING, WALLS, 1, force=[0, -1])
     velocity, pressure = fields(problem, "iterative")
