@@ -12,6 +12,7 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.friction import Friction
 from rheoforge.runtime.boundary.loads import hydrostatic_support, require_equilibrium
 from rheoforge.runtime.boundary.rigid import rigid_motions
+from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.solver.materials import Materials
 from rheoforge.runtime.solver.nodes import Nodes
 from rheoforge.runtime.solver.ties import Ties
@@ -26,6 +27,7 @@ class Iterate:
     state: Floats
     strain: Floats
     residual: Floats
+    slots: Floats  # the cells' forces on their faces
     dissipation: float
     rate: float  # the root mean square of the shear rate
 
@@ -154,14 +156,14 @@ class Equations:
         return sqrt(2 * total / self.volume)
 
     def evaluate(self, state: Floats) -> Iterate:
-        """Also leaves the cells' forces on their faces in `slots`."""
         strain, residual = np.empty(len(self._stress)), np.empty(self.size)
-        arguments = self.materials.struct, state, strain, self._stress, self._report, self.slots
+        slots = np.empty_like(self.slots)
+        arguments = self.materials.struct, state, strain, self._stress, self._report, slots
         self.require(self.space.each_cell("rf_residual", self.nodes.struct, *arguments, residual))
         _, dissipation, square = map(float, self.team.sum(self._report.sum(axis=1)))
-        self._complete(residual, self.friction.forces(self.rubbed(state)), state)
+        self._complete(residual, slots, self.friction.forces(self.rubbed(state)), state)
         residual -= self.load
-        return Iterate(state, strain, residual, dissipation, sqrt(square / self.volume))
+        return Iterate(state, strain, residual, slots, dissipation, sqrt(square / self.volume))
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """The work on `step` of the viscous stress and the drag, at `start + length * step`."""
@@ -190,16 +192,17 @@ class Equations:
     def rubbed(self, vector: Floats) -> Floats:
         return np.asarray(self.faces(vector)[self.rubbing])
 
-    def forces(self, stress: Floats, drag: Floats, state: Floats) -> Floats:
-        """The left side of the equations, given the stress and the drag that go with `state`."""
-        result = np.empty(self.size)
-        self.space.each_cell("rf_forces", self.nodes.struct, stress, self.slots, result)
-        self._complete(result, drag, state)
-        return result
+    def linear_forces(self, tangent: Struct, strain: Floats, step: Floats) -> tuple[Floats, Floats]:
+        """The tangent stored at `strain` times `step`, and the cells' forces on their faces."""
+        result, slots = np.empty(self.size), np.empty_like(self.slots)
+        arguments = tangent, strain, step, np.empty_like(strain), self._stress, slots, result
+        self.space.each_cell("rf_apply", self.nodes.struct, *arguments)
+        self._complete(result, slots, self.friction.linear_forces(self.rubbed(step)), step)
+        return result, slots
 
-    def _complete(self, result: Floats, drag: Floats, state: Floats) -> None:
+    def _complete(self, result: Floats, slots: Floats, drag: Floats, state: Floats) -> None:
         """Fills the rows of the nodes and the ties."""
-        free = self.gather(self.slots, result)
+        free = self.gather(slots, result)
         free[self.rubbing] += drag
         if len(self.ties):
             free += np.einsum("t,tnb->nb", self.multipliers(state), self.ties.rows)

@@ -28,6 +28,7 @@ _ROUND_OFF = 1e-12
 _ACCURACY = 0.1  # of the line search
 # A new tangent is kept if its step was below this times the square of what a tangent costs.
 _KEEP = 3e-4
+_EARLY_STEPS = 2
 _FRESH_GAIN = 3.0  # the logarithm of the factor by which a step on a new tangent cuts the error
 
 
@@ -71,20 +72,18 @@ class Newton:
         """
         assert self.iterate
         equations = self.tangent.equations
-        base, step = self._last_solve or (self.iterate, np.zeros(equations.size))
-        residual, slots = (
-            equations.evaluate(base.state).residual,
-            equations.slots.copy(),
-        )
-        if self._last_solve:
-            residual += self.tangent.apply(step)
-            slots += equations.slots
-        return equations.balance(base.state + step, residual, slots)
+        if not self._last_solve:
+            return equations.balance(self.iterate.state, self.iterate.residual, self.iterate.slots)
+        base, step = self._last_solve
+        change, slots = self.tangent.apply_in_cells(step)
+        return equations.balance(base.state + step, base.residual + change, base.slots + slots)
 
     def _iterate(self, start: Start) -> bool:
         tangent, equations = self.tangent, self.tangent.equations
         current, previous, solved = start.iterate, None, start.step
-        keep = tangent.count > 0 and equations.is_linear
+        keep = start.is_unscaled and (equations.is_linear or self._is_costly())
+        # The first solve's matrix is also good for a few steps of Picard's kind.
+        early = 0 if equations.is_linear else _EARLY_STEPS * keep
         mixer, last_update, lowest_floor = Mixer(equations), 1.0, 1e-6 * equations.floor
         picard_until = math.inf  # the update below which Newton's tangent is trusted
         while len(self.history) < self.max_solves:
@@ -110,7 +109,8 @@ class Newton:
             current, length = self._advance(current, step, update, keep)
             self.iterate = current
             self._record(update, length, not keep)
-            if tangent.is_solved and (update <= self.tolerance or is_noise or self._rests(current)):
+            is_done = update <= self.tolerance or is_noise or self._rests(current)
+            if is_done and tangent.is_solved and not early:
                 if update > self.tolerance and is_noise:
                     self.remark = (
                         f"round-off limits the velocity to a relative error of {update:.0e}"
@@ -119,7 +119,8 @@ class Newton:
                 if equations.is_linear and not is_noise:
                     self._settle_pressure()
                 return True
-            keep = tangent.is_solved and self._worth_keeping()
+            keep = early > 1 if early else tangent.is_solved and self._worth_keeping()
+            early = max(early - 1, 0)
             if equations.materials.is_general and (not tangent.is_solved or length < 0.1):
                 picard_until, solved = min(picard_until, update) / 3, None
             last_update = update
@@ -174,6 +175,10 @@ class Newton:
         if self.tangent.equations.is_linear:
             return 1e-2
         return max(min(1e-2, last_update), 1e-3, min(0.1, 0.1 * self.tolerance / last_update))
+
+    def _is_costly(self) -> bool:
+        tangent = self.tangent
+        return tangent.backend.refresh_cost > 4 and not tangent.equations.materials.is_general
 
     def _worth_keeping(self) -> bool:
         """Whether the tangent at hand would finish sooner than a new one, judged by its record."""

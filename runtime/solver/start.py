@@ -22,6 +22,7 @@ class Start:
     iterate: Iterate
     step: Floats | None  # the linear solve's answer, whose stress balances the loads
     solves: int
+    is_unscaled: bool = False  # so that the matrix of that solve suits the iterate
     at_rest: bool = False
 
 
@@ -79,14 +80,14 @@ def _scaled(
         return Start(_usable(equations, whole, pressure), None, solves, at_rest=True)
 
     viscosity = float(materials.viscosity(np.array([rate]), pressure)[0])
-    pushed_rate = equations.rate(equations.strain(pushed))
+    pushed_rate = equations.rate(equations.strain(pushed)) if is_pushed else 0.0
     state = np.concatenate([pushed[:n], whole[n:]])
     equations.regularise(floor_for(equations, state, pushed_rate) or FLOOR * rate)
     if power:
         driven[n:] = 0
         state += _scale(equations, state, driven, power, viscosity, pushed_rate, pressure) * driven
     iterate = _usable(equations, state, pressure)
-    return Start(iterate, whole, solves)
+    return Start(iterate, whole, solves, is_unscaled=not power)
 
 
 def _scale(

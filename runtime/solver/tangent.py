@@ -76,14 +76,11 @@ class Tangent:
 
     def apply(self, step: Floats) -> Floats:
         """The true tangent times `step`."""
-        equations = self.equations
-        strain = equations.strain(step)
-        stress = np.empty_like(strain)
-        arguments = equations.nodes.struct, self._struct, self._strain, strain, stress
-        equations.space.each_cell("rf_linear_stress", *arguments)
-        return equations.forces(
-            stress, equations.friction.linear_forces(equations.rubbed(step)), step
-        )
+        return self.apply_in_cells(step)[0]
+
+    def apply_in_cells(self, step: Floats) -> tuple[Floats, Floats]:
+        """As `apply`, with the cells' forces on their faces."""
+        return self.equations.linear_forces(self._struct, self._strain, step)
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
         self.is_solved = True

@@ -101,8 +101,6 @@ void rf_strain(int64_t first, int64_t last, double *work, const rf_space *space,
 int64_t rf_stress(int64_t first, int64_t last, double *work, const rf_space *space,
                   const rf_fluid *fluid, const double *strain, const double *step, double length,
                   double *stress, double *report);
-void rf_forces(int64_t first, int64_t last, double *work, const rf_space *space,
-               const double *stress, double *slots, double *residual);
 int64_t rf_residual(int64_t first, int64_t last, double *work, const rf_space *space,
                     const rf_fluid *fluid, const double *state, double *strain, double *stress,
                     double *report, double *slots, double *residual);
@@ -111,9 +109,9 @@ void rf_sum_slots(int64_t first, int64_t last, double *work, const int64_t *node
 int64_t rf_assemble(int64_t first, int64_t last, double *work, const rf_space *space,
                     const rf_fluid *fluid, const rf_tangent *tangent, const double *strain,
                     const double *previous, const double *step);
-void rf_linear_stress(int64_t first, int64_t last, double *work, const rf_space *space,
-                      const rf_tangent *tangent, const double *strain, const double *step,
-                      double *stress);
+void rf_apply(int64_t first, int64_t last, double *work, const rf_space *space,
+              const rf_tangent *tangent, const double *strain, const double *step,
+              double *step_strain, double *stress, double *slots, double *result);
 void rf_condense(int64_t first, int64_t last, double *work, const rf_space *space,
                  const rf_tangent *tangent, const double *right, double *slots, double *step);
 void rf_recover(int64_t first, int64_t last, double *work, const rf_space *space,
