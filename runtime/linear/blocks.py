@@ -59,6 +59,8 @@ class BlockMatrix:
         keys, self._sources = keys[order], sources[order]
         self._source_start = np.flatnonzero(np.diff(keys, prepend=-1, append=-1))
         rows, columns = np.divmod(keys[self._source_start[:-1]], max(self.n_rows, 1))
+        if np.count_nonzero(rows == columns) != self.n_rows:
+            raise ValueError("a node has no diagonal block")
         self.start = starts(np.bincount(rows, minlength=self.n_rows))
         self.columns = columns.astype(np.int32)
         self.blocks = zero_blocks(len(columns), block, block)

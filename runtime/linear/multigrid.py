@@ -1,4 +1,4 @@
-"""Smoothed-aggregation multigrid (Vanek, Mandel and Brezina, Computing 56, 1996).
+"""Smoothed-aggregation multigrid.
 
 pyamg forms the aggregates and fits the candidates to them. The prolongations outlive a matrix: for
 the next one, only the threaded Galerkin products are repeated.

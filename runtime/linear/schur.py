@@ -2,8 +2,8 @@
 
 A pressure that varies faster than the walls are apart meets the viscosity alone. A slower one
 drives flow as through a porous medium, and in a long channel that is far easier. The two inverses
-add, as in Cahouet and Chabard's preconditioner (Int. J. Numer. Methods Fluids 8, 1988). The
-permeability is measured: it is the velocity that a unit force causes.
+add, as in the Cahouet-Chabard preconditioner for unsteady flow. The permeability is measured: it
+is the velocity that a unit force causes.
 """
 
 from __future__ import annotations

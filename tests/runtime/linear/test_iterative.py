@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.linear import choice, chunks
+from rheoforge.runtime.linear import choice, chunks, smoothing
 from rheoforge.runtime.linear.iterative import IterativeBackend
 
 NEWTONIAN = rf.laws["newtonian"](mu=1)
@@ -123,15 +123,15 @@ def test_the_iterations_do_not_grow_with_the_length_of_a_channel(backends):
     assert long <= 2 * short
 
 
-def test_the_iterations_do_not_grow_with_the_layers_of_flat_cells(backends):
+def test_stacks_of_flat_cells_are_relaxed_together(backends, monkeypatch):
+    mesh = rf.box("quad", (16, 32), [(0, 1600), (0, 32)])
     sides = {"top": rf.Traction(0)} | WALLS
-    for layers in (4, 32):
-        mesh = rf.box("quad", (16, layers), [(0, 1600), (0, layers)])
-        rf.Problem(
-            mesh, NEWTONIAN, sides, 1, force=[1, 0], tolerance=4e-4, linear="iterative"
-        ).solve()
-    few, many = (backend.iterations[0] for backend in backends)
-    assert many <= 2 * few
+    problem = rf.Problem(mesh, NEWTONIAN, sides, 1, force=[1, 0], tolerance=4e-4)
+    problem.replace(linear="iterative").solve()
+    monkeypatch.setattr(smoothing, "_join_along_stacks", lambda labels, nodes, stacks: labels)
+    problem.replace(linear="iterative").solve()
+    together, apart = (backend.iterations[0] for backend in backends)
+    assert 2 * together < apart
 
 
 def test_a_heavy_fluid_stays_at_rest(backends):
