@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.linear import choice, chunks, smoothing
+from rheoforge.runtime.linear import choice, chunks, iterative, smoothing
 from rheoforge.runtime.linear.iterative import IterativeBackend
 
 NEWTONIAN = rf.laws["newtonian"](mu=1)
@@ -129,9 +129,9 @@ def test_stacks_of_flat_cells_are_relaxed_together(backends, monkeypatch):
     problem = rf.Problem(mesh, NEWTONIAN, sides, 1, force=[1, 0], tolerance=4e-4)
     problem.replace(linear="iterative").solve()
     monkeypatch.setattr(smoothing, "_join_along_stacks", lambda labels, nodes, stacks: labels)
-    problem.replace(linear="iterative").solve()
-    together, apart = (backend.iterations[0] for backend in backends)
-    assert 2 * together < apart
+    monkeypatch.setattr(iterative, "MOST_ITERATIONS", 3 * max(backends[0].iterations))
+    with pytest.raises(rf.RheoforgeError, match="iterations of the linear solver left"):
+        problem.replace(linear="iterative").solve()
 
 
 def test_a_heavy_fluid_stays_at_rest(backends):
