@@ -50,7 +50,7 @@ _MULTIGRID = {
     "fieldsplit_u_pc_mg_levels": 2,
     "fieldsplit_u_mg_levels_ksp_type": "chebyshev",
     "fieldsplit_u_mg_levels_ksp_max_it": 2,
-    "fieldsplit_u_mg_levels_pc_type": "pbjacobi",
+    "fieldsplit_u_mg_levels_pc_type": "sor",
     "fieldsplit_u_mg_coarse_ksp_type": "preonly",
     "fieldsplit_u_mg_coarse_pc_type": "gamg",
     "fieldsplit_u_mg_coarse_pc_gamg_reuse_interpolation": "true",
