@@ -11,7 +11,7 @@ from rheoforge.errors import InputError
 from rheoforge.runtime.linear.costs import Cost, direct_cost, iterative_cost, tangent_bytes
 from rheoforge.runtime.linear.direct import DirectBackend
 from rheoforge.runtime.linear.memory import free_bytes
-from rheoforge.runtime.linear.ordering import quick_tree
+from rheoforge.runtime.linear.ordering import analyse, quick_tree
 from rheoforge.runtime.linear.system import Backend, Pattern, Reassemble, Stalled
 
 if TYPE_CHECKING:
@@ -80,7 +80,10 @@ class Choice:
 
     def _direct_cost(self) -> Cost:
         try:
-            return direct_cost(quick_tree(self._pattern))
+            cost = direct_cost(quick_tree(self._pattern))
+            if self._linear == "direct" and self._room < cost.bytes < 2 * self._room:
+                return direct_cost(analyse(self._pattern))  # a slower ordering may make it fit
+            return cost
         except MemoryError:
             return Cost(math.inf, math.inf, math.inf)
 
