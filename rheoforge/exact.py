@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -67,7 +68,7 @@ class ExactFields:
 
     def __init__(self, exact: Exact, fluid: Fluid, axisymmetric: bool) -> None:
         self._exact, self._fluid, self._axisymmetric = exact, fluid, axisymmetric
-        self._dimension = len(exact.velocity)
+        self._dimension, self._level = len(exact.velocity), 0.0
         parameters = fluid.parameters
         inputs = {name: Quantity(name, name) for name in COORDINATES} | parameters
         inputs["p"] = exact.pressure
@@ -90,7 +91,13 @@ class ExactFields:
         return np.stack([part.at(points, parameters) for part in self._exact.velocity], axis=1)
 
     def pressure(self, points: Floats) -> Floats:
-        return self._exact.pressure.at(self._points(points), self._fluid.parameters)
+        return self._exact.pressure.at(self._points(points), self._fluid.parameters) - self._level
+
+    def lowered(self, level: float) -> ExactFields:
+        """The same flow with its pressure less `level`, which a law of the pressure feels."""
+        fields = copy(self)
+        fields._level += level
+        return fields
 
     def strain(self, points: Floats) -> Floats:
         """D, the symmetric part of the velocity gradient."""

@@ -22,6 +22,7 @@ from rheoforge.vectors import Vector
 
 if TYPE_CHECKING:
     from rheoforge.exact import Exact, ExactFields
+    from rheoforge.runtime.boundary.data import BoundaryData
     from rheoforge.runtime.space import Space
 
 
@@ -100,21 +101,36 @@ class Media:
     def materials(self) -> list[Material]:
         return list(map(self._material, self.media))
 
-    def force_moments(self, space: Space, cells: Ints) -> Floats | None:
+    def force_moments(self, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
         """The body force against each basis function of `space`, whose cells are `cells`."""
         if not any(medium.force or medium.exact for medium in self.media):
             return None
         spec = space.spec
         count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
         means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
+        levels = self._exact_levels(data, count)[cells]
         for number, medium in enumerate(self.media):
             own = np.flatnonzero(self.of_cell[cells] == number)
             uniform = medium.force.uniform(medium.fluid.parameters) if medium.force else None
             if uniform is not None:
                 means[own, :, 0] = uniform
             elif medium.force or medium.exact:
-                means[own] = space.project(partial(self._force, medium, cells), count, own)
+                for level in set(levels[own].tolist()):
+                    part = own[levels[own] == level]
+                    force = partial(self._force, medium, cells, level)
+                    means[part] = space.project(force, count, part)
         return np.asarray(means * space.volumes[:, None, None])
+
+    def _exact_levels(self, data: BoundaryData, count: int) -> Floats:
+        """For each cell, the mean that the exact pressure must lose, as the solved one does."""
+        basins = data.free_level[data.parts] + 1
+        feels = (medium.exact and "p" in medium.fluid.law.inputs for medium in self.media)
+        if not (any(feels) and basins.any()):
+            return np.zeros(len(basins))
+        whole = data.polynomials
+        means = whole.project(lambda at, cells: self.exact("pressure", at, cells)[:, None], count)
+        totals = np.bincount(basins, whole.volumes * means[:, 0, 0])[basins]
+        return np.asarray((basins > 0) * totals / np.bincount(basins, whole.volumes)[basins])
 
     def respond(
         self, strain: Floats, pressure: Floats, floor: float, points: Floats, cells: Ints
@@ -165,9 +181,11 @@ class Media:
             face_inputs={"delta": 0.0} if law.name == "p-stokes" and "delta" in names else {},
         )
 
-    def _force(self, medium: Medium, whole: Ints, points: Floats, cells: Ints) -> Floats:
+    def _force(
+        self, medium: Medium, whole: Ints, level: float, points: Floats, cells: Ints
+    ) -> Floats:
         if medium.exact:
-            return medium.exact.force(points)
+            return medium.exact.lowered(level).force(points)
         assert medium.force
         fields = self.field_values(points, whole[cells])
         return medium.force.at(points, medium.fluid.parameters, fields)

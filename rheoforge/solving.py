@@ -112,7 +112,7 @@ class Run:
         nodes = next(suitable, None) or Nodes(space, data, team)
         problem._nodes[:] = [nodes]
         laws = Materials(space, materials, media.of_cell, team)
-        equations = Equations(nodes, data, laws, media.force_moments(space, team.cells))
+        equations = Equations(nodes, data, laws, media.force_moments(space, team.cells, data))
         for remark in (*self.sides.notes, *data.notes(), *equations.notes):
             note(remark)
         return equations

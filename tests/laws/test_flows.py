@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 import rheoforge as rf
 
@@ -48,3 +49,20 @@ def test_every_law_of_the_corpus_in_a_channel_and_a_cavity(shared):
         lid = {"top": rf.Velocity([cavity["speed"], 0])}
         summary = rf.Problem(mesh, fluid, lid | walls).solve().summary()
         assert summary["converged"] and summary["iterations"] <= 20, entry["name"]
+
+
+@pytest.mark.parametrize("top", [rf.Velocity("exact"), rf.Traction("exact")], ids=["free", "fixed"])
+def test_a_law_of_the_pressure_meets_an_exact_pressure_whose_mean_is_not_zero(top):
+    exact = rf.Exact(["y^2", "x^2"], "x + 1")
+    fluid, sides = rf.Law(viscosity="1 + p/10")(), {"top": top, "default": rf.Velocity("exact")}
+    summary = rf.Problem(rf.box("quad", [3, 3]), fluid, sides, exact=exact).solve().summary()
+    assert max(summary["errors"].values()) < 1e-7
+
+
+def test_a_viscosity_that_grows_exponentially_converges():
+    sides = {"left": rf.Periodic("right"), "top": rf.Slip(0), "bottom": rf.Velocity(0)}
+    fluid, mesh = rf.Law(viscosity="exp(gdot)")(), rf.box("quad", [2, 16])
+    summary = rf.Problem(mesh, fluid, sides, force=[1e4, 0]).solve().summary()
+    heights = (np.arange(10_000) + 0.5) / 10_000  # from the middle, where gdot exp(gdot) = 1e4 y
+    flow_rate = np.mean(heights * lambertw(1e4 * heights).real)
+    assert summary["boundaries"]["right"]["flow_rate"] == pytest.approx(flow_rate, rel=1e-5)
