@@ -216,7 +216,8 @@ class Fluid:
         if spare := [name for name in self.parameters if name not in self.law.parameters]:
             message += f"; it does not name {', '.join(excerpt(name) for name in spare[:12])}"
         variable = _VARIABLES.get(self.law.form, ("gdot",))[0]
-        if get_close_matches(variable, missing) or not {*_FLOW_NAMES} & self._formula_names():
+        is_absent = not {*_FLOW_NAMES} & self._formula_names()
+        if not self.law.name and (is_absent or get_close_matches(variable, missing)):
             message += f"; the law's variable is written {variable}"
         raise InputError(message)
 

@@ -147,6 +147,8 @@ class Sides:
         condition, key = self._conditions[name], f"boundary.{name}"
         other, known = str(condition.value), self.mesh.boundaries | picked
         with located(f"{key}.periodic"):
+            if callable(condition.value):
+                raise InputError("expected the name of the side to pair with, not a function")
             if other not in known:
                 raise InputError(f"there is no side {excerpt(other)}; {did_you_mean(other, known)}")
             if other == name:
@@ -219,9 +221,16 @@ class Sides:
         uniform = quantity.uniform(self._fluid.parameters)
         if kind != "flow_rate":
             return Side(side, kind, faces, None if uniform == 0 else self._scalar(kind, quantity))
-        if uniform is None:
-            raise InputError(f"{key}: expected one number, the flow through the whole side")
-        return Side(side, kind, faces, inflow=uniform)
+        centres, cells = self.mesh.face_centres[faces], self.mesh.face_cells[faces, 0]
+        totals = quantity.at(
+            centres, self._fluid.parameters, self._media.field_values(centres, cells)
+        )
+        if np.ptp(totals) > 1e-12 * abs(totals[0]):
+            raise InputError(
+                f"{key}: expected one number, the flow through the whole side; "
+                "to set a profile, give a velocity"
+            )
+        return Side(side, kind, faces, inflow=float(totals[0]))
 
     def _vector(self, vector: Vector) -> SideFunction | None:
         self.names |= vector.names

@@ -33,7 +33,7 @@ class Vector:
             self.components = tuple(Quantity(part, key) for part in value)
         elif callable(value) and not is_sympy(value):
             self._function = value
-        elif not isinstance(value, bool) and value in (0, "0"):
+        elif not isinstance(value, bool) and value in (0, "0", "0.0"):
             self.components = (Quantity(0, key),) * dimension
         else:
             raise InputError(f"{key}: expected a list of {dimension} components, or 0")
@@ -59,7 +59,8 @@ class Vector:
             values = np.asarray(result)
         except ValueError:
             values = np.zeros(0)
-        if values.shape not in (points.shape, (self._dimension,)):
+        is_zero = values.shape == () and values == 0
+        if values.shape not in (points.shape, (self._dimension,)) and not is_zero:
             raise InputError(
                 f"{self.key}: the function must give an array of the points' shape, "
                 f"{points.shape}, or a list of {self._dimension} components"

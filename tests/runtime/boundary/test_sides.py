@@ -161,3 +161,13 @@ def test_the_manual_page_runs(capsys):
     # A wall stress t gives a mean speed of t^2 / 5 by shear and t^2 / 9 by slip.
     stress = (np.pi * (1 / 5 + 1 / 9)) ** -0.5
     assert float(capsys.readouterr().out) == pytest.approx(8 * stress, rel=1e-6)
+
+
+def test_a_function_of_points_may_give_what_the_key_takes():
+    sides = {
+        "left": rf.FlowRate(lambda points: np.full(len(points), 2.0)),
+        "right": rf.Pressure(lambda _: 0),
+        "default": rf.Velocity(lambda _: 0),
+    }
+    summary = rf.Problem(rf.box("quad", [2, 2]), rf.Law(viscosity=1), sides).solve().summary()
+    assert summary["boundaries"]["left"]["mean_pressure"] == pytest.approx(24)
