@@ -65,12 +65,13 @@ class Problem:
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self._nodes: list[Nodes] = []  # the last numbering, which problems made by `replace` share
+        self._used_elsewhere: set[str] = set()  # parameters that a case file's mesh or output names
         self._prepared = self._prepare()
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed. It reuses what operators and ordering still fit."""
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
-        problem._nodes = self._nodes
+        problem._nodes, problem._used_elsewhere = self._nodes, self._used_elsewhere
         return problem
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:

@@ -22,7 +22,7 @@ _SINGULAR_SLOPE = 1e-3
 
 def unused_parameters(problem: Problem, media: Media, names: set[str]) -> list[str]:
     """`names` are those that the boundary conditions use."""
-    names = names | (problem.exact.names if problem.exact else set())
+    names = names | problem._used_elsewhere | (problem.exact.names if problem.exact else set())
     given: dict[str, str] = {}
     used: set[str] = set()
     for medium in media.media:

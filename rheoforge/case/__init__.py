@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from rheoforge.problem import Problem
     from rheoforge.runtime.mesh.mesh import Mesh
 
+logger = logging.getLogger("rheoforge")
+
 
 class Case(NamedTuple):
     """A case file, read and checked."""
@@ -32,6 +35,7 @@ class Case(NamedTuple):
 
 def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
     """Read a case file. Each override is text such as `fluid.parameters.n=0.5`."""
+    from rheoforge.case.constants import substitute_parameters
     from rheoforge.case.mesh import mesh_of
     from rheoforge.case.problem import problem_of
 
@@ -40,10 +44,13 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         text = read_text(file)
         document = read_document(text, overrides)
         _section(document, "fluid")
+        used = substitute_parameters(document)
         title = values.text(document["title"], "title") if document.get("title") else file.stem
         mesh, box = mesh_of(_section(document, "mesh"), file.parent)
         output = output_of(document.get("output", {}), mesh)
-        return Case(problem_of(document, mesh, file.parent), output, box, title, text, overrides)
+        problem = problem_of(document, mesh, file.parent)
+        problem._used_elsewhere = used
+        return Case(problem, output, box, title, text, overrides)
 
 
 def read_fluid(path: str | os.PathLike[str]) -> Fluid:
@@ -53,16 +60,22 @@ def read_fluid(path: str | os.PathLike[str]) -> Fluid:
     file = Path(path)
     with located(file):
         table = _section(read_document(read_text(file)), "fluid")
-        return fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
+        fluid = fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
+    if table.get("regions"):
+        logger.warning("%s: this is the fluid of [fluid]; its regions are left out", file)
+    return fluid
 
 
 def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:
     """The mesh of a case file, which needs no other table."""
+    from rheoforge.case.constants import substitute_parameters
     from rheoforge.case.mesh import mesh_of
 
     file = Path(path)
     with located(file):
-        return mesh_of(_section(read_document(read_text(file)), "mesh"), file.parent)[0]
+        document = read_document(read_text(file))
+        substitute_parameters(document)
+        return mesh_of(_section(document, "mesh"), file.parent)[0]
 
 
 def _section(document: Table, name: str) -> Table:

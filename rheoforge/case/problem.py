@@ -80,6 +80,14 @@ def _materials(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str,
 def _boundaries(tables: Table, mesh: Mesh) -> dict[str, Any]:
     names = _matched(tables, list(dict.fromkeys([*mesh.boundaries, "default"])), "boundary")
     sides = list(dict.fromkeys([*mesh.boundaries, *names.values()]))
+    paired = {
+        match_name(str(table["periodic"]), sides): {"periodic": names[typed]}
+        for typed, table in tables.items()
+        if "periodic" in table
+    }
+    # The other side of a periodic pair may have a table that only picks its faces.
+    bare = {typed for typed, table in tables.items() if table.keys() <= {"where"}}
+    tables = tables | {typed: tables[typed] | paired.get(names[typed], {}) for typed in bare}
     return {names[typed]: _condition(table, typed, sides) for typed, table in tables.items()}
 
 

@@ -71,6 +71,16 @@ def case(tmp_path):
         (['boundary.right.traction=[0, "12 - 24*y"]'], 1),
         (["boundary.lid.where=y > 1 - 1e-9", "boundary.lid.velocity=[2, 0]"], 2),
         (["boundary={left.periodic = 'Right', default.velocity = 0}", "fluid.force=[24, 0]"], 1),
+        (['mesh.bounds=[[0, "mu"], [0, 1]]'], 0.5),
+        (["boundary.left.flow_rate=3 + 5*x"], 3),
+        (
+            [
+                "boundary={a.where = 'x < 0.01', a.periodic = 'b', b.where = 'x > 0.99'}",
+                "boundary.default.velocity=0",
+                "fluid.force=[24, 0]",
+            ],
+            1,
+        ),
         ([*ON_LAYERS, "fluid.regions.core.parameters.mu=6"], TWO_LAYERS),
         ([*ON_LAYERS, "fluid.parameters.mu={field = 'stiffness'}"], TWO_LAYERS),
         ([*ON_LAYERS, "fluid.regions.core.force=[24, 0]"], 1.5),
@@ -80,6 +90,17 @@ def case(tmp_path):
 def test_keys_give_the_closed_form(case, changes, flow_rate):
     sides = read_case(case, changes).problem.solve().summary()["boundaries"]
     assert sides.get("left", sides.get("Left"))["flow_rate"] == pytest.approx(-flow_rate, rel=1e-7)
+
+
+def test_parameters_may_size_the_mesh_and_place_the_probes(case):
+    changes = ["fluid.parameters.H=2", "mesh.scale=H", 'output.probes=[["H/4", "H/2"]]']
+    solution = read_case(case, changes).problem.replace(degree=1).solve()
+    (probe,) = solution.summary()["probes"]
+    assert probe["at"] == [0.5, 1]
+    assert probe["velocity"] == pytest.approx([3, 0], abs=1e-8)
+    assert not solution.warnings
+    with pytest.raises(InputError, match=r"mesh.scale: expected one number, but 'H' varies"):
+        read_case(case, [*changes, "fluid.parameters.H=1 + x"])
 
 
 def test_solver_keys_reach_the_problem(case):

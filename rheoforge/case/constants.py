@@ -1,0 +1,44 @@
+"""The fluid's parameters, where a key takes one number: a length, a probe, a weight."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rheoforge.case.keys import Table, dotted
+from rheoforge.errors import InputError
+from rheoforge.quantity import Quantity
+from rheoforge.syntax import excerpt, normal_name
+
+_NUMERIC_KEYS = {
+    "mesh": ("cells", "bounds", "distort", "scale"),
+    "solver": ("degree", "gamma", "tolerance", "max_iterations"),
+    "output": ("probes", "lines"),
+}
+
+
+def substitute_parameters(document: Table) -> set[str]:
+    """Replaces each such formula in `document` by its value. Returns the names that they use."""
+    given = document.get("fluid", {}).get("parameters", {})
+    used: set[str] = set()
+
+    def resolved(value: Any, path: list[str], depth: int) -> Any:
+        if isinstance(value, dict) and depth:
+            return {key: resolved(own, [*path, key], depth - 1) for key, own in value.items()}
+        if isinstance(value, list) and depth:
+            return [resolved(item, path, depth - 1) for item in value]
+        if not isinstance(value, str) or not (quantity := Quantity(value, dotted(path))).names:
+            return value
+        parameters = {
+            normal_name(name): Quantity(own, dotted(["fluid", "parameters", name]))
+            for name, own in given.items()
+        }
+        if (number := quantity.uniform(parameters)) is None:
+            raise InputError(f"{quantity.key}: expected one number, but {excerpt(value)} varies")
+        used.update(quantity.names)
+        return number
+
+    for name, keys in _NUMERIC_KEYS.items():
+        table = document.get(name, {})
+        for key in (key for key in keys if key in table):
+            table[key] = resolved(table[key], [name, key], depth=3)
+    return used
