@@ -7,8 +7,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.solver.equations import Balance, Iterate, LawFailure
@@ -26,6 +24,7 @@ _NOISE = 1e6
 _NOISIEST = 1e-3
 _ROUND_OFF = 1e-12
 _ACCURACY = 0.1  # of the line search
+_STEEP = 1e8
 # A new tangent is kept if its step was below this times the square of what a tangent costs.
 _KEEP = 3e-4
 _EARLY_STEPS = 2
@@ -214,7 +213,9 @@ class Newton:
         if at_start >= 0 or abs(at_end) <= -accuracy * at_start or (at_end < 0 and limit == length):
             return full, length
         strain = (full.strain - current.strain) / length
-        offset = at_end - equations.resistance(current, step, strain, length)
+        # Where the stress explodes along the step, the slope at its end would swamp the loads.
+        known, place = (at_end, length) if at_end < -_STEEP * at_start else (at_start, 0.0)
+        offset = known - equations.resistance(current, step, strain, place)
 
         def slope(length: float) -> float:
             return offset + equations.resistance(current, step, strain, length)
