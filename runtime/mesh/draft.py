@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
@@ -136,6 +137,16 @@ def draft_of_blocks(
     else:
         draft.higher_order = curved
     return draft
+
+
+def scalar_fields(name: str, data: NDArray[Any], count: int) -> dict[str, NDArray[Any]]:
+    """An array of `count` rows: itself, a real vector's NAME_x, NAME_y and NAME_z, or nothing."""
+    if data.size == count and data.dtype.kind in "fiu":
+        return {name: data.ravel()}
+    if data.size in (2 * count, 3 * count) and data.dtype.kind == "f":
+        columns = data.reshape(count, -1).T
+        return {f"{name}_{axis}": own for axis, own in zip("xyz", columns, strict=False)}
+    return {}
 
 
 def check_indices(indices: Ints, count: int, what: str) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
+from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks, scalar_fields
 from rheoforge.runtime.mesh.formats.numbers import (
     Cursor,
     Tags,
@@ -264,7 +264,7 @@ def _elements_2(section: bytes, order: str, nodes: Tags) -> _Elements:
 def _fields(
     sections: list[tuple[str, bytes]], kind: str, order: str, tags: Ints, positions: Ints
 ) -> dict[str, Floats]:
-    """Scalar views, by position; NaN where one has no value. A later time step wins."""
+    """Scalar and vector views, by position; NaN where one has no value. A later time step wins."""
     fields: dict[str, Floats] = {}
     for section in (section for name, section in sections if name == kind):
         headers = []  # lines of strings, of reals and of integers, each after their count
@@ -274,9 +274,10 @@ def _fields(
             *lines, section = section.split(b"\n", min(max(count, 0), len(section)))
             headers.append(lines)
         _, n_components, count = Cursor(b" ".join(headers[2]), f"${kind}").ints(3).tolist()
-        if n_components == 1 and headers[0]:
-            listed, values = Cursor(section, f"${kind}", order).tagged(count, 1)
+        if n_components in (1, 3) and headers[0]:
+            listed, values = Cursor(section, f"${kind}", order).tagged(count, n_components)
             name, found = decoded(headers[0][0].strip().strip(b'"')), look_up(tags, listed)
-            data = fields.setdefault(name, np.full(len(tags), np.nan))
-            data[positions[found[found >= 0]]] = values[found >= 0, 0]
+            for key, column in scalar_fields(name, values, count).items():
+                data = fields.setdefault(key, np.full(len(tags), np.nan))
+                data[positions[found[found >= 0]]] = column[found >= 0]
     return fields

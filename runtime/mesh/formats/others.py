@@ -11,7 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Ints
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
+from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks, scalar_fields
 from rheoforge.runtime.mesh.formats.labels import labelled_draft
 from rheoforge.runtime.mesh.formats.vtk_cells import vtk_block
 from rheoforge.runtime.mesh.limits import require_room
@@ -102,7 +102,7 @@ def _blocks(mesh: Any) -> list[Block]:
 
 
 def _scalars(arrays: dict[str, Any], count: int) -> dict[str, Any]:
-    return {n: a.ravel() for n, a in arrays.items() if a.size == count and a.dtype.kind in "fiu"}
+    return {n: a for item in arrays.items() for n, a in scalar_fields(*item, count).items()}
 
 
 def _element_data(mesh: Any) -> dict[str, Any]:

@@ -15,7 +15,13 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, starts
 from rheoforge.errors import InputError, located
-from rheoforge.runtime.mesh.draft import Block, Draft, check_indices, polyhedron_block
+from rheoforge.runtime.mesh.draft import (
+    Block,
+    Draft,
+    check_indices,
+    polyhedron_block,
+    scalar_fields,
+)
 from rheoforge.runtime.mesh.formats.labels import labelled_draft
 from rheoforge.runtime.mesh.formats.markup import child, counts
 from rheoforge.runtime.mesh.formats.numbers import contents, damaged, nested_lists, whole
@@ -130,8 +136,10 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
 def _scalars(file: VtkFile, piece: Element, tag: str, count: int) -> dict[str, NDArray[Any]]:
     result = {}
     for item in piece.iterfind(f"{tag}/DataArray"):
-        if item.get("type") in TYPES and (item.get("NumberOfComponents") or "1") == "1":
-            result[name := item.get("Name", "")] = values = file.array(item)
-            if len(values) != count:
+        width = item.get("NumberOfComponents") or "1"
+        if item.get("type") in TYPES and width in ("1", "2", "3"):
+            name, values = item.get("Name", ""), file.array(item)
+            if len(values) != count * int(width):
                 raise damaged(f"array {name!r:.60}", f"it does not have {count} entries")
+            result |= scalar_fields(name, values, count)
     return result

@@ -15,7 +15,13 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Ints
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, check_indices, polyhedron_block
+from rheoforge.runtime.mesh.draft import (
+    Block,
+    Draft,
+    check_indices,
+    polyhedron_block,
+    scalar_fields,
+)
 from rheoforge.runtime.mesh.formats.labels import groups_of, labelled_draft
 from rheoforge.runtime.mesh.formats.markup import child, counts, document
 from rheoforge.runtime.mesh.formats.numbers import (
@@ -182,8 +188,8 @@ def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, ND
         if item is None or attribute.get("Center", "Node") != centre:
             continue
         plain = (item.attrib | attribute.attrib).get("ItemType", "Uniform") == "Uniform"
-        if plain and math.prod(counts(item, "Dimensions", "0")) == count:
-            result[attribute.get("Name", "")] = _data(item, path)
+        if plain and math.prod(counts(item, "Dimensions", "0")) in (count, 2 * count, 3 * count):
+            result |= scalar_fields(attribute.get("Name", ""), _data(item, path), count)
     return result
 
 

@@ -437,3 +437,17 @@ def test_mesh_info(tmp_path, capsys):
     assert "'in let'   1\n" in capsys.readouterr().out
     assert main(["mesh", "info", str(tmp_path / "none.msh")]) == 2
     assert "none.msh: cannot read it" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("a.vtu", {}), ("a.vtk", {}), ("a.xdmf", {}), ("a.msh", {"file_format": "gmsh22"})],
+)
+def test_a_vector_field_gives_a_field_for_each_component(tmp_path, name, options):
+    points = np.array([[0.0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 2, 0]])
+    cells, director = [("triangle", [[0, 1, 2], [0, 2, 3]])], np.array([[1.0, 2, 3], [4, 5, 6]])
+    written = meshio.Mesh(points, cells, {"place": points}, {"n": [director]})
+    meshio.write(tmp_path / name, written, **options)
+    mesh = rf.read_mesh(tmp_path / name)
+    assert np.array_equal([mesh.cell_fields[f"n_{axis}"] for axis in "xyz"], director.T)
+    assert np.array_equal(mesh.point_fields["place_y"], mesh.points[:, 1])
