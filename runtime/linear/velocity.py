@@ -55,7 +55,7 @@ class VelocityCycle:
             self._vertices = vertices
         self._continuous.update()
         coarse = self._continuous.coarse
-        self._multigrid = Multigrid(coarse, rigid_motions(coarse.places))
+        self._multigrid = Multigrid(coarse, rigid_motions(coarse.places), cycles=2)
 
     def smooth_part(self, b: Floats, x: Floats) -> None:
         """Write the continuous field that best answers the load b."""
