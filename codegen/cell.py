@@ -2,30 +2,14 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any
-
-import jinja2
-
-from rheoforge import templates
 from rheoforge.abi import CELL_ABI_VERSION, DEVIATORS, CellSpec, basis_size, exponents
-
-
-def render(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(templates.__path__[0], "cell")),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    return environment.get_template(template).render(**values)
+from rheoforge.codegen.rendering import render
 
 
 def cell_source(unit: str, spec: CellSpec) -> str:
     """One translation unit: `geometry` or `flow`."""
     return render(
-        f"{unit}.c.j2",
+        f"cell/{unit}.c.j2",
         spec=spec,
         version=CELL_ABI_VERSION,
         deviators=DEVIATORS[: spec.deviators],

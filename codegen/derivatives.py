@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from rheoforge.codegen.convert import build
-from rheoforge.codegen.law import render
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.printing import routine
 from rheoforge.codegen.program import Program
+from rheoforge.codegen.rendering import render
 from rheoforge.errors import InputError
 from rheoforge.formula import COORDINATES, Formula
 
@@ -40,4 +40,6 @@ def derivatives_source(
     except RecursionError:
         raise InputError("the formulas are nested too deeply") from None
     routines = {"derivatives": routine(program, inputs, axes, results)}
-    return render("derivatives.c.j2", dimension=dimension, inputs=len(inputs), routines=routines)
+    return render(
+        "law/derivatives.c.j2", dimension=dimension, inputs=len(inputs), routines=routines
+    )

@@ -5,12 +5,9 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jinja2
-
-from rheoforge import templates
+from rheoforge.codegen.rendering import render
 from rheoforge.errors import InputError
 from rheoforge.syntax import unparse
 
@@ -25,7 +22,7 @@ _UNSAFE = re.compile(r"[^A-Za-z0-9_ +\-*/^().,=\[\]]")
 def law_source(law: Law, by: Sequence[str]) -> str:
     """One translation unit, which also gives the derivatives by the inputs named in `by`."""
     if law.table:
-        return render("table.c.j2", pieces=law.table.pieces().tolist())
+        return render("law/table.c.j2", pieces=law.table.pieces().tolist())
     from rheoforge.codegen.forms import reduced
 
     assert law.parsed is not None
@@ -35,7 +32,7 @@ def law_source(law: Law, by: Sequence[str]) -> str:
     except RecursionError:
         raise InputError("the law is nested too deeply") from None
     return render(
-        "law.c.j2",
+        "law/law.c.j2",
         inverted=parts.inverted,
         summary=_summary(law, law.parsed),
         inputs=len(law.inputs),
@@ -71,14 +68,3 @@ def _routines(law: Law, parts: Reduced, by: Sequence[str]) -> dict[str, Any]:
             results += [program.derivative(stress, v) for v in (*arguments, *(wanted or [None]))]
         routines["tensor"] = routine(program, parts.inputs, arguments, results)
     return routines
-
-
-def render(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(templates.__path__[0], "law")),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    return environment.get_template(template).render(**values)

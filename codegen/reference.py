@@ -17,7 +17,7 @@ from typing import Any
 import sympy as sp
 
 from rheoforge.abi import MAX_DEGREE, basis_size, exponents
-from rheoforge.codegen.cell import render
+from rheoforge.codegen.rendering import render
 
 _NAMES = {1: "segment", 2: "triangle", 3: "tetrahedron"}
 _COORDINATES = sp.symbols("xi0:3")
@@ -89,7 +89,7 @@ def reference_headers() -> dict[str, str]:
         table = list(moments(dimension, degree))
         sizes = [basis_size(dimension, n) for n in range(degree + 1)]
         headers[f"reference_{name}.h"] = render(
-            "reference.h.j2",
+            "cell/reference.h.j2",
             name=name,
             dimension=dimension,
             ends=[sum(entry.row < size for entry in table) for size in sizes],

@@ -86,9 +86,9 @@ def test_generate_writes_the_c_that_is_compiled(tmp_path, monkeypatch):
     assert cli.main(["generate", f"{tmp_path}/laws.py:mine", "-o", str(tmp_path / "c")]) == 0
     compiled, compile_files = {}, library._compile
 
-    def record(files, flags):
+    def record(name, files, flags):
         compiled.update(files)
-        return compile_files(files, flags)
+        return compile_files(name, files, flags)
 
     monkeypatch.setenv("RHEOFORGE_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(library, "_compile", record)
