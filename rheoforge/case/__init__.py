@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rheoforge.case import values
 from rheoforge.case.document import read_document, read_text
-from rheoforge.case.keys import Table
+from rheoforge.case.keys import Table, match_name, shown
 from rheoforge.case.output import Output, output_of
-from rheoforge.errors import InputError, located
+from rheoforge.errors import InputError, did_you_mean, located
 
 if TYPE_CHECKING:
     from rheoforge.law import Fluid
@@ -53,17 +53,23 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         return Case(problem, output, box, title, text, overrides)
 
 
-def read_fluid(path: str | os.PathLike[str]) -> Fluid:
-    """The fluid of a case file, outside any region. The file needs no other table."""
-    from rheoforge.case.fluid import fluid_of, read_law
+def read_fluid(path: str | os.PathLike[str], region: str | None = None) -> Fluid:
+    """A case file's fluid in a region, or outside them all. The file needs no other table."""
+    from rheoforge.case.fluid import fluid_of, has_law, read_law
 
     file = Path(path)
     with located(file):
         table = _section(read_document(read_text(file)), "fluid")
-        fluid = fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
-    if table.get("regions"):
-        logger.warning("%s: this is the fluid of [fluid]; its regions are left out", file)
-    return fluid
+        regions = table.get("regions", {})
+        if region is not None:
+            if (name := match_name(region, regions)) not in regions:
+                raise InputError(f"fluid.regions: no {shown(name)}; {did_you_mean(name, regions)}")
+            own, keys = regions[name], ["fluid", "regions", name]
+            home = (own, keys) if has_law(own) else (table, ["fluid"])
+            return fluid_of(read_law(home[0], file.parent, home[1]), own, keys, table)
+        if regions:
+            logger.warning("%s: its regions are left out; name one as %s:REGION", file, file.name)
+        return fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
 
 
 def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:

@@ -18,6 +18,7 @@ from rheoforge.syntax import excerpt, normal_name
 
 _FORM = re.compile(rf"\s*({'|'.join(FORMS)})\s*=(?!=)(.*)", re.DOTALL)
 _FILE = re.compile(r".*\.py(:[^:]*)?", re.DOTALL)
+_CASE = re.compile(r"(.*\.toml)(?::([^:]+))?", re.DOTALL | re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][\w -]*")
 
 
@@ -96,10 +97,10 @@ def _from_text(text: Any) -> Law | Fluid:
     text = text.__fspath__() if hasattr(text, "__fspath__") else text
     if not isinstance(text, str):
         raise InputError(f"expected a law, a fluid or text, not {type(text).__name__}")
-    if text.casefold().endswith(".toml"):
+    if case := _CASE.fullmatch(text):
         from rheoforge.case import read_fluid
 
-        return read_fluid(text)
+        return read_fluid(*case.groups())
     if form := _FORM.fullmatch(text):
         formula: dict[str, Any] = {form[1]: form[2].strip().strip("\"'")}
         return Law(**formula)

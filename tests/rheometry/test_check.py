@@ -133,6 +133,20 @@ def write_case(folder, fluid):
     return str(path)
 
 
+def test_a_case_s_regions_are_checked_by_name(tmp_path, capsys):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        '[fluid]\nlaw = "power-law"\nparameters = { K = 1, n = 0.5 }\n'
+        'regions.core.parameters.n = 2\nregions.skin.viscosity = "exp(-gdot)"\n'
+    )
+    assert rf.check_law(f"{case}:Core")["exponent"] == pytest.approx(3)
+    assert rf.check_law(f"{case}:skin")["monotone"] is False
+    assert main(["law", "check", str(case)]) == 0
+    assert "its regions are left out; name one as case.toml:REGION" in capsys.readouterr().err
+    with pytest.raises(rf.InputError, match="did you mean 'core'"):
+        rf.check_law(f"{case}:cor")
+
+
 def test_the_corpus_of_falling_laws_is_flagged(shared, tmp_path, capsys):
     entries = json.loads((shared / "corpus/bad_laws.json").read_text("utf-8"))
     flagged = [entry for entry in entries if entry["expect"] == "flagged"]
