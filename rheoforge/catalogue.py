@@ -62,7 +62,7 @@ _ENTRIES = (
     ),
     Law(
         name="p-stokes",
-        description="tau = mu (delta^a + |D|^a)^((r - 2)/a) D, with the Frobenius norm",
+        description="tau = mu (delta^a + norm(D)^a)^((r - 2)/a) D, with the Frobenius norm",
         viscosity="mu/2*(delta^a + (gdot/sqrt(2))^a)^((r - 2)/a)",
         defaults={"delta": 0, "a": 2},
         ranges=_nonnegative("mu delta a") | {"r": (1, None)},

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -91,7 +91,7 @@ class Problem:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = {"boundaries": dict(self.boundaries), "regions": dict(self.regions)}
+        plain: dict[str, Any] = {"boundaries": dict(self.boundaries), "regions": dict(self.regions)}
         return partial(Problem, **{name: getattr(self, name) for name in _ARGUMENTS} | plain), ()
 
     def __repr__(self) -> str:
@@ -104,7 +104,7 @@ class Problem:
         media = Media(self.mesh, self.fluid, self.regions, self.force, self.exact)
         sides = Sides(media, self.fluid, self.boundaries)
         probes: Floats = np.zeros((0, self.mesh.dimension))
-        if self.probes is not None and len(self.probes):
+        if self.probes is not None and (not isinstance(self.probes, Sized) or len(self.probes)):
             with located("output.probes"):
                 probes = as_points(self.mesh, self.probes)
                 find_cells(self.mesh, probes)

@@ -211,9 +211,11 @@ class Sides:
                 raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
             return Side(side, kind, faces, self._exact(kind, key))
         if kind in ("velocity", "traction"):
-            return Side(side, kind, faces, self._vector(Vector(value, self.mesh.dimension, key)))
+            vector = Vector(value, self.mesh.dimension, key)
+            self._use(vector.names, key, faces)
+            return Side(side, kind, faces, self._vector(vector))
         quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
-        self.names |= quantity.names
+        self._use(quantity.names, key, faces)
         if kind == "slip" and "p" in quantity.names:
             raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
         if kind == "slip" and "speed" in quantity.names:
@@ -232,8 +234,22 @@ class Sides:
             )
         return Side(side, kind, faces, inflow=float(totals[0]))
 
+    def _use(self, names: frozenset[str], key: str, faces: Ints) -> None:
+        """Notes a parameter that a region beside these faces gives another value."""
+        self.names |= names
+        parameters, media = self._fluid.parameters, self._media
+        named = names & parameters.keys()
+        named = named.union(*(parameters[name].needs(parameters) for name in named))
+        for number in np.flatnonzero(np.bincount(media.of_cell[self.mesh.face_cells[faces, 0]])):
+            medium = media.media[number]
+            for name in sorted(named & medium.fluid.parameters.keys()):
+                if medium.fluid.parameters[name].value != parameters[name].value:
+                    self.notes.append(
+                        f"{key}: a condition takes {excerpt(name)} from the fluid, "
+                        f"not from {medium.key}, which gives it another value"
+                    )
+
     def _vector(self, vector: Vector) -> SideFunction | None:
-        self.names |= vector.names
         parameters, fields = self._fluid.parameters, self._media.field_values
         uniform = vector.uniform(parameters)
         if uniform is not None and not uniform.any():

@@ -168,7 +168,10 @@ class Parser:
         self.position += 1
         if kind == "number":
             return Node("number", number=float(token))
-        if kind == "name":
+        # `not` is a parameter's name too, where an operator follows it.
+        if token == "not" and self.next not in (*_BINDING, "", ")", ",", "]"):
+            token = "~"
+        elif kind == "name":
             return self.named(normal_name(token))
         if token == "(":
             inner = self.expression()

@@ -26,7 +26,10 @@ def substitute_parameters(document: Table) -> set[str]:
             return {key: resolved(own, [*path, key], depth - 1) for key, own in value.items()}
         if isinstance(value, list) and depth:
             return [resolved(item, path, depth - 1) for item in value]
-        if not isinstance(value, str) or not (quantity := Quantity(value, dotted(path))).names:
+        if not isinstance(value, str):
+            return value
+        quantity = Quantity(value, dotted(path))
+        if quantity.names.isdisjoint(map(normal_name, given)):
             return value
         parameters = {
             normal_name(name): Quantity(own, dotted(["fluid", "parameters", name]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +75,8 @@ def _materials(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str,
         if not covered.all():
             raise
         fluid = next(iter(fluids.values()))
+        with suppress(InputError):  # a value that every region overrides need not suit this law
+            fluid = fluid.replace(table.get("parameters"))
     return fluid, {names[k]: Region(fluids[k], own.get("force")) for k, own in tables.items()}
 
 

@@ -70,6 +70,8 @@ def case(tmp_path):
         (["boundary.default.slip=12"], 2),
         (['boundary.right.traction=[0, "12 - 24*y"]'], 1),
         (["boundary.lid.where=y > 1 - 1e-9", "boundary.lid.velocity=[2, 0]"], 2),
+        (["boundary.lid.where=not y < 0.99", "boundary.lid.velocity=[2, 0]"], 2),
+        (["fluid.parameters.not=2", "fluid.viscosity=Max(not, 1)*not - not"], 1),
         (["boundary={left.periodic = 'Right', default.velocity = 0}", "fluid.force=[24, 0]"], 1),
         (['mesh.bounds=[[0, "mu"], [0, 1]]'], 0.5),
         (["boundary.left.flow_rate=3 + 5*x"], 3),
@@ -101,6 +103,15 @@ def test_parameters_may_size_the_mesh_and_place_the_probes(case):
     assert not solution.warnings
     with pytest.raises(InputError, match=r"mesh.scale: expected one number, but 'H' varies"):
         read_case(case, [*changes, "fluid.parameters.H=1 + x"])
+
+
+@pytest.mark.parametrize("law", ["viscosity = 'mu',", ""], ids=["shared law", "own laws"])
+def test_a_condition_takes_the_fluid_s_values_and_warns_of_a_region_s(case, law):
+    regions = "core = {viscosity = 'mu', parameters.P = 1}, 4.viscosity = 'mu'"
+    fluid = f"fluid={{{law} parameters = {{mu = 2, P = 24}}, regions = {{{regions}}}}}"
+    solution = read_case(case, [*ON_LAYERS, fluid, "boundary.left.pressure=P"]).problem.solve()
+    assert solution.summary()["boundaries"]["Left"]["flow_rate"] == pytest.approx(-1)
+    assert any("takes 'P' from the fluid, not from" in note for note in solution.warnings)
 
 
 def test_solver_keys_reach_the_problem(case):

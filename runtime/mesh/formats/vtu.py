@@ -134,7 +134,7 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
 
 
 def _scalars(file: VtkFile, piece: Element, tag: str, count: int) -> dict[str, NDArray[Any]]:
-    result = {}
+    result: dict[str, NDArray[Any]] = {}
     for item in piece.iterfind(f"{tag}/DataArray"):
         width = item.get("NumberOfComponents") or "1"
         if item.get("type") in TYPES and width in ("1", "2", "3"):

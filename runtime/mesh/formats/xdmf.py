@@ -182,7 +182,7 @@ def _mixed(values: Ints) -> list[Block]:
 
 
 def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, NDArray[Any]]:
-    result = {}
+    result: dict[str, NDArray[Any]] = {}
     for attribute in grid.iterfind("Attribute"):
         item = attribute.find("DataItem")
         if item is None or attribute.get("Center", "Node") != centre:
