@@ -9,7 +9,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.media import Media, Medium
-from rheoforge.rheometry.curves import falling_ranges
+from rheoforge.rheometry.curves import falling_ranges, flow_values
 from rheoforge.syntax import excerpt
 
 if TYPE_CHECKING:
@@ -50,6 +50,8 @@ def law_remarks(
         own, values = media.of_cell == number, typical[number] | {"p": pressure}
         shares = volumes[own] / volumes[own].sum()
         remarks += _falling(medium, values, mean[own], spread[own], shares)
+        if not solution.converged:
+            remarks += _jumps(medium, values, float((mean + spread)[own].max()))
         slope = medium.fluid.law.kernel().evaluate(np.array([solution._floor]), values)[1][0]
         if abs(slope) > _SINGULAR_SLOPE:
             extras["regularization"] = (
@@ -86,3 +88,17 @@ def _falling(
                 f"{high:.4g}, which {100 * (shares @ reached):.3g} % of the volume reaches; the "
                 "law is not monotone there, so the solution may not be unique"
             )
+
+
+def _jumps(medium: Medium, values: dict[str, float], highest_rate: float) -> list[str]:
+    from rheoforge.rheometry.assumption import shape_of
+
+    law = medium.fluid.law
+    if law.is_tensor or law.form == "shear_rate":  # a jump in the rate does no harm
+        return []
+    return [
+        f"{medium.key}: the shear stress jumps at the shear rate {rate:.4g}, so no rate gives a "
+        "stress within the jump and the solve may never settle; make the law's branches meet"
+        for rate in shape_of(law, flow_values(medium.fluid, values)).jumps
+        if rate <= highest_rate
+    ]

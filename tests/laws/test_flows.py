@@ -66,3 +66,11 @@ def test_a_viscosity_that_grows_exponentially_converges():
     heights = (np.arange(10_000) + 0.5) / 10_000  # from the middle, where gdot exp(gdot) = 1e4 y
     flow_rate = np.mean(heights * lambertw(1e4 * heights).real)
     assert summary["boundaries"]["right"]["flow_rate"] == pytest.approx(flow_rate, rel=1e-5)
+
+
+def test_a_solve_that_a_jump_in_the_stress_stops_names_it():
+    fluid = rf.Law(viscosity="Piecewise((1, gdot < 2), (10, True))")()
+    sides = {"left": rf.Pressure(16), "right": rf.Pressure(0), "default": rf.Velocity(0)}
+    with pytest.raises(rf.NotConverged) as caught:
+        rf.Problem(rf.box("quad", [2, 8]), fluid, sides, max_iterations=20).solve()
+    assert "the shear stress jumps at the shear rate 2," in "".join(caught.value.solution.warnings)
