@@ -55,8 +55,8 @@ def law_remarks(
         slope = medium.fluid.law.kernel().evaluate(np.array([solution._floor]), values)[1][0]
         if abs(slope) > _SINGULAR_SLOPE:
             extras["regularization"] = (
-                "the viscosity has no limit at rest, "
-                f"so gdot is sqrt(gdot^2 + {solution._floor:.2g}^2)"
+                f"the viscosity is {'zero' if slope > 0 else 'infinite'} at rest, "
+                f"so it is regularised: gdot is sqrt(gdot^2 + {solution._floor:.2g}^2)"
             )
         if medium.fluid.fitted_range:
             low, high = medium.fluid.fitted_range

@@ -118,8 +118,11 @@ class Newton:
                 if equations.is_linear and not is_noise:
                     self._settle_pressure()
                 return True
-            keep = early > 1 if early else tangent.is_solved and self._worth_keeping()
-            early = max(early - 1, 0)
+            if early:
+                early = early - 1 if length > 0.1 else 0
+                keep = early > 0
+            else:
+                keep = tangent.is_solved and self._worth_keeping()
             if equations.materials.is_general and (not tangent.is_solved or length < 0.1):
                 picard_until, solved = min(picard_until, update) / 3, None
             last_update = update
