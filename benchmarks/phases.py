@@ -8,6 +8,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -21,13 +22,20 @@ from rheoforge.runtime.solver.tangent import Tangent
 from rheoforge.runtime.space import Space
 
 
-def best_time(work: Callable[[], object], repeats: int = 9) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def best_times(works: list[Callable[[], object]], repeats: int = 40) -> list[float]:
+    """Interleaved, since a shared machine's speed drifts."""
+    times = np.empty((repeats, len(works)))
+    for row in times:
+        for index, work in enumerate(works):
+            started = time.perf_counter()
+            work()
+            row[index] = time.perf_counter() - started
+    return list(times.min(axis=0))
+
+
+def fill(tangent: Tangent, threads: int) -> None:
+    with using_threads(threads):
+        tangent._fill(None, None)
 
 
 def assembly_flops(space: Space) -> float:
@@ -45,10 +53,7 @@ def assembly_flops(space: Space) -> float:
 
 
 def assembly() -> None:
-    a = np.random.default_rng(0).random((1500, 1500))
-    with threadpool_limits(1):
-        dgemm = 2 * len(a) ** 3 / best_time(lambda: a @ a)
-    print(f"dgemm on one thread: {dgemm / 1e9:.1f} GFLOP/s\n")
+    a = np.random.default_rng(0).random((800, 800))
     cases = [("quad", [96, 96], 1), ("quad", [64, 64], 2), ("quad", [64, 64], 3)]
     cases += [("triangle", [48, 48], 3), ("voronoi", [48, 48], 3), ("quad", [32, 32], 5)]
     cases += [("quad", [16, 16], 8), ("hex", [14] * 3, 1), ("hex", [6] * 3, 3), ("tet", [4] * 3, 3)]
@@ -61,14 +66,16 @@ def assembly() -> None:
         tangent = Tangent(equations, equations.team.backend(equations.nodes, "direct"), Clock())
         state = np.random.default_rng(0).random(equations.size)
         tangent._state, tangent._strain = state, equations.strain(state)
-        seconds = []
-        for threads in (1, 2):
-            with using_threads(threads):
-                seconds.append(best_time(lambda t=tangent: t._fill(None, None)))
+        with threadpool_limits(1):
+            works = [partial(fill, tangent, 1), partial(fill, tangent, 2), lambda: a @ a]
+            seconds = best_times(works)
+        dgemm = 2 * len(a) ** 3 / seconds[2]
         rate = assembly_flops(equations.space) / seconds[0]
         figures = f"{1e6 * seconds[0] / mesh.n_cells:.1f}", f"{rate / 1e9:.1f}"
         gain = f"{seconds[0] / seconds[1]:.2f}"
-        rows.append([kind, degree, *figures, f"{100 * rate / dgemm:.0f} %", gain])
+        rows.append(
+            [kind, degree, *figures, f"{100 * rate / dgemm:.0f} % of {dgemm / 1e9:.0f}", gain]
+        )
     print(table(["Cells", "Degree", "us a cell", "GFLOP/s", "Of dgemm", "Second thread"], rows))
 
 
@@ -86,9 +93,9 @@ def growth(workload: str, sizes: list[list[int]]) -> None:
     rows = []
     for cells in sizes:
         run = run_case(WORKLOADS / f"{workload}.toml", 2, f"mesh.cells={cells}")
-        unknowns = run.output["unknowns"]["face"]
-        totals = unknowns, run.output["linear_solver"], f"{run.seconds:.2f}", f"{run.peak_mb:.0f}"
-        each = f"{1e6 * run.seconds / unknowns:.1f}", f"{1024 * run.peak_mb / unknowns:.2f}"
+        unknowns, peak = run.output["unknowns"]["face"], run.output["peak_mb"]
+        totals = unknowns, run.output["linear_solver"], f"{run.seconds:.2f}", f"{peak:.0f}"
+        each = f"{1e6 * run.seconds / unknowns:.1f}", f"{1024 * peak / unknowns:.2f}"
         rows.append([" x ".join(map(str, cells)), *totals, *each])
     head = ["Cells", "Face unknowns", "Solver", "Seconds", "Peak MB", "us each", "kB each"]
     print(table(head, rows))
