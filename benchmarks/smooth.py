@@ -15,7 +15,7 @@ from processes import PEERS, WORKLOADS, compile_bytecode, run_case, table, timed
 
 AIM = 1e-8
 DEGREES = (2, 3, 5, 7, 9)  # each stands against the peer's order of one more
-CELLS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+CELLS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
 class Point(NamedTuple):
@@ -67,7 +67,7 @@ def main() -> None:
     curves: dict[tuple[str, int], list[Point]] = {}
     for degree in DEGREES:
         measure("rheoforge", degree, 2, args)  # fills the cache
-        for cells in CELLS[degree < 5 :]:
+        for cells in CELLS:
             for who in ("rheoforge", "ngsolve"):
                 points = curves.setdefault((who, degree), [])
                 if not points or points[-1].error > AIM:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,7 @@ MESH_ARRAYS = (
     *("face_simplex_start", "face_simplices", "cell_simplex_start", "cell_simplices"),
 )
 _CHUNK_POINTS = 1 << 17
+_scratch = threading.local()
 
 
 @dataclass(frozen=True)
@@ -228,7 +230,9 @@ def run_kernel(
     function, converted = getattr(library.lib, kernel), tuple(map(library.argument, arguments))
 
     def call(first: int, last: int) -> Any:
-        return function(first, last, library.argument(np.empty(work)), *converted)
+        if len(getattr(_scratch, "numbers", ())) < work:
+            _scratch.numbers = np.empty(work)
+        return function(first, last, library.argument(_scratch.numbers), *converted)
 
     return over_ranges(call, size, grain)
 

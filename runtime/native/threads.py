@@ -74,14 +74,17 @@ def over_ranges(work: Callable[[int, int], Result], size: int, grain: int = 1) -
     threads = min(thread_count(), size // max(grain, 1))
     if threads <= 1:
         return [work(0, size)]
-    # A few ranges for each thread even out unequal cells and a busy core.
-    pieces = min(4 * threads, size // max(grain, 1))
-    results: list[Any] = [None] * pieces
-    todo = iter(range(pieces))
+    # Ranges shrink towards the end, so that unequal cells or a busy core keep no thread waiting.
+    ends, least = [0], max(grain, size // (32 * threads), 1)
+    while left := size - ends[-1]:
+        share = max(left // (2 * threads), least)
+        ends.append(size if left < share + least else ends[-1] + share)
+    results: list[Any] = [None] * (len(ends) - 1)
+    todo = iter(range(len(results)))
 
     def drain() -> None:
         for piece in todo:
-            results[piece] = work(piece * size // pieces, (piece + 1) * size // pieces)
+            results[piece] = work(ends[piece], ends[piece + 1])
 
     together([drain] * threads)
     return results
