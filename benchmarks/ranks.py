@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -41,15 +40,14 @@ def agreement() -> None:
 
 def scaling() -> None:
     rows = []
-    for workload, cells in (("cavity-3d", [28] * 3), ("cavity-thickening", [256] * 2)):
+    for workload, cells in (("cavity-3d", [26] * 3), ("cavity-thickening", [256] * 2)):
         case, settings = (
             WORKLOADS / f"{workload}.toml",
             (f"mesh.cells={cells}", "solver.linear=petsc"),
         )
         on_ranks(case, 1, f"mesh.cells={[4] * len(cells)}")  # fills the cache
-        rounds = [[on_ranks(case, count, *settings) for count in (1, 2)] for _ in range(3)]
-        one, two = (median(run.seconds for run in runs) for runs in zip(*rounds, strict=True))
-        alone, shared = (run.output for run in rounds[0])
+        first, second = (on_ranks(case, count, *settings) for count in (1, 2))
+        one, two, alone, shared = first.seconds, second.seconds, first.output, second.output
         times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
         memory = f"{alone['peak_mb']:.0f}", f"{100 * shared['peak_mb'] / alone['peak_mb']:.0f} %"
         rows.append([workload, alone["unknowns"]["face"], shared["linear_solver"], *times, *memory])

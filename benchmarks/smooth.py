@@ -11,6 +11,7 @@ from statistics import median
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from processes import PEERS, WORKLOADS, compile_bytecode, run_case, table, timed
 
 AIM = 1e-8
@@ -50,6 +51,8 @@ def draw(curves: dict[tuple[str, int], list[Point]], path: Path) -> None:
             axes.loglog(*series, style, label=label, markersize=4)
         axes.axhline(AIM, color="grey", linewidth=0.5)
         axes.set(xlabel=f"seconds, {title}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
     figure.axes[0].set(ylabel="velocity error in L2")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right", fontsize=8)
@@ -71,7 +74,8 @@ def main() -> None:
             for who in ("rheoforge", "ngsolve"):
                 points = curves.setdefault((who, degree), [])
                 if not points or points[-1].error > AIM:
-                    points.append(measure(who, degree, cells, args))
+                    trials = [measure(who, degree, cells, args) for _ in range(3)]
+                    points.append(Point(*map(median, zip(*trials, strict=True))))
     finalists = {key: points[-1].cells for key, points in curves.items() if points[-1].error <= AIM}
     rounds = [{key: measure(*key, n, args) for key, n in finalists.items()} for _ in range(5)]
     rows = []

@@ -128,12 +128,9 @@ class Layout:
         self, sizes: Any, rows: Ints, columns: Ints, values: Floats, blocks: Any = None
     ) -> Any:
         """`rows` count from this rank's first. Repeated entries add up."""
-        # Multigrid needs whole blocks, so a row of a block keeps its zeros.
-        kept = (
-            np.broadcast_to(values.any(axis=-1, keepdims=True), values.shape)
-            if blocks
-            else values != 0
-        )
+        kept = values != 0
+        if blocks:  # multigrid needs whole coarse blocks, so the rows of the means keep their zeros
+            kept[:, :: blocks[0] // blocks[1]] = True
         shape = sizes[0][0], self.comm.allreduce(sizes[1][0])
         own = csr_array((values[kept], (rows[kept], columns[kept])), shape)
         arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
