@@ -165,7 +165,7 @@ class PetscBackend:
         self._system.assemble()
         if not self._direct:
             on_nodes.reciprocal()
-            self._coarsen(on_nodes, is_new)
+            self._coarsen(values, on_nodes, is_new)
         self._solver.setOperators(self._system)
         self._solver.setUp()
 
@@ -188,7 +188,7 @@ class PetscBackend:
             pc.setFromOptions()
         return solver
 
-    def _coarsen(self, unscale: Any, is_new: bool) -> None:
+    def _coarsen(self, values: Floats, unscale: Any, is_new: bool) -> None:
         assert self._solver
         if is_new:
             self._solver.setUp()
@@ -196,7 +196,13 @@ class PetscBackend:
             vertices = self._continuous.createVecRight()
             vertices.array[:] = places.ravel()
             self._rigid = PETSc.NullSpace().createRigidBody(vertices)
-            self._prolongation, self._coarse = self._continuous.copy(), None
+            self._prolongation, self._coarse = (
+                self._continuous.copy(),
+                PETSc.Mat().create(self._layout.comm),
+            )
+            self._coarse.setSizes((vertices.sizes, vertices.sizes), bsize=self._dimension)
+            self._coarse.setType("aij")
+            self._coarse.setUp()
         if self._solver.getPC().getType() != "fieldsplit":
             return
         cycle = self._solver.getPC().getFieldSplitSubKSP()[0].getPC()
@@ -204,7 +210,7 @@ class PetscBackend:
             return
         self._continuous.copy(self._prolongation, True)
         self._prolongation.diagonalScale(unscale, None)
-        self._coarse = self._matrix.ptap(self._prolongation, self._coarse)
+        self._layout.fill_coarse(self._coarse, values)
         self._coarse.setNearNullSpace(self._rigid)
         cycle.setMGInterpolation(1, self._prolongation)
         cycle.getMGCoarseSolve().setOperators(self._coarse)

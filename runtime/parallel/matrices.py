@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array
 
-from rheoforge.arrays import Floats, Ints, owners, starts, take_rows
+from rheoforge.arrays import Floats, Ints, owners, starts
 
 if TYPE_CHECKING:
     from rheoforge.runtime.solver.nodes import Nodes
@@ -96,29 +96,52 @@ class Layout:
         """From continuous, piecewise linear velocities to the nodes; and this rank's vertices."""
         assert self.pattern.embedding
         embedding, nodes = self.pattern.embedding(), self.nodes
-        own = np.flatnonzero(self.is_own)
-        start, corners = take_rows(embedding.corner_start, own)
-        vertices = embedding.point_class[embedding.corner_points[corners]]
+        vertices, rows = (
+            embedding.point_class[embedding.corner_points],
+            owners(embedding.corner_start),
+        )
         owner = np.full(len(embedding.points), self.comm.size)
         owner[vertices] = self.comm.rank
         owner[embedding.point_class[embedding.fixed_points]] = self.comm.size
         self.comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
         number = np.empty(len(owner), dtype=np.int64)
         number[np.argsort(owner, kind="stable")] = np.arange(len(owner))
-        free = owner[vertices] < self.comm.size
-        dimension, rows = embedding.points.shape[1], owners(start)[free]
-        blocks = np.einsum("ab,km->kamb", np.eye(dimension), embedding.corner_modes[corners[free]])
+        free, dimension = owner[vertices] < self.comm.size, embedding.points.shape[1]
+        rows, columns = rows[free], number[vertices[free]]
+        blocks = np.einsum("ab,km->kamb", np.eye(dimension), embedding.corner_modes[free])
         blocks = blocks.reshape(len(rows), nodes.block, dimension)
-        projectors = nodes.projector_of[own[rows]]
-        blocks[projectors >= 0] = (
-            nodes.projectors[projectors[projectors >= 0]] @ blocks[projectors >= 0]
-        )
-        entry_rows = (rows[:, None] * nodes.block + np.arange(nodes.block))[:, :, None]
-        columns = (number[vertices[free], None] * dimension + np.arange(dimension))[:, None, :]
+        held = np.flatnonzero(nodes.projector_of[rows] >= 0)
+        blocks[held] = nodes.projectors[nodes.projector_of[rows[held]]] @ blocks[held]
+        shape = nodes.n_free, int((owner < self.comm.size).sum())
+        self._continuous = _blocked(rows, columns, blocks, shape)
+        corner, mode, axis = np.nonzero((blocks != 0) & self.is_own[rows, None, None])
+        own_rows = (self.numbers[rows[corner]] - self.first) * nodes.block + mode
         places = embedding.points[owner == self.comm.rank]
         sizes = self.size, (places.size, PETSc.DECIDE)
-        entry_rows, columns, _ = np.broadcast_arrays(entry_rows, columns, blocks)
-        return self._sparse(sizes, entry_rows, columns, blocks, (nodes.block, dimension)), places
+        entries = own_rows, columns[corner] * dimension + axis, blocks[corner, mode, axis]
+        return self._sparse(sizes, *entries, (nodes.block, dimension)), places
+
+    def fill_coarse(self, coarse: Any, values: Floats) -> None:
+        """Sets `coarse` to P^T A P, piece by piece. PETSc's product would keep all of A P."""
+        blocks, n = values.reshape(-1, self.nodes.block, self.nodes.block), self.nodes.n_free
+        transpose, step = self._continuous.T, max(1, 8 * _CHUNK // self.nodes.block**2)
+        if coarse.isAssembled():
+            coarse.zeroEntries()
+        for first in range(0, len(blocks), step):
+            chunk = slice(first, first + step)
+            halved = blocks[chunk] * np.where(self._is_diagonal[chunk], 0.5, 1.0)[:, None, None]
+            lower = _blocked(self._rows[chunk], self._columns[chunk], halved, (n, n))
+            part = transpose @ (lower @ self._continuous)
+            rows, columns = (
+                own.astype(PETSc.IntType)[:, None] for own in (owners(part.indptr), part.indices)
+            )
+            for a, b, data in (
+                (rows, columns, part.data),
+                (columns, rows, part.data.swapaxes(1, 2)),
+            ):
+                if len(data):
+                    coarse.setValuesBlockedRCV(a, b, data.reshape(len(data), -1), addv=True)
+        coarse.assemble()
 
     def _both_ways(self) -> tuple[list[Ints], list[Ints]]:
         off = ~self._is_diagonal
@@ -129,8 +152,6 @@ class Layout:
     ) -> Any:
         """`rows` count from this rank's first. Repeated entries add up."""
         kept = values != 0
-        if blocks:  # multigrid needs whole coarse blocks, so the rows of the means keep their zeros
-            kept[:, :: blocks[0] // blocks[1]] = True
         shape = sizes[0][0], self.comm.allreduce(sizes[1][0])
         own = csr_array((values[kept], (rows[kept], columns[kept])), shape)
         arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
@@ -142,3 +163,9 @@ class Layout:
         matrix.setPreallocationCSR(arrays)
         matrix.assemble()
         return matrix
+
+
+def _blocked(rows: Ints, columns: Ints, blocks: Floats, shape: tuple[int, int]) -> Any:
+    order, (height, width) = np.argsort(rows, kind="stable"), blocks.shape[1:]
+    arrays = blocks[order], columns[order], starts(np.bincount(rows, minlength=shape[0]))
+    return bsr_array(arrays, (shape[0] * height, shape[1] * width))
