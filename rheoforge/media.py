@@ -15,6 +15,7 @@ from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula import COORDINATES
 from rheoforge.law import Fluid, Law
 from rheoforge.quantity import FieldValues
+from rheoforge.records import record
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.solver.materials import Material
 from rheoforge.syntax import excerpt
@@ -34,7 +35,7 @@ class Region:
     force: Any = None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Medium:
     key: str
     fluid: Fluid

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rheoforge.abi import CellSpec
 from rheoforge.arrays import Floats, Ints
+from rheoforge.records import record
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.solver.equations import Balance, Equations, Iterate
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Fields:
     """Coefficients (cells or faces, components, modes) in the orthonormal bases."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from rheoforge.abi import CELL_ABI_VERSION, CellSpec
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.errors import BuildError, InputError
+from rheoforge.records import record
 from rheoforge.runtime.mesh.limits import memory
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.library import Library, Struct
@@ -31,7 +31,7 @@ _CHUNK_POINTS = 1 << 17
 _scratch = threading.local()
 
 
-@dataclass(frozen=True)
+@record
 class CellKernels:
     spec: CellSpec
     geometry: Library
@@ -48,7 +48,7 @@ class CellKernels:
                 raise BuildError("a cached kernel is not the one asked for; delete the cache")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Points:
     """Quadrature points of some cells or faces, the `items`. Those of each item are consecutive."""
 
@@ -73,7 +73,7 @@ class Points:
         return np.add.reduceat(values, self.start[:-1], axis=0)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FacePoints(Points):
     basis: Floats  # (n_points, face_modes)
 

@@ -25,6 +25,7 @@ def simplex_rule(dimension: int, count: int) -> Floats:
     return rule
 
 
+@cache
 def _gauss_jacobi(count: int, power: int) -> tuple[Floats, Floats]:
     """Points and weights on [0, 1] for the weight (1 - x)^power, by Golub and Welsch's method.
 

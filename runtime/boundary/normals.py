@@ -7,11 +7,10 @@ moments use a normal that turns along the face.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
+from rheoforge.records import record
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.polynomials import Polynomials
 
@@ -21,7 +20,7 @@ _CORNER_DEGREES = 35.0
 _FLAT = 1e-4
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Wall:
     """Boundary faces, with the wall's normal at each of their corners."""
 

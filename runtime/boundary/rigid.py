@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.records import record
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.polynomials import Polynomials
 
@@ -19,7 +19,7 @@ _CROSSING_PER_TURN = 0.02
 _OUTLIER = 15.0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Motion:
     """The velocity `shift + spin @ (x - centre)` in one part."""
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.records import record
 
 # From points (n, dim), the cells behind them and the outward normals, to the condition's data.
 SideFunction = Callable[[Floats, Ints, Floats], Any]
@@ -14,7 +14,7 @@ SideFunction = Callable[[Floats, Ints, Floats], Any]
 Drag = Callable[[Floats], tuple[Floats, Floats]]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Side:
     """`data` gives vectors for `velocity`, `traction` and `pressure` (its traction), and a Drag for
     `slip`. It is None where they vanish.

@@ -6,10 +6,9 @@ neither does the choice.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import Pattern
 
@@ -21,7 +20,7 @@ _KRYLOV_VECTORS = 40
 _TANGENT_SHARE = 2.2
 
 
-@dataclass(frozen=True)
+@record
 class Cost:
     work: float
     step_work: float  # of one factorisation, or one iteration

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
+from rheoforge.records import record
 from rheoforge.runtime.mesh.ragged import Ragged, joined
 from rheoforge.runtime.mesh.shells import Shells
 from rheoforge.runtime.mesh.topology import consistently_turned
@@ -48,7 +49,7 @@ class Draft:
     notes: list[str] = field(default_factory=list)  # for the user; building adds to them
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Block:
     """Elements of one kind. Corners come first; in 2D each edge's `order - 1` nodes follow."""
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, owners, take_rows
+from rheoforge.records import record
 from rheoforge.runtime.mesh.convex import tetrahedra_inside
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
@@ -28,7 +28,7 @@ MAX_CUT_CELLS = 20_000
 _FIVE_TETS = np.array([[0, 1, 2, 4], [3, 2, 1, 7], [5, 1, 4, 7], [6, 4, 2, 7], [1, 2, 4, 7]])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solids:
     """Cells by their flat faces. `signs` is 1 where an entry's normal points outward, else -1."""
 

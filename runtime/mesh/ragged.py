@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Ints, owners, starts, take_rows
+from rheoforge.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Ragged:
     """Row `i` is `flat[start[i]:start[i + 1]]`."""
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
 from rheoforge.errors import InputError
+from rheoforge.records import record
 from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.ragged import Ragged, joined, ranks
 
@@ -30,7 +31,7 @@ class BadCell(InputError):
         self.cell = int(cell)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Shells:
     """Cell `i` has the sides `start[i]:start[i + 1]`; in 2D they are edges in loop order."""
 

@@ -7,12 +7,12 @@ import platform
 import shlex
 import shutil
 import sys
-from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 from rheoforge.errors import BuildError
+from rheoforge.records import record
 
 # Never -ffast-math: loading such a library makes the whole process flush subnormals to zero.
 _FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast")
@@ -21,7 +21,7 @@ _X86_FLAGS = ("-march=native", "-mno-red-zone")
 _CPU_KEYS = ("model name", "flags", "Features", "CPU part")
 
 
-@dataclass(frozen=True)
+@record
 class Compiler:
     """A compile command, with all that decides what it produces."""
 

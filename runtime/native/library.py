@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import logging
 from collections.abc import Mapping
@@ -16,16 +17,17 @@ from rheoforge.runtime.native.compiler import find_compiler
 
 logger = logging.getLogger("rheoforge")
 
-_C_TYPES = {
-    "f8": "double[]",
-    "f4": "float[]",
-    "i8": "int64_t[]",
-    "i4": "int32_t[]",
-    "u8": "uintptr_t[]",
+_C_TYPES: dict[np.dtype[Any], str] = {
+    np.dtype("f8"): "double[]",
+    np.dtype("f4"): "float[]",
+    np.dtype("i8"): "int64_t[]",
+    np.dtype("i4"): "int32_t[]",
+    np.dtype("u8"): "uintptr_t[]",
 }
 _loaded: dict[Path, Library] = {}
 
 
+@functools.cache
 def template_text(name: str, package: str = "templates") -> str:
     """A file of `templates/` or `generated/`."""
     from importlib import import_module
@@ -44,7 +46,7 @@ class Library:
     def argument(self, value: Any) -> Any:
         """An array as a typed pointer, which cffi checks against the declaration."""
         if isinstance(value, np.ndarray):
-            return self.ffi.from_buffer(_C_TYPES[value.dtype.str[1:]], value)
+            return self.ffi.from_buffer(_C_TYPES[value.dtype], value)
         if isinstance(value, Struct):
             return value.pointer
         return self.ffi.NULL if value is None else value

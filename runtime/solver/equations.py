@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
 from rheoforge.arrays import Floats
+from rheoforge.records import record
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.friction import Friction
 from rheoforge.runtime.boundary.loads import hydrostatic_support, require_equilibrium
@@ -22,7 +22,7 @@ class LawFailure(Exception):
     """The law has no usable value. The message says where."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Iterate:
     state: Floats
     strain: Floats
@@ -32,7 +32,7 @@ class Iterate:
     rate: float  # the root mean square of the shear rate
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Balance:
     """A pressure (n_cells, modes), and the cells' forces on their faces that go with it."""
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.records import record
 from rheoforge.runtime.law_kernel import LawKernel
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.space import Space
@@ -17,7 +18,7 @@ _SPARE = 8  # the law reads whole vectors, past the last point
 _RATES = np.logspace(-40, 40, 641)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Material:
     """`inputs` gives those of the kernel but p, at points and the cells of the whole mesh there."""
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rheoforge.arrays import Floats
+from rheoforge.records import record
 from rheoforge.runtime.solver.equations import Equations, Iterate, LawFailure
 from rheoforge.runtime.solver.line_search import search
 from rheoforge.runtime.solver.tangent import Tangent
@@ -17,7 +16,7 @@ FLOOR = 1e-9
 _REST = 1e8
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Start:
     iterate: Iterate
     step: Floats | None  # the linear solve's answer, whose stress balances the loads

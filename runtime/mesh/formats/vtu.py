@@ -5,7 +5,7 @@ meshio loses pieces and cannot mix polyhedra with other cells, so the format is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, starts
 from rheoforge.errors import InputError, located
+from rheoforge.records import record
 from rheoforge.runtime.mesh.draft import (
     Block,
     Draft,
@@ -30,7 +31,7 @@ from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
 from rheoforge.runtime.mesh.ragged import Ragged
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Piece:
     points: Floats
     blocks: list[Block]
