@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import rheoforge as rf
 from rheoforge.runtime.clock import Clock
-from rheoforge.runtime.native.threads import using_threads
+from rheoforge.runtime.native.threads import together, using_threads
 from rheoforge.runtime.solver.tangent import Tangent
 from rheoforge.runtime.space import Space
 
@@ -54,9 +54,10 @@ def assembly_flops(space: Space) -> float:
 
 def assembly() -> None:
     a = np.random.default_rng(0).random((800, 800))
-    cases = [("quad", [96, 96], 1), ("quad", [64, 64], 2), ("quad", [64, 64], 3)]
-    cases += [("triangle", [48, 48], 3), ("voronoi", [48, 48], 3), ("quad", [32, 32], 5)]
-    cases += [("quad", [16, 16], 8), ("hex", [14] * 3, 1), ("hex", [6] * 3, 3), ("tet", [4] * 3, 3)]
+    # Each takes 0.1 s or more on one thread. Shorter runs also time the second core's waking.
+    cases = [("quad", [288] * 2, 1), ("quad", [192] * 2, 2), ("quad", [128] * 2, 3)]
+    cases += [("triangle", [112] * 2, 3), ("voronoi", [80] * 2, 3), ("quad", [64] * 2, 5)]
+    cases += [("quad", [24] * 2, 8), ("hex", [20] * 3, 1), ("hex", [6] * 3, 3), ("tet", [4] * 3, 3)]
     rows = []
     for kind, cells, degree in cases:
         mesh, fluid = rf.box(kind, cells), rf.laws["p-stokes"](mu=2, r=1.5)
@@ -67,16 +68,21 @@ def assembly() -> None:
         state = np.random.default_rng(0).random(equations.size)
         tangent._state, tangent._strain = state, equations.strain(state)
         with threadpool_limits(1):
-            works = [partial(fill, tangent, 1), partial(fill, tangent, 2), lambda: a @ a]
+            works = [partial(fill, tangent, 1), partial(fill, tangent, 2)]
+            works += [lambda: a @ a, partial(together, [lambda: a @ a] * 2)]
             seconds = best_times(works)
         dgemm = 2 * len(a) ** 3 / seconds[2]
         rate = assembly_flops(equations.space) / seconds[0]
         figures = f"{1e6 * seconds[0] / mesh.n_cells:.1f}", f"{rate / 1e9:.1f}"
-        gain = f"{seconds[0] / seconds[1]:.2f}"
+        gain = f"{seconds[0] / seconds[1]:.2f} ({2 * seconds[2] / seconds[3]:.2f})"
         rows.append(
             [kind, degree, *figures, f"{100 * rate / dgemm:.0f} % of {dgemm / 1e9:.0f}", gain]
         )
-    print(table(["Cells", "Degree", "us a cell", "GFLOP/s", "Of dgemm", "Second thread"], rows))
+    print(
+        table(
+            ["Cells", "Degree", "us a cell", "GFLOP/s", "Of dgemm", "Second thread (dgemm's)"], rows
+        )
+    )
 
 
 def startup() -> None:
