@@ -49,8 +49,6 @@ class Embedding:
     corner_modes: Floats  # (n_corners, face_modes): the vertex's hat function on the face
     fixed_points: Bools  # (n_points): on a no-slip face
     point_class: Ints  # (n_points): the same for points that a period identifies
-    constrained_nodes: Ints
-    projectors: Floats  # (len(constrained_nodes), block, block)
     volumes: Floats  # (n_nodes): each one's share of its cells
     slender: Bools  # (n_nodes): on a cell that is far from round, as a simplex is
     stacks: Ints  # (n_nodes): the same for the two large faces of each flat cell

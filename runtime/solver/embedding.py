@@ -19,7 +19,7 @@ _SLENDER = 1.28
 _FLAT = 4.0
 
 
-def embed(data: BoundaryData, faces: Ints, constrained: Ints, projectors: Floats) -> Embedding:
+def embed(data: BoundaryData, faces: Ints) -> Embedding:
     """`faces` are those of the free nodes."""
     mesh = data.mesh
     start, entries = take_rows(mesh.face_start, faces)
@@ -42,8 +42,6 @@ def embed(data: BoundaryData, faces: Ints, constrained: Ints, projectors: Floats
         modes,
         fixed,
         classes,
-        constrained,
-        projectors,
         volumes=np.append(shares, 0.0)[cells].sum(axis=1),
         slender=np.append(_slender_cells(mesh), False)[cells].sum(axis=1) > 0,
         stacks=lowest_connected(mesh.n_faces, _faces_of_flat_cells(mesh))[faces],

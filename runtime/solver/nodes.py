@@ -90,7 +90,6 @@ class Nodes:
         # A wall's row is zero but for rounding, which a large penalty would make into a leak.
         is_tight = abs(projected).sum(axis=1) < 1e-9 * abs(divergence[held]).sum(axis=1)
         divergence[held] = np.where(is_tight[:, None], 0.0, projected)
-        constraints = self.constrained, self.projectors
         return Pattern(
             self.block,
             self.n_free,
@@ -99,7 +98,7 @@ class Nodes:
             divergence,
             mesh.cell_centres,
             data.closed[data.parts[self.team.cells]],
-            partial(embed, data, self.faces[: self.n_free], *constraints),
+            partial(embed, data, self.faces[: self.n_free]),
         )
 
 

@@ -85,8 +85,6 @@ def _embedding(mesh, free):
         shares,
         fixed,
         classes,
-        np.empty(0, int),
-        np.empty((0, 1, 1)),
         np.ones(len(start) - 1),
         np.zeros(len(start) - 1, bool),
         np.arange(len(start) - 1),
