@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
+from rheoforge.abi import MANDEL_AXES
 from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build, power
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 # The shear rate, or in a law that is inverted the shear stress.
 VARIABLE = sp.Symbol("variable")
 STRAIN = sp.symbols("strain:6")
-_ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _MANDEL = (1, 1, 1, sp.sqrt(2), sp.sqrt(2), sp.sqrt(2))
 
 
@@ -47,7 +47,7 @@ def reduced(law: Law, formula: Formula) -> Reduced:
             raise InputError("a stress must be a 3 x 3 matrix, such as 2*eta*D")
         if given != given.T:
             _require_symmetry(formula)
-        entries = zip(_ENTRIES, _MANDEL, strict=True)
+        entries = zip(MANDEL_AXES, _MANDEL, strict=True)
         stresses = [weight * _with_rate(given[entry]) for entry, weight in entries]
     elif isinstance(given, sp.MatrixBase):
         raise InputError("a potential must be a scalar, such as eta*trace(D*D)")
@@ -83,7 +83,9 @@ def _inverse_power_law(rate: Expr) -> Expr | None:
 
 
 def _strain_names(entries: list[Expr]) -> dict[str, Expr]:
-    matrix = sp.ImmutableMatrix(3, 3, lambda i, j: entries[_ENTRIES.index((min(i, j), max(i, j)))])
+    matrix = sp.ImmutableMatrix(
+        3, 3, lambda i, j: entries[MANDEL_AXES.index((min(i, j), max(i, j)))]
+    )
     return dict(zip(STRAIN_NAMES, entries, strict=True)) | {"D": matrix}
 
 

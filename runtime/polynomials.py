@@ -14,7 +14,8 @@ from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.errors import BuildError, InputError
 from rheoforge.records import record
 from rheoforge.runtime.mesh.limits import memory
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, true_measures
+from rheoforge.runtime.mesh.ragged import run_heads
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.native.threads import over_ranges
 from rheoforge.runtime.quadrature import box_rule, simplex_rule
@@ -110,11 +111,11 @@ class Polynomials:
 
     @cached_property
     def volumes(self) -> Floats:
-        return _weighted(self.mesh, self.mesh.cell_measures, self.mesh.cell_centres)
+        return true_measures(self.mesh, self.mesh.cell_measures, self.mesh.cell_centres)
 
     @cached_property
     def areas(self) -> Floats:
-        return _weighted(self.mesh, self.mesh.face_measures, self.mesh.face_centres)
+        return true_measures(self.mesh, self.mesh.face_measures, self.mesh.face_centres)
 
     def face_points(self, faces: Ints, count: int) -> FacePoints:
         """A rule with `count` points a direction, and each face's basis at them."""
@@ -191,7 +192,7 @@ class Polynomials:
         if bases_only:
             sizes[:] = self.spec.head_size
         order = np.argsort(keys, kind="stable")
-        heads = np.concatenate([[True], keys[order[1:]] != keys[order[:-1]]])[:n]
+        heads = run_heads(keys[order])
         model = np.empty(n, dtype=np.int64)
         model[order] = order[heads][np.cumsum(heads) - 1]
         self._order, self._models = order, model[order]
@@ -235,7 +236,3 @@ def run_kernel(
         return function(first, last, library.argument(_scratch.numbers), *converted)
 
     return over_ranges(call, size, grain)
-
-
-def _weighted(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
-    return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures

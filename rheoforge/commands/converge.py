@@ -9,10 +9,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rheoforge.commands.run import MAX_THREADS
+from rheoforge.commands.run import check_threads, results_folder
 from rheoforge.errors import InputError, NotConverged, located
-from rheoforge.output.digest import Table, as_text
-from rheoforge.output.folder import require_writable
+from rheoforge.output.digest import Table, as_text, printable
 from rheoforge.output.target import writing
 
 if TYPE_CHECKING:
@@ -44,11 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from rheoforge.study.refinement import coarsest_first, solve_levels, study_of
 
-    if args.threads is not None and not 1 <= args.threads <= MAX_THREADS:
-        raise InputError(f"--threads: expected 1 to {MAX_THREADS}, not {args.threads}")
+    check_threads(args.threads)
     problems = coarsest_first(_on_files(args) if args.meshes else _on_boxes(args))
-    folder = args.output or args.case.with_name(f"{args.case.stem}-results")
-    require_writable(folder)
+    folder = results_folder(args)
     levels = []
     try:
         with located(args.case):
@@ -129,8 +126,7 @@ def _limits(study: Study) -> Table:
             digits = min(max(2 + math.ceil(math.log10(abs(finest) / error)), 3), 12)
         values = [_number(value, f".{digits}g") for value in (finest, limit)]
         spread = [_number(error, ".1e"), _number(output["order"], ".2f")]
-        name = path if path.isprintable() else repr(path)
-        rows.append([name, *values, *spread, output["behaviour"]])
+        rows.append([printable(path), *values, *spread, output["behaviour"]])
     return rows
 
 

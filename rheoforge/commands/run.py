@@ -49,13 +49,11 @@ def run(args: argparse.Namespace) -> int:
     started = time.perf_counter()
     from rheoforge.case import read_case
 
-    if args.threads is not None and not 1 <= args.threads <= MAX_THREADS:
-        raise InputError(f"--threads: expected 1 to {MAX_THREADS}, not {args.threads}")
+    check_threads(args.threads)
     if args.petsc:
         set_petsc_options(args.petsc)
     case = read_case(args.case, args.set)
-    folder = args.output or args.case.with_name(f"{args.case.stem}-results")
-    require_writable(folder)
+    folder = results_folder(args)
     start = _saved(args.start) if args.start else None
     try:
         with located(args.case):
@@ -79,6 +77,17 @@ def run(args: argparse.Namespace) -> int:
             write_report(solution, case, summary, figure, folder / "report.html")
     print(text if args.json else _digest(summary, folder))
     return 0
+
+
+def check_threads(threads: int | None) -> None:
+    if threads is not None and not 1 <= threads <= MAX_THREADS:
+        raise InputError(f"--threads: expected 1 to {MAX_THREADS}, not {threads}")
+
+
+def results_folder(args: argparse.Namespace) -> Path:
+    folder: Path = args.output or args.case.with_name(f"{args.case.stem}-results")
+    require_writable(folder)
+    return folder
 
 
 def _saved(path: Path) -> Solution:

@@ -17,7 +17,7 @@ _TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 
 def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     """The tables that have rows, by title."""
-    sides = [(_printable(name), side) for name, side in summary["boundaries"].items()]
+    sides = [(printable(name), side) for name, side in summary["boundaries"].items()]
     probes = [(shown(probe["at"]), probe) for probe in summary.get("probes", [])]
     totals = {key: summary[key] for key in _TOTALS if summary.get(key) is not None}
     totals |= {f"error in {key}": value for key, value in summary.get("errors", {}).items()}
@@ -62,5 +62,5 @@ def _words(key: str) -> str:
     return key.replace("_", " ")
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)

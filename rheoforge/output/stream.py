@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import place
+from rheoforge.runtime.quadrature import box_rule
 
 if TYPE_CHECKING:
     from rheoforge.solution import Solution
@@ -66,19 +67,12 @@ class StreamFunction:
         centres = mesh.cell_centres[cells]
         reach, total = points - centres, np.zeros(len(cells))
         count = (self._solution.degree + 3 + mesh.axisymmetric) // 2
-        for node, weight in zip(*_gauss(count), strict=True):
+        for node, weight in box_rule(1, count):
             at = centres + node * reach
             u, v = self._solution.sample(cells, at, ("velocity",))["velocity"].T
             radius = at[:, 1] if mesh.axisymmetric else 1
             total += weight * radius * (u * reach[:, 1] - v * reach[:, 0])
         return total
-
-
-def _gauss(count: int) -> tuple[Floats, Floats]:
-    """Golub and Welsch's rule on [0, 1]; importing numpy.polynomial would slow a short run."""
-    steps = np.arange(1, count)
-    nodes, vectors = np.linalg.eigh(np.diag(steps / np.sqrt(4 * steps**2 - 1), -1))
-    return (nodes + 1) / 2, vectors[0] ** 2
 
 
 def _potential(size: int, tails: Ints, heads: Ints, rises: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 # Corners in VTK's order, of a square and then of the rest of a cube.
 _AROUND = np.array([[*xy, z] for z in (0, 1) for xy in ((0, 0), (1, 0), (1, 1), (0, 1))])
@@ -59,8 +59,7 @@ def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
     points = (weights[pieces].mean(axis=1) @ corners).reshape(-1, mesh.dimension)
     measures = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     measures = np.repeat(measures / (len(pieces) * math.factorial(mesh.dimension)), len(pieces))
-    if mesh.axisymmetric:
-        measures *= 2 * np.pi * points[:, 1]
+    measures = true_measures(mesh, measures, points)
     return np.repeat(owners(mesh.cell_simplex_start), len(pieces)), points, measures
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.output.fields import STRESS_COMPONENTS, anywhere, every_field
 from rheoforge.output.target import writing
+from rheoforge.runtime.mesh.mesh import true_measures
 
 if TYPE_CHECKING:
     from rheoforge.solution import Solution
@@ -40,7 +41,7 @@ def write_wall_stress(solution: Solution, path: str | os.PathLike[str]) -> None:
     columns = {
         "side": sides[faces],
         **_split("", centres),
-        "measure": measures * (2 * np.pi * centres[:, 1] if mesh.axisymmetric else 1),
+        "measure": true_measures(mesh, measures, centres),
         **_split("shear_", traction),
         "wall_shear_stress": np.linalg.norm(traction, axis=1),
     }

@@ -6,22 +6,14 @@ import math
 
 import numpy as np
 
+from rheoforge.abi import DEVIATORS
 from rheoforge.arrays import Floats
 from rheoforge.law import Law
 from rheoforge.rheometry.curves import DECADES, Samples, Values
 
 _RATES = np.logspace(-DECADES, DECADES, 8 * DECADES + 1)
 _DIRECTIONS = 96
-# An orthonormal basis of the trace-free Mandel vectors. The first two span planar flows.
-_TRACE_FREE = np.array(
-    [
-        np.array([1, -1, 0, 0, 0, 0]) / math.sqrt(2),
-        [0, 0, 0, 1, 0, 0],
-        np.array([1, 1, -2, 0, 0, 0]) / math.sqrt(6),
-        [0, 0, 0, 0, 1, 0],
-        [0, 0, 0, 0, 0, 1],
-    ]
-)
+_TRACE_FREE = np.array(DEVIATORS)  # the first two span planar flows
 
 
 def worst_samples(law: Law, values: Values) -> Samples:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 _TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 _SIDE = ("flow_rate", "force", "torque", "mean_pressure")
@@ -52,8 +52,7 @@ def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
 
 
 def volume_of(mesh: Mesh) -> float:
-    weight = 2 * np.pi * mesh.cell_centres[:, 1] if mesh.axisymmetric else 1.0
-    return float((mesh.cell_measures * weight).sum())
+    return float(true_measures(mesh, mesh.cell_measures, mesh.cell_centres).sum())
 
 
 def _numbers(

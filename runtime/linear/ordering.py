@@ -12,6 +12,7 @@ from rheoforge.arrays import Floats, owners, starts, take_rows
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.symbolic import Indices, Tree, build_tree
 from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.mesh.ragged import distinct
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.native.threads import over_ranges
 
@@ -99,8 +100,8 @@ def metis_order(pattern: Pattern) -> Indices | None:
         return None
     n_nodes, nodes = pattern.n_nodes, pattern.slot_nodes
     start, others = take_rows(pattern.slot_start, owners(pattern.slot_start))
-    pairs = np.sort(nodes[owners(start)] * n_nodes + nodes[others])
-    rows, columns = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], n_nodes)
+    pairs = distinct(nodes[owners(start)] * n_nodes + nodes[others])
+    rows, columns = np.divmod(pairs, n_nodes)
     apart = rows != columns
     graph = pymetis.CSRAdjacency(
         starts(np.bincount(rows[apart], minlength=n_nodes)), columns[apart]

@@ -11,6 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Ints, owners
 from rheoforge.runtime.linear.system import Embedding
+from rheoforge.runtime.mesh.ragged import Ragged
 
 
 def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
@@ -21,9 +22,7 @@ def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
     start, nodes = embedding.corner_start, owners(embedding.corner_start)
     labels = embedding.point_class[embedding.corner_points]
     if embedding.points.shape[1] == 3:
-        following = np.arange(1, len(labels) + 1)
-        following[start[1:] - 1] = start[:-1]
-        ends = np.sort([labels, labels[following]], axis=0)
+        ends = np.sort([labels, Ragged(start, labels).following()], axis=0)
         labels = np.unique(ends[0] * len(embedding.points) + ends[1], return_inverse=True)[1]
     kept = ((np.bincount(labels, embedding.slender[nodes]) > 0) & (np.bincount(labels) > 1))[labels]
     labels, nodes = labels[kept], nodes[kept]

@@ -8,15 +8,13 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.runtime.mesh.geometry import at, dot, in_cache
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 
 def describe(mesh: Mesh) -> dict[str, Any]:
     """What `rheoforge mesh info --json` prints. Axisymmetric measures cover the full 2 pi."""
-    faces, cells = mesh.face_measures, mesh.cell_measures
-    if mesh.axisymmetric:
-        faces = 2 * np.pi * mesh.face_centres[:, 1] * faces
-        cells = 2 * np.pi * mesh.cell_centres[:, 1] * cells
+    faces = true_measures(mesh, mesh.face_measures, mesh.face_centres)
+    cells = true_measures(mesh, mesh.cell_measures, mesh.cell_centres)
 
     def totals(groups: dict[str, Ints], measures: Floats) -> dict[str, float]:
         return {name: float(measures[members].sum()) for name, members in groups.items()}

@@ -122,3 +122,8 @@ class Mesh:
     def parts(self) -> Ints:
         """A label from 0 for each cell, equal among cells that faces connect."""
         return components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0])
+
+
+def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
+    """Those of cells, faces or their pieces, swept round the axis if the mesh has one."""
+    return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures

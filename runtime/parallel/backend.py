@@ -84,11 +84,8 @@ class PetscBackend:
         self._roots = np.sqrt(weights)
         if not layout.nodes.n_free_in_all:
             return
-        try:
-            with _default_options(_OUTER | (_MUMPS if self._direct else _MULTIGRID)):
-                self._update(values)
-        except PETSc.Error as error:
-            raise InputError(f"PETSc failed: {_reason(error)}") from None
+        with self._calling_petsc():
+            self._update(values)
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
         layout, solver = self._layout, self._solver
@@ -103,11 +100,8 @@ class PetscBackend:
         right.array[:n], right.array[n:] = own + self.penalty * velocity.array, pressure.array
         aim = max(tolerance * (1e-3 if self._direct else 0.1), 1e-13) * size
         solver.setTolerances(atol=max(aim, 1e-300))
-        try:
-            with _default_options(_OUTER | (_MUMPS if self._direct else _MULTIGRID)):
-                solver.solve(right, result)
-        except PETSc.Error as error:
-            raise InputError(f"PETSc failed: {_reason(error)}") from None
+        with self._calling_petsc():
+            solver.solve(right, result)
         self.iterations.append(solver.getIterationNumber())
         self._require_progress(solver, size)
         velocity.array[:] = result.array[:n]
@@ -121,6 +115,14 @@ class PetscBackend:
         for vector in (right, result, velocity, pressure, left):
             vector.destroy()
         return u * self._scales[:, None], p
+
+    @contextmanager
+    def _calling_petsc(self) -> Iterator[None]:
+        try:
+            with _default_options(_OUTER | (_MUMPS if self._direct else _MULTIGRID)):
+                yield
+        except PETSc.Error as error:
+            raise InputError(f"PETSc failed: {_reason(error)}") from None
 
     def _require_progress(self, solver: Any, size: float) -> None:
         reason = solver.getConvergedReason()
@@ -196,10 +198,8 @@ class PetscBackend:
             vertices = self._continuous.createVecRight()
             vertices.array[:] = places.ravel()
             self._rigid = PETSc.NullSpace().createRigidBody(vertices)
-            self._prolongation, self._coarse = (
-                self._continuous.copy(),
-                PETSc.Mat().create(self._layout.comm),
-            )
+            self._prolongation = self._continuous.copy()
+            self._coarse = PETSc.Mat().create(self._layout.comm)
             self._coarse.setSizes((vertices.sizes, vertices.sizes), bsize=self._dimension)
             self._coarse.setType("aij")
             self._coarse.setUp()

@@ -31,10 +31,7 @@ class Layout:
         self.numbers = numbers.astype(PETSc.IntType)
         self.size = self.n_own * nodes.block, PETSc.DECIDE
         self.slot_cells = owners(self.pattern.slot_start)
-        cell_start = self.pattern.slot_start[self.slot_cells]
-        start = starts(np.arange(len(cell_start)) - cell_start + 1)
-        later = owners(start)
-        earlier = cell_start[later] + np.arange(start[-1]) - start[later]
+        later, earlier = self.pattern.slot_pairs()
         # The nodes of each block of the cells' matrices, in their order.
         self._rows, self._columns = self.pattern.slot_nodes[later], self.pattern.slot_nodes[earlier]
         self._is_diagonal = later == earlier

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from rheoforge.arrays import Ints, starts, take_rows
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.ragged import distinct
 
 # Below this many cells a rank, a partitioner may leave a rank with none.
 _FEW_CELLS = 16
@@ -24,8 +25,7 @@ def partition(mesh: Mesh, ranks: int) -> Ints:
     if ranks == 1 or n < _FEW_CELLS * ranks:
         return in_order
     inner = mesh.face_cells[mesh.face_cells[:, 1] >= 0]
-    keys = np.sort(np.concatenate([inner @ [n, 1], inner @ [1, n]]))
-    keys = keys[np.diff(keys, prepend=-1) > 0]
+    keys = distinct(np.concatenate([inner @ [n, 1], inner @ [1, n]]))
     start, neighbours = starts(np.bincount(keys // n, minlength=n)), keys % n
     arrays = start.astype(PETSc.IntType), neighbours.astype(PETSc.IntType), np.ones(len(keys))
     graph = PETSc.Mat().createAIJ((n, n), csr=arrays, comm=PETSc.COMM_SELF)

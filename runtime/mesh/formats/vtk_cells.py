@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rheoforge.arrays import Ints
+from rheoforge.arrays import Ints, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Block, polyhedron_block
 from rheoforge.runtime.mesh.ragged import Ragged, distinct
@@ -73,7 +73,7 @@ def vtk_block(code: int, nodes: Ints, positions: Ints) -> Block:
     if 2 * (n := _PRISM_SIDES.get(code, -1)) == size:
         walls = [[i, (i + 1) % n, n + (i + 1) % n, n + i] for i in range(n)]
         local = Ragged.of_lists([range(n - 1, -1, -1), range(n, 2 * n), *walls])
-        start = np.append(0, np.cumsum(np.tile(local.sizes, len(nodes))))
+        start = starts(np.tile(local.sizes, len(nodes)))
         sides = Ragged(start, nodes[:, local.flat].ravel())
         return polyhedron_block(np.arange(len(nodes) + 1) * len(local), sides, positions)
     for order in range(1, _MAX_ORDER + 1) if code in _LAGRANGE else ():

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Ints
+from rheoforge.arrays import Ints, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import (
     Block,
@@ -172,12 +172,12 @@ def _mixed(values: Ints) -> list[Block]:
     counted, types = size[heads] == 0, code[heads]
     lengths = np.where(types == POLYHEDRON, 0, np.where(counted, given[heads], size[heads]))
     row, rank = ranks(lengths)
-    cells = Ragged(np.append(0, np.cumsum(lengths)), values[(heads + 1 + counted)[row] + rank])
+    cells = Ragged(starts(lengths), values[(heads + 1 + counted)[row] + rank])
     blocks = vtk_blocks(cells, types)
     if len(positions := np.flatnonzero(types == POLYHEDRON)):
         row, rank = ranks(faces := given[heads[positions]])
         sides = lists_at(values, advance(face_jump, heads[positions][row] + 2, rank))
-        blocks.append(polyhedron_block(np.append(0, np.cumsum(faces)), sides, positions))
+        blocks.append(polyhedron_block(starts(faces), sides, positions))
     return blocks
 
 
