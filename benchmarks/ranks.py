@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,11 @@ def scaling() -> None:
             (f"mesh.cells={cells}", "solver.linear=petsc"),
         )
         on_ranks(case, 1, f"mesh.cells={[4] * len(cells)}")  # fills the cache
-        first, second = (on_ranks(case, count, *settings) for count in (1, 2))
-        one, two, alone, shared = first.seconds, second.seconds, first.output, second.output
-        times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+        pairs = [[on_ranks(case, count, *settings) for count in (1, 2)] for _ in range(5)]
+        one, two = (median(run.seconds for run in runs) for runs in zip(*pairs, strict=True))
+        gains = [first.seconds / second.seconds for first, second in pairs]
+        alone, shared = (run.output for run in pairs[0])
+        times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f} ({min(gains):.2f}-{max(gains):.2f})"
         memory = f"{alone['peak_mb']:.0f}", f"{100 * shared['peak_mb'] / alone['peak_mb']:.0f} %"
         rows.append([workload, alone["unknowns"]["face"], shared["linear_solver"], *times, *memory])
     head = ["Workload", "Face unknowns", "Solver", "1 rank, s", "2 ranks, s", "Gain"]
