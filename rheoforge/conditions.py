@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, ClassVar
 
+from rheoforge.records import record
 
-@dataclass(frozen=True, eq=False)
+
+@record
 class Condition:
     """`value` may also be a function of points (n, dim), where it varies along the side.
 
@@ -48,7 +50,7 @@ class Slip(Condition):
     key = "slip"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Periodic(Condition):
     """Paired with the side of that name by a translation, which is found from the mesh.
 

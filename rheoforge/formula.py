@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property, reduce
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge.errors import InputError, did_you_mean
+from rheoforge.records import comparable_record
 from rheoforge.syntax import MATRIX_FUNCTIONS, Node, Parser, excerpt, unparse
 
 MAX_LENGTH = 20_000
@@ -70,7 +71,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True)
+@comparable_record
 class Formula:
     """A parsed formula. Two are equal if their text is."""
 

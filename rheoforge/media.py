@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
     from rheoforge.runtime.space import Space
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Region:
     """What differs in one region of the mesh. None keeps the problem's own."""
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula import COORDINATES, RESERVED, Formula, is_sympy, parse
+from rheoforge.records import comparable_record
 from rheoforge.syntax import excerpt
 
 FieldValues = Callable[[str], Floats]
@@ -21,7 +21,7 @@ _LONGEST_CHAIN = 100
 _LONGEST_STORED = 2_000_000
 
 
-@dataclass(frozen=True)
+@comparable_record
 class Field:
     """A value read from the array of this name in the mesh file."""
 

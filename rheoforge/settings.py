@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 from rheoforge.abi import MAX_DEGREE, STABILIZATIONS, CellSpec
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.quantity import finite_number
+from rheoforge.records import comparable_record
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.syntax import excerpt
 
@@ -16,7 +16,7 @@ LINEAR_SOLVERS = ("auto", "direct", "iterative", "petsc")
 _DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
 
 
-@dataclass(frozen=True)
+@comparable_record
 class Settings:
     spec: CellSpec
     gamma: float

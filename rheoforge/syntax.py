@@ -6,7 +6,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NoReturn
 
 from rheoforge.errors import InputError, did_you_mean
@@ -41,7 +40,6 @@ _BINDING |= {"+": 4, "-": 4, "*": 5, "/": 5, "^": 7, "**": 7}
 _SIGN_BINDING = 6
 
 
-@dataclass(frozen=True, eq=False, slots=True)
 class Node:
     """An operation and its arguments.
 
@@ -50,10 +48,12 @@ class Node:
     Piecewise holds its values and conditions in turn.
     """
 
-    op: str
-    args: tuple[Node, ...] = ()
-    number: float = 0.0
-    name: str = ""
+    __slots__ = ("args", "name", "number", "op")
+
+    def __init__(
+        self, op: str, args: tuple[Node, ...] = (), number: float = 0.0, name: str = ""
+    ) -> None:
+        self.op, self.args, self.number, self.name = op, args, number, name
 
     @property
     def is_condition(self) -> bool:

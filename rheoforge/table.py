@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
+from rheoforge.records import comparable_record
 
 MAX_POINTS = 10_000
 
 
-@dataclass(frozen=True)
+@comparable_record
 class Table:
     """Shear stresses at shear rates; both rise strictly."""
 

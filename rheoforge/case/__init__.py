@@ -6,13 +6,14 @@ import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from rheoforge.case import values
 from rheoforge.case.document import read_document, read_text
 from rheoforge.case.keys import Table, match_name, shown
 from rheoforge.case.output import Output, output_of
 from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.records import record
 
 if TYPE_CHECKING:
     from rheoforge.law import Fluid
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("rheoforge")
 
 
-class Case(NamedTuple):
+@record
+class Case:
     """A case file, read and checked."""
 
     problem: Problem

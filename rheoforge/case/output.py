@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rheoforge.arrays import Floats
 from rheoforge.case import values
 from rheoforge.case.keys import Table, dotted
 from rheoforge.errors import InputError
+from rheoforge.records import record
 
 if TYPE_CHECKING:
     from rheoforge.runtime.mesh.mesh import Mesh
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 MAX_LINE_POINTS = 100_000
 
 
-class Output(NamedTuple):
+@record
+class Output:
     """The files that a run writes beside its summary."""
 
     vtu: bool

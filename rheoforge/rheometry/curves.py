@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError
 from rheoforge.law import Fluid, Law
+from rheoforge.records import record
 from rheoforge.syntax import Node, excerpt, unparse
 
 Values = Mapping[str, float]
@@ -20,7 +20,7 @@ DECADES = 30  # sampled on either side of 1
 _GRID = np.logspace(-DECADES, DECADES, 64 * DECADES + 1)
 
 
-@dataclass(frozen=True)
+@record
 class Samples:
     """A curve f at rising values of its variable: a stress of the rate, or a rate of the stress."""
 

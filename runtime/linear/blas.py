@@ -11,21 +11,17 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
 
 Restore = Callable[[], object]
 
 
-@dataclass(eq=False)
 class Blas:
-    dgemm: int
-    dsyrk: int
-    _limit: Callable[[], Restore]
-    _restore: list[Restore] = field(default_factory=list)
-    _users: int = 0
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+    def __init__(self, dgemm: int, dsyrk: int, limit: Callable[[], Restore]) -> None:
+        self.dgemm, self.dsyrk, self._limit = dgemm, dsyrk, limit
+        self._restore: list[Restore] = []
+        self._users, self._lock = 0, threading.Lock()
 
     @contextmanager
     def single_threaded(self) -> Iterator[None]:

@@ -64,7 +64,8 @@ def box(
     points = np.where(unit == 1, high, low + unit * (high - low))
     source = f"the {' x '.join(map(str, counts))} {kind} box"
     with located(f"{source} with distort = {distort:g}" if distort else source):
-        draft = Draft(points, len(counts), shells, point_sets=sides)
+        draft = Draft(points, len(counts), shells)
+        draft.point_sets = sides
         return build(draft, source, scale, axisymmetric, conforming=True)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,22 +30,20 @@ KINDS = {
 }
 
 
-@dataclass(eq=False)
 class Draft:
-    points: Floats
-    dimension: int
-    shells: Shells
-    # Three ways to name faces: by their corners, by a set of points, by a test of their centres.
-    facets: dict[str, Ragged] = field(default_factory=dict)
-    point_sets: dict[str, Ints] = field(default_factory=dict)
-    selectors: dict[str, Callable[[Floats], Any]] = field(default_factory=dict)
-    patches: dict[str, Ints] = field(default_factory=dict)  # sides that are declared boundary
-    regions: dict[str, Ints] = field(default_factory=dict)
-    curves: list[Ints] = field(default_factory=list)  # (n, order + 1): the nodes along edges
-    cell_fields: dict[str, Floats] = field(default_factory=dict)
-    point_fields: dict[str, Floats] = field(default_factory=dict)
-    higher_order: list[Block] = field(default_factory=list)  # 3D elements with extra nodes
-    notes: list[str] = field(default_factory=list)  # for the user; building adds to them
+    def __init__(self, points: Floats, dimension: int, shells: Shells) -> None:
+        self.points, self.dimension, self.shells = points, dimension, shells
+        # Three ways to name faces: by their corners, a set of points, or a test of their centres.
+        self.facets: dict[str, Ragged] = {}
+        self.point_sets: dict[str, Ints] = {}
+        self.selectors: dict[str, Callable[[Floats], Any]] = {}
+        self.patches: dict[str, Ints] = {}  # sides that are declared boundary
+        self.regions: dict[str, Ints] = {}
+        self.curves: list[Ints] = []  # (n, order + 1): the nodes along edges
+        self.cell_fields: dict[str, Floats] = {}
+        self.point_fields: dict[str, Floats] = {}
+        self.higher_order: list[Block] = []  # 3D elements with extra nodes
+        self.notes: list[str] = []  # for the user; building adds to them
 
 
 @record

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.records import record
 from rheoforge.runtime.mesh.components import components
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Mesh:
     """Polygons or polyhedra with flat faces, each face shared whole by at most two cells."""
 

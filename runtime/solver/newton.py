@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 from rheoforge.arrays import Floats
@@ -31,18 +30,16 @@ _EARLY_STEPS = 2
 _FRESH_GAIN = 3.0  # the logarithm of the factor by which a step on a new tangent cuts the error
 
 
-@dataclass(eq=False)
 class Newton:
     """`iterate` and `history` are always whole, so an interrupted run can keep them."""
 
-    tangent: Tangent
-    tolerance: float
-    max_solves: int
-    iterate: Iterate | None = None
-    history: list[dict[str, Any]] = field(default_factory=list)
-    failure: str = ""  # why it stopped short
-    remark: str = ""
-    _last_solve: tuple[Iterate, Floats] | None = None
+    def __init__(self, tangent: Tangent, tolerance: float, max_solves: int) -> None:
+        self.tangent, self.tolerance, self.max_solves = tangent, tolerance, max_solves
+        self.iterate: Iterate | None = None
+        self.history: list[dict[str, Any]] = []
+        self.failure = ""  # why it stopped short
+        self.remark = ""
+        self._last_solve: tuple[Iterate, Floats] | None = None
 
     def run(self, start: Start) -> bool:
         """Whether it converged."""
