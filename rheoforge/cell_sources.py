@@ -6,9 +6,8 @@ from functools import cache, partial
 
 from rheoforge.abi import CellSpec
 from rheoforge.kernels import generator_fingerprint
-from rheoforge.runtime.native.cache import cached_text
+from rheoforge.runtime.native.cache import cached_text, load_all
 from rheoforge.runtime.native.library import Library, load_library, template_text
-from rheoforge.runtime.native.threads import together
 from rheoforge.runtime.polynomials import CellKernels
 
 _SIMPLICES = ("segment", "triangle", "tetrahedron")
@@ -22,7 +21,7 @@ def cell_files(dimension: int, degree: int, axisymmetric: bool = False) -> dict[
 
 @cache
 def cell_kernels(spec: CellSpec) -> CellKernels:
-    geometry, flow = together([partial(_load, unit, spec) for unit in ("geometry", "flow")])
+    geometry, flow = load_all([partial(_load, unit, spec) for unit in ("geometry", "flow")])
     return CellKernels(spec, geometry, flow)
 
 

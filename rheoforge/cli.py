@@ -6,16 +6,16 @@ import argparse
 import atexit
 import gc
 import io
-import logging
 import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import NoReturn
 
-from rheoforge import __version__
+from rheoforge import __version__, log
 from rheoforge.errors import InputError, NotConverged, RheoforgeError, did_you_mean
 from rheoforge.runtime.parallel.launch import launched
 
@@ -89,11 +89,15 @@ def _dispatch(words: list[str]) -> int:
         raise InputError(f"no command {words[0]!r:.80}; {hint or did_you_mean(name, COMMANDS)}")
     command = import_module(f"rheoforge.commands.{name}")
     parser = argparse.ArgumentParser(
-        prog=f"rheoforge {name}", description=f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
+        prog=f"rheoforge {name}",
+        description=f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}.",
+        # Each argument is checked by a formatter, which would import much to find its width.
+        formatter_class=partial(argparse.HelpFormatter, width=80),
     )
     command.add_arguments(parser)
+    parser.formatter_class = argparse.HelpFormatter
     arguments = parser.parse_args(words[1:])
-    with _logging_to_stderr():
+    with log.printed_by(_report):
         return int(command.run(arguments))
 
 
@@ -133,21 +137,8 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-class _Plain(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        return prefix + _printable(record.getMessage())
-
-
-@contextmanager
-def _logging_to_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("rheoforge"), logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Plain())
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+def _report(text: str) -> None:
+    """One write for each line, since threads may report at once. A closed stderr stops no solve."""
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stderr.write(f"{_printable(text)}\n")
+        sys.stderr.flush()

@@ -1,4 +1,4 @@
-"""Writing files so that a reader sees the old content or the new, never a part."""
+"""Reading whole files, and writing them so that a reader sees the old content or the new."""
 
 from __future__ import annotations
 
@@ -6,6 +6,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+
+def file_bytes(path: str | os.PathLike[str]) -> bytes:
+    """With no buffer, which halves the time for a small file."""
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
 
 
 @contextmanager

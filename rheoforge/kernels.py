@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import platform
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rheoforge import codegen, templates
+from rheoforge.files import file_bytes
 from rheoforge.runtime.derivative_kernel import DerivativeKernel
 from rheoforge.runtime.law_kernel import DECLARATIONS, LawKernel
-from rheoforge.runtime.native.cache import cached_text
+from rheoforge.runtime.native.cache import cached_text, digest
 from rheoforge.runtime.native.library import Library, load_library, template_text
 
 if TYPE_CHECKING:
@@ -36,11 +36,7 @@ def generator_fingerprint() -> str:
             children[:] = sorted(set(children) - {"__pycache__"})
             sources = (name for name in names if name.endswith((".py", ".j2", ".c", ".h")))
             paths += [os.path.join(folder, name) for name in sorted(sources)]
-    digest = hashlib.sha256()
-    for path in paths:
-        with open(path, "rb") as file:
-            digest.update(file.read() + b"\0")
-    return digest.hexdigest()
+    return digest(map(file_bytes, paths))
 
 
 def law_files(law: Law, *, every_derivative: bool = False) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import weakref
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.cell_sources import cell_kernels
 from rheoforge.errors import InputError, Interrupted, NotConverged
@@ -21,7 +21,8 @@ from rheoforge.runtime.boundary.inflow import balance_inflow
 from rheoforge.runtime.clock import Clock
 from rheoforge.runtime.fields import fields_of
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
-from rheoforge.runtime.native.threads import together, using_threads
+from rheoforge.runtime.native.cache import load_all
+from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.polynomials import CellKernels, Polynomials
 from rheoforge.runtime.solver.equations import Equations, LawFailure
@@ -40,8 +41,6 @@ from rheoforge.summary import summarise
 
 if TYPE_CHECKING:
     from rheoforge.problem import Problem
-
-logger = logging.getLogger("rheoforge")
 
 
 class Run:
@@ -101,7 +100,7 @@ class Run:
             partial(cell_kernels, self.settings.spec),
             media.materials,
         ]
-        kernels, materials = together(builds)
+        kernels, materials = load_all(builds)
         known = [*problem._nodes, *(start._nodes if start else ())]
         space, team = self._space(kernels, known)
         whole = space if team.size == 1 else Polynomials(kernels, problem.mesh)
@@ -170,7 +169,7 @@ class Run:
             solution._nodes, solution.warnings = [equations.nodes], notes
             remarks, extras = law_remarks(solution, self.media, equations.materials.typical)
             if "regularization" in extras:
-                logger.info("%s", extras["regularization"])
+                log.info(extras["regularization"])
             for remark in filter(None, [newton.remark, *remarks]):
                 _note(notes, remark)
             solution._summary = summarise(solution, self, equations, iterate, *counts) | extras
@@ -180,4 +179,4 @@ class Run:
 
 def _note(notes: list[str], text: str) -> None:
     notes.append(text)
-    logger.warning("%s", text)
+    log.warning(text)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.cell_sources import cell_kernels
 from rheoforge.errors import InputError
@@ -20,8 +20,6 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.polynomials import Polynomials
 from rheoforge.settings import settings_of
 from rheoforge.solution import Solution
-
-logger = logging.getLogger("rheoforge")
 
 # The coefficients' meaning includes the bases of templates/cell/basis.c.j2.
 VERSION = 1
@@ -35,9 +33,7 @@ def to_stored(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
             return None
         parameters = {name: quantity.stored() for name, quantity in fluid.parameters.items()}
         for name in [name for name, value in parameters.items() if value is None]:
-            logger.warning(
-                "%r is a Python function, so its values at cell centres are stored", name
-            )
+            log.warning(f"{name!r} is a Python function, so its values at cell centres are stored")
             field = f"{name} ({len(tabulated)}, at cell centres)"
             tabulated[field] = fluid.parameters[name].at(solution.mesh.cell_centres, {})
             parameters[name] = {"field": field}

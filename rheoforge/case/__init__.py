@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rheoforge import log
 from rheoforge.case import values
 from rheoforge.case.document import read_document, read_text
 from rheoforge.case.keys import Table, match_name, shown
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from rheoforge.law import Fluid
     from rheoforge.problem import Problem
     from rheoforge.runtime.mesh.mesh import Mesh
-
-logger = logging.getLogger("rheoforge")
 
 
 @record
@@ -70,7 +68,7 @@ def read_fluid(path: str | os.PathLike[str], region: str | None = None) -> Fluid
             home = (own, keys) if has_law(own) else (table, ["fluid"])
             return fluid_of(read_law(home[0], file.parent, home[1]), own, keys, table)
         if regions:
-            logger.warning("%s: its regions are left out; name one as %s:REGION", file, file.name)
+            log.warning(f"{file}: its regions are left out; name one as {file.name}:REGION")
         return fluid_of(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
 
 

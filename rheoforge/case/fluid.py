@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from rheoforge import log
 from rheoforge.case import values
 from rheoforge.case.keys import LAW_KEYS, Table, canonical, dotted, one_of, shown
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid, Law, resolve_law
 from rheoforge.syntax import normal_name
-
-logger = logging.getLogger("rheoforge")
 
 _CURVE_FILE = dict.fromkeys(("file", "curve", "columns", "decimal"))
 _CURVE_POINTS = dict.fromkeys(("shear_rate", "viscosity", "shear_stress"))
@@ -98,5 +96,5 @@ def _from_file(given: Table, folder: Path, key: str) -> Law:
             message = message.replace(f"--{option}", f"table.{option} =")
         raise InputError(f"{key}: {message}") from None
     for warning in curve.warnings:
-        logger.warning("%s", warning)
+        log.warning(warning)
     return law

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import logging
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from rheoforge import log
 from rheoforge.errors import InputError
 from rheoforge.rheometry.fit import Fit, fit
 from rheoforge.rheometry.measured import list_curves
@@ -93,6 +93,6 @@ def _plot(result: Fit, chosen: str | None, default: str) -> None:
     except InputError as error:
         if chosen:
             raise
-        logging.getLogger("rheoforge").warning("%s", error)
+        log.warning(str(error))
     else:
         print(f"wrote {chosen or default}", file=sys.stderr)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rheoforge import log
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.output.folder import UNCONVERGED, require_writable, write_results
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
@@ -17,8 +17,6 @@ from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_op
 if TYPE_CHECKING:
     from rheoforge.case import Case
     from rheoforge.solution import Solution
-
-logger = logging.getLogger("rheoforge")
 
 MAX_THREADS = 1024
 
@@ -144,10 +142,10 @@ def _keep_iterate(iterate: Solution, case: Case, folder: Path, started: float, s
                 return
             text = write_results(folder, writers, summary, started)
     except InputError as error:  # the status must still say why the solve stopped
-        logger.warning("the last iterate could not be kept: %s", error)
+        log.warning(f"the last iterate could not be kept: {error}")
         return
     saved = folder / f"{UNCONVERGED}.npz"
-    logger.warning("NOT CONVERGED. The last iterate is kept; to go on, add --from %s", saved)
+    log.warning(f"NOT CONVERGED. The last iterate is kept; to go on, add --from {saved}")
     if show:
         print(text)
 

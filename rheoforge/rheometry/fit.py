@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import math
 import os
 import re
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.catalogue import laws
 from rheoforge.errors import InputError
 from rheoforge.formula import COORDINATES
@@ -26,7 +26,6 @@ from rheoforge.syntax import excerpt
 _VERSION = 1
 _MAX_PARAMETERS = 16
 _POOR_SCATTER = 0.15
-_logger = logging.getLogger("rheoforge")
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def fit(
     fluid = subject.fluid(inputs).with_fitted_range(measured.rate[0], measured.rate[-1])
     warnings = (*measured.warnings, *_doubts(result, subject), *_misfits(result, fluid, inputs))
     for warning in warnings:
-        _logger.warning("%s", warning)
+        log.warning(warning)
     return Fit(
         fluid,
         {name: inputs[name] for name in subject.law.parameters},

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -23,7 +23,6 @@ Level = dict[str, Any]  # a solution's summary, with "mesh", "cells" and "h"
 _VERSION = 1
 _SLACK = 0.15  # by which an observed order may fall short without a warning
 _ROUND_OFF = 1e-10
-_logger = logging.getLogger("rheoforge")
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def coarsest_first(problems: Sequence[Problem]) -> list[Problem]:
 def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[Level]:
     for number, problem in enumerate(problems, 1):
         mesh = problem.mesh
-        _logger.info("level %d of %d: %s", number, len(problems), mesh.source)
+        log.info(f"level {number} of {len(problems)}: {mesh.source}")
         try:
             with located(mesh.source):
                 summary = problem.solve(threads=threads).summary()
@@ -117,7 +116,7 @@ def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
     else:
         warnings = list(_doubts_of_limits(outputs, len(levels)))
     for warning in warnings:
-        _logger.warning("%s", warning)
+        log.warning(warning)
     return Study(levels, errors, orders, prediction.orders, prediction.exponent, outputs, warnings)
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from typing import TYPE_CHECKING
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.costs import Cost, direct_cost, iterative_cost, tangent_bytes
@@ -16,8 +16,6 @@ from rheoforge.runtime.linear.system import Backend, Pattern, Reassemble, Stalle
 
 if TYPE_CHECKING:
     from rheoforge.runtime.linear.iterative import IterativeBackend
-
-logger = logging.getLogger("rheoforge")
 
 # The factorisation's time is known, but the iterations may be more than expected.
 _CAUTION = 1.3
@@ -57,7 +55,7 @@ class Choice:
                 raise
         finally:
             self.penalty = self._backend.penalty
-        logger.warning("there is no memory left for a factorisation; changing to iterations")
+        log.warning("there is no memory left for a factorisation; changing to iterations")
         self._may_change = False
         self._use_iterative()
         raise Reassemble
@@ -70,8 +68,8 @@ class Choice:
         except Stalled as error:
             if not (self._may_change and self._fits(self._direct_cost())):
                 raise Stalled(f"{error}, and a factorisation does not fit in memory") from None
-            level = logging.INFO if self._linear == "auto" else logging.WARNING
-            logger.log(level, "%s; changing to a factorisation", error)
+            say = log.info if self._linear == "auto" else log.warning
+            say(f"{error}; changing to a factorisation")
         finally:
             self.penalty = self._backend.penalty
         self._may_change = False
@@ -119,7 +117,7 @@ class Choice:
         kind = "direct" if isinstance(backend, DirectBackend) else "iterative"
         unknowns = self._pattern.n_nodes * self._pattern.block
         size = _amount(cost.bytes)
-        logger.info("linear solver: %s (%s of %d unknowns, about %s)", kind, method, unknowns, size)
+        log.info(f"linear solver: {kind} ({method} of {unknowns} unknowns, about {size})")
 
     def _refusal(self) -> str:
         pattern, shared = self._pattern, tangent_bytes(self._pattern)

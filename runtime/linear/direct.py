@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.errors import BuildError
 from rheoforge.runtime.linear.cholesky import Cholesky
@@ -14,8 +13,6 @@ from rheoforge.runtime.linear.saddle import Constraint, dot, solve_saddle
 from rheoforge.runtime.linear.superlu import SuperLU
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern, Reassemble
-
-logger = logging.getLogger("rheoforge")
 
 # A large penalty ends the pressure iteration at once. But its rounding errors act as springs, which
 # can outweigh all that holds a stiff region that floats in a soft one. Then it is lowered.
@@ -38,7 +35,7 @@ class DirectBackend:
             try:
                 self._factor = Cholesky(pattern, tree)
             except BuildError as error:
-                logger.warning("using SciPy's slower LU, because %s", error)
+                log.warning(f"using SciPy's slower LU, because {error}")
                 method = "lu"
         self.name = method
         self.penalty = _PENALTY

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from rheoforge.runtime.native.cache import load_all
 from rheoforge.runtime.native.library import Library, load_library, template_text
-from rheoforge.runtime.native.threads import together
 
 
 def graph_library() -> Library:
@@ -47,4 +47,4 @@ def load_iterative_libraries(block: int, dimension: int) -> None:
     rigid = dimension * (dimension + 1) // 2
     levels = (block, dimension), (dimension, rigid), (rigid, rigid), (block, 1), (1, 1)
     loads: list[Callable[[], Library]] = [partial(blocks_library, *sizes) for sizes in levels]
-    together([*loads, basis_library])
+    load_all([*loads, basis_library])

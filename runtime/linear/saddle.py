@@ -7,18 +7,16 @@ energy: |u|^2 = u . A u, |r|^2 = r . W r and |p|^2 = p . p / W, so no test depen
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from math import sqrt
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.native.library import Struct
-
-logger = logging.getLogger("rheoforge")
 
 _ROUND_OFF = 1e-15
 _MAX_STEPS = 200
@@ -113,7 +111,7 @@ def solve_saddle(
         previous = product
         gain = max(gain if step else 0.0, sqrt(penalty * max(length - 1, 0.0)))
     else:
-        logger.warning("the pressure iteration stopped after %d steps, unconverged", _MAX_STEPS)
+        log.warning(f"the pressure iteration stopped after {_MAX_STEPS} steps, unconverged")
     return u, p + penalty * weights * r, gain
 
 

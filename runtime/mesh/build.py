@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh import topology
@@ -27,8 +27,6 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, tile_polygons
 from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined, look_up
 from rheoforge.runtime.mesh.shells import BadCell, Shells
-
-logger = logging.getLogger("rheoforge")
 
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 _LARGEST, _SMALLEST = 1e50, 1e-50
@@ -88,7 +86,7 @@ def build(
     thin = np.bincount(walls, minlength=len(partner))[face_sides[:, 0]] > 0
     notes = tuple(f"{source}: {note}" for note in draft.notes + check_boundary(mesh, thin))
     for note in notes:
-        logger.warning("%s", note)
+        log.warning(note)
     return replace(mesh, notes=notes)
 
 

@@ -7,18 +7,29 @@ all building the same entry, but nothing depends on it.
 
 from __future__ import annotations
 
-import hashlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from importlib.util import source_hash
 from pathlib import Path
+from typing import Any, TypeVar
 
 from rheoforge.errors import BuildError
-from rheoforge.files import replacing
+from rheoforge.files import file_bytes, replacing
+from rheoforge.runtime.native.threads import together
+
+Result = TypeVar("Result")
 
 _PATIENCE = 30.0  # seconds
+_DIGEST_SIZE = len(source_hash(b""))
+_may_build = ContextVar("may_build", default=True)
+
+
+class _NotBuilt(Exception):
+    """An entry is missing, and this is not the time to build it."""
 
 
 class _BuildClock:
@@ -51,27 +62,25 @@ build_clock = _BuildClock()
 def cache_folder() -> Path:
     """$RHEOFORGE_CACHE, else `rheoforge` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("RHEOFORGE_CACHE") or Path(base, "rheoforge")).absolute()
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-    return folder
+    return Path(os.environ.get("RHEOFORGE_CACHE") or os.path.join(base, "rheoforge")).absolute()
+
+
+def digest(parts: Iterable[bytes]) -> str:
+    """By the hash that guards Python's own bytecode. `hashlib` is slow to load."""
+    return source_hash(b"".join(map(source_hash, parts))).hex()
 
 
 def entry(name: str, suffix: str, *inputs: str) -> Path:
     """Where the product of `inputs` is kept. `name` is the program's own text, never a user's."""
-    digest = hashlib.sha256()
-    for text in inputs:
-        digest.update(hashlib.sha256(text.encode(errors="surrogatepass")).digest())
-    return cache_folder() / f"{name}-{digest.hexdigest()[:24]}{suffix}"
+    key = digest(text.encode(errors="surrogatepass") for text in inputs)
+    return cache_folder() / f"{name}-{key}{suffix}"
 
 
 def store(path: Path, content: bytes) -> None:
     """Write an entry, followed by its checksum."""
     try:
         with replacing(path) as draft:
-            draft.write_bytes(content + hashlib.sha256(content).digest())
+            draft.write_bytes(content + source_hash(content))
     except OSError as error:
         raise _unwritable(path.parent, error) from None
 
@@ -79,11 +88,11 @@ def store(path: Path, content: bytes) -> None:
 def fetch(path: Path) -> bytes | None:
     """An entry's content, or None if it is missing or damaged."""
     try:
-        stored = path.read_bytes()
+        stored = file_bytes(path)
     except OSError:
         return None
-    content, checksum = stored[:-32], stored[-32:]
-    return content if hashlib.sha256(content).digest() == checksum else None
+    content, checksum = stored[:-_DIGEST_SIZE], stored[-_DIGEST_SIZE:]
+    return content if source_hash(content) == checksum else None
 
 
 def cached_text(name: str, key: str, produce: Callable[[], str]) -> str:
@@ -94,11 +103,37 @@ def cached_text(name: str, key: str, produce: Callable[[], str]) -> str:
 def cached(path: Path, produce: Callable[[], bytes]) -> bytes:
     """An entry's content, which is built and stored first if need be."""
     if (content := fetch(path)) is None:
+        if not _may_build.get():
+            raise _NotBuilt
+        try:
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise _unwritable(path.parent, error) from None
         with build_clock.running(), _turn(path):
             if (content := fetch(path)) is None:
                 content = produce()
                 store(path, content)
     return content
+
+
+def load_all(loads: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Those that must build run side by side. For the others, threads would only cost time."""
+    results: list[Any] = [None] * len(loads)
+    missing = []
+    token = _may_build.set(False)
+    try:
+        for index, load in enumerate(loads):
+            try:
+                results[index] = load()
+            except _NotBuilt:
+                missing.append(index)
+    finally:
+        _may_build.reset(token)
+    if missing and not _may_build.get():
+        raise _NotBuilt
+    for index, result in zip(missing, together([loads[i] for i in missing]), strict=True):
+        results[index] = result
+    return results
 
 
 @contextmanager

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import platform
-import shlex
-import shutil
 import sys
 from functools import cache
 from importlib.util import find_spec
@@ -30,6 +28,7 @@ class Compiler:
     identity: str
 
     def build(self, folder: Path, sources: list[str], output: str, extra: tuple[str, ...]) -> None:
+        import shlex
         import subprocess
 
         command = [*self.command, *self.flags, *sources, "-o", output, *extra, "-lm"]
@@ -48,9 +47,9 @@ def find_compiler() -> Compiler:
 
 @cache
 def _find(chosen: str, extra_flags: str, path: str) -> Compiler:
-    command, program = _locate(shlex.split(chosen), path)
+    command, program = _locate(_words(chosen), path)
     native = _X86_FLAGS if platform.machine() in ("x86_64", "AMD64") else ("-mcpu=native",)
-    flags = (*_FLAGS, *native, *shlex.split(extra_flags))
+    flags = (*_FLAGS, *native, *_words(extra_flags))
     # Size and date stand for the version: asking the compiler would cost a process at every start.
     status = os.stat(program)
     identity = (os.path.realpath(program), status.st_size, status.st_mtime_ns, command, flags)
@@ -59,18 +58,35 @@ def _find(chosen: str, extra_flags: str, path: str) -> Compiler:
 
 def _locate(chosen: list[str], path: str) -> tuple[tuple[str, ...], str]:
     if chosen:
-        program = shutil.which(chosen[0], path=path)
+        program = _program(chosen[0], path)
         if program is None:
             raise BuildError(f"CC names {chosen[0]!r}, which was not found; correct or unset CC")
         return (program, *chosen[1:]), program
     for name in ("cc", "gcc", "clang"):
-        if program := shutil.which(name, path=path):
+        if program := _program(name, path):
             return (program,), program
     zig = find_spec("ziglang")
     if zig and zig.origin:
         return (sys.executable, "-m", "ziglang", "cc"), zig.origin
+    import shlex
+
     install = shlex.join([sys.executable, "-m", "pip", "install", "ziglang"])
     raise BuildError(f"no C compiler was found. Get one with:\n    {install}")
+
+
+def _words(text: str) -> list[str]:
+    if not text:
+        return []
+    import shlex
+
+    return shlex.split(text)
+
+
+def _program(name: str, path: str) -> str | None:
+    """As `shutil.which`, whose module loads three compression libraries."""
+    folders = [""] if os.sep in name else path.split(os.pathsep) if path else []
+    files = (os.path.join(folder, name) for folder in folders)
+    return next((f for f in files if os.access(f, os.X_OK) and not os.path.isdir(f)), None)
 
 
 def _processor() -> str:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import functools
-import json
-import logging
+import marshal
+import os
+import sys
 from collections.abc import Mapping
+from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rheoforge import log
 from rheoforge.errors import BuildError
+from rheoforge.files import file_bytes
 from rheoforge.runtime.native import cache
 from rheoforge.runtime.native.compiler import find_compiler
-
-logger = logging.getLogger("rheoforge")
 
 _C_TYPES: dict[np.dtype[Any], str] = {
     np.dtype("f8"): "double[]",
@@ -30,10 +33,8 @@ _loaded: dict[Path, Library] = {}
 @functools.cache
 def template_text(name: str, package: str = "templates") -> str:
     """A file of `templates/` or `generated/`."""
-    from importlib import import_module
-
     folder = import_module(f"rheoforge.{package}").__path__[0]
-    return Path(folder, name).read_text(encoding="utf-8")
+    return file_bytes(os.path.join(folder, name)).decode()
 
 
 class Library:
@@ -88,7 +89,7 @@ def load_library(
     `declarations` is a C header. Its preprocessor lines are dropped, and cffi reads the rest.
     """
     compiler = find_compiler()
-    path = cache.entry(name, ".so", json.dumps(dict(files)), compiler.identity, *flags)
+    path = cache.entry(name, ".so", compiler.identity, repr(flags), *chain(*files.items()))
     if path not in _loaded:
         cache.cached(path, lambda: _compile(name, files, flags))
         try:
@@ -101,7 +102,7 @@ def load_library(
 def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
     from tempfile import TemporaryDirectory
 
-    logger.info("compiling %s", name)
+    log.info(f"compiling {name}")
     with TemporaryDirectory(prefix="rheoforge-") as scratch:
         folder = Path(scratch)
         for file, text in files.items():
@@ -111,21 +112,24 @@ def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> byt
         return (folder / "kernel.so").read_bytes()
 
 
+@functools.cache
 def _interface(declarations: str) -> Any:
     """cffi's parsed form of a header, cached because parsing C takes longer than a small solve."""
     import _cffi_backend
 
-    def parse() -> str:
+    def parse() -> bytes:
         from cffi import FFI, recompiler
 
         builder = FFI()
         lines = declarations.splitlines()
         builder.cdef("\n".join(line for line in lines if not line.startswith("#")))
-        return _python_source(recompiler.Recompiler(builder, "interface", target_is_python=True))
+        source = _python_source(recompiler.Recompiler(builder, "interface", target_is_python=True))
+        return marshal.dumps(compile(source, "interface", "exec"))
 
-    source = cache.cached_text("interface", _cffi_backend.__version__ + declarations, parse)
+    path = cache.entry("interface", ".code", _cffi_backend.__version__, sys.version, declarations)
+    code = marshal.loads(cache.cached(path, parse))
     module: dict[str, Any] = {}
-    exec(source, module)  # written by cffi from the project's own headers
+    exec(code, module)  # written by cffi from the project's own headers
     return module["ffi"]
 
 

@@ -7,7 +7,6 @@ the Schur complement is near a multiple of the identity.
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import sqrt
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from petsc4py import PETSc
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Reassemble, Stalled
@@ -23,8 +23,6 @@ from rheoforge.runtime.parallel.matrices import Layout
 
 if TYPE_CHECKING:
     from rheoforge.runtime.solver.nodes import Nodes
-
-logger = logging.getLogger("rheoforge")
 
 # Unknowns up to which MUMPS is chosen, by dimension.
 _FACTORISED = {2: 4_000_000, 3: 50_000}
@@ -74,7 +72,7 @@ class PetscBackend:
         self._direct, self._solver = direct, None
         self.name = "petsc, mumps" if direct else "petsc, multigrid"
         self.penalty, self.refresh_cost = (1e3, 4.0) if direct else (1.0, 1.0)
-        logger.info("linear solver: %s, on %d ranks", self.name, self._team.size)
+        log.info(f"linear solver: {self.name}, on {self._team.size} ranks")
 
     def factorise(self, values: Floats, weights: Floats) -> None:
         layout, pattern = self._layout, self._layout.pattern
@@ -133,7 +131,7 @@ class PetscBackend:
             return
         if self._may_switch and not self._direct:  # where MUMPS fails, multigrid would too
             self._may_switch = False
-            logger.warning("multigrid did not converge; changing to MUMPS")
+            log.warning("multigrid did not converge; changing to MUMPS")
             self._choose(direct=True)
             raise Reassemble
         if self._direct:

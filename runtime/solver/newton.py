@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from typing import Any
 
+from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.solver.equations import Balance, Iterate, LawFailure
@@ -13,8 +13,6 @@ from rheoforge.runtime.solver.line_search import search
 from rheoforge.runtime.solver.mixing import Mixer
 from rheoforge.runtime.solver.start import Start, floor_for
 from rheoforge.runtime.solver.tangent import Tangent
-
-logger = logging.getLogger("rheoforge")
 
 # Below this update the slope is mostly rounding, and the full step is right.
 _SMALL = 1e-7
@@ -248,4 +246,4 @@ class Newton:
     def _record(self, update: float, length: float, fresh: bool) -> None:
         self.history.append({"update": update, "step": length, "tangent": fresh})
         kind = "new tangent" if fresh else "kept tangent"
-        logger.info("%3d  update %.2e  step %.3g  %s", len(self.history), update, length, kind)
+        log.info(f"{len(self.history):3d}  update {update:.2e}  step {length:.3g}  {kind}")

@@ -1,7 +1,6 @@
 """`rheoforge run`, as a user calls it."""
 
 import json
-import logging
 import os
 import re
 import signal
@@ -133,23 +132,21 @@ def test_a_full_disk_leaves_every_earlier_file_whole(run, monkeypatch):
     assert "No space left" in log
 
 
-def test_an_interrupted_run_keeps_its_last_iterate(run):
+def test_an_interrupted_run_keeps_its_last_iterate(run, monkeypatch):
     run()
     earlier, seen = contents(), []
 
-    def interrupt(record):
-        seen.append(record)
+    def interrupt(text):
+        seen.append(text)
         if len(seen) == 4:
             signal.raise_signal(signal.SIGINT)
-        return True
 
-    logging.getLogger("rheoforge").addFilter(interrupt)
+    monkeypatch.setattr("rheoforge.log.info", interrupt)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         status, _, log = run()
     finally:
         signal.signal(signal.SIGINT, handler)
-        logging.getLogger("rheoforge").removeFilter(interrupt)
     assert (status, log.splitlines()[-1]) == (130, "interrupted")
     assert contents().items() >= earlier.items()
     assert rf.load(RESULTS / "unconverged.npz").velocity([[0.5, 0.99]])[0, 0] > 0.5

@@ -88,7 +88,7 @@ def test_two_processes_may_build_at_once(gate, folder):
     await_compilers(gate, 2)
     (gate / "open").touch()
     assert [finish(builder) for builder in builders] == [(42, True), (42, True)]
-    assert sorted(entry.suffix for entry in folder.iterdir()) == [".so", ".txt"]
+    assert sorted(entry.suffix for entry in folder.iterdir()) == [".code", ".so"]
     assert finish(start()) == (42, False)
 
 
