@@ -106,23 +106,59 @@ INLINE void transpose_times_vector(int64_t rows, int64_t n, const double *a, int
 enum { SET = 0, ADD = 1, SUBTRACT = -1 };
 enum { FULL, LOWER };
 
-/* Four rows by up to three vectors of a product, held in registers. */
-INLINE void product_tile(const int vectors, int64_t inner, const double *const a[4], int64_t step,
-                         const double *b, int64_t b_stride, double *const c[4], int64_t j, int mode)
-{
-    vec sum[4][3] = {{{0}}};
-    for (int64_t l = 0, at = 0; l < inner; l++, at += step, b += b_stride) {
-        vec row[3];
-        UNROLL for (int v = 0; v < vectors; v++) row[v] = VEC(b + j + v * WIDTH);
-        UNROLL for (int r = 0; r < 4; r++)
-            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += a[r][at] * row[v];
+/* Products use the widest vectors. A tile is at most LANES rows by three of them. */
+#ifdef __AVX512F__
+enum { LANES = 8 };
+#else
+enum { LANES = WIDTH };
+#endif
+typedef double wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* Part of a product, held in registers. Its last vector starts at column `last`, and may overlap the
+ * one before. Rows from `rows` on repeat the one before, and are not stored. */
+#define DEFINE_TILE(name, type)                                                                              \
+    INLINE void name(const int height, const int vectors, int64_t rows, int64_t last, int64_t inner,         \
+                     const double *a, int64_t a_row, int64_t a_inner, const double *b, int64_t b_stride,     \
+                     double *c, int64_t c_stride, int mode)                                                  \
+    {                                                                                                        \
+        type sum[LANES][3], row[3];                                                                          \
+        int64_t column[3], at[LANES];                                                                        \
+        UNROLL for (int v = 0; v < vectors; v++) column[v] = v + 1 < vectors ? v * LANES : last;             \
+        UNROLL for (int r = 0; r < height; r++) {                                                            \
+            at[r] = (r < rows ? r : rows - 1) * a_row;                                                       \
+            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = (type){0};                                  \
+        }                                                                                                    \
+        for (int64_t l = 0; l < inner; l++, a += a_inner, b += b_stride) {                                   \
+            UNROLL for (int v = 0; v < vectors; v++) row[v] = *(type *)(b + column[v]);                      \
+            UNROLL for (int r = 0; r < height; r++)                                                          \
+                UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += a[at[r]] * row[v];                     \
+        }                                                                                                    \
+        UNROLL for (int r = 0; r < height; r++, c += c_stride) {                                             \
+            if (r >= rows) break;                                                                            \
+            if (mode != SET)                                                                                 \
+                UNROLL for (int v = 0; v < vectors; v++)                                                     \
+                    sum[r][v] = *(type *)(c + column[v]) + (double)mode * sum[r][v];                         \
+            UNROLL for (int v = 0; v < vectors; v++) *(type *)(c + column[v]) = sum[r][v];                   \
+        }                                                                                                    \
     }
-    if (mode != SET)
-        UNROLL for (int r = 0; r < 4; r++)
-            UNROLL for (int v = 0; v < vectors; v++)
-                sum[r][v] = VEC(c[r] + j + v * WIDTH) + (double)mode * sum[r][v];
-    UNROLL for (int r = 0; r < 4; r++)
-        UNROLL for (int v = 0; v < vectors; v++) VEC(c[r] + j + v * WIDTH) = sum[r][v];
+
+DEFINE_TILE(narrow_tile, vec)
+DEFINE_TILE(wide_tile, wide)
+
+/* Up to `height` rows of a product, over `columns`, a multiple of WIDTH. */
+INLINE void product_strip(const int height, int64_t rows, int64_t columns, int64_t inner, const double *a,
+                          int64_t a_row, int64_t a_inner, const double *b, int64_t b_stride, double *c,
+                          int64_t c_stride, int mode)
+{
+#define OPERANDS inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode
+    for (int64_t width; columns; columns -= width, b += width, c += width) {
+        width = columns > 4 * LANES ? 3 * LANES : columns > 3 * LANES ? 2 * LANES : columns;
+        if (width > 2 * LANES) wide_tile(height, 3, rows, width - LANES, OPERANDS);
+        else if (width > LANES) wide_tile(height, 2, rows, width - LANES, OPERANDS);
+        else if (width == LANES) wide_tile(height, 1, rows, 0, OPERANDS);
+        else if (LANES > WIDTH) narrow_tile(height, 1, rows, 0, OPERANDS);
+    }
+#undef OPERANDS
 }
 
 /* C = A B, or C plus or minus it, with A[i][l] at a[i * a_row + l * a_inner]. Columns are rounded
@@ -132,20 +168,10 @@ static __attribute__((noinline)) void product(int64_t rows, int64_t columns, int
                                               const double *b, int64_t b_stride, double *c,
                                               int64_t c_stride, int mode, int shape)
 {
-    for (int64_t i = 0; i < rows; i += 4) {
-        const double *a_rows[4];
-        double *c_rows[4];
-        UNROLL for (int r = 0; r < 4; r++) { /* a short last tile repeats its last row */
-            int64_t row = i + r < rows ? i + r : rows - 1;
-            a_rows[r] = a + row * a_row;
-            c_rows[r] = c + row * c_stride;
-        }
-        int64_t left = PADDED(shape == LOWER && i + 4 < columns ? i + 4 : columns) / WIDTH, j = 0;
-        for (; left == 3 || left > 4; left -= 3, j += 3 * WIDTH)
-            product_tile(3, inner, a_rows, a_inner, b, b_stride, c_rows, j, mode);
-        for (; left >= 2; left -= 2, j += 2 * WIDTH)
-            product_tile(2, inner, a_rows, a_inner, b, b_stride, c_rows, j, mode);
-        if (left) product_tile(1, inner, a_rows, a_inner, b, b_stride, c_rows, j, mode);
+    for (int64_t i = 0; i < rows; i += LANES, a += LANES * a_row, c += LANES * c_stride) {
+        const int64_t n = PADDED(shape == LOWER && i + LANES < columns ? i + LANES : columns), left = rows - i;
+        if (LANES > WIDTH && left > WIDTH) product_strip(LANES, left, n, inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode);
+        else product_strip(WIDTH, left, n, inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode);
     }
 }
 #endif
