@@ -20,8 +20,10 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.inflow import balance_inflow
 from rheoforge.runtime.clock import Clock
 from rheoforge.runtime.fields import fields_of
+from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.native.cache import load_all
+from rheoforge.runtime.native.crew import crew_library
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.polynomials import CellKernels, Polynomials
@@ -99,8 +101,10 @@ class Run:
         builds: list[Callable[[], Any]] = [
             partial(cell_kernels, self.settings.spec),
             media.materials,
+            graph_library,
+            crew_library,
         ]
-        kernels, materials = load_all(builds)
+        kernels, materials, *_ = load_all(builds)
         known = [*problem._nodes, *(start._nodes if start else ())]
         space, team = self._space(kernels, known)
         whole = space if team.size == 1 else Polynomials(kernels, problem.mesh)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from rheoforge.records import record
 from rheoforge.runtime.mesh.limits import memory
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 from rheoforge.runtime.mesh.ragged import run_heads
+from rheoforge.runtime.native.crew import PerThread, in_ranges
 from rheoforge.runtime.native.library import Library, Struct
-from rheoforge.runtime.native.threads import over_ranges
 from rheoforge.runtime.quadrature import box_rule, simplex_rule
 
 # A function of points (n, dim) and the cells that hold them, which gives values (n, components).
@@ -207,9 +207,8 @@ class Polynomials:
         self._shapes, self._shape_start = np.empty(offsets[-1]), offsets[model]
         self._geometry.set(shapes=self._shapes, shape_start=self._shape_start)
         most = int(point_counts.max(initial=0))
-        for failed in self._run("rf_build_shapes", len(distinct), (distinct, bases_only), most, 8):
-            if failed:
-                raise InputError(f"{self.mesh.source}: {self.describe(failed - 1)} is degenerate")
+        if failed := self._run("rf_build_shapes", len(distinct), (distinct, bases_only), most, 8):
+            raise InputError(f"{self.mesh.source}: {self.describe(failed - 1)} is degenerate")
         return np.asarray(point_counts)
 
     def describe(self, cell: int) -> str:
@@ -218,7 +217,7 @@ class Polynomials:
 
     def _run(
         self, kernel: str, size: int, arguments: tuple[Any, ...], points: int = 0, grain: int = 128
-    ) -> list[Any]:
+    ) -> int:
         library = self.kernels.geometry
         work = library.call("rf_work_size", self._most_faces, self._most_simplices, points)
         return run_kernel(library, kernel, size, work, (self._geometry, *arguments), grain)
@@ -226,13 +225,14 @@ class Polynomials:
 
 def run_kernel(
     library: Library, kernel: str, size: int, work: int, arguments: tuple[Any, ...], grain: int
-) -> list[Any]:
-    """Calls a kernel on threads, over ranges that cover `size` items, with `work` spare numbers."""
-    function, converted = getattr(library.lib, kernel), tuple(map(library.argument, arguments))
+) -> int:
+    """As `in_ranges`, for a cell kernel that takes `work` spare numbers."""
+    return in_ranges(library, kernel, size, grain, PerThread(partial(_spare, work)), *arguments)
 
-    def call(first: int, last: int) -> Any:
-        if len(getattr(_scratch, "numbers", ())) < work:
-            _scratch.numbers = np.empty(work)
-        return function(first, last, library.argument(_scratch.numbers), *converted)
 
-    return over_ranges(call, size, grain)
+def _spare(size: int, thread: int) -> Floats:
+    """Each caller keeps that of all its helpers."""
+    own: dict[int, Floats] = vars(_scratch).setdefault("numbers", {})
+    if len(own.get(thread, ())) < size:
+        own[thread] = np.empty(size)
+    return own[thread]

@@ -65,8 +65,7 @@ class Space(Polynomials):
         """Runs a flow kernel on every cell. Returns the first cell that failed, or -1."""
         grain = max(1, self._grain // 16) if heavy else self._grain
         library, size = self.kernels.flow, self.mesh.n_cells
-        results = run_kernel(library, kernel, size, self._work, arguments, grain)
-        return int(next((failed for failed in results if failed), 0)) - 1
+        return run_kernel(library, kernel, size, self._work, arguments, grain) - 1
 
     def with_velocities(self, kernel: str, slot_nodes: Ints, n_nodes: int, *arguments: Any) -> None:
         """Runs, on every cell, a kernel that needs the operators of the cell's velocities."""

@@ -10,11 +10,11 @@ from scipy.sparse import bsr_array, csr_array
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.linear.chunks import Chunks
 from rheoforge.runtime.linear.native import blocks_library
+from rheoforge.runtime.native.crew import PerThread, in_ranges
 from rheoforge.runtime.native.library import Library, Struct
-from rheoforge.runtime.native.threads import over_ranges
 
-# Reading fewer numbers than this takes no longer than waking a thread.
-_ENTRIES_FOR_A_THREAD = 150_000
+# Reading fewer numbers than this takes no longer than sharing them out.
+_ENTRIES_FOR_A_THREAD = 50_000
 
 
 def zero_blocks(count: int, rows: int, columns: int) -> Floats:
@@ -74,12 +74,9 @@ class BlockMatrix:
             blocks=self.blocks,
         )
 
-    def _over_rows(self, function: str, *arguments: Any) -> list[Any]:
-        return over_ranges(
-            lambda first, last: self.library.call(function, first, last, self.struct, *arguments),
-            self.n_rows,
-            _grain(self.n_rows, self.blocks.size),
-        )
+    def _over_rows(self, function: str, *arguments: Any) -> int:
+        grain = _grain(self.n_rows, self.blocks.size)
+        return in_ranges(self.library, function, self.n_rows, grain, self.struct, *arguments)
 
     def collect(self, values: Floats) -> None:
         """Sum the source blocks."""
@@ -104,7 +101,7 @@ class BlockMatrix:
 
     def invert(self) -> bool:
         """Prepare for sweeps, by inverting the diagonal blocks. False unless all are definite."""
-        return not sum(self._over_rows("blocks_invert"))
+        return not self._over_rows("blocks_invert")
 
     def backward(self, b: Floats, x: Floats, carried: Floats) -> None:
         """A Gauss-Seidel sweep from any x. It leaves in `carried` what `forward` needs."""
@@ -148,11 +145,8 @@ class Transfer:
         self._run("blocks_restrict", self.n_coarse, base, fine, coarse)
 
     def _run(self, function: str, n_rows: int, *vectors: Floats | None) -> None:
-        over_ranges(
-            lambda first, last: self._library.call(function, first, last, self.struct, *vectors),
-            n_rows,
-            _grain(n_rows, self._blocks.size),
-        )
+        grain = _grain(n_rows, self._blocks.size)
+        in_ranges(self._library, function, n_rows, grain, self.struct, *vectors)
 
 
 class Coarsening:
@@ -194,13 +188,12 @@ class Coarsening:
         """Compute `coarse` from the fine matrix, which must not be inverted yet."""
         fine, coarse = self._fine, self.coarse
         half = np.empty((len(self._columns), coarse.block, coarse.block))
-
-        def rows(first: int, last: int) -> None:
-            marks = np.full(fine.n_rows + coarse.n_rows, -1, np.int32)
-            reached = np.empty(self._reach, np.int32)
-            work = np.empty((self._reach, coarse.block, fine.block))
-            operands = fine.struct, self.transfer.struct, self._rows, self._columns
-            fine.library.call("blocks_coarsen", first, last, *operands, half, marks, reached, work)
-
-        over_ranges(rows, coarse.n_rows, _grain(coarse.n_rows, 10 * fine.blocks.size))
+        marks = PerThread(lambda _: np.full(fine.n_rows + coarse.n_rows, -1, np.int32))
+        reached = PerThread(lambda _: np.empty(self._reach, np.int32))
+        work = PerThread(lambda _: np.empty((self._reach, coarse.block, fine.block)))
+        operands = fine.struct, self.transfer.struct, self._rows, self._columns, half
+        grain = _grain(coarse.n_rows, 10 * fine.blocks.size)
+        in_ranges(
+            fine.library, "blocks_coarsen", coarse.n_rows, grain, *operands, marks, reached, work
+        )
         coarse.collect(half)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
 
 import numpy as np
 
@@ -15,8 +13,9 @@ from rheoforge.runtime.linear.ordering import analyse
 from rheoforge.runtime.linear.schedule import plan
 from rheoforge.runtime.linear.symbolic import Indices, Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
+from rheoforge.runtime.native.crew import PerThread, on_threads
 from rheoforge.runtime.native.library import Struct
-from rheoforge.runtime.native.threads import thread_count, together
+from rheoforge.runtime.native.threads import thread_count
 
 
 class Cholesky:
@@ -86,8 +85,8 @@ class Cholesky:
     ) -> bool:
         """Work through the tasks, with a thread for each stack. False if one failed."""
         queue = Struct(self._library, "Queue", n_tasks=len(tasks), tasks=tasks)
-        work: Callable[..., None] = partial(self._library.call, function, factor, queue, *arrays)
-        together([partial(work, stack) for stack in stacks])
+        stack = PerThread(stacks.__getitem__)
+        on_threads(self._library, function, len(stacks), factor, queue, *arrays, stack)
         return not queue.pointer.failed
 
 

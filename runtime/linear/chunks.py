@@ -6,15 +6,15 @@ its earlier rivals: those that touch the same nodes. The chunks are sorted so th
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.native.crew import on_threads
 from rheoforge.runtime.native.library import Library, Struct
-from rheoforge.runtime.native.threads import thread_count, together
+from rheoforge.runtime.native.threads import thread_count
 
 _ENTRIES_IN_A_CHUNK = 50_000
 _MOST_CHUNKS = 1024
@@ -54,11 +54,11 @@ class Chunks:
             progress=self._progress,
         )
 
-    def sweep(self, function: str, *arguments: Any) -> list[Any]:
+    def sweep(self, function: str, *arguments: Any) -> int:
         """Run a kernel that takes turns, on as many threads as pay."""
         self._progress.fill(0)
-        work = partial(self._library.call, function, self._struct, *arguments)
-        return together([work] * max(1, min(thread_count(), self._count // _CHUNKS_FOR_A_THREAD)))
+        threads = min(thread_count(), self._count // _CHUNKS_FOR_A_THREAD)
+        return on_threads(self._library, function, threads, self._struct, *arguments)
 
 
 def _colours(rivals: csr_array[Any]) -> Ints:

@@ -54,7 +54,7 @@ class Patches:
 
     def factorise(self) -> bool:
         """Call it before the matrix's `invert`. False unless every patch is definite."""
-        return not sum(self._chunks.sweep("patches_factorise", self._struct))
+        return not self._chunks.sweep("patches_factorise", self._struct)
 
     def sweep(self, x: Floats, residual: Floats) -> None:
         self._chunks.sweep("patches_sweep", self._struct, x, residual)

@@ -16,6 +16,7 @@ from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.linear.vectors import products
 from rheoforge.runtime.native.library import Struct
 
 _ROUND_OFF = 1e-15
@@ -116,5 +117,4 @@ def solve_saddle(
 
 
 def dot(a: Floats, b: Floats) -> float:
-    # Not BLAS, whose threads would spin afterwards and whose sum depends on their number.
-    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
+    return float(products(a.ravel(), [b.ravel()])[0])

@@ -42,7 +42,8 @@ class Library:
 
     def __init__(self, ffi: Any, path: Path) -> None:
         self.ffi = ffi
-        self.lib = ffi.dlopen(str(path))
+        # Never unloaded: at the interpreter's exit, a helper thread may still be waiting in it.
+        self.lib = ffi.dlopen(str(path), os.RTLD_NOW | os.RTLD_NODELETE)
 
     def argument(self, value: Any) -> Any:
         """An array as a typed pointer, which cffi checks against the declaration."""

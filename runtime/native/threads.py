@@ -1,4 +1,4 @@
-"""Python threads over ranges of C work. OpenMP would hang forked children, and zig has none."""
+"""The number of threads, and Python threads for long tasks that release the interpreter lock."""
 
 from __future__ import annotations
 

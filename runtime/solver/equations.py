@@ -12,6 +12,7 @@ from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.boundary.friction import Friction
 from rheoforge.runtime.boundary.loads import hydrostatic_support, require_equilibrium
 from rheoforge.runtime.boundary.rigid import rigid_motions
+from rheoforge.runtime.linear.vectors import products
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.solver.materials import Materials
 from rheoforge.runtime.solver.nodes import Nodes
@@ -75,7 +76,7 @@ class Equations:
         self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
         self.size = self._pressure_end + len(self.ties)
         repeated = (nodes.seams.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
-        self._repeated = repeated
+        self._repeated, self._masses[repeated] = repeated, 0.0
         self._levels = data.free_level[data.parts[team.cells]] + 1
         self.lifting = np.zeros(self.size)
         fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
@@ -107,8 +108,7 @@ class Equations:
     def work(self, first: Floats, second: Floats) -> float:
         """The dot product over the velocities. Both may also be cut short at the free nodes."""
         first, second = first.ravel()[: self.n_velocities], second.ravel()[: self.n_velocities]
-        # Not BLAS, whose threads would spin afterwards and whose sum depends on their number.
-        total = np.einsum("i,i->", first, second)
+        total = products(first, [second])[0]
         if len(self._repeated):
             total -= np.einsum("i,i->", first[self._repeated], second[self._repeated])
         return float(self.team.sum(total))
@@ -132,12 +132,15 @@ class Equations:
     def mean_stress(self, iterate: Iterate) -> float:
         return iterate.dissipation / (self.volume * iterate.rate) if iterate.rate else 0.0
 
-    def momentum(self, vector: Floats) -> Floats:
-        return self._masses * vector[: self.n_velocities]
+    def mean_products(self, vector: Floats, others: list[Floats]) -> Floats:
+        """About the mean over the volume of its velocity's product with that of each other."""
+        return np.asarray(
+            self.team.sum(products(vector[: self.n_velocities], others, self._masses))
+        )
 
     def speed(self, vector: Floats) -> float:
         """About the root mean square of the velocity."""
-        return sqrt(max(self.work(self.momentum(vector), vector), 0.0))
+        return sqrt(self.mean_products(vector, [vector])[0])
 
     def regularise(self, rate: float, frozen: bool = False, pressure: float = 0.0) -> None:
         """The laws see sqrt(gdot^2 + rate^2); if `frozen`, only `rate` and `pressure`."""

@@ -61,7 +61,7 @@ class Nodes:
     def sum_slots(self, slots: Floats, out: Floats) -> None:
         """Fills the rows of `out`, from the first node on, with the sums over their cells."""
         arguments = self.slots, slots, out
-        run_kernel(self.space.kernels.flow, "rf_sum_slots", len(out), 1, arguments, 1 << 15)
+        run_kernel(self.space.kernels.flow, "rf_sum_slots", len(out), 1, arguments, 1 << 12)
 
     def confine(self, values: Floats) -> None:
         """Keeps, in place, the directions that the constraints leave free."""

@@ -1,9 +1,8 @@
 /* Dense work on blocks of FINE columns, and the turns that threads take in a sweep. */
+#include "waiting.h"
 #include <math.h>
-#include <sched.h>
 #include <stdint.h>
 #include <string.h>
-#include <time.h>
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("GCC unroll 9") for (int i = 0; i < (count); i++)
@@ -106,9 +105,8 @@ static int take_turn(const Chunks *c, int forward, Turn *turn)
     *turn = (Turn){chunk, chunk * c->size, end < c->n_items ? end : c->n_items};
     for (int64_t k = c->rival_start[chunk]; k < c->rival_start[chunk + 1]; k++) {
         if (forward ? c->rivals[k] >= chunk : c->rivals[k] <= chunk) continue;
-        for (int64_t tries = 0; !__atomic_load_n(c->progress + c->rivals[k], __ATOMIC_ACQUIRE); tries++)
-            if (tries < 200) sched_yield();
-            else nanosleep(&(struct timespec){0, 30000}, 0);
+        for (int64_t deadline = 0; !__atomic_load_n(c->progress + c->rivals[k], __ATOMIC_ACQUIRE);)
+            wait_a_moment(&deadline);
     }
     return 1;
 }

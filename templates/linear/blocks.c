@@ -49,7 +49,7 @@ INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, do
     }
 }
 
-void blocks_sweep(const Chunks *chunks, const Matrix *a, int32_t forward, const double *b, double *x,
+void blocks_sweep(const Chunks *chunks, const Matrix *a, int64_t forward, const double *b, double *x,
                   double *s)
 {
     for (Turn turn = {.chunk = -1}; take_turn(chunks, forward, &turn);)

@@ -37,7 +37,7 @@ int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a);
 /* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. With U the
    strict upper triangle, a backward sweep turns s = 0 into U x, and a forward sweep turns s = U x
    into the residual. */
-void blocks_sweep(const Chunks *chunks, const Matrix *a, int32_t forward, const double *b, double *x,
+void blocks_sweep(const Chunks *chunks, const Matrix *a, int64_t forward, const double *b, double *x,
                   double *s);
 
 /* fine = base + P coarse, and coarse = base + P^T fine. `base` may be null, or the result. */

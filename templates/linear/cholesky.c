@@ -3,8 +3,7 @@
    arithmetic is the same on any number of threads. */
 #include "cholesky.h"
 #include "cholesky_dense.h"
-#include <sched.h>
-#include <time.h>
+#include "waiting.h"
 
 enum { BLAS_ROWS = 1000 }; /* from here, BLAS gains more by packing its operands than that costs */
 
@@ -82,15 +81,13 @@ int64_t cholesky_stack(const Tree *t, int32_t root, const int64_t *size, int64_t
     return peak[0] + peak[1];
 }
 
-/* False if the run has failed meanwhile. Long waits sleep, in case cores are oversubscribed. */
+/* False if the run has failed meanwhile. */
 static int wait_for(const Queue *queue, const int32_t *counter, int32_t value)
 {
-    for (int64_t turn = 0;; turn++) {
+    for (int64_t deadline = 0;; wait_a_moment(&deadline)) {
         int reached = __atomic_load_n(counter, __ATOMIC_ACQUIRE) >= value;
         if (__atomic_load_n(&queue->failed, __ATOMIC_RELAXED)) return 0;
         if (reached) return 1;
-        if (turn < 200) sched_yield();
-        else nanosleep(&(struct timespec){0, 30000}, 0);
     }
 }
 
