@@ -165,7 +165,7 @@ class ExactFields:
         strain, change, gradients = self._derivatives(points)
         by_inputs = dict(zip(self._varying, gradients[1:], strict=True))
         stress, slopes = law.stress_change(strain, inputs, change, by_inputs)
-        divergence = np.einsum("aij,ajn->in", _MANDEL[:, :d, :d], slopes)
+        divergence = np.tensordot(_MANDEL[:, :d, :d], slopes, ([0, 2], [0, 1]))
         if self._axisymmetric:
             divergence += _over_radius(_hoop(stress), points[:, 1], _hoop(slopes[:, 1]))
         if not at_rest:

@@ -17,7 +17,6 @@ from rheoforge.quantity import Quantity, coordinates
 from rheoforge.runtime.boundary.side import Drag, Side, SideFunction
 from rheoforge.runtime.fields import boundary_faces
 from rheoforge.runtime.mesh.geometry import place
-from rheoforge.runtime.mesh.periodic import match_periodic
 from rheoforge.syntax import excerpt
 from rheoforge.vectors import Vector
 
@@ -159,6 +158,8 @@ class Sides:
             if facing is not None and not mutual:
                 raise InputError(f"{excerpt(other)} is paired here, so it takes no other condition")
             others = others[owner[others] == (names.index(other) if mutual else -1)]
+            from rheoforge.runtime.mesh.periodic import match_periodic
+
             partners, shift = match_periodic(self.mesh, faces, others)
             if self.mesh.axisymmetric and abs(shift[1]) > 1e-5 * abs(shift[0]):
                 raise InputError("an axisymmetric flow can be periodic only along its axis")

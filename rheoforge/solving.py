@@ -31,7 +31,6 @@ from rheoforge.runtime.solver.equations import Equations, LawFailure
 from rheoforge.runtime.solver.materials import Materials
 from rheoforge.runtime.solver.newton import Newton
 from rheoforge.runtime.solver.nodes import Nodes
-from rheoforge.runtime.solver.restart import restart
 from rheoforge.runtime.solver.start import Start, first_iterate
 from rheoforge.runtime.solver.tangent import Tangent
 from rheoforge.runtime.space import Space
@@ -142,6 +141,8 @@ class Run:
         try:
             if start is None:
                 return first_iterate(tangent, accuracy)
+            from rheoforge.runtime.solver.restart import restart
+
             return restart(tangent, accuracy, start._fields, start._basis)
         except LawFailure as error:
             raise InputError(f"{error}, at the first guess of the flow") from None

@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|<=|>=|==|!=|\S)"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
-_SUPERSCRIPT = re.compile("[²³¹⁰⁴-ⁿ]")
+_SUPERSCRIPTS = frozenset("²³¹⁰⁴⁵⁶⁷⁸⁹⁺⁻⁼⁽⁾ⁿ")
 
 _UNARY = (
     "exp expm1 log1p log10 log2 sqrt cbrt sin cos tan cot sec csc asin acos atan acot sinc "
@@ -94,7 +94,7 @@ class Parser:
     def formula(self) -> Node:
         if len(self.tokens) == 1:
             raise InputError("the formula is empty")
-        if _SUPERSCRIPT.search(self.text):
+        if not _SUPERSCRIPTS.isdisjoint(self.text):
             raise InputError(f"write powers with ^, not as superscripts, in {excerpt(self.text)}")
         tree = self.expression()
         self.expect("")

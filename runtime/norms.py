@@ -74,14 +74,16 @@ class _Norm:
 
 def _strain_sizes(basis: Polynomials, velocity: Floats, cells: Ints, points: Floats) -> Floats:
     mesh = basis.mesh
-    steps = _STEP * mesh.cell_measures[cells] ** (1 / mesh.dimension)
-    gradient = np.empty((len(cells), mesh.dimension, mesh.dimension))
-    for axis, direction in enumerate(np.eye(mesh.dimension)):
-        ahead, behind = (points + sign * steps[:, None] * direction for sign in (1, -1))
+    steps = (_STEP * mesh.cell_measures ** (1 / mesh.dimension))[cells]
+    gradient = np.empty((mesh.dimension, mesh.dimension, len(cells)))
+    for axis in range(mesh.dimension):
+        ahead, behind = points.copy(), points.copy()
+        ahead[:, axis] += steps
+        behind[:, axis] -= steps
         change = basis.evaluate(velocity, cells, ahead) - basis.evaluate(velocity, cells, behind)
-        gradient[:, :, axis] = change / (ahead - behind)[:, axis, None]
-    strain = (gradient + gradient.transpose(0, 2, 1)) / 2
-    square = np.einsum("qij,qij->q", strain, strain)
+        gradient[axis] = change.T / (ahead[:, axis] - behind[:, axis])
+    strain = (gradient + gradient.swapaxes(0, 1)) / 2
+    square = np.einsum("ijq,ijq->q", strain, strain)
     if mesh.axisymmetric:
         square += (basis.evaluate(velocity, cells, points)[:, 1] / points[:, 1]) ** 2
     return np.asarray(np.sqrt(square))

@@ -119,7 +119,7 @@ class Polynomials:
 
     def face_points(self, faces: Ints, count: int) -> FacePoints:
         """A rule with `count` points a direction, and each face's basis at them."""
-        rule, per_simplex = self._rule(count), count ** (self.spec.dimension - 1)
+        rule, per_simplex = self._rule(face=count), count ** (self.spec.dimension - 1)
         start = starts(np.diff(self.mesh.face_simplex_start)[faces] * per_simplex)
         points, weights = np.empty((start[-1], self.spec.dimension)), np.empty(start[-1])
         basis, faces = np.empty((start[-1], self.spec.face_modes)), np.ascontiguousarray(faces)
@@ -129,7 +129,7 @@ class Polynomials:
 
     def cell_points(self, count: int, cells: Ints | None = None) -> Iterator[Points]:
         """A rule with `count` points a direction, a bounded number of cells at a time."""
-        mesh, rule = self.mesh, self._rule(count)
+        mesh, rule = self.mesh, self._rule(simplex=count, box=count)
         cells = np.arange(mesh.n_cells) if cells is None else np.ascontiguousarray(cells)
         pieces = np.where(mesh.cell_corners[:, 0] >= 0, 1, np.diff(mesh.cell_simplex_start))[cells]
         counts = pieces * count**mesh.dimension
@@ -168,10 +168,10 @@ class Polynomials:
         ]
         return np.concatenate(chunks)
 
-    def _rule(self, count: int) -> Struct:
-        return Struct(self.kernels.geometry, "rf_rule", **self._rule_fields(count, count, count))
+    def _rule(self, **counts: int) -> Struct:
+        return Struct(self.kernels.geometry, "rf_rule", **self._rule_fields(**counts))
 
-    def _rule_fields(self, simplex: int, box: int, face: int) -> dict[str, Any]:
+    def _rule_fields(self, simplex: int = 1, box: int = 1, face: int = 1) -> dict[str, Any]:
         dimension = self.spec.dimension
         rules = {
             "simplex": simplex_rule(dimension, simplex),

@@ -40,5 +40,9 @@ def _gauss_jacobi(count: int, power: int) -> tuple[Floats, Floats]:
 
 
 def _product(lines: list[tuple[Floats, Floats]]) -> Floats:
-    points, weights = (np.meshgrid(*part, indexing="ij") for part in zip(*lines, strict=True))
-    return np.stack([*points, np.prod(weights, axis=0)], axis=-1).reshape(-1, len(lines) + 1)
+    rule = np.ones((*(len(points) for points, _ in lines), len(lines) + 1))
+    for axis, (points, weights) in enumerate(lines):
+        along = (-1,) + (1,) * (len(lines) - 1 - axis)
+        rule[..., axis] = points.reshape(along)
+        rule[..., -1] *= weights.reshape(along)
+    return rule.reshape(-1, len(lines) + 1)

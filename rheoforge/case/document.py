@@ -56,7 +56,9 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")  # what older Windows editors save
     if "\0" in text:
         raise InputError("this is not a text file, or is UTF-16 with no mark; save it as UTF-8")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").removesuffix("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n?", "\n", text)
+    return text.replace("\xa0", " ").removesuffix("\x1a")
 
 
 def read_document(text: str, overrides: Iterable[str] = ()) -> Table:
@@ -70,7 +72,7 @@ def read_document(text: str, overrides: Iterable[str] = ()) -> Table:
 
 def _parse(text: str) -> Table:
     # tomllib takes quadratic time and memory over the parts of a dotted key.
-    if re.search(r"(?m)^[ \t\[]*(?:[\w\"'-]+ *\. *){100}", text):
+    if text.count(".") >= 100 and re.search(r"(?m)^[ \t\[]*(?:[\w\"'-]+ *\. *){100}", text):
         raise InputError(f"tables and lists may nest at most {MAX_DEPTH} deep")
     try:
         document = tomllib.loads(text)

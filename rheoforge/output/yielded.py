@@ -10,7 +10,6 @@ import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.output.materials import law_inputs, materials
-from rheoforge.output.subdivision import midpoint_rule
 
 if TYPE_CHECKING:
     from rheoforge.law import Fluid
@@ -28,6 +27,8 @@ def yielded_fraction(solution: Solution) -> float | None:
     mesh = solution.mesh
     if not _yielding(solution):
         return None
+    from rheoforge.output.subdivision import midpoint_rule
+
     affordable = math.floor((_MOST_POINTS / len(mesh.cell_simplices)) ** (1 / mesh.dimension))
     cells, points, weights = midpoint_rule(mesh, max(1, min(solution.degree + 2, affordable)))
     fields = solution.sample(cells, points, ("shear_rate", "viscosity"))
