@@ -10,6 +10,12 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
+def aligned(size: int) -> Floats:
+    """Uninitialised doubles that start on a cache line, so that no vector straddles two."""
+    memory = np.empty(size + 8)
+    return memory[-memory.__array_interface__["data"][0] // 8 % 8 :][:size]
+
+
 def starts(counts: Ints) -> Ints:
     """Offsets of consecutive runs of the given lengths, with the total last."""
     result = np.zeros(len(counts) + 1, dtype=np.int64)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.abi import CELL_ABI_VERSION, CellSpec
-from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.arrays import Floats, Ints, aligned, owners, starts
 from rheoforge.errors import BuildError, InputError
 from rheoforge.records import record
 from rheoforge.runtime.mesh.limits import memory
@@ -204,7 +204,7 @@ class Polynomials:
                 f"{needed / 1e9:.3g} GB, and this machine has {memory() / 1e9:.3g} GB. About "
                 f"{int(n * memory() / needed / 3)} cells would fit, or more at a lower degree"
             )
-        self._shapes, self._shape_start = np.empty(offsets[-1]), offsets[model]
+        self._shapes, self._shape_start = aligned(offsets[-1]), offsets[model]
         self._geometry.set(shapes=self._shapes, shape_start=self._shape_start)
         most = int(point_counts.max(initial=0))
         if failed := self._run("rf_build_shapes", len(distinct), (distinct, bases_only), most, 8):
@@ -234,5 +234,5 @@ def _spare(size: int, thread: int) -> Floats:
     """Each caller keeps that of all its helpers."""
     own: dict[int, Floats] = vars(_scratch).setdefault("numbers", {})
     if len(own.get(thread, ())) < size:
-        own[thread] = np.empty(size)
+        own[thread] = aligned(size)
     return own[thread]

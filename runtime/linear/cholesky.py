@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, aligned
 from rheoforge.runtime.linear.blas import find_blas
 from rheoforge.runtime.linear.native import cholesky_library
 from rheoforge.runtime.linear.ordering import analyse
@@ -46,7 +46,7 @@ class Cholesky:
         schedule = self._schedule
         if len(self._memory) != schedule.memory:
             self._memory = np.empty(0)
-            self._memory = _aligned(schedule.memory)
+            self._memory = aligned(schedule.memory)
         blas = find_blas() if schedule.uses_blas else None
         factor = Struct(
             self._library,
@@ -88,9 +88,3 @@ class Cholesky:
         stack = PerThread(stacks.__getitem__)
         on_threads(self._library, function, len(stacks), factor, queue, *arrays, stack)
         return not queue.pointer.failed
-
-
-def _aligned(size: int) -> Floats:
-    """Uninitialised doubles that start on a cache line. NumPy asks for huge pages where it can."""
-    memory = np.empty(size + 8)
-    return memory[-memory.ctypes.data // 8 % 8 :][:size]

@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 
 from rheoforge.abi import padded
-from rheoforge.arrays import Floats, starts
+from rheoforge.arrays import Floats, aligned, starts
 from rheoforge.runtime.clock import Clock
 from rheoforge.runtime.linear.system import Backend, Reassemble
 from rheoforge.runtime.native.library import Struct
@@ -42,9 +42,9 @@ class Tangent:
             space.kernels.flow,
             "rf_tangent",
             general=self._general,
-            points=np.empty(space.point_start[-1] * entries),
+            points=aligned(space.point_start[-1] * entries),
             secants=self.secants,
-            interior=np.empty(interior_start[-1]),
+            interior=aligned(interior_start[-1]),
             values=self.values,
             interior_start=interior_start,
             value_start=nodes.pattern.value_start,

@@ -67,14 +67,19 @@ INLINE void set_scaled(int64_t n, double a, const double *x, double *y)
     for (; i < n; i++) y[i] = a * x[i];
 }
 
+enum { AHEAD = 512 };
+
 /* y = A x. A has `rows` rows of n numbers, n a multiple of WIDTH. */
 INLINE void times_vector(int64_t rows, int64_t n, const double *a, const double *x, double *y)
 {
     int64_t i = 0;
     for (; i + 4 <= rows; i += 4) {
         vec sum[4] = {{0}};
-        for (int64_t j = 0; j < n; j += WIDTH)
+        for (int64_t j = 0; j < n; j += WIDTH) {
+            const double *soon = a + i * n + 4 * j + AHEAD; /* the processor does not foresee four rows */
+            __builtin_prefetch(soon), __builtin_prefetch(soon + 8);
             UNROLL for (int r = 0; r < 4; r++) sum[r] += VEC(a + (i + r) * n + j) * VEC(x + j);
+        }
         UNROLL for (int r = 0; r < 4; r++) y[i + r] = total(sum[r]);
     }
     for (; i < rows; i++) y[i] = dot(n, a + i * n, x);
