@@ -8,7 +8,7 @@ from typing import Any
 
 from rheoforge.records import comparable_record
 
-CELL_ABI_VERSION = 1
+CELL_ABI_VERSION = 2
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
 STABILIZATIONS = ("coupled", "face")

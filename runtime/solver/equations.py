@@ -56,7 +56,8 @@ class Equations:
         self.n_velocities = nodes.count * spec.block + mesh.n_cells * spec.interior
         self._pressure_end = self.n_velocities + mesh.n_cells * spec.cell_modes
         self.slots = np.empty((len(mesh.cell_faces), spec.block))
-        self._stress, self._report = np.empty(space.strain_start[-1]), np.empty((3, mesh.n_cells))
+        self.stress = np.empty(space.strain_start[-1])  # like `slots`, any kernel may overwrite it
+        self._report = np.empty((3, mesh.n_cells))
         self.volume = float(data.polynomials.volumes.sum())
         outline = data.mesh.face_measures[data.mesh.face_cells[:, 1] < 0].sum()
         self.length = float(2 * data.mesh.cell_measures.sum() / outline)  # about half a gap
@@ -149,7 +150,7 @@ class Equations:
         self.friction.floor, self.friction.frozen = rate * self.length, frozen
 
     def strain(self, state: Floats) -> Floats:
-        strain = np.empty(len(self._stress))
+        strain = np.empty(len(self.stress))
         self.space.each_cell("rf_strain", self.nodes.struct, state, strain)
         return strain
 
@@ -159,9 +160,9 @@ class Equations:
         return sqrt(2 * total / self.volume)
 
     def evaluate(self, state: Floats) -> Iterate:
-        strain, residual = np.empty(len(self._stress)), np.empty(self.size)
+        strain, residual = np.empty(len(self.stress)), np.empty(self.size)
         slots = np.empty_like(self.slots)
-        arguments = self.materials.struct, state, strain, self._stress, self._report, slots
+        arguments = self.materials.struct, state, strain, self.stress, self._report, slots
         self.require(self.space.each_cell("rf_residual", self.nodes.struct, *arguments, residual))
         _, dissipation, square = map(float, self.team.sum(self._report.sum(axis=1)))
         self._complete(residual, slots, self.friction.forces(self.rubbed(state)), state)
@@ -170,7 +171,7 @@ class Equations:
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """The work on `step` of the viscous stress and the drag, at `start + length * step`."""
-        arguments = start.strain, step_strain, length, self._stress, self._report
+        arguments = start.strain, step_strain, length, self.stress, self._report
         kernel = "rf_stress", self.nodes.struct, self.materials.struct
         self.require(self.space.each_cell(*kernel, *arguments))
         work = self.team.sum(self._report[0].sum())
@@ -198,7 +199,7 @@ class Equations:
     def linear_forces(self, tangent: Struct, strain: Floats, step: Floats) -> tuple[Floats, Floats]:
         """The tangent stored at `strain` times `step`, and the cells' forces on their faces."""
         result, slots = np.empty(self.size), np.empty_like(self.slots)
-        arguments = tangent, strain, step, np.empty_like(strain), self._stress, slots, result
+        arguments = tangent, strain, step, np.empty_like(strain), self.stress, slots, result
         self.space.each_cell("rf_apply", self.nodes.struct, *arguments)
         self._complete(result, slots, self.friction.linear_forces(self.rubbed(step)), step)
         return result, slots

@@ -37,6 +37,7 @@ class Newton:
         self.history: list[dict[str, Any]] = []
         self.failure = ""  # why it stopped short
         self.remark = ""
+        self._first_solve: Floats | None = None
         self._last_solve: tuple[Iterate, Floats] | None = None
 
     def run(self, start: Start) -> bool:
@@ -46,9 +47,10 @@ class Newton:
             self._record(1.0, 1.0, index == 0)
         if start.at_rest:
             return True
-        converged = False
+        converged, self._first_solve, is_unscaled = False, start.step, start.is_unscaled
+        del start  # or its vectors would stay in memory to the end
         try:
-            converged = self._iterate(start)
+            converged = self._iterate(is_unscaled)
         except (LawFailure, Stalled) as error:
             self.failure = str(error)
         except NotPositiveDefinite:
@@ -72,10 +74,12 @@ class Newton:
         change, slots = self.tangent.apply_in_cells(step)
         return equations.balance(base.state + step, base.residual + change, base.slots + slots)
 
-    def _iterate(self, start: Start) -> bool:
+    def _iterate(self, is_unscaled: bool) -> bool:
+        assert self.iterate
         tangent, equations = self.tangent, self.tangent.equations
-        current, previous, solved = start.iterate, None, start.step
-        keep = start.is_unscaled and (equations.is_linear or self._is_costly())
+        current, previous = self.iterate, None
+        solved, self._first_solve = self._first_solve, None
+        keep = is_unscaled and (equations.is_linear or self._is_costly())
         # The first solve's matrix is also good for a few steps of Picard's kind.
         early = 0 if equations.is_linear else _EARLY_STEPS * keep
         mixer, last_update, lowest_floor = Mixer(equations), 1.0, 1e-6 * equations.floor

@@ -107,8 +107,7 @@ class Tangent:
     def _fill(self, previous: Iterate | None, step: Floats | None) -> None:
         equations, nodes = self.equations, self.equations.nodes
         self._struct.set(damping=self.damping, penalty=self.backend.penalty)
-        step_strain = None if step is None else equations.strain(step)
-        arguments = self._struct, self._strain, previous and previous.strain, step_strain
+        arguments = self._struct, self._strain, previous and previous.strain, step, equations.stress
         kernel = "rf_assemble", nodes.struct, equations.materials.struct
         equations.require(equations.space.each_cell(*kernel, *arguments, heavy=True))
         self._weights = self.secants / equations.space.volumes**2
