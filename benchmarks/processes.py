@@ -5,6 +5,7 @@ from __future__ import annotations
 import compileall
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ import rheoforge
 
 WORKLOADS = Path(__file__).with_name("workloads")
 PEERS = Path(__file__).resolve().parents[2] / "shared" / "peers"
+PEER_MODULES = ("peer_launcher", "ngsolve_cholesky", "smooth_ngsolve")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,28 @@ def run_case(
         command = [*launcher, sys.executable, "-m", "rheoforge", "run", case, "-o", folder]
         command += ["--json", "--threads", threads, *(f"--set={each}" for each in settings)]
         return timed(command, **environment)
+
+
+class Peer:
+    """The peers' scripts under one interpreter, run from a copy that holds their bytecode."""
+
+    def __init__(self, python: Path, scripts: Path, **environment: str) -> None:
+        self._python, self._folder = python, tempfile.TemporaryDirectory()
+        # FEniCSx looks there for its compiler.
+        self._environment = environment | {"PATH": f"{python.parent}:/usr/bin:/bin"}
+        own = (Path(__file__).with_name(f"{name}.py") for name in PEER_MODULES)
+        for file in (*scripts.glob("*.py"), *scripts.glob("*.msh"), *own):
+            shutil.copyfile(file, Path(self._folder.name, file.name))
+        timed([python, "-m", "compileall", "-q", self._folder.name])
+
+    def run(self, module: str, *arguments: object) -> Timed:
+        launcher = Path(self._folder.name, "peer_launcher.py")
+        return timed([self._python, launcher, module, *arguments], **self._environment)
+
+
+def ngsolve(python: Path, scripts: Path) -> Peer:
+    """It runs its own threads, so OpenBLAS need start none."""
+    return Peer(python, scripts, OPENBLAS_NUM_THREADS="1")
 
 
 def compile_bytecode() -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from processes import PEERS, WORKLOADS, Timed, compile_bytecode, run_case, table, timed
+from processes import PEERS, WORKLOADS, Peer, Timed, compile_bytecode, ngsolve, run_case, table
 
 # From the peers' README: u_x at four heights, or the drag on the mesh's polygon.
 THINNING = [-0.023697, -0.107923, -0.051621, 0.066271]
@@ -22,15 +22,18 @@ REFERENCES = {
     "cylinder": [61.29617],
     "cavity-3d": [-0.07369, -0.17277, -0.05773, 0.23865],
 }
-SCRIPTS = {"ngsolve": "ngsolve_peer.py", "fenicsx": "dolfinx_peer.py"}
+# Each contender's interpreter, by its flag, and its module.
+SCRIPTS = {
+    "NGSolve, Pardiso": ("ngsolve", "ngsolve_peer"),
+    "NGSolve, own Cholesky": ("ngsolve", "ngsolve_cholesky"),
+    "FEniCSx": ("fenicsx", "dolfinx_peer"),
+}
 
 
 def run(who: str, workload: str, threads: int, args: argparse.Namespace, **env: str) -> Timed:
     if who != "rheoforge":
-        python = getattr(args, who)
-        command = [python, args.peers / SCRIPTS[who], workload, "--threads", threads]
-        path = f"{python.parent}:/usr/bin:/bin"  # FEniCSx looks there for its compiler
-        return timed(command + ["--cells", args.cells] * bool(args.cells), PATH=path)
+        (flag, module), cells = SCRIPTS[who], ["--cells", args.cells] * bool(args.cells)
+        return getattr(args, flag).run(module, workload, "--threads", threads, *cells)
     settings = [f"mesh.file={args.peers / 'cylinder.msh'}"] if workload == "cylinder" else []
     if args.cells:
         settings = [f"mesh.cells={[args.cells] * (3 if workload == 'cavity-3d' else 2)}"]
@@ -48,7 +51,12 @@ def error(workload: str, output: dict[str, Any]) -> float:
 
 
 def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
-    contenders = ["rheoforge", *(name for name in SCRIPTS if getattr(args, name))]
+    contenders = [
+        "rheoforge",
+        *(name for name, (flag, _) in SCRIPTS.items() if getattr(args, flag)),
+    ]
+    if workload == "cavity-3d" and args.ngsolve:
+        contenders.remove("NGSolve, own Cholesky")
     with tempfile.TemporaryDirectory() as empty:
         cold = run("rheoforge", workload, max(args.threads), args, RHEOFORGE_CACHE=empty).seconds
     for who in contenders if args.repeats > 1 else contenders[:1]:
@@ -78,7 +86,7 @@ def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(REFERENCES), metavar="WORKLOAD")
-    for name in SCRIPTS:
+    for name in ("ngsolve", "fenicsx"):
         parser.add_argument(f"--{name}", type=Path, metavar="PYTHON", help="one that has it")
     parser.add_argument("--peers", type=Path, default=PEERS, help="the peers' scripts and mesh")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
@@ -86,6 +94,8 @@ def main() -> None:
     parser.add_argument("--cells", type=int, help="along a cavity's side")
     args = parser.parse_args()
     args.peers = args.peers.resolve()
+    args.ngsolve = args.ngsolve and ngsolve(args.ngsolve, args.peers)
+    args.fenicsx = args.fenicsx and Peer(args.fenicsx, args.peers)
     compile_bytecode()
     rows = [row for workload in args.workloads for row in race(workload, args)]
     head = ["Workload", "Threads", "Solver", "Seconds", "Ratio", "Peak MB", "Error", "Cold"]

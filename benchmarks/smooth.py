@@ -1,6 +1,6 @@
 """Error against time for a smooth thinning flow, over meshes and degrees, beside NGSolve.
 
-python benchmarks/smooth.py --ngsolve ngs/bin/python [--plot docs/figures/error-time.png]
+python benchmarks/smooth.py --ngsolve ngs/bin/python [--waves W] [--plot FILE.png]
 """
 
 from __future__ import annotations
@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from processes import PEERS, WORKLOADS, compile_bytecode, run_case, table, timed
+from processes import PEERS, WORKLOADS, compile_bytecode, ngsolve, run_case, table
 
 AIM = 1e-8
 DEGREES = (2, 3, 5, 7, 9)  # each stands against the peer's order of one more
-CELLS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+CELLS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
 
 
 class Point(NamedTuple):
@@ -28,11 +28,11 @@ class Point(NamedTuple):
 
 def measure(who: str, degree: int, cells: int, args: argparse.Namespace) -> Point:
     if who == "ngsolve":
-        script = Path(__file__).with_name("smooth_ngsolve.py")
-        run = timed([args.ngsolve, script, args.peers, cells, degree + 1, args.threads])
+        run = args.ngsolve.run("smooth_ngsolve", cells, degree + 1, args.waves, args.threads)
         return Point(cells, run.output["error"], run.seconds, run.output["seconds"])
     settings = f"mesh.cells={[cells] * 2}", f"solver.degree={degree}"
-    run = run_case(WORKLOADS / "smooth.toml", args.threads, *settings)
+    waves = f"fluid.parameters.w={args.waves}"
+    run = run_case(WORKLOADS / "smooth.toml", args.threads, *settings, waves)
     solve = sum(run.output["seconds"][phase] for phase in ("setup", "assemble", "linear", "output"))
     return Point(cells, run.output["errors"]["velocity_l2"], run.seconds, solve)
 
@@ -65,7 +65,9 @@ def main() -> None:
     parser.add_argument("--peers", type=Path, default=PEERS)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--waves", type=int, default=1, help="the flow's wave number")
     args = parser.parse_args()
+    args.ngsolve = ngsolve(args.ngsolve, args.peers)
     compile_bytecode()
     curves: dict[tuple[str, int], list[Point]] = {}
     for degree in DEGREES:
@@ -77,7 +79,7 @@ def main() -> None:
                     trials = [measure(who, degree, cells, args) for _ in range(3)]
                     points.append(Point(*map(median, zip(*trials, strict=True))))
     finalists = {key: points[-1].cells for key, points in curves.items() if points[-1].error <= AIM}
-    rounds = [{key: measure(*key, n, args) for key, n in finalists.items()} for _ in range(5)]
+    rounds = [{key: measure(*key, n, args) for key, n in finalists.items()} for _ in range(15)]
     rows = []
     for key in finalists:
         best = curves[key][-1] = Point(*map(median, zip(*(r[key] for r in rounds), strict=True)))
