@@ -51,10 +51,7 @@ def error(workload: str, output: dict[str, Any]) -> float:
 
 
 def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
-    contenders = [
-        "rheoforge",
-        *(name for name, (flag, _) in SCRIPTS.items() if getattr(args, flag)),
-    ]
+    contenders = ["rheoforge", *(name for name in SCRIPTS if getattr(args, SCRIPTS[name][0]))]
     if workload == "cavity-3d" and args.ngsolve:
         contenders.remove("NGSolve, own Cholesky")
     with tempfile.TemporaryDirectory() as empty:

@@ -147,7 +147,7 @@ class Polynomials:
         _, components, modes = coefficients.shape
         values = np.empty((len(cells), components))
         arrays = map(np.ascontiguousarray, (cells, points, coefficients))
-        self._run("rf_evaluate", len(cells), (*arrays, components, modes, values), grain=4096)
+        self._run("rf_evaluate", len(cells), (*arrays, components, modes, values), grain=512)
         return values
 
     def integrate(self, rule: Points, values: Floats) -> Floats:
@@ -216,7 +216,7 @@ class Polynomials:
         return f"the cell at ({place})"
 
     def _run(
-        self, kernel: str, size: int, arguments: tuple[Any, ...], points: int = 0, grain: int = 128
+        self, kernel: str, size: int, arguments: tuple[Any, ...], points: int = 0, grain: int = 32
     ) -> int:
         library = self.kernels.geometry
         work = library.call("rf_work_size", self._most_faces, self._most_simplices, points)

@@ -11,8 +11,8 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.polynomials import MESH_ARRAYS, CellKernels, Polynomials, run_kernel
 
-# Multiplications in a range of cells that make another thread worth waking.
-_THREAD_WORK = 400_000
+# Multiplications in a range of cells that are worth sharing out.
+_THREAD_WORK = 100_000
 
 
 class Space(Polynomials):

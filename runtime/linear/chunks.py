@@ -18,7 +18,7 @@ from rheoforge.runtime.native.threads import thread_count
 
 _ENTRIES_IN_A_CHUNK = 50_000
 _MOST_CHUNKS = 1024
-_CHUNKS_FOR_A_THREAD = 12
+_CHUNKS_FOR_A_THREAD = 4
 
 
 class Chunks:

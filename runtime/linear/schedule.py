@@ -17,7 +17,7 @@ from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import FLOPS_PER_ENTRY, Indices, Tree
 from rheoforge.runtime.native.library import Library
 
-_WORK_FOR_A_THREAD = 1e7
+_WORK_FOR_A_THREAD = 3e6
 # Tiles read a little beyond the last column of a panel.
 _MARGIN = 32
 

@@ -67,6 +67,18 @@ INLINE void set_scaled(int64_t n, double a, const double *x, double *y)
     for (; i < n; i++) y[i] = a * x[i];
 }
 
+/* The sum of n vectors times their factors, in four chains that need not wait for each other. */
+INLINE vec combination(int64_t n, const double *factors, const vec *vectors)
+{
+    vec sum[4] = {{0}};
+    int64_t i = 0;
+    for (; i + 4 <= n; i += 4)
+        UNROLL for (int r = 0; r < 4; r++) sum[r] += factors[i + r] * vectors[i + r];
+    vec result = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    for (; i < n; i++) result += factors[i] * vectors[i];
+    return result;
+}
+
 enum { AHEAD = 512 };
 
 /* y = A x. A has `rows` rows of n numbers, n a multiple of WIDTH. */
