@@ -131,64 +131,92 @@ enum { LANES = WIDTH };
 #endif
 typedef double wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
+/* Memory that is wanted next. A product asks for it a line at a time: all at once, it would wait. */
+typedef struct {
+    const double *next, *end;
+} span;
+enum { LINE = 8 };
+
+typedef struct {
+    int transposed, mode;
+    int64_t rows, inner;
+    const double *a, *b;
+    double *c;
+    int64_t a_row, a_inner, b_stride, c_stride;
+} operands;
+
 /* Part of a product, held in registers. Its last vector starts at column `last`, and may overlap the
- * one before. Rows from `rows` on repeat the one before, and are not stored. */
-#define DEFINE_TILE(name, type)                                                                              \
-    INLINE void name(const int height, const int vectors, int64_t rows, int64_t last, int64_t inner,         \
-                     const double *a, int64_t a_row, int64_t a_inner, const double *b, int64_t b_stride,     \
-                     double *c, int64_t c_stride, int mode)                                                  \
-    {                                                                                                        \
-        type sum[LANES][3], row[3];                                                                          \
-        int64_t column[3], at[LANES];                                                                        \
-        UNROLL for (int v = 0; v < vectors; v++) column[v] = v + 1 < vectors ? v * LANES : last;             \
-        UNROLL for (int r = 0; r < height; r++) {                                                            \
-            at[r] = (r < rows ? r : rows - 1) * a_row;                                                       \
-            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = (type){0};                                  \
-        }                                                                                                    \
-        for (int64_t l = 0; l < inner; l++, a += a_inner, b += b_stride) {                                   \
-            UNROLL for (int v = 0; v < vectors; v++) row[v] = *(type *)(b + column[v]);                      \
-            UNROLL for (int r = 0; r < height; r++)                                                          \
-                UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += a[at[r]] * row[v];                     \
-        }                                                                                                    \
-        UNROLL for (int r = 0; r < height; r++, c += c_stride) {                                             \
-            if (r >= rows) break;                                                                            \
-            if (mode != SET)                                                                                 \
-                UNROLL for (int v = 0; v < vectors; v++)                                                     \
-                    sum[r][v] = *(type *)(c + column[v]) + (double)mode * sum[r][v];                         \
-            UNROLL for (int v = 0; v < vectors; v++) *(type *)(c + column[v]) = sum[r][v];                   \
-        }                                                                                                    \
+ * one before. Rows from `rows` on are not stored. */
+#define DEFINE_TILE(name, type)                                                                                \
+    INLINE void name(const int height, const int vectors, int64_t last, const operands *p, const double *soon) \
+    {                                                                                                          \
+        const double *a = p->a, *b = p->b;                                                                     \
+        double *c = p->c;                                                                                      \
+        type sum[LANES][3], row[3];                                                                            \
+        int64_t column[3], at[LANES];                                                                          \
+        UNROLL for (int v = 0; v < vectors; v++) column[v] = v + 1 < vectors ? v * LANES : last;               \
+        UNROLL for (int r = 0; r < height; r++) {                                                              \
+            at[r] = p->transposed ? r : (r < p->rows ? r : p->rows - 1) * p->a_row;                            \
+            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = (type){0};                                    \
+        }                                                                                                      \
+        for (int64_t l = 0; l < p->inner; l++, a += p->a_inner, b += p->b_stride) {                            \
+            if (p->transposed && vectors > 1) __builtin_prefetch(soon + l * LINE, 0, 2);                       \
+            UNROLL for (int v = 0; v < vectors; v++) row[v] = *(type *)(b + column[v]);                        \
+            UNROLL for (int r = 0; r < height; r++)                                                            \
+                UNROLL for (int v = 0; v < vectors; v++) sum[r][v] += a[at[r]] * row[v];                       \
+        }                                                                                                      \
+        UNROLL for (int r = 0; r < height; r++, c += p->c_stride) {                                            \
+            if (r >= p->rows) break;                                                                           \
+            if (p->mode != SET)                                                                                \
+                UNROLL for (int v = 0; v < vectors; v++)                                                       \
+                    sum[r][v] = *(type *)(c + column[v]) + (double)p->mode * sum[r][v];                        \
+            UNROLL for (int v = 0; v < vectors; v++) *(type *)(c + column[v]) = sum[r][v];                     \
+        }                                                                                                      \
     }
 
 DEFINE_TILE(narrow_tile, vec)
 DEFINE_TILE(wide_tile, wide)
 
 /* Up to `height` rows of a product, over `columns`, a multiple of WIDTH. */
-INLINE void product_strip(const int height, int64_t rows, int64_t columns, int64_t inner, const double *a,
-                          int64_t a_row, int64_t a_inner, const double *b, int64_t b_stride, double *c,
-                          int64_t c_stride, int mode)
+INLINE void product_strip(const int height, int64_t columns, operands p, span *wanted)
 {
-#define OPERANDS inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode
-    for (int64_t width; columns; columns -= width, b += width, c += width) {
+    for (int64_t width; columns; columns -= width, p.b += width, p.c += width) {
         width = columns > 4 * LANES ? 3 * LANES : columns > 3 * LANES ? 2 * LANES : columns;
-        if (width > 2 * LANES) wide_tile(height, 3, rows, width - LANES, OPERANDS);
-        else if (width > LANES) wide_tile(height, 2, rows, width - LANES, OPERANDS);
-        else if (width == LANES) wide_tile(height, 1, rows, 0, OPERANDS);
-        else if (LANES > WIDTH) narrow_tile(height, 1, rows, 0, OPERANDS);
+        const double *soon = p.b;
+        if (width > LANES && wanted && wanted->next < wanted->end) soon = wanted->next, wanted->next += p.inner * LINE;
+        if (width > 2 * LANES) wide_tile(height, 3, width - LANES, &p, soon);
+        else if (width > LANES) wide_tile(height, 2, width - LANES, &p, soon);
+        else if (width == LANES) wide_tile(height, 1, 0, &p, soon);
+        else if (LANES > WIDTH) narrow_tile(height, 1, 0, &p, soon);
     }
-#undef OPERANDS
 }
 
-/* C = A B, or C plus or minus it, with A[i][l] at a[i * a_row + l * a_inner]. Columns are rounded
- * up to whole vectors. LOWER skips what lies above the diagonal tiles. */
-static __attribute__((noinline)) void product(int64_t rows, int64_t columns, int64_t inner,
-                                              const double *a, int64_t a_row, int64_t a_inner,
-                                              const double *b, int64_t b_stride, double *c,
-                                              int64_t c_stride, int mode, int shape)
+INLINE void product_strips(int64_t columns, operands p, int shape, span *wanted)
 {
-    for (int64_t i = 0; i < rows; i += LANES, a += LANES * a_row, c += LANES * c_stride) {
-        const int64_t n = PADDED(shape == LOWER && i + LANES < columns ? i + LANES : columns), left = rows - i;
-        if (LANES > WIDTH && left > WIDTH) product_strip(LANES, left, n, inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode);
-        else product_strip(WIDTH, left, n, inner, a, a_row, a_inner, b, b_stride, c, c_stride, mode);
+    for (int64_t end = LANES; p.rows > 0; end += LANES, p.rows -= LANES) {
+        const int64_t n = PADDED(shape == LOWER && end < columns ? end : columns);
+        if (LANES > WIDTH && p.rows > WIDTH) product_strip(LANES, n, p, wanted);
+        else product_strip(WIDTH, n, p, wanted);
+        p.a += LANES * p.a_row, p.c += LANES * p.c_stride;
     }
+}
+
+#define SHARED static __attribute__((noinline, unused))
+
+/* C = A B, or C plus or minus it, with A[i][l] at a[i * a_row + l * a_inner]. Columns are rounded
+ * up to whole vectors. */
+SHARED void product(int64_t rows, int64_t columns, int64_t inner, const double *a, int64_t a_row, int64_t a_inner,
+                    const double *b, int64_t b_stride, double *c, int64_t c_stride, int mode)
+{
+    product_strips(columns, (operands){0, mode, rows, inner, a, b, c, a_row, a_inner, b_stride, c_stride}, FULL, NULL);
+}
+
+/* A^T B, faster than `product` gives it. A's rows are read as whole vectors too. LOWER skips what lies
+ * above the diagonal tiles. `wanted` may be NULL. */
+SHARED void transposed_product(int64_t rows, int64_t columns, int64_t inner, const double *a, int64_t a_stride,
+                               const double *b, int64_t b_stride, double *c, int64_t c_stride, int mode, int shape,
+                               span *wanted)
+{
+    product_strips(columns, (operands){1, mode, rows, inner, a, b, c, 1, a_stride, b_stride, c_stride}, shape, wanted);
 }
 #endif
