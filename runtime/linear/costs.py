@@ -14,7 +14,7 @@ from rheoforge.runtime.linear.system import Pattern
 
 # A typical nonlinear run.
 _FACTORISATIONS, _SOLVES, _ITERATIONS = 5, 12, 80
-_LOADING_MULTIGRID = 1e10
+_LOADING_MULTIGRID = 1.5e10
 _KRYLOV_VECTORS = 40
 # The cells' matrices, their interior factors and the law's tangents, over the first of them.
 _TANGENT_SHARE = 2.2
@@ -40,7 +40,7 @@ def direct_cost(tree: Tree) -> Cost:
 def iterative_cost(pattern: Pattern) -> Cost:
     entries, block = float(pattern.value_start[-1]), pattern.block
     patched, stretched = _awkward_shares(pattern)
-    work = entries * (4500 + 30_000 / block) * (1 + 1.5 * patched)
+    work = entries * (6750 + 45_000 / block) * (1 + 1.5 * patched)
     doubles = entries * (1 + 6 / block + 1.4 * patched) + _KRYLOV_VECTORS * pattern.n_nodes * block
     return Cost(work * (1 + 3 * stretched) + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)
 
