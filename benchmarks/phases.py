@@ -94,11 +94,14 @@ def startup() -> None:
     print(f"a 16 x 16 cavity: {run:.3f} s; the imports: {reference:.3f} s; {run / reference:.2f}\n")
 
 
-def growth(workload: str, sizes: list[list[int]]) -> None:
-    run_case(WORKLOADS / f"{workload}.toml", 2, f"mesh.cells={sizes[0]}")
+def growth(workload: str, sizes: list[list[int]], repeats: int) -> None:
+    """The median run of each size."""
+    solve = partial(run_case, WORKLOADS / f"{workload}.toml", 2)
+    solve(f"mesh.cells={sizes[0]}")
+    rounds = [[solve(f"mesh.cells={cells}") for cells in sizes] for _ in range(repeats)]
     rows = []
-    for cells in sizes:
-        run = run_case(WORKLOADS / f"{workload}.toml", 2, f"mesh.cells={cells}")
+    for cells, runs in zip(sizes, zip(*rounds, strict=True), strict=True):
+        run = sorted(runs, key=lambda each: each.seconds)[repeats // 2]
         unknowns, peak = run.output["unknowns"]["face"], run.output["peak_mb"]
         totals = unknowns, run.output["linear_solver"], f"{run.seconds:.2f}", f"{peak:.0f}"
         each = f"{1e6 * run.seconds / unknowns:.1f}", f"{1024 * peak / unknowns:.2f}"
@@ -110,8 +113,8 @@ def growth(workload: str, sizes: list[list[int]]) -> None:
 PARTS: dict[str, Callable[[], None]] = {
     "assembly": assembly,
     "startup": startup,
-    "growth-2d": lambda: growth("cavity-thinning", [[128] * 2, [405] * 2]),
-    "growth-3d": lambda: growth("cavity-3d", [[22] * 3, [32] * 3, [48] * 3]),
+    "growth-2d": lambda: growth("cavity-thinning", [[128] * 2, [405] * 2], 5),
+    "growth-3d": lambda: growth("cavity-3d", [[22] * 3, [32] * 3, [48] * 3], 3),
 }
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=Path, metavar="PYTHON", help="one that has it")
     parser.add_argument("--peers", type=Path, default=PEERS, help="the peers' scripts and mesh")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--cells", type=int, help="along a cavity's side")
     args = parser.parse_args()
     args.peers = args.peers.resolve()

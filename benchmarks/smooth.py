@@ -6,17 +6,19 @@ python benchmarks/smooth.py --ngsolve ngs/bin/python [--waves W] [--plot FILE.pn
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from processes import PEERS, WORKLOADS, compile_bytecode, ngsolve, run_case, table
+from processes import PEERS, WORKLOADS, compile_bytecode, ngsolve, run_case, table, timed
 
 AIM = 1e-8
 DEGREES = (2, 3, 5, 7, 9)  # each stands against the peer's order of one more
 CELLS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+ONLY_NUMPY = "import gc, os; gc.disable(); import numpy; os._exit(0)"
 
 
 class Point(NamedTuple):
@@ -79,7 +81,10 @@ def main() -> None:
                     trials = [measure(who, degree, cells, args) for _ in range(3)]
                     points.append(Point(*map(median, zip(*trials, strict=True))))
     finalists = {key: points[-1].cells for key, points in curves.items() if points[-1].error <= AIM}
-    rounds = [{key: measure(*key, n, args) for key, n in finalists.items()} for _ in range(15)]
+    rounds, floors = [], []
+    for _ in range(15):
+        rounds.append({key: measure(*key, n, args) for key, n in finalists.items()})
+        floors.append(timed([sys.executable, "-c", ONLY_NUMPY], OPENBLAS_NUM_THREADS="1").seconds)
     rows = []
     for key in finalists:
         best = curves[key][-1] = Point(*map(median, zip(*(r[key] for r in rounds), strict=True)))
@@ -89,6 +94,7 @@ def main() -> None:
     print(
         table(["Solver", "Degree", "Cells", "Error", "Process", "Without start-up"], sorted(rows))
     )
+    print(f"Python and NumPy alone: {median(floors):.3f} s")
     if args.plot:
         draw(curves, args.plot)
 
