@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -81,7 +82,7 @@ def machine_limits(threads: int, timer: Timer) -> tuple[float, float]:
 def time_own(pattern: Pattern, values: Floats, load: Floats, timer: Timer) -> dict[str, float]:
     solver = Cholesky(pattern)
     pivots, border = solver.tree.pivots, solver.tree.border
-    row = {"analyse": timer(lambda: Cholesky(pattern))}
+    row = {"analyse": timer(lambda: Cholesky(replace(pattern)))}  # a pattern's tree is kept
     row["first"] = timer(lambda: Cholesky(pattern, solver.tree).factorise(values))
     solver.factorise(values)
     row["factorise"] = timer(lambda: solver.factorise(values))

@@ -87,7 +87,7 @@ def main() -> None:
         floors.append(timed([sys.executable, "-c", ONLY_NUMPY], OPENBLAS_NUM_THREADS="1").seconds)
     rows = []
     for key in finalists:
-        best = curves[key][-1] = Point(*map(median, zip(*(r[key] for r in rounds), strict=True)))
+        best = Point(*map(median, zip(*(r[key] for r in rounds), strict=True)))
         rows.append(
             [*key, best.cells, f"{best.error:.1e}", f"{best.process:.3f}", f"{best.solve:.3f}"]
         )
