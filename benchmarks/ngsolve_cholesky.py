@@ -1,6 +1,6 @@
 """The NGSolve peer with NGSolve's own Cholesky in Pardiso's place, for 2D.
 
-It is the faster on two threads. In 3D it is far slower, and the peer's solver is left as it is.
+It takes less memory, and on two threads sometimes less time. In 3D it is far slower.
 """
 
 import ngsolve_peer as peer

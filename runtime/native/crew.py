@@ -7,6 +7,7 @@ the interpreter's lock, and can take longer to wake than a kernel takes to run.
 from __future__ import annotations
 
 import os
+import platform
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -15,7 +16,7 @@ from rheoforge.runtime.native.library import Library, load_library, template_tex
 from rheoforge.runtime.native.threads import thread_count
 
 # Those whose calling convention `templates/crew.c` relies on. Others get one thread.
-_IS_SUPPORTED = os.uname().machine in ("x86_64", "amd64", "aarch64", "arm64")
+_IS_SUPPORTED = platform.machine() in ("x86_64", "amd64", "aarch64", "arm64")
 
 _idle: list[Any] = []
 if hasattr(os, "register_at_fork"):

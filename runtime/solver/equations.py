@@ -77,7 +77,8 @@ class Equations:
         self.ties = Ties(nodes, data, motions, masses[: nodes.n_free, 0] / self.volume)
         self.size = self._pressure_end + len(self.ties)
         repeated = (nodes.seams.repeated[:, None] * spec.block + np.arange(spec.block)).ravel()
-        self._repeated, self._masses[repeated] = repeated, 0.0
+        self._repeated = repeated
+        self._masses[repeated] = 0.0  # another rank counts these
         self._levels = data.free_level[data.parts[team.cells]] + 1
         self.lifting = np.zeros(self.size)
         fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
