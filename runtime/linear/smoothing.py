@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Ints, owners
+from rheoforge.arrays import Bools, Ints, owners
 from rheoforge.runtime.linear.system import Embedding
 from rheoforge.runtime.mesh.ragged import Ragged
 
 
-def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
-    """Labels and nodes: the faces around each edge of a slender node; in 2D, around each end.
+def edge_patches(embedding: Embedding, wanted: Bools) -> tuple[Ints, Ints]:
+    """Labels and nodes: the faces around each edge of a `wanted` node; in 2D, around each end.
 
     All the edges between the same two stacks share one patch.
     """
@@ -24,7 +24,7 @@ def edge_patches(embedding: Embedding) -> tuple[Ints, Ints]:
     if embedding.points.shape[1] == 3:
         ends = np.sort([labels, Ragged(start, labels).following()], axis=0)
         labels = np.unique(ends[0] * len(embedding.points) + ends[1], return_inverse=True)[1]
-    kept = ((np.bincount(labels, embedding.slender[nodes]) > 0) & (np.bincount(labels) > 1))[labels]
+    kept = ((np.bincount(labels, wanted[nodes]) > 0) & (np.bincount(labels) > 1))[labels]
     labels, nodes = labels[kept], nodes[kept]
     return _join_along_stacks(labels, nodes, embedding.stacks), nodes
 

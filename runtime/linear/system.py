@@ -52,6 +52,8 @@ class Embedding:
     volumes: Floats  # (n_nodes): each one's share of its cells
     slender: Bools  # (n_nodes): on a cell that is far from round, as a simplex is
     stacks: Ints  # (n_nodes): the same for the two large faces of each flat cell
+    long: Bools  # (n_nodes): on a solid cell that is far longer than it is wide
+    ends: Bools  # (n_nodes): at either end of such a cell
 
 
 @record

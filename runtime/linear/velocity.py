@@ -9,6 +9,7 @@ from rheoforge.runtime.linear.blocks import BlockMatrix
 from rheoforge.runtime.linear.continuous import continuous_fields, corner_vertices, rigid_motions
 from rheoforge.runtime.linear.multigrid import Multigrid
 from rheoforge.runtime.linear.patches import Patches
+from rheoforge.runtime.linear.sections import find_sections
 from rheoforge.runtime.linear.smoothing import edge_patches
 from rheoforge.runtime.linear.system import Embedding, NotPositiveDefinite, Pattern
 
@@ -26,7 +27,9 @@ class VelocityCycle:
         places[nodes] = pattern.centres[owners(pattern.slot_start)]
         i, j = pattern.slot_pairs()
         self.matrix = BlockMatrix(pattern.block, dim, places, nodes[i], nodes[j], i == j)
-        labels, members = edge_patches(embedding)
+        self._sections = find_sections(pattern, embedding, self.matrix.position)
+        wanted = embedding.slender & ~embedding.long if self._sections else embedding.slender
+        labels, members = edge_patches(embedding, wanted)
         members = self.matrix.position[members]
         self._patches = Patches(self.matrix, labels, members) if len(members) else None
         self._vertices = np.empty(0, np.int64)
@@ -44,6 +47,8 @@ class VelocityCycle:
         else:
             fitted = weights.copy()
             self._fit(weights)
+        if self._sections:
+            self._sections.factorise(values)
         if (self._patches and not self._patches.factorise()) or not self.matrix.invert():
             raise NotPositiveDefinite("a pivot is not positive")
         self._fitted = fitted
@@ -65,7 +70,13 @@ class VelocityCycle:
     def apply(self, b: Floats, x: Floats, residual: Floats) -> None:
         """Write an approximation x, and b - A x."""
         self.smooth_part(b, x)
-        self.matrix.backward(b, x, residual)
-        self.matrix.forward(b, x, residual)
+        self._sweep(b, x, residual)
+        if self._sections:
+            self._sections.correct(x, residual)
+            self._sweep(b, x, residual)
         if self._patches:
             self._patches.sweep(x, residual)
+
+    def _sweep(self, b: Floats, x: Floats, residual: Floats) -> None:
+        self.matrix.backward(b, x, residual)
+        self.matrix.forward(b, x, residual)

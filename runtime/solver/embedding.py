@@ -17,6 +17,8 @@ _CHUNK = 2048
 _SLENDER = 1.28
 # The area of a flat cell's second face over that of its third.
 _FLAT = 4.0
+# The length of a long cell over its greater width. Patches smooth shorter ones faster.
+_LONG = 5.5
 
 
 def embed(data: BoundaryData, faces: Ints) -> Embedding:
@@ -35,6 +37,8 @@ def embed(data: BoundaryData, faces: Ints) -> Embedding:
     corners = mesh.face_points[entries]
     cells = mesh.face_cells[faces]
     shares = data.polynomials.volumes / np.diff(mesh.cell_start)
+    slender = _slender_cells(mesh)
+    long, ends = _faces_of_long_cells(mesh, np.flatnonzero(slender & (mesh.dimension == 3)))
     return Embedding(
         mesh.points,
         start,
@@ -43,8 +47,10 @@ def embed(data: BoundaryData, faces: Ints) -> Embedding:
         fixed,
         classes,
         volumes=np.append(shares, 0.0)[cells].sum(axis=1),
-        slender=np.append(_slender_cells(mesh), False)[cells].sum(axis=1) > 0,
+        slender=np.append(slender, False)[cells].sum(axis=1) > 0,
         stacks=lowest_connected(mesh.n_faces, _faces_of_flat_cells(mesh))[faces],
+        long=long[faces],
+        ends=ends[faces],
     )
 
 
@@ -61,6 +67,22 @@ def _faces_of_flat_cells(mesh: Mesh) -> Ints:
     largest = mesh.cell_faces[order[mesh.cell_start[:-1, None] + np.arange(3)]]
     areas = mesh.face_measures[largest]
     return np.asarray(largest[areas[:, 1] > _FLAT * areas[:, 2], :2])
+
+
+def _faces_of_long_cells(mesh: Mesh, cells: Ints) -> tuple[Bools, Bools]:
+    """Which faces lie on a long one of these cells, and which at its ends."""
+    long, ends = np.zeros((2, mesh.n_faces), bool)
+    if len(cells):
+        start, slots = take_rows(mesh.cell_start, cells)
+        faces, rows = mesh.cell_faces[slots], owners(start)
+        normals = mesh.face_normals[faces]
+        # For a brick, the eigenvalues are its sides' areas, however these are divided into faces.
+        shares = np.einsum("f,fi,fj->fij", mesh.face_measures[faces], normals, normals)
+        areas, axes = np.linalg.eigh(np.add.reduceat(shares, start[:-1]))
+        is_long = (areas[:, 1] > _LONG * areas[:, 0])[rows]
+        is_across = abs(np.einsum("fi,fi->f", normals, axes[rows, :, 0])) > 0.5
+        long[faces[is_long]] = ends[faces[is_long & is_across]] = True
+    return long, ends
 
 
 def _corner_modes(data: BoundaryData, faces: Ints) -> Floats:

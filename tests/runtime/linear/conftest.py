@@ -88,6 +88,7 @@ def _embedding(mesh, free):
         np.ones(len(start) - 1),
         np.zeros(len(start) - 1, bool),
         np.arange(len(start) - 1),
+        *np.zeros((2, len(start) - 1), bool),
     )
 
 

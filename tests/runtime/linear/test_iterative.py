@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.linear import choice, chunks, iterative, smoothing
+from rheoforge.runtime.linear import choice, chunks, iterative, sections, smoothing
 from rheoforge.runtime.linear.iterative import IterativeBackend
 
 NEWTONIAN = rf.laws["newtonian"](mu=1)
@@ -53,6 +53,10 @@ def pipe():
     return rf.Problem(mesh, THINNING, ends, 1)
 
 
+def duct(kind, cells, distort=0.0):
+    return channel(rf.box(kind, cells, [(0, 10 * cells[0] / cells[1]), (0, 1), (0, 1)], distort))
+
+
 PROBLEMS = {
     "hexahedra": lambda: cavity(rf.box("hex", (6, 6, 6))),
     "tetrahedra": lambda: cavity(rf.box("tet", (3, 3, 3), distort=0.05)),
@@ -71,6 +75,8 @@ PROBLEMS = {
     "soft ball": lambda: ball(1e-6),
     "hinged blocks": hinged_blocks,
     "flat cells": lambda: cavity(rf.box("quad", (12, 12), [(0, 100), (0, 1)])),
+    "long cells": lambda: duct("hex", (4, 5, 5)),
+    "long warped cells": lambda: duct("hex", (3, 3, 3), 0.02),
 }
 
 
@@ -134,6 +140,37 @@ def test_stacks_of_flat_cells_are_relaxed_together(backends, monkeypatch):
         problem.replace(linear="iterative").solve()
 
 
+def test_sections_of_long_cells_are_relaxed_together(backends, monkeypatch):
+    mesh = rf.box("hex", (3, 16, 16), [(0, 8), (0, 1), (0, 1)])
+    problem = channel(mesh, fluid=NEWTONIAN).replace(linear="iterative", tolerance=4e-4)
+    problem.solve()
+    monkeypatch.setattr(sections, "_LEAST_SHARE", 2.0)
+    problem.solve()
+    whole, patched = (sum(backend.iterations) for backend in backends)
+    assert whole < 0.6 * patched
+
+
+def test_long_cells_are_found_in_any_direction(backends):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    grid = np.stack(np.meshgrid(*[np.arange(4.0)] * 3, indexing="ij"), -1).reshape(-1, 3)
+    corners = np.array([0, 16, 20, 4, 1, 17, 21, 5])
+    cells = np.flatnonzero((grid < 3).all(axis=1))[:, None] + corners
+    mesh = rf.Mesh.from_arrays(grid * [8, 1, 1] @ turn, cells)
+    rf.Problem(mesh, NEWTONIAN, WALLS, 1, force=["y", 0, 0], linear="iterative").solve()
+    embedding = backends[0]._cycle._embedding
+    inner = mesh.face_cells[:, 1] >= 0
+    assert embedding.long.all()
+    assert embedding.ends.sum() == (mesh.face_measures[inner] < 2).sum() == 18
+
+
+def test_long_cells_in_no_layers_are_not_factorised(backends, monkeypatch):
+    """On a small mesh, a low bound on the fill tells them from layers."""
+    monkeypatch.setattr(sections, "_MOST_FILL", 0.9)
+    for kind in ("hex", "voronoi"):
+        duct(kind, (5, 5, 5)).replace(fluid=NEWTONIAN, linear="iterative", tolerance=1e-2).solve()
+    assert [bool(backend._cycle._sections) for backend in backends] == [True, False]
+
+
 def test_a_heavy_fluid_stays_at_rest(backends):
     problem = rf.Problem(rf.box("voronoi", (10, 10)), THINNING, WALLS, 1, force=[0, -1])
     velocity, pressure = fields(problem, "iterative")
@@ -151,8 +188,11 @@ def test_units_change_nothing(backends):
         assert backend.iterations[0] == backends[0].iterations[0]
 
 
-def test_threads_change_nothing(backends, monkeypatch):
+@pytest.mark.parametrize(
+    "make", [lambda: cavity(rf.box("tet", (4, 4, 4))), lambda: duct("hex", (4, 6, 6))]
+)
+def test_threads_change_nothing(backends, monkeypatch, make):
     monkeypatch.setattr(chunks, "_ENTRIES_IN_A_CHUNK", 2000)
-    problem = cavity(rf.box("tet", (4, 4, 4)))
+    problem = make()
     one, three = (fields(problem, "iterative", threads=threads)[0] for threads in (1, 3))
     np.testing.assert_allclose(one, three, rtol=0, atol=1e-13)
