@@ -149,7 +149,7 @@ class Run:
         except Stalled as error:
             raise InputError(f"solver.linear: {error}") from None
         except NotPositiveDefinite:
-            raise InputError("fluid: the viscosity varies over too wide a range to solve") from None
+            raise InputError(": ".join(tangent.why_indefinite())) from None
 
     def _solution(
         self, equations: Equations, newton: Newton, clock: Clock, notes: list[str], converged: bool

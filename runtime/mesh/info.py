@@ -44,11 +44,16 @@ def describe(mesh: Mesh) -> dict[str, Any]:
     }
 
 
+def aspect_ratios(mesh: Mesh) -> Floats:
+    """Each cell's length over its thickness."""
+    moments = np.linalg.eigvalsh(_second_moments(mesh))
+    return np.sqrt(moments[:, -1] / np.maximum(moments[:, 0], 1e-16 * moments[:, -1]))
+
+
 def _quality(mesh: Mesh) -> dict[str, Any]:
     dimension, cell = mesh.dimension, owners(mesh.cell_start)
     sizes = mesh.cell_measures ** (1 / dimension)
-    moments = np.linalg.eigvalsh(_second_moments(mesh))
-    aspect = np.sqrt(moments[:, -1] / np.maximum(moments[:, 0], 1e-16 * moments[:, -1]))
+    aspect = aspect_ratios(mesh)
     shares = mesh.face_measures[mesh.cell_faces]
     shares = shares / np.bincount(cell, shares)[cell]
     return {

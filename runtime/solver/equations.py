@@ -170,12 +170,15 @@ class Equations:
         residual -= self.load
         return Iterate(state, strain, residual, slots, dissipation, sqrt(square / self.volume))
 
+    def stress_work(self, strain: Floats, step: Floats | None = None, length: float = 0.0) -> float:
+        """The work on `step`, or on `strain`, of the stress at `strain + length * step`."""
+        kernel = "rf_stress", self.nodes.struct, self.materials.struct
+        self.require(self.space.each_cell(*kernel, strain, step, length, self.stress, self._report))
+        return float(self.team.sum(self._report[0].sum()))
+
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """The work on `step` of the viscous stress and the drag, at `start + length * step`."""
-        arguments = start.strain, step_strain, length, self.stress, self._report
-        kernel = "rf_stress", self.nodes.struct, self.materials.struct
-        self.require(self.space.each_cell(*kernel, *arguments))
-        work = self.team.sum(self._report[0].sum())
+        work = self.stress_work(start.strain, step_strain, length)
         if self.data.of_kind("slip"):
             slide = self.rubbed(step)
             drag = self.friction.forces(self.rubbed(start.state) + length * slide)

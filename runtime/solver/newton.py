@@ -54,7 +54,7 @@ class Newton:
         except (LawFailure, Stalled) as error:
             self.failure = str(error)
         except NotPositiveDefinite:
-            self.failure = "the viscosity varies over too wide a range to factorise the tangent"
+            self.failure = self.tangent.why_indefinite()[1]
         if self.tangent.equations.slides_away(self.iterate):
             self.failure = "the walls' friction cannot bear the load at any speed"
             return False

@@ -6,6 +6,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.records import record
+from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.solver.equations import Equations, Iterate, LawFailure
 from rheoforge.runtime.solver.line_search import search
 from rheoforge.runtime.solver.tangent import Tangent
@@ -39,7 +40,7 @@ def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = No
         equations.regularise(FLOOR * rate)
         try:
             return _scaled(tangent, accuracy, earlier, rate, pressure)
-        except LawFailure:
+        except (LawFailure, NotPositiveDefinite):
             pass  # the earlier flow is of no use to this law
     rest = np.zeros(equations.space.strain_start[-1])
     rate = _driven_rate(equations)

@@ -9,11 +9,13 @@ import numpy as np
 from rheoforge.abi import padded
 from rheoforge.arrays import Floats, aligned, starts
 from rheoforge.runtime.clock import Clock
-from rheoforge.runtime.linear.system import Backend, Reassemble
+from rheoforge.runtime.linear.system import Backend, NotPositiveDefinite, Reassemble
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.solver.equations import Equations, Iterate
 
 _KRYLOV_STEPS = 40
+# From about this aspect ratio, a cell's shape alone can make its matrix indefinite by rounding.
+_THIN = 1e4
 
 
 class Tangent:
@@ -74,6 +76,20 @@ class Tangent:
             except Reassemble:
                 self._fill(previous, step)
 
+    def why_indefinite(self) -> tuple[str, str]:
+        """The key to look at and the likely cause, when a matrix cannot be factorised."""
+        from rheoforge.runtime.mesh.info import aspect_ratios
+
+        cells = self.equations.data.polynomials
+        aspect = aspect_ratios(cells.mesh)
+        if aspect.max() < _THIN:
+            return "fluid", "the viscosity varies over too wide a range to solve"
+        advice = "use rounder cells" + " or a lower degree" * (cells.spec.degree > 1)
+        return "mesh", (
+            f"{cells.describe(int(aspect.argmax()))} is {aspect.max():.0e} times longer than it is "
+            f"thick, too thin to solve with this fluid; {advice}"
+        )
+
     def apply(self, step: Floats) -> Floats:
         """The true tangent times `step`."""
         return self.apply_in_cells(step)[0]
@@ -109,7 +125,9 @@ class Tangent:
         self._struct.set(damping=self.damping, penalty=self.backend.penalty)
         arguments = self._struct, self._strain, previous and previous.strain, step, equations.stress
         kernel = "rf_assemble", nodes.struct, equations.materials.struct
-        equations.require(equations.space.each_cell(*kernel, *arguments, heavy=True))
+        if equations.team.sum(equations.space.each_cell(*kernel, *arguments, heavy=True) >= 0):
+            equations.stress_work(self._strain)  # raises if the law is at fault
+            raise NotPositiveDefinite("a cell's own unknowns cannot be eliminated")
         self._weights = self.secants / equations.space.volumes**2
         if len(equations.rubbing):
             before = equations.rubbed(previous.state) if previous else None

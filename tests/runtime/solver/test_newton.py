@@ -145,6 +145,13 @@ def test_too_few_iterations_raise_with_the_history_and_the_last_iterate():
     assert not stop.value.solution.summary()["converged"]
 
 
+@pytest.mark.parametrize("length", [1e6, 1e9])  # the second fails within a cell
+def test_cells_too_thin_to_solve_are_named_and_the_fluid_is_not_blamed(length):
+    mesh = rf.box("voronoi", [3, 3], [[0, length], [0, 1]])
+    with pytest.raises(rf.InputError, match=r"^mesh: the cell at \(.*\) is .* too thin"):
+        rf.Problem(mesh, rf.laws["newtonian"](mu=1), LID, 4).solve()
+
+
 def test_a_flow_that_no_stress_can_balance_does_not_converge():
     with pytest.raises(rf.NotConverged):
         channel(rf.Law(shear_stress="0.5*tanh(gdot)")).solve()
