@@ -34,12 +34,13 @@ class IterativeBackend:
     """
 
     name = "iterative"
-    refresh_cost = 0.5
 
     def __init__(self, pattern: Pattern) -> None:
         assert pattern.embedding
         # Larger ones help the pressure, but lock the continuous fields.
         self.penalty = 2.0
+        # At a high degree in 3D, assembling the cells' matrices takes longer than a solve.
+        self.refresh_cost = max(0.5, (pattern.block / 27) ** 2)
         self.limit: int | None = None
         self.iterations: list[int] = []
         load_iterative_libraries(pattern.block, pattern.centres.shape[1])

@@ -98,7 +98,7 @@ class Pattern:
 class Backend(Protocol):
     name: str
     penalty: float  # the multiplier that the next `values` should be assembled with
-    refresh_cost: float  # about how many calls of `solve` take as long as one of `factorise`
+    refresh_cost: float  # about how many calls of `solve` take as long as a new tangent
 
     def factorise(self, values: Floats, weights: Floats) -> None:
         """Prepare to solve. Both arrays stay unchanged until the next call."""
