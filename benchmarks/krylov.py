@@ -107,7 +107,7 @@ HARD: dict[str, tuple[Callable[[int], rf.Problem], tuple[int, ...]]] = {
     "Bingham cavity, Bn = 100, m = 1e4": (partial(bingham_cavity, 100, 1e4), (8, 12, 16)),
     "A duct 50 widths long, of cubes": (partial(duct, 50, 50), (3, 4, 6)),
     "A duct of cells 10 x 1 x 1": (partial(duct, 10, 1), (8, 12, 16)),
-    "A duct of cells 100 x 1 x 1": (partial(duct, 100, 1), (4, 6, 8)),
+    "A duct of cells 100 x 1 x 1": (partial(duct, 100, 1), (4, 8, 12)),
     "A slab of cells 100 x 100 x 1": (slab, (8, 12, 16)),
 }
 

@@ -99,7 +99,7 @@ class Choice:
         if not self._fits(direct):
             return None
         usual = 20 - 15 * math.log10(max(tolerance, 1e-14))
-        return int(max(usual, 2 * direct.step_work / self._iterative_cost.step_work))
+        return int(max(usual, direct.step_work / self._iterative_cost.step_work))
 
     def _use_direct(self) -> None:
         self._use(DirectBackend(self._pattern), "a factorisation", self._direct_cost())

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rheoforge.arrays import Floats, Ints, take_rows
 from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import Pattern
@@ -53,7 +54,20 @@ def _awkward_shares(pattern: Pattern) -> tuple[float, float]:
     largest = np.maximum.reduceat(squares, first)
     smallest = np.minimum.reduceat(np.where(squares > 0, squares, np.inf), first)
     # The areas of a brick's faces tell its shape, but any polyhedron may have a tiny face.
-    aspect = np.sqrt(largest / smallest)[slots[slots > 0] <= sides]
+    bricks = np.sqrt(largest / smallest)[slots[slots > 0] <= sides]
+    aspect = np.r_[bricks, _polytope_aspects(pattern, np.flatnonzero(slots > sides))]
     simplices = (slots < sides).mean() > 0.9
     patched = 1.0 if simplices else float((aspect > 3).sum() / len(slots))
     return patched, float((aspect > 15).sum() / len(slots))
+
+
+def _polytope_aspects(pattern: Pattern, cells: Ints) -> Floats:
+    """The greatest area that each shows in any direction, over the least."""
+    if not len(cells):
+        return np.empty(0)
+    start, slots = take_rows(pattern.slot_start, cells)
+    normals = pattern.divergence[slots, :: pattern.block // pattern.centres.shape[1]]
+    areas = np.linalg.norm(normals, axis=1, keepdims=True)
+    shares = np.einsum("si,sj->sij", normals, normals / np.where(areas > 0, areas, 1.0))
+    shown = np.linalg.eigvalsh(np.add.reduceat(shares, start[:-1]))
+    return np.asarray(shown[:, -1] / np.maximum(shown[:, 0], 1e-16 * shown[:, -1] + 1e-300))

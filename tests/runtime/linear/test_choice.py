@@ -49,6 +49,13 @@ def test_auto_says_which_it_takes(caplog, kind, cells, name):
     assert f"linear solver: {name} (" in caplog.text
 
 
+@pytest.mark.parametrize(("length", "name"), [(1, "iterative"), (30, "cholesky")])
+def test_auto_factorises_polyhedra_that_are_stretched(length, name):
+    mesh = rf.box("voronoi", (7, 7, 7), [(0, length), (0, 1), (0, 1)])
+    pattern = pattern_of(cavity("hex", (1, 1, 1)).replace(mesh=mesh))
+    assert choice.make_backend(pattern, "auto").name == name
+
+
 def test_auto_iterates_where_a_factorisation_does_not_fit(room_for_iterations_only):
     assert room_for_iterations_only.solve().summary()["linear_solver"] == "iterative"
 
