@@ -13,7 +13,7 @@ from statistics import median
 
 import numpy as np
 from processes import WORKLOADS, compile_bytecode, run_case, table, timed
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
 from rheoforge.runtime.clock import Clock
@@ -53,6 +53,7 @@ def assembly_flops(space: Space) -> float:
 
 
 def assembly() -> None:
+    print("dgemm's kernels:", *{pool.get("architecture") for pool in threadpool_info()}, "\n")
     a = np.random.default_rng(0).random((800, 800))
     # Each takes 0.1 s or more on one thread. Shorter runs also time the second core's waking.
     cases = [("quad", [288] * 2, 1), ("quad", [192] * 2, 2), ("quad", [128] * 2, 3)]
