@@ -47,7 +47,7 @@ def assembly_flops(space: Space) -> float:
     simplices = np.diff(space.mesh.cell_simplex_start) * space._law_rule["simplex_count"]
     points = np.where(is_box, space._law_rule["box_count"], simplices)
     moments = spec.deviators * (spec.deviators + 1) / 2 * points * modes * (modes + 1)
-    products = 2 * strains**2 * n + (strains + 1 + faces) * n * (n + 1)
+    products = 2 * strains**2 * n + (strains + 1 + faces - space.redundant) * n * (n + 1)
     elimination = spec.interior**3 / 3 + spec.interior**2 * faces + spec.interior * faces**2
     return float((moments + products + elimination).sum())
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from rheoforge.records import comparable_record
 
-CELL_ABI_VERSION = 2
+CELL_ABI_VERSION = 3
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
 STABILIZATIONS = ("coupled", "face")
@@ -71,6 +71,12 @@ class CellSpec:
     def interior(self) -> int:
         """Velocity unknowns in a cell that incompressibility leaves free."""
         return (self.dimension - 1) * self.cell_modes + 1
+
+    @property
+    def redundant(self) -> int:
+        """How many face residuals a compact record leaves out."""
+        highest = self.dimension * (self.reconstruction_modes - self.cell_modes)
+        return highest if self.stabilization == "coupled" else 0
 
     @property
     def deviators(self) -> int:

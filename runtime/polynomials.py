@@ -29,6 +29,8 @@ MESH_ARRAYS = (
     *("face_simplex_start", "face_simplices", "cell_simplex_start", "cell_simplices"),
 )
 _CHUNK_POINTS = 1 << 17
+# Records that outgrow the cache are read from memory in every pass, which repays compacting them.
+_CACHED_BYTES = 1 << 24
 _scratch = threading.local()
 
 
@@ -108,6 +110,7 @@ class Polynomials:
             for start in (mesh.cell_simplex_start, mesh.face_simplex_start)
         )
         self._shapes: Floats | None = None
+        self.redundant = 0  # the face residuals that each record leaves out
 
     @cached_property
     def volumes(self) -> Floats:
@@ -197,6 +200,10 @@ class Polynomials:
         model[order] = order[heads][np.cumsum(heads) - 1]
         self._order, self._models = order, model[order]
         distinct = np.flatnonzero(model == np.arange(n))
+        if not bases_only and 8 * sizes[distinct].sum() > _CACHED_BYTES:
+            self.redundant = self.spec.redundant
+            self._geometry.set(compact=True)
+            self._run("rf_measure", n, (keys, sizes, point_counts), grain=1024)
         offsets = starts(np.where(model == np.arange(n), sizes, 0))
         if (needed := 8 * int(offsets[-1])) > 0.8 * memory():
             raise InputError(

@@ -33,7 +33,7 @@ class Space(Polynomials):
         self._geometry.set(point_start=self.point_start)
         self.face_counts = np.diff(mesh.cell_start)
         own = (1 + spec.deviators) * spec.cell_modes + 1
-        self.strain_start = starts(own + self.face_counts * spec.block)
+        self.strain_start = starts(own + self.face_counts * spec.block - self.redundant)
         self._most_points = int(point_counts.max(initial=0))
         self._work = kernels.flow.call("rf_work_size", self._most_faces, 0, self._most_points)
         self._grain = max(1, _THREAD_WORK // (own + self._most_faces * spec.block) ** 2)
@@ -52,6 +52,7 @@ class Space(Polynomials):
             mesh={name: getattr(self.mesh, name) for name in MESH_ARRAYS},
             rule=self._law_rule,
             gamma=self.gamma,
+            compact=self.redundant > 0,
             shapes=self._shapes,
             shape_start=self._shape_start,
             strain_start=self.strain_start,

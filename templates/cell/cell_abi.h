@@ -30,6 +30,7 @@ typedef struct {
     rf_mesh mesh;
     rf_rule rule;                /* for the law */
     double gamma;                /* the stabilisation's weight */
+    int64_t compact;             /* whether records leave out the redundant face residuals */
     double *shapes;              /* bases and operators, shared among congruent cells */
     const int64_t *shape_start;  /* for each cell, into `shapes` */
     const int64_t *strain_start; /* for each cell, into a strain or stress vector */
