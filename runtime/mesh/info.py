@@ -47,7 +47,8 @@ def describe(mesh: Mesh) -> dict[str, Any]:
 def aspect_ratios(mesh: Mesh) -> Floats:
     """Each cell's length over its thickness."""
     moments = np.linalg.eigvalsh(_second_moments(mesh))
-    return np.sqrt(moments[:, -1] / np.maximum(moments[:, 0], 1e-16 * moments[:, -1]))
+    least = np.maximum(moments[:, 0], 1e-16 * moments[:, -1])
+    return np.asarray(np.sqrt(moments[:, -1] / least))
 
 
 def _quality(mesh: Mesh) -> dict[str, Any]:
