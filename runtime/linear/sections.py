@@ -15,8 +15,8 @@ from rheoforge.runtime.linear.system import Embedding, Pattern
 
 # For fewer of the nodes, patches cost less than the second pair of sweeps that sections need.
 _LEAST_SHARE = 0.4
-# The factor's size over that of the cells' matrices. Sections of 10^5 cells stay below this. Cells
-# that lie in no layers, such as stretched tetrahedra, join into one solid and soon exceed it.
+# The factor's size over that of the cells' matrices. It is 2.7 for sections of 160 x 160 cells.
+# Cells that lie in no layers, such as stretched Voronoi cells, form one solid and soon exceed it.
 _MOST_FILL = 3.0
 
 
