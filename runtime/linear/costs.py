@@ -12,6 +12,7 @@ from rheoforge.arrays import Floats, Ints, take_rows
 from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.mesh.geometry import shown_areas
 
 # A typical nonlinear run.
 _FACTORISATIONS, _SOLVES, _ITERATIONS = 5, 12, 80
@@ -66,8 +67,5 @@ def _polytope_aspects(pattern: Pattern, cells: Ints) -> Floats:
     if not len(cells):
         return np.empty(0)
     start, slots = take_rows(pattern.slot_start, cells)
-    normals = pattern.divergence[slots, :: pattern.block // pattern.centres.shape[1]]
-    areas = np.linalg.norm(normals, axis=1, keepdims=True)
-    shares = np.einsum("si,sj->sij", normals, normals / np.where(areas > 0, areas, 1.0))
-    shown = np.linalg.eigvalsh(np.add.reduceat(shares, start[:-1]))
+    shown = np.linalg.eigvalsh(shown_areas(start, pattern.normals[slots]))
     return np.asarray(shown[:, -1] / np.maximum(shown[:, 0], 1e-16 * shown[:, -1] + 1e-300))

@@ -29,7 +29,7 @@ class Schur:
         self._volumes = np.empty(pattern.n_nodes)
         self._volumes[cycle.matrix.position] = embedding.volumes
         self._cells = cells = owners(pattern.slot_start)
-        self._normals = pattern.divergence[:, :: pattern.block // self._dim]
+        self._normals = pattern.normals
         order = np.argsort(self._nodes, kind="stable")
         shared = np.flatnonzero(np.diff(self._nodes[order]) == 0)
         self._pairs = first, second = order[shared], order[shared + 1]

@@ -77,6 +77,11 @@ class Pattern:
     def n_cells(self) -> int:
         return len(self.slot_start) - 1
 
+    @property
+    def normals(self) -> Floats:
+        """(n_slots, dim): B on each face's mean velocity, which is its normal times its area."""
+        return self.divergence[:, :: self.block // self.centres.shape[1]]
+
     @cached_property
     def value_start(self) -> Ints:
         """Where each cell's matrix starts in `values`.

@@ -122,3 +122,13 @@ def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
 def in_cache(n: int, batch: int = 8192) -> list[slice]:
     """Slices of a long axis, short enough that temporaries stay in the processor's cache."""
     return [slice(first, first + batch) for first in range(0, n, batch)]
+
+
+def shown_areas(start: Ints, normals: Floats) -> Floats:
+    """For each run of normals times areas, here in rows (n, dim), the sum of |F| n n^T.
+
+    For a brick, its eigenvalues are the sides' areas, however these are divided into faces.
+    """
+    areas = np.linalg.norm(normals, axis=1, keepdims=True)
+    shares = np.einsum("si,sj->sij", normals, normals / np.where(areas > 0, areas, 1.0))
+    return np.add.reduceat(shares, start[:-1])

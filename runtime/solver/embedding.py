@@ -8,6 +8,7 @@ from rheoforge.arrays import Bools, Floats, Ints, owners, take_rows
 from rheoforge.runtime.boundary.data import BoundaryData
 from rheoforge.runtime.linear.system import Embedding
 from rheoforge.runtime.mesh.components import lowest_connected
+from rheoforge.runtime.mesh.geometry import shown_areas
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import over_ranges
 
@@ -76,9 +77,7 @@ def _faces_of_long_cells(mesh: Mesh, cells: Ints) -> tuple[Bools, Bools]:
         start, slots = take_rows(mesh.cell_start, cells)
         faces, rows = mesh.cell_faces[slots], owners(start)
         normals = mesh.face_normals[faces]
-        # For a brick, the eigenvalues are its sides' areas, however these are divided into faces.
-        shares = np.einsum("f,fi,fj->fij", mesh.face_measures[faces], normals, normals)
-        areas, axes = np.linalg.eigh(np.add.reduceat(shares, start[:-1]))
+        areas, axes = np.linalg.eigh(shown_areas(start, mesh.face_measures[faces, None] * normals))
         is_long = (areas[:, 1] > _LONG * areas[:, 0])[rows]
         is_across = abs(np.einsum("fi,fi->f", normals, axes[rows, :, 0])) > 0.5
         long[faces[is_long]] = ends[faces[is_long & is_across]] = True
