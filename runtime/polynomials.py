@@ -200,7 +200,7 @@ class Polynomials:
         model[order] = order[heads][np.cumsum(heads) - 1]
         self._order, self._models = order, model[order]
         distinct = np.flatnonzero(model == np.arange(n))
-        if not bases_only and 8 * sizes[distinct].sum() > _CACHED_BYTES:
+        if self.spec.redundant and not bases_only and 8 * sizes[distinct].sum() > _CACHED_BYTES:
             self.redundant = self.spec.redundant
             self._geometry.set(compact=True)
             self._run("rf_measure", n, (keys, sizes, point_counts), grain=1024)

@@ -21,25 +21,11 @@ _MOST_FILL = 3.0
 
 
 class Sections:
-    """The matrix's rows and columns of the `chosen` nodes. Vectors hold node i at `position[i]`."""
+    """The matrix `part`, from these `blocks` of the cells' matrices, on these `rows` of vectors."""
 
-    def __init__(self, pattern: Pattern, chosen: Bools, position: Ints) -> None:
-        kept = chosen[pattern.slot_nodes]
-        counts = np.bincount(owners(pattern.slot_start)[kept], minlength=pattern.n_cells)
-        cells = np.flatnonzero(counts)
-        part = Pattern(
-            pattern.block,
-            int(chosen.sum()),
-            starts(counts[cells]),
-            (np.cumsum(chosen) - 1)[pattern.slot_nodes[kept]],
-            pattern.divergence[kept],
-            pattern.centres[cells],
-            pattern.closed_part[cells],
-        )
-        i, j = pattern.slot_pairs()
-        self._blocks, self._rows = np.flatnonzero(kept[i] & kept[j]), position[chosen]
-        self._block, self._factor = pattern.block, Cholesky(part, quick_tree(part))
-        self.entries = self._factor.tree.entries
+    def __init__(self, part: Pattern, blocks: Ints, rows: Ints) -> None:
+        self._blocks, self._rows = blocks, rows
+        self._block, self._factor = part.block, Cholesky(part, quick_tree(part))
 
     def factorise(self, values: Floats) -> None:
         self._factor.factorise(values.reshape(-1, self._block**2).take(self._blocks, 0).ravel())
@@ -51,9 +37,27 @@ class Sections:
 
 
 def find_sections(pattern: Pattern, embedding: Embedding, position: Ints) -> Sections | None:
-    """None unless they pay."""
+    """None unless they pay. Vectors hold node i at `position[i]`."""
     chosen = embedding.long & ~embedding.ends
     if embedding.long.mean() < _LEAST_SHARE or not chosen.any():
         return None
-    sections = Sections(pattern, chosen, position)
-    return sections if sections.entries <= _MOST_FILL * pattern.value_start[-1] else None
+    part = _restricted(pattern, chosen)
+    if quick_tree(part).entries > _MOST_FILL * pattern.value_start[-1]:
+        return None
+    kept, (i, j) = chosen[pattern.slot_nodes], pattern.slot_pairs()
+    return Sections(part, np.flatnonzero(kept[i] & kept[j]), position[chosen])
+
+
+def _restricted(pattern: Pattern, chosen: Bools) -> Pattern:
+    kept = chosen[pattern.slot_nodes]
+    counts = np.bincount(owners(pattern.slot_start)[kept], minlength=pattern.n_cells)
+    cells = np.flatnonzero(counts)
+    return Pattern(
+        pattern.block,
+        int(chosen.sum()),
+        starts(counts[cells]),
+        (np.cumsum(chosen) - 1)[pattern.slot_nodes[kept]],
+        pattern.divergence[kept],
+        pattern.centres[cells],
+        pattern.closed_part[cells],
+    )
