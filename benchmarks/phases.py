@@ -16,10 +16,10 @@ from processes import WORKLOADS, compile_bytecode, run_case, table, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
-from rheoforge.runtime.clock import Clock
+from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.hho.space import Space
+from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.threads import together, using_threads
-from rheoforge.runtime.solver.tangent import Tangent
-from rheoforge.runtime.space import Space
 
 
 def best_times(works: list[Callable[[], object]], repeats: int = 40) -> list[float]:
@@ -65,7 +65,9 @@ def assembly() -> None:
         problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, degree)
         equations = problem._prepared.equations(None, print)
         equations.regularise(1e-9)
-        tangent = Tangent(equations, equations.team.backend(equations.nodes, "direct"), Clock())
+        tangent = Tangent(
+            equations, equations.partition.backend(equations.nodes, "direct"), Clock()
+        )
         state = np.random.default_rng(0).random(equations.size)
         tangent._state, tangent._strain = state, equations.strain(state)
         with threadpool_limits(1):

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from rheoforge.codegen.convert import build
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.printing import routine
 from rheoforge.codegen.program import Program
 from rheoforge.codegen.rendering import render
 from rheoforge.errors import InputError
-from rheoforge.formula import COORDINATES, Formula
+from rheoforge.formula.convert import build
+from rheoforge.formula.evaluation import COORDINATES, Formula
 
 
 def derivatives_source(

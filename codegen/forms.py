@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from rheoforge.abi import MANDEL_AXES
-from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, build, power
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
 from rheoforge.errors import InputError
-from rheoforge.formula import Formula
-from rheoforge.syntax import STRAIN_NAMES
+from rheoforge.formula.convert import SYMPY_FUNCTIONS, Expr, build, power
+from rheoforge.formula.evaluation import Formula
+from rheoforge.formula.syntax import STRAIN_NAMES
 
 if TYPE_CHECKING:
     from rheoforge.law import Law

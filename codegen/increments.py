@@ -12,8 +12,8 @@ from functools import cache
 
 import sympy as sp
 
-from rheoforge.codegen.convert import Expr, power
 from rheoforge.codegen.operations import call, name_of, select
+from rheoforge.formula.convert import Expr, power
 
 _ZERO, _ONE = sp.S.Zero, sp.S.One
 _ROUNDING = 1e-14

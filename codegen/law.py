@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from rheoforge.codegen.rendering import render
 from rheoforge.errors import InputError
-from rheoforge.syntax import unparse
+from rheoforge.formula.syntax import unparse
 
 if TYPE_CHECKING:
     from rheoforge.codegen.forms import Reduced
-    from rheoforge.formula import Formula
+    from rheoforge.formula.evaluation import Formula
     from rheoforge.law import Law
 
 _UNSAFE = re.compile(r"[^A-Za-z0-9_ +\-*/^().,=\[\]]")

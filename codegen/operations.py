@@ -13,7 +13,7 @@ from typing import Any
 
 import sympy as sp
 
-from rheoforge.codegen.convert import SYMPY_FUNCTIONS, Expr, Functions, power
+from rheoforge.formula.convert import SYMPY_FUNCTIONS, Expr, Functions, power
 
 SMOOTH = (
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),

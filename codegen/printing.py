@@ -12,9 +12,9 @@ from functools import reduce
 import mpmath
 import sympy as sp
 
-from rheoforge.codegen.convert import Expr
 from rheoforge.codegen.operations import CONDITIONS, SMOOTH, name_of
 from rheoforge.codegen.program import Program
+from rheoforge.formula.convert import Expr
 
 _LONGEST_INLINED = 48
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from rheoforge.codegen.convert import Expr
 from rheoforge.codegen.operations import branches_of, call, name_of, partial, select
 from rheoforge.codegen.series import VANISHING, excess
+from rheoforge.formula.convert import Expr
 
 _ZERO = sp.S.Zero
 _LARGEST_UNROLLED = 32

@@ -8,10 +8,10 @@ from itertools import product
 
 import sympy as sp
 
-from rheoforge.codegen.convert import Expr
 from rheoforge.codegen.increments import Increments
 from rheoforge.codegen.operations import branches_of, call, name_of, select
 from rheoforge.codegen.series import VANISHING, horner, taylor_coefficients
+from rheoforge.formula.convert import Expr
 
 _LARGE = sp.Integer(4)
 _REMAINDER_RADIUS, _REMAINDER_ORDER = sp.Rational(1, 4), 26

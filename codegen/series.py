@@ -7,8 +7,8 @@ from functools import cache
 
 import sympy as sp
 
-from rheoforge.codegen.convert import Expr
 from rheoforge.codegen.operations import call, name_of, partial, select
+from rheoforge.formula.convert import Expr
 
 # Each has the SymPy function whose Taylor terms it shares.
 VANISHING = {

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import product
 from math import comb, sqrt
 from typing import Any
-
-from rheoforge.records import comparable_record
 
 CELL_ABI_VERSION = 3
 MAX_DEGREE = {2: 10, 3: 6}
@@ -41,7 +40,7 @@ def padded(count: Any) -> Any:
     return -(-count // VECTOR_WIDTH) * VECTOR_WIDTH
 
 
-@comparable_record
+@dataclass(frozen=True)
 class CellSpec:
     """All that a cell kernel is specialised on."""
 

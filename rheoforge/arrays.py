@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,3 +38,119 @@ def take_rows(start: Ints, rows: Ints) -> tuple[Ints, Ints]:
     counts = start[rows + 1] - start[rows]
     chosen = starts(counts)
     return chosen, np.repeat(start[rows] - chosen[:-1], counts) + np.arange(chosen[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    """Row `i` is `flat[start[i]:start[i + 1]]`."""
+
+    start: Ints
+    flat: Ints
+
+    @staticmethod
+    def of_table(table: Ints) -> Ragged:
+        return Ragged(np.arange(len(table) + 1) * table.shape[1], table.reshape(-1))
+
+    @staticmethod
+    def of_lists(rows: Sequence[Sequence[int]]) -> Ragged:
+        start = starts(np.fromiter(map(len, rows), np.int64, len(rows)))
+        return Ragged(start, np.fromiter(chain.from_iterable(rows), np.int64, start[-1]))
+
+    @staticmethod
+    def join(parts: Sequence[Ragged]) -> Ragged:
+        if len(parts) == 1:
+            return parts[0]
+        return Ragged(starts(joined([p.sizes for p in parts])), joined([p.flat for p in parts]))
+
+    def __len__(self) -> int:
+        return len(self.start) - 1
+
+    def __getitem__(self, row: int) -> Ints:
+        return self.flat[self.start[row] : self.start[row + 1]]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.start)
+
+    @cached_property
+    def width(self) -> int:
+        """The length of every row, or 0 if they differ."""
+        return int(self.sizes[0]) if len(self) and self.sizes.min() == self.sizes.max() else 0
+
+    @property
+    def owners(self) -> Ints:
+        return owners(self.start)
+
+    def take(self, rows: Ints) -> Ragged:
+        if self.width:
+            return Ragged.of_table(self.flat.reshape(-1, self.width).take(rows, axis=0))
+        start, entries = take_rows(self.start, rows)
+        return Ragged(start, self.flat[entries])
+
+    def keep(self, entries: Bools) -> Ragged:
+        return Ragged(starts(entries.astype(np.int64))[self.start], self.flat[entries])
+
+    def following(self) -> Ints:
+        """The entry after each one, with every row read as a loop."""
+        filled = self.sizes > 0
+        result = np.roll(self.flat, -1)
+        result[self.start[1:][filled] - 1] = self.flat[self.start[:-1][filled]]
+        return result
+
+    def reversed(self, rows: Bools) -> Ragged:
+        """The same lists, with the marked ones read backwards."""
+        owner, entry = self.owners, np.arange(len(self.flat))
+        mirrored = self.start[owner] + self.start[owner + 1] - 1 - entry
+        return Ragged(self.start, self.flat[np.where(rows[owner], mirrored, entry)])
+
+    def by_size(self) -> Iterator[tuple[Ints, Ints]]:
+        """The rows of each length, and their entries as a dense array (length, n_rows)."""
+        if self.width:
+            yield np.arange(len(self)), np.ascontiguousarray(self.flat.reshape(-1, self.width).T)
+            return
+        for size in np.flatnonzero(np.bincount(self.sizes)):
+            rows = np.flatnonzero(self.sizes == size)
+            yield rows, self.flat[self.start[rows] + np.arange(size)[:, None]]
+
+
+def joined(parts: Sequence[Ints]) -> Ints:
+    """Index arrays end to end; there may be none."""
+    return np.concatenate(parts) if len(parts) else np.zeros(0, dtype=np.int64)
+
+
+def ranks(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of the given lengths, each entry's run and its position within that run."""
+    start = starts(counts)
+    run = owners(start)
+    return run, np.arange(start[-1]) - start[run]
+
+
+def distinct(values: Ints) -> Ints:
+    """Sorted distinct values. np.unique imports numpy.ma, which costs more than a small mesh."""
+    ordered = np.sort(values, axis=None)
+    return ordered[run_heads(ordered)]
+
+
+def run_heads(values: Ints) -> Bools:
+    """Which entries differ from the one before."""
+    heads = np.ones(len(values), dtype=bool)
+    heads[1:] = values[1:] != values[:-1]
+    return heads
+
+
+def look_up(keys: Ints, wanted: Ints) -> Ints:
+    """The first position in `keys` of each wanted value, or -1."""
+    if not len(keys):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)
+
+
+def gather_rows(n_rows: int, rows: Sequence[Ints], items: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """Items that were made in batches, each with its row: a `start` array and the sorted items."""
+    row = joined(rows)
+    table = items[0] if len(items) == 1 else np.concatenate(items)
+    if (row[1:] < row[:-1]).any():
+        table = table.take(np.argsort(row, kind="stable"), axis=0)
+    return starts(np.bincount(row, minlength=n_rows)), np.ascontiguousarray(table)

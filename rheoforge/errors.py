@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -55,3 +57,20 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
         return f"did you mean {folded[close[0]]!r}?"
     shown = ", ".join(repr(choice) for choice in list(folded.values())[:24])
     return f"the choices are {shown}" if shown else "there are none to choose from"
+
+
+def excerpt(text: str, length: int = 60) -> str:
+    """A user's text, quoted and short enough for a message."""
+    return repr(text if len(text) <= length else text[: length - 3] + "...")
+
+
+def finite_number(value: Any) -> float:
+    """A real number as a float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"expected a number, not {excerpt(str(value), 40)}")
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise InputError("the number is not finite")

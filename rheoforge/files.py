@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from rheoforge.errors import InputError
 
 
 def file_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -26,3 +28,26 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield a draft that replaces `path` if the block succeeds. Missing folders are made."""
+    target = Path(path)
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise InputError(f"{target}: the name must end in {' or '.join(suffixes)}")
+    if target.is_dir():
+        raise InputError(f"{target}: cannot write it: it is a folder")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as draft:
+            yield draft
+    except OSError as error:
+        raise InputError(f"{target}: cannot write it: {error.strerror or error}") from None
+
+
+def text(data: bytes) -> str:
+    """Decode a user's bytes: UTF-8, UTF-16 or UTF-32 with its mark, or else Windows-1252."""
+    from bs4 import UnicodeDammit  # slow to import, and a program that reads no file is spared it
+
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.conditions import Condition
+from rheoforge.discretisation import Run
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
-from rheoforge.media import Media, Region, as_fluid
+from rheoforge.model.conditions import Condition
+from rheoforge.model.settings import settings_of
+from rheoforge.model.sides import Sides
+from rheoforge.model.zones import Region, Zones, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.settings import settings_of
-from rheoforge.sides import Sides
 from rheoforge.solution import Solution, as_points, find_cells
-from rheoforge.solving import Run
 
 if TYPE_CHECKING:
-    from rheoforge.exact import Exact
-    from rheoforge.runtime.solver.nodes import Nodes
+    from rheoforge.model.exact import Exact
+    from rheoforge.runtime.hho.numbering import Numbering
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
@@ -64,7 +64,9 @@ class Problem:
         self.force, self.exact, self.probes = force, exact, probes
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
-        self._nodes: list[Nodes] = []  # the last numbering, which problems made by `replace` share
+        self._nodes: list[
+            Numbering
+        ] = []  # the last numbering, which problems made by `replace` share
         self._used_elsewhere: set[str] = set()  # parameters that a case file's mesh or output names
         self._prepared = self._prepare()
 
@@ -101,14 +103,14 @@ class Problem:
         """Checks all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-5:])
         settings = settings_of(self.mesh, self.degree, *solver)
-        media = Media(self.mesh, self.fluid, self.regions, self.force, self.exact)
-        sides = Sides(media, self.fluid, self.boundaries)
+        zones = Zones(self.mesh, self.fluid, self.regions, self.force, self.exact)
+        sides = Sides(zones, self.fluid, self.boundaries)
         probes: Floats = np.zeros((0, self.mesh.dimension))
         if self.probes is not None and (not isinstance(self.probes, Sized) or len(self.probes)):
             with located("output.probes"):
                 probes = as_points(self.mesh, self.probes)
                 find_cells(self.mesh, probes)
-        return Run(self, settings, media, sides, probes)
+        return Run(self, settings, zones, sides, probes)
 
 
 def _conditions(boundaries: Any) -> dict[str, Condition]:

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from rheoforge.arrays import Floats, Ints, starts
 from rheoforge.errors import InputError
 from rheoforge.law import Fluid
-from rheoforge.media import Media, Region
-from rheoforge.runtime import totals
-from rheoforge.runtime.fields import Fields
+from rheoforge.model.zones import Region, Zones
+from rheoforge.runtime.flow import totals
+from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.polynomials import Polynomials
 
 if TYPE_CHECKING:
-    from rheoforge.runtime.solver.nodes import Nodes
+    from rheoforge.runtime.hho.numbering import Numbering
 
 
 class Solution:
@@ -45,11 +45,11 @@ class Solution:
         self.history, self.converged = history, converged
         self.warnings: list[str] = []
         self._basis, self._fields, self._floor = basis, fields, floor
-        self._media = Media(
+        self._zones = Zones(
             self.mesh, fluid, {name: Region(own.fluid) for name, own in regions.items()}
         )
         self._summary: dict[str, Any] = {}
-        self._nodes: list[Nodes] = []  # for a solve that starts from here
+        self._nodes: list[Numbering] = []  # for a solve that starts from here
 
     def velocity(self, points: ArrayLike) -> Floats:
         """The reconstructed velocity, of one degree more than the method's."""
@@ -70,7 +70,7 @@ class Solution:
 
     def stream_function(self, points: ArrayLike) -> Floats:
         """Of a plane or an axisymmetric flow."""
-        from rheoforge.output.stream import stream_function
+        from rheoforge.results.stream import stream_function
 
         return stream_function(self, points)
 
@@ -122,7 +122,7 @@ class Solution:
             values["pressure"] = pressure
             values["shear_rate"] = np.sqrt(2 * np.einsum("na,na->n", strain, strain))
             if {"viscosity", "stress"} & {*names}:
-                response = self._media.respond(strain, pressure, self._floor, points, cells)
+                response = self._zones.respond(strain, pressure, self._floor, points, cells)
                 values["viscosity"], values["stress"] = response
         return {name: values[name] for name in names}
 
@@ -134,13 +134,13 @@ class Solution:
         return f"<{state} of degree {self.degree} on {self.mesh.n_cells} cells>"
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        from rheoforge.stored import to_stored
+        from rheoforge.output.stored import to_stored
 
         return to_stored(self)
 
     @staticmethod
     def from_stored(data: Any, arrays: Mapping[str, Any]) -> Solution:
-        from rheoforge.stored import from_stored
+        from rheoforge.output.stored import from_stored
 
         return from_stored(data, arrays)
 

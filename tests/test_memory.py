@@ -5,8 +5,8 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.abi import CellSpec
-from rheoforge.memory import least_bytes
-from rheoforge.runtime.mesh import limits
+from rheoforge.runtime.flow.memory import least_bytes
+from rheoforge.runtime.native import machine
 
 
 def cavity(mesh):
@@ -29,7 +29,7 @@ def test_the_estimate_is_below_what_a_solve_takes_but_of_its_order(kind, cells):
 
 def test_too_large_a_problem_is_refused_with_what_would_fit(monkeypatch):
     problem = cavity(rf.box("quad", [40, 40])).replace(degree=3)
-    monkeypatch.setattr(limits, "memory", lambda: 9_000_000)
+    monkeypatch.setattr(machine, "memory", lambda: 9_000_000)
     with pytest.raises(rf.InputError, match="1600 cells at degree 3 need more than") as refusal:
         problem.solve()
     cells = int(re.search(r"About (\d+) cells would fit", str(refusal.value))[1])

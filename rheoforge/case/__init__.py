@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rheoforge import log
 from rheoforge.case import values
 from rheoforge.case.document import read_document, read_text
 from rheoforge.case.keys import Table, match_name, shown
 from rheoforge.case.output import Output, output_of
 from rheoforge.errors import InputError, did_you_mean, located
-from rheoforge.records import record
 
 if TYPE_CHECKING:
     from rheoforge.law import Fluid
     from rheoforge.problem import Problem
     from rheoforge.runtime.mesh.mesh import Mesh
 
+log = logging.getLogger("rheoforge")
 
-@record
+
+@dataclass(frozen=True, eq=False)
 class Case:
     """A case file, read and checked."""
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from rheoforge.case.keys import Table, dotted
-from rheoforge.errors import InputError
-from rheoforge.quantity import Quantity
-from rheoforge.syntax import excerpt, normal_name
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.quantity import Quantity
+from rheoforge.formula.syntax import normal_name
 
 _NUMERIC_KEYS = {
     "mesh": ("cells", "bounds", "distort", "scale"),

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rheoforge import log
 from rheoforge.case import values
 from rheoforge.case.keys import LAW_KEYS, Table, canonical, dotted, one_of, shown
 from rheoforge.errors import InputError, located
-from rheoforge.law import Fluid, Law, resolve_law
-from rheoforge.syntax import normal_name
+from rheoforge.formula.syntax import normal_name
+from rheoforge.law import Fluid, Law
+from rheoforge.law.lookup import find_law
+
+log = logging.getLogger("rheoforge")
 
 _CURVE_FILE = dict.fromkeys(("file", "curve", "columns", "decimal"))
 _CURVE_POINTS = dict.fromkeys(("shear_rate", "viscosity", "shear_stress"))
@@ -25,7 +28,7 @@ def read_law(table: Table, folder: Path, path: Sequence[str]) -> Law:
     if form == "law":
         name = values.text(given, key)
         with located(key):
-            return resolve_law(name.replace("\\", "/"), folder)
+            return find_law(name.replace("\\", "/"), folder)
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise InputError(f"{key}: expected a formula in quotes, not {shown(given)}")
     arguments: dict[str, Any] = {form: given}
@@ -79,7 +82,7 @@ def _tabulated(given: Any, folder: Path, path: Sequence[str]) -> Law:
 
 
 def _from_file(given: Table, folder: Path, key: str) -> Law:
-    from rheoforge.rheometry.measured import read_curve
+    from rheoforge.measured.reading import read_curve
 
     file = values.file_path(given["file"], key, folder)
     options = {

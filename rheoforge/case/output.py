@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,6 @@ from rheoforge.arrays import Floats
 from rheoforge.case import values
 from rheoforge.case.keys import Table, dotted
 from rheoforge.errors import InputError
-from rheoforge.records import record
 
 if TYPE_CHECKING:
     from rheoforge.runtime.mesh.mesh import Mesh
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 MAX_LINE_POINTS = 100_000
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Output:
     """The files that a run writes beside its summary."""
 

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rheoforge import conditions
 from rheoforge.case import values
 from rheoforge.case.fluid import fluid_of, has_law, read_law
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
 from rheoforge.case.output import probes_of
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
-from rheoforge.media import Region
+from rheoforge.model import conditions
+from rheoforge.model.zones import Region
 from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:
-    from rheoforge.exact import Exact
+    from rheoforge.model.exact import Exact
 
 _CONDITIONS = {
     "velocity": conditions.Velocity,
@@ -124,7 +124,7 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
 
 
 def _exact(table: Table) -> Exact:
-    from rheoforge.exact import Exact
+    from rheoforge.model.exact import Exact
 
     if missing := [key for key in ("velocity", "pressure") if key not in table]:
         raise InputError(f"exact: give the {' and the '.join(missing)}")

@@ -30,7 +30,7 @@ def choice(value: Any, key: str) -> str:
 def number(value: Any, key: str) -> float:
     """A number, or a formula of none but numbers, such as "2*pi"."""
     if isinstance(value, str):
-        from rheoforge.quantity import Quantity
+        from rheoforge.formula.quantity import Quantity
 
         quantity = Quantity(value, key)
         value = value if quantity.names else quantity.uniform({})

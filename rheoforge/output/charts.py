@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rheoforge.output.materials import law_inputs, materials
-from rheoforge.output.subdivision import midpoint_rule
+from rheoforge.results.materials import law_inputs, materials
+from rheoforge.results.subdivision import midpoint_rule
 
 if TYPE_CHECKING:
     from rheoforge.solution import Solution

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from rheoforge.errors import InputError
-from rheoforge.output.target import writing
+from rheoforge.files import writing
 
 SUMMARY = "summary.json"
 UNCONVERGED = "unconverged"  # the stem of every file of a run that stopped short

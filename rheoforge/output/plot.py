@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, did_you_mean
-from rheoforge.output.fields import STRESS_COMPONENTS
+from rheoforge.files import writing
 from rheoforge.output.raster import AXES, Raster, planes_of, rasterise
-from rheoforge.output.target import writing
+from rheoforge.results.sampling import STRESS_COMPONENTS
 
 if TYPE_CHECKING:
     from rheoforge.solution import Solution

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rheoforge.output.target import writing
+from rheoforge.files import writing
 from rheoforge.output.vtu import write_piece
 
 if TYPE_CHECKING:
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 def write_pieces(solution: Solution, folder: Path, stem: str) -> Callable[[Path], object]:
     """Every rank calls this. It returns what writes the index, which is one rank's job."""
-    team = solution._nodes[0].team
-    names = [f"{stem}-pieces/{rank}-of-{team.size}.vtu" for rank in range(team.size)]
-    with writing(folder / names[team.rank]) as draft:
-        declarations = write_piece(solution, draft, team.mesh, team.cells)
-        team.gather(None)  # no piece replaces an earlier one until all are written
-    team.gather(None)
+    partition = solution._nodes[0].partition
+    names = [f"{stem}-pieces/{rank}-of-{partition.size}.vtu" for rank in range(partition.size)]
+    with writing(folder / names[partition.rank]) as draft:
+        declarations = write_piece(solution, draft, partition.mesh, partition.cells)
+        partition.gather(None)  # no piece replaces an earlier one until all are written
+    partition.gather(None)
     return partial(_write_index, declarations, names)
 
 

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
-from rheoforge.errors import InputError, located
-from rheoforge.output.fields import Fields, anywhere, every_field
-from rheoforge.quantity import finite_number
+from rheoforge.errors import InputError, finite_number, located
+from rheoforge.results.sampling import Fields, anywhere, every_field
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from rheoforge import __version__
+from rheoforge.files import writing
 from rheoforge.output import charts
 from rheoforge.output.digest import Table, shown, tables
-from rheoforge.output.materials import materials
-from rheoforge.output.target import writing
+from rheoforge.results.materials import materials
 
 if TYPE_CHECKING:
     from rheoforge.case import Case

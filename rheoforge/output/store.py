@@ -10,7 +10,7 @@ import numpy as np
 
 from rheoforge import __version__
 from rheoforge.errors import InputError, located
-from rheoforge.output.target import writing
+from rheoforge.files import writing
 
 if TYPE_CHECKING:
     from rheoforge.solution import Solution

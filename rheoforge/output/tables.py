@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.output.fields import STRESS_COMPONENTS, anywhere, every_field
-from rheoforge.output.target import writing
+from rheoforge.files import writing
+from rheoforge.results.sampling import STRESS_COMPONENTS, anywhere, every_field
 from rheoforge.runtime.mesh.mesh import true_measures
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, starts, take_rows
-from rheoforge.output.fields import every_field
-from rheoforge.output.subdivision import affordable_level, subdivide
-from rheoforge.output.target import writing
+from rheoforge.files import writing
+from rheoforge.results.sampling import every_field
+from rheoforge.results.subdivision import affordable_level, subdivide
 
 if TYPE_CHECKING:
     from rheoforge.runtime.mesh.mesh import Mesh

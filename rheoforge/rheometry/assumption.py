@@ -14,27 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.law import Law
-from rheoforge.rheometry import curves
-from rheoforge.rheometry.curves import Range, Samples, Values
-from rheoforge.rheometry.tensors import worst_samples
+from rheoforge.law import Law, curves
+from rheoforge.law.curves import Values
 
-_FLAT = 1e-13  # a log-slope of the stress that is zero to round-off
 _WIDE = np.logspace(-250, 250, 2001)
-
-
-@dataclass(frozen=True)
-class Shape:
-    """The ranges of shear rate in which a flow curve misbehaves."""
-
-    falling: list[Range]
-    flat: list[Range]
-    unusable: list[Range]  # the viscosity is negative, or not a number
-    jumps: list[float]
-
-    @property
-    def rises(self) -> bool:
-        return not (self.falling or self.flat or self.unusable)
 
 
 @dataclass(frozen=True)
@@ -43,67 +26,6 @@ class Constants:
     sigma_de: float
     sigma_hc: float
     sigma_sm: float
-
-
-def shape_of(law: Law, values: Values) -> Shape:
-    samples = worst_samples(law, values) if law.is_tensor else curves.sample(law, values)
-    falling, flat, unusable = (
-        [curves.rates_of(law, values, found) for found in ranges]
-        for ranges in (samples.falling(), _flat(samples, law), _unusable(samples))
-    )
-    return Shape(falling, flat, unusable, [] if law.is_tensor else _jumps(law, values, samples))
-
-
-def _flat(samples: Samples, law: Law) -> list[Range]:
-    """Where the curve is level, and does not merely come too close to level for doubles."""
-    level = samples.valid & (np.abs(samples.growth) < _FLAT)
-    if law.form != "shear_rate":  # there, a zero is a yield stress
-        level |= samples.ratio == 0
-    steep = samples.valid & (np.abs(samples.growth) > 1e-6) & (np.abs(samples.growth) < 100)
-    return [
-        (low, high)
-        for low, high in samples.ranges(level[:-1] & level[1:])
-        if level.all() or steep[_beside(samples, low, high)].any()
-    ]
-
-
-def _unusable(samples: Samples) -> list[Range]:
-    """Where the law is negative or undefined, apart from overflow."""
-    bad = ~(samples.ratio >= 0)
-    moderate = (samples.ratio >= 0) & (samples.ratio < 1e150)
-    return [
-        (low, high)
-        for low, high in samples.ranges(bad[:-1] & bad[1:])
-        if bad.all()
-        or moderate[_beside(samples, low, high)].any()
-        or (samples.ratio[(samples.variable >= low) & (samples.variable <= high)] < 0).any()
-    ]
-
-
-def _beside(samples: Samples, low: float, high: float) -> list[int]:
-    before, after = np.searchsorted(samples.variable, [low, high]) + [-1, 1]
-    return [index for index in (before, after) if 0 <= index < len(samples.variable)]
-
-
-def _jumps(law: Law, values: Values, samples: Samples) -> list[float]:
-    """The rates at which the curve steps up: a rise that no narrowing of the interval explains."""
-    jumps = []
-    for index in np.flatnonzero(_unexplained(samples) > 1e-4)[:32]:
-        ends = samples.variable[index : index + 2]
-        for _ in range(5):
-            finer = curves.evaluate(
-                curves.explicit(law), values, np.geomspace(ends[0], ends[1], 33)
-            )
-            worst = np.argmax(np.nan_to_num(_unexplained(finer)))
-            ends = finer.variable[worst : worst + 2]
-        if _unexplained(finer)[worst] > 1e-4:
-            jumps.append(curves.rates_of(law, values, (float(ends[0]), float(ends[1])))[0])
-    return jumps
-
-
-def _unexplained(samples: Samples) -> Floats:
-    steepest = np.maximum(samples.growth[:-1], samples.growth[1:])
-    return np.asarray(samples.rise() - steepest * np.diff(np.log(samples.variable)))
 
 
 def constants_of(law: Law, values: Values, r: float, plateau: bool) -> Constants | None:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge.formula import COORDINATES
-from rheoforge.law import Fluid, Law
-from rheoforge.rheometry import curves
-from rheoforge.rheometry.assumption import Shape, constants_of, shape_of
-from rheoforge.rheometry.curves import Range
+from rheoforge.formula.evaluation import COORDINATES
+from rheoforge.law import Fluid, Law, curves
+from rheoforge.law.curves import Range
+from rheoforge.law.shape import Shape, shape_of
+from rheoforge.rheometry.assumption import constants_of
 from rheoforge.rheometry.proofs import Proof, prove
 from rheoforge.rheometry.subject import Subject, find_subject
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 import os
 import re
@@ -12,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge import log
-from rheoforge.catalogue import laws
-from rheoforge.errors import InputError
-from rheoforge.formula import COORDINATES
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law import Fluid, Law
-from rheoforge.rheometry.curves import falling_ranges
+from rheoforge.law.catalogue import laws
+from rheoforge.law.curves import falling_ranges
+from rheoforge.measured.reading import FlowCurve, read_curve
 from rheoforge.rheometry.estimation import Estimate, Model, estimate
-from rheoforge.rheometry.measured import FlowCurve, read_curve
 from rheoforge.rheometry.subject import Subject, find_subject
-from rheoforge.syntax import excerpt
+
+log = logging.getLogger("rheoforge")
 
 _VERSION = 1
 _MAX_PARAMETERS = 16

@@ -13,10 +13,9 @@ from matplotlib.figure import Figure
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.files import replacing
-from rheoforge.law import Law
-from rheoforge.rheometry import curves
-from rheoforge.rheometry.curves import Range, Values
-from rheoforge.rheometry.measured import FlowCurve
+from rheoforge.law import Law, curves
+from rheoforge.law.curves import Range, Values
+from rheoforge.measured.reading import FlowCurve
 from rheoforge.rheometry.subject import Subject
 
 _FORMATS = (".png", ".pdf", ".svg")

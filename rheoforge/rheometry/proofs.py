@@ -8,8 +8,8 @@ from typing import Any
 
 import sympy as sp
 
-from rheoforge.codegen.convert import SYMPY_FUNCTIONS, build, from_sympy, number
 from rheoforge.errors import InputError
+from rheoforge.formula.convert import SYMPY_FUNCTIONS, build, from_sympy, number
 from rheoforge.rheometry.subject import Subject
 from rheoforge.rheometry.symbolic import FlowFormula
 

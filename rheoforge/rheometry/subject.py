@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge.errors import InputError, did_you_mean, located
-from rheoforge.formula import COORDINATES, parse
-from rheoforge.law import FORMS, Fluid, Law, resolve_law
-from rheoforge.quantity import Field, Quantity, finite_number
-from rheoforge.syntax import excerpt, normal_name
+from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
+from rheoforge.formula.evaluation import COORDINATES, parse
+from rheoforge.formula.quantity import Field, Quantity
+from rheoforge.formula.syntax import normal_name
+from rheoforge.law import Fluid, Law
+from rheoforge.law.law import FORMS
+from rheoforge.law.lookup import find_law
 
 _FORM = re.compile(rf"\s*({'|'.join(FORMS)})\s*=(?!=)(.*)", re.DOTALL)
 _FILE = re.compile(r".*\.py(:[^:]*)?", re.DOTALL)
@@ -105,7 +107,7 @@ def _from_text(text: Any) -> Law | Fluid:
         formula: dict[str, Any] = {form[1]: form[2].strip().strip("\"'")}
         return Law(**formula)
     if _FILE.fullmatch(text) or (_NAME.fullmatch(text) and not re.search(r"\b[ge]dot\b", text)):
-        return resolve_law(text)
+        return find_law(text)
     return Law(viscosity=text)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from rheoforge.output.target import writing
+from rheoforge.files import writing
 
 if TYPE_CHECKING:
     from rheoforge.study.refinement import Study

@@ -8,8 +8,8 @@ import numpy as np
 
 from rheoforge.arrays import Ints
 from rheoforge.law import Fluid
+from rheoforge.law.curves import predicted_orders
 from rheoforge.problem import Problem
-from rheoforge.rheometry.curves import predicted_orders
 
 _PLACES = 3  # at which a fluid that varies in space is checked
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge import log
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.study.extrapolation import extrapolate, observed_orders
 from rheoforge.study.outputs import outputs_of, scales_of, volume_of
 from rheoforge.study.prediction import Prediction, predict
+
+log = logging.getLogger("rheoforge")
 
 Level = dict[str, Any]  # a solution's summary, with "mesh", "cells" and "h"
 _VERSION = 1

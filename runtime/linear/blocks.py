@@ -10,8 +10,8 @@ from scipy.sparse import bsr_array, csr_array
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.linear.chunks import Chunks
 from rheoforge.runtime.linear.native import blocks_library
-from rheoforge.runtime.native.crew import PerThread, in_ranges
 from rheoforge.runtime.native.library import Library, Struct
+from rheoforge.runtime.native.pool import PerThread, in_ranges
 
 # Reading fewer numbers than this takes no longer than sharing them out.
 _ENTRIES_FOR_A_THREAD = 50_000

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from typing import TYPE_CHECKING
 
-from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.costs import Cost, direct_cost, iterative_cost, tangent_bytes
 from rheoforge.runtime.linear.direct import DirectBackend
-from rheoforge.runtime.linear.memory import free_bytes
 from rheoforge.runtime.linear.ordering import analyse, quick_tree
 from rheoforge.runtime.linear.system import Backend, Pattern, Reassemble, Stalled
+from rheoforge.runtime.native.machine import free_bytes
 
 if TYPE_CHECKING:
     from rheoforge.runtime.linear.iterative import IterativeBackend
+
+log = logging.getLogger("rheoforge")
 
 # The factorisation's time is known, but the iterations may be more than expected.
 _CAUTION = 1.3

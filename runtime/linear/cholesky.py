@@ -13,8 +13,8 @@ from rheoforge.runtime.linear.ordering import analyse
 from rheoforge.runtime.linear.schedule import plan
 from rheoforge.runtime.linear.symbolic import Indices, Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
-from rheoforge.runtime.native.crew import PerThread, on_threads
 from rheoforge.runtime.native.library import Struct
+from rheoforge.runtime.native.pool import PerThread, on_threads
 from rheoforge.runtime.native.threads import thread_count
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.runtime.native.crew import on_threads
 from rheoforge.runtime.native.library import Library, Struct
+from rheoforge.runtime.native.pool import on_threads
 from rheoforge.runtime.native.threads import thread_count
 
 _ENTRIES_IN_A_CHUNK = 50_000

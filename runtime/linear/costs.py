@@ -6,10 +6,11 @@ neither does the choice.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, take_rows
-from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.mesh.geometry import shown_areas
@@ -22,7 +23,7 @@ _KRYLOV_VECTORS = 40
 _TANGENT_SHARE = 2.2
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Cost:
     work: float
     step_work: float  # of one factorisation, or one iteration

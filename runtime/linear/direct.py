@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
-from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.errors import BuildError
 from rheoforge.runtime.linear.cholesky import Cholesky
@@ -13,6 +14,8 @@ from rheoforge.runtime.linear.saddle import Constraint, dot, solve_saddle
 from rheoforge.runtime.linear.superlu import SuperLU
 from rheoforge.runtime.linear.symbolic import Tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern, Reassemble
+
+log = logging.getLogger("rheoforge")
 
 # A large penalty ends the pressure iteration at once. But its rounding errors act as springs, which
 # can outweigh all that holds a stiff region that floats in a soft one. Then it is lowered.

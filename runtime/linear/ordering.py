@@ -8,11 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rheoforge.arrays import Floats, owners, starts, take_rows
+from rheoforge.arrays import Floats, distinct, owners, starts, take_rows
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.symbolic import Indices, Tree, build_tree
 from rheoforge.runtime.linear.system import Pattern
-from rheoforge.runtime.mesh.ragged import distinct
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.native.threads import over_ranges
 

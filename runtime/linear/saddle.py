@@ -7,17 +7,19 @@ energy: |u|^2 = u . A u, |r|^2 = r . W r and |p|^2 = p . p / W, so no test depen
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from math import sqrt
 
 import numpy as np
 
-from rheoforge import log
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.linear.vectors import products
 from rheoforge.runtime.native.library import Struct
+
+log = logging.getLogger("rheoforge")
 
 _ROUND_OFF = 1e-15
 _MAX_STEPS = 200

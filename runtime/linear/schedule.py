@@ -9,11 +9,11 @@ from __future__ import annotations
 import heapq
 from bisect import insort
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from rheoforge.arrays import Ints, starts
-from rheoforge.records import record
 from rheoforge.runtime.linear.symbolic import FLOPS_PER_ENTRY, Indices, Tree
 from rheoforge.runtime.native.library import Library
 
@@ -22,7 +22,7 @@ _WORK_FOR_A_THREAD = 3e6
 _MARGIN = 32
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Schedule:
     """Offsets and sizes count doubles. `templates/linear/cholesky.h` describes the arrays."""
 

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Ints, owners
+from rheoforge.arrays import Bools, Ints, Ragged, owners
 from rheoforge.runtime.linear.system import Embedding
-from rheoforge.runtime.mesh.ragged import Ragged
 
 
 def edge_patches(embedding: Embedding, wanted: Bools) -> tuple[Ints, Ints]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.records import record
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.native.library import Library, Struct
@@ -21,7 +21,7 @@ FLOPS_PER_ENTRY = 25
 _FRONT_LISTS = ("parent", "first_child", "next_sibling", "first_descendant", "first_cell")
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Tree:
     block: int
     n_fronts: int

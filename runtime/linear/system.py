@@ -12,13 +12,13 @@ inverse of a diagonal approximation to the Schur complement.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, owners, starts
-from rheoforge.records import record
 
 
 class NotPositiveDefinite(Exception):
@@ -33,7 +33,7 @@ class Reassemble(Exception):
     """`factorise` or `solve` has changed `penalty`: assemble, factorise and solve again."""
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Embedding:
     """How continuous, piecewise linear velocities look on the nodes, for multigrid.
 
@@ -56,7 +56,7 @@ class Embedding:
     ends: Bools  # (n_nodes): at either end of such a cell
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Pattern:
     """What stays fixed from one Newton step to the next.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear.native import graph_library
-from rheoforge.runtime.native.crew import in_ranges
+from rheoforge.runtime.native.pool import in_ranges
 
 _PIECES_FOR_A_THREAD = 24
 

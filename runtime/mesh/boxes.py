@@ -9,14 +9,13 @@ from numbers import Integral
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.errors import InputError, did_you_mean, located
-from rheoforge.runtime.mesh import limits
 from rheoforge.runtime.mesh.build import build, finite_number
 from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.ragged import Ragged
 from rheoforge.runtime.mesh.shells import Shells
+from rheoforge.runtime.native import machine
 
 # For each kind and dimension, the peak bytes that building takes for each entry of the grid.
 _BYTES = {
@@ -100,7 +99,7 @@ def _bounds(bounds: Sequence[Sequence[float]] | None, dimension: int) -> tuple[F
 def _require_memory(kind: str, counts: list[int], distort: float) -> None:
     dimension = len(counts)
     each = _BYTES[kind][dimension] * (3 if distort and dimension == 3 and kind != "tet" else 1)
-    memory = limits.memory()
+    memory = machine.memory()
     if math.prod(counts) * each > memory:
         fitting = [int((memory / each) ** (1 / dimension))] * dimension
         raise InputError(

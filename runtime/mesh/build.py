@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 
-from rheoforge import log
-from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
+from rheoforge.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    distinct,
+    joined,
+    look_up,
+    owners,
+    starts,
+    take_rows,
+)
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh import topology
 from rheoforge.runtime.mesh.draft import Draft
@@ -25,8 +36,9 @@ from rheoforge.runtime.mesh.geometry import (
 )
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, tile_polygons
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined, look_up
 from rheoforge.runtime.mesh.shells import BadCell, Shells
+
+log = logging.getLogger("rheoforge")
 
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 _LARGEST, _SMALLEST = 1e50, 1e-50

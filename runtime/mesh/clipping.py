@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.runtime.mesh.geometry import at, cross, dot, norm, ratio
-from rheoforge.runtime.mesh.ragged import Ragged
 
 
 def edges_in_turn(loops: Ragged) -> Iterator[tuple[Ints, Ints]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, owners, starts
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, distinct, joined, owners, ranks, starts
 from rheoforge.runtime.mesh.clipping import clip, edges_in_turn
 from rheoforge.runtime.mesh.geometry import (
     at,
@@ -17,7 +17,6 @@ from rheoforge.runtime.mesh.geometry import (
     round_off,
 )
 from rheoforge.runtime.mesh.polygons import TANGLED, tile_polygons
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined, ranks
 from rheoforge.runtime.mesh.search import in_boxes
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, look_up, ranks
 from rheoforge.runtime.mesh import topology
 from rheoforge.runtime.mesh.draft import Block, Draft
 from rheoforge.runtime.mesh.geometry import at, cross, dot, in_cache, ratio
-from rheoforge.runtime.mesh.ragged import Ragged, joined, look_up, ranks
 from rheoforge.runtime.mesh.shells import SOLID_SIDES, Shells
 
 MAX_TURN = np.radians(0.5)  # of the curve along one chord

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged, joined
 from rheoforge.errors import InputError
-from rheoforge.records import record
-from rheoforge.runtime.mesh.ragged import Ragged, joined
 from rheoforge.runtime.mesh.shells import Shells
 from rheoforge.runtime.mesh.topology import consistently_turned
 
@@ -46,7 +45,7 @@ class Draft:
         self.notes: list[str] = []  # for the user; building adds to them
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Block:
     """Elements of one kind. Corners come first; in 2D each edge's `order - 1` nodes follow."""
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, Ragged, starts
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.draft import (
     Block,
@@ -17,7 +17,6 @@ from rheoforge.runtime.mesh.draft import (
     polygon_blocks,
     polyhedron_block,
 )
-from rheoforge.runtime.mesh.ragged import Ragged
 
 _SOLIDS = {4: "tet", 5: "pyramid", 6: "prism", 8: "hex"}
 

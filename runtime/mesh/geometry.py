@@ -5,11 +5,11 @@ Every sum is taken from a point of the shape itself, so a far origin costs no di
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
-from rheoforge.records import record
-from rheoforge.runtime.mesh.ragged import Ragged
+from rheoforge.arrays import Floats, Ints, Ragged
 
 FLATNESS = 1e-11  # the distance from a plane, over a shape's size, that still counts as in it
 
@@ -58,7 +58,7 @@ def place(point: Floats) -> str:
     return "(" + ", ".join(f"{value:.8g}" for value in point) + ")"
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Facets:
     """The geometry of edges in the plane, or of polygons in space."""
 

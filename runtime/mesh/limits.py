@@ -2,22 +2,10 @@
 
 from __future__ import annotations
 
-import os
-from contextlib import suppress
-
 from rheoforge.errors import InputError
+from rheoforge.runtime.native.machine import memory
 
 _GROWTH = 15  # the least memory that building a mesh takes, over the size of its raw data
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def memory() -> int:
-    """The machine's in bytes, or its container's if that is less."""
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError), open(path, "rb") as file:  # it may say "max"
-            size = min(size, int(file.read()))
-    return size
 
 
 def largest_data() -> int:

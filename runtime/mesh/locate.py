@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Floats, Ints, owners, take_rows
+from rheoforge.arrays import Floats, Ints, distinct, joined, look_up, owners, run_heads, take_rows
 from rheoforge.errors import InputError, did_you_mean
 from rheoforge.runtime.mesh.geometry import at, cross, dot, norm, place, ratio, round_off
-from rheoforge.runtime.mesh.ragged import distinct, joined, look_up, run_heads
 from rheoforge.runtime.mesh.search import batches, in_boxes
 
 if TYPE_CHECKING:

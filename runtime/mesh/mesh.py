@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.records import record
 from rheoforge.runtime.mesh.components import components
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Mesh:
     """Polygons or polyhedra with flat faces, each face shared whole by at most two cells."""
 
@@ -128,3 +127,7 @@ class Mesh:
 def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
     """Those of cells, faces or their pieces, swept round the axis if the mesh has one."""
     return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures
+
+
+def boundary_faces(mesh: Mesh) -> Ints:
+    return np.flatnonzero(mesh.face_cells[:, 1] < 0)

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools
+from rheoforge.arrays import Bools, Ragged, distinct, joined
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import bounding_boxes, norm, place
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined
 
 # Of a face's width: the gap that two meshes of one curve leave, at ten edges to a full turn.
 _NARROW = 0.08

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import bounding_boxes, place, round_off
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.ragged import Ragged
 from rheoforge.runtime.mesh.search import pairs_in_boxes
 
 _ADVICE = "periodic sides need the same faces, as Gmsh's Periodic Curve and Periodic Surface give"

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, gather_rows
 from rheoforge.runtime.mesh.geometry import at, dot, wedge
-from rheoforge.runtime.mesh.ragged import Ragged, gather_rows
 from rheoforge.runtime.mesh.shells import BadCell
 
 _NEGLIGIBLE = 1e-13  # a triangle with less than this share of its polygon's area is dropped

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, owners, take_rows
-from rheoforge.records import record
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, gather_rows, owners, run_heads, take_rows
 from rheoforge.runtime.mesh.convex import tetrahedra_inside
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
@@ -20,7 +20,6 @@ from rheoforge.runtime.mesh.geometry import (
     round_off,
 )
 from rheoforge.runtime.mesh.polygons import TANGLED
-from rheoforge.runtime.mesh.ragged import Ragged, gather_rows, run_heads
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 
 _APEX_TRIES = 8
@@ -28,7 +27,7 @@ MAX_CUT_CELLS = 20_000
 _FIVE_TETS = np.array([[0, 1, 2, 4], [3, 2, 1, 7], [5, 1, 4, 7], [6, 4, 2, 7], [1, 2, 4, 7]])
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Solids:
     """Cells by their flat faces. `signs` is 1 where an entry's normal points outward, else -1."""
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, distinct, joined, run_heads
 from rheoforge.runtime.mesh import topology
 from rheoforge.runtime.mesh.components import components, lowest_connected
 from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.geometry import at, dot, measure_facets, norm, place, round_off, wedge
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined, run_heads
 from rheoforge.runtime.mesh.search import in_boxes, pairs_in_boxes
 from rheoforge.runtime.mesh.shells import Shells
 

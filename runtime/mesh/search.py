@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, joined, ranks, starts
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.ragged import joined, ranks
 
 _BATCH = 1 << 16
 _MAX_PAIRS_EACH = 400

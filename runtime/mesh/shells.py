@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, owners, starts, take_rows
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, owners, ranks, starts, take_rows
 from rheoforge.errors import InputError
-from rheoforge.records import record
 from rheoforge.runtime.mesh.geometry import place
-from rheoforge.runtime.mesh.ragged import Ragged, joined, ranks
 
 # Outward sides of the standard solids, whose corners Gmsh, Abaqus and VTK number alike up to
 # a reflection.
@@ -31,7 +29,7 @@ class BadCell(InputError):
         self.cell = int(cell)
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Shells:
     """Cell `i` has the sides `start[i]:start[i + 1]`; in 2D they are edges in loop order."""
 

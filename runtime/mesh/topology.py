@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, run_heads
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.components import lowest_connected
 from rheoforge.runtime.mesh.geometry import at, dot, measure_facets, norm, place, round_off
 from rheoforge.runtime.mesh.polygons import tile_polygons
-from rheoforge.runtime.mesh.ragged import Ragged, joined, run_heads
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 
 FLAT_CELL = "is degenerate or tangled: it has no {}"

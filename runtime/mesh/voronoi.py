@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import Voronoi
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, Ragged, distinct, starts
 from rheoforge.runtime.mesh.geometry import at, cross, dot
-from rheoforge.runtime.mesh.ragged import Ragged, distinct
 from rheoforge.runtime.mesh.shells import Shells
 from rheoforge.runtime.mesh.topology import scrambled
 

@@ -7,10 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined
 from rheoforge.runtime.mesh.geometry import Facets, at, cross, dot
 from rheoforge.runtime.mesh.polygons import clip_ears, in_plane
-from rheoforge.runtime.mesh.ragged import Ragged, joined
 
 # Parallel to nothing in a real mesh: it settles the choice between diagonals of equal length.
 _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]

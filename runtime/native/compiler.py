@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 import platform
 import sys
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 from rheoforge.errors import BuildError
-from rheoforge.records import record
 
 # Never -ffast-math: loading such a library makes the whole process flush subnormals to zero.
 _FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast")
@@ -19,7 +19,7 @@ _X86_FLAGS = ("-march=native", "-mno-red-zone")
 _CPU_KEYS = ("model name", "flags", "Features", "CPU part")
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class Compiler:
     """A compile command, with all that decides what it produces."""
 

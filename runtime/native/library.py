@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 import marshal
 import os
 import sys
@@ -14,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge import log
 from rheoforge.errors import BuildError
 from rheoforge.files import file_bytes
 from rheoforge.runtime.native import cache
 from rheoforge.runtime.native.compiler import find_compiler
+
+log = logging.getLogger("rheoforge")
 
 _C_TYPES: dict[np.dtype[Any], str] = {
     np.dtype("f8"): "double[]",

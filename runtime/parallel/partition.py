@@ -1,64 +1,57 @@
-"""Dividing a mesh's cells among ranks."""
+"""How the cells are shared among ranks. Here there is one rank; `mpi.py` has several."""
 
 from __future__ import annotations
 
-import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from rheoforge.arrays import Ints, starts, take_rows
-from rheoforge.errors import InputError
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.ragged import distinct
 
-# Below this many cells a rank, a partitioner may leave a rank with none.
-_FEW_CELLS = 16
-
-
-def partition(mesh: Mesh, ranks: int) -> Ints:
-    """Each cell's rank, by the partitioner that PETSc's -mat_partitioning_type names."""
-    n = mesh.n_cells
-    if n < ranks:
-        raise InputError(f"the mesh has {n} cells, so it can use at most {n} ranks, not {ranks}")
-    in_order = np.arange(n) * ranks // n
-    if ranks == 1 or n < _FEW_CELLS * ranks:
-        return in_order
-    inner = mesh.face_cells[mesh.face_cells[:, 1] >= 0]
-    keys = distinct(np.concatenate([inner @ [n, 1], inner @ [1, n]]))
-    start, neighbours = starts(np.bincount(keys // n, minlength=n)), keys % n
-    arrays = start.astype(PETSc.IntType), neighbours.astype(PETSc.IntType), np.ones(len(keys))
-    graph = PETSc.Mat().createAIJ((n, n), csr=arrays, comm=PETSc.COMM_SELF)
-    partitioner = PETSc.MatPartitioning().create(PETSc.COMM_SELF)
-    partitioner.setAdjacency(graph)
-    options = PETSc.Options()
-    options["mat_partitioning_nparts"] = ranks
-    partitioner.setFromOptions()
-    del options["mat_partitioning_nparts"]
-    parts = PETSc.IS()
-    partitioner.apply(parts)
-    result = parts.getIndices().astype(np.int64)
-    for item in (parts, partitioner, graph):
-        item.destroy()
-    return result if np.bincount(result, minlength=ranks).all() else in_order
+if TYPE_CHECKING:
+    from rheoforge.runtime.hho.numbering import Numbering
+    from rheoforge.runtime.linear.system import Backend
 
 
-def restrict(mesh: Mesh, cells: Ints) -> Mesh:
-    """A mesh of these cells alone. It shares the whole's points and faces, and their numbers."""
-    number = np.full(mesh.n_cells + 1, -1)
-    number[cells] = np.arange(len(cells))
-    cell_start, slots = take_rows(mesh.cell_start, cells)
-    simplex_start, simplices = take_rows(mesh.cell_simplex_start, cells)
-    return dataclasses.replace(
-        mesh,
-        face_cells=number[mesh.face_cells],
-        cell_start=cell_start,
-        cell_faces=mesh.cell_faces[slots],
-        cell_simplex_start=simplex_start,
-        cell_simplices=mesh.cell_simplices[simplices],
-        cell_corners=mesh.cell_corners[cells],
-        cell_measures=mesh.cell_measures[cells],
-        cell_centres=mesh.cell_centres[cells],
-        regions={},
-        cell_fields={},
-    )
+class Halo:
+    """The free nodes that a member shares. `repeated` are those that an earlier member has too."""
+
+    repeated: Ints = np.zeros(0, dtype=np.int64)
+
+    def add(self, values: Floats) -> None:
+        """Adds, in place, the other members' rows on the shared nodes."""
+
+
+class Partition:
+    """Each member works on `mesh`: its own `cells` of the whole, with the whole's face numbers."""
+
+    rank, size = 0, 1
+    comm: Any = None
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.whole = self.mesh = mesh
+        self.cells: Ints = np.arange(mesh.n_cells)
+
+    def sum(self, values: Any) -> Any:
+        """A number or an array, summed over the members."""
+        return values
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every member's value, on every member."""
+        return [value]
+
+    def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
+        """An array of `size` rows from those of every member."""
+        whole = np.zeros((size, *values.shape[1:]))
+        whole[rows] = values
+        return whole
+
+    def halo(self, faces: Ints, periodic: Ints) -> Halo:
+        """Given the faces of this member's free nodes, in order, and the periodic pairs."""
+        return Halo()
+
+    def backend(self, nodes: Numbering, linear: str) -> Backend:
+        from rheoforge.runtime.linear.choice import make_backend
+
+        return make_backend(nodes.pattern, linear)

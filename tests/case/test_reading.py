@@ -35,7 +35,7 @@ lines.across = { from = [0.5, 0], to = [0.5, 1], points = 3 }
 # The unit square in two layers, with a field on its cells.
 LAYERS = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
 $PhysicalNames\n2\n1 1 "Left"\n2 3 "Core"\n$EndPhysicalNames
-$Nodes\n6\n1 0 0 0\n2 1 0 0\n3 0 0.5 0\n4 1 0.5 0\n5 0 1 0\n6 1 1 0\n$EndNodes
+$Numbering\n6\n1 0 0 0\n2 1 0 0\n3 0 0.5 0\n4 1 0.5 0\n5 0 1 0\n6 1 1 0\n$EndNodes
 $Elements\n4\n1 3 2 3 1 1 2 4 3\n2 3 2 4 2 3 4 6 5\n3 1 2 1 1 1 3\n4 1 2 1 1 3 5\n$EndElements
 $ElementData\n1\n"stiffness"\n1\n0\n3\n0\n1\n2\n1 6\n2 2\n$EndElementData
 """

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.output.stream import _potential
+from rheoforge.results.stream import _potential
 
 WATER = rf.laws["newtonian"](mu=1)
 POINTS = np.random.default_rng(0).random((50, 2))

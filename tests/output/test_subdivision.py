@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.output.subdivision import affordable_level, midpoint_rule, subdivide
+from rheoforge.results.subdivision import affordable_level, midpoint_rule, subdivide
 
 BOXES = [(kind, [3, 4]) for kind in ("quad", "triangle", "hexagon", "voronoi")]
 BOXES += [(kind, [2, 3, 2]) for kind in ("hex", "tet", "voronoi")]

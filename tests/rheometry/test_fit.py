@@ -169,7 +169,7 @@ def test_each_way_of_saving_gives_the_same_fit(header, row, encoding, mark, tmp_
 
 
 def test_every_real_flow_curve_is_fitted_as_well_as_by_scipy(shared, capsys):
-    from rheoforge.rheometry.measured import read_curve
+    from rheoforge.measured.reading import read_curve
 
     ranges = dict.fromkeys(("τ0", "K", "n"), (0, None))
     law, fitted = rf.Law(shear_stress="τ0 + K*gdot^n", ranges=ranges), 0

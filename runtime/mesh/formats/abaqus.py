@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged, distinct, joined
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
 from rheoforge.runtime.mesh.formats.numbers import (
@@ -26,7 +26,6 @@ from rheoforge.runtime.mesh.formats.numbers import (
     whole,
 )
 from rheoforge.runtime.mesh.limits import require_room
-from rheoforge.runtime.mesh.ragged import Ragged, distinct, joined
 
 _MAX_INCLUDES = 200
 # Families of element types; the digits are the count of nodes. Then kind and order, by that count.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Ints, starts
+from rheoforge.arrays import Ints, Ragged, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Draft, check_indices
 from rheoforge.runtime.mesh.formats.numbers import (
@@ -20,7 +20,6 @@ from rheoforge.runtime.mesh.formats.numbers import (
     parse,
     truncated,
 )
-from rheoforge.runtime.mesh.ragged import Ragged
 from rheoforge.runtime.mesh.shells import Shells
 
 _COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"

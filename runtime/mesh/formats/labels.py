@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, distinct, joined, run_heads
 from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
-from rheoforge.runtime.mesh.ragged import distinct, joined, run_heads
 
 MAX_LABELS = 10_000  # more than these number the elements, and do not group them
 # What Gmsh, meshio, VMTK, Netgen, OpenGeoSys, Exodus and FEniCS users call the array of labels.

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from rheoforge.arrays import joined
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Block, Draft
 from rheoforge.runtime.mesh.formats.labels import labelled_draft
 from rheoforge.runtime.mesh.formats.numbers import Cursor, contents, headed_sections, truncated
-from rheoforge.runtime.mesh.ragged import joined
 
 # Kind, order and number of nodes.
 _ELEMENTS = {

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, distinct, joined, look_up, ranks
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks, scalar_fields
 from rheoforge.runtime.mesh.formats.numbers import (
@@ -27,7 +27,6 @@ from rheoforge.runtime.mesh.formats.numbers import (
     record_starts,
     truncated,
 )
-from rheoforge.runtime.mesh.ragged import distinct, joined, look_up, ranks
 from rheoforge.runtime.mesh.topology import scrambled
 
 

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, Ragged, look_up, ranks, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.limits import largest_data, require_room
-from rheoforge.runtime.mesh.ragged import Ragged, look_up, ranks
 
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"eE")
 

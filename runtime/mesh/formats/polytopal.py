@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.draft import (
     Block,
@@ -28,7 +28,6 @@ from rheoforge.runtime.mesh.formats.numbers import (
     nested_lists,
     whole,
 )
-from rheoforge.runtime.mesh.ragged import Ragged
 
 _SIMPLICES = {(2, 3): "triangle", (2, 6): "triangle", (3, 4): "tet", (3, 10): "tet"}
 

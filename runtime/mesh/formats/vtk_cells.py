@@ -7,10 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rheoforge.arrays import Ints, starts
+from rheoforge.arrays import Ints, Ragged, distinct, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import Block, polyhedron_block
-from rheoforge.runtime.mesh.ragged import Ragged, distinct
 
 POLYHEDRON = 42
 _OF_ANY_SIZE = {0: "point", 1: "point", 2: "point", 4: "point", 7: "polygon"}

@@ -5,7 +5,7 @@ meshio loses pieces and cannot mix polyhedra with other cells, so the format is 
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -13,9 +13,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, Ragged, starts
 from rheoforge.errors import InputError, located
-from rheoforge.records import record
 from rheoforge.runtime.mesh.draft import (
     Block,
     Draft,
@@ -28,10 +27,9 @@ from rheoforge.runtime.mesh.formats.markup import child, counts
 from rheoforge.runtime.mesh.formats.numbers import contents, damaged, nested_lists, whole
 from rheoforge.runtime.mesh.formats.vtk_arrays import TYPES, VtkFile
 from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
-from rheoforge.runtime.mesh.ragged import Ragged
 
 
-@record
+@dataclass(frozen=True, eq=False)
 class _Piece:
     points: Floats
     blocks: list[Block]

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Ints, starts
+from rheoforge.arrays import Ints, Ragged, joined, look_up, ranks, starts
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.draft import (
     Block,
@@ -36,7 +36,6 @@ from rheoforge.runtime.mesh.formats.numbers import (
 )
 from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_block, vtk_blocks
 from rheoforge.runtime.mesh.limits import require_room
-from rheoforge.runtime.mesh.ragged import Ragged, joined, look_up, ranks
 from rheoforge.runtime.mesh.topology import set_keys
 
 # XDMF's number in a mixed topology, VTK's type, the count of nodes (0 if given), and the names.

@@ -7,8 +7,8 @@ import rheoforge as rf
 from rheoforge.runtime.linear import choice, iterative
 from rheoforge.runtime.linear.cholesky import Cholesky
 from rheoforge.runtime.linear.costs import direct_cost, iterative_cost, tangent_bytes
-from rheoforge.runtime.linear.memory import free_bytes
 from rheoforge.runtime.linear.ordering import analyse, quick_tree
+from rheoforge.runtime.native.machine import free_bytes
 
 
 def cavity(kind, cells, linear="auto"):

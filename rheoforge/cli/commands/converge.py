@@ -1,0 +1,134 @@
+"""`rheoforge converge`: solve a case on finer and finer meshes, and report how it converges."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rheoforge.cli.commands.run import check_threads, results_folder
+from rheoforge.errors import InputError, NotConverged, located
+from rheoforge.files import writing
+from rheoforge.output.digest import Table, as_text, printable
+
+if TYPE_CHECKING:
+    from rheoforge.problem import Problem
+    from rheoforge.study.refinement import Study
+
+_LEVELS, _MAX_LEVELS = 3, 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", type=Path, metavar="CASE.toml")
+    series = parser.add_mutually_exclusive_group()
+    series.add_argument(
+        "--levels",
+        type=int,
+        metavar="N",
+        help=f"solve on the case's box, then halve its cells N - 1 times (default: {_LEVELS})",
+    )
+    series.add_argument(
+        "--meshes", nargs="+", type=Path, metavar="FILE", help="solve on these meshes instead"
+    )
+    add = parser.add_argument
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="as for rheoforge run")
+    add("-o", "--output", type=Path, metavar="DIR", help="default: CASE-results, beside the case")
+    add("--json", action="store_true", help="print the study, alone, as JSON")
+    add("--threads", type=int, metavar="N", help="default: every core")
+
+
+def run(args: argparse.Namespace) -> int:
+    from rheoforge.study.refinement import coarsest_first, solve_levels, study_of
+
+    check_threads(args.threads)
+    problems = coarsest_first(_on_files(args) if args.meshes else _on_boxes(args))
+    folder = results_folder(args)
+    levels = []
+    try:
+        with located(args.case):
+            for level in solve_levels(problems, args.threads):
+                levels.append(level)
+    except (NotConverged, KeyboardInterrupt, MemoryError):
+        if len(levels) > 1:  # shown, but earlier files stay
+            print(_digest(study_of(problems, levels)), file=sys.stderr)
+        raise
+    study = study_of(problems, levels)
+    text = json.dumps(study.summary(), indent=2)
+    print(text if args.json else _digest(study))
+    with writing(folder / "convergence.json") as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+    study.plot(folder / "convergence.png")
+    print(f"wrote convergence.json and convergence.png in {folder}", file=sys.stderr)
+    return 0
+
+
+def _on_files(args: argparse.Namespace) -> list[Problem]:
+    from rheoforge.case import read_case
+
+    names = (json.dumps(str(file.absolute()), ensure_ascii=False) for file in args.meshes)
+    return [read_case(args.case, [*args.set, f"mesh.file={name}"]).problem for name in names]
+
+
+def _on_boxes(args: argparse.Namespace) -> list[Problem]:
+    from rheoforge.case import read_case
+    from rheoforge.runtime.mesh.boxes import box
+
+    count = _LEVELS if args.levels is None else args.levels
+    if not 2 <= count <= _MAX_LEVELS:
+        raise InputError(f"--levels: expected 2 to {_MAX_LEVELS}, not {count}")
+    case = read_case(args.case, args.set)
+    if case.box is None:
+        raise InputError(
+            f"{args.case}: mesh.file: only a box can be refined; "
+            "list finer and finer meshes with --meshes FILE FILE FILE"
+        )
+    problems = [case.problem]
+    for level in range(count - 1, 0, -1):  # the finest first, as it may not fit in memory
+        finer: dict[str, Any] = case.box | {"cells": [n * 2**level for n in case.box["cells"]]}
+        with located(f"{args.case}: level {level + 1} of {count}"):
+            problems.append(case.problem.replace(mesh=box(**finer)))
+    return problems
+
+
+def _digest(study: Study) -> str:
+    tables = [_levels(study)] if study.errors else [_levels(study), _limits(study)]
+    return "\n\n".join(map(as_text, tables))
+
+
+def _levels(study: Study) -> Table:
+    head = ["cells", "h", "unknowns", "iterations"]
+    rows = [head + [word for name in study.errors for word in (name, "order")]]
+    for index, level in enumerate(study.levels):
+        unknowns = sum(level["unknowns"].values())
+        row = [str(level["cells"]), f"{level['h']:.3g}", str(unknowns), str(level["iterations"])]
+        for name, errors in study.errors.items():
+            order = study.orders[name][index - 1] if index else None
+            row += [_number(errors[index], ".3e"), _number(order, ".2f")]
+        rows.append(row)
+    if study.predicted_orders:
+        orders = (_number(study.predicted_orders.get(name), ".2f") for name in study.errors)
+        label = ["predicted", "", "", f"r = {study.exponent:.4g}"]
+        rows.append(label + [cell for order in orders for cell in ("", order)])
+    return rows
+
+
+def _limits(study: Study) -> Table:
+    rows = [["output", "finest", "extrapolated", "error", "order", "behaviour"]]
+    for path, output in study.outputs.items():
+        finest, limit, error = output["values"][-1], output["extrapolated"], output["error"]
+        if output["behaviour"] == "steady" and abs(finest) <= error:
+            finest = limit = 0.0
+        digits = 6
+        if error and finest:
+            digits = min(max(2 + math.ceil(math.log10(abs(finest) / error)), 3), 12)
+        values = [_number(value, f".{digits}g") for value in (finest, limit)]
+        spread = [_number(error, ".1e"), _number(output["order"], ".2f")]
+        rows.append([printable(path), *values, *spread, output["behaviour"]])
+    return rows
+
+
+def _number(value: Any, style: str) -> str:
+    return "-" if value is None else format(value, style)

@@ -1,0 +1,59 @@
+"""Write the C that the package ships, or all the C that a run compiles for one law."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from rheoforge import generated
+from rheoforge.abi import MAX_DEGREE
+from rheoforge.errors import InputError
+from rheoforge.files import replacing
+from rheoforge.kernels.laws import law_files, shipped_files
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "law",
+        nargs="?",
+        metavar="LAW",
+        help="a catalogue name, a viscosity formula, file.py:name or a case file; "
+        "without it, the catalogue's laws and the reference tables",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        help="the folder to write to (with LAW: kernels; without: the package's own generated/)",
+    )
+    cells = parser.add_argument_group("the cell kernels that go with LAW")
+    cells.add_argument("--dimension", type=int, choices=(2, 3), default=2, help="default: 2")
+    cells.add_argument("--degree", type=int, default=2, help="default: 2")
+    cells.add_argument("--axisymmetric", action="store_true")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.law is None:
+        folder, files = Path(arguments.output or generated.__path__[0]), shipped_files()
+    else:
+        folder, files = Path(arguments.output or "kernels"), _files_of_a_run(arguments)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        with replacing(folder / name) as draft:
+            draft.write_bytes(text.encode())
+    print(f"wrote {len(files)} files to {folder}", file=sys.stderr)
+    return 0
+
+
+def _files_of_a_run(arguments: argparse.Namespace) -> dict[str, str]:
+    from rheoforge.kernels.cells import cell_files
+    from rheoforge.rheometry.subject import find_subject
+
+    dimension, degree = arguments.dimension, arguments.degree
+    if not 1 <= degree <= MAX_DEGREE[dimension]:
+        raise InputError(f"--degree must be from 1 to {MAX_DEGREE[dimension]} in {dimension}D")
+    if arguments.axisymmetric and dimension != 2:
+        raise InputError("--axisymmetric needs --dimension 2")
+    law = find_subject(arguments.law).law
+    return law_files(law) | cell_files(dimension, degree, arguments.axisymmetric)

@@ -1,0 +1,136 @@
+"""List the catalogue, check a law against the theory, or plot its flow curve."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from rheoforge.errors import InputError
+from rheoforge.law import Law
+from rheoforge.law.catalogue import laws
+from rheoforge.rheometry.subject import find_subject, read_settings
+
+_LAW = "a catalogue name, a viscosity formula, 'shear_stress=FORMULA', file.py:name or a case file"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    listing = actions.add_parser("list", help="show the catalogue")
+    check = actions.add_parser("check", help="test that the stress rises, and find how it grows")
+    plot = actions.add_parser("plot", help="draw viscosity and stress against the shear rate")
+    for action in (check, plot):
+        action.add_argument("law", metavar="LAW", help=_LAW)
+        action.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="the value of a parameter, or of x, y, z or p; may be repeated",
+        )
+    for action in (listing, check):
+        action.add_argument("--json", action="store_true", help="print JSON")
+    plot.add_argument(
+        "-o", "--output", default="law.png", metavar="FILE", help="PNG, PDF or SVG (law.png)"
+    )
+    plot.add_argument(
+        "--rates", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the shear rates to show"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    {"list": _list, "check": _check, "plot": _plot}[arguments.action](arguments)
+    return 0
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        print(json.dumps({name: _entry(law) for name, law in laws.items()}, indent=2))
+        return
+    for name, law in laws.items():
+        print(f"{name}: {law.description}" if law.description else name)
+        print(f"    {law.form} = {law.formula}")
+        print(f"    parameters: {', '.join(_parameter(law, key) for key in law.parameters)}")
+        print(f"    source: {law.source}\n" if law.source else "")
+
+
+def _entry(law: Law) -> dict[str, Any]:
+    stored = law.stored()
+    details = {key: stored[key] for key in ("defaults", "ranges", "description", "source")}
+    return {"form": law.form, "formula": law.formula, "parameters": law.parameters, **details}
+
+
+def _parameter(law: Law, name: str) -> str:
+    low, high = law.ranges.get(name, (-math.inf, math.inf))
+    text = name
+    if math.isfinite(high):
+        text = f"{low:g} <= {name} <= {high:g}" if math.isfinite(low) else f"{name} <= {high:g}"
+    elif math.isfinite(low):
+        text = f"{name} >= {low:g}"
+    return text + (f" (default {law.defaults[name]:.10g})" if name in law.defaults else "")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    from rheoforge.rheometry.check import check_law
+
+    report = check_law(arguments.law, read_settings(arguments.set))
+    if arguments.json:
+        print(json.dumps(report, indent=2, allow_nan=False))
+    else:
+        print("\n".join(f"{label:<14}{text}" for label, text in _rows(report)))
+
+
+def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    law, values = report["law"], report["parameters"]
+    how = {key: f"  ({method})" for key, method in report["methods"].items()}
+    if law["name"]:
+        yield "law", law["name"]
+    yield law["form"], law["formula"]
+    if known := [f"{name} = {value:g}" for name, value in values.items() if value is not None]:
+        yield "parameters", ", ".join(known)
+    answer = {True: "yes", False: "no", None: "not decided"}
+    monotone = answer[report["monotone"]]
+    if report["monotone_if"]:
+        monotone = f"at least if {' and '.join(report['monotone_if'])}"
+    yield "monotone", monotone + how.get("monotone", "")
+    exponent = "none" if "exponent" in how else answer[None]
+    if r := report["exponent"] or report["exponent_formula"]:
+        exponent = f"r = {r}" if isinstance(r, str) else f"r = {r:.6g}"
+    yield "exponent", exponent + how.get("exponent", "")
+    yield "in the theory", answer[report["within_theory"]]
+    yield from (("", f"- {reason}") for reason in report["reasons"])
+    if report["gamma"]:
+        names = ("sigma_de", "sigma_hc", "sigma_sm")
+        yield "constants", ", ".join(f"{n} = {report[n]:.6g}" for n in names) + how["constants"]
+        yield "gamma", "{:.4g} to {:.4g}, for mu = {:.6g}".format(*report["gamma"], report["mu"])
+    if report["predicted_orders"] and report["within_theory"] is not False:
+        for label, key in (("orders", "degree"), ("", "velocity"), ("", "pressure")):
+            cells = "".join(f"{row[key]:>7.3g}" for row in report["predicted_orders"])
+            yield label, f"{key:<8}{cells}"
+    yield from (("note", note) for note in report["notes"])
+    if missing := [name for name, value in values.items() if value is None]:
+        yield "", f"for the full report add {_options(missing)}"
+
+
+def _options(names: list[str] | tuple[str, ...]) -> str:
+    return " ".join(f"--set {name}=VALUE" for name in names)
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    from rheoforge.rheometry.plots import example_values, plot_law
+
+    subject = find_subject(arguments.law, read_settings(arguments.set))
+    rates = arguments.rates and (arguments.rates[0], arguments.rates[1])
+    if rates and not 0 < rates[0] < rates[1] < math.inf:
+        raise InputError("--rates takes two positive shear rates, the lower first")
+    values = dict(subject.values)
+    if subject.unknown:
+        values = example_values(subject)
+        shown = ", ".join(f"{name} = {values[name]:g}" for name in subject.unknown)
+        print(f"drawn with {shown}; choose with {_options(subject.unknown)}", file=sys.stderr)
+    subject.fluid(values).check()
+    plot_law(subject.law, values, arguments.output, rates)
+    print(f"wrote {arguments.output}", file=sys.stderr)

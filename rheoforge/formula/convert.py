@@ -1,0 +1,242 @@
+"""Between the tree of a formula and a SymPy expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+from sympy.codegen import cfunctions
+
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.evaluation import Formula, constant_value
+from rheoforge.formula.symbols import BY_NAME
+from rheoforge.formula.syntax import FUNCTIONS, MATRIX_FUNCTIONS, ONE, Node, normal_name, unparse
+
+Expr = Any
+Functions = Mapping[str, Callable[..., Expr]]
+
+SYMPY_FUNCTIONS: Functions = {
+    name: getattr(sp, name, None) or getattr(cfunctions, name) for name in FUNCTIONS
+} | {"Piecewise": lambda *args: sp.Piecewise(*zip(args[::2], args[1::2], strict=True))}
+_RELATIONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "!=": "Ne"}
+_LARGEST_EXACT = 1000
+
+
+def to_sympy(formula: Formula) -> Expr:
+    """The formula in SymPy, with the symbols of `symbols.py` and real symbols for other names."""
+    names = {name: BY_NAME.get(name, sp.Symbol(name, real=True)) for name in formula.names}
+    return build(formula.tree, names, SYMPY_FUNCTIONS)
+
+
+def number(value: float) -> Expr:
+    """A simple fraction exactly, and any other number as a float, whose powers stay cheap."""
+    fraction = Fraction(value).limit_denominator(12)
+    if abs(value) <= _LARGEST_EXACT and float(fraction) == value:
+        return sp.Rational(fraction.numerator, fraction.denominator)
+    return sp.Float(repr(value), 30)
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """base^exponent, without the exact powers of numbers that can take SymPy for ever."""
+    coefficient, rest = base.as_coeff_Mul()
+    small = exponent.is_Rational and abs(exponent.p) <= 4 and exponent.q <= 4
+    if coefficient.is_Rational and abs(coefficient) not in (0, 1):
+        short = max(abs(coefficient.p), coefficient.q) <= _LARGEST_EXACT
+        if exponent.is_Number and not (small and short):
+            base = sp.Float(coefficient, 30) * rest
+    return base**exponent
+
+
+def build(node: Node, names: Mapping[str, Expr], functions: Functions) -> Expr:
+    """The tree in SymPy. `names` may map a name to a matrix."""
+    if node.op == "name":
+        return names[node.name]
+    if node.op == "number":
+        return number(node.number)
+    if node.op in ("pi", "True"):
+        return sp.pi if node.op == "pi" else sp.true
+    if node.op not in ("inv", "list") and not node.is_condition:
+        value = constant_value(node)
+        if value is not None and not any(part.op == "pi" for part in node.walk()):
+            return number(value)
+    args = [build(argument, names, functions) for argument in node.args]
+    if node.op == "list":
+        return args
+    if node.op in MATRIX_FUNCTIONS or any(_is_matrix(argument) for argument in args):
+        return _matrix_operation(node, args, functions)
+    try:
+        result = (
+            _ARITHMETIC[node.op](*args) if node.op in _ARITHMETIC else functions[node.op](*args)
+        )
+    except (TypeError, ValueError, ZeroDivisionError):
+        result = sp.nan
+    if not node.is_condition and result.is_number and not _is_finite(result):
+        raise InputError(f"{excerpt(unparse(node))} is not a finite real number")
+    return result
+
+
+_ARITHMETIC: Functions = {
+    "+": sp.Add,
+    "*": sp.Mul,
+    "^": power,
+    "neg": lambda u: -u,
+    "inv": lambda u: 1 / u,
+}
+
+
+def _is_finite(constant: Expr) -> bool:
+    try:
+        return math.isfinite(float(constant))
+    except (TypeError, OverflowError):
+        return False
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, sp.MatrixBase)
+
+
+def _matrix_operation(node: Node, args: list[Any], functions: Functions) -> Expr:
+    try:
+        result = _matrix_result(node.op, args, functions)
+    except (TypeError, ValueError, AttributeError):
+        result = None
+    if result is None:
+        raise InputError(
+            f"the matrices and numbers in {excerpt(unparse(node))} do not fit together"
+        )
+    return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
+
+
+def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
+    first = args[0]
+    if op == "Matrix":
+        fits = len(first) <= 3 and all(len(row) == len(first[0]) <= 3 for row in first)
+        flat = not any(_is_matrix(entry) for row in first for entry in row)
+        return sp.ImmutableMatrix(first) if fits and flat else None
+    if op == "director" and not any(map(_is_matrix, args)):
+        direction, square = sp.ImmutableMatrix([*args, 0][:3]), sum(part**2 for part in args)
+        return None if square == 0 else direction * direction.T / square
+    if op == "eye":
+        return sp.ImmutableMatrix(sp.eye(3)) if first == 3 else None
+    if op in ("+", "*"):
+        return reduce((lambda a, b: a + b) if op == "+" else _product, args)
+    if op == "^":
+        return reduce(_product, [first] * int(args[1])) if args[1] in range(1, 5) else None
+    if op == "Piecewise" and all(value.shape == first.shape for value in args[::2]):
+        entries = ([a[k] if _is_matrix(a) else a for a in args] for k in range(len(first)))
+        return sp.ImmutableMatrix(*first.shape, [functions[op](*entry) for entry in entries])
+    if op == "det" and first.shape == (3, 3):
+        return first[0, :].dot(first[1, :].cross(first[2, :]))
+    return {"neg": lambda: -first, "transpose": lambda: first.T, "trace": first.trace}.get(
+        op, lambda: None
+    )()
+
+
+def _product(left: Expr, right: Expr) -> Expr:
+    result = left * right
+    return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
+
+
+def from_sympy(expression: Expr) -> Formula:
+    """A SymPy expression or matrix as a formula. Symbols are known by their names alone."""
+    try:
+        tree = _Reader().node(expression)
+        return Formula(unparse(tree), tree)
+    except RecursionError:
+        raise InputError("the expression is nested too deeply") from None
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self._nodes: dict[Expr, Node] = {}
+
+    def node(self, expression: Expr) -> Node:
+        if isinstance(expression, sp.MatrixBase | sp.MatrixExpr):
+            rows = sp.Matrix(expression).tolist()
+            lists = tuple(Node("list", tuple(map(self.node, row))) for row in rows)
+            return lists[0].args[0] if expression.shape == (1, 1) else _call("Matrix", *lists)
+        if not isinstance(expression, sp.Basic):
+            raise InputError(f"expected a SymPy expression, not {type(expression).__name__}")
+        if expression not in self._nodes:
+            self._nodes[expression] = self._convert(expression)
+        return self._nodes[expression]
+
+    def _convert(self, expression: Expr) -> Node:
+        kind = type(expression).__name__
+        if expression.is_Atom:
+            return _atom(expression)
+        if expression.is_Add:
+            terms = sorted(map(self.node, expression.args), key=lambda term: term.op == "neg")
+            return Node("+", tuple(terms))
+        if expression.is_Mul or expression.is_Pow:
+            return self._product(expression)
+        if kind == "Piecewise":
+            return Node(kind, tuple(self.node(part) for pair in expression.args for part in pair))
+        if kind in ("ITE", "Xor", "Implies"):
+            return self.node(expression.to_nnf())
+        if kind in (
+            "Derivative",
+            "Trace",
+            "Determinant",
+            "UnevaluatedExpr",
+            "Sum",
+            "Subs",
+            "Integral",
+        ):
+            done = expression.doit()
+            if type(done).__name__ != kind:
+                return self.node(done)
+        name = _RELATIONS[expression.rel_op] if expression.is_Relational else kind
+        if name not in FUNCTIONS or isinstance(expression, sp.core.function.AppliedUndef):
+            raise InputError(f"the function {excerpt(name)} is not supported")
+        return Node(name, tuple(map(self.node, expression.args)))
+
+    def _product(self, expression: Expr) -> Node:
+        coefficient, factors = expression.as_coeff_mul()
+        if factors and factors[0].is_Float:
+            coefficient, factors = coefficient * factors[0], factors[1:]
+        top, bottom = abs(coefficient).as_numer_denom()
+        above = [] if top == 1 else [_atom(top)]
+        below = [] if bottom == 1 else [_atom(bottom)]
+        for factor in factors:
+            if not factor.is_Pow:
+                above.append(self.node(factor))
+            elif factor.exp.is_Number and factor.exp < 0:
+                below.append(self._power(factor.base, -factor.exp))
+            else:
+                above.append(self._power(factor.base, factor.exp))
+        parts = (*(above or [ONE]), *(Node("inv", (divisor,)) for divisor in below))
+        product = parts[0] if len(parts) == 1 else Node("*", parts)
+        return Node("neg", (product,)) if coefficient < 0 else product
+
+    def _power(self, base: Expr, exponent: Expr) -> Node:
+        if exponent == 1:
+            return self.node(base)
+        if exponent is sp.S.Half:
+            return Node("sqrt", (self.node(base),))
+        return Node("^", (self.node(base), self.node(exponent)))
+
+
+def _call(function: str, *rows: Node) -> Node:
+    return Node(function, (Node("list", rows),))
+
+
+def _atom(atom: Expr) -> Node:
+    if atom.is_Symbol:
+        name = normal_name(atom.name)
+        if not name or "`" in name or not name.isprintable():
+            raise InputError(f"{excerpt(name)} cannot be the name of a parameter")
+        return Node("pi") if name == "pi" else Node("name", name=name)
+    if atom is sp.pi:
+        return Node("pi")
+    if atom is sp.true or atom is sp.false:
+        return Node("True") if atom else Node("Not", (Node("True"),))
+    if not _is_finite(atom):
+        raise InputError(f"the expression holds {excerpt(str(atom))}, which is not finite and real")
+    if atom.is_Rational and 1 < atom.q <= _LARGEST_EXACT and atom > 0:
+        return Node("*", (_atom(sp.Integer(atom.p)), Node("inv", (_atom(sp.Integer(atom.q)),))))
+    return Node("neg", (_atom(-atom),)) if atom < 0 else Node("number", number=float(atom))

@@ -1,0 +1,184 @@
+"""Formulas as data: parsed once, then evaluated with NumPy or handed to the code generator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rheoforge.errors import InputError, did_you_mean, excerpt
+from rheoforge.formula.syntax import MATRIX_FUNCTIONS, Node, Parser, unparse
+
+MAX_LENGTH = 20_000
+COORDINATES = ("x", "y", "z")
+RESERVED = frozenset({"pi", "True", *COORDINATES, "gdot", "edot", "tau", "p", "speed"})
+
+
+def _folded(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *args: reduce(operation, args)
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    return np.vectorize(getattr(math, name), otypes=[float])
+
+
+_SAME_IN_NUMPY = (
+    "exp expm1 log1p log10 log2 sqrt sin cos tan asin acos atan atan2 "
+    "sinh cosh tanh asinh acosh atanh sign floor"
+)
+_NUMPY: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
+    "pi": lambda: np.float64(np.pi),
+    "True": lambda: np.True_,
+    "+": _folded(np.add),
+    "^": np.power,
+    "neg": np.negative,
+    "inv": lambda divisor: divisor,
+    "log": lambda u, base=None: np.log(u) if base is None else np.log(u) / np.log(base),
+    "cbrt": lambda u: np.power(u, 1 / 3),  # SymPy's principal root: not real below zero
+    "cot": lambda u: 1 / np.tan(u),
+    "sec": lambda u: 1 / np.cos(u),
+    "csc": lambda u: 1 / np.sin(u),
+    "acot": lambda u: np.atan(1 / u),
+    "sinc": lambda u: np.where(u == 0, 1.0, np.sin(u) / u),
+    "coth": lambda u: 1 / np.tanh(u),
+    "sech": lambda u: 1 / np.cosh(u),
+    "csch": lambda u: 1 / np.sinh(u),
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "Abs": np.abs,
+    "ceiling": np.ceil,
+    "Mod": np.mod,
+    "Heaviside": lambda u, at_zero=0.5: np.heaviside(u, at_zero),
+    "Min": _folded(np.minimum),
+    "Max": _folded(np.maximum),
+    "Piecewise": lambda *args: np.select(args[1::2], args[::2], np.nan),
+    "And": _folded(np.logical_and),
+    "Or": _folded(np.logical_or),
+    "Not": np.logical_not,
+    "Lt": np.less,
+    "Le": np.less_equal,
+    "Gt": np.greater,
+    "Ge": np.greater_equal,
+    "Eq": np.equal,
+    "Ne": np.not_equal,
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Two are equal if their text is."""
+
+    text: str
+    tree: Node = field(compare=False, repr=False)
+
+    @cached_property
+    def ordered_names(self) -> tuple[str, ...]:
+        """The names that are not called, after NFKC, in the order of their first use."""
+        return tuple(dict.fromkeys(node.name for node in self.tree.walk() if node.op == "name"))
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(self.ordered_names)
+
+    @property
+    def is_condition(self) -> bool:
+        return self.tree.is_condition
+
+    def evaluate(self, values: Mapping[str, Any]) -> NDArray[Any]:
+        """The value, broadcast over the arrays that it names; NaN where it is not real.
+
+        A condition gives booleans.
+        """
+        for name in self.ordered_names:
+            if name not in values:
+                hint = did_you_mean(name, values)
+                raise InputError(f"unknown name {excerpt(name)} in {excerpt(self.text)}; {hint}")
+        with np.errstate(all="ignore"):
+            return np.array(_evaluate(self.tree, values, dict.fromkeys(self._shared)))
+
+    @cached_property
+    def _shared(self) -> set[Node]:
+        """The nodes that have several parents, whose values are worth their memory."""
+        seen: set[Node] = set()
+        shared: set[Node] = set()
+        for node in self.tree.walk():
+            for argument in node.args:
+                (shared if argument in seen else seen).add(argument)
+        return shared
+
+
+def parse(text: str, *, matrices: bool = False, longest: int = MAX_LENGTH) -> Formula:
+    """Read a formula, or raise an InputError that says where it goes wrong."""
+    if not isinstance(text, str):
+        raise InputError(f"a formula must be text, not {type(text).__name__}")
+    if len(text) > longest:
+        raise InputError(f"the formula has {len(text)} characters; the limit is {longest}")
+    tree = Parser(text, matrices).formula()
+    # a < b < c holds b twice, so nesting such chains doubles the work at each level.
+    if _size(tree, {}) > 2 * longest:
+        raise InputError("the formula is too large")
+    with np.errstate(all="ignore"):
+        _constant(tree)
+    return Formula(text.strip(), tree)
+
+
+def constant_value(node: Node) -> float | None:
+    """The value of a part of a formula that names nothing, else None."""
+    with np.errstate(all="ignore"):
+        value = _constant(node)
+    return None if value is None else float(value)
+
+
+def is_sympy(value: object) -> bool:
+    """Whether this is a SymPy object, found without importing SymPy."""
+    return any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__)
+
+
+def _size(node: Node, sizes: dict[Node, int]) -> int:
+    if node not in sizes:
+        sizes[node] = 1 + sum(_size(argument, sizes) for argument in node.args)
+    return sizes[node]
+
+
+def _apply(node: Node, args: list[Any]) -> Any:
+    if node.op == "number":
+        return np.float64(node.number)
+    if node.op != "*":
+        return _NUMPY[node.op](*args)
+    product = args[0]
+    for factor, value in zip(node.args[1:], args[1:], strict=True):
+        product = product / value if factor.op == "inv" else product * value
+    return product
+
+
+def _evaluate(node: Node, values: Mapping[str, Any], kept: dict[Node, Any]) -> Any:
+    if node.op == "name":
+        return np.asarray(values[node.name], dtype=float)
+    if node.op == "list" or node.op in MATRIX_FUNCTIONS:
+        raise InputError("a formula of matrices has no single value")
+    value = kept.get(node)
+    if value is None:
+        value = _apply(node, [_evaluate(argument, values, kept) for argument in node.args])
+        if node in kept:
+            kept[node] = value
+    return value
+
+
+def _constant(node: Node) -> Any:
+    """Evaluate what needs no names, so that 9^9^9^9 is refused before exact arithmetic meets it."""
+    args = [_constant(argument) for argument in node.args]
+    if node.op in ("name", "list", *MATRIX_FUNCTIONS) or any(value is None for value in args):
+        return None
+    value = _apply(node, args)
+    if node.op == "inv" and value == 0:
+        raise InputError("the formula divides by zero")
+    if not np.isfinite(value):
+        part = "a number in the formula" if node.op == "number" else excerpt(unparse(node))
+        raise InputError(f"{part} is {'not a real number' if np.isnan(value) else 'too large'}")
+    return value

@@ -1,0 +1,181 @@
+"""A value that may vary in space: a number, a formula, a function of points or a mesh field."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
+from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, is_sympy, parse
+
+FieldValues = Callable[[str], Floats]
+_LONGEST_CHAIN = 100
+# A formula printed from SymPy may be far longer than one that is typed.
+_LONGEST_STORED = 2_000_000
+
+
+@dataclass(frozen=True)
+class Field:
+    """A value read from the array of this name in the mesh file."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise InputError("a field needs the name of an array in the mesh file")
+
+
+class Quantity:
+    """A scalar given in any of the accepted ways. `key` names it in errors."""
+
+    def __init__(self, value: Any, key: str) -> None:
+        self.key = key
+        with located(key):
+            self.value: float | Formula | Field | Callable[[Floats], Any] = _accept(value)
+
+    def __repr__(self) -> str:
+        return repr(self.value.text if isinstance(self.value, Formula) else self.value)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The parameters and coordinates that it names directly."""
+        return self.value.names if isinstance(self.value, Formula) else frozenset()
+
+    def uniform(self, parameters: Mapping[str, Quantity]) -> float | None:
+        """The value, or None if it varies in space."""
+        needed = self.needs(parameters)
+        for quantity in (*needed.values(), self):
+            if not isinstance(quantity.value, float | Formula) or quantity.names & {*COORDINATES}:
+                return None
+        return float(self._resolve(needed, np.zeros((0, 3)), None))
+
+    def at(
+        self,
+        points: Floats,
+        parameters: Mapping[str, Quantity],
+        field_values: FieldValues | None = None,
+    ) -> Floats:
+        """The values (n,) at points (n, dim). `field_values(name)` gives a mesh field there."""
+        points = np.asarray(points, dtype=float)
+        value = self._resolve(self.needs(parameters), points, field_values)
+        return np.array(np.broadcast_to(value, len(points)), dtype=float)
+
+    def needs(self, parameters: Mapping[str, Quantity]) -> dict[str, Quantity]:
+        """The parameters that it depends on, each after those that it names."""
+        needed: dict[str, Quantity] = {}
+        self._collect(parameters, needed, ())
+        return needed
+
+    def stored(self) -> float | str | dict[str, str] | None:
+        """The value as a case file would give it; None for a Python function."""
+        if isinstance(self.value, Formula):
+            return self.value.text
+        if isinstance(self.value, Field):
+            return {"field": self.value.name}
+        return self.value if isinstance(self.value, float) else None
+
+    @classmethod
+    def from_stored(cls, stored: Any, key: str = "value") -> Quantity:
+        with located(key):
+            if stored is None:
+                raise InputError("it was a Python function, which cannot be stored")
+            value = parse(stored, longest=_LONGEST_STORED) if isinstance(stored, str) else stored
+        return cls(value, key)
+
+    def _collect(
+        self, parameters: Mapping[str, Quantity], needed: dict[str, Quantity], path: tuple[str, ...]
+    ) -> None:
+        for name in sorted(self.names - {*COORDINATES}):
+            if name in path:
+                circle = " -> ".join((*path[path.index(name) :], name))
+                raise InputError(f"{self.key}: parameters are defined in a circle: {circle}")
+            if len(path) > _LONGEST_CHAIN:
+                raise InputError(f"{self.key}: parameters nest more than {_LONGEST_CHAIN} deep")
+            if name in RESERVED:
+                raise InputError(
+                    f"{self.key}: only x, y, z and parameters may be named, not {name}"
+                )
+            if name not in parameters:
+                hint = did_you_mean(name, [*parameters, *COORDINATES])
+                raise InputError(f"{self.key}: unknown name {excerpt(name)}; {hint}")
+            if name not in needed:
+                parameters[name]._collect(parameters, needed, (*path, name))
+                needed[name] = parameters[name]
+
+    def _resolve(
+        self, needed: Mapping[str, Quantity], points: Floats, field_values: FieldValues | None
+    ) -> Any:
+        known = coordinates(points)
+        for name, quantity in needed.items():
+            known[name] = quantity._evaluate(known, points, field_values)
+        return self._evaluate(known, points, field_values)
+
+    def _evaluate(
+        self, known: Mapping[str, Any], points: Floats, field_values: FieldValues | None
+    ) -> Any:
+        if isinstance(self.value, float):
+            return self.value
+        with located(self.key):
+            if isinstance(self.value, Formula):
+                return _checked(self.value.evaluate(known), points)
+            if not isinstance(self.value, Field):
+                return _checked(self.value(points), points)
+            if field_values is None:
+                raise InputError(f"the field {excerpt(self.value.name)} needs a mesh")
+            return _checked(field_values(self.value.name), points)
+
+
+def coordinates(points: Floats) -> dict[str, Any]:
+    """x, y and z at points (n, dim); z is 0 in the plane."""
+    return {
+        name: points[:, axis] if axis < points.shape[1] else np.zeros(len(points))
+        for axis, name in enumerate(COORDINATES)
+    }
+
+
+def point_text(point: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
+
+
+def _accept(value: Any) -> float | Formula | Field | Callable[[Floats], Any]:
+    if isinstance(value, Quantity):
+        return value.value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str):
+        value = parse(value)
+    elif is_sympy(value):
+        from rheoforge.formula.convert import from_sympy
+
+        value = from_sympy(value)
+    if isinstance(value, Formula):
+        if value.is_condition or value.tree.op == "Matrix":
+            raise InputError(f"expected a number, not {excerpt(value.text)}")
+        return value
+    if isinstance(value, Mapping) and set(value) == {"field"}:
+        return Field(value["field"])
+    if isinstance(value, numbers.Number):
+        return finite_number(value)
+    if isinstance(value, Field) or callable(value):
+        return value  # type: ignore[no-any-return]
+    kind = type(value).__name__
+    raise InputError(f"expected a number, a formula, a field or a function of points, not {kind}")
+
+
+def _checked(result: Any, points: Floats) -> Floats:
+    values = np.asarray(result)
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"the values must be real numbers, not {values.dtype}")
+    if values.shape == (len(points), 1):
+        values = values[:, 0]
+    if values.shape not in ((), (len(points),)):
+        raise InputError(f"expected one value at each of {len(points)} points, not {values.shape}")
+    if not np.isfinite(values).all():
+        place = f" at {point_text(points[np.argmin(np.isfinite(values))])}" if values.ndim else ""
+        raise InputError(f"the value is not a finite real number{place}")
+    return values.astype(float, copy=False)

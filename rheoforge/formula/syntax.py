@@ -1,0 +1,281 @@
+"""The formula language: text to a tree, and back. Nothing here runs the text."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NoReturn
+
+from rheoforge.errors import InputError, did_you_mean, excerpt
+
+MAX_NESTING = 60
+# What starts with a digit is a number; a name may hold any letter, and its accents.
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d][\w\u0300-\u036f]*|`[^`\x00-\x1f]+`)"
+    r"|(?P<sign>\*\*|<=|>=|==|!=|\S)"
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
+_SUPERSCRIPTS = frozenset("²³¹⁰⁴⁵⁶⁷⁸⁹⁺⁻⁼⁽⁾ⁿ")
+
+_UNARY = (
+    "exp expm1 log1p log10 log2 sqrt cbrt sin cos tan cot sec csc asin acos atan acot sinc "
+    "sinh cosh tanh coth sech csch asinh acosh atanh erf erfc Abs sign floor ceiling"
+)
+COMPARISONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "!=": "Ne"}
+LOGIC = ("And", "Or", "Not")
+# The least and the greatest number of arguments.
+FUNCTIONS: dict[str, tuple[int, float]] = {
+    **dict.fromkeys([*_UNARY.split(), "Not"], (1, 1)),
+    **dict.fromkeys(["atan2", "Mod", "Pow", "root", "Rational", *COMPARISONS.values()], (2, 2)),
+    **dict.fromkeys(["log", "Heaviside"], (1, 2)),
+    **dict.fromkeys(["Min", "Max", "And", "Or", "Piecewise"], (1, math.inf)),
+}
+MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose", "director")
+_ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow"}
+_BINDING = {"|": 1, "or": 1, "&": 2, "and": 2, **dict.fromkeys(COMPARISONS, 3)}
+_BINDING |= {"+": 4, "-": 4, "*": 5, "/": 5, "^": 7, "**": 7}
+_SIGN_BINDING = 6
+
+
+class Node:
+    """An operation and its arguments.
+
+    `op` is "number", "name", "pi", "True", "list", a function's name, or arithmetic: "+" and "*"
+    of any number of terms, "^", "neg", and "inv" (a divisor within "*").
+    Piecewise holds its values and conditions in turn.
+    """
+
+    __slots__ = ("args", "name", "number", "op")
+
+    def __init__(
+        self, op: str, args: tuple[Node, ...] = (), number: float = 0.0, name: str = ""
+    ) -> None:
+        self.op, self.args, self.number, self.name = op, args, number, name
+
+    @property
+    def is_condition(self) -> bool:
+        return self.op == "True" or self.op in LOGIC or self.op in COMPARISONS.values()
+
+    def walk(self) -> Iterator[Node]:
+        """Every node once, from left to right."""
+        seen, todo = set(), [self]
+        while todo:
+            node = todo.pop()
+            if node not in seen:
+                seen.add(node)
+                yield node
+                todo.extend(reversed(node.args))
+
+
+def normal_name(name: str) -> str:
+    """The form in which names are compared."""
+    return unicodedata.normalize("NFKC", name)
+
+
+class Parser:
+    """Precedence climbing over the tokens of one formula."""
+
+    def __init__(self, text: str, matrices: bool) -> None:
+        self.text = text.translate(_TYPOGRAPHY)
+        self.matrices = matrices
+        found = _TOKEN.finditer(self.text)
+        self.tokens = [(match.lastgroup, match.group(), match.start()) for match in found]
+        self.tokens.append(("end", "", len(self.text)))
+        self.position = self.depth = 0
+
+    def formula(self) -> Node:
+        if len(self.tokens) == 1:
+            raise InputError("the formula is empty")
+        if not _SUPERSCRIPTS.isdisjoint(self.text):
+            raise InputError(f"write powers with ^, not as superscripts, in {excerpt(self.text)}")
+        tree = self.expression()
+        self.expect("")
+        return tree
+
+    @property
+    def next(self) -> str:
+        return self.tokens[self.position][1]
+
+    def take(self, token: str) -> bool:
+        found = self.next == token
+        self.position += found
+        return found
+
+    def fail(self, cause: str, hint: str = "") -> NoReturn:
+        column = self.tokens[min(self.position, len(self.tokens) - 1)][2] + 1
+        where = f"at character {column} of {excerpt(self.text)}"
+        raise InputError(f"{cause} {where}{'; ' if hint else ''}{hint}")
+
+    def expect(self, token: str) -> None:
+        kind, found, _ = self.tokens[self.position]
+        if self.take(token):
+            return
+        if kind == "end":
+            self.fail(f"a {token!r} is missing")
+        hint = "write decimals with a point, as in 0.5" if found == "," else ""
+        if kind != "sign" or found == "(":
+            hint = "write each product with *"
+        self.fail(f"unexpected {excerpt(found, 24)}", hint)
+
+    def expression(self, floor: int = 0) -> Node:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.fail(f"the formula is nested more than {MAX_NESTING} deep")
+        left = self.operand()
+        while (binding := _BINDING.get(self.next, 0)) > floor:
+            left = self.chain(left, binding)
+        self.depth -= 1
+        return left
+
+    def chain(self, first: Node, binding: int) -> Node:
+        """A run of operators that bind equally."""
+        signs, terms = [], [first]
+        while _BINDING.get(self.next) == binding:
+            signs.append(self.next)
+            self.position += 1
+            terms.append(self.expression(min(binding, _SIGN_BINDING)))
+        if signs[0] in COMPARISONS:
+            tests = [self.node(COMPARISONS[s], *terms[i : i + 2]) for i, s in enumerate(signs)]
+            return tests[0] if len(tests) == 1 else self.node("And", *tests)
+        for index, sign in enumerate(signs, 1):
+            if sign in "-/":
+                terms[index] = self.node("neg" if sign == "-" else "inv", terms[index])
+        return self.node({1: "Or", 2: "And", 4: "+", 5: "*", 7: "^"}[binding], *terms)
+
+    def node(self, op: str, *args: Node) -> Node:
+        for index, argument in enumerate(args):
+            wanted = op in LOGIC or (op == "Piecewise" and index % 2 == 1)
+            if wanted and not argument.is_condition:
+                self.fail(f"{op} needs a condition, such as x > 0,")
+            if argument.is_condition and not wanted:
+                self.fail("a condition stands for a number", "use Piecewise((a, x > 0), (b, True))")
+        return Node(op, args)
+
+    def operand(self) -> Node:
+        kind, token, _ = self.tokens[self.position]
+        if kind == "end":
+            self.fail("the formula stops short")
+        if kind == "sign" and token not in ("(", "-", "+", "~"):
+            self.fail(f"unexpected {token!r}")
+        self.position += 1
+        if kind == "number":
+            return Node("number", number=float(token))
+        # `not` is a parameter's name too, where an operator follows it.
+        if token == "not" and self.next not in (*_BINDING, "", ")", ",", "]"):
+            token = "~"
+        elif kind == "name":
+            return self.named(normal_name(token))
+        if token == "(":
+            inner = self.expression()
+            self.expect(")")
+            return inner
+        if token == "~":
+            return self.node("Not", self.expression(_BINDING["&"]))
+        inner = self.expression(_SIGN_BINDING)
+        return self.node("neg", inner) if token == "-" else inner
+
+    def named(self, name: str) -> Node:
+        if self.take("("):
+            return self.call(_ALIASES.get(name, name))
+        if name == "D" and self.matrices and self.take("["):
+            indices = sorted(n.number if n.op == "number" else -1 for n in self.arguments("]"))
+            if len(indices) != 2 or not set(indices) <= {0, 1, 2}:
+                self.fail("D takes two indices from 0 to 2")
+            return Node("name", name=f"D[{indices[0]:.0f},{indices[1]:.0f}]")
+        name = name.strip("`")
+        return Node(name) if name in ("pi", "True") else Node("name", name=name)
+
+    def arguments(self, closing: str) -> list[Node]:
+        found = [self.expression()]
+        while self.take(","):
+            found.append(self.expression())
+        self.expect(closing)
+        return found
+
+    def call(self, function: str) -> Node:
+        if function == "Piecewise":
+            return self.piecewise()
+        if self.matrices and function == "director":
+            if len(components := self.arguments(")")) not in (2, 3):
+                self.fail("director takes the 2 or 3 components of a direction")
+            return self.node(function, *components)
+        if self.matrices and function in MATRIX_FUNCTIONS:
+            argument = self.rows() if function == "Matrix" else self.expression()
+            self.expect(")")
+            return self.node(function, argument)
+        if function not in FUNCTIONS:
+            self.position -= 2
+            hint = f"a product needs a *; otherwise, {did_you_mean(function, FUNCTIONS)}"
+            self.fail(f"unknown function {excerpt(function, 24)}", hint)
+        args = self.arguments(")")
+        least, most = FUNCTIONS[function]
+        if not least <= len(args) <= most:
+            count = f"{least} argument" if least == most else f"{least} or {most} argument"
+            self.fail(f"{function} takes {count}{'s' * (most > 1)}, not {len(args)},")
+        if function == "Rational":
+            return self.node("*", args[0], self.node("inv", args[1]))
+        if function == "root":
+            return self.node("^", args[0], Node("*", (ONE, self.node("inv", args[1]))))
+        return self.node("^" if function == "Pow" else function, *args)
+
+    def piecewise(self) -> Node:
+        args: list[Node] = []
+        while not args or self.take(","):
+            if not self.take("(") or len(pair := self.arguments(")")) != 2:
+                self.fail("Piecewise takes pairs (value, condition)")
+            args += pair
+        self.expect(")")
+        return self.node("Piecewise", *args)
+
+    def rows(self) -> Node:
+        self.expect("[")
+        rows: list[Node] = []
+        while not rows or self.take(","):
+            row = self.arguments("]") if self.take("[") else [self.expression()]
+            rows.append(self.node("list", *row))
+        self.expect("]")
+        return Node("list", tuple(rows))
+
+
+ONE = Node("number", number=1.0)
+STRAIN_NAMES = tuple(f"D[{i},{j}]" for i, j in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)))
+
+
+def unparse(node: Node, floor: int = 0) -> str:
+    """Text that parses to the same value, bracketed unless it binds more tightly than `floor`."""
+    op, args = node.op, node.args
+    if op == "number":
+        text = repr(node.number).removesuffix(".0")
+        return f"({text})" if node.number < 0 and floor else text
+    if op == "name":
+        plain = _TOKEN.fullmatch(node.name) and node.name.isidentifier()
+        return node.name if plain or node.name in STRAIN_NAMES else f"`{node.name}`"
+    if op in ("+", "*"):
+        binding, (inverse, sign) = _BINDING[op], {"+": ("neg", " - "), "*": ("inv", "/")}[op]
+        text = unparse(args[0], binding - 1)
+        for term in args[1:]:
+            if term.op == inverse:
+                text += sign + unparse(term.args[0], binding)
+            else:
+                text += (" + " if op == "+" else "*") + unparse(term, binding)
+    elif op == "neg":
+        binding, text = 4, "-" + unparse(args[0], 4)
+    elif op == "inv":
+        binding, text = 5, "1/" + unparse(args[0], 5)
+    elif op == "^":
+        binding, text = 7, f"{unparse(args[0], 7)}^{unparse(args[1], 7)}"
+    else:
+        return _unparse_call(node)
+    return text if binding > floor else f"({text})"
+
+
+def _unparse_call(node: Node) -> str:
+    parts = [unparse(argument) for argument in node.args]
+    if node.op == "Piecewise":
+        parts = [f"({value}, {test})" for value, test in zip(parts[::2], parts[1::2], strict=True)]
+    if node.op == "list":
+        return f"[{', '.join(parts)}]"
+    return f"{node.op}({', '.join(parts)})" if parts else node.op

@@ -1,0 +1,5 @@
+"""Constitutive laws, the fluids made from them, and the shapes of their flow curves."""
+
+from rheoforge.law.law import Fluid, Law
+
+__all__ = ["Fluid", "Law"]

@@ -1,0 +1,175 @@
+"""The shape of a flow curve, sampled from its compiled law. Light enough for every run to call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from rheoforge.arrays import Bools, Floats
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.syntax import Node, unparse
+from rheoforge.law.law import Fluid, Law
+
+Values = Mapping[str, float]
+Range = tuple[float, float]
+DECADES = 30  # sampled on either side of 1
+_GRID = np.logspace(-DECADES, DECADES, 64 * DECADES + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A curve f at rising values of its variable: a stress of the rate, or a rate of the stress."""
+
+    variable: Floats
+    ratio: Floats  # f over the variable
+    growth: Floats  # d ln f / d ln variable
+
+    @property
+    def valid(self) -> Bools:
+        return (self.ratio > 1e-290) & (self.ratio < 1e290) & np.isfinite(self.growth)
+
+    def rise(self) -> Floats:
+        """The change of ln f over each interval; NaN beside a point that is not valid."""
+        return np.diff(np.log(np.where(self.valid, self.ratio, np.nan)) + np.log(self.variable))
+
+    def ranges(self, at: Bools) -> list[Range]:
+        """The runs of intervals marked in `at`. One that reaches an end goes on beyond it."""
+        ends = np.concatenate([[0.0], self.variable[1:-1], [math.inf]])
+        edges = ends[np.flatnonzero(np.diff(at, prepend=False, append=False))].tolist()
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def falling(self) -> list[Range]:
+        down = self.valid & (self.growth < -1e-9)
+        return self.ranges(down[:-1] & down[1:] | (self.rise() < -1e-7))
+
+
+def predicted_orders(r: float, degree: int) -> tuple[float, float]:
+    """The proven orders of the velocity, in the strain norm, and of the pressure."""
+    if r < 2:
+        return (degree + 1) * (r - 1), (degree + 1) * (r - 1) ** 2
+    return (degree + 1) / (r - 1), (degree + 1) / (r - 1)
+
+
+def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
+    """One number for each input of the law: from `values`, else the fluid's own, and 0 for p."""
+    chosen = {"p": 0.0, **(values or {})}
+    for name in fluid.law.inputs:
+        if name not in chosen:
+            quantity = fluid.parameters.get(name)
+            value = quantity.uniform(fluid.parameters) if quantity else None
+            if value is None:
+                raise InputError(
+                    f"{excerpt(name)} varies in space, so the fluid has no single flow curve; "
+                    "give a representative value for it"
+                )
+            chosen[name] = value
+    return {name: float(chosen[name]) for name in fluid.law.inputs}
+
+
+def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
+    """The ranges of shear rate in which the stress falls; a range may start at 0 or end at inf.
+
+    An S-shaped `shear_rate` law has several stresses for each rate in its range. A tensor law has
+    no single flow curve, and gives none. Inputs that vary in space need a number in `values`.
+    """
+    law = fluid.law
+    if law.is_tensor:
+        return []
+    values = flow_values(fluid, values)
+    if law.form == "shear_rate" and law.parsed:
+        # The plain formula is enough to rule out a fold, which saves compiling a second kernel.
+        rate = law.parsed.evaluate({**values, "tau": _GRID})
+        if not np.any(rate[1:] < rate[:-1] * (1 - 1e-9)):
+            return []
+    return [rates_of(law, values, found) for found in sample(law, values).falling()]
+
+
+def growth_exponent(fluid: Fluid, values: Values | None = None) -> float | None:
+    """The r > 1 for which the stress grows as gdot^(r - 1) at high rates, if there is one."""
+    values = flow_values(fluid, values)
+    power = end_power(fluid.law, values, +1)
+    return None if power is None or power < 1e-9 else tidy(power + 1, values)
+
+
+def end_power(law: Law, values: Values, side: int) -> float | None:
+    """The limit of d ln stress / d ln rate, at rest (side -1) or at high rates (side +1)."""
+    # Each row is a ladder of rates. The first whose stresses stay within doubles is used.
+    rates = 10.0 ** (side * np.outer([280, 140, 70, 35, 17], [0.4, 0.6, 0.8, 1.0]))
+    ladders = evaluate(law, values, rates.ravel())
+    for valid, growth in zip(
+        ladders.valid.reshape(-1, 4), ladders.growth.reshape(-1, 4), strict=True
+    ):
+        if not valid.all():
+            continue
+        change = np.diff(growth)
+        if abs(change[-1]) < max(1e-11, 1e-6 * abs(change[-2])):
+            return float(growth[-1])
+        # A power of the rate dies away geometrically up the ladder, and a logarithm does not.
+        with np.errstate(all="ignore"):
+            limits = growth[2:] - change[1:] ** 2 / np.diff(change)
+        settled = abs(limits[1] - limits[0]) < 0.01 * abs(change[-1]) < 0.005 * abs(change[-2])
+        return float(limits[1]) if settled else None
+    return None
+
+
+def tidy(r: float, values: Values) -> float:
+    """An exponent without its round-off: exactly r, n + 1 or 1 + 1/n where it is one of those."""
+    for value in values.values():
+        for candidate in (value, value + 1, 1 + 1 / value if value else 0.0):
+            if abs(candidate - r) < 1e-10:
+                return float(candidate)
+    return round(r, 10)
+
+
+def evaluate(law: Law, values: Values, variable: Floats) -> Samples:
+    ratio, slope = law.kernel().evaluate(variable, values)
+    return Samples(variable, ratio, 1 + slope)
+
+
+def sample(law: Law, values: Values) -> Samples:
+    """The law in its own variable, finely where it turns or hides a drop between two points."""
+    law = explicit(law)
+    samples = evaluate(law, values, _GRID)
+    for _ in range(4):
+        variable, growth = samples.variable, np.where(samples.valid, samples.growth, 1.0)
+        least = np.minimum(growth[:-1], growth[1:]) * np.diff(np.log(variable))
+        marked = np.diff(growth < -1e-9) | (samples.rise() < least - 1e-4)
+        marked |= np.diff(samples.ratio > 0) | np.diff(np.abs(growth) < 1e-13)
+        if not (cut := np.flatnonzero(marked)[:64]).size:
+            break
+        finer = np.geomspace(variable[cut], variable[cut + 1], 17)[1:-1]
+        samples = evaluate(law, values, np.sort(np.concatenate([variable, finer.ravel()])))
+    return samples
+
+
+def explicit(law: Law) -> Law:
+    """A law whose kernel needs no inversion: for a `shear_rate` law, the one with axes swapped."""
+    return _swapped(law) if law.form == "shear_rate" else law
+
+
+def rates_of(law: Law, values: Values, found: Range) -> Range:
+    """The shear rates that a range of the law's own variable covers."""
+    if law.form != "shear_rate":
+        return found
+    low, high = np.clip(found, _GRID[0], _GRID[-1])
+    stress = np.geomspace(low, high, 65)
+    rate = np.nan_to_num(stress * evaluate(explicit(law), values, stress).ratio)
+    return 0.0 if math.isinf(found[1]) else max(float(rate.min()), 0.0), float(rate.max())
+
+
+@lru_cache(maxsize=32)
+def _swapped(law: Law) -> Law:
+    assert law.parsed
+    stresses = (node for node in law.parsed.tree.walk() if node.name == "tau")
+    renamed = dict.fromkeys(stresses, Node("name", name="gdot"))
+
+    def rename(node: Node) -> Node:
+        if node not in renamed:
+            renamed[node] = Node(node.op, tuple(map(rename, node.args))) if node.args else node
+        return renamed[node]
+
+    return Law(shear_stress=unparse(rename(law.parsed.tree)))

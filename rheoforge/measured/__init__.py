@@ -1,0 +1,1 @@
+"""Reading measured flow curves from the files that rheometers and spreadsheets write."""

@@ -1,0 +1,231 @@
+"""Manufactured solutions: a velocity and a pressure, and the force that makes them a flow.
+
+SymPy differentiates the fields, and the law's kernel gives the derivatives of the stress. The chain
+rule joins the two, so a law that has no closed form for its stress has a force too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, located
+from rheoforge.formula.evaluation import COORDINATES, Formula, is_sympy, parse
+from rheoforge.formula.quantity import Quantity, point_text
+from rheoforge.kernels.laws import derivative_kernel
+from rheoforge.law import Fluid
+
+_Field = Callable[[Floats], Floats]
+_CHUNK = 2048
+_DIVERGENCE_TOLERANCE = 1e-8
+# _MANDEL[a] is the tensor whose Mandel vector is the a-th unit vector.
+_MANDEL = np.zeros((6, 3, 3))
+_MANDEL[range(6), [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] = [0.5] * 3 + [0.5**0.5] * 3
+_MANDEL += _MANDEL.transpose(0, 2, 1).copy()
+
+
+class Exact:
+    """A divergence-free velocity and a pressure, as formulas of x, y, z and the parameters."""
+
+    def __init__(self, velocity: Any, pressure: Any) -> None:
+        if is_sympy(velocity) and 1 in getattr(velocity, "shape", ()):
+            velocity = list(velocity)
+        if isinstance(velocity, np.ndarray):
+            velocity = velocity.tolist()
+        if not isinstance(velocity, list | tuple) or len(velocity) not in (2, 3):
+            raise InputError("exact.velocity: expected a list of 2 or 3 formulas")
+        self.velocity = tuple(Quantity(part, "exact.velocity") for part in velocity)
+        self.pressure = Quantity(pressure, "exact.pressure")
+        for quantity in (*self.velocity, self.pressure):
+            _formula(quantity)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The parameters and coordinates that its formulas name."""
+        return self.pressure.names.union(*(part.names for part in self.velocity))
+
+    def fields(self, fluid: Fluid, dimension: int, axisymmetric: bool = False) -> ExactFields:
+        """The solution in one fluid, with its strain rate, stress and force."""
+        if len(self.velocity) != dimension:
+            raise InputError(
+                f"exact.velocity: expected {dimension} components, as the mesh is {dimension}D, "
+                f"not {len(self.velocity)}"
+            )
+        return ExactFields(self, fluid, axisymmetric)
+
+    def __repr__(self) -> str:
+        return f"Exact({list(self.velocity)!r}, {self.pressure!r})"
+
+
+class ExactFields:
+    """Functions of points (n, d). Tensors are (n, 3, 3); with axisymmetry, zz is the hoop part."""
+
+    def __init__(self, exact: Exact, fluid: Fluid, axisymmetric: bool) -> None:
+        self._exact, self._fluid, self._axisymmetric = exact, fluid, axisymmetric
+        self._dimension, self._level = len(exact.velocity), 0.0
+        parameters = fluid.parameters
+        inputs = {name: Quantity(name, name) for name in COORDINATES} | parameters
+        inputs["p"] = exact.pressure
+        self._varying = [
+            name for name in fluid.law.inputs if inputs[name].uniform(parameters) is None
+        ]
+        fields = [*exact.velocity, exact.pressure, *(inputs[name] for name in self._varying)]
+        needed = {name: q for field in fields for name, q in field.needs(parameters).items()}
+        values = {name: quantity.uniform(parameters) for name, quantity in needed.items()}
+        uniform = {name: value for name, value in values.items() if value is not None}
+        definitions = {name: _formula(needed[name]) for name in needed if name not in uniform}
+        formulas = [_formula(field) for field in fields]
+        with located("exact"):
+            self._kernel = derivative_kernel(formulas, definitions, list(uniform), self._dimension)
+        self._uniform = np.array(list(uniform.values()), dtype=float)
+        self._probe_divergence()
+
+    def velocity(self, points: Floats) -> Floats:
+        points, parameters = self._points(points), self._fluid.parameters
+        return np.stack([part.at(points, parameters) for part in self._exact.velocity], axis=1)
+
+    def pressure(self, points: Floats) -> Floats:
+        return self._exact.pressure.at(self._points(points), self._fluid.parameters) - self._level
+
+    def lowered(self, level: float) -> ExactFields:
+        """The same flow with its pressure less `level`, which a law of the pressure feels."""
+        fields = copy(self)
+        fields._level += level
+        return fields
+
+    def strain(self, points: Floats) -> Floats:
+        """D, the symmetric part of the velocity gradient."""
+        return _tensors(self._everywhere(self._strain, points, "strain rate"))
+
+    def stress(self, points: Floats) -> Floats:
+        """The extra stress tau, without the pressure."""
+        return _tensors(self._everywhere(self._stress, points, "stress"))
+
+    def force(self, points: Floats) -> Floats:
+        """grad p - div tau. The velocity must be divergence-free at the points."""
+        points = self._points(points)
+        divergence, size = _in_chunks(self._divergence, points).T
+        usable = np.isfinite(size)
+        excess = np.where(usable, np.abs(divergence), 0)
+        if excess.max(initial=0) > _DIVERGENCE_TOLERANCE * size[usable].max(initial=0):
+            raise self._not_divergence_free(divergence[excess.argmax()], points[excess.argmax()])
+        return self._everywhere(partial(self._force, at_rest=False), points, "force", self._force)
+
+    def _points(self, points: Floats) -> Floats:
+        points = np.asarray(points, dtype=float)
+        if points.ndim != 2 or points.shape[1] != self._dimension:
+            raise InputError(f"expected points of shape (n, {self._dimension}), not {points.shape}")
+        return points
+
+    def _everywhere(
+        self, field: _Field, points: Floats, what: str, nearby: _Field | None = None
+    ) -> Floats:
+        """Where the chain rule meets 0 * inf, as at rest, take the limit from points nearby."""
+        points = self._points(points)
+        values = _in_chunks(field, points)
+        lost = np.flatnonzero(~np.isfinite(values).all(axis=1))
+        if lost.size:
+            nudge = 1e-10 * (np.abs(points).max() or 1) * np.array([0.61, 1, 0.37])
+            nudge = nudge[: self._dimension]
+            for shift in (nudge, -nudge):
+                with suppress(InputError):  # a formula may have no value beyond the boundary
+                    values[lost] = _in_chunks(nearby or field, points[lost] + shift)
+                lost = lost[~np.isfinite(values[lost]).all(axis=1)]
+        if lost.size:
+            raise InputError(f"exact: the {what} is not finite at {point_text(points[lost[0]])}")
+        return values
+
+    def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """The strain (6, n), its gradient (6, d, n), and the gradients of the other fields."""
+        d = self._dimension
+        velocity, gradients, second = self._kernel.evaluate(points, self._uniform)
+        basis = _MANDEL[:, :d, :d]
+        strain, change = np.tensordot(basis, gradients[:d]), np.tensordot(basis, second)
+        if self._axisymmetric:
+            radius = points[:, 1]
+            strain[2] = _over_radius(velocity[1], radius, gradients[1, 1])
+            change[2, 0] = _over_radius(gradients[1, 0], radius, second[1, 0, 1])
+            change[2, 1] = _over_radius(gradients[1, 1] - strain[2], radius, second[1, 1, 1] / 2)
+        return strain, change, gradients[d:]
+
+    def _strain(self, points: Floats) -> Floats:
+        return self._derivatives(points)[0].T
+
+    def _stress(self, points: Floats) -> Floats:
+        return self._fluid.law.kernel().tensor(self._strain(points), self._inputs(points))[0]
+
+    def _force(self, points: Floats, at_rest: bool = True) -> Floats:
+        d, law, inputs = self._dimension, self._fluid.law.kernel(), self._inputs(points)
+        strain, change, gradients = self._derivatives(points)
+        by_inputs = dict(zip(self._varying, gradients[1:], strict=True))
+        stress, slopes = law.stress_change(strain, inputs, change, by_inputs)
+        divergence = np.tensordot(_MANDEL[:, :d, :d], slopes, ([0, 2], [0, 1]))
+        if self._axisymmetric:
+            divergence += _over_radius(_hoop(stress), points[:, 1], _hoop(slopes[:, 1]))
+        if not at_rest:
+            divergence[:, ~strain.any(axis=0)] = np.nan
+        return np.asarray(gradients[0] - divergence).T
+
+    def _inputs(self, points: Floats) -> dict[str, Any]:
+        inputs = self._fluid.values(points)
+        return inputs | {"p": self.pressure(points)} if "p" in self._fluid.law.inputs else inputs
+
+    def _divergence(self, points: Floats) -> Floats:
+        """The divergence, and the size of the terms whose rounding it shows."""
+        strain, change, _ = self._derivatives(points)
+        reach = np.abs(change * points.T).max(axis=(0, 1))
+        size = np.abs(strain).max(axis=0) + 1e-4 * np.where(np.isfinite(reach), reach, 0)
+        return np.stack([strain[:3].sum(axis=0), size], axis=1)
+
+    def _probe_divergence(self) -> None:
+        """Refuse at once a velocity that would be refused whatever the domain."""
+        d = self._dimension
+        signs = np.array(list(np.ndindex(*[2] * d))) * -2 + 1
+        directions = signs * np.array([0.37, 0.61, 0.23][:d])
+        points = np.concatenate([directions * 10.0**k for k in sorted(range(-9, 9), key=abs)])
+        divergence, size = _in_chunks(self._divergence, points).T
+        usable = np.flatnonzero(np.isfinite(size))
+        if usable.size and (np.abs(divergence) > _DIVERGENCE_TOLERANCE * size)[usable].all():
+            raise self._not_divergence_free(divergence[usable[0]], points[usable[0]])
+
+    def _not_divergence_free(self, divergence: float, point: Floats) -> InputError:
+        hoop = ", with the hoop term u_y/y," * self._axisymmetric
+        return InputError(
+            f"exact.velocity: it is not divergence-free: its divergence{hoop} is "
+            f"{divergence:.3g} at {point_text(point)}"
+        )
+
+
+def _formula(quantity: Quantity) -> Formula:
+    if isinstance(quantity.value, float):
+        return parse(repr(quantity.value))
+    if not isinstance(quantity.value, Formula):
+        raise InputError(
+            f"{quantity.key}: an exact solution needs its derivatives, so give it as a formula"
+        )
+    return quantity.value
+
+
+def _in_chunks(field: _Field, points: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        firsts = range(0, max(len(points), 1), _CHUNK)
+        return np.concatenate([field(points[first : first + _CHUNK]) for first in firsts])
+
+
+def _hoop(stress: Floats) -> Floats:
+    """The terms of div tau that axisymmetry adds, times the radius."""
+    return np.stack([stress[3] * 0.5**0.5, stress[1] - stress[2]])
+
+
+def _over_radius(value: Floats, radius: Floats, on_axis: Floats) -> Floats:
+    return np.where(radius == 0, on_axis, value / radius)
+
+
+def _tensors(vectors: Floats) -> Floats:
+    return np.tensordot(vectors, _MANDEL, axes=1)

@@ -1,0 +1,69 @@
+"""The solver's settings, checked and with their defaults filled in."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from rheoforge.abi import MAX_DEGREE, STABILIZATIONS, CellSpec
+from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
+from rheoforge.runtime.mesh.mesh import Mesh
+
+LINEAR_SOLVERS = ("auto", "direct", "iterative", "petsc")
+_DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
+
+
+@dataclass(frozen=True)
+class Settings:
+    spec: CellSpec
+    gamma: float
+    tolerance: float
+    max_iterations: int
+    linear: str
+
+
+def settings_of(
+    mesh: Mesh,
+    degree: Any,
+    stabilization: Any,
+    gamma: Any,
+    tolerance: Any,
+    max_iterations: Any,
+    linear: Any,
+) -> Settings:
+    highest = MAX_DEGREE[mesh.dimension]
+    degree = _whole(degree, "degree", highest, f" in {mesh.dimension}D")
+    stabilization = _choice(stabilization, "stabilization", STABILIZATIONS)
+    gamma = _DEFAULT_GAMMA[stabilization] if gamma is None else gamma
+    return Settings(
+        CellSpec(mesh.dimension, degree, mesh.axisymmetric, stabilization),
+        _between(gamma, "gamma", 1e-8, 1e8),
+        _between(tolerance, "tolerance", 1e-15, 0.5),
+        _whole(max_iterations, "max_iterations", 1_000_000),
+        _choice(linear, "linear", LINEAR_SOLVERS),
+    )
+
+
+def _whole(value: Any, key: str, highest: int, where: str = "") -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not 0 < value <= highest:
+        raise InputError(
+            f"solver.{key}: expected a whole number from 1 to {highest}{where}, "
+            f"not {excerpt(str(value), 40)}"
+        )
+    return int(value)
+
+
+def _between(value: Any, key: str, low: float, high: float) -> float:
+    with located(f"solver.{key}"):
+        if not low <= (number := finite_number(value)) <= high:
+            raise InputError(f"expected a number from {low:g} to {high:g}, not {number:g}")
+    return number
+
+
+def _choice(value: Any, key: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        hint = did_you_mean(str(value), choices)
+        raise InputError(f"solver.{key}: there is no {excerpt(str(value), 40)}; {hint}")
+    return value

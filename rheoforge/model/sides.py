@@ -1,0 +1,306 @@
+"""From named conditions to the faces that each one covers, and the functions that give its data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, did_you_mean, excerpt, located
+from rheoforge.formula.evaluation import Formula, is_sympy, parse
+from rheoforge.formula.quantity import Quantity, coordinates
+from rheoforge.formula.vectors import Vector
+from rheoforge.law import Fluid, Law
+from rheoforge.model.conditions import Condition, Periodic
+from rheoforge.model.zones import Zones
+from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
+from rheoforge.runtime.mesh.geometry import place
+from rheoforge.runtime.mesh.mesh import boundary_faces
+
+
+class Sides:
+    """`sides` cover each boundary face once. `named` has every side that the summary reports.
+
+    `names` are those that the conditions' formulas use.
+    """
+
+    def __init__(self, zones: Zones, fluid: Fluid, conditions: Mapping[str, Condition]) -> None:
+        self.mesh, self._zones, self._fluid = zones.mesh, zones, fluid
+        self._conditions = conditions
+        self.names: set[str] = set()
+        self.notes: list[str] = []
+        self._outer = boundary_faces(self.mesh)
+        self.named: dict[str, Ints] = dict(self.mesh.boundaries)
+        picked = {name: self._pick(name) for name in conditions if name != "default"}
+        owner = self._assign(picked)
+        self.sides: list[Side] = []
+        on_axis = self._axis(owner)
+        owner[on_axis] = -2
+        self.sides.append(Side("the axis", "axis", on_axis))
+        for number, name in enumerate(conditions):
+            if name == "default":
+                continue
+            faces = np.flatnonzero(owner == number)
+            if conditions[name].where is not None:
+                self._report(name, picked[name])
+            if isinstance(conditions[name], Periodic) and len(faces):
+                self.sides.append(self._periodic(name, faces, owner, picked))
+            else:
+                self._require_faces(name, faces, picked[name])
+                self.sides.append(self._side(name, faces))
+        self._cover(self._outer[owner[self._outer] == -1])
+
+    def _pick(self, name: str) -> Ints:
+        mesh, where = self.mesh, self._conditions[name].where
+        if where is not None:
+            with located(f"boundary.{name}.where"):
+                faces: Ints = self._outer[self._holds(where, mesh.face_centres[self._outer])]
+                if not len(faces):
+                    raise InputError("it holds at the centre of no boundary face")
+            return faces
+        if name in mesh.boundaries:
+            return mesh.boundaries[name]
+        if name in mesh.interfaces:
+            raise InputError(
+                f"boundary.{name}: this group lies inside the mesh, not on its boundary"
+            )
+        hint = did_you_mean(name, [*mesh.boundaries, "default"])
+        raise InputError(f"boundary.{name}: the mesh has no side {excerpt(name)}; {hint}")
+
+    def _report(self, name: str, faces: Ints) -> None:
+        if not np.array_equal(np.sort(self.named.setdefault(name, faces)), faces):
+            self.notes.append(
+                f"boundary.{name}: the condition holds where `where` says, but the totals under "
+                "this name are those of the mesh's own side, which has other faces"
+            )
+
+    def _holds(self, where: Any, centres: Floats) -> Any:
+        if is_sympy(where):
+            from rheoforge.formula.convert import from_sympy
+
+            where = from_sympy(where)
+        formula = parse(where) if isinstance(where, str) else where
+        if isinstance(formula, Formula):
+            if not formula.is_condition:
+                raise InputError(
+                    f"expected a condition such as 'x < 1', not {excerpt(formula.text)}"
+                )
+            parameters = self._fluid.parameters
+            self.names |= formula.names
+            fields = self._zones.field_values(centres, self.mesh.face_cells[self._outer, 0])
+            named = formula.names & parameters.keys()
+            values = {name: parameters[name].at(centres, parameters, fields) for name in named}
+            return np.broadcast_to(formula.evaluate(values | coordinates(centres)), len(centres))
+        result = np.asarray(where(centres.copy())) if callable(where) else np.zeros(0)
+        if result.dtype != bool or result.shape != (len(centres),):
+            raise InputError(
+                "expected a condition, or a function with a truth value for each centre"
+            )
+        return result
+
+    def _assign(self, picked: dict[str, Ints]) -> Ints:
+        """For each face, the number of its condition, or -1."""
+        names, conditions = list(self._conditions), self._conditions
+        owner = np.full(self.mesh.n_faces, -1)
+        for by_place in (False, True):
+            layer = np.full(self.mesh.n_faces, -1)
+            for name, faces in picked.items():
+                if (conditions[name].where is not None) != by_place:
+                    continue
+                for other in (names[n] for n in np.flatnonzero(np.bincount(layer[faces] + 1)[1:])):
+                    if not _alike(conditions[name], conditions[other]):
+                        raise InputError(
+                            f"boundary.{name}: it shares faces with boundary.{other}, "
+                            "which has a different condition"
+                        )
+                layer[faces] = names.index(name)
+            owner = np.where(layer >= 0, layer, owner)
+        return owner
+
+    def _axis(self, owner: Ints) -> Ints:
+        mesh = self.mesh
+        if not mesh.axisymmetric:
+            return np.zeros(0, dtype=np.int64)
+        on_axis: Ints = self._outer[mesh.face_centres[self._outer, 1] <= 0]
+        for number, (name, condition) in enumerate(self._conditions.items()):
+            own = np.flatnonzero(owner == number)
+            is_axis = len(own) and (mesh.face_centres[own, 1] <= 0).all()
+            is_exact = isinstance(condition.value, str) and condition.value == "exact"
+            if is_axis and condition.key != "slip" and not is_exact:
+                raise InputError(
+                    f"boundary.{name}.{condition.key}: this side is the axis, which takes no "
+                    "condition but slip = 0"
+                )
+        return on_axis
+
+    def _require_faces(self, name: str, faces: Ints, picked: Ints) -> None:
+        if not len(faces) and self._conditions[name].key == "flow_rate":
+            covered = f"all its {len(picked)} faces" if len(picked) else "every face"
+            raise InputError(f"boundary.{name}: other conditions cover {covered}")
+
+    def _periodic(self, name: str, faces: Ints, owner: Ints, picked: dict[str, Ints]) -> Side:
+        """Also marks both sides in `owner` as done."""
+        condition, key = self._conditions[name], f"boundary.{name}"
+        other, known = str(condition.value), self.mesh.boundaries | picked
+        with located(f"{key}.periodic"):
+            if callable(condition.value):
+                raise InputError("expected the name of the side to pair with, not a function")
+            if other not in known:
+                raise InputError(f"there is no side {excerpt(other)}; {did_you_mean(other, known)}")
+            if other == name:
+                raise InputError("a side cannot be paired with itself")
+            names, others = list(self._conditions), known[other]
+            facing = self._conditions.get(other)
+            mutual = isinstance(facing, Periodic) and str(facing.value) == name
+            if facing is not None and not mutual:
+                raise InputError(f"{excerpt(other)} is paired here, so it takes no other condition")
+            others = others[owner[others] == (names.index(other) if mutual else -1)]
+            from rheoforge.runtime.mesh.periodic import match_periodic
+
+            partners, shift = match_periodic(self.mesh, faces, others)
+            if self.mesh.axisymmetric and abs(shift[1]) > 1e-5 * abs(shift[0]):
+                raise InputError("an axisymmetric flow can be periodic only along its axis")
+        self._check_offset(name, shift)
+        self._check_offset(other, 0.0 - shift)
+        owner[faces], owner[partners] = -2, -2
+        return Side(key, "periodic", faces, partners=partners)
+
+    def _check_offset(self, name: str, shift: Floats) -> None:
+        condition, key = self._conditions.get(name), f"boundary.{name}.offset"
+        if isinstance(condition, Periodic) and condition.offset is not None:
+            given = Vector(condition.offset, self.mesh.dimension, key)
+            self.names |= given.names
+            offset = given.uniform(self._fluid.parameters)
+            if offset is None or np.linalg.norm(offset - shift) > 1e-4 * np.linalg.norm(shift):
+                raise InputError(f"{key}: the sides lie {place(shift)} apart")
+
+    def _cover(self, faces: Ints) -> None:
+        mesh, default = self.mesh, self._conditions.get("default")
+        if default is not None:
+            if default.where is not None or isinstance(default, Periodic):
+                raise InputError(
+                    "boundary.default: it covers what is left, so it cannot pick faces"
+                )
+            self._require_faces("default", faces, faces)
+            self.sides.append(self._side("default", faces))
+            is_named = np.zeros(mesh.n_faces, dtype=bool)
+            for own in self.named.values():
+                is_named[own] = True
+            if not is_named[faces].all():
+                self.named.setdefault("default", faces[~is_named[faces]])
+        elif len(faces):
+            is_left = np.bincount(faces, minlength=mesh.n_faces) > 0
+            names = [excerpt(name) for name, own in mesh.boundaries.items() if is_left[own].any()]
+            first = place(mesh.face_centres[faces[0]])
+            raise InputError(
+                f"boundary: {len(faces)} faces have no condition, "
+                + (f"on {', '.join(names[:12])}" if names else f"the first at {first}")
+                + "; give them one, or add a default"
+            )
+
+    def _side(self, name: str, faces: Ints) -> Side:
+        condition = self._conditions[name]
+        kind, value, side = condition.key, condition.value, f"boundary.{name}"
+        key = f"{side}.{kind}"
+        if kind == "periodic":  # its partner came first
+            return Side(side, kind, faces)
+        if isinstance(value, str) and value == "exact":
+            if kind in ("flow_rate", "slip"):
+                raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
+            return Side(side, kind, faces, self._exact(kind, key))
+        if kind in ("velocity", "traction"):
+            vector = Vector(value, self.mesh.dimension, key)
+            self._use(vector.names, key, faces)
+            return Side(side, kind, faces, self._vector(vector))
+        quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
+        self._use(quantity.names, key, faces)
+        if kind == "slip" and "p" in quantity.names:
+            raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
+        if kind == "slip" and "speed" in quantity.names:
+            return Side(side, kind, faces, self._nonlinear_drag(quantity), is_linear=False)
+        uniform = quantity.uniform(self._fluid.parameters)
+        if kind != "flow_rate":
+            return Side(side, kind, faces, None if uniform == 0 else self._scalar(kind, quantity))
+        centres, cells = self.mesh.face_centres[faces], self.mesh.face_cells[faces, 0]
+        totals = quantity.at(
+            centres, self._fluid.parameters, self._zones.field_values(centres, cells)
+        )
+        if np.ptp(totals) > 1e-12 * abs(totals[0]):
+            raise InputError(
+                f"{key}: expected one number, the flow through the whole side; "
+                "to set a profile, give a velocity"
+            )
+        return Side(side, kind, faces, inflow=float(totals[0]))
+
+    def _use(self, names: frozenset[str], key: str, faces: Ints) -> None:
+        """Notes a parameter that a region beside these faces gives another value."""
+        self.names |= names
+        parameters, zones = self._fluid.parameters, self._zones
+        named = names & parameters.keys()
+        named = named.union(*(parameters[name].needs(parameters) for name in named))
+        for number in np.flatnonzero(np.bincount(zones.of_cell[self.mesh.face_cells[faces, 0]])):
+            zone = zones.zones[number]
+            for name in sorted(named & zone.fluid.parameters.keys()):
+                if zone.fluid.parameters[name].value != parameters[name].value:
+                    self.notes.append(
+                        f"{key}: a condition takes {excerpt(name)} from the fluid, "
+                        f"not from {zone.key}, which gives it another value"
+                    )
+
+    def _vector(self, vector: Vector) -> SideFunction | None:
+        parameters, fields = self._fluid.parameters, self._zones.field_values
+        uniform = vector.uniform(parameters)
+        if uniform is not None and not uniform.any():
+            return None
+        return lambda points, cells, _: vector.at(points, parameters, fields(points, cells))
+
+    def _scalar(self, kind: str, quantity: Quantity) -> SideFunction:
+        def data(points: Floats, cells: Ints, normals: Floats) -> Floats | Drag:
+            fields = self._zones.field_values(points, cells)
+            values = quantity.at(points, self._fluid.parameters, fields)
+            if kind == "pressure":
+                return -values[:, None] * normals
+            return lambda _: (values, np.zeros(len(values)))
+
+        return data
+
+    def _nonlinear_drag(self, quantity: Quantity) -> SideFunction:
+        with located(quantity.key):
+            friction = Fluid(Law.friction(quantity), self._fluid.parameters)
+
+        def data(points: Floats, cells: Ints, _: Floats) -> Drag:
+            with located(quantity.key):
+                values = friction.values(points, self._zones.field_values(points, cells))
+            kernel = friction.law.kernel()
+            return lambda speeds: kernel.evaluate(speeds, values)
+
+        return data
+
+    def _exact(self, kind: str, key: str) -> SideFunction:
+        zones, dimension = self._zones, self.mesh.dimension
+        if zones.zones[0].exact is None:
+            raise InputError(f'{key}: "exact" needs an exact solution')
+
+        def data(points: Floats, cells: Ints, normals: Floats) -> Floats:
+            if kind == "velocity":
+                return zones.exact("velocity", points, cells)
+            stress = zones.exact("stress", points, cells)[:, :dimension, :dimension]
+            pushing = zones.exact("pressure", points, cells)[:, None] * normals
+            return np.asarray(np.einsum("nij,nj->ni", stress, normals) - pushing)
+
+        return data
+
+
+def _alike(first: Condition, second: Condition) -> bool:
+    """Whether both can hold on one face. Two flow rates are two totals, even if equal."""
+    if first.key != second.key or first.key == "flow_rate":
+        return False
+    values = [
+        own.value.tolist() if isinstance(own.value, np.ndarray) else own.value
+        for own in (first, second)
+    ]
+    values = [list(value) if isinstance(value, tuple) else value for value in values]
+    values = [0 if isinstance(v, list) and all(part == 0 for part in v) else v for v in values]
+    return bool(values[0] == values[1])

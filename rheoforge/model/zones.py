@@ -1,0 +1,198 @@
+"""Which fluid fills each cell of a mesh, and what drives it there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rheoforge.abi import DEVIATORS, MANDEL_AXES
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, did_you_mean, excerpt, located
+from rheoforge.formula.evaluation import COORDINATES
+from rheoforge.formula.quantity import FieldValues
+from rheoforge.formula.vectors import Vector
+from rheoforge.law import Fluid, Law
+from rheoforge.runtime.hho.inputs import ZoneLaw
+from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.model.exact import Exact, ExactFields
+    from rheoforge.runtime.flow.boundary.data import BoundaryData
+    from rheoforge.runtime.hho.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What differs in one region of the mesh. None keeps the problem's own."""
+
+    fluid: Fluid | None = None
+    force: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    key: str
+    fluid: Fluid
+    force: Vector | None
+    exact: ExactFields | None
+
+
+class Zones:
+    """`of_cell` gives each cell its place in `zones`, which holds only those that fill a cell."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        fluid: Fluid,
+        regions: Mapping[str, Region],
+        force: Any = None,
+        exact: Exact | None = None,
+    ) -> None:
+        self.mesh = mesh
+        entries = [("fluid", fluid, force, "fluid")]
+        names, of_cell = ["", *regions], np.zeros(mesh.n_cells, dtype=np.int64)
+        for number, (name, region) in enumerate(regions.items(), 1):
+            if name not in mesh.regions:
+                hint = did_you_mean(name, mesh.regions)
+                raise InputError(f"fluid.regions: the mesh has no region {excerpt(name)}; {hint}")
+            if other := of_cell[mesh.regions[name]].max(initial=0):
+                raise InputError(
+                    f"fluid.regions: {excerpt(names[other])} and {excerpt(name)} share cells, "
+                    "so only one of them can be set"
+                )
+            of_cell[mesh.regions[name]], key = number, f"fluid.regions.{name}"
+            own_force = (force, "fluid") if region.force is None else (region.force, key)
+            entries.append((key, as_fluid(region.fluid or fluid, key), *own_force))
+        used = np.bincount(of_cell, minlength=len(entries)) > 0
+        self.of_cell = (np.cumsum(used) - 1)[of_cell]
+        self.zones = [self._zone(*entries[index], exact) for index in np.flatnonzero(used)]
+
+    def field_values(self, points: Floats, cells: Ints) -> FieldValues:
+        return partial(self.mesh.field_values, cells=cells, points=points)
+
+    def piecewise(
+        self, function: Callable[[Zone, Floats, Ints], Floats], points: Floats, cells: Ints
+    ) -> Floats:
+        """Each point's value by the zone of its cell."""
+        if len(self.zones) == 1:
+            return function(self.zones[0], points, cells)
+        places = [
+            np.flatnonzero(self.of_cell[cells] == number) for number in range(len(self.zones))
+        ]
+        parts = [
+            function(m, points[own], cells[own]) for m, own in zip(self.zones, places, strict=True)
+        ]
+        values = np.empty((len(points), *parts[0].shape[1:]))
+        values[np.concatenate(places)] = np.concatenate(parts)
+        return values
+
+    def exact(self, field: str, points: Floats, cells: Ints) -> Floats:
+        return self.piecewise(lambda zone, at, _: getattr(zone.exact, field)(at), points, cells)
+
+    def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
+        with located(zone.key):
+            return zone.fluid.values(points, self.field_values(points, cells))
+
+    def materials(self) -> list[ZoneLaw]:
+        return list(map(self._material, self.zones))
+
+    def force_moments(self, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
+        """The body force against each basis function of `space`, whose cells are `cells`."""
+        if not any(zone.force or zone.exact for zone in self.zones):
+            return None
+        spec = space.spec
+        count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
+        means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
+        levels = self._exact_levels(data, count)[cells]
+        for number, zone in enumerate(self.zones):
+            own = np.flatnonzero(self.of_cell[cells] == number)
+            uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
+            if uniform is not None:
+                means[own, :, 0] = uniform
+            elif zone.force or zone.exact:
+                for level in set(levels[own].tolist()):
+                    part = own[levels[own] == level]
+                    force = partial(self._force, zone, cells, level)
+                    means[part] = space.project(force, count, part)
+        return np.asarray(means * space.volumes[:, None, None])
+
+    def _exact_levels(self, data: BoundaryData, count: int) -> Floats:
+        """For each cell, the mean that the exact pressure must lose, as the solved one does."""
+        basins = data.free_level[data.parts] + 1
+        feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in self.zones)
+        if not (any(feels) and basins.any()):
+            return np.zeros(len(basins))
+        whole = data.polynomials
+        means = whole.project(lambda at, cells: self.exact("pressure", at, cells)[:, None], count)
+        totals = np.bincount(basins, whole.volumes * means[:, 0, 0])[basins]
+        return np.asarray((basins > 0) * totals / np.bincount(basins, whole.volumes)[basins])
+
+    def respond(
+        self, strain: Floats, pressure: Floats, floor: float, points: Floats, cells: Ints
+    ) -> tuple[Floats, Floats]:
+        """The viscosity and the extra stress (n, 3, 3), from G's trace-free components."""
+        mandel = np.einsum("na,am->nm", strain, np.array(DEVIATORS[: strain.shape[1]]))
+        rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain) + floor**2)
+        viscosity, stress = np.empty(len(rate)), np.empty_like(mandel)
+        for number, zone in enumerate(self.zones):
+            own: Any = slice(None) if len(self.zones) == 1 else self.of_cell[cells] == number
+            values = self.inputs(zone, points[own], cells[own]) | {"p": pressure[own]}
+            kernel = zone.fluid.law.kernel()
+            viscosity[own] = kernel.evaluate(rate[own], values)[0]
+            stress[own] = 2 * viscosity[own, None] * mandel[own]
+            if zone.fluid.law.is_tensor:
+                stress[own] = np.where(
+                    mandel[own].any(1)[:, None], kernel.tensor(mandel[own], values)[0], 0
+                )
+        tensors = np.empty((len(rate), 3, 3))
+        for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
+            tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
+        return viscosity, tensors
+
+    def _zone(self, key: str, fluid: Fluid, force: Any, home: str, exact: Exact | None) -> Zone:
+        mesh = self.mesh
+        vector = None if force is None else Vector(force, mesh.dimension, f"{home}.force")
+        uniform = vector.uniform(fluid.parameters) if vector else None
+        if uniform is not None and not uniform.any() and exact:
+            vector = None
+        if vector and exact:
+            raise InputError(f"{vector.key}: the force follows from the exact solution; remove it")
+        fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric) if exact else None
+        return Zone(key, fluid, vector, fields)
+
+    def _material(self, zone: Zone) -> ZoneLaw:
+        fluid, law = zone.fluid, zone.fluid.law
+        with located(zone.key):
+            fluid.check()
+        uniform = [fluid.parameters[name].uniform(fluid.parameters) for name in law.parameters]
+        names = law.parsed.names if law.parsed else {"gdot"}
+        return ZoneLaw(
+            zone.key,
+            law.kernel(),
+            partial(self.inputs, zone),
+            is_uniform=None not in uniform and not {*COORDINATES} & {*law.inputs},
+            is_linear=law.form == "viscosity" and not {"gdot", "edot", "p"} & names,
+            # The paper's stabilisation leaves out the law's plateau.
+            face_inputs={"delta": 0.0} if law.name == "p-stokes" and "delta" in names else {},
+        )
+
+    def _force(self, zone: Zone, whole: Ints, level: float, points: Floats, cells: Ints) -> Floats:
+        if zone.exact:
+            return zone.exact.lowered(level).force(points)
+        assert zone.force
+        fields = self.field_values(points, whole[cells])
+        return zone.force.at(points, zone.fluid.parameters, fields)
+
+
+def as_fluid(fluid: Any, key: str) -> Fluid:
+    """A law that lacks no value will do."""
+    with located(key):
+        if isinstance(fluid, Law):
+            fluid = fluid()
+        if not isinstance(fluid, Fluid) or fluid.law.form == "friction":
+            raise InputError("expected a fluid: a Law called with the values of its parameters")
+    return fluid

@@ -1,0 +1,1 @@
+"""What is derived from a solved flow: named fields, the summary and warnings."""

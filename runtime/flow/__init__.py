@@ -1,0 +1,1 @@
+"""The discrete equations of creeping flow, their linearisation and their solution."""

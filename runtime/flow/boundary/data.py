@@ -1,0 +1,111 @@
+"""All that the boundary conditions fix, face by face, for the whole mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, joined
+from rheoforge.runtime.flow.boundary.normals import (
+    Wall,
+    normal_projectors,
+    slip_length_of_facets,
+    smooth_wall,
+)
+from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.hho.basis import FacePoints, Polynomials
+from rheoforge.runtime.mesh.components import components
+
+
+class BoundaryData:
+    """Values and loads are arrays (n_faces, dim, face_modes), in the order of their faces.
+
+    A part is a set of cells that faces and periods connect. A basin is a set of parts that share
+    one pressure level, because a `flow_rate` side spans them.
+    """
+
+    def __init__(self, polynomials: Polynomials, sides: Sequence[Side]) -> None:
+        self.polynomials, self.mesh = polynomials, polynomials.mesh
+        self.sides = [side for side in sides if len(side.faces)]
+        self.point_count = polynomials.spec.degree + 4
+        self.fixed_faces = self.faces("velocity", "axis")
+        self.fixed_values = self._moments(("velocity", "axis"), projected=True)
+        self.loaded_faces = self.faces("traction", "pressure")
+        self.loads = self._moments(("traction", "pressure"), projected=False)
+        self.inlets = self.of_kind("flow_rate")
+        partners = [side.partners for side in self.sides if side.partners is not None]
+        self.periodic = np.column_stack([self.faces("periodic"), joined(partners)])
+        self.wall, self.projectors = self._constrain()
+        self.parts = self.mesh.parts
+        if len(self.periodic):
+            self.parts = components(self.n_parts, self.parts_of(self.periodic))[self.parts]
+        self._find_levels()
+
+    @property
+    def n_parts(self) -> int:
+        return int(self.parts.max()) + 1
+
+    def of_kind(self, *kinds: str) -> list[Side]:
+        return [side for side in self.sides if side.kind in kinds]
+
+    def faces(self, *kinds: str) -> Ints:
+        return joined([side.faces for side in self.of_kind(*kinds)])
+
+    def parts_of(self, faces: Ints) -> Ints:
+        return np.asarray(self.parts[self.mesh.face_cells[faces, 0]])
+
+    def sample(self, side: Side, rule: FacePoints) -> Floats:
+        """A side's vectors at the points of a rule."""
+        if side.data is None:
+            return np.zeros(rule.points.shape)
+        faces = rule.items[rule.rows]
+        cells, normals = self.mesh.face_cells[faces, 0], self.mesh.face_normals[faces]
+        return np.asarray(side.data(rule.points, cells, normals))
+
+    def notes(self) -> list[str]:
+        notes, first = [], 0
+        for side in self.of_kind("slip"):
+            own, first = first + np.arange(len(side.faces)), first + len(side.faces)
+            if (length := slip_length_of_facets(self.mesh, self.wall, own)) < np.inf:
+                rounded = float(f"{length:.1g}")
+                notes.append(
+                    f"{side.key}: flat triangles stand for this curved wall, and add a drag like "
+                    f"that of a slip length of about {rounded:g}; smaller ones add less"
+                )
+        return notes
+
+    def _moments(self, kinds: tuple[str, ...], projected: bool) -> Floats:
+        spec = self.polynomials.spec
+        moments = np.zeros((len(self.faces(*kinds)), spec.dimension, spec.face_modes))
+        first = 0
+        for side in self.of_kind(*kinds):
+            if side.data is not None:
+                rule = self.polynomials.face_points(side.faces, self.point_count)
+                reduce = rule.project if projected else rule.integrate
+                moments[first : first + len(side.faces)] = reduce(self.sample(side, rule))
+            first += len(side.faces)
+        return moments
+
+    def _constrain(self) -> tuple[Wall, Floats]:
+        """Faces that move in some directions only, and the projectors onto those."""
+        slipping, ends = self.faces("slip"), self.faces("pressure", "flow_rate")
+        faces = np.concatenate([slipping, ends])
+        is_open = np.arange(len(faces)) >= len(slipping)
+        wall = smooth_wall(self.mesh, faces, is_open.astype(np.int64))
+        projectors = normal_projectors(self.polynomials, wall, is_open)
+        projectors[: len(slipping)] = np.eye(projectors.shape[1]) - projectors[: len(slipping)]
+        return wall, projectors
+
+    def _find_levels(self) -> None:
+        n = self.n_parts
+        spans = [self.parts_of(side.faces) for side in self.inlets]
+        links = np.column_stack([joined(spans), joined([s[:1].repeat(len(s)) for s in spans])])
+        basins = components(n, links)
+        is_free = np.bincount(basins[self.parts_of(self.loaded_faces)], minlength=n) == 0
+        # For each part, a number from 0 for its basin if nothing sets the pressure there, else -1.
+        self.free_level: Ints = np.where(is_free[basins], (np.cumsum(is_free) - 1)[basins], -1)
+        self.inlet_levels = np.array([self.free_level[span[0]] for span in spans], dtype=np.int64)
+        is_closed = (self.free_level >= 0) & (np.bincount(joined(spans), minlength=n) == 0)
+        # The same for the parts with no opening at all.
+        self.closed: Ints = np.where(is_closed, np.cumsum(is_closed) - 1, -1)

@@ -1,0 +1,88 @@
+"""What the boundaries need to know of the loads. `moments` are the body force's, cell by cell."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.flow.boundary.rigid import Motion
+from rheoforge.runtime.hho.numbering import Numbering
+
+# The unbalanced shares that quadrature can leave of the loads along a motion, and that typed
+# digits and round-off can leave of all the loads.
+_QUADRATURE, _TYPED_DIGITS, _ROUND_OFF = 1e-3, 2e-6, 1e-9
+
+
+def hydrostatic_support(
+    nodes: Numbering, data: BoundaryData, moments: Floats
+) -> tuple[Ints, Floats]:
+    """The nodes of curved slip walls, and loads on them that keep a heavy fluid at rest.
+
+    The ends of a chord may move through it, so a pressure that varies along the chord does work.
+    The wall bears the part of that pressure which the body force explains.
+    """
+    slipping = data.faces("slip")
+    curved = slipping[data.wall.turns[: len(slipping)] > 0]
+    faces = curved[nodes.of_face[curved] >= 0]
+    own = nodes.of_face[faces]
+    mesh, space = data.mesh, nodes.space
+    if not len(own):
+        return own, np.zeros((0, nodes.block))
+    cells = nodes.slot_cells[nodes.slots[own, 0]]
+    force = space.evaluate(moments, cells, mesh.face_centres[faces]) / space.volumes[cells, None]
+    rule = data.polynomials.face_points(faces, space.spec.degree + 1)
+    offsets = rule.points - mesh.face_centres[faces[rule.rows]]
+    pressure = np.einsum("qc,qc->q", force[rule.rows], offsets)
+    loads = rule.integrate(-pressure[:, None] * mesh.face_normals[faces[rule.rows]])
+    return own, loads.reshape(len(own), nodes.block)
+
+
+def require_equilibrium(
+    nodes: Numbering, data: BoundaryData, motions: list[Motion], moments: Floats | None
+) -> list[str]:
+    """Refuses loads that drive a free motion. The notes tell of the motions that are left out."""
+    free, worst = [motion for motion in motions if motion.is_free], 0.0
+    for motion in free:
+        sums, level = _surface_work(data, motion)
+        if moments is not None:
+            cells = np.flatnonzero(data.parts[nodes.partition.cells] == motion.part)
+            sums += nodes.partition.sum(_work(motion.in_cells(nodes.space, cells), moments[cells]))
+        net, along, gross = abs(sums)
+        chords = data.wall.turns.max(initial=0) ** 2 / 8
+        if net <= (_ROUND_OFF + chords) * gross + 1e-13 * level:
+            continue
+        if net > _QUADRATURE * along + (_TYPED_DIGITS + chords) * gross:
+            raise InputError(
+                f"boundary: nothing holds the fluid against a rigid {motion.name}, and the loads "
+                f"drive it ({100 * net / along:.3g} % of those along it are unbalanced); "
+                "give some side a velocity or friction"
+            )
+        if net > _TYPED_DIGITS * along:
+            worst = max(worst, net / gross)
+    if not free:
+        return []
+    names = ", ".join(f"a {name}" for name in dict.fromkeys(motion.name for motion in free))
+    note = f"the boundaries leave rigid motion free ({names}); the solution is the one without it"
+    return [note + f", and {worst:.1g} of the loads, which drives it, is ignored" * bool(worst)]
+
+
+def _surface_work(data: BoundaryData, motion: Motion) -> tuple[Floats, float]:
+    """As `_work`, without the mean pressure, which does none. Also the size of that pressure's."""
+    own = data.parts_of(data.loaded_faces) == motion.part
+    faces, loads = data.loaded_faces[own], data.loads[own]
+    if not len(faces):
+        return np.zeros(3), 0.0
+    areas, normals = data.polynomials.areas[faces], data.mesh.face_normals[faces]
+    pulling = np.einsum("fc,fc->", loads[:, :, 0], normals) / areas.sum()
+    loads[:, :, 0] -= pulling * areas[:, None] * normals
+    moving = motion.on_faces(data.polynomials, faces).reshape(loads.shape)
+    return _work(moving, loads), abs(pulling) * areas.sum()
+
+
+def _work(moving: Floats, loads: Floats) -> Floats:
+    """The net work, its sum in magnitude, and what that would be if the loads were all aligned."""
+    work = np.einsum("ncm,ncm->n", moving, loads)
+    sizes = np.linalg.norm(moving, axis=(1, 2)) * np.linalg.norm(loads, axis=(1, 2))
+    return np.array([work.sum(), abs(work).sum(), sizes.sum()])

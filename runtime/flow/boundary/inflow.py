@@ -1,0 +1,111 @@
+"""Where no boundary lets the fluid choose its flow, what is pushed in must be drawn out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, Ragged, owners
+from rheoforge.errors import InputError
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.flow.boundary.normals import Wall, smooth_wall
+from rheoforge.runtime.mesh.mesh import Mesh
+
+_ROUND_OFF = 1e-11
+_TYPED_DIGITS = 2e-6
+# An octagon may still stand for a circle.
+_COARSEST_DEGREES = 50.0
+
+
+def balance_inflow(data: BoundaryData) -> list[str]:
+    """Corrects, in `data`, a mismatch that the discretisation explains, and refuses any other."""
+    faces, values = data.fixed_faces, data.fixed_values
+    normals, areas = data.mesh.face_normals[faces], data.polynomials.areas[faces]
+    fluxes = areas * np.einsum("fc,fc->f", values[:, :, 0], normals)
+    motions = areas * np.linalg.norm(values[:, :, 0], axis=1)
+    levels = data.free_level[data.parts_of(faces)]
+    inflows = np.array([side.inflow for side in data.inlets])
+    count = int(data.free_level.max()) + 2
+    excess, passing, motion = (
+        np.bincount(levels + 1, on_faces, count) + np.bincount(data.inlet_levels + 1, given, count)
+        for on_faces, given in (
+            (fluxes, -inflows),
+            (abs(fluxes), abs(inflows)),
+            (motions, abs(inflows)),
+        )
+    )
+    notes = []
+    uneven = np.flatnonzero(abs(excess[1:]) > _ROUND_OFF * motion[1:])
+    doubt = np.zeros(len(faces))
+    if len(uneven):
+        doubt = _quadrature_doubt(data, fluxes) + _chord_doubt(data, fluxes, motions)
+    for level in uneven.tolist():
+        mismatch, moving = excess[level + 1], motion[level + 1]
+        if abs(mismatch) > doubt[levels == level].sum() + _TYPED_DIGITS * moving:
+            raise InputError(_refusal(data, fluxes, levels, level, mismatch))
+        notes.append(
+            f"inflow and outflow differ by {abs(mismatch):.2g}, which rounding, quadrature or "
+            f"straight sides explain; the given flow was changed by "
+            f"{100 * abs(mismatch) / moving:.2g} % to match"
+        )
+    # In proportion to each face's flux, so that walls stay tight. If the faces carry next to
+    # nothing, the first `flow_rate` side takes it up.
+    carried = np.bincount(levels + 1, abs(fluxes), count)
+    share = np.divide(excess, carried, out=np.zeros(count), where=carried > 1e-6 * passing)
+    share[0] = 0
+    change = share[levels + 1] * abs(np.einsum("fc,fc->f", values[:, :, 0], normals))
+    values[:, :, 0] -= change[:, None] * normals
+    return notes
+
+
+def _quadrature_doubt(data: BoundaryData, fluxes: Floats) -> Floats:
+    doubt = np.zeros(len(fluxes))
+    for count in (2 * data.point_count + 1, 3 * data.point_count + 2):
+        finer = []
+        for side in data.of_kind("velocity", "axis"):
+            rule = data.polynomials.face_points(side.faces, 1 if side.data is None else count)
+            flow = rule.sum(data.sample(side, rule) * rule.weights[:, None])
+            finer.append(np.einsum("fc,fc->f", flow, data.mesh.face_normals[side.faces]))
+        doubt += 3 * abs(np.concatenate([np.zeros(0), *finer]) - fluxes)
+    return doubt
+
+
+def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
+    """A chord that turns by an angle a misses a share of about a^2 / 6 of what its arc bounds."""
+    mesh = data.mesh
+    others = np.flatnonzero(mesh.face_cells[:, 1] < 0)
+    others = others[~np.isin(others, data.fixed_faces, kind="table")]
+    faces = np.concatenate([data.fixed_faces, others])
+    wall = smooth_wall(mesh, faces, np.zeros(len(faces), dtype=np.int64), _COARSEST_DEGREES)
+    doubt = wall.turns[: len(fluxes)] ** 2 * motions / 3
+    if mesh.dimension == 3:
+        doubt += 1.3 * abs(fluxes) * _rim_shares(mesh, wall)[: len(fluxes)]
+    return np.asarray(doubt)
+
+
+def _rim_shares(mesh: Mesh, wall: Wall) -> Floats:
+    """The area between each face's edges and the arcs that they stand for, over the face's own."""
+    at_points = np.zeros(len(mesh.points))
+    np.maximum.at(at_points, wall.corners, wall.turns[owners(wall.start)])
+    ends = wall.corners, Ragged(wall.start, wall.corners).following()
+    squares = ((mesh.points[ends[0]] - mesh.points[ends[1]]) ** 2).sum(axis=1)
+    slivers = squares * np.minimum(at_points[ends[0]], at_points[ends[1]]) / 12
+    return np.asarray(np.add.reduceat(slivers, wall.start[:-1]) / mesh.face_measures[wall.faces])
+
+
+def _refusal(data: BoundaryData, fluxes: Floats, levels: Ints, level: int, excess: float) -> str:
+    sides = data.of_kind("velocity", "axis")
+    owner = np.repeat(np.arange(len(sides)), [len(side.faces) for side in sides])
+    outflows = np.bincount(owner, fluxes * (levels == level), len(sides))
+    listed = [(side.key, flow) for side, flow in zip(sides, outflows, strict=True)]
+    inlets = zip(data.inlets, data.inlet_levels, strict=True)
+    listed += [(side.key, -side.inflow) for side, own in inlets if own == level]
+    flows = ", ".join(
+        f"{key} lets {'out' if flow > 0 else 'in'} {abs(flow):.7g}"
+        for key, flow in listed
+        if abs(flow) > 1e-9 * abs(excess)
+    )
+    fault = "outflow that nothing supplies" if excess > 0 else "inflow that cannot leave"
+    return (
+        f"boundary: the conditions give a net {fault}, an imbalance of {abs(excess):.4g} "
+        f"({flows}); make them match, or give one side a pressure or a traction"
+    )

@@ -1,0 +1,179 @@
+"""The rigid motions that the boundaries leave free."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.hho.basis import Polynomials
+
+# A motion is free if it crosses the walls by less than this share of its speed.
+_CROSSING = 1e-4
+# On a curved wall the normals are only estimated, to a share of the angle between faces.
+_CROSSING_PER_TURN = 0.02
+# Single places may exceed those limits by this factor.
+_OUTLIER = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The velocity `shift + spin @ (x - centre)` in one part."""
+
+    name: str
+    part: int
+    centre: Floats
+    shift: Floats
+    spin: Floats
+    is_free: bool  # false if a `flow_rate` side sets it, though no stress resists it
+
+    def at(self, points: Floats) -> Floats:
+        return np.asarray(self.shift + (points - self.centre) @ self.spin.T)
+
+    def on_faces(self, polynomials: Polynomials, faces: Ints) -> Floats:
+        rule = polynomials.face_points(faces, polynomials.spec.degree + 1)
+        return rule.project(self.at(rule.points)).reshape(len(faces), polynomials.spec.block)
+
+    def in_cells(self, polynomials: Polynomials, cells: Ints) -> Floats:
+        spec = polynomials.spec
+        if not len(cells):
+            return np.zeros((0, spec.dimension, spec.cell_modes))
+        return polynomials.project(lambda points, _: self.at(points), spec.degree + 1, cells)
+
+
+def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
+    """`dragging` lists the faces on which friction acts."""
+    holding = data.parts_of(np.concatenate([data.faces("velocity"), dragging]))
+    loose = np.flatnonzero(np.bincount(holding, minlength=data.n_parts) == 0)
+    return [motion for part in loose for motion in _motions_of(data, int(part))]
+
+
+def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
+    mesh, wall = data.mesh, data.wall
+    inside = data.parts == part
+    centre = np.average(mesh.cell_centres[inside], axis=0, weights=mesh.cell_measures[inside])
+    outline = mesh.face_centres[inside[mesh.face_cells[:, 0]]] - centre
+    generators = _generators(mesh.dimension, mesh.axisymmetric, float(abs(outline).max()))
+
+    def velocities(points: Floats) -> Floats:
+        offsets = np.column_stack([np.ones(len(points)), points - centre])
+        return np.asarray(np.einsum("gcj,nj->ncg", generators, offsets))
+
+    rows = owners(wall.start)
+    own = data.parts_of(wall.faces[rows]) == part
+    moving, normals = velocities(mesh.points[wall.corners[own]]), wall.normals[own]
+    crossing = normals[:, :, None] * np.einsum("nc,ncg->ng", normals, moving)[:, None, :]
+    slips = (rows[own] < len(data.faces("slip")))[:, None, None]
+    allowed = _CROSSING + _CROSSING_PER_TURN * _turns_beside(data, rows)[own, None, None]
+    pairs = data.periodic[data.parts_of(data.periodic[:, 0]) == part]
+    here, there = (velocities(mesh.face_centres[side]) for side in pairs.T)
+    faults = [np.where(slips, crossing, moving - crossing) / allowed, (here - there) / _CROSSING]
+    faults = [fault.reshape(-1, len(generators)) for fault in faults]
+    if mesh.dimension == 2:
+        faults.append(_leaks(data, part, velocities))
+    free = _harmless(np.concatenate(faults))
+
+    inflows = np.zeros((len(data.inlets), len(generators)))
+    for row, side in zip(inflows, data.inlets, strict=True):
+        faces = side.faces[data.parts_of(side.faces) == part]
+        flux = mesh.face_normals[faces] * mesh.face_measures[faces, None]
+        row += np.einsum("nc,ncg->g", flux, velocities(mesh.face_centres[faces]))
+        row /= mesh.face_measures[side.faces].sum()
+    groups = zip(_null_space(inflows @ free.T, _CROSSING), (True, False), strict=True)
+    motions = []
+    for combinations, is_free in groups:
+        for weights in _plainest(combinations @ free):
+            field = np.einsum("g,gcj->cj", np.where(abs(weights) > 1e-9, weights, 0), generators)
+            name = _name(weights, mesh.dimension)
+            motions.append(Motion(name, part, centre, field[:, 0], field[:, 1:], is_free))
+    return motions
+
+
+def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
+    """At the end of a curve, a corner's normal is its face's own, which errs by half the turn."""
+    wall = data.wall
+    own = data.mesh.face_normals[wall.faces[rows]]
+    is_end = np.linalg.norm(wall.normals - own, axis=1) < 1e-7
+    turns = wall.turns
+    if data.mesh.dimension == 2:  # an element's edge is only as true as its whole turn allows
+        cells = data.mesh.face_cells[wall.faces, 0]
+        turns = np.bincount(cells, turns)[cells] * (turns > 0)
+    return np.asarray(turns[rows] + wall.turns[rows] * is_end / _CROSSING_PER_TURN)
+
+
+def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]) -> Floats:
+    """The flow through each cell's slip faces, over what is allowed, once for each face.
+
+    It depends only on the cell's vertices, which lie on the true wall, so this test is sharp.
+    """
+    mesh, faces = data.mesh, data.faces("slip")
+    own = data.parts_of(faces) == part
+    faces, turns = faces[own], data.wall.turns[: len(own)][own]
+    lengths = mesh.face_measures[faces]
+    fluxes = np.einsum("fc,fcg->fg", mesh.face_normals[faces], velocities(mesh.face_centres[faces]))
+    cells = np.unique(mesh.face_cells[faces, 0], return_inverse=True)[1]
+    net = np.column_stack([np.bincount(cells, lengths * flux) for flux in fluxes.T])
+    allowed = np.bincount(cells, lengths * (_CROSSING + _CROSSING_PER_TURN * turns))
+    return np.asarray((net / allowed[:, None])[cells])
+
+
+def _harmless(faults: Floats) -> Floats:
+    """The motions whose faults (n, generators) are below 1 in the mean and nowhere large.
+
+    The mean alone would overlook a small obstacle on a large wall.
+    """
+    rows = faults / np.sqrt(max(len(faults), 1))
+    for _ in range(faults.shape[1] + 1):
+        free = _null_space(rows, 1.0)[0]
+        sizes = np.linalg.norm(faults @ free.T, axis=1)
+        if sizes.max(initial=0) <= _OUTLIER:
+            break
+        rows = np.vstack([rows, faults[sizes.argmax()] / _OUTLIER])
+    return free
+
+
+def _plainest(rows: Floats) -> Floats:
+    """Rows with the same span that mix few generators, and have rotations only where they must."""
+    rows, left = rows.copy(), list(range(len(rows)))
+    order = []
+    for column in reversed(range(rows.shape[1])):
+        best = max(left, key=lambda row: abs(rows[row, column]), default=None)
+        if best is not None and abs(rows[best, column]) > 0.1:
+            pivot = rows[best] / rows[best, column]
+            rows -= rows[:, column, None] * pivot
+            rows[best] = pivot
+            left.remove(best)
+            order.append(best)
+    return rows[left + order[::-1]]
+
+
+def _name(weights: Floats, dimension: int) -> str:
+    shift, spin = np.append(weights, 0)[:dimension], weights[dimension:]
+    if np.linalg.norm(spin) < 0.02 * np.linalg.norm(shift):
+        return f"translation along {_direction(shift)}"
+    return f"rotation about {_direction(spin[::-1] * [1, -1, 1])}" if len(spin) > 1 else "rotation"
+
+
+def _direction(vector: Floats) -> str:
+    unit = vector / np.linalg.norm(vector) * np.sign(vector[abs(vector).argmax()])
+    return f"({', '.join(f'{value:g}' for value in np.round(unit, 2) + 0.0)})"
+
+
+def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:
+    """Translations and rotations of about unit speed, as matrices that act on (1, x - centre)."""
+    planes = [(i, j) for j in range(dimension) for i in range(j)]
+    generators = np.zeros((dimension + len(planes), dimension, dimension + 1))
+    generators[:dimension, :, 0] = np.eye(dimension)
+    for generator, (i, j) in zip(generators[dimension:], planes, strict=True):
+        generator[i, j + 1], generator[j, i + 1] = -1 / size, 1 / size
+    return generators[:1] if axisymmetric else generators
+
+
+def _null_space(matrix: Floats, threshold: float) -> tuple[Floats, Floats]:
+    """Orthonormal rows that span what `matrix` shrinks below `threshold`, and the rest."""
+    n = matrix.shape[1]
+    _, sizes, rows = np.linalg.svd(np.vstack([matrix, np.zeros((n, n))]), full_matrices=False)
+    return rows[sizes < threshold], rows[sizes >= threshold]

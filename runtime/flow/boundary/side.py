@@ -1,0 +1,29 @@
+"""A boundary condition as the runtime sees it: faces, a kind, and a function for its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from rheoforge.arrays import Floats, Ints
+
+# From points (n, dim), the cells behind them and the outward normals, to the condition's data.
+SideFunction = Callable[[Floats, Ints, Floats], Any]
+# From speeds to the slip coefficient beta and d ln beta / d ln speed.
+Drag = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """`data` gives vectors for `velocity`, `traction` and `pressure` (its traction), and a Drag for
+    `slip`. It is None where they vanish.
+    """
+
+    key: str  # what messages call it
+    kind: str  # a boundary key of the case file, or "axis"
+    faces: Ints
+    data: SideFunction | None = None
+    inflow: float = 0.0  # of a `flow_rate` side
+    partners: Ints | None = None  # of a `periodic` side, face by face
+    is_linear: bool = True  # false where the drag depends on the speed

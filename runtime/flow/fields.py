@@ -1,0 +1,75 @@
+"""A solved flow as plain arrays, which no longer depend on how it was solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rheoforge.abi import CellSpec
+from rheoforge.arrays import Floats
+from rheoforge.runtime.flow.equations import Balance, Equations, Iterate
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """Coefficients (cells or faces, components, modes) in the orthonormal bases."""
+
+    velocity: Floats  # reconstructed, of degree k + 1
+    own_velocity: Floats  # the cell unknowns, of degree k
+    pressure: Floats
+    strain: Floats  # G, in the trace-free components of abi.DEVIATORS
+    face_velocity: Floats
+    wall_forces: Floats  # for each boundary face, the moments of the force that the fluid exerts
+    interior: Floats  # the cell unknowns that incompressibility leaves free, for a restart
+
+    @staticmethod
+    def shapes(spec: CellSpec, mesh: Mesh) -> dict[str, tuple[int, ...]]:
+        n, dimension = mesh.n_cells, spec.dimension
+        return {
+            "velocity": (n, dimension, spec.reconstruction_modes),
+            "own_velocity": (n, dimension, spec.cell_modes),
+            "pressure": (n, 1, spec.cell_modes),
+            "strain": (n, spec.deviators, spec.cell_modes),
+            "face_velocity": (mesh.n_faces, dimension, spec.face_modes),
+            "wall_forces": (len(boundary_faces(mesh)), dimension, spec.face_modes),
+            "interior": (n, spec.interior),
+        }
+
+
+def fields_of(equations: Equations, iterate: Iterate, balance: Balance) -> Fields:
+    space, nodes, partition, whole = (
+        equations.space,
+        equations.nodes,
+        equations.partition,
+        equations.data.mesh,
+    )
+    state, shapes = iterate.state, Fields.shapes(space.spec, space.mesh)
+    own, velocity = np.empty(shapes["own_velocity"]), np.empty(shapes["velocity"])
+    space.with_velocities("rf_velocities", nodes.of_slot, nodes.count, state, own, velocity)
+    in_cells = {
+        "velocity": velocity,
+        "own_velocity": own,
+        "pressure": balance.pressure[:, None, :],
+        "strain": iterate.strain[space.strain_places()[:, 1:]],
+        "interior": equations.interiors(state),
+    }
+    faces, outer = space.mesh.cell_faces, boundary_faces(whole)
+    walls = np.flatnonzero(whole.face_cells[faces, 1] < 0)
+    forces = -balance.slots[walls]
+    if equations.body_slots is not None:
+        forces += equations.body_slots[walls]
+    held, modes = np.flatnonzero(nodes.of_face >= 0), shapes["face_velocity"][1:]
+    on_faces = equations.faces(state)[nodes.of_face[held]].reshape(-1, *modes)
+    equations.ties.remove_drift(own, velocity, held, on_faces)
+    return Fields(
+        **{
+            name: partition.assemble(partition.cells, array, whole.n_cells)
+            for name, array in in_cells.items()
+        },
+        face_velocity=partition.assemble(held, on_faces, whole.n_faces),
+        wall_forces=partition.assemble(
+            np.searchsorted(outer, faces[walls]), forces.reshape(-1, *modes), len(outer)
+        ),
+    )

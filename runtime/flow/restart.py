@@ -1,0 +1,83 @@
+"""Starting from an earlier solution, on any mesh and of any degree."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.flow.equations import Equations, LawFailure
+from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.flow.start import Start, first_iterate, floor_for
+from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.mesh.mesh import Mesh
+
+
+def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomials) -> Start:
+    """Goes on from the same unknowns where they meet the same boundary velocities and flow rates.
+
+    Otherwise the earlier flow sets the viscosity of the first linear solve.
+    """
+    equations = tangent.equations
+    same_mesh = _same(basis.mesh, equations.data.mesh)
+    if same_mesh and basis.spec.degree == equations.space.spec.degree:
+        state = _state(equations, fields)
+        rate = equations.rate(equations.strain(state))
+        if rate > 0 and _meets_boundaries(equations, state):
+            equations.regularise(floor_for(equations, state, rate))
+            try:
+                return Start(equations.evaluate(state), None, 0)
+            except LawFailure:
+                pass
+    earlier = np.concatenate([fields.pressure, fields.strain], axis=1)
+    space, places = equations.space, equations.space.strain_places()
+    strain = np.zeros(space.strain_start[-1])
+    if same_mesh:  # the bases are hierarchical
+        modes = min(earlier.shape[2], places.shape[2])
+        strain[places[:, :, :modes]] = earlier[equations.partition.cells, :, :modes]
+    else:
+        strain[places] = space.project(
+            lambda x, _: _sample(basis, earlier, x), space.spec.degree + 1
+        )
+    return first_iterate(tangent, accuracy, strain)
+
+
+def _same(first: Mesh, second: Mesh) -> bool:
+    arrays = ("points", "cell_faces", "face_points", "cell_simplices")
+    return first is second or all(
+        np.array_equal(getattr(first, n), getattr(second, n)) for n in arrays
+    )
+
+
+def _state(equations: Equations, fields: Fields) -> Floats:
+    nodes, cells = equations.nodes, equations.partition.cells
+    state = np.zeros(equations.size)
+    equations.faces(state)[:] = fields.face_velocity[nodes.faces].reshape(-1, nodes.block)
+    equations.interiors(state)[:] = fields.interior[cells]
+    equations.pressures(state)[:] = fields.pressure[cells, 0]
+    equations.level(state)
+    return state
+
+
+def _meets_boundaries(equations: Equations, state: Floats) -> bool:
+    nodes, ties = equations.nodes, equations.ties
+    wanted = state.copy()
+    equations.faces(wanted)[nodes.n_free :] = equations.faces(equations.lifting)[nodes.n_free :]
+    nodes.confine(equations.free(wanted))
+    flows = np.array([equations.work(row, equations.free(state)) for row in ties.rows])
+    inlets = slice(len(equations.data.inlets))
+    close = np.allclose(flows[inlets], ties.targets[inlets], rtol=1e-9, atol=0)
+    meets = bool(close and equations.speed(wanted - state) <= 1e-12 * equations.speed(state))
+    if meets:
+        state[:] = wanted
+    return meets
+
+
+def _sample(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:
+    """Outside the earlier mesh, as beside a curved wall, a point takes its neighbour's value."""
+    found, cells = basis.mesh.locate(points)
+    if not len(found):
+        return np.zeros((len(points), coefficients.shape[1]))
+    values = basis.evaluate(coefficients, cells, points[found])
+    nearest: Ints = np.minimum(np.searchsorted(found, np.arange(len(points))), len(found) - 1)
+    return np.asarray(values[nearest])

@@ -1,0 +1,1 @@
+"""The linear backend that runs on PETSc, on one rank or many."""

@@ -1,0 +1,63 @@
+"""Dividing a mesh's cells among ranks."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from petsc4py import PETSc
+
+from rheoforge.arrays import Ints, distinct, starts, take_rows
+from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.mesh import Mesh
+
+# Below this many cells a rank, a partitioner may leave a rank with none.
+_FEW_CELLS = 16
+
+
+def ranks_of_cells(mesh: Mesh, ranks: int) -> Ints:
+    """Each cell's rank, by the partitioner that PETSc's -mat_partitioning_type names."""
+    n = mesh.n_cells
+    if n < ranks:
+        raise InputError(f"the mesh has {n} cells, so it can use at most {n} ranks, not {ranks}")
+    in_order = np.arange(n) * ranks // n
+    if ranks == 1 or n < _FEW_CELLS * ranks:
+        return in_order
+    inner = mesh.face_cells[mesh.face_cells[:, 1] >= 0]
+    keys = distinct(np.concatenate([inner @ [n, 1], inner @ [1, n]]))
+    start, neighbours = starts(np.bincount(keys // n, minlength=n)), keys % n
+    arrays = start.astype(PETSc.IntType), neighbours.astype(PETSc.IntType), np.ones(len(keys))
+    graph = PETSc.Mat().createAIJ((n, n), csr=arrays, comm=PETSc.COMM_SELF)
+    partitioner = PETSc.MatPartitioning().create(PETSc.COMM_SELF)
+    partitioner.setAdjacency(graph)
+    options = PETSc.Options()
+    options["mat_partitioning_nparts"] = ranks
+    partitioner.setFromOptions()
+    del options["mat_partitioning_nparts"]
+    parts = PETSc.IS()
+    partitioner.apply(parts)
+    result = parts.getIndices().astype(np.int64)
+    for item in (parts, partitioner, graph):
+        item.destroy()
+    return result if np.bincount(result, minlength=ranks).all() else in_order
+
+
+def restrict(mesh: Mesh, cells: Ints) -> Mesh:
+    """A mesh of these cells alone. It shares the whole's points and faces, and their numbers."""
+    number = np.full(mesh.n_cells + 1, -1)
+    number[cells] = np.arange(len(cells))
+    cell_start, slots = take_rows(mesh.cell_start, cells)
+    simplex_start, simplices = take_rows(mesh.cell_simplex_start, cells)
+    return dataclasses.replace(
+        mesh,
+        face_cells=number[mesh.face_cells],
+        cell_start=cell_start,
+        cell_faces=mesh.cell_faces[slots],
+        cell_simplex_start=simplex_start,
+        cell_simplices=mesh.cell_simplices[simplices],
+        cell_corners=mesh.cell_corners[cells],
+        cell_measures=mesh.cell_measures[cells],
+        cell_centres=mesh.cell_centres[cells],
+        regions={},
+        cell_fields={},
+    )

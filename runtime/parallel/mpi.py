@@ -1,0 +1,88 @@
+"""A partition of MPI ranks."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError
+from rheoforge.runtime.linear.petsc.backend import PetscBackend
+from rheoforge.runtime.linear.system import Backend
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.threads import thread_count
+from rheoforge.runtime.parallel.decomposition import ranks_of_cells, restrict
+from rheoforge.runtime.parallel.partition import Halo, Partition
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.hho.numbering import Numbering
+
+
+class MpiHalo(Halo):
+    """`shared` lists, for each neighbour, the nodes in common, in an order that both use."""
+
+    def __init__(self, comm: Any, shared: dict[int, Ints]) -> None:
+        self._comm, self._shared = comm, shared
+        earlier = [nodes for rank, nodes in shared.items() if rank < comm.rank]
+        self.repeated = np.concatenate([np.zeros(0, dtype=np.int64), *earlier])
+
+    def add(self, values: Floats) -> None:
+        sent = {rank: values[nodes] for rank, nodes in self._shared.items()}
+        received = {rank: np.empty_like(own) for rank, own in sent.items()}
+        requests = [self._comm.Irecv(buffer, rank) for rank, buffer in received.items()]
+        MPI.Request.Waitall(requests + [self._comm.Isend(own, rank) for rank, own in sent.items()])
+        for rank, nodes in self._shared.items():
+            values[nodes] += received[rank]
+
+
+class MpiPartition(Partition):
+    def __init__(self, mesh: Mesh, comm: Any) -> None:
+        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        # Ranks that were given different problems would wait for each other for ever.
+        if len(set(self.gather((mesh.n_cells, mesh.n_faces)))) > 1:
+            raise InputError("the ranks were given different meshes; each needs the same problem")
+        self._rank_of = comm.bcast(ranks_of_cells(mesh, self.size) if self.rank == 0 else None)
+        self.cells = np.flatnonzero(self._rank_of == self.rank)
+        self.whole, self.mesh = mesh, restrict(mesh, self.cells) if self.size > 1 else mesh
+
+    def sum(self, values: Any) -> Any:
+        total = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def gather(self, value: Any) -> list[Any]:
+        return list(self.comm.allgather(value))
+
+    def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
+        whole = np.zeros((size, *values.shape[1:]))
+        for rank, count in enumerate(self.gather(len(rows))):
+            own = rows, np.ascontiguousarray(values)
+            if rank != self.rank:
+                own = np.empty(count, dtype=np.int64), np.empty((count, *values.shape[1:]))
+            for array in own:
+                self.comm.Bcast(array, rank)
+            whole[own[0]] = own[1]
+        return whole
+
+    def halo(self, faces: Ints, periodic: Ints) -> Halo:
+        across = self.whole.face_cells[:, 1].copy()
+        across[periodic[:, 0]] = self.whole.face_cells[periodic[:, 1], 0]
+        first, second = self._rank_of[self.whole.face_cells[faces, 0]], self._rank_of[across[faces]]
+        other = np.where(across[faces] < 0, self.rank, first + second - self.rank)
+        neighbours = np.flatnonzero(np.bincount(other, minlength=self.size))
+        shared = {int(n): np.flatnonzero(other == n) for n in neighbours if n != self.rank}
+        return MpiHalo(self.comm, shared)
+
+    def backend(self, nodes: Numbering, linear: str) -> Backend:
+        return PetscBackend(nodes, self.comm, linear)
+
+
+def threads_for_a_rank(comm: Any) -> int:
+    """The ranks on one machine share its cores."""
+    together = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = (os.cpu_count() or 1) // together.size
+    together.Free()
+    return max(1, min(share, thread_count()))

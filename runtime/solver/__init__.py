@@ -1,1 +1,0 @@
-"""The discrete equations, their tangent, and Newton's method."""

@@ -1,0 +1,52 @@
+import pytest
+
+from rheoforge import __version__
+from rheoforge.cli import COMMANDS, main
+from rheoforge.cli.commands import example
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_describes_itself(name, capsys):
+    assert main([name, "--help"]) == 0
+    assert capsys.readouterr().out.startswith(f"usage: rheoforge {name}")
+
+
+def test_version(capsys):
+    assert (main(["--version"]), capsys.readouterr().out) == (0, f"rheoforge {__version__}\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "commands:"),
+        (["rnu"], "did you mean 'run'"),
+        (["case.toml"], "'run' before it"),
+        (["run"], "CASE.toml"),
+        (["run", "absent\x1b[2J.toml"], "absent\\x1b[2J.toml: cannot read it"),
+        (["example", "glaceir"], "did you mean 'glacier'"),
+    ],
+)
+def test_a_wrong_command_line_gives_status_2_and_a_hint(words, message, capsys):
+    assert main(words) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_fault_of_the_program_gives_status_1_and_a_traceback_on_request(monkeypatch, capsys):
+    monkeypatch.setattr(example, "run", lambda _: 1 / 0)
+    monkeypatch.delenv("RHEOFORGE_DEBUG", raising=False)
+    assert main(["example"]) == 1
+    assert "RHEOFORGE_DEBUG=1" in capsys.readouterr().err
+    monkeypatch.setenv("RHEOFORGE_DEBUG", "1")
+    with pytest.raises(ZeroDivisionError):
+        main(["example"])
+
+
+def test_copying_an_example_never_overwrites_a_changed_file(tmp_path, capsys):
+    words = ["example", "die", str(tmp_path)]
+    assert main(words) == main(words) == 0
+    (tmp_path / "case.toml").write_text("mine")
+    (tmp_path / "die.msh").unlink()
+    assert main(words) == 2
+    assert "would be overwritten" in capsys.readouterr().err
+    assert (tmp_path / "case.toml").read_text() == "mine"
+    assert not (tmp_path / "die.msh").exists()

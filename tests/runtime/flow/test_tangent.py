@@ -1,0 +1,56 @@
+"""The generated tangent against finite differences of the generated residual."""
+
+import numpy as np
+import pytest
+
+import rheoforge as rf
+from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.native.clock import Clock
+
+TURN = "Matrix([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])"
+FLUIDS = {
+    "thinning": lambda: rf.laws["p-stokes"](mu="2 + x", r=1.3, delta=0.2),
+    "thickening": lambda: rf.laws["p-stokes"](mu=2, r=3.1),
+    "pressure": lambda: rf.Law(viscosity="exp(0.05*p) * (1 + gdot^2)^-0.3")(),
+    # Its tangent is far from symmetric, so a transposed one would show.
+    "skew": lambda: rf.Law(stress=f"2*gdot^-0.4 * (D + 0.3*({TURN}*D - D*{TURN})) + 0.001*D*D")(),
+}
+SPACES = {
+    "plane": ("voronoi", [3, 3], False, 2, "coupled"),
+    "axisymmetric": ("triangle", [3, 3], True, 2, "coupled"),
+    "space": ("hex", [3, 2, 2], False, 1, "coupled"),
+    "plane, face": ("hexagon", [3, 3], False, 1, "face"),
+    "space, face": ("tet", [2, 1, 1], False, 1, "face"),
+}
+
+
+def linearised(fluid, space):
+    kind, cells, axisymmetric, degree, stabilization = SPACES[space]
+    boundaries = {
+        "left": rf.FlowRate(1),
+        "right": rf.Traction(0),
+        "top": rf.Slip("0.5 * speed^-0.4"),
+        "default": rf.Velocity(0),
+    }
+    mesh = rf.box(kind, cells, axisymmetric=axisymmetric)
+    problem = rf.Problem(mesh, FLUIDS[fluid](), boundaries, degree, stabilization=stabilization)
+    equations = problem._prepared.equations(None, print)
+    equations.regularise(1e-9)
+    state, step = np.random.default_rng(3).normal(size=(2, equations.size))
+    for vector in (state, step):
+        equations.faces(vector)[equations.nodes.n_free :] = 0
+        equations.nodes.confine(equations.free(vector))
+    tangent = Tangent(equations, equations.partition.backend(equations.nodes, "direct"), Clock())
+    tangent.assemble(state, equations.strain(state))
+    return equations, tangent, state, step
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("fluid", FLUIDS)
+def test_the_tangent_is_the_derivative_of_the_residual_and_the_solve_inverts_it(fluid, space):
+    equations, tangent, state, step = linearised(fluid, space)
+    ahead, behind = (equations.evaluate(state + h * step).residual for h in (1e-6, -1e-6))
+    expected = (ahead - behind) / 2e-6
+    assert abs(tangent.apply(step) - expected).max() < 1e-7 * abs(expected).max()
+    solved = tangent.solve(tangent.apply(step), 1e-11)
+    assert abs(solved - step)[: equations.n_velocities].max() < 1e-7
