@@ -1,6 +1,6 @@
 """Runs under mpiexec: agreement on the examples, and the gain from a second rank.
 
-python benchmarks/ranks.py [agreement] [scaling], in the environment of docs/parallel.md
+python benchmarks/ranks.py [agreement] [scaling], in the environment of docs/guide/parallel.md
 """
 
 from __future__ import annotations

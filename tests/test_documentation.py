@@ -16,7 +16,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    ("page", "result"), [("README.md", "cavity.vtu"), ("docs/results.md", "cavity.png")]
+    ("page", "result"), [("README.md", "cavity.vtu"), ("docs/reference/results.md", "cavity.png")]
 )
 def test_python_examples_run(page, result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -28,12 +28,12 @@ def test_python_examples_run(page, result, tmp_path, monkeypatch):
 
 def test_the_sweep_gives_the_pressure_drops_of_a_power_law():
     names = {}
-    exec(blocks("docs/python.md", "python")[0], names)
+    exec(blocks("docs/guide/python.md", "python")[0], names)
     exact = {n: 8 * (4 + 2 / n) ** n for n in (0.8, 0.6, 0.4)}
     assert names["drops"] == pytest.approx(exact, rel=1e-4)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/case-file.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/reference/case-file.md"])
 def test_case_files_solve(page, tmp_path):
     (tmp_path / "case.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
     assert main(["run", str(tmp_path / "case.toml")]) == 0
@@ -46,16 +46,16 @@ def keys(layout):
 
 
 def test_every_key_of_a_case_is_documented():
-    page = (ROOT / "docs/case-file.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/case-file.md").read_text(encoding="utf-8")
     documented = re.findall(r"(?m)(?:^|[`\[.]|[{,] )(\w+)(?=[`\].]| =)", page)
     assert set(keys(LAYOUT)) - {NAME} <= set(documented)
 
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     for page in pages:
         prose = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"))
         links = re.findall(r"\]\((?!http)([^)#]+)", prose)
         assert [link for link in links if not (page.parent / link).exists()] == [], page.name
         if page.name == "README.md":
-            assert {f"docs/{other.name}" for other in pages[1:]} <= set(links)
+            assert {other.relative_to(ROOT).as_posix() for other in pages[1:]} <= set(links)

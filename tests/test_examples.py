@@ -62,8 +62,8 @@ def test_flow_rates_cancel_and_forces_equal_the_body_force(example, name):
 def test_every_example_is_listed_and_has_a_picture(capsys):
     assert main(["example"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == NAMES
-    page = (Path(__file__).parents[1] / "docs" / "examples.md").read_text()
-    assert [name for name in NAMES if f"(figures/example-{name}.png)" not in page] == []
+    page = (Path(__file__).parents[1] / "docs/guide/examples.md").read_text()
+    assert [name for name in NAMES if f"(../figures/example-{name}.png)" not in page] == []
 
 
 def test_the_tutorial_goes_from_data_to_the_pressure_drop(example):

@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/examples.md: python docs/figures/draw_examples.py"""
+"""Draw the pictures of docs/guide/examples.md: python docs/figures/draw_examples.py"""
 
 from pathlib import Path
 

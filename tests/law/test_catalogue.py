@@ -62,7 +62,7 @@ def test_a_named_law(name, agrees):
     if not law.is_tensor:
         agrees(fluid, 1.37 * np.logspace(-40, 40, 33))
     assert law.description and law.source and law.ranges
-    page = (ROOT / "docs/laws.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guide/laws.md").read_text(encoding="utf-8")
     assert f"| `{name}` |" in page and law.formula in page and law.source in page
 
 
@@ -134,7 +134,7 @@ print(*generator())
 
 
 def test_the_examples_in_the_manual_run():
-    page, names = (ROOT / "docs/laws.md").read_text(encoding="utf-8"), {}
+    page, names = (ROOT / "docs/guide/laws.md").read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     assert np.isfinite(names["fields"].force([[0.3, 0.4]])).all()

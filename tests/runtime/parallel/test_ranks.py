@@ -1,4 +1,4 @@
-"""Runs under mpiexec. They need the environment that docs/parallel.md sets up."""
+"""Runs under mpiexec. They need the environment that docs/guide/parallel.md sets up."""
 
 import json
 import os

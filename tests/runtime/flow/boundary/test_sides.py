@@ -156,7 +156,7 @@ def test_totals_of_a_channel(solve, channel):
 
 
 def test_the_manual_page_runs(capsys):
-    page = (Path(__file__).parents[4] / "docs/boundaries.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[4] / "docs/guide/boundaries.md").read_text(encoding="utf-8")
     exec(re.findall(r"(?s)```python\n(.*?)```", page)[0], {})
     # A wall stress t gives a mean speed of t^2 / 5 by shear and t^2 / 9 by slip.
     stress = (np.pi * (1 / 5 + 1 / 9)) ** -0.5
