@@ -110,6 +110,8 @@ void rf_sum_slots(int64_t first, int64_t last, double *work, const int64_t *node
 int64_t rf_assemble(int64_t first, int64_t last, double *work, const rf_space *space,
                     const rf_fluid *fluid, const rf_tangent *tangent, const double *strain,
                     const double *previous, const double *step, double *step_strain);
+int64_t rf_exact_tangent(int64_t first, int64_t last, double *work, const rf_space *space,
+                         const rf_fluid *fluid, const rf_tangent *tangent, const double *strain);
 void rf_apply(int64_t first, int64_t last, double *work, const rf_space *space,
               const rf_tangent *tangent, const double *strain, const double *step,
               double *step_strain, double *stress, double *slots, double *result);
