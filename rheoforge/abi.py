@@ -11,6 +11,8 @@ CELL_ABI_VERSION = 3
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
 STABILIZATIONS = ("coupled", "face")
+# The inputs of a law that are unknowns of the flow, and so have no value before it is solved.
+UNKNOWN_INPUTS = ("p",)
 
 _HALF, _SIXTH = sqrt(1 / 2), sqrt(1 / 6)
 # An orthonormal basis of trace-free tensors, as Mandel vectors (xx, yy, zz, xy, xz, yz). Plane flow

@@ -10,18 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
-from rheoforge.model.settings import Settings
-from rheoforge.model.sides import Sides
-from rheoforge.model.zones import Zones
-from rheoforge.results.remarks import law_remarks, unused_parameters
-from rheoforge.results.summary import summarise
+from rheoforge.model.model import Model
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
 from rheoforge.runtime.flow.equations import Equations, LawFailure
-from rheoforge.runtime.flow.fields import fields_of
+from rheoforge.runtime.flow.fields import SolvedFlow, fields_of
 from rheoforge.runtime.flow.memory import require_memory
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import Tangent
@@ -38,7 +33,7 @@ from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.nonlinear.newton import Newton
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.parallel.partition import Partition
-from rheoforge.solution import Solution
+from rheoforge.solution import Solution, solution_of
 
 if TYPE_CHECKING:
     from rheoforge.problem import Problem
@@ -47,11 +42,15 @@ log = logging.getLogger("rheoforge")
 
 
 class Run:
-    def __init__(
-        self, problem: Problem, settings: Settings, zones: Zones, sides: Sides, probes: Floats
-    ) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         self.problem: Problem = weakref.proxy(problem)
-        self.settings, self.zones, self.sides, self.probes = settings, zones, sides, probes
+        self.settings, self.zones, self.sides, self.probes = (
+            model.settings,
+            model.zones,
+            model.sides,
+            model.probes,
+        )
+        self.model = model
         self.comm: Any = None
 
     def solve(self, start: Solution | None, threads: int | None) -> Solution:
@@ -97,7 +96,7 @@ class Run:
             problem.mesh.axisymmetric,
         ):
             raise InputError("start: that solution's mesh has another dimension or symmetry")
-        for remark in unused_parameters(problem, zones, self.sides.names):
+        for remark in self.model.unused_parameters():
             note(remark)
         builds: list[Callable[[], Any]] = [
             partial(cell_kernels, self.settings.spec),
@@ -106,7 +105,7 @@ class Run:
             pool_library,
         ]
         kernels, materials, *_ = load_all(builds)
-        known = [*problem._nodes, *(start._nodes if start else ())]
+        known = list(problem._nodes)
         space, partition = self._space(kernels, known)
         whole = space if partition.size == 1 else Polynomials(kernels, problem.mesh)
         data = BoundaryData(whole, self.sides.sides)
@@ -157,31 +156,29 @@ class Run:
         self, equations: Equations, newton: Newton, clock: Clock, notes: list[str], converged: bool
     ) -> Solution:
         assert newton.iterate
-        problem, iterate = self.problem, newton.iterate
+        iterate = newton.iterate
         counts = newton.tangent.count, newton.tangent.backend.name
         with clock.phase("output"), np.errstate(all="ignore"):
             balance = newton.balance()
             del newton.tangent  # the factorisation is the largest thing in memory
             fields = fields_of(equations, iterate, balance)
-            basis = equations.data.polynomials
-            solution = Solution(
-                basis,
-                fields,
-                problem.fluid,
-                problem.regions,
-                equations.floor,
-                newton.history,
-                converged,
-            )
-            solution._nodes, solution.warnings = [equations.nodes], notes
-            remarks, extras = law_remarks(solution, self.zones, equations.materials.typical)
-            if "regularization" in extras:
-                log.info(extras["regularization"])
-            for remark in filter(None, [newton.remark, *remarks]):
-                _note(notes, remark)
-            solution._summary = summarise(solution, self, equations, iterate, *counts) | extras
-        solution._summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
-        return solution
+        data, nodes = equations.data, equations.nodes
+        flow = SolvedFlow(
+            data.polynomials,
+            fields,
+            equations.partition,
+            equations.floor,
+            newton.history,
+            converged,
+            newton.remark,
+            *counts,
+            nodes.n_free_in_all * nodes.block,
+            iterate.dissipation,
+            equations.body_force,
+            equations.materials.typical,
+            data.free_level[data.parts],
+        )
+        return solution_of(self.model, flow, notes, clock)
 
 
 def _note(notes: list[str], text: str) -> None:

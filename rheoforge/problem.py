@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -14,11 +15,13 @@ from rheoforge.discretisation import Run
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.model.conditions import Condition
+from rheoforge.model.model import Model
+from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.settings import settings_of
 from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.solution import Solution, as_points, find_cells
+from rheoforge.solution import Solution
 
 if TYPE_CHECKING:
     from rheoforge.model.exact import Exact
@@ -74,6 +77,7 @@ class Problem:
         """A copy with some arguments changed. It reuses what operators and ordering still fit."""
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
         problem._nodes, problem._used_elsewhere = self._nodes, self._used_elsewhere
+        mark_used(problem, self._prepared.model.used_elsewhere)
         return problem
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
@@ -110,7 +114,25 @@ class Problem:
             with located("output.probes"):
                 probes = as_points(self.mesh, self.probes)
                 find_cells(self.mesh, probes)
-        return Run(self, settings, zones, sides, probes)
+        return Run(
+            self,
+            Model(
+                self.mesh,
+                self.fluid,
+                self.regions,
+                self.exact,
+                settings,
+                zones,
+                sides,
+                probes,
+                frozenset(),
+            ),
+        )
+
+
+def mark_used(problem: Problem, names: Iterable[str]) -> None:
+    """Keep a problem from warning that these parameters are unused."""
+    problem._prepared.model = replace(problem._prepared.model, used_elsewhere=frozenset(names))
 
 
 def _conditions(boundaries: Any) -> dict[str, Condition]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import logging
 import os
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +14,15 @@ from numpy.typing import ArrayLike
 from rheoforge.arrays import Floats, Ints, starts
 from rheoforge.errors import InputError
 from rheoforge.law import Fluid
+from rheoforge.model.model import Model
+from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.zones import Region, Zones
 from rheoforge.runtime.flow import totals
-from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.flow.fields import Fields, SolvedFlow
 from rheoforge.runtime.hho.basis import Polynomials
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.clock import Clock
 
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.numbering import Numbering
+log = logging.getLogger("rheoforge")
 
 
 class Solution:
@@ -49,7 +51,7 @@ class Solution:
             self.mesh, fluid, {name: Region(own.fluid) for name, own in regions.items()}
         )
         self._summary: dict[str, Any] = {}
-        self._nodes: list[Numbering] = []  # for a solve that starts from here
+        self._partition: Any = None
 
     def velocity(self, points: ArrayLike) -> Floats:
         """The reconstructed velocity, of one degree more than the method's."""
@@ -158,22 +160,33 @@ class Solution:
         return {name: (own.T / counts).T for name, own in sums.items()}
 
 
-def as_points(mesh: Mesh, points: ArrayLike) -> Floats:
-    """Points (..., dim) as an array (n, dim)."""
-    try:
-        array = np.asarray(points, dtype=float)
-    except (TypeError, ValueError):
-        array = np.zeros(0)
-    if array.shape[-1:] != (mesh.dimension,) or not np.isfinite(array).all():
-        raise InputError(f"expected points of {mesh.dimension} finite coordinates each")
-    return array.reshape(-1, mesh.dimension)
+def solution_of(model: Model, flow: SolvedFlow, warnings: list[str], clock: Clock) -> Solution:
+    """Make the solution of a solved flow. `warnings` have been logged already."""
+    from rheoforge.results.remarks import law_remarks
+    from rheoforge.results.summary import summarise
+
+    with clock.phase("output"), np.errstate(all="ignore"):
+        solution = Solution(
+            flow.basis,
+            flow.fields,
+            model.fluid,
+            model.regions,
+            flow.floor,
+            flow.history,
+            flow.converged,
+        )
+        solution._partition, solution.warnings = flow.partition, warnings
+        remarks, extras = law_remarks(solution, model.zones, flow.typical_inputs)
+        if "regularization" in extras:
+            log.info(extras["regularization"])
+        for remark in filter(None, [flow.remark, *remarks]):
+            warnings.append(remark)
+            log.warning(remark)
+        solution._summary = summarise(solution, model, flow) | extras
+    solution._summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
+    return solution
 
 
-def find_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Ints]:
-    """As `Mesh.locate`, but a point outside the mesh is an error."""
-    found, cells = mesh.locate(points)
-    if len(lost := np.flatnonzero(np.bincount(found, minlength=len(points)) == 0)):
-        place = ", ".join(f"{value:.9g}" for value in points[lost[0]])
-        others = f", as do {len(lost) - 1} more" * (len(lost) > 1)
-        raise InputError(f"the point ({place}) lies outside the mesh{others}")
-    return found, cells
+def coefficients_of(solution: Solution) -> tuple[Polynomials, Fields]:
+    """Return the bases and coefficients from which another solve can start."""
+    return solution._basis, solution._fields

@@ -241,7 +241,7 @@ class Sides:
         named = names & parameters.keys()
         named = named.union(*(parameters[name].needs(parameters) for name in named))
         for number in np.flatnonzero(np.bincount(zones.of_cell[self.mesh.face_cells[faces, 0]])):
-            zone = zones.zones[number]
+            zone = zones[number]
             for name in sorted(named & zone.fluid.parameters.keys()):
                 if zone.fluid.parameters[name].value != parameters[name].value:
                     self.notes.append(
@@ -280,7 +280,7 @@ class Sides:
 
     def _exact(self, kind: str, key: str) -> SideFunction:
         zones, dimension = self._zones, self.mesh.dimension
-        if zones.zones[0].exact is None:
+        if zones[0].exact is None:
             raise InputError(f'{key}: "exact" needs an exact solution')
 
         def data(points: Floats, cells: Ints, normals: Floats) -> Floats:

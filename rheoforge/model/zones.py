@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -69,7 +69,13 @@ class Zones:
             entries.append((key, as_fluid(region.fluid or fluid, key), *own_force))
         used = np.bincount(of_cell, minlength=len(entries)) > 0
         self.of_cell = (np.cumsum(used) - 1)[of_cell]
-        self.zones = [self._zone(*entries[index], exact) for index in np.flatnonzero(used)]
+        self._zones = [self._zone(*entries[index], exact) for index in np.flatnonzero(used)]
+
+    def __iter__(self) -> Iterator[Zone]:
+        return iter(self._zones)
+
+    def __getitem__(self, number: int) -> Zone:
+        return self._zones[number]
 
     def field_values(self, points: Floats, cells: Ints) -> FieldValues:
         return partial(self.mesh.field_values, cells=cells, points=points)
@@ -78,13 +84,13 @@ class Zones:
         self, function: Callable[[Zone, Floats, Ints], Floats], points: Floats, cells: Ints
     ) -> Floats:
         """Each point's value by the zone of its cell."""
-        if len(self.zones) == 1:
-            return function(self.zones[0], points, cells)
+        if len(self._zones) == 1:
+            return function(self._zones[0], points, cells)
         places = [
-            np.flatnonzero(self.of_cell[cells] == number) for number in range(len(self.zones))
+            np.flatnonzero(self.of_cell[cells] == number) for number in range(len(self._zones))
         ]
         parts = [
-            function(m, points[own], cells[own]) for m, own in zip(self.zones, places, strict=True)
+            function(m, points[own], cells[own]) for m, own in zip(self._zones, places, strict=True)
         ]
         values = np.empty((len(points), *parts[0].shape[1:]))
         values[np.concatenate(places)] = np.concatenate(parts)
@@ -98,17 +104,17 @@ class Zones:
             return zone.fluid.values(points, self.field_values(points, cells))
 
     def materials(self) -> list[ZoneLaw]:
-        return list(map(self._material, self.zones))
+        return list(map(self._material, self._zones))
 
     def force_moments(self, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
         """The body force against each basis function of `space`, whose cells are `cells`."""
-        if not any(zone.force or zone.exact for zone in self.zones):
+        if not any(zone.force or zone.exact for zone in self._zones):
             return None
         spec = space.spec
         count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
         means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
         levels = self._exact_levels(data, count)[cells]
-        for number, zone in enumerate(self.zones):
+        for number, zone in enumerate(self._zones):
             own = np.flatnonzero(self.of_cell[cells] == number)
             uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
             if uniform is not None:
@@ -123,7 +129,7 @@ class Zones:
     def _exact_levels(self, data: BoundaryData, count: int) -> Floats:
         """For each cell, the mean that the exact pressure must lose, as the solved one does."""
         basins = data.free_level[data.parts] + 1
-        feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in self.zones)
+        feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in self._zones)
         if not (any(feels) and basins.any()):
             return np.zeros(len(basins))
         whole = data.polynomials
@@ -138,8 +144,8 @@ class Zones:
         mandel = np.einsum("na,am->nm", strain, np.array(DEVIATORS[: strain.shape[1]]))
         rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain) + floor**2)
         viscosity, stress = np.empty(len(rate)), np.empty_like(mandel)
-        for number, zone in enumerate(self.zones):
-            own: Any = slice(None) if len(self.zones) == 1 else self.of_cell[cells] == number
+        for number, zone in enumerate(self._zones):
+            own: Any = slice(None) if len(self._zones) == 1 else self.of_cell[cells] == number
             values = self.inputs(zone, points[own], cells[own]) | {"p": pressure[own]}
             kernel = zone.fluid.law.kernel()
             viscosity[own] = kernel.evaluate(rate[own], values)[0]

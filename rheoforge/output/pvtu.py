@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def write_pieces(solution: Solution, folder: Path, stem: str) -> Callable[[Path], object]:
     """Every rank calls this. It returns what writes the index, which is one rank's job."""
-    partition = solution._nodes[0].partition
+    partition = solution._partition
     names = [f"{stem}-pieces/{rank}-of-{partition.size}.vtu" for rank in range(partition.size)]
     with writing(folder / names[partition.rank]) as draft:
         declarations = write_piece(solution, draft, partition.mesh, partition.cells)

@@ -8,32 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.errors import excerpt
 from rheoforge.law.curves import falling_ranges, flow_values
 from rheoforge.model.zones import Zone, Zones
 
 if TYPE_CHECKING:
-    from rheoforge.problem import Problem
     from rheoforge.solution import Solution
 
 # A law is singular at rest if its viscosity still goes as this power of the rate at the floor.
 _SINGULAR_SLOPE = 1e-3
-
-
-def unused_parameters(problem: Problem, zones: Zones, names: set[str]) -> list[str]:
-    """`names` are those that the boundary conditions use."""
-    names = names | problem._used_elsewhere | (problem.exact.names if problem.exact else set())
-    given: dict[str, str] = {}
-    used: set[str] = set()
-    for zone in zones.zones:
-        unused = zone.fluid.unused(names | (zone.force.names if zone.force else set()))
-        used |= zone.fluid.parameters.keys() - unused
-        given = dict.fromkeys(unused, zone.key) | given
-    return [
-        f"{key}: the parameter {excerpt(name)} is not used"
-        for name, key in given.items()
-        if name not in used
-    ]
 
 
 def law_remarks(
@@ -46,7 +28,7 @@ def law_remarks(
     pressure = float(np.average(solution._fields.pressure[:, 0, 0], weights=volumes))
     remarks: list[str] = []
     extras: dict[str, Any] = {}
-    for number, zone in enumerate(zones.zones):
+    for number, zone in enumerate(zones):
         own, values = zones.of_cell == number, typical[number] | {"p": pressure}
         shares = volumes[own] / volumes[own].sum()
         remarks += _falling(zone, values, mean[own], spread[own], shares)

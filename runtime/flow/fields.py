@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rheoforge.abi import CellSpec
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.flow.equations import Balance, Equations, Iterate
+from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+from rheoforge.runtime.parallel.partition import Partition
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,26 @@ class Fields:
             "wall_forces": (len(boundary_faces(mesh)), dimension, spec.face_modes),
             "interior": (n, spec.interior),
         }
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedFlow:
+    """All that a solve hands on to the results. Arrays cover the whole mesh, on every rank."""
+
+    basis: Polynomials
+    fields: Fields
+    partition: Partition
+    floor: float  # the law saw sqrt(gdot^2 + floor^2)
+    history: list[dict[str, Any]]  # one entry for each linear solve
+    converged: bool
+    remark: str  # a warning about the accuracy reached, or ""
+    tangents: int  # how many were assembled
+    linear_solver: str
+    face_unknowns: int
+    dissipation: float
+    body_force: Floats  # (dim,): its integral
+    typical_inputs: list[dict[str, float]]  # for each zone, the mean of each input of its law
+    free_level: Ints  # for each cell, the number of its free pressure level, or -1 if that is set
 
 
 def fields_of(equations: Equations, iterate: Iterate, balance: Balance) -> Fields:
