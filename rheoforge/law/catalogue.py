@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from types import MappingProxyType
 
 from rheoforge.law.law import Law
 
@@ -15,6 +16,8 @@ _GAS_CONSTANT = 8.31446261815324  # J/(mol K), exact in the SI
 _ARRHENIUS = "exp(E/R*(1/T - 1/T_ref))"
 _WLF = "D1*exp(-A1*(T - T_ref)/(A2 + T - T_ref))"
 _NORMAL = "director(nx, ny, nz)"
+# The face stabilisation of Botti et al. (2021) leaves out the plateau of their law.
+_FACE_INPUTS = {"p-stokes": {"delta": 0.0}}
 
 
 def _nonnegative(names: str) -> dict[str, tuple[float | None, float | None]]:
@@ -200,7 +203,11 @@ class _Catalogue(Mapping[str, Law]):
         self._parsed: dict[str, Law] = {}
 
     def __getitem__(self, name: str) -> Law:
-        return self._parsed.get(name) or self._parsed.setdefault(name, self._declared[name]())
+        if name not in self._parsed:
+            law = self._declared[name]()
+            law.face_inputs = MappingProxyType(_FACE_INPUTS.get(name, {}))
+            self._parsed.setdefault(name, law)
+        return self._parsed[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._declared)

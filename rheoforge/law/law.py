@@ -98,12 +98,16 @@ class Law:
         ranges: Mapping[Any, tuple[float | None, float | None]] | None = None,
         source: str = "",
         description: str = "",
+        face_inputs: Mapping[Any, float] | None = None,
     ) -> None:
         self.name, self.source, self.description = name, source, description
         with located("defaults"):
             values = {key: finite_number(value) for key, value in self._own(defaults).items()}
         with located("ranges"):
             limits = {key: _interval(value) for key, value in self._own(ranges).items()}
+        with located("face_inputs"):
+            fixed = {key: finite_number(value) for key, value in self._own(face_inputs).items()}
+        self.face_inputs: Mapping[str, float] = MappingProxyType(fixed)
         self.defaults: Mapping[str, Any] = MappingProxyType(values)
         self.ranges: Mapping[str, tuple[float, float]] = MappingProxyType(limits)
 
@@ -150,6 +154,7 @@ class Law:
             "ranges": ranges,
             "source": self.source,
             "description": self.description,
+            "face_inputs": dict(self.face_inputs),
         }
 
     @classmethod
@@ -161,8 +166,12 @@ class Law:
             content = Table.measured(content[0], None, content[1])
         elif form not in (*FORMS, "friction") or not isinstance(content, str):
             raise InputError("the stored law is damaged")
-        keys = ("name", "defaults", "ranges", "source", "description")
-        return cls._of_form(form, content, **{key: stored[key] for key in keys if key in stored})
+        keys = ("name", "defaults", "ranges", "source", "description", "face_inputs")
+        law = cls._of_form(form, content, **{key: stored[key] for key in keys if key in stored})
+        # Release 0.1.0 stored no face inputs, and knew the one law that has them by its name.
+        if "face_inputs" not in stored and law.name == "p-stokes" and "delta" in law.parameters:
+            law.face_inputs = MappingProxyType({"delta": 0.0})
+        return law
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Law) and self._content() == other._content()
@@ -171,7 +180,8 @@ class Law:
         return hash(self._content())
 
     def _content(self) -> tuple[Any, ...]:
-        return self.identity(), frozenset(self.defaults.items()), frozenset(self.ranges.items())
+        tables = self.defaults, self.ranges, self.face_inputs
+        return self.identity(), *(frozenset(table.items()) for table in tables)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Law.from_stored, (self.stored(),)

@@ -199,3 +199,31 @@ def test_laws_are_found_by_name_and_in_files(tmp_path, capsys):
     }.items():
         with pytest.raises(rf.InputError, match=message):
             find_law(text, tmp_path)
+
+
+def test_face_inputs_are_data_that_a_law_keeps(tmp_path):
+    law = rf.laws["p-stokes"]
+    assert [name for name in rf.laws if rf.laws[name].face_inputs] == ["p-stokes"]
+    with pytest.raises(TypeError):
+        law.face_inputs["delta"] = 1.0
+    (tmp_path / "mine.py").write_text(
+        "import rheoforge as rf\nlaw = rf.laws['p-stokes']\nfluid = law(mu=1, r=1.5)\n"
+    )
+    copies = [rf.Law.from_stored(law.stored()), pickle.loads(pickle.dumps(law))]
+    assert set(copies) == {law}
+    for kept in (law, *copies, *(find_law(f"mine.py:{n}", tmp_path) for n in ("law", "fluid"))):
+        assert kept.face_inputs == {"delta": 0.0}
+
+    twin = rf.Law(viscosity=law.formula, name=law.name, defaults=law.defaults, ranges=law.ranges)
+    assert twin != law
+    assert twin.face_inputs == rf.Law.from_stored(twin.stored()).face_inputs == {}
+
+
+def test_a_law_stored_without_face_inputs_keeps_its_behaviour():
+    old = {
+        key: value for key, value in rf.laws["p-stokes"].stored().items() if key != "face_inputs"
+    }
+    assert rf.Law.from_stored(old) == rf.laws["p-stokes"]
+    assert rf.Law.from_stored(old | {"name": "mine"}).face_inputs == {}
+    plain = {"content": "mu", "defaults": {}, "ranges": {}}
+    assert rf.Law.from_stored(old | plain).face_inputs == {}
