@@ -17,6 +17,7 @@ from rheoforge.law import Fluid
 from rheoforge.model.model import Model
 from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.zones import Region, Zones
+from rheoforge.output.store import load as load
 from rheoforge.runtime.flow import totals
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow
 from rheoforge.runtime.hho.basis import Polynomials
