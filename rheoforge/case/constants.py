@@ -1,4 +1,4 @@
-"""The fluid's parameters, where a key takes one number: a length, a probe, a weight."""
+"""Lets a key that takes a number, such as a length, be a formula of the fluid's parameters."""
 
 from __future__ import annotations
 
@@ -17,15 +17,18 @@ _NUMERIC_KEYS = {
 
 
 def substitute_parameters(document: Table) -> set[str]:
-    """Replaces each such formula in `document` by its value. Returns the names that they use."""
+    """Replace each such formula in `document` by its value, in place.
+
+    Returns the names that the formulas use, so that those parameters are not reported as unused.
+    """
     given = document.get("fluid", {}).get("parameters", {})
     used: set[str] = set()
 
-    def resolved(value: Any, path: list[str], depth: int) -> Any:
+    def evaluated(value: Any, path: list[str], depth: int) -> Any:
         if isinstance(value, dict) and depth:
-            return {key: resolved(own, [*path, key], depth - 1) for key, own in value.items()}
+            return {key: evaluated(own, [*path, key], depth - 1) for key, own in value.items()}
         if isinstance(value, list) and depth:
-            return [resolved(item, path, depth - 1) for item in value]
+            return [evaluated(item, path, depth - 1) for item in value]
         if not isinstance(value, str):
             return value
         quantity = Quantity(value, dotted(path))
@@ -43,5 +46,5 @@ def substitute_parameters(document: Table) -> set[str]:
     for name, keys in _NUMERIC_KEYS.items():
         table = document.get(name, {})
         for key in (key for key in keys if key in table):
-            table[key] = resolved(table[key], [name, key], depth=3)
+            table[key] = evaluated(table[key], [name, key], depth=3)
     return used

@@ -1,26 +1,32 @@
-"""A case file's text, and changes from the command line, as tables with known keys."""
+"""Parses a case file, and applies `--set` overrides, to give nested dicts with known keys."""
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from rheoforge.case import keys
-from rheoforge.case.keys import Table
+from rheoforge import files
+from rheoforge.case.keys import (
+    BOX_KEYS,
+    CONDITION_KEYS,
+    LAW_KEYS,
+    LAYOUT,
+    NAME,
+    Table,
+    canonical,
+    canonical_key,
+    dotted,
+    match_name,
+)
 from rheoforge.errors import InputError, located
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# What a line that TOML refuses looks like, and what to do about it.
+_TOO_DEEP = f"tables and lists may nest at most {MAX_DEPTH} deep"
+# Common mistakes: a pattern for a line that is not valid TOML, and the advice to give.
 _HINTS = (
     (r"[“”‘’]", 'use straight quotes, "'),
     (r'"[^"]*\\', "in a path, write / for \\, or use single quotes"),
@@ -38,6 +44,7 @@ _HINTS = (
 
 
 def read_text(path: Path) -> str:
+    """Return the text of a case file, with Unix line ends and ordinary spaces."""
     try:
         if path.is_dir():
             raise InputError("this is a folder; name the case file in it")
@@ -49,59 +56,58 @@ def read_text(path: Path) -> str:
         raise InputError("this is no file name") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"a case file may hold at most {MAX_BYTES // 1_000_000} MB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # what older Windows editors save
+    text = files.text(data)
     if "\0" in text:
         raise InputError("this is not a text file, or is UTF-16 with no mark; save it as UTF-8")
-    if "\r" in text:
-        text = re.sub(r"\r+\n?", "\n", text)
+    text = re.sub(r"\r+\n?", "\n", text)
+    # No-break spaces come with text pasted from the web, and a final Ctrl-Z with DOS tools.
     return text.replace("\xa0", " ").removesuffix("\x1a")
 
 
 def read_document(text: str, overrides: Iterable[str] = ()) -> Table:
-    """The case's tables. Each override is `key.path=value`."""
-    document = keys.canonical(_parse(text), keys.LAYOUT)
+    """Parse a case's text into tables, and apply each override, written `key.path=value`."""
+    document = canonical(_parse(text), LAYOUT)
     for override in overrides:
         with located(f"--set {override:.80}"):
-            _override(document, override)
+            _apply_override(document, override)
     return document
 
 
 def _parse(text: str) -> Table:
+    """Parse TOML, turning every way in which that can fail into an InputError."""
     # tomllib takes quadratic time and memory over the parts of a dotted key.
     if text.count(".") >= 100 and re.search(r"(?m)^[ \t\[]*(?:[\w\"'-]+ *\. *){100}", text):
-        raise InputError(f"tables and lists may nest at most {MAX_DEPTH} deep")
+        raise InputError(_TOO_DEEP)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(str(error), text)) from None
     except RecursionError:
-        raise InputError(f"tables and lists may nest at most {MAX_DEPTH} deep") from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError:
         raise InputError("a number has too many digits") from None
-    _require_plain(document, ())
+    _check_values(document, ())
     return document
 
 
-def _require_plain(value: Any, path: tuple[str, ...], depth: int = 0) -> None:
+def _check_values(value: Any, path: tuple[str, ...], depth: int = 0) -> None:
+    """Refuse what is valid TOML but suits no key: deep nesting, dates and huge integers."""
     if depth > MAX_DEPTH:
-        raise InputError(f"tables and lists may nest at most {MAX_DEPTH} deep")
+        raise InputError(_TOO_DEEP)
     if isinstance(value, dict):
         for key, item in value.items():
-            _require_plain(item, (*path, key), depth + 1)
+            _check_values(item, (*path, key), depth + 1)
     elif isinstance(value, list):
         for item in value:
-            _require_plain(item, path, depth + 1)
+            _check_values(item, path, depth + 1)
     elif not isinstance(value, str | float | int):
-        raise InputError(f"{keys.dotted(path)}: no key takes a date or a time")
+        raise InputError(f"{dotted(path)}: no key takes a date or a time")
     elif isinstance(value, int) and value.bit_length() > 1000:
-        raise InputError(f"{keys.dotted(path)}: the number is too large")
+        raise InputError(f"{dotted(path)}: the number is too large")
 
 
 def _syntax_message(problem: str, text: str) -> str:
+    """Rewrite tomllib's error so that it shows the line, with advice where there is any."""
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", problem)
     lines = text.rstrip("\n").split("\n")
     number = min(int(place[1]), len(lines)) if place and place[1] else len(lines)
@@ -116,44 +122,45 @@ def _syntax_message(problem: str, text: str) -> str:
     return f"{message}{hint and '; '}{hint}\n    {line}"
 
 
-def _override(document: Table, text: str) -> None:
+def _apply_override(document: Table, text: str) -> None:
+    """Set one `key.path=value` in `document`, and remove the keys that it conflicts with."""
     target, equals, written = text.partition("=")
     part = r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+))\s*"""
     if not equals or not re.fullmatch(rf"(?>{part})(?:\.(?>{part}))*", target):
         raise InputError("expected KEY=VALUE, as in fluid.parameters.n=0.5")
     path = ["".join(groups).strip() for groups in re.findall(part, target)]
-    table, layout = document, keys.LAYOUT
+    table, layout = document, LAYOUT
     for depth, typed in enumerate(path):
-        key = keys.spelling(typed, layout, path[:depth])
-        inner = layout.get(key, layout.get(keys.NAME))
-        if keys.NAME in layout and inner is not None:
-            key = keys.match_name(key, table)
+        key = canonical_key(typed, layout, path[:depth])
+        inner = layout.get(key, layout.get(NAME))
+        if NAME in layout and inner is not None:
+            key = match_name(key, table)
         path[depth] = key
         if depth == len(path) - 1:
-            value = _value(written)
-            if keys.NAME not in layout:
-                for rival in _rivals(key, path[0]):
-                    table.pop(rival, None)
-            table[key] = value if inner is None else keys.canonical(value, inner, path)
+            value = _override_value(written)
+            if NAME not in layout:
+                for conflicting in _conflicting_keys(key, path[0]):
+                    table.pop(conflicting, None)
+            table[key] = value if inner is None else canonical(value, inner, path)
         elif inner is None:
-            raise InputError(f"{keys.dotted(path[: depth + 1])} is a value; set the whole of it")
+            raise InputError(f"{dotted(path[: depth + 1])} is a value; set the whole of it")
         else:
             table, layout = table.setdefault(key, {}), inner
 
 
-def _rivals(key: str, section: str) -> tuple[str, ...]:
-    """The keys that cannot stand beside `key`, and so give way to it."""
+def _conflicting_keys(key: str, section: str) -> tuple[str, ...]:
+    """Return the keys that cannot share a table with `key`, such as a second law."""
     if section == "mesh":
-        return keys.BOX_KEYS if key == "file" else ("file",) if key == "kind" else ()
-    if section == "fluid" and key in keys.LAW_KEYS:
-        return (*keys.LAW_KEYS, "fitted_range")
-    if section == "boundary" and key in keys.CONDITION_KEYS:
-        return keys.CONDITION_KEYS if key == "periodic" else (*keys.CONDITION_KEYS, "offset")
+        return BOX_KEYS if key == "file" else ("file",) if key == "kind" else ()
+    if section == "fluid" and key in LAW_KEYS:
+        return (*LAW_KEYS, "fitted_range")
+    if section == "boundary" and key in CONDITION_KEYS:
+        return CONDITION_KEYS if key == "periodic" else (*CONDITION_KEYS, "offset")
     return ()
 
 
-def _value(text: str) -> Any:
-    """A TOML value; other text stands for itself, since a shell takes quotes away."""
+def _override_value(text: str) -> Any:
+    """Read a TOML value. Bare text is taken as a string, since a shell removes quotes."""
     text = text.strip()
     if not text or "\n" in text:
         raise InputError("expected a value on one line after =")

@@ -1,4 +1,7 @@
-"""The [fluid] table, and its regions."""
+"""Reads the [fluid] table and its regions.
+
+`folder` is the case file's folder, and `path` the keys that lead to a table, for messages.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rheoforge.case import values
-from rheoforge.case.keys import LAW_KEYS, Table, canonical, dotted, one_of, shown
+from rheoforge.case.keys import LAW_KEYS, Table, canonical, dotted, one_of, quoted
+from rheoforge.case.values import (
+    as_list,
+    as_number,
+    as_numbers,
+    as_path,
+    as_text,
+)
 from rheoforge.errors import InputError, located
 from rheoforge.formula.syntax import normal_name
 from rheoforge.law import Fluid, Law
@@ -21,16 +30,17 @@ _CURVE_POINTS = dict.fromkeys(("shear_rate", "viscosity", "shear_stress"))
 
 
 def read_law(table: Table, folder: Path, path: Sequence[str]) -> Law:
+    """Return the law that a table gives by name, as a formula or as measured points."""
     form = one_of(table, LAW_KEYS, path)
     given, key = table[form], dotted([*path, form])
     if form == "table":
-        return _tabulated(given, folder, [*path, form])
+        return _tabulated_law(given, folder, [*path, form])
     if form == "law":
-        name = values.text(given, key)
+        name = as_text(given, key)
         with located(key):
             return find_law(name.replace("\\", "/"), folder)
     if isinstance(given, bool) or not isinstance(given, str | int | float):
-        raise InputError(f"{key}: expected a formula in quotes, not {shown(given)}")
+        raise InputError(f"{key}: expected a formula in quotes, not {quoted(given)}")
     arguments: dict[str, Any] = {form: given}
     try:
         return Law(**arguments)
@@ -38,8 +48,11 @@ def read_law(table: Table, folder: Path, path: Sequence[str]) -> Law:
         raise InputError(f"{key}: {str(error).removeprefix(f'{form}: ')}") from None
 
 
-def fluid_of(law: Law, table: Table, path: Sequence[str], outer: Table | None = None) -> Fluid:
-    """The fluid of `table`. A region's takes from `outer` whatever it does not give itself."""
+def build_fluid(law: Law, table: Table, path: Sequence[str], outer: Table | None = None) -> Fluid:
+    """Return `law` with the parameters and the fitted range that `table` gives.
+
+    For a region, `outer` is the [fluid] table, which supplies whatever the region leaves out.
+    """
     outer = outer or {}
     own = table.get("parameters", {})
     overridden = {normal_name(name) for name in own}
@@ -49,44 +62,45 @@ def fluid_of(law: Law, table: Table, path: Sequence[str], outer: Table | None = 
     measured = table.get("fitted_range", None if has_law(table) else outer.get("fitted_range"))
     if measured is None:
         return fluid
-    low, high = values.numbers(measured, dotted([*path, "fitted_range"]), 2)
+    low, high = as_numbers(measured, dotted([*path, "fitted_range"]), 2)
     with located(dotted(path)):
         return fluid.with_fitted_range(low, high)
 
 
 def has_law(table: Table) -> bool:
+    """Return whether a table gives a law of its own."""
     return any(key in table for key in LAW_KEYS)
 
 
-def _tabulated(given: Any, folder: Path, path: Sequence[str]) -> Law:
+def _tabulated_law(given: Any, folder: Path, path: Sequence[str]) -> Law:
+    """Read the `table` key, which names a flow-curve file or lists the points."""
     key = dotted(path)
     if isinstance(given, str):
         given = {"file": given}
     if not isinstance(given, dict):
         raise InputError(
             f"{key}: expected the name of a flow-curve file, or "
-            f"{{ shear_rate = [...], viscosity = [...] }}, not {shown(given)}"
+            f"{{ shear_rate = [...], viscosity = [...] }}, not {quoted(given)}"
         )
     given = canonical(given, _CURVE_FILE | _CURVE_POINTS, path)
     if one_of(given, ("file", "shear_rate"), path) == "file":
-        return _from_file(canonical(given, _CURVE_FILE, path), folder, key)
+        return _law_from_file(canonical(given, _CURVE_FILE, path), folder, key)
     one_of(canonical(given, _CURVE_POINTS, path), ("viscosity", "shear_stress"), path)
     columns = {
-        name: [
-            values.number(item, f"{key}.{name}") for item in values.listed(column, key, "[1, 2]")
-        ]
+        name: [as_number(item, f"{key}.{name}") for item in as_list(column, key, "[1, 2]")]
         for name, column in given.items()
     }
     with located(key):
         return Law.from_table(*(columns.get(name) for name in _CURVE_POINTS))
 
 
-def _from_file(given: Table, folder: Path, key: str) -> Law:
+def _law_from_file(given: Table, folder: Path, key: str) -> Law:
+    """Interpolate a flow-curve file. Errors name case keys in place of command options."""
     from rheoforge.measured.reading import read_curve
 
-    file = values.file_path(given["file"], key, folder)
+    file = as_path(given["file"], key, folder)
     options = {
-        name: values.text(str(value) if name == "curve" else value, f"{key}.{name}")
+        name: as_text(str(value) if name == "curve" else value, f"{key}.{name}")
         for name, value in given.items()
         if name != "file"
     }

@@ -1,4 +1,4 @@
-"""The keys of a case file. People's spellings of them become the one that the reader uses."""
+"""Lists the keys of a case file, and maps the ways in which people type them to one spelling."""
 
 from __future__ import annotations
 
@@ -15,16 +15,17 @@ CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "peri
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
 SOLVER_KEYS = ("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear")
 
-# A key maps to the layout of its table, or to None for a value. NAME is any name of the user's.
+# A layout maps each key to the layout of its subtable, or to None if the key takes a value.
+# NAME stands for a key that the user chooses, such as the name of a side.
 NAME = "*"
-_MATERIAL: Table = {
+_FLUID: Table = {
     **dict.fromkeys((*LAW_KEYS, "force", "fitted_range")),
     "parameters": {NAME: None},
 }
 LAYOUT: Table = {
     "title": None,
     "mesh": dict.fromkeys(("file", *BOX_KEYS, "scale", "axisymmetric")),
-    "fluid": {**_MATERIAL, "regions": {NAME: _MATERIAL}},
+    "fluid": {**_FLUID, "regions": {NAME: _FLUID}},
     "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset"))},
     "solver": dict.fromkeys(SOLVER_KEYS),
     "exact": dict.fromkeys(("velocity", "pressure")),
@@ -37,12 +38,12 @@ _SPELLINGS = {"stabilisation": "stabilization"}
 
 
 def canonical(table: Any, layout: Mapping[str, Any], path: Sequence[str] = ()) -> Table:
-    """`table` with its keys spelt as in `layout`, at every depth. An unknown key is an error."""
+    """Return `table` with its keys spelt as in `layout`, at every depth. Refuse unknown keys."""
     if not isinstance(table, dict):
-        raise InputError(f"{dotted(path)}: {_table_wanted(table, layout, path)}")
+        raise InputError(f"{dotted(path)}: {_not_a_table_message(table, layout, path)}")
     result: Table = {}
     for typed, value in table.items():
-        key = spelling(typed, layout, path)
+        key = canonical_key(typed, layout, path)
         if key in result:
             raise InputError(f"{dotted([*path, key])}: given twice, in different spellings")
         inner = layout.get(key, layout.get(NAME))
@@ -50,31 +51,35 @@ def canonical(table: Any, layout: Mapping[str, Any], path: Sequence[str] = ()) -
     return result
 
 
-def spelling(typed: str, layout: Mapping[str, Any], path: Sequence[str]) -> str:
+def canonical_key(typed: str, layout: Mapping[str, Any], path: Sequence[str]) -> str:
+    """Return the key of `layout` that `typed` means, ignoring case, hyphens and spaces.
+
+    An unknown key is refused, with the nearest known key or the table in which it belongs.
+    """
     if NAME in layout:
         return typed
     key = re.sub(r"[-\s]", "_", typed.strip().casefold())
     key = _SPELLINGS.get(key, key)
     if key in layout:
         return key
-    homes = [home for home in _homes(key, LAYOUT, ()) if "regions" not in home]
+    owners = [owner for owner in _tables_with_key(key, LAYOUT, ()) if "regions" not in owner]
     hint = did_you_mean(key, layout)
-    if homes and not hint.startswith("did"):
-        hint = f"it belongs under {' or '.join(f'[{home}]' for home in homes)}"
+    if owners and not hint.startswith("did"):
+        hint = f"it belongs under {' or '.join(f'[{owner}]' for owner in owners)}"
     elif "parameters" in layout and not hint.startswith("did"):
         hint = f"a parameter of the law goes in `parameters = {{ ... }}`; otherwise {hint}"
     raise InputError(f"{dotted([*path, typed])}: unknown key; {hint}")
 
 
 def match_name(typed: str, known: Iterable[str]) -> str:
-    """The one known name that differs from `typed` at most in letter case; else `typed`."""
+    """Return the one known name that matches `typed` in any letter case, or else `typed`."""
     known = list(known)
     alike = [name for name in known if name.strip().casefold() == typed.strip().casefold()]
     return alike[0] if len(alike) == 1 and typed not in known else typed
 
 
 def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
-    """Which of `keys` the table has; it must have exactly one."""
+    """Return which of `keys` the table has, and refuse it unless it has exactly one."""
     given = [key for key in keys if key in table]
     if not given:
         raise InputError(f"{dotted(path)}: give one of {', '.join(keys)}")
@@ -84,30 +89,32 @@ def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
 
 
 def dotted(path: Sequence[str]) -> str:
+    """Join keys as in `boundary.top.velocity`, for a message. Unusual keys are quoted."""
     return ".".join(key if re.fullmatch(r"[\w-]{1,60}", key) else f"{key!r:.60}" for key in path)
 
 
-def shown(value: Any) -> str:
-    """A value, briefly, for a message."""
+def quoted(value: Any) -> str:
+    """Return a short form of a value, for a message."""
     if isinstance(value, dict):
         return "a table"
     text = str(value).lower() if isinstance(value, bool) else f"{value!r}"
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def _table_wanted(value: Any, layout: Mapping[str, Any], path: Sequence[str]) -> str:
+def _not_a_table_message(value: Any, layout: Mapping[str, Any], path: Sequence[str]) -> str:
     if isinstance(value, list) and value and isinstance(value[0], dict):
         header = dotted([*path, "NAME"] if NAME in layout and layout[NAME] else path)
         return f"expected a table, not a list of them; write [{header}], in single brackets"
     if list(path[:-1]) == ["boundary"] and path[-1].casefold() in layout:
         return "a condition goes under the name of its side, as in [boundary.top]"
     keys = "names" if NAME in layout else f"keys ({', '.join(layout)})"
-    return f"expected a table of {keys}, not {shown(value)}"
+    return f"expected a table of {keys}, not {quoted(value)}"
 
 
-def _homes(key: str, layout: Mapping[str, Any], path: tuple[str, ...]) -> list[str]:
+def _tables_with_key(key: str, layout: Mapping[str, Any], path: tuple[str, ...]) -> list[str]:
+    """Return the dotted names of all the tables that accept `key`."""
     found = [".".join(path)] if key in layout and path else []
     for name, inner in layout.items():
         if inner:
-            found += _homes(key, inner, (*path, "NAME" if name == NAME else name))
+            found += _tables_with_key(key, inner, (*path, "NAME" if name == NAME else name))
     return found

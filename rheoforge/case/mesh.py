@@ -1,21 +1,29 @@
-"""The [mesh] table."""
+"""Reads the [mesh] table."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
 
-from rheoforge.case import values
 from rheoforge.case.keys import BOX_KEYS, Table
+from rheoforge.case.values import (
+    as_flag,
+    as_integer,
+    as_keyword,
+    as_list,
+    as_number,
+    as_numbers,
+    as_path,
+)
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
-def mesh_of(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]:
-    """The mesh, and the arguments of `box` if it is one."""
+def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]:
+    """Return the mesh, and the arguments of `box` that made it, or None if it is from a file."""
     options: dict[str, Any] = {
-        "scale": values.number(table.get("scale", 1.0), "mesh.scale"),
-        "axisymmetric": values.flag(table.get("axisymmetric", False), "mesh.axisymmetric"),
+        "scale": as_number(table.get("scale", 1.0), "mesh.scale"),
+        "axisymmetric": as_flag(table.get("axisymmetric", False), "mesh.axisymmetric"),
     }
     if "file" not in table:
         from rheoforge.runtime.mesh.boxes import box
@@ -27,7 +35,7 @@ def mesh_of(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]:
 
     if extra := [key for key in BOX_KEYS if key in table]:
         raise InputError(f"mesh.{extra[0]}: this describes a box, so it cannot stand beside file")
-    file = values.file_path(table["file"], "mesh.file", folder)
+    file = as_path(table["file"], "mesh.file", folder)
     with located("mesh.file"):
         return read_mesh(file, **options), None
 
@@ -37,17 +45,17 @@ def _box_arguments(table: Table) -> dict[str, Any]:
         raise InputError(
             'mesh: give file = "NAME", or a box, as in kind = "quad", cells = [32, 32]'
         )
-    counts = values.listed(table["cells"], "mesh.cells", "[32, 32]")
-    cells = [values.whole(count, "mesh.cells") for count in counts]
+    counts = as_list(table["cells"], "mesh.cells", "[32, 32]")
+    cells = [as_integer(count, "mesh.cells") for count in counts]
     bounds = None
     if "bounds" in table:
         pairs = table["bounds"]
         if not isinstance(pairs, list) or not all(isinstance(pair, list) for pair in pairs):
             raise InputError("mesh.bounds: expected a pair for each axis, as in [[0, 2], [0, 1]]")
-        bounds = [values.numbers(pair, "mesh.bounds", 2) for pair in pairs]
+        bounds = [as_numbers(pair, "mesh.bounds", 2) for pair in pairs]
     return {
-        "kind": values.choice(table.get("kind", "hex" if len(cells) == 3 else "quad"), "mesh.kind"),
+        "kind": as_keyword(table.get("kind", "hex" if len(cells) == 3 else "quad"), "mesh.kind"),
         "cells": cells,
         "bounds": bounds,
-        "distort": values.number(table.get("distort", 0.0), "mesh.distort"),
+        "distort": as_number(table.get("distort", 0.0), "mesh.distort"),
     }

@@ -1,4 +1,4 @@
-"""The tables of a case file as the arguments of a Problem."""
+"""Builds a Problem from the tables of a case file."""
 
 from __future__ import annotations
 
@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rheoforge.case import values
-from rheoforge.case.fluid import fluid_of, has_law, read_law
+from rheoforge.case.fluid import build_fluid, has_law, read_law
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
-from rheoforge.case.output import probes_of
+from rheoforge.case.output import read_probes
+from rheoforge.case.values import (
+    as_integer,
+    as_keyword,
+    as_number,
+    as_text,
+)
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.model import conditions
@@ -29,20 +34,21 @@ _CONDITIONS = {
     "flow_rate": conditions.FlowRate,
     "slip": conditions.Slip,
 }
-_SOLVER = {
-    "degree": values.whole,
-    "stabilization": values.choice,
-    "gamma": values.number,
-    "tolerance": values.number,
-    "max_iterations": values.whole,
-    "linear": values.choice,
+_SOLVER_TYPES = {
+    "degree": as_integer,
+    "stabilization": as_keyword,
+    "gamma": as_number,
+    "tolerance": as_number,
+    "max_iterations": as_integer,
+    "linear": as_keyword,
 }
 
 
-def problem_of(document: Table, mesh: Mesh, folder: Path) -> Problem:
-    fluid, regions = _materials(document["fluid"], mesh, folder)
+def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
+    """Return the Problem that `document` describes. File names are relative to `folder`."""
+    fluid, regions = _fluid_and_regions(document["fluid"], mesh, folder)
     solver: dict[str, Any] = {
-        key: _SOLVER[key](value, f"solver.{key}")
+        key: _SOLVER_TYPES[key](value, f"solver.{key}")
         for key, value in document.get("solver", {}).items()
     }
     return Problem(
@@ -52,24 +58,25 @@ def problem_of(document: Table, mesh: Mesh, folder: Path) -> Problem:
         force=document["fluid"].get("force"),
         regions=regions or None,
         exact=_exact(document["exact"]) if "exact" in document else None,
-        probes=probes_of(document.get("output", {}), mesh.dimension),
+        probes=read_probes(document.get("output", {}), mesh.dimension),
         **solver,
     )
 
 
-def _materials(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str, Region]]:
+def _fluid_and_regions(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str, Region]]:
+    """Return the fluid outside all regions, and each region by its name in the mesh."""
     tables = table.get("regions", {})
     law = read_law(table, folder, ["fluid"]) if has_law(table) or not tables else None
-    names = _matched(tables, list(mesh.regions), "fluid.regions")
+    names = _mesh_names(tables, list(mesh.regions), "fluid.regions")
     covered = np.zeros(mesh.n_cells, dtype=bool)
     fluids = {}
     for typed, own in tables.items():
         path = ["fluid", "regions", typed]
         own_law = read_law(own, folder, path) if has_law(own) or law is None else law
-        fluids[typed] = fluid_of(own_law, own, path, table)
+        fluids[typed] = build_fluid(own_law, own, path, table)
         covered[mesh.regions.get(names[typed], [])] = True
     try:
-        fluid = fluid_of(law or read_law(table, folder, ["fluid"]), table, ["fluid"])
+        fluid = build_fluid(law or read_law(table, folder, ["fluid"]), table, ["fluid"])
     except InputError:
         # Where regions fill the mesh, [fluid] need hold only what they share.
         if not covered.all():
@@ -81,21 +88,24 @@ def _materials(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str,
 
 
 def _boundaries(tables: Table, mesh: Mesh) -> dict[str, Any]:
-    names = _matched(tables, list(dict.fromkeys([*mesh.boundaries, "default"])), "boundary")
+    """Return the boundary condition of each side, by its name in the mesh."""
+    names = _mesh_names(tables, list(dict.fromkeys([*mesh.boundaries, "default"])), "boundary")
     sides = list(dict.fromkeys([*mesh.boundaries, *names.values()]))
     paired = {
         match_name(str(table["periodic"]), sides): {"periodic": names[typed]}
         for typed, table in tables.items()
         if "periodic" in table
     }
-    # The other side of a periodic pair may have a table that only picks its faces.
-    bare = {typed for typed, table in tables.items() if table.keys() <= {"where"}}
-    tables = tables | {typed: tables[typed] | paired.get(names[typed], {}) for typed in bare}
+    # A periodic side's partner may have a table with only `where`. It gets the matching condition.
+    unconditioned = {typed for typed, table in tables.items() if table.keys() <= {"where"}}
+    tables = tables | {
+        typed: tables[typed] | paired.get(names[typed], {}) for typed in unconditioned
+    }
     return {names[typed]: _condition(table, typed, sides) for typed, table in tables.items()}
 
 
-def _matched(tables: Table, known: list[str], key: str) -> dict[str, str]:
-    """Each typed name, and the mesh's spelling of it."""
+def _mesh_names(tables: Table, known: list[str], key: str) -> dict[str, str]:
+    """Map each name as typed to the mesh's spelling of it. Refuse two that name one thing."""
     names = {typed: match_name(typed, known) for typed in tables}
     seen: dict[str, str] = {}
     for typed, name in names.items():
@@ -105,12 +115,13 @@ def _matched(tables: Table, known: list[str], key: str) -> dict[str, str]:
 
 
 def _condition(table: Table, name: str, sides: list[str]) -> Any:
+    """Return the boundary condition in the table [boundary.NAME]."""
     key = dotted(["boundary", name])
     kind = one_of(table, CONDITION_KEYS, ["boundary", name])
     value = table[kind]
-    where = values.text(table["where"], f"{key}.where") if "where" in table else None
+    where = as_text(table["where"], f"{key}.where") if "where" in table else None
     if kind == "periodic":
-        partner = values.text(str(value) if type(value) is int else value, f"{key}.periodic")
+        partner = as_text(str(value) if type(value) is int else value, f"{key}.periodic")
         with located(key):
             return conditions.Periodic(
                 match_name(partner, sides), where, offset=table.get("offset")

@@ -1,4 +1,4 @@
-"""Checks on the plain values of a case file."""
+"""Checks the type of a value in a case file. Each function names `key` if it refuses the value."""
 
 from __future__ import annotations
 
@@ -6,76 +6,78 @@ import math
 from pathlib import Path
 from typing import Any
 
-from rheoforge.case.keys import shown
-from rheoforge.errors import InputError, located
+from rheoforge.case.keys import quoted
+from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.formula.quantity import Quantity
 
 
-def flag(value: Any, key: str) -> bool:
+def as_flag(value: Any, key: str) -> bool:
+    """Return a value that must be true or false."""
     if not isinstance(value, bool):
-        raise InputError(f"{key}: expected true or false, not {shown(value)}")
+        raise InputError(f"{key}: expected true or false, not {quoted(value)}")
     return value
 
 
-def text(value: Any, key: str) -> str:
+def as_text(value: Any, key: str) -> str:
+    """Return a string that must not be blank, without the spaces around it."""
     if not isinstance(value, str) or not value.strip() or "\0" in value:
-        raise InputError(f"{key}: expected text in quotes, not {shown(value)}")
+        raise InputError(f"{key}: expected text in quotes, not {quoted(value)}")
     return value.strip()
 
 
-def choice(value: Any, key: str) -> str:
-    """One of the program's own words, in any letter case."""
-    return text(value, key).casefold()
+def as_keyword(value: Any, key: str) -> str:
+    """Return one of the program's own words, such as "quad", in lower case."""
+    return as_text(value, key).casefold()
 
 
-def number(value: Any, key: str) -> float:
-    """A number, or a formula of none but numbers, such as "2*pi"."""
+def as_number(value: Any, key: str) -> float:
+    """Return a finite number, which may be typed as a constant formula such as "2*pi"."""
     if isinstance(value, str):
-        from rheoforge.formula.quantity import Quantity
-
         quantity = Quantity(value, key)
         value = value if quantity.names else quantity.uniform({})
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise InputError(f"{key}: expected a finite number, not {shown(value)}")
+        raise InputError(f"{key}: expected a finite number, not {quoted(value)}")
     return float(value)
 
 
-def whole(value: Any, key: str) -> int:
-    result = number(value, key)
+def as_integer(value: Any, key: str) -> int:
+    """Return a whole number, which may be typed as a float or a constant formula."""
+    result = as_number(value, key)
     if not result.is_integer() or abs(result) > 2**53:
-        raise InputError(f"{key}: expected a whole number of ordinary size, not {shown(value)}")
+        raise InputError(f"{key}: expected a whole number of ordinary size, not {quoted(value)}")
     return int(result)
 
 
-def listed(value: Any, key: str, example: str) -> list[Any]:
+def as_list(value: Any, key: str, example: str) -> list[Any]:
+    """Return a value that must be a list. `example` shows a right one in the message."""
     if not isinstance(value, list):
-        raise InputError(f"{key}: expected a list, as in {example}, not {shown(value)}")
+        raise InputError(f"{key}: expected a list, as in {example}, not {quoted(value)}")
     return value
 
 
-def numbers(value: Any, key: str, count: int) -> list[float]:
+def as_numbers(value: Any, key: str, count: int) -> list[float]:
+    """Return a list of exactly `count` numbers."""
     if not isinstance(value, list) or len(value) != count:
-        raise InputError(f"{key}: expected a list of {count} numbers, not {shown(value)}")
-    return [number(item, key) for item in value]
+        raise InputError(f"{key}: expected a list of {count} numbers, not {quoted(value)}")
+    return [as_number(item, key) for item in value]
 
 
-def file_path(value: Any, key: str, folder: Path) -> Path:
-    """A path from the case file's folder, with either kind of slash."""
-    name = text(value, key)
+def as_path(value: Any, key: str, folder: Path) -> Path:
+    """Return the path of an existing file, typed relative to `folder` with either kind of slash."""
+    name = as_text(value, key)
     with located(key):
         try:
             path = folder / name
             if not path.exists():
                 path = folder / Path(name.replace("\\", "/")).expanduser()
             if not path.exists():
-                raise InputError(f"{str(path):.200}: no such file{_neighbour(path)}")
+                raise InputError(f"{str(path):.200}: no such file{_similar_file_hint(path)}")
         except (OSError, RuntimeError, UnicodeError):
-            raise InputError(f"cannot look for the file {shown(name)}") from None
+            raise InputError(f"cannot look for the file {quoted(name)}") from None
     return path
 
 
-def _neighbour(path: Path) -> str:
-    from rheoforge.errors import did_you_mean
-
+def _similar_file_hint(path: Path) -> str:
     if not path.parent.is_dir():
         return ""
     hint = did_you_mean(path.name, (entry.name for entry in path.parent.iterdir()))

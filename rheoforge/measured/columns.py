@@ -1,4 +1,4 @@
-"""What a table's column holds, and in which unit, told from its heading."""
+"""Recognises from a column's heading which quantity it holds, and in which unit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from rheoforge.errors import InputError, did_you_mean
 
 SI = {"rate": "1/s", "stress": "Pa", "viscosity": "Pa s"}
 
-# Matched against a heading in lower case, with no accents and a space between words.
+# These are matched against a heading in lower case, with no accents and a space between words.
 _NAMES = {
     "viscosity": r"viscos|viskos|\bvisco?\b|粘度|黏度|вязкость|^(eta|η|mu|μ)( |$)",
     "rate": r"(shear|strain|shr) ?rate|^(rate|sr|d|γ|gamma|gp)$|^rate \d|^(g|gamma|γ) ?dot"
@@ -21,6 +21,7 @@ _NAMES = {
     "stress": r"stress|(schub|scher)spannung|contrainte|esfuerzo|tensao|sforzo|tension de"
     r"|^(tau|τ|sigma|σ|ss)( |$)|应力|応力|напряжение",
 }
+# These words mark a related quantity that must not be used, such as a normal stress.
 _OTHER_QUANTITY = re.compile(
     r"normal|oscill|complex|komplex|yield|axial|kinemat|relativ|specific|intrinsic|reduced|ratio\b"
     r"|extension|elongation|amplitude|\b(log|lg|ln|std|stdev|sd|dev|deviation|err|error|fit|fitted"
@@ -28,6 +29,7 @@ _OTHER_QUANTITY = re.compile(
 )
 _PREFIXES = {"": 1.0, "u": 1e-6, "m": 1e-3, "c": 1e-2, "d": 0.1, "h": 1e2, "k": 1e3, "g": 1e9}
 _PSI = 4.4482216152605 / 0.0254**2
+# Units are keyed in lower case, with only their letters, digits and slashes.
 _STRESS = {
     **{f"{prefix}pa": factor for prefix, factor in _PREFIXES.items()},
     **dict.fromkeys(("n/m2", "nm2", "pascal", "pascals"), 1.0),
@@ -62,33 +64,36 @@ _LIKE_A_UNIT = re.compile(r"[/·*^]|pa\b|pa\W?s\b|poise|\b(c?st|rpm|hz|torr|atm|
 
 @dataclass(frozen=True)
 class Column:
+    """A column of shear rates, shear stresses or viscosities. `index` counts from zero."""
+
     index: int
-    kind: str  # a key of SI
+    kind: str  # "rate", "stress" or "viscosity"
     heading: tuple[str, ...] = ()  # its name, then the cells between that and its numbers
-    stated_unit: str = ""  # overrides the heading
+    stated_unit: str = ""  # from the user's list of columns; it overrides the heading
 
     def unit(self) -> tuple[str, float] | None:
-        """The unit as written and its size in SI, or None where the file gives none."""
+        """Return the unit as written and its factor to SI, or None if the file gives no unit."""
         if self.stated_unit:
-            sure, possible = [self.stated_unit], []
+            certain, possible = [self.stated_unit], []
         else:
             name, *below = self.heading or ("",)
             possible = ["".join(found) for found in _BRACKETS.findall(name)] + below
-            sure = [text for text in possible if _LIKE_A_UNIT.search(text)]
+            certain = [text for text in possible if _LIKE_A_UNIT.search(text)]
             possible += [name[cut.end() :] for cut in re.finditer(r"[\s_/,]+", name)]
-        for text in sure + possible:
-            if factor := _factor(self.kind, text):
+        # Text that looks like a unit must be a known one; other text may be a mere remark.
+        for text in certain + possible:
+            if factor := _si_factor(self.kind, text):
                 return text.strip("[]() "), factor
-        if sure:
+        if certain:
             raise InputError(
-                f"column {self.index + 1}: {sure[0]!r} is not a known unit of {self.kind}; "
+                f"column {self.index + 1}: {certain[0]!r} is not a known unit of {self.kind}; "
                 f"state one, as in --columns 'rate[1/s]=1,viscosity[mPa s]=2'"
             )
         return None
 
 
 def kind_of(heading: str) -> str | None:
-    """Whether a heading names a shear rate, a shear stress or a viscosity."""
+    """Return "rate", "stress" or "viscosity" if the heading names one of them, or else None."""
     if len(heading) > 80 or heading.endswith(":") or re.search(r"(η|eta)\s*[*']", heading):
         return None
     text = unicodedata.normalize("NFKD", heading.casefold().replace("ɣ", "γ"))
@@ -120,7 +125,10 @@ def parse_columns(text: str) -> list[Column]:
 
 
 def group_columns(columns: Sequence[Column]) -> list[dict[str, Column]]:
-    """The columns of each curve, for curves that stand side by side or share their rates."""
+    """Split columns into curves, each a dict from kind to column with at least two entries.
+
+    Curves may stand side by side, and may share a single column of rates.
+    """
     groups: list[dict[str, Column]] = []
     for column in columns:
         if not groups or column.kind in groups[-1]:
@@ -132,7 +140,11 @@ def group_columns(columns: Sequence[Column]) -> list[dict[str, Column]]:
     return [group for group in groups if len(group) >= 2]
 
 
-def _factor(kind: str, text: str) -> float | None:
+def _si_factor(kind: str, text: str) -> float | None:
+    """Return the factor from a unit to SI, or None if it is no known unit of this kind.
+
+    Letter case is ignored, except that it must tell millipascals from megapascals.
+    """
     text = re.sub(r"^in\s", "", unicodedata.normalize("NFKC", text).strip("[]() "))
     key = re.sub(r"[^A-Za-z0-9/]", "", text.replace("μ", "u").replace("_per_", "/"))
     factor = _UNITS[kind].get("1/s" if text == "1_s" else key.lower())

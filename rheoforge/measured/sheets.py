@@ -1,8 +1,7 @@
-"""Text tables and workbooks as rows of cells, whatever their encoding, separator and numbers."""
+"""Splits a text table or a workbook into rows of cells, and recognises the numbers among them."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -12,12 +11,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from rheoforge import files
 from rheoforge.errors import InputError
 
 Cell = str | float  # a workbook's numbers stay numbers; an empty cell is ""
 MAX_BYTES = 64 * 2**20
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
+# The pattern of a number for each decimal mark. The other mark may group thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{3}})+)(?:[{mark}][0-9]*)?"
@@ -25,8 +26,9 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+# Two numbers in one cell show that the line was split at the wrong separator.
 _RUN_TOGETHER = re.compile(r"[0-9][\t;|, ]+[-+]?[0-9]")
-# One column's name in a line that only single spaces divide, as in "shear rate [1/s] stress".
+# This matches one column's name among single spaces, as in "shear rate [1/s] stress".
 _SPACED_NAME = re.compile(
     r"(?:(?:shear|strain|apparent|dynamic|normal|step)\s)*(?:[(\[][^)\]]*[)\]]|[^\s(\[]+"
     r"(?:\s?[(\[][^)\]]*[)\]])?)",
@@ -36,6 +38,8 @@ _SPACED_NAME = re.compile(
 
 @dataclass(frozen=True)
 class Row:
+    """A row of cells with its line number. Indexing past its end gives an empty cell."""
+
     line: int
     cells: list[Cell]
 
@@ -45,13 +49,15 @@ class Row:
 
 @dataclass(frozen=True)
 class Sheet:
+    """A worksheet, or a whole text file."""
+
     name: str
     rows: list[Row]  # without the empty ones
-    separator: str = ""
+    separator: str = ""  # empty for a workbook
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """The file's tables. Its kind is told by content, as instruments misuse extensions."""
+    """Return the sheets of a file. Its content decides its format, as suffixes often mislead."""
     try:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -59,13 +65,18 @@ def read_sheets(path: Path) -> list[Sheet]:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise InputError(f"is larger than {MAX_BYTES >> 20} MB; export the flow curve alone")
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook(content)
-    return [_text_sheet(_decode(content))]
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # .xlsx and .xls
+        return _workbook_sheets(content)
+    text = files.text(content)
+    if "\0" in text.rstrip("\0"):  # some instruments pad the end of a file with NULs
+        raise InputError(
+            "is a binary file, or UTF-16 with no mark; save the table as UTF-8 text, .xls or .xlsx"
+        )
+    return [_text_sheet(text)]
 
 
-def readings(cell: Cell) -> dict[str, float]:
-    """The cell's value under each decimal mark that makes it a number."""
+def possible_values(cell: Cell) -> dict[str, float]:
+    """Return the cell's value for each decimal mark, "." or ",", that makes it a number."""
     if isinstance(cell, float):
         return {".": cell, ",": cell}
     return {
@@ -78,14 +89,19 @@ def readings(cell: Cell) -> dict[str, float]:
 
 
 def is_number(cell: Cell) -> bool:
+    """Return whether the cell is a number with either decimal mark."""
     return isinstance(cell, float) or any(form.fullmatch(cell) for form in _NUMBER.values())
 
 
 def decimal_mark(cells: Iterable[Cell], separator: str) -> str | None:
-    """The decimal mark of a table, or None if its numbers leave that open."""
+    """Infer the decimal mark of some cells, or return None if they leave it in doubt.
+
+    A cell such as 0,5 settles it. In a cell such as 1,234 the mark may also group thousands, which
+    is likely if whole numbers stand beside it.
+    """
     certain, doubtful, whole = set(), set(), False
     for cell in cells:
-        values = readings(cell) if isinstance(cell, str) else {}
+        values = possible_values(cell) if isinstance(cell, str) else {}
         if len(values) == 1:
             certain |= set(values)
         elif len(set(values.values())) == 2:
@@ -99,28 +115,14 @@ def decimal_mark(cells: Iterable[Cell], separator: str) -> str | None:
     return doubtful.pop() if len(doubtful) == 1 and not whole else None
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", errors="replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    for encoding, high_bytes in (("utf-16-le", content[1::2]), ("utf-16-be", content[::2])):
-        if high_bytes.count(0) > 0.7 * len(high_bytes):
-            return content.decode(encoding, errors="replace")
-    if b"\0" in content.rstrip(b"\0"):
-        raise InputError("is a binary file; export the table as text, .xls or .xlsx")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-
-
-def _clean(text: str) -> str:
+def _normalise(text: str) -> str:
+    """Replace typographic characters by plain ones, and drop invisible ones and extra spaces."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
 
 
-def _split(text: str, separator: str) -> list[Row]:
+def _split_rows(text: str, separator: str) -> list[Row]:
+    """Split text into its non-empty rows. The separator " " stands for any run of blanks."""
     rows = []
     if separator == " ":
         for number, line in enumerate(text.split("\n"), 1):
@@ -129,22 +131,24 @@ def _split(text: str, separator: str) -> list[Row]:
             if not any(is_number(cell) for cell in cells):
                 wide = re.split(r"[ \t]{2,}|\t", line)
                 cells = wide if len(wide) > 1 else _SPACED_NAME.findall(line)
-            rows.append(Row(number, [_clean(cell).strip('"') for cell in cells]))
+            rows.append(Row(number, [_normalise(cell).strip('"') for cell in cells]))
     else:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
-            rows = [Row(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+            rows = [Row(reader.line_num, [_normalise(cell) for cell in cells]) for cells in reader]
         except csv.Error:
             return []
     return [row for row in rows if any(row.cells)]
 
 
 def _text_sheet(text: str) -> Sheet:
+    """Split text at the separator that gives the most rows of numbers."""
     text = re.sub(r"\r+\n|\r", "\n", text)
     if not text.strip():
         raise InputError("is empty")
 
     def merit(sheet: Sheet) -> tuple[int, int]:
+        """Count the rows of numbers that were split cleanly, and all the rows of numbers."""
         numeric = [row for row in sheet.rows if sum(map(is_number, row.cells)) >= 2]
         spoilt = sum(
             any(_RUN_TOGETHER.search(str(cell)) and not is_number(cell) for cell in row.cells)
@@ -152,16 +156,16 @@ def _text_sheet(text: str) -> Sheet:
         )
         return len(numeric) - spoilt, len(numeric)
 
-    # Tabs, semicolons and bars never stand inside a number, so they need not compete.
+    # Tabs, semicolons and bars never stand inside a number, so one that splits most rows wins.
     sheets = []
     for separator in (mark for mark in _SEPARATORS if mark in text or mark == " "):
-        sheets.append(Sheet("", _split(text, separator), separator))
+        sheets.append(Sheet("", _split_rows(text, separator), separator))
         if separator not in ", " and 2 * merit(sheets[-1])[1] > len(sheets[-1].rows):
             return sheets[-1]
     return max(sheets, key=merit)
 
 
-def _workbook(content: bytes) -> list[Sheet]:
+def _workbook_sheets(content: bytes) -> list[Sheet]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -174,14 +178,14 @@ def _workbook(content: bytes) -> list[Sheet]:
     sheets = []
     for name, grid in grids.items():
         rows = [Row(line, [_cell(value) for value in row]) for line, row in enumerate(grid, 1)]
-        sheets.append(Sheet(_clean(name), [r for r in rows if any(c != "" for c in r.cells)]))
+        sheets.append(Sheet(_normalise(name), [r for r in rows if any(c != "" for c in r.cells)]))
     return sheets
 
 
 def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else _clean(str(value))
+    return "" if value is None else _normalise(str(value))
 
 
 def _xlsx(content: bytes) -> dict[str, list[list[object]]]:

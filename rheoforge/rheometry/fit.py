@@ -18,7 +18,8 @@ from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
-from rheoforge.measured.reading import FlowCurve, read_curve
+from rheoforge.measured.flow_curve import FlowCurve
+from rheoforge.measured.reading import read_curve
 from rheoforge.rheometry.estimation import Estimate, Model, estimate
 from rheoforge.rheometry.subject import Subject, find_subject
 

@@ -15,7 +15,7 @@ from rheoforge.errors import InputError
 from rheoforge.files import replacing
 from rheoforge.law import Law, curves
 from rheoforge.law.curves import Range, Values
-from rheoforge.measured.reading import FlowCurve
+from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.rheometry.subject import Subject
 
 _FORMATS = (".png", ".pdf", ".svg")

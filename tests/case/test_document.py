@@ -25,12 +25,13 @@ flow_rate = 1
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
         TEXT.encode("utf-16"),
+        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
         TEXT.encode("cp1252"),
         TEXT.replace(" = ", "\xa0=\t").encode(),
         TEXT.replace("[mesh]", "[Mesh]").replace("law =", "LAW =").encode(),
         TEXT.replace("flow_rate", "Flow-Rate").encode(),
     ],
-    ids=["mark", "crlf", "cr", "utf-16", "windows", "spaces", "letter-case", "hyphen"],
+    ids=["mark", "crlf", "cr", "utf-16", "big-end", "windows", "spaces", "letter-case", "hyphen"],
 )
 def test_ways_of_saving_read_alike(saved, tmp_path):
     (tmp_path / "case.toml").write_bytes(saved)
@@ -67,6 +68,18 @@ def test_ways_of_saving_read_alike(saved, tmp_path):
 def test_a_slip_is_named_with_its_remedy(text, message):
     with pytest.raises(InputError, match=message):
         read_document(text)
+
+
+@pytest.mark.parametrize("text", ['"η0" = 1', "# τ", 'title = "μ"'])
+def test_a_short_utf_8_file_keeps_its_greek_letters(text, tmp_path):
+    (tmp_path / "case.toml").write_bytes(text.encode())
+    assert read_text(tmp_path / "case.toml") == text
+
+
+def test_utf_16_needs_its_mark(tmp_path):
+    (tmp_path / "case.toml").write_bytes(TEXT.encode("utf-16-le"))
+    with pytest.raises(InputError, match="UTF-16 with no mark; save it as UTF-8"):
+        read_text(tmp_path / "case.toml")
 
 
 def test_files_that_are_no_case(tmp_path):

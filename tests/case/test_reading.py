@@ -4,6 +4,7 @@ import json
 import math
 import random
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ lines.across = { from = [0.5, 0], to = [0.5, 1], points = 3 }
 # The unit square in two layers, with a field on its cells.
 LAYERS = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
 $PhysicalNames\n2\n1 1 "Left"\n2 3 "Core"\n$EndPhysicalNames
-$Numbering\n6\n1 0 0 0\n2 1 0 0\n3 0 0.5 0\n4 1 0.5 0\n5 0 1 0\n6 1 1 0\n$EndNodes
+$Nodes\n6\n1 0 0 0\n2 1 0 0\n3 0 0.5 0\n4 1 0.5 0\n5 0 1 0\n6 1 1 0\n$EndNodes
 $Elements\n4\n1 3 2 3 1 1 2 4 3\n2 3 2 4 2 3 4 6 5\n3 1 2 1 1 1 3\n4 1 2 1 1 3 5\n$EndElements
 $ElementData\n1\n"stiffness"\n1\n0\n3\n0\n1\n2\n1 6\n2 2\n$EndElementData
 """
@@ -174,8 +175,8 @@ def test_an_unused_parameter_is_a_warning(case, capsys):
     assert re.search("warning: .*'nu'", capsys.readouterr().err)
 
 
-def test_the_corpus_of_bad_laws_is_refused(shared, case, capsys):
-    entries = json.loads((shared / "corpus" / "bad_laws.json").read_text(encoding="utf-8"))
+def test_the_corpus_of_bad_laws_is_refused(case, capsys):
+    entries = json.loads((Path(__file__).parents[1] / "data/bad_laws.json").read_text("utf-8"))
     refused = [entry for entry in entries if entry["expect"] == "refused"]
     assert refused
     for entry in refused:

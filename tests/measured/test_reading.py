@@ -66,12 +66,29 @@ def test_one_table_saved_in_many_ways(read, content):
     assert not curve.warnings
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "utf-8", "cp1252"])
 def test_encodings(read, encoding):
     curve = read(table("Shear rate\tViscosité\n[1/s]\t[mPa·s]", "{r}\t{mv}"), encoding)
     assert_is_the_curve(curve)
     assert curve.in_si
     assert "in mPa·s, converted to Pa s" in curve.notes[1]
+
+
+def test_a_short_utf_8_file_keeps_its_greek_letters(read):
+    assert read("γ;η [μPa s]\n1;2\n").viscosity == pytest.approx([2e-6])
+
+
+def test_a_byte_that_windows_1252_does_not_define(read):
+    content = table("Düse \x81\nShear rate\tViscosité\n[1/s]\t[mPa·s]", "{r}\t{mv}")
+    assert_is_the_curve(read(content, "latin-1"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_needs_its_mark(read, encoding):
+    content = table("Shear rate,Viscosité", "{r},{v}")
+    assert_is_the_curve(read("\ufeff" + content, encoding))
+    with pytest.raises(InputError, match="binary file, or UTF-16 with no mark; save"):
+        read(content, encoding)
 
 
 def test_workbook_with_a_cover_sheet(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,8 +148,8 @@ def test_a_case_s_regions_are_checked_by_name(tmp_path, capsys):
         rf.check_law(f"{case}:cor")
 
 
-def test_the_corpus_of_falling_laws_is_flagged(shared, tmp_path, capsys):
-    entries = json.loads((shared / "corpus/bad_laws.json").read_text("utf-8"))
+def test_the_corpus_of_falling_laws_is_flagged(tmp_path, capsys):
+    entries = json.loads((Path(__file__).parents[1] / "data/bad_laws.json").read_text("utf-8"))
     flagged = [entry for entry in entries if entry["expect"] == "flagged"]
     assert flagged
     for entry in flagged:

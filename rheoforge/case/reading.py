@@ -1,0 +1,100 @@
+"""Reads a whole case file, or only its fluid or its mesh."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rheoforge.case.constants import substitute_parameters
+from rheoforge.case.document import read_document, read_text
+from rheoforge.case.fluid import build_fluid, has_law, read_law
+from rheoforge.case.keys import Table, match_name, quoted
+from rheoforge.case.mesh import build_mesh
+from rheoforge.case.output import Output, read_output
+from rheoforge.case.problem import build_problem
+from rheoforge.case.values import (
+    as_text,
+)
+from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.law import Fluid
+from rheoforge.problem import Problem
+from rheoforge.runtime.mesh.mesh import Mesh
+
+log = logging.getLogger("rheoforge")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A case file that has been read and checked.
+
+    Attributes:
+        problem: The flow problem, ready to solve.
+        output: The files that a run is to write.
+        box: The arguments of `rheoforge.box` that made the mesh, or None for a mesh from a file.
+        title: The `title` key, or else the file's name without its suffix.
+        text: The file's text, before any override.
+        overrides: The `KEY=VALUE` changes that were applied to it.
+    """
+
+    problem: Problem
+    output: Output
+    box: dict[str, Any] | None
+    title: str
+    text: str
+    overrides: tuple[str, ...]
+
+
+def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
+    """Read a case file. Each override is text such as `fluid.parameters.n=0.5`."""
+    file, overrides = Path(path), tuple(overrides)
+    with located(file):
+        text = read_text(file)
+        document = read_document(text, overrides)
+        _required_table(document, "fluid")
+        used = substitute_parameters(document)
+        title = as_text(document["title"], "title") if document.get("title") else file.stem
+        mesh, box = build_mesh(_required_table(document, "mesh"), file.parent)
+        output = read_output(document.get("output", {}), mesh)
+        problem = build_problem(document, mesh, file.parent)
+        problem._used_elsewhere = used
+        return Case(problem, output, box, title, text, overrides)
+
+
+def read_fluid(path: str | os.PathLike[str], region: str | None = None) -> Fluid:
+    """Read the fluid of one region of a case file, or by default the one outside all regions.
+
+    The file needs no table but [fluid].
+    """
+    file = Path(path)
+    with located(file):
+        table = _required_table(read_document(read_text(file)), "fluid")
+        regions = table.get("regions", {})
+        if region is not None:
+            if (name := match_name(region, regions)) not in regions:
+                raise InputError(f"fluid.regions: no {quoted(name)}; {did_you_mean(name, regions)}")
+            own, keys = regions[name], ["fluid", "regions", name]
+            law_table, law_keys = (own, keys) if has_law(own) else (table, ["fluid"])
+            return build_fluid(read_law(law_table, file.parent, law_keys), own, keys, table)
+        if regions:
+            log.warning(f"{file}: its regions are left out; name one as {file.name}:REGION")
+        return build_fluid(read_law(table, file.parent, ["fluid"]), table, ["fluid"])
+
+
+def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:
+    """Read the mesh of a case file. The file needs no table but [mesh]."""
+    file = Path(path)
+    with located(file):
+        document = read_document(read_text(file))
+        substitute_parameters(document)
+        return build_mesh(_required_table(document, "mesh"), file.parent)[0]
+
+
+def _required_table(document: Table, name: str) -> Table:
+    if name not in document:
+        raise InputError(f"there is no [{name}] table")
+    table: Table = document[name]
+    return table
