@@ -1,4 +1,4 @@
-"""Run the experiments of the HHO paper, and some that it lacks. docs/internals/paper.md has the results.
+"""Run the HHO paper's experiments, and some more. docs/internals/paper.md has the results.
 
     python benchmarks/paper.py [EXPERIMENT ...] [-o DIR] [--threads N]
 

@@ -1,4 +1,6 @@
-"""Runs a peer's script with the economies at start and exit that the rheoforge command has.
+"""Run a peer's script with the savings at start and exit that the rheoforge command makes.
+
+These are rare garbage collection, no import of meshio until it is used, and no clean-up at exit.
 
 python peer_launcher.py MODULE [ARGUMENTS]
 """
@@ -11,7 +13,10 @@ from types import ModuleType
 
 
 class Deferred(ModuleType):
-    """Stands for a module until it is used. `importlib`'s lazy modules load on `import`."""
+    """Stands in for a module, and imports it when an attribute is first read.
+
+    `importlib`'s lazy modules would not do, because an `import` statement loads them.
+    """
 
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):

@@ -1,4 +1,4 @@
-"""Timing whole processes, for the benchmarks."""
+"""Run and time whole processes, of rheoforge or of a peer, for the benchmarks."""
 
 from __future__ import annotations
 
@@ -18,18 +18,21 @@ from typing import Any
 import rheoforge
 
 WORKLOADS = Path(__file__).with_name("workloads")
-PEERS = Path(__file__).resolve().parents[2] / "shared" / "peers"
-PEER_MODULES = ("peer_launcher", "ngsolve_cholesky", "smooth_ngsolve")
+PEERS = Path(__file__).with_name("peers")
+PEER_MODULES = ("peer_launcher", "ngsolve_cholesky")
 
 
 @dataclass(frozen=True)
 class Timed:
+    """The wall time, peak memory and output of one process."""
+
     seconds: float
     peak_mb: float
     output: Any  # what it printed, as JSON
 
 
 def timed(command: Sequence[object], **environment: str) -> Timed:
+    """Run a command with these extra environment variables. Exit if it fails."""
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         started = time.perf_counter()
         words = list(map(str, command))
@@ -48,41 +51,50 @@ def timed(command: Sequence[object], **environment: str) -> Timed:
 def run_case(
     case: Path, threads: int, *settings: str, launcher: Sequence[object] = (), **environment: str
 ) -> Timed:
+    """Time `rheoforge run` on a case. Each setting is the KEY=VALUE of a `--set` option."""
     with tempfile.TemporaryDirectory() as folder:
         command = [*launcher, sys.executable, "-m", "rheoforge", "run", case, "-o", folder]
         command += ["--json", "--threads", threads, *(f"--set={each}" for each in settings)]
         return timed(command, **environment)
 
 
-class Peer:
-    """The peers' scripts under one interpreter, run from a copy that holds their bytecode."""
+def make_cylinder_mesh() -> Path:
+    """Mesh peers/cylinder.geo into peers/cylinder.msh, and return the mesh's path."""
+    mesh = PEERS / "cylinder.msh"
+    # Gmsh gets a process of its own, since a timed child inherits this one's peak memory.
+    gmsh = [sys.executable, "-c", "import gmsh, sys; gmsh.initialize(sys.argv, run=True)"]
+    timed([*gmsh, PEERS / "cylinder.geo", "-2", "-format", "msh41", "-v", "1", "-o", mesh])
+    return mesh
 
-    def __init__(self, python: Path, scripts: Path, **environment: str) -> None:
+
+class Peer:
+    """Runs the peers' scripts under one interpreter, from a copy that holds their bytecode."""
+
+    def __init__(self, python: Path, cylinder_mesh: Path | None, **environment: str) -> None:
         self._python, self._folder = python, tempfile.TemporaryDirectory()
         # FEniCSx looks there for its compiler.
         self._environment = environment | {"PATH": f"{python.parent}:/usr/bin:/bin"}
         own = (Path(__file__).with_name(f"{name}.py") for name in PEER_MODULES)
-        for file in (*scripts.glob("*.py"), *scripts.glob("*.msh"), *own):
+        for file in (*PEERS.glob("*.py"), *own):
             shutil.copyfile(file, Path(self._folder.name, file.name))
+        if cylinder_mesh:
+            shutil.copyfile(cylinder_mesh, Path(self._folder.name, "cylinder.msh"))
         timed([python, "-m", "compileall", "-q", self._folder.name])
 
     def run(self, module: str, *arguments: object) -> Timed:
+        """Time the `main` function of a peer's module."""
         launcher = Path(self._folder.name, "peer_launcher.py")
         return timed([self._python, launcher, module, *arguments], **self._environment)
 
 
-def ngsolve(python: Path, scripts: Path) -> Peer:
-    """It runs its own threads, so OpenBLAS need start none."""
-    return Peer(python, scripts, OPENBLAS_NUM_THREADS="1")
-
-
 def compile_bytecode() -> None:
-    """As pip does for the peers, and for any install that is not editable."""
+    """Compile rheoforge's bytecode, as pip does for any install that is not editable."""
     package = Path(rheoforge.__file__).parent
     for folder in (package, *(child for child in package.iterdir() if child.is_symlink())):
         compileall.compile_dir(folder, quiet=1, force=True)
 
 
 def table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Return the rows as a Markdown table."""
     lines = [head, ["---"] * len(head), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"

@@ -1,6 +1,8 @@
-"""Times the five workloads in rheoforge and in each peer, interleaved, as whole processes.
+"""Time the five workloads in rheoforge and in each peer, interleaved, as whole processes.
 
-python benchmarks/race.py --ngsolve ngs/bin/python [--fenicsx fx/bin/python]
+python benchmarks/race.py --ngsolve PYTHON [--fenicsx PYTHON]
+
+peers/README.md says how to install the peers.
 """
 
 from __future__ import annotations
@@ -11,9 +13,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from processes import PEERS, WORKLOADS, Peer, Timed, compile_bytecode, ngsolve, run_case, table
+from processes import WORKLOADS, Peer, Timed, compile_bytecode, make_cylinder_mesh, run_case, table
 
-# From the peers' README: u_x at four heights, or the drag on the mesh's polygon.
+# The values that peers/README.md lists: u_x at four heights, or the drag on the meshed cylinder.
 THINNING = [-0.023697, -0.107923, -0.051621, 0.066271]
 REFERENCES = {
     "cavity-thinning": THINNING,
@@ -22,7 +24,7 @@ REFERENCES = {
     "cylinder": [61.29617],
     "cavity-3d": [-0.07369, -0.17277, -0.05773, 0.23865],
 }
-# Each contender's interpreter, by its flag, and its module.
+# For each peer: the option that names its interpreter, and the module to run.
 SCRIPTS = {
     "NGSolve, Pardiso": ("ngsolve", "ngsolve_peer"),
     "NGSolve, own Cholesky": ("ngsolve", "ngsolve_cholesky"),
@@ -31,17 +33,18 @@ SCRIPTS = {
 
 
 def run(who: str, workload: str, threads: int, args: argparse.Namespace, **env: str) -> Timed:
+    """Time one run of a workload, in rheoforge or in one of the `SCRIPTS`."""
     if who != "rheoforge":
         (flag, module), cells = SCRIPTS[who], ["--cells", args.cells] * bool(args.cells)
         return getattr(args, flag).run(module, workload, "--threads", threads, *cells)
-    settings = [f"mesh.file={args.peers / 'cylinder.msh'}"] if workload == "cylinder" else []
-    if args.cells:
+    settings = [f"mesh.file={args.mesh.resolve()}"] if workload == "cylinder" else []
+    if args.cells and workload != "cylinder":
         settings = [f"mesh.cells={[args.cells] * (3 if workload == 'cavity-3d' else 2)}"]
     return run_case(WORKLOADS / f"{workload}.toml", threads, *settings, **env)
 
 
 def error(workload: str, output: dict[str, Any]) -> float:
-    """The largest over the probes, or the drag's relative error."""
+    """Return the largest error of the velocity at the probes, or the drag's relative error."""
     reference = REFERENCES[workload]
     if workload == "cylinder":
         drag = output.get("drag") or output["boundaries"]["cylinder"]["force"][0]
@@ -51,6 +54,7 @@ def error(workload: str, output: dict[str, Any]) -> float:
 
 
 def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
+    """Return the table's rows for one workload: one for each solver and number of threads."""
     contenders = ["rheoforge", *(name for name in SCRIPTS if getattr(args, SCRIPTS[name][0]))]
     if workload == "cavity-3d" and args.ngsolve:
         contenders.remove("NGSolve, own Cholesky")
@@ -81,18 +85,21 @@ def race(workload: str, args: argparse.Namespace) -> list[list[object]]:
 
 
 def main() -> None:
+    """Race the workloads that the command line names, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(REFERENCES), metavar="WORKLOAD")
     for name in ("ngsolve", "fenicsx"):
-        parser.add_argument(f"--{name}", type=Path, metavar="PYTHON", help="one that has it")
-    parser.add_argument("--peers", type=Path, default=PEERS, help="the peers' scripts and mesh")
+        parser.add_argument(f"--{name}", type=Path, metavar="PYTHON", help=f"a Python with {name}")
+    parser.add_argument("--mesh", type=Path, help="the cylinder's mesh; by default Gmsh makes it")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--cells", type=int, help="along a cavity's side")
     args = parser.parse_args()
-    args.peers = args.peers.resolve()
-    args.ngsolve = args.ngsolve and ngsolve(args.ngsolve, args.peers)
-    args.fenicsx = args.fenicsx and Peer(args.fenicsx, args.peers)
+    if "cylinder" in args.workloads and not args.mesh:
+        args.mesh = make_cylinder_mesh()
+    # NGSolve runs its own threads, so OpenBLAS need start none.
+    args.ngsolve = args.ngsolve and Peer(args.ngsolve, args.mesh, OPENBLAS_NUM_THREADS="1")
+    args.fenicsx = args.fenicsx and Peer(args.fenicsx, args.mesh)
     compile_bytecode()
     rows = [row for workload in args.workloads for row in race(workload, args)]
     head = ["Workload", "Threads", "Solver", "Seconds", "Ratio", "Peak MB", "Error", "Cold"]

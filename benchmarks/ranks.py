@@ -1,4 +1,4 @@
-"""Runs under mpiexec: agreement on the examples, and the gain from a second rank.
+"""Compare runs under mpiexec with serial ones, and measure the gain from a second rank.
 
 python benchmarks/ranks.py [agreement] [scaling], in the environment of docs/guide/parallel.md
 """
@@ -17,11 +17,12 @@ MPIEXEC = Path(sys.executable).with_name("mpiexec")
 
 
 def on_ranks(case: Path, count: int, *settings: str) -> Timed:
+    """Time a case on `count` ranks of one thread each."""
     return run_case(case, 1, *settings, launcher=[MPIEXEC, "-n", count], OMP_NUM_THREADS="1")
 
 
 def difference(first: dict[str, Any], second: dict[str, Any]) -> float:
-    """The largest over the speed, the dissipation and the sides' forces, each relative."""
+    """Return the largest relative difference in the speed, dissipation and forces of two runs."""
     forces = [
         np.array([side["force"] for side in s["boundaries"].values()]) for s in (first, second)
     ]
@@ -30,6 +31,7 @@ def difference(first: dict[str, Any], second: dict[str, Any]) -> float:
 
 
 def agreement() -> None:
+    """Print how far each other solver lies from the direct one, on every example."""
     rows = []
     for case in sorted(Path(__file__).parents[1].glob("examples/*/case.toml")):
         direct = run_case(case, 2, "solver.linear=direct").output
@@ -40,6 +42,7 @@ def agreement() -> None:
 
 
 def scaling() -> None:
+    """Print the time and memory of two large workloads, on one rank and on two."""
     rows = []
     for workload, cells in (("cavity-3d", [26] * 3), ("cavity-thickening", [256] * 2)):
         case, settings = (

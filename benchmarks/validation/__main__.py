@@ -1,4 +1,4 @@
-"""Prints the tables of docs/reference/validation.md. The status is 1 if any figure misses its reference."""
+"""Print the tables of docs/reference/validation.md. The status is 1 if any figure misses."""
 
 from __future__ import annotations
 
