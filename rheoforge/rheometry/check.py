@@ -1,11 +1,16 @@
-"""Testing a law, before any solve, against the assumption under which the method is proved."""
+"""Checks a law, before any solve, against the assumption under which the method is proved.
+
+The shear stress must rise with the shear rate, and grow as gdot^(r - 1) at high rates for some r >
+1. Each property is proved from the formula where possible, and otherwise found by sampling.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 
@@ -13,25 +18,92 @@ from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law import Fluid, Law, curves
 from rheoforge.law.curves import Range
 from rheoforge.law.shape import Shape, shape_of
-from rheoforge.rheometry.assumption import constants_of
+from rheoforge.rheometry.assumption import assumption_constants
 from rheoforge.rheometry.proofs import Proof, prove
-from rheoforge.rheometry.subject import Subject, find_subject
+from rheoforge.rheometry.subject import LawSummary, Subject, find_subject, summarise_law
 
-Report = dict[str, Any]
+if TYPE_CHECKING:
+    from sympy import Symbol
+
 _VERSION = 1
 _DEGREES = (1, 2, 3, 4, 5)
 _TRIALS = 40
 _EVERY_RATE = (0.0, math.inf)
+_NO_EXPONENT = "at high shear rates the stress grows as no positive power"
 
 
-def check_law(law: Fluid | Law | str, values: Mapping[Any, float] | None = None) -> Report:
-    """Whether the shear stress rises, how it grows, and what the theory then promises.
+class LawReport(TypedDict):
+    """The result of `check_law`, which is a plain dict. None means "not decided".
 
-    `values` sets parameters, or the position and pressure at which to look. What cannot be decided
-    without the rest is None. The result is the JSON of `rheoforge law check`, as a dict.
+    Attributes:
+        version: The version of this format.
+        law: The law's name, form and formula.
+        parameters: The value at which each input was checked.
+        monotone: Whether the shear stress rises at every shear rate.
+        monotone_if: Conditions on the unset parameters that are enough for it to rise.
+        exponent: The r for which the stress grows as gdot^(r - 1) at high rates.
+        exponent_formula: That r as a formula, where it depends on unset parameters.
+        within_theory: Whether the law meets the assumption of the error estimates.
+        mu: The factor with which the stress tends to mu |D|^(r - 2) D.
+        sigma_de: The assumption's constant of degeneracy.
+        sigma_hc: Its constant of Hölder continuity.
+        sigma_sm: Its constant of strong monotonicity.
+        gamma: The least and the greatest stabilisation weight that the theory allows.
+        predicted_orders: The orders of convergence of velocity and pressure, for each degree.
+        falling: The ranges of shear rate in which the stress falls. None is an infinite end.
+        reasons: Why the law lies outside the theory.
+        methods: How each result was found, "symbolic" or "sampled".
+        notes: What the check had to assume.
+    """
+
+    version: int
+    law: LawSummary
+    parameters: dict[str, float | None]
+    monotone: bool | None
+    monotone_if: list[str] | None
+    exponent: float | None
+    exponent_formula: str | None
+    within_theory: bool | None
+    mu: float | None
+    sigma_de: float | None
+    sigma_hc: float | None
+    sigma_sm: float | None
+    gamma: list[float] | None
+    predicted_orders: list[dict[str, float]] | None
+    falling: list[list[float | None]]
+    reasons: list[str]
+    methods: dict[str, str]
+    notes: list[str]
+
+
+def check_law(
+    law: Fluid | Law | str | os.PathLike[str],
+    values: Mapping[str, float] | Mapping[Symbol, float] | None = None,
+) -> LawReport:
+    """Check that a law's shear stress rises, and find which orders of convergence to expect.
+
+    Args:
+        law: A Law or a Fluid, or text: a catalogue name, a viscosity formula,
+            "shear_stress=FORMULA", "file.py:name" or the path of a case file.
+        values: Numbers for parameters, or for the position (x, y, z) and the pressure (p) at which
+            to check. Their keys are names or SymPy symbols. Parameters may be left unset.
+
+    Returns:
+        The dict that `rheoforge law check --json` prints. Its main keys are "monotone",
+        "exponent", "within_theory", "reasons" and "predicted_orders". An entry is None if it cannot
+        be decided without more values.
+
+    Raises:
+        InputError: If the law cannot be found or read, or a value does not suit it.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> report = rf.check_law("power-law", {"K": 2.0, "n": 0.5})
+        >>> report["monotone"], report["exponent"], report["within_theory"]
+        (True, 1.5, True)
     """
     subject = find_subject(law, values)
-    report = _blank(subject)
+    report = _undecided_report(subject)
     proof = prove(subject)
     with np.errstate(all="ignore"):
         if subject.unknown:
@@ -53,17 +125,16 @@ def check_law(law: Fluid | Law | str, values: Mapping[Any, float] | None = None)
     return report
 
 
-def _blank(subject: Subject) -> Report:
-    law = subject.law
+def _undecided_report(subject: Subject) -> LawReport:
+    law, notes = subject.law, []
+    own_viscosity = law.parameters and law.form == "viscosity" and not law.name
+    if own_viscosity and law.parsed and not law.parsed.names & {"gdot", "edot"}:
+        notes.append("the formula does not name the shear rate, gdot")
     undecided = "monotone monotone_if exponent exponent_formula within_theory"
     constants = "mu sigma_de sigma_hc sigma_sm gamma predicted_orders"
-    notes = []
-    if law.parameters and law.form == "viscosity" and law.parsed and not law.name:
-        newtonian = not law.parsed.names & {"gdot", "edot"}
-        notes += ["the formula does not name the shear rate, gdot"] * newtonian
-    return {
+    report = {
         "version": _VERSION,
-        "law": {"name": law.name, "form": law.form, "formula": law.formula},
+        "law": summarise_law(law),
         "parameters": {name: subject.values.get(name) for name in law.inputs},
         **dict.fromkeys(f"{undecided} {constants}".split()),
         "falling": [],
@@ -71,6 +142,7 @@ def _blank(subject: Subject) -> Report:
         "methods": {},
         "notes": notes,
     }
+    return cast(LawReport, report)
 
 
 def _orders(r: float, degree: int) -> dict[str, float]:
@@ -78,8 +150,8 @@ def _orders(r: float, degree: int) -> dict[str, float]:
     return {"degree": degree, "velocity": round(velocity, 10), "pressure": round(pressure, 10)}
 
 
-def _check_fluid(subject: Subject, proof: Proof, report: Report) -> None:
-    """A law that has a number for every input."""
+def _check_fluid(subject: Subject, proof: Proof, report: LawReport) -> None:
+    """Fill in the report for a law that has a number for every input."""
     law, values = subject.law, subject.values
     fluid = subject.fluid(values)
     fluid.check()
@@ -89,7 +161,7 @@ def _check_fluid(subject: Subject, proof: Proof, report: Report) -> None:
     report["methods"]["monotone"] = "symbolic" if proved or law.table else "sampled"
     report["falling"] = [[low, None if math.isinf(high) else high] for low, high in shape.falling]
     if not proved:
-        report["reasons"] += _faults(shape, law)
+        report["reasons"] += _describe_faults(shape, law)
 
     if isinstance(proof.exponent, float):
         r = None if math.isnan(proof.exponent) else curves.tidy(proof.exponent, values)
@@ -98,27 +170,28 @@ def _check_fluid(subject: Subject, proof: Proof, report: Report) -> None:
     report["exponent"] = r
     report["methods"]["exponent"] = "sampled" if proof.exponent is None else "symbolic"
     if r is None:
-        report["reasons"].append("at high shear rates the stress grows as no positive power")
+        report["reasons"].append(_NO_EXPONENT)
     elif not report["reasons"] and not law.is_tensor:
         _add_constants(law, values, r, report)
 
 
-def _faults(shape: Shape, law: Law) -> list[str]:
+def _describe_faults(shape: Shape, law: Law) -> list[str]:
+    """Return a sentence for each place where a sampled flow curve fails to rise."""
     falls = "the shear stress falls"
     if law.form == "shear_rate":
         falls = "the flow curve turns back, so that one rate has several stresses,"
     elif law.is_tensor:
         falls = "the stress falls along some change of the strain rate"
     level = "the shear stress jumps" if law.form == "shear_rate" else "the shear stress is constant"
-    faults = [f"{falls} {_where(found)}" for found in shape.falling]
-    faults += [f"{level} {_where(found)}" for found in shape.flat]
+    faults = [f"{falls} {_describe_rates(found)}" for found in shape.falling]
+    faults += [f"{level} {_describe_rates(found)}" for found in shape.flat]
     for found in shape.unusable:
-        place = "at some stresses" if law.form == "shear_rate" else _where(found)
+        place = "at some stresses" if law.form == "shear_rate" else _describe_rates(found)
         faults.append(f"the viscosity is negative or undefined {place}")
     return faults + [f"the flow curve jumps at shear rate {rate:.4g}" for rate in shape.jumps]
 
 
-def _where(rates: Range) -> str:
+def _describe_rates(rates: Range) -> str:
     low, high = (f"{rate:.4g}" for rate in rates)
     if high == "inf":
         return "at every shear rate" if low == "0" else f"at shear rates above {low}"
@@ -127,7 +200,8 @@ def _where(rates: Range) -> str:
     return f"at shear rates below {high}" if low == "0" else f"at shear rates from {low} to {high}"
 
 
-def _add_constants(law: Law, values: curves.Values, r: float, report: Report) -> None:
+def _add_constants(law: Law, values: curves.Values, r: float, report: LawReport) -> None:
+    """Add the assumption's constants to the report, or the reason why there are none."""
     rest = curves.end_power(law, values, -1)
     if rest is None:
         report["reasons"].append("near rest the stress follows no power of the shear rate")
@@ -138,39 +212,42 @@ def _add_constants(law: Law, values: curves.Values, r: float, report: Report) ->
             f"the stress grows as gdot^{rest:.6g} near rest and as gdot^{r - 1:.6g} at high rates; "
             "the theory needs one power for both, or a Newtonian plateau at rest"
         )
-    elif found := constants_of(law, values, r, plateau=abs(rest - (r - 1)) > 1e-6):
-        gamma = [float(f"{bound / found.mu:.9g}") for bound in (found.sigma_sm, found.sigma_hc)]
-        report.update(asdict(found), gamma=gamma)
+    elif found := assumption_constants(law, values, r, plateau=abs(rest - (r - 1)) > 1e-6):
+        report["gamma"] = [
+            float(f"{bound / found.mu:.9g}") for bound in (found.sigma_sm, found.sigma_hc)
+        ]
+        report["mu"], report["sigma_de"], report["sigma_hc"], report["sigma_sm"] = astuple(found)
         report["methods"]["constants"] = "sampled"
     else:
         report["reasons"].append("no power law bounds the slope of the flow curve on both sides")
 
 
-def _check_family(subject: Subject, proof: Proof, report: Report) -> None:
-    """A law with inputs that have no single value."""
+def _check_family(subject: Subject, proof: Proof, report: LawReport) -> None:
+    """Fill in the report for a law with inputs that are unset or vary in space."""
     missing = [name for name in subject.unknown if name not in subject.varying]
     if missing:
-        report["notes"].append(f"no value is given for {_assumed(subject, missing)}")
+        report["notes"].append(f"no value is given for {_describe_ranges(subject, missing)}")
     if subject.varying:
-        report["notes"].append(f"these vary in space: {_assumed(subject, subject.varying)}")
+        report["notes"].append(f"these vary in space: {_describe_ranges(subject, subject.varying)}")
     if proof.rises_if == ():
         report["monotone"], report["methods"]["monotone"] = True, "symbolic"
     else:
         if proof.rises_if:
             report["monotone_if"] = list(proof.rises_if)
             report["methods"]["monotone"] = "symbolic"
-        _try_values(subject, report)
+        _try_random_values(subject, report)
     if proof.exponent is not None:
         report["methods"]["exponent"] = "symbolic"
     if isinstance(proof.exponent, str):
         report["exponent_formula"] = proof.exponent
     elif proof.exponent is not None and math.isnan(proof.exponent):
-        report["reasons"].append("at high shear rates the stress grows as no positive power")
+        report["reasons"].append(_NO_EXPONENT)
     elif proof.exponent is not None:
         report["exponent"] = curves.tidy(proof.exponent, subject.values)
 
 
-def _assumed(subject: Subject, names: list[str] | tuple[str, ...]) -> str:
+def _describe_ranges(subject: Subject, names: Iterable[str]) -> str:
+    """List the ranges assumed for some inputs, as in "K > 0, 0 < n < 1"."""
     described = []
     for name in names:
         low, high = subject.range_of(name)
@@ -181,8 +258,11 @@ def _assumed(subject: Subject, names: list[str] | tuple[str, ...]) -> str:
     return ", ".join(described)
 
 
-def _try_values(subject: Subject, report: Report) -> None:
-    """Look for values that make the stress fall. Only a law that always falls is called so."""
+def _try_random_values(subject: Subject, report: LawReport) -> None:
+    """Sample the law at random values of its unknown inputs, and note what was found.
+
+    The law is reported as not monotone only if every trial fails.
+    """
     random = np.random.default_rng(0)
     trials = [subject.trial_values(random) for _ in range(_TRIALS)]
     shapes = [shape_of(subject.law, values) for values in trials]
@@ -194,7 +274,7 @@ def _try_values(subject: Subject, report: Report) -> None:
     if failed:
         values, shape = failed[0]
         example = ", ".join(f"{name} = {values[name]:.4g}" for name in subject.unknown)
-        note += f"; with {example}, {_faults(shape, subject.law)[0]}"
+        note += f"; with {example}, {_describe_faults(shape, subject.law)[0]}"
     report["notes"].append(note)
     if len(failed) == len(usable) == _TRIALS and not report["monotone_if"]:
         report["monotone"], report["methods"]["monotone"] = False, "sampled"

@@ -1,39 +1,53 @@
-"""Best values and confidence intervals for a law's parameters, from no starting values.
+"""Estimates a law's parameters and their confidence intervals, with no starting values.
 
-The residual is ln(law's viscosity / measured viscosity). A parameter is origin + sign * exp(u),
-where the origin is the end of its range, or zero.
+    cost = sum over the n points of ln(law's viscosity / measured viscosity)^2
+    parameter = origin + sign * exp(u)
+
+The origin is an end of the parameter's range, or zero, so that every u gives a legal value. The
+least cost is sought from many random starts. The 95 % interval of each of the k parameters comes
+from the profile likelihood: it holds the values for which, with the others refitted,
+
+    cost <= least * (1 + t^2 / (n - k)),
+
+where t is the 97.5 % quantile of Student's distribution with n - k degrees of freedom.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError
 from rheoforge.law import Law
-from rheoforge.rheometry.descent import LeastSquares
+from rheoforge.rheometry.least_squares import LeastSquares
 
-_LIMIT = 230.0  # of |u|: 1e-100 to 1e100
+_LIMIT = 230.0  # the bound on |u|, which allows offsets from 1e-100 to 1e100
 _CANDIDATES, _STARTS, _SEARCH_POINTS = 1500, 48, 32
 _LEAST_SCATTER = 1e-9  # exact data still have the kernel's round-off
 
 
 @dataclass(frozen=True)
-class Model:
+class FitModel:
+    """A law, the measured points, and the choice of which parameters to fit.
+
+    Arrays of `u` or of parameter values have a last axis in the order of `names`.
+    """
+
     law: Law
     names: tuple[str, ...]  # the parameters to be fitted
-    held: Mapping[str, float]
+    held: Mapping[str, float]  # the law's other inputs
     rate: Floats
     viscosity: Floats
-    known: Mapping[str, float]  # values that some of the fitted ones had: defaults, or a case's
-    flipped: frozenset[str] = frozenset()  # those taken as negative
+    known: Mapping[str, float]  # fitted parameters' earlier values, from defaults or a case file
+    flipped: frozenset[str] = frozenset()  # the parameters that are taken to be negative
 
     def limits(self) -> tuple[Floats, Floats, Floats]:
-        """Each parameter's origin, its sign, and the width of its range."""
+        """Return each parameter's origin, its sign, and the width of its range."""
         rows = []
         for name in self.names:
             low, high = self.law.ranges.get(name, (-math.inf, math.inf))
@@ -47,15 +61,20 @@ class Model:
         return origin, sign, width
 
     def values(self, u: Floats) -> Floats:
+        """Return the parameter values for `u`. The least u gives exactly the origin."""
         origin, sign, width = self.limits()
         return origin + sign * np.where(u > -_LIMIT, np.minimum(np.exp(u), width), 0.0)
 
     def inputs(self, values: Floats, points: int) -> dict[str, float | Floats]:
+        """Return the kernel's inputs, with each row of `values` repeated `points` times."""
         varied = np.repeat(values.T, points, axis=1)
         return {**self.held, **dict(zip(self.names, varied, strict=True))}
 
     def residuals(self, values: Floats, rate: Floats | None = None) -> Floats:
-        """ln viscosity for each row of values: less the measured one, unless at other rates."""
+        """Return ln(law's viscosity / measured viscosity), of shape (rows, points).
+
+        With `rate`, return the logarithm of the law's viscosity at those rates instead.
+        """
         at = self.rate if rate is None else rate
         inputs = self.inputs(values, len(at))
         viscosity = self.law.kernel().evaluate(np.tile(at, len(values)), inputs)[0]
@@ -63,6 +82,7 @@ class Model:
         return result - np.log(self.viscosity) if rate is None else result
 
     def problem(self) -> LeastSquares:
+        """Return the least-squares problem in u, with the law's generated derivatives."""
         origin, sign, width = self.limits()
         kernel, points = self.law.kernel(), len(self.rate)
 
@@ -82,7 +102,9 @@ class Model:
 
 @dataclass(frozen=True)
 class Estimate:
-    model: Model
+    """The best values of the parameters in `model.names`, and how certain they are."""
+
+    model: FitModel
     values: Floats
     errors: Floats  # the standard errors of the linearised problem
     intervals: Floats  # (parameters, 2); an open side is the end of the range
@@ -90,8 +112,12 @@ class Estimate:
     scatter: float  # the standard deviation of the residuals
 
 
-def estimate(model: Model) -> Estimate:
-    """Search for the best fit, then follow each parameter's profile to its 95 % limits."""
+def estimate(model: FitModel) -> Estimate:
+    """Find the best fit, and the 95 % interval of each parameter.
+
+    A parameter that has a known value is held at it if the data cannot determine it. The model in
+    the result says which were fitted in the end.
+    """
     with np.errstate(all="ignore"):
         while True:
             signed, u, cost = _try_negative_values(model, *_search(model))
@@ -101,81 +127,81 @@ def estimate(model: Model) -> Estimate:
                     "measured rate; hold the parameters that you know with --set NAME=VALUE"
                 )
             redundant = _redundant(signed.problem(), u)
-            idle = [
-                n for n, r in zip(model.names, redundant, strict=True) if r and n in model.known
-            ]
-            if not idle:
+            to_hold = [name for name in compress(model.names, redundant) if name in model.known]
+            if not to_hold:
                 result = _intervals(signed, u, cost)
-                idle = _undetermined(result, cost)
-                if not idle:
+                to_hold = _worth_holding(result, cost)
+                if not to_hold:
                     return result
             # One at a time: of the factors of a product, all but one can be held.
-            model = _holding(model, idle[-1])
+            model = _with_held(model, to_hold[-1])
 
 
-def _holding(model: Model, name: str) -> Model:
+def _with_held(model: FitModel, name: str) -> FitModel:
+    """Return the model with one more parameter held at its known value."""
     names = tuple(other for other in model.names if other != name)
     return replace(model, names=names, held={**model.held, name: model.known[name]})
 
 
-def _undetermined(result: Estimate, cost: float) -> list[str]:
-    """The parameters whose known value fits as well, and settles one that the data leave open."""
-    model, unsettled = result.model, _unsettled(result)
+def _worth_holding(result: Estimate, cost: float) -> list[str]:
+    """Return parameters whose known value fits as well, and makes the fit less ambiguous."""
+    model, loose = result.model, _unconstrained(result)
     known = [name for name in model.names if name in model.known]
     intervals = dict(zip(model.names, result.intervals, strict=True))
     inside = [n for n in known if intervals[n][0] <= model.known[n] <= intervals[n][1]]
-    if not unsettled or len(model.names) == 1:
+    if not loose or len(model.names) == 1:
         return []
-    if idle := [name for name in inside if name in unsettled]:
-        return idle
-    # A profile follows one valley, and the known value may lie in another.
+    if to_hold := [name for name in inside if name in loose]:
+        return to_hold
+    # A profile stays near one local minimum, and the known value may belong to another.
     for name in known[::-1]:
-        held = _holding(model, name)
+        held = _with_held(model, name)
         u, higher = _search(held)
-        fits = higher <= cost + _rise(model, cost)
-        if fits and len(_unsettled(_intervals(held, u, higher))) < len(unsettled):
+        fits = higher <= cost + _allowed_rise(model, cost)
+        if fits and len(_unconstrained(_intervals(held, u, higher))) < len(loose):
             return [name]
     return []
 
 
-def _unsettled(result: Estimate) -> list[str]:
-    """The parameters whose intervals are open, or span many decades."""
+def _unconstrained(result: Estimate) -> list[str]:
+    """Return the parameters whose intervals are open, or span over six decades."""
     rows = zip(result.model.names, result.intervals, strict=True)
     return [name for name, (low, high) in rows if math.isinf(high - low) or 0 < 1e6 * low < high]
 
 
-def _rise(model: Model, cost: float) -> float:
-    """How far the sum of squares may rise above its least within a 95 % interval."""
+def _allowed_rise(model: FitModel, cost: float) -> float:
+    """Return how far the cost may rise above its least value within a 95 % interval."""
     from scipy.special import stdtrit
 
     freedom = len(model.rate) - len(model.names)
     return max(cost / freedom, _LEAST_SCATTER**2) * float(stdtrit(freedom, 0.975)) ** 2
 
 
-def _search(model: Model, starts: int = _STARTS) -> tuple[Floats, float]:
+def _search(model: FitModel, starts: int = _STARTS) -> tuple[Floats, float]:
+    """Return the best u and its cost: try many starts on a few points, then refine on all."""
     chosen = np.unique(np.linspace(0, len(model.rate) - 1, _SEARCH_POINTS).round().astype(int))
     coarse = replace(model, rate=model.rate[chosen], viscosity=model.viscosity[chosen])
-    candidates = _candidates(coarse)
+    candidates = _random_starts(coarse)
     residual = coarse.residuals(coarse.values(candidates))
-    # A wrong level is mended in a few steps, so the shape of a curve counts for more.
+    # A few steps correct a constant factor, so the shape of a curve counts for more than its level.
     merit = residual.std(axis=1) + 0.1 * np.abs(residual.mean(axis=1))
     ranked = np.argsort(np.nan_to_num(merit, nan=np.inf, posinf=np.inf).round(8), kind="stable")
     usable = np.flatnonzero(np.isfinite(merit))
     picked = np.concatenate([usable[: starts // 3], ranked[: 2 * starts // 3]])
-    u, cost = coarse.problem().descend(candidates[picked], 80, 1e-5)
-    u, cost = model.problem().descend(u[np.sort(np.argsort(cost)[:8])], 300, 1e-13)
+    u, cost = coarse.problem().minimise(candidates[picked], 80, 1e-5)
+    u, cost = model.problem().minimise(u[np.sort(np.argsort(cost)[:8])], 300, 1e-13)
     best = np.argmax(cost <= cost.min() * (1 + 1e-7) + 1e-24)  # the first of equals
     return u[best], float(cost[best])
 
 
-def _candidates(model: Model) -> Floats:
-    """Random points, each coordinate at one of the scales that a parameter could have."""
+def _random_starts(model: FitModel) -> Floats:
+    """Draw random u, with each coordinate at a scale of the data, such as a measured rate."""
     random = np.random.default_rng(0)
     shape = (_CANDIDATES, len(model.names))
     at = random.integers(len(model.rate), size=shape)
     rate, viscosity = np.log(model.rate)[at], np.log(model.viscosity)[at]
     stress, number = rate + viscosity, np.full(shape, -0.3)
-    creep = rate - stress * random.uniform(1, 4, shape)
+    creep = rate - stress * random.uniform(1, 4, shape)  # the A of rate = A * stress^n
     scales = [number, number, number, rate, -rate, stress, viscosity, viscosity, -viscosity, creep]
     u: Floats = np.choose(random.integers(len(scales), size=shape), scales)
     u += random.normal(0, 0.8, shape)
@@ -184,15 +210,13 @@ def _candidates(model: Model) -> Floats:
         if math.isfinite(width[index]):
             outside = np.exp(u[:, index]) > width[index]
             u[outside, index] = np.log(width[index] * random.uniform(0.02, 0.98, outside.sum()))
-        if (
-            name in model.known
-            and (offset := sign[index] * (model.known[name] - origin[index])) > 0
-        ):
+        offset = sign[index] * (model.known.get(name, math.nan) - origin[index])
+        if offset > 0:  # half of the candidates start from the known value
             u[::2, index] = math.log(offset)
     return u
 
 
-def _try_negative_values(model: Model, u: Floats, cost: float) -> tuple[Model, Floats, float]:
+def _try_negative_values(model: FitModel, u: Floats, cost: float) -> tuple[FitModel, Floats, float]:
     """Let parameters that have no lower bound change sign, if the fit is then clearly better."""
     freedom = len(model.rate) - len(model.names)
     wider = np.geomspace(model.rate[0] / 1e6, model.rate[-1] * 1e6, 49)
@@ -213,17 +237,18 @@ def _try_negative_values(model: Model, u: Floats, cost: float) -> tuple[Model, F
     return model, u, cost
 
 
-def _intervals(model: Model, u: Floats, cost: float) -> Estimate:
+def _intervals(model: FitModel, u: Floats, cost: float) -> Estimate:
+    """Complete a best fit with standard errors, and with intervals from the profiles."""
     problem, count = model.problem(), len(u)
     freedom = len(model.rate) - count
-    rise = _rise(model, cost)
+    rise = _allowed_rise(model, cost)
     along, direction = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
-    u = _rein_in(problem, u, cost, rise)
+    u = _pull_back(problem, u, cost, rise)
     reached, bounded = problem.profile(np.tile(u, (2 * count, 1)), along, direction, cost, rise)
     ends = reached[np.arange(2 * count), along].reshape(count, 2)
     bounded = bounded.reshape(count, 2) & ~_redundant(problem, u)[:, None]
     ends = np.where(bounded, ends, np.column_stack([problem.lower, np.full(count, np.inf)]))
-    u = _settle_on_bounds(model, u, ~bounded[:, 0] & bounded[:, 1], cost + 1e-3 * rise)
+    u = _snap_to_bounds(model, u, ~bounded[:, 0] & bounded[:, 1], cost + 1e-3 * rise)
     intervals = model.values(ends.T).T
     falling = model.limits()[1] < 0
     intervals[falling], bounded[falling] = intervals[falling, ::-1], bounded[falling, ::-1]
@@ -232,16 +257,16 @@ def _intervals(model: Model, u: Floats, cost: float) -> Estimate:
     return Estimate(model, model.values(u), errors, intervals, bounded, scatter)
 
 
-def _unit_errors(model: Model, u: Floats) -> Floats:
-    """The linearised standard error of each value, for residuals of unit scatter."""
+def _unit_errors(model: FitModel, u: Floats) -> Floats:
+    """Return the linearised standard error of each value, for residuals of unit scatter."""
     # A value on the end of its range is moved just inside, where its derivative is defined.
     inside = np.maximum(u, -_LIMIT / 2)
     errors: Floats = _deviations(model.problem(), inside) * np.exp(inside)
     return errors
 
 
-def _rein_in(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floats:
-    """Bring back each parameter that has run off to zero or infinity, to where it begins to tell.
+def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floats:
+    """Bring each parameter that ran off to zero or infinity back to where it affects the cost.
 
     Its value then means something, and it can move again when another one is profiled.
     """
@@ -249,7 +274,7 @@ def _rein_in(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floa
         doubtful = np.flatnonzero(_deviations(problem, u) * math.sqrt(rise) > 30)
         redundant = _redundant(problem, u)
         for index in doubtful[~redundant[doubtful]]:
-            least = float(problem.measure(u[None])[2][0])
+            least = float(problem.evaluate_cost(u[None])[2][0])
             reached, bounded = problem.profile(
                 np.tile(u, (2, 1)), np.full(2, index), np.array([-1.0, 1.0]), least, 1e-4 * rise
             )
@@ -260,37 +285,36 @@ def _rein_in(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floa
     return u
 
 
-def _singular(problem: LeastSquares, u: Floats) -> tuple[Floats, Floats, Floats]:
-    jacobian = problem.measure(u[None])[1][0]
+def _scaled_svd(problem: LeastSquares, u: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the Jacobian's column norms, and the SVD of it with those scaled to one."""
+    jacobian = problem.evaluate_cost(u[None])[1][0]
     norms = np.linalg.norm(jacobian, axis=0) + 1e-150
     _, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
     return norms, sizes, directions
 
 
 def _deviations(problem: LeastSquares, u: Floats) -> Floats:
-    """The linearised standard deviation of each coordinate, for residuals of unit scatter."""
-    norms, sizes, directions = _singular(problem, u)
+    """Return the linearised standard deviation of each u, for residuals of unit scatter."""
+    norms, sizes, directions = _scaled_svd(problem, u)
     deviations: Floats = np.linalg.norm(directions / (sizes[:, None] + 1e-15), axis=0) / norms
     return deviations
 
 
 def _redundant(problem: LeastSquares, u: Floats) -> Bools:
-    """The parameters that matter, but only in a combination such as a product."""
-    norms, sizes, directions = _singular(problem, u)
+    """Mark the parameters that affect the fit only in a combination, such as a product."""
+    norms, sizes, directions = _scaled_svd(problem, u)
     share = np.linalg.norm(directions[sizes < 1e-13], axis=0)
     redundant: Bools = (share > 1e-4) & (norms > 1e-6)
     return redundant
 
 
-def _settle_on_bounds(
-    model: Model, u: Floats, open_below: Sequence[bool] | Bools, most: float
-) -> Floats:
-    """Put a parameter exactly on the end of its range where that fits as well."""
+def _snap_to_bounds(model: FitModel, u: Floats, open_below: Bools, most: float) -> Floats:
+    """Put parameters exactly on their origins where the cost then stays under `most`."""
     for index in np.flatnonzero(open_below):
         trial = u.copy()
         trial[index] = -_LIMIT
         frozen = (trial <= -_LIMIT)[None]
-        trial = model.problem().descend(trial[None], 30, 1e-13, frozen)[0]
+        trial = model.problem().minimise(trial[None], 30, 1e-13, frozen)[0]
         alone = np.abs(trial - u)[~frozen].max(initial=0) < 0.1  # else they run off together
         if alone and np.square(model.residuals(model.values(trial))).sum() <= most:
             u = trial[0]

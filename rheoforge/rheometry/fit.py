@@ -1,4 +1,4 @@
-"""Fitting a law to a measured flow curve."""
+"""Fits a law to a measured flow curve, and reports how well the data determine it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.evaluation import COORDINATES
@@ -20,8 +21,11 @@ from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve
-from rheoforge.rheometry.estimation import Estimate, Model, estimate
-from rheoforge.rheometry.subject import Subject, find_subject
+from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
+from rheoforge.rheometry.subject import LawSummary, Subject, find_subject, summarise_law
+
+if TYPE_CHECKING:
+    from sympy import Symbol
 
 log = logging.getLogger("rheoforge")
 
@@ -30,28 +34,73 @@ _MAX_PARAMETERS = 16
 _POOR_SCATTER = 0.15
 
 
+class FitSummary(TypedDict):
+    """The result of `Fit.summary`, which is a plain dict of JSON data."""
+
+    version: int
+    law: LawSummary
+    parameters: dict[str, float]
+    uncertainties: dict[str, float | None]
+    intervals: dict[str, list[float | None]]
+    fixed: list[str]
+    scatter: float
+    points: int
+    fitted_range: list[float]
+    curve: str
+    notes: list[str]
+    warnings: list[str]
+    fluid_block: str
+
+
 @dataclass(frozen=True)
 class Fit:
-    """A fitted fluid, and how well the data determine it."""
+    """The result of `fit`: a fluid, and how well the data determine its parameters.
+
+    Attributes:
+        fluid: The fitted fluid, ready for a Problem. It knows the range of the measured rates.
+        parameters: The value of every parameter, fitted or held.
+        uncertainties: The standard error of each fitted parameter, infinite if there is none.
+        intervals: The 95 % confidence interval of each fitted parameter. An end may be infinite.
+        scatter: The standard deviation of ln(measured / fitted viscosity), a relative error.
+        warnings: Rows that were left out, parameters that the data leave open, and signs of misfit.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> points = {"rate": [1, 4, 16, 64], "viscosity": [8, 4, 2, 1]}
+        >>> result = rf.fit(points, "power-law")
+        >>> [round(end, 6) for end in result.intervals["n"]]
+        [0.5, 0.5]
+    """
 
     fluid: Fluid
-    parameters: Mapping[str, float]  # held ones too
-    uncertainties: Mapping[str, float]  # standard errors; infinite if there is no estimate
-    intervals: Mapping[str, tuple[float, float]]  # at 95 %
-    scatter: float  # the standard deviation of ln(measured / fitted)
+    parameters: Mapping[str, float]
+    uncertainties: Mapping[str, float]
+    intervals: Mapping[str, tuple[float, float]]
+    scatter: float
     warnings: tuple[str, ...]
     _curve: FlowCurve
     _inputs: Mapping[str, float]
 
-    def summary(self) -> dict[str, Any]:
-        """The JSON of `rheoforge fit`, as a dict. An infinite number is None."""
-        law = self.fluid.law
+    def summary(self) -> FitSummary:
+        """Return the dict that `rheoforge fit --json` prints. An infinite number becomes None.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> points = {"rate": [1, 4, 16, 64], "viscosity": [8, 4, 2, 1]}
+            >>> summary = rf.fit(points, "power-law", fixed={"n": 0.5}).summary()
+            >>> summary["fixed"], summary["points"], summary["fitted_range"]
+            (['n'], 4, [1.0, 64.0])
+        """
         return {
             "version": _VERSION,
-            "law": {"name": law.name, "form": law.form, "formula": law.formula},
+            "law": summarise_law(self.fluid.law),
             "parameters": dict(self.parameters),
-            "uncertainties": {name: _finite(value) for name, value in self.uncertainties.items()},
-            "intervals": {name: [*map(_finite, ends)] for name, ends in self.intervals.items()},
+            "uncertainties": {
+                name: _finite_or_none(value) for name, value in self.uncertainties.items()
+            },
+            "intervals": {
+                name: [*map(_finite_or_none, ends)] for name, ends in self.intervals.items()
+            },
             "fixed": [name for name in self.parameters if name not in self.intervals],
             "scatter": self.scatter,
             "points": len(self._curve.rate),
@@ -63,10 +112,20 @@ class Fit:
         }
 
     def fluid_block(self) -> str:
-        """The `[fluid]` table of a case file."""
+        """Return the fitted fluid as the text of a `[fluid]` table, to paste into a case file.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> points = {"rate": [1, 4, 16, 64], "viscosity": [8, 4, 2, 1]}
+            >>> print(rf.fit(points, "power-law").fluid_block(), end="")
+            [fluid]
+            law = "power-law"
+            parameters = { K = 8, n = 0.5 }
+            fitted_range = [1, 64]
+        """
         law = self.fluid.law
         key, text = ("law", law.name) if laws.get(str(law.name)) == law else (law.form, law.formula)
-        entries = (f"{_key(name)} = {value:.9g}" for name, value in self.parameters.items())
+        entries = (f"{_toml_key(name)} = {value:.9g}" for name, value in self.parameters.items())
         return (
             f"[fluid]\n{key} = {json.dumps(text, ensure_ascii=False)}\n"
             f"parameters = {{ {', '.join(entries)} }}\n"
@@ -74,17 +133,28 @@ class Fit:
         )
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the points, the law and the residuals, as PNG, PDF or SVG."""
-        from rheoforge.rheometry.plots import plot_fit
+        """Plot the measured points, the fitted law and the residuals.
+
+        Args:
+            path: The file to write, whose name ends in .png, .pdf or .svg.
+
+        Example:
+            >>> import tempfile
+            >>> import rheoforge as rf
+            >>> points = {"rate": [1, 4, 16, 64], "viscosity": [8, 4, 2, 1]}
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     rf.fit(points, "power-law").plot(f"{folder}/fit.png")
+        """
+        from rheoforge.rheometry.plots import plot_fit  # matplotlib is slow to import
 
         plot_fit(self.fluid.law, self._inputs, self._curve, path)
 
 
 def fit(
-    data: str | os.PathLike[str] | Mapping[str, Any],
-    law: Law | Fluid | str,
+    data: str | os.PathLike[str] | Mapping[str, ArrayLike],
+    law: Law | Fluid | str | os.PathLike[str],
     *,
-    fixed: Mapping[Any, float] | None = None,
+    fixed: Mapping[str, float] | Mapping[Symbol, float] | None = None,
     rates: tuple[float, float] | None = None,
     curve: int | str | None = None,
     columns: str | None = None,
@@ -92,21 +162,49 @@ def fit(
 ) -> Fit:
     """Fit a law to a flow curve by least squares in the logarithm of the viscosity.
 
-    `data` is a file, or arrays under "rate" and either "viscosity" or "stress". Parameters in
-    `fixed` keep their values, and only points within `rates` are used. In a file, `curve` picks one
-    of several, `columns` says what unnamed columns hold, and `decimal` is "." or ",".
+    No starting values are needed, and the same points always give the same fit.
+
+    Args:
+        data: A text file or a workbook, or a dict of arrays under "rate" and under either
+            "viscosity" or "stress".
+        law: A Law or a Fluid, or text: a catalogue name, a viscosity formula,
+            "shear_stress=FORMULA", "file.py:name" or the path of a case file. A parameter that has
+            a value is fitted too, and keeps that value only if the data cannot determine it.
+        fixed: The values of parameters to hold, and of x, y, z or p if the law names them. The keys
+            are names or SymPy symbols.
+        rates: The lowest and the highest shear rate to use. By default all points are used.
+        curve: Which of a file's curves to fit: a number from 1, part of a name, or "1,2" to pool.
+        columns: What a file's columns hold, as in "rate,viscosity[cP]". By default their names tell.
+        decimal: A file's decimal mark, "." or ",". By default it is inferred.
+
+    Returns:
+        The fitted fluid, with the uncertainties of its parameters.
+
+    Raises:
+        InputError: If the data are unreadable, ambiguous or too few, or the law cannot be fitted.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> points = {"rate": [1, 4, 16, 64], "viscosity": [8, 4, 2, 1]}
+        >>> result = rf.fit(points, "power-law")
+        >>> round(result.parameters["K"], 6), round(result.parameters["n"], 6)
+        (8.0, 0.5)
     """
     subject = find_subject(law, fixed)
     if isinstance(data, str | os.PathLike):
         measured = read_curve(data, curve, columns, decimal)
     else:
         measured = _from_arrays(data)
-    measured = _in_order(measured, rates)
-    result = estimate(_model(subject, measured))
+    measured = _sorted_points(measured, rates)
+    result = estimate(_fit_model(subject, measured))
     names = result.model.names
     inputs = {**result.model.held, **dict(zip(names, result.values.tolist(), strict=True))}
     fluid = subject.fluid(inputs).with_fitted_range(measured.rate[0], measured.rate[-1])
-    warnings = (*measured.warnings, *_doubts(result, subject), *_misfits(result, fluid, inputs))
+    warnings = (
+        *measured.warnings,
+        *_parameter_warnings(result, subject),
+        *_misfit_warnings(result, fluid, inputs),
+    )
     for warning in warnings:
         log.warning(warning)
     return Fit(
@@ -121,7 +219,7 @@ def fit(
     )
 
 
-def _from_arrays(data: Any) -> FlowCurve:
+def _from_arrays(data: Mapping[str, ArrayLike]) -> FlowCurve:
     given = [key for key in ("stress", "viscosity") if isinstance(data, Mapping) and key in data]
     if len(given) != 1 or "rate" not in data:
         raise InputError(
@@ -138,8 +236,8 @@ def _from_arrays(data: Any) -> FlowCurve:
     return FlowCurve(rate, value if given == ["stress"] else value * rate)
 
 
-def _in_order(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowCurve:
-    """The points within the rates, sorted, so that the order of a file's rows does not matter."""
+def _sorted_points(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowCurve:
+    """Return the points within `rates`, sorted, so that their order cannot change the fit."""
     if rates is not None and not (len(rates) == 2 and 0 <= rates[0] < rates[1]):
         raise InputError("rates: expected two shear rates, the lower first")
     low, high = rates or (0, math.inf)
@@ -148,7 +246,8 @@ def _in_order(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowCurve:
     return replace(curve, rate=curve.rate[order], stress=curve.stress[order])
 
 
-def _model(subject: Subject, curve: FlowCurve) -> Model:
+def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
+    """Choose which parameters to fit, and refuse a law or data that allow no fit."""
     law = subject.law
     if law.is_tensor or law.form in ("table", "friction"):
         raise InputError(
@@ -162,21 +261,23 @@ def _model(subject: Subject, curve: FlowCurve) -> Model:
     if not 0 < len(names) <= _MAX_PARAMETERS:
         raise InputError(f"the law has {len(names)} free parameters; fit 1 to {_MAX_PARAMETERS}")
     known = {name: subject.values[name] for name in names if name in subject.values}
+    # Each parameter needs a distinct rate, and one more point is needed to estimate the errors.
+    distinct = len(np.unique(curve.rate))
+    most = min(distinct, len(curve.rate) - 1)
     # Parameters that have a value keep it while there are too few points to fit them.
-    spare = len(np.unique(curve.rate)) - (len(np.unique(curve.rate)) == len(curve.rate))
-    while len(names) > max(spare, 1) and (optional := [name for name in names if name in known]):
+    while len(names) > max(most, 1) and (optional := [name for name in names if name in known]):
         names = tuple(name for name in names if name != optional[-1])
-    if len(names) > spare:
+    if len(names) > most:
         raise InputError(
-            f"{len(curve.rate)} points at {len(np.unique(curve.rate))} shear rates are too few to "
+            f"{len(curve.rate)} points at {distinct} shear rates are too few to "
             f"fit {len(names)} parameters and their errors; hold some with --set NAME=VALUE"
         )
     held = {name: value for name, value in subject.values.items() if name not in names}
-    return Model(law, names, held, curve.rate, curve.viscosity, known)
+    return FitModel(law, names, held, curve.rate, curve.viscosity, known)
 
 
-def _doubts(result: Estimate, subject: Subject) -> Iterator[str]:
-    """What the data leave open."""
+def _parameter_warnings(result: Estimate, subject: Subject) -> Iterator[str]:
+    """Yield a warning for the parameters that the data leave partly or wholly open."""
     model = result.model
     for name in model.held.keys() - subject.stated:
         yield f"the data do not determine {excerpt(name)}, so it keeps its value"
@@ -196,7 +297,8 @@ def _doubts(result: Estimate, subject: Subject) -> Iterator[str]:
         )
 
 
-def _misfits(result: Estimate, fluid: Fluid, inputs: Mapping[str, float]) -> Iterator[str]:
+def _misfit_warnings(result: Estimate, fluid: Fluid, inputs: Mapping[str, float]) -> Iterator[str]:
+    """Yield a warning if the residuals are large or systematic, or the stress falls."""
     if result.scatter > _POOR_SCATTER:
         yield (
             f"the points lie about {100 * result.scatter:.0f} % from the law; "
@@ -204,16 +306,16 @@ def _misfits(result: Estimate, fluid: Fluid, inputs: Mapping[str, float]) -> Ite
         )
     residual = result.model.residuals(result.values[None])[0]
     # Neighbouring residuals of independent errors have a correlation within 1 / sqrt(n) of zero.
-    alike = residual[1:] @ residual[:-1] > 3 * (residual @ residual) / math.sqrt(len(residual))
-    if alike and result.scatter > 1e-4:
+    correlated = residual[1:] @ residual[:-1] > 3 * (residual @ residual) / math.sqrt(len(residual))
+    if correlated and result.scatter > 1e-4:
         yield "the points depart from the law in runs, not at random: the intervals are too narrow"
     for low, high in falling_ranges(fluid, inputs):
         yield f"the fitted stress falls at shear rates from {low:.3g} to {high:.3g}"
 
 
-def _finite(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _key(name: str) -> str:
+def _toml_key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else json.dumps(name, ensure_ascii=False)

@@ -1,12 +1,13 @@
-"""The law that a user asks about, however it is named, with what is known of its inputs."""
+"""Finds the law that a user names to be fitted, checked or plotted, and the values of its inputs."""
 
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
@@ -18,30 +19,49 @@ from rheoforge.law import Fluid, Law
 from rheoforge.law.law import FORMS
 from rheoforge.law.lookup import find_law
 
+if TYPE_CHECKING:
+    from sympy import Symbol
+
 _FORM = re.compile(rf"\s*({'|'.join(FORMS)})\s*=(?!=)(.*)", re.DOTALL)
 _FILE = re.compile(r".*\.py(:[^:]*)?", re.DOTALL)
 _CASE = re.compile(r"(.*\.toml)(?::([^:]+))?", re.DOTALL | re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][\w -]*")
 
 
+class LawSummary(TypedDict):
+    """Identifies a law in the JSON of a fit or a check."""
+
+    name: str | None
+    form: str
+    formula: str
+
+
+def summarise_law(law: Law) -> LawSummary:
+    """Return a law's name, form and formula."""
+    return {"name": law.name, "form": law.form, "formula": law.formula}
+
+
 @dataclass(frozen=True)
 class Subject:
+    """A law to be fitted, checked or plotted, with whatever is known of its inputs."""
+
     law: Law
-    values: Mapping[str, float]  # the inputs that have one number
+    values: Mapping[str, float]  # the inputs that have a single value
     stated: frozenset[str]  # those among them that the caller set
     varying: tuple[str, ...]  # the inputs that vary in space
 
     @property
     def unknown(self) -> tuple[str, ...]:
+        """Return the inputs that have no single value, being unset or varying in space."""
         return tuple(name for name in self.law.inputs if name not in self.values)
 
     def range_of(self, name: str) -> tuple[float, float]:
-        """Where an input without a value is taken to lie: its declared range, else above zero."""
+        """Return an input's declared range. A parameter with none is taken to be positive."""
         unbounded = (-math.inf if name in COORDINATES else 0.0, math.inf)
         return self.law.ranges.get(name, unbounded)
 
     def trial_values(self, random: np.random.Generator) -> dict[str, float]:
-        """The known values, and one of order 1 for each of the others."""
+        """Return the known values, with a random one in range for each other input."""
         values = dict(self.values)
         for name in self.unknown:
             low, high = self.range_of(name)
@@ -53,15 +73,26 @@ class Subject:
         return values
 
     def fluid(self, values: Mapping[str, float]) -> Fluid:
+        """Return the law's fluid, with its parameters taken from `values`."""
         return self.law({name: values[name] for name in self.law.parameters})
 
 
-def find_subject(law: str | Law | Fluid, values: Mapping[Any, Any] | None = None) -> Subject:
-    """`law` may be a catalogue name, a formula, `file.py:name` or the path of a case file."""
-    found = law if isinstance(law, Law | Fluid) else _from_text(law)
+def find_subject(
+    law: Law | Fluid | str | os.PathLike[str],
+    values: Mapping[str, float] | Mapping[Symbol, float] | None = None,
+) -> Subject:
+    """Find a law, and work out which of its inputs have a single value.
+
+    Args:
+        law: A Law or a Fluid, or text: a catalogue name, a viscosity formula, `FORM=FORMULA`,
+            `file.py:name`, `case.toml` or `case.toml:REGION`.
+        values: Numbers for parameters, coordinates or the pressure, which override the fluid's own.
+            The pressure is otherwise zero.
+    """
+    found = law if isinstance(law, Law | Fluid) else _law_from_text(law)
     law = found if isinstance(found, Law) else found.law
     own = found.parameters if isinstance(found, Fluid) else law.defaults
-    stated = _stated(values or {}, [*law.inputs, *own])
+    stated = _checked_values(values or {}, [*law.inputs, *own])
     quantities = {
         name: Quantity(value, f"parameter {excerpt(name)}")
         for name, value in {**own, **stated}.items()
@@ -71,7 +102,7 @@ def find_subject(law: str | Law | Fluid, values: Mapping[Any, Any] | None = None
     for name in law.inputs:
         if name in stated or name == "p":
             known[name] = stated.get(name, 0.0)
-        elif name in quantities and (value := _value(name, quantities, stated)) is not None:
+        elif name in quantities and (value := _single_value(name, quantities, stated)) is not None:
             known[name] = value
         elif name in quantities or name in COORDINATES:
             varying.append(name)
@@ -81,7 +112,7 @@ def find_subject(law: str | Law | Fluid, values: Mapping[Any, Any] | None = None
 
 
 def read_settings(settings: Iterable[str]) -> dict[str, float]:
-    """The numbers of `--set NAME=VALUE`, where a value may be a constant formula such as 1/3."""
+    """Parse each `--set NAME=VALUE`. A value may be a constant formula, such as 1/3."""
     values = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
@@ -95,12 +126,12 @@ def read_settings(settings: Iterable[str]) -> dict[str, float]:
     return values
 
 
-def _from_text(text: Any) -> Law | Fluid:
-    text = text.__fspath__() if hasattr(text, "__fspath__") else text
+def _law_from_text(text: object) -> Law | Fluid:
+    text = os.fspath(text) if isinstance(text, os.PathLike) else text
     if not isinstance(text, str):
         raise InputError(f"expected a law, a fluid or text, not {type(text).__name__}")
     if case := _CASE.fullmatch(text):
-        from rheoforge.case import read_fluid
+        from rheoforge.case import read_fluid  # slow, as it imports the whole solver
 
         return read_fluid(*case.groups())
     if form := _FORM.fullmatch(text):
@@ -111,7 +142,10 @@ def _from_text(text: Any) -> Law | Fluid:
     return Law(viscosity=text)
 
 
-def _stated(values: Mapping[Any, Any], parameters: list[str]) -> dict[str, float]:
+def _checked_values(
+    values: Mapping[str, float] | Mapping[Symbol, float], parameters: list[str]
+) -> dict[str, float]:
+    """Return the caller's values by normal name, refusing unknown names and non-numbers."""
     stated = {}
     for key, value in values.items():
         name = normal_name(str(getattr(key, "name", key)))
@@ -123,8 +157,10 @@ def _stated(values: Mapping[Any, Any], parameters: list[str]) -> dict[str, float
     return stated
 
 
-def _value(name: str, quantities: dict[str, Quantity], stated: Mapping[str, float]) -> float | None:
-    """A parameter's one value, or its value at the stated point."""
+def _single_value(
+    name: str, quantities: dict[str, Quantity], stated: Mapping[str, float]
+) -> float | None:
+    """Return a parameter's uniform value, or its value at the stated point, or else None."""
     quantity = quantities[name]
     parts = [quantity, *quantity.needs(quantities).values()]
     named = {axis for part in parts for axis in part.names & {*COORDINATES}}

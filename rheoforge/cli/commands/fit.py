@@ -18,6 +18,7 @@ log = logging.getLogger("rheoforge")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `rheoforge fit`."""
     add = parser.add_argument
     add("data", metavar="DATA", help="a flow curve, as text or a workbook")
     add(
@@ -48,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Print the fit and plot it or, if no law is named, list the file's curves."""
     reading = {"columns": arguments.columns, "decimal": arguments.decimal}
     if arguments.law is None:
         if arguments.json:
@@ -66,14 +68,17 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(result.summary(), indent=2, allow_nan=False))
     else:
         # The report is made of comments, so that all of it can go into a case file.
-        print("\n".join(f"# {' '.join(line.splitlines())}".rstrip() for line in _report(result)))
+        print(
+            "\n".join(f"# {' '.join(line.splitlines())}".rstrip() for line in _report_lines(result))
+        )
         print(f"\n{result.fluid_block()}", end="")
     if arguments.output or not arguments.json:
         _plot(result, arguments.output, f"{Path(arguments.data).stem}-fit.png")
     return 0
 
 
-def _report(result: Fit) -> Iterator[str]:
+def _report_lines(result: Fit) -> Iterator[str]:
+    """Yield the law, notes on the data, and a table of the parameters with their errors."""
     summary = result.summary()
     yield f"{result.fluid.law.form} = {result.fluid.law.formula}"
     yield from summary["notes"]
@@ -90,6 +95,7 @@ def _report(result: Fit) -> Iterator[str]:
 
 
 def _plot(result: Fit, chosen: str | None, default: str) -> None:
+    """Write the plot. Failing to is an error only if the user chose the file."""
     try:
         result.plot(chosen or default)
     except InputError as error:

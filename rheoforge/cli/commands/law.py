@@ -6,18 +6,22 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from rheoforge.errors import InputError
 from rheoforge.law import Law
 from rheoforge.law.catalogue import laws
 from rheoforge.rheometry.subject import find_subject, read_settings
 
+if TYPE_CHECKING:
+    from rheoforge.rheometry.check import LawReport
+
 _LAW = "a catalogue name, a viscosity formula, 'shear_stress=FORMULA', file.py:name or a case file"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the actions of `rheoforge law` and their arguments."""
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     listing = actions.add_parser("list", help="show the catalogue")
     check = actions.add_parser("check", help="test that the stress rises, and find how it grows")
@@ -42,28 +46,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Carry out the chosen action."""
     {"list": _list, "check": _check, "plot": _plot}[arguments.action](arguments)
     return 0
 
 
 def _list(arguments: argparse.Namespace) -> None:
     if arguments.json:
-        print(json.dumps({name: _entry(law) for name, law in laws.items()}, indent=2))
+        print(json.dumps({name: _catalogue_entry(law) for name, law in laws.items()}, indent=2))
         return
     for name, law in laws.items():
         print(f"{name}: {law.description}" if law.description else name)
         print(f"    {law.form} = {law.formula}")
-        print(f"    parameters: {', '.join(_parameter(law, key) for key in law.parameters)}")
+        print(
+            f"    parameters: {', '.join(_describe_parameter(law, key) for key in law.parameters)}"
+        )
         print(f"    source: {law.source}\n" if law.source else "")
 
 
-def _entry(law: Law) -> dict[str, Any]:
+def _catalogue_entry(law: Law) -> dict[str, object]:
     stored = law.stored()
     details = {key: stored[key] for key in ("defaults", "ranges", "description", "source")}
     return {"form": law.form, "formula": law.formula, "parameters": law.parameters, **details}
 
 
-def _parameter(law: Law, name: str) -> str:
+def _describe_parameter(law: Law, name: str) -> str:
+    """Return a parameter's name with its range and default, as in "0 <= n <= 1"."""
     low, high = law.ranges.get(name, (-math.inf, math.inf))
     text = name
     if math.isfinite(high):
@@ -74,16 +82,17 @@ def _parameter(law: Law, name: str) -> str:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    from rheoforge.rheometry.check import check_law
+    from rheoforge.rheometry.check import check_law  # SymPy is slow to import
 
     report = check_law(arguments.law, read_settings(arguments.set))
     if arguments.json:
         print(json.dumps(report, indent=2, allow_nan=False))
     else:
-        print("\n".join(f"{label:<14}{text}" for label, text in _rows(report)))
+        print("\n".join(f"{label:<14}{text}" for label, text in _report_rows(report)))
 
 
-def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _report_rows(report: LawReport) -> Iterator[tuple[str, str]]:
+    """Yield the label and the text of each line of a check's report."""
     law, values = report["law"], report["parameters"]
     how = {key: f"  ({method})" for key, method in report["methods"].items()}
     if law["name"]:
@@ -103,8 +112,8 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "in the theory", answer[report["within_theory"]]
     yield from (("", f"- {reason}") for reason in report["reasons"])
     if report["gamma"]:
-        names = ("sigma_de", "sigma_hc", "sigma_sm")
-        yield "constants", ", ".join(f"{n} = {report[n]:.6g}" for n in names) + how["constants"]
+        sigmas = "sigma_de = {sigma_de:.6g}, sigma_hc = {sigma_hc:.6g}, sigma_sm = {sigma_sm:.6g}"
+        yield "constants", sigmas.format_map(report) + how["constants"]
         yield "gamma", "{:.4g} to {:.4g}, for mu = {:.6g}".format(*report["gamma"], report["mu"])
     if report["predicted_orders"] and report["within_theory"] is not False:
         for label, key in (("orders", "degree"), ("", "velocity"), ("", "pressure")):
@@ -112,15 +121,15 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, f"{key:<8}{cells}"
     yield from (("note", note) for note in report["notes"])
     if missing := [name for name, value in values.items() if value is None]:
-        yield "", f"for the full report add {_options(missing)}"
+        yield "", f"for the full report add {_set_options(missing)}"
 
 
-def _options(names: list[str] | tuple[str, ...]) -> str:
+def _set_options(names: Iterable[str]) -> str:
     return " ".join(f"--set {name}=VALUE" for name in names)
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from rheoforge.rheometry.plots import example_values, plot_law
+    from rheoforge.rheometry.plots import example_values, plot_law  # matplotlib is slow to import
 
     subject = find_subject(arguments.law, read_settings(arguments.set))
     rates = arguments.rates and (arguments.rates[0], arguments.rates[1])
@@ -130,7 +139,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     if subject.unknown:
         values = example_values(subject)
         shown = ", ".join(f"{name} = {values[name]:g}" for name in subject.unknown)
-        print(f"drawn with {shown}; choose with {_options(subject.unknown)}", file=sys.stderr)
+        print(f"drawn with {shown}; choose with {_set_options(subject.unknown)}", file=sys.stderr)
     subject.fluid(values).check()
     plot_law(subject.law, values, arguments.output, rates)
     print(f"wrote {arguments.output}", file=sys.stderr)
