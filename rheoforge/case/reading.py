@@ -21,7 +21,7 @@ from rheoforge.case.values import (
 )
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.law import Fluid
-from rheoforge.problem import Problem
+from rheoforge.problem import Problem, mark_used
 from rheoforge.runtime.mesh.mesh import Mesh
 
 log = logging.getLogger("rheoforge")
@@ -60,7 +60,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         mesh, box = build_mesh(_required_table(document, "mesh"), file.parent)
         output = read_output(document.get("output", {}), mesh)
         problem = build_problem(document, mesh, file.parent)
-        problem._used_elsewhere = used
+        mark_used(problem, used)
         return Case(problem, output, box, title, text, overrides)
 
 

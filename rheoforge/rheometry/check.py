@@ -48,7 +48,7 @@ class LawReport(TypedDict):
         sigma_de: The assumption's constant of degeneracy.
         sigma_hc: Its constant of Hölder continuity.
         sigma_sm: Its constant of strong monotonicity.
-        gamma: The least and the greatest stabilisation weight that the theory allows.
+        gamma: The range of weights for which the "face" stabilisation is proved.
         predicted_orders: The orders of convergence of velocity and pressure, for each degree.
         falling: The ranges of shear rate in which the stress falls. None is an infinite end.
         reasons: Why the law lies outside the theory.

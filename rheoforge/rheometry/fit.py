@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law import Fluid, Law
@@ -174,7 +175,7 @@ def fit(
             are names or SymPy symbols.
         rates: The lowest and the highest shear rate to use. By default all points are used.
         curve: Which of a file's curves to fit: a number from 1, part of a name, or "1,2" to pool.
-        columns: What a file's columns hold, as in "rate,viscosity[cP]". By default their names tell.
+        columns: What a file's columns hold, as in "rate,viscosity[cP]". By default, names tell.
         decimal: A file's decimal mark, "." or ",". By default it is inferred.
 
     Returns:
@@ -255,7 +256,7 @@ def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
             "or a potential of the shear rate"
         )
     for name in law.inputs:
-        if name in (*COORDINATES, "p") and name not in subject.stated:
+        if name in (*COORDINATES, *UNKNOWN_INPUTS) and name not in subject.stated:
             raise InputError(f"the law names {name}; give its value with --set {name}=VALUE")
     names = tuple(name for name in law.parameters if name not in subject.stated)
     if not 0 < len(names) <= _MAX_PARAMETERS:

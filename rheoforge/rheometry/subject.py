@@ -1,4 +1,4 @@
-"""Finds the law that a user names to be fitted, checked or plotted, and the values of its inputs."""
+"""Finds the law that a user asks to fit, check or plot, and the values of its inputs."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, parse
 from rheoforge.formula.quantity import Field, Quantity
@@ -100,7 +101,7 @@ def find_subject(
     }
     known, varying = {}, []
     for name in law.inputs:
-        if name in stated or name == "p":
+        if name in stated or name in UNKNOWN_INPUTS:
             known[name] = stated.get(name, 0.0)
         elif name in quantities and (value := _single_value(name, quantities, stated)) is not None:
             known[name] = value

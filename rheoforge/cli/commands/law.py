@@ -114,7 +114,8 @@ def _report_rows(report: LawReport) -> Iterator[tuple[str, str]]:
     if report["gamma"]:
         sigmas = "sigma_de = {sigma_de:.6g}, sigma_hc = {sigma_hc:.6g}, sigma_sm = {sigma_sm:.6g}"
         yield "constants", sigmas.format_map(report) + how["constants"]
-        yield "gamma", "{:.4g} to {:.4g}, for mu = {:.6g}".format(*report["gamma"], report["mu"])
+        low, high = report["gamma"]
+        yield "gamma", f"{low:.4g} to {high:.4g}, for mu = {report['mu']:.6g}"
     if report["predicted_orders"] and report["within_theory"] is not False:
         for label, key in (("orders", "degree"), ("", "velocity"), ("", "pressure")):
             cells = "".join(f"{row[key]:>7.3g}" for row in report["predicted_orders"])
