@@ -8,20 +8,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from rheoforge import files
 from rheoforge.case.keys import (
-    BOX_KEYS,
-    CONDITION_KEYS,
-    LAW_KEYS,
     LAYOUT,
     NAME,
     Table,
     canonical,
     canonical_key,
+    conflicting_keys,
     dotted,
     match_name,
 )
 from rheoforge.errors import InputError, located
+from rheoforge.files import text as decode
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
@@ -56,7 +54,7 @@ def read_text(path: Path) -> str:
         raise InputError("this is no file name") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"a case file may hold at most {MAX_BYTES // 1_000_000} MB")
-    text = files.text(data)
+    text = decode(data)
     if "\0" in text:
         raise InputError("this is not a text file, or is UTF-16 with no mark; save it as UTF-8")
     text = re.sub(r"\r+\n?", "\n", text)
@@ -139,24 +137,13 @@ def _apply_override(document: Table, text: str) -> None:
         if depth == len(path) - 1:
             value = _override_value(written)
             if NAME not in layout:
-                for conflicting in _conflicting_keys(key, path[0]):
+                for conflicting in conflicting_keys(key, path[0]):
                     table.pop(conflicting, None)
             table[key] = value if inner is None else canonical(value, inner, path)
         elif inner is None:
             raise InputError(f"{dotted(path[: depth + 1])} is a value; set the whole of it")
         else:
             table, layout = table.setdefault(key, {}), inner
-
-
-def _conflicting_keys(key: str, section: str) -> tuple[str, ...]:
-    """Return the keys that cannot share a table with `key`, such as a second law."""
-    if section == "mesh":
-        return BOX_KEYS if key == "file" else ("file",) if key == "kind" else ()
-    if section == "fluid" and key in LAW_KEYS:
-        return (*LAW_KEYS, "fitted_range")
-    if section == "boundary" and key in CONDITION_KEYS:
-        return CONDITION_KEYS if key == "periodic" else (*CONDITION_KEYS, "offset")
-    return ()
 
 
 def _override_value(text: str) -> Any:

@@ -11,13 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rheoforge.case.keys import LAW_KEYS, Table, canonical, dotted, one_of, quoted
-from rheoforge.case.values import (
-    as_list,
-    as_number,
-    as_numbers,
-    as_path,
-    as_text,
-)
+from rheoforge.case.values import as_list, as_number, as_numbers, as_path, as_text
 from rheoforge.errors import InputError, located
 from rheoforge.formula.syntax import normal_name
 from rheoforge.law import Fluid, Law

@@ -18,10 +18,7 @@ SOLVER_KEYS = ("degree", "stabilization", "gamma", "tolerance", "max_iterations"
 # A layout maps each key to the layout of its subtable, or to None if the key takes a value.
 # NAME stands for a key that the user chooses, such as the name of a side.
 NAME = "*"
-_FLUID: Table = {
-    **dict.fromkeys((*LAW_KEYS, "force", "fitted_range")),
-    "parameters": {NAME: None},
-}
+_FLUID: Table = {**dict.fromkeys((*LAW_KEYS, "force", "fitted_range")), "parameters": {NAME: None}}
 LAYOUT: Table = {
     "title": None,
     "mesh": dict.fromkeys(("file", *BOX_KEYS, "scale", "axisymmetric")),
@@ -86,6 +83,17 @@ def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
     if len(given) > 1:
         raise InputError(f"{dotted(path)}: give only one of {' and '.join(given)}")
     return given[0]
+
+
+def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
+    """Return the keys that cannot share a table with `key`, such as a second law."""
+    if section == "mesh":
+        return BOX_KEYS if key == "file" else ("file",) if key == "kind" else ()
+    if section == "fluid" and key in LAW_KEYS:
+        return (*LAW_KEYS, "fitted_range")
+    if section == "boundary" and key in CONDITION_KEYS:
+        return CONDITION_KEYS if key == "periodic" else (*CONDITION_KEYS, "offset")
+    return ()
 
 
 def dotted(path: Sequence[str]) -> str:

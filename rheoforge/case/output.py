@@ -9,12 +9,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.case.keys import Table, dotted
-from rheoforge.case.values import (
-    as_flag,
-    as_integer,
-    as_list,
-    as_numbers,
-)
+from rheoforge.case.values import as_flag, as_integer, as_list, as_numbers
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
 

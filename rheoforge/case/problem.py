@@ -11,12 +11,7 @@ import numpy as np
 from rheoforge.case.fluid import build_fluid, has_law, read_law
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
 from rheoforge.case.output import read_probes
-from rheoforge.case.values import (
-    as_integer,
-    as_keyword,
-    as_number,
-    as_text,
-)
+from rheoforge.case.values import as_integer, as_keyword, as_number, as_text
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.model import conditions

@@ -16,9 +16,7 @@ from rheoforge.case.keys import Table, match_name, quoted
 from rheoforge.case.mesh import build_mesh
 from rheoforge.case.output import Output, read_output
 from rheoforge.case.problem import build_problem
-from rheoforge.case.values import (
-    as_text,
-)
+from rheoforge.case.values import as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.law import Fluid
 from rheoforge.problem import Problem, mark_used

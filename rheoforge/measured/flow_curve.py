@@ -10,11 +10,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.measured.columns import SI, Column
-from rheoforge.measured.sheets import (
-    Row,
-    decimal_mark,
-    possible_values,
-)
+from rheoforge.measured.sheets import Row, decimal_mark, possible_values
 from rheoforge.measured.tables import CurveTable, check_width, words_in
 
 _STATISTIC = re.compile(r"(mean|average|avg|total|sum|min|max|median|std|stdev|sd)\b", re.I)

@@ -13,10 +13,7 @@ import numpy as np
 from rheoforge.errors import InputError, located
 from rheoforge.measured.columns import Column, parse_columns
 from rheoforge.measured.flow_curve import FlowCurve, NoPoints, read_points
-from rheoforge.measured.sheets import (
-    Sheet,
-    read_sheets,
-)
+from rheoforge.measured.sheets import Sheet, read_sheets
 from rheoforge.measured.tables import CurveTable, explain_no_curve, find_tables
 
 _TRANSIENT = re.compile(r"peak hold|creep|relaxation|time sweep|stress growth|oscill", re.I)

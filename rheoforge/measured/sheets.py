@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rheoforge import files
 from rheoforge.errors import InputError
+from rheoforge.files import text as decode
 
 Cell = str | float  # a workbook's numbers stay numbers; an empty cell is ""
 MAX_BYTES = 64 * 2**20
@@ -67,7 +67,7 @@ def read_sheets(path: Path) -> list[Sheet]:
         raise InputError(f"is larger than {MAX_BYTES >> 20} MB; export the flow curve alone")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # .xlsx and .xls
         return _workbook_sheets(content)
-    text = files.text(content)
+    text = decode(content)
     if "\0" in text.rstrip("\0"):  # some instruments pad the end of a file with NULs
         raise InputError(
             "is a binary file, or UTF-16 with no mark; save the table as UTF-8 text, .xls or .xlsx"

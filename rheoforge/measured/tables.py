@@ -12,11 +12,7 @@ from dataclasses import dataclass, field, replace
 
 from rheoforge.errors import InputError
 from rheoforge.measured.columns import Column, group_columns, kind_of
-from rheoforge.measured.sheets import (
-    Row,
-    Sheet,
-    is_number,
-)
+from rheoforge.measured.sheets import Row, Sheet, is_number
 
 # Instruments and spreadsheets write these in place of a missing number.
 _NO_VALUE = re.compile(r"[-+?*.]*|n\.?/?a\.?|[-+]?(nan|inf|infinity)|null|none|#.*[!?A]", re.I)

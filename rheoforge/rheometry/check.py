@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import astuple
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TypedDict, cast
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from rheoforge.law.curves import Range
 from rheoforge.law.shape import Shape, shape_of
 from rheoforge.rheometry.assumption import assumption_constants
 from rheoforge.rheometry.proofs import Proof, prove
-from rheoforge.rheometry.subject import LawSummary, Subject, find_subject, summarise_law
-
-if TYPE_CHECKING:
-    from sympy import Symbol
+from rheoforge.rheometry.subject import (
+    LawSummary,
+    NamedValues,
+    Subject,
+    find_subject,
+    summarise_law,
+)
 
 _VERSION = 1
 _DEGREES = (1, 2, 3, 4, 5)
@@ -77,8 +80,7 @@ class LawReport(TypedDict):
 
 
 def check_law(
-    law: Fluid | Law | str | os.PathLike[str],
-    values: Mapping[str, float] | Mapping[Symbol, float] | None = None,
+    law: Fluid | Law | str | os.PathLike[str], values: NamedValues | None = None
 ) -> LawReport:
     """Check that a law's shear stress rises, and find which orders of convergence to expect.
 

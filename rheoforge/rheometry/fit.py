@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,10 +23,13 @@ from rheoforge.law.curves import falling_ranges
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve
 from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
-from rheoforge.rheometry.subject import LawSummary, Subject, find_subject, summarise_law
-
-if TYPE_CHECKING:
-    from sympy import Symbol
+from rheoforge.rheometry.subject import (
+    LawSummary,
+    NamedValues,
+    Subject,
+    find_subject,
+    summarise_law,
+)
 
 log = logging.getLogger("rheoforge")
 
@@ -155,7 +158,7 @@ def fit(
     data: str | os.PathLike[str] | Mapping[str, ArrayLike],
     law: Law | Fluid | str | os.PathLike[str],
     *,
-    fixed: Mapping[str, float] | Mapping[Symbol, float] | None = None,
+    fixed: NamedValues | None = None,
     rates: tuple[float, float] | None = None,
     curve: int | str | None = None,
     columns: str | None = None,

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from rheoforge.law.lookup import find_law
 if TYPE_CHECKING:
     from sympy import Symbol
 
+NamedValues: TypeAlias = "Mapping[str, float] | Mapping[Symbol, float]"
 _FORM = re.compile(rf"\s*({'|'.join(FORMS)})\s*=(?!=)(.*)", re.DOTALL)
 _FILE = re.compile(r".*\.py(:[^:]*)?", re.DOTALL)
 _CASE = re.compile(r"(.*\.toml)(?::([^:]+))?", re.DOTALL | re.IGNORECASE)
@@ -79,8 +80,7 @@ class Subject:
 
 
 def find_subject(
-    law: Law | Fluid | str | os.PathLike[str],
-    values: Mapping[str, float] | Mapping[Symbol, float] | None = None,
+    law: Law | Fluid | str | os.PathLike[str], values: NamedValues | None = None
 ) -> Subject:
     """Find a law, and work out which of its inputs have a single value.
 
@@ -143,9 +143,7 @@ def _law_from_text(text: object) -> Law | Fluid:
     return Law(viscosity=text)
 
 
-def _checked_values(
-    values: Mapping[str, float] | Mapping[Symbol, float], parameters: list[str]
-) -> dict[str, float]:
+def _checked_values(values: NamedValues, parameters: list[str]) -> dict[str, float]:
     """Return the caller's values by normal name, refusing unknown names and non-numbers."""
     stated = {}
     for key, value in values.items():
