@@ -1,11 +1,15 @@
-"""From a draft to a checked mesh."""
+"""This module turns a `RawMesh` into a checked `Mesh`.
+
+It scales the points, replaces curved edges by chords, and makes the cells meet face to face. It
+then numbers the faces, splits warped ones, measures faces and cells and divides them into
+simplices. Last, it resolves the named groups and checks that no cells overlap.
+"""
 
 from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -21,37 +25,42 @@ from rheoforge.arrays import (
     starts,
     take_rows,
 )
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, finite_number, located
 from rheoforge.runtime.mesh import topology
-from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
     Facets,
-    at,
+    gather,
     measure_facets,
     measure_polygons,
     norm,
     place,
     round_off,
 )
-from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, tile_polygons
+from rheoforge.runtime.mesh.indices import mask
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, triangulate
+from rheoforge.runtime.mesh.raw import RawMesh
 from rheoforge.runtime.mesh.shells import BadCell, Shells
 
 log = logging.getLogger("rheoforge")
 
 # Fourth powers of lengths, and their inverses, must stay within double precision.
-_LARGEST, _SMALLEST = 1e50, 1e-50
-_BARELY = 1e-6  # of a face's size: a warp that comes from rounding
+LARGEST, _SMALLEST = 1e50, 1e-50
+_ROUNDING_WARP = 1e-6  # a warp below this fraction of the face's size is put down to rounding
 _CURVED_HINT = ". If a curved edge cuts through it, refine there or set Mesh.HighOrderOptimize = 2"
 
 
 def build(
-    draft: Draft, source: str, scale: float, axisymmetric: bool, *, conforming: bool = False
+    raw: RawMesh, source: str, scale: float, axisymmetric: bool, *, conforming: bool = False
 ) -> Mesh:
-    """`conforming` promises outward cells that meet face to face, which saves the repairs."""
-    points = _coordinates(draft, scale, axisymmetric)
-    shells, dimension, named, walls = draft.shells, draft.dimension, {}, joined([])
+    """Check, repair and measure a raw mesh, and log a warning for each repair.
+
+    `source` is the mesh's name in messages. With `conforming`, the caller promises that the cells
+    are oriented outward and meet face to face, so the repairs are skipped.
+    """
+    points = _coordinates(raw, scale, axisymmetric)
+    shells, dimension, named, baffles = raw.shells, raw.dimension, {}, joined([])
     try:
         if conforming:
             partner = topology.match_sides(points, shells)
@@ -59,32 +68,32 @@ def build(
             from rheoforge.runtime.mesh.repair import repaired
 
             shells = topology.without_collapsed(shells, dimension)
-            named = _named_sides(draft, shells) | draft.patches
-            if draft.curves or draft.higher_order:
+            named = _named_sides(raw, shells) | raw.patches
+            if raw.curves or raw.higher_order:
                 from rheoforge.runtime.mesh.curves import dropped_curvature, with_chords
 
-                draft.notes += dropped_curvature(points, draft.higher_order)
-                if draft.curves:
-                    points, shells = with_chords(draft, points, shells, named)
-            points, shells, partner, walls = repaired(draft, points, shells, named)
+                raw.notes += dropped_curvature(points, raw.higher_order)
+                if raw.curves:
+                    points, shells = with_chords(raw, points, shells, named)
+            points, shells, partner, baffles = repaired(raw, points, shells, named)
         if dimension == 2:
             mesh, face_sides = _plane_mesh(points, shells, partner)
         else:
-            # Moving a point could take a hanging node off its edge.
-            tidy = not conforming and len(shells.sides) == len(draft.shells.sides)
-            mesh, face_sides = _solid_mesh(points, shells, partner, tidy=tidy)
+            # After a repair, snapping could move a hanging node off its edge.
+            may_snap = not conforming and len(shells.sides) == len(raw.shells.sides)
+            mesh, face_sides = _solid_mesh(points, shells, partner, may_snap=may_snap)
     except BadCell as error:
-        hint = _CURVED_HINT if draft.curves and str(error) == TANGLED else ""
-        raise InputError(f"{draft.shells.describe(points, error.cell)} {error}{hint}") from None
+        hint = _CURVED_HINT if raw.curves and str(error) == TANGLED else ""
+        raise InputError(f"{raw.shells.describe(points, error.cell)} {error}{hint}") from None
     origins = np.where(face_sides >= 0, shells.origin[face_sides], -1)
-    boundaries, interfaces = _named_faces(draft, mesh, named, origins)
+    boundaries, interfaces = _named_faces(raw, mesh, named, origins)
     mesh = replace(
         mesh,
         boundaries=boundaries,
         interfaces=interfaces,
-        regions={name: distinct(cells) for name, cells in draft.regions.items()},
-        cell_fields=draft.cell_fields,
-        point_fields=draft.point_fields,
+        regions={name: distinct(cells) for name, cells in raw.regions.items()},
+        cell_fields=raw.cell_fields,
+        point_fields=raw.point_fields,
         axisymmetric=bool(axisymmetric),
         source=source,
     )
@@ -95,46 +104,43 @@ def build(
     from rheoforge.runtime.mesh.overlap import check_boundary
 
     mesh = _without_unused_points(mesh)
-    thin = np.bincount(walls, minlength=len(partner))[face_sides[:, 0]] > 0
-    notes = tuple(f"{source}: {note}" for note in draft.notes + check_boundary(mesh, thin))
+    on_baffle = mask(len(partner), baffles)[face_sides[:, 0]]
+    notes = tuple(f"{source}: {note}" for note in raw.notes + check_boundary(mesh, on_baffle))
     for note in notes:
         log.warning(note)
     return replace(mesh, notes=notes)
 
 
-def finite_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not (
-        isinstance(value, Real) and abs(cast(float, value)) < _LARGEST
-    ):
-        raise InputError(f"{name} must be a finite number, not {value!r:.60}")
-    return float(value)
+def _coordinates(raw: RawMesh, scale: float, axisymmetric: bool) -> Floats:
+    """Return the scaled and checked points (n, dim).
 
-
-def _coordinates(draft: Draft, scale: float, axisymmetric: bool) -> Floats:
-    """Scaled points of the mesh's dimension. Unused ones are moved out of harm's way."""
-    if finite_number(scale, "scale") <= 0:
+    Points that no cell uses are moved onto a used one, so that they cannot affect any check.
+    """
+    with located("scale"):
+        factor = finite_number(scale)
+    if factor <= 0:
         raise InputError(f"scale must be positive, not {scale}")
     if not isinstance(axisymmetric, bool | np.bool_):
         raise InputError(f"axisymmetric must be true or false, not {axisymmetric!r:.60}")
-    if draft.points.shape[1] not in (draft.dimension, 3):
-        raise InputError(f"{draft.dimension}D cells have {draft.points.shape[1]}D points")
-    used = np.zeros(len(draft.points), dtype=bool)
-    for indices in (draft.shells.sides.flat, *draft.curves, *(b.nodes for b in draft.higher_order)):
+    if raw.points.shape[1] not in (raw.dimension, 3):
+        raise InputError(f"{raw.dimension}D cells have {raw.points.shape[1]}D points")
+    used = np.zeros(len(raw.points), dtype=bool)
+    for indices in (raw.shells.sides.flat, *raw.curves, *(b.nodes for b in raw.higher_order)):
         used[indices] = True
     if not used.any():
         raise InputError("the cells have no points")
     with np.errstate(over="ignore", invalid="ignore"):
-        points = np.where(used[:, None], draft.points, draft.points[used.argmax()]) * float(scale)
-    if not np.abs(points).max() < _LARGEST:
-        wrong = np.flatnonzero(used & ~(np.abs(points) < _LARGEST).all(axis=1))[0]
+        points = np.where(used[:, None], raw.points, raw.points[used.argmax()]) * factor
+    if not np.abs(points).max() < LARGEST:
+        wrong = np.flatnonzero(used & ~(np.abs(points) < LARGEST).all(axis=1))[0]
         raise InputError(
             f"point {wrong} (counted from 0) is at {place(points[wrong])}; "
-            f"coordinates must be finite and below {_LARGEST:g}"
+            f"coordinates must be finite and below {LARGEST:g}"
         )
     extents = np.array([np.ptp(column) for column in points.T])
     if extents.max() < _SMALLEST:
         raise InputError(f"the mesh is degenerate: it is less than {_SMALLEST:g} across")
-    if points.shape[1] > draft.dimension:
+    if points.shape[1] > raw.dimension:
         if extents[2] > 1e-7 * extents.max() + round_off(points):
             raise InputError(
                 "the cells are 2D but do not lie in a plane of constant z. Turn a 2D mesh into "
@@ -142,7 +148,7 @@ def _coordinates(draft: Draft, scale: float, axisymmetric: bool) -> Floats:
             )
         points = np.ascontiguousarray(points[:, :2])
     if axisymmetric:
-        if draft.dimension != 2:
+        if raw.dimension != 2:
             raise InputError("an axisymmetric mesh must be 2D: x is the axis and y the radius")
         radius = points[:, 1]
         radius[np.abs(radius) <= 1e-10 * extents[1] + round_off(points)] = 0.0
@@ -152,23 +158,22 @@ def _coordinates(draft: Draft, scale: float, axisymmetric: bool) -> Floats:
     return points
 
 
-def _named_sides(draft: Draft, shells: Shells) -> dict[str, Ints]:
-    """The sides of the file's cells that each group of facets lists."""
-    if not draft.facets:
+def _named_sides(raw: RawMesh, shells: Shells) -> dict[str, Ints]:
+    """Return the indices of the raw mesh's sides that match each group in `raw.facets`."""
+    if not raw.facets:
         return {}
-    listed = Ragged.join(list(draft.facets.values()))
+    listed = Ragged.join(list(raw.facets.values()))
     listed = listed.keep(listed.flat != listed.following())
-    touched = np.zeros(len(draft.points), dtype=bool)
-    touched[listed.flat] = True
+    touched = mask(len(raw.points), listed.flat)
     near = np.flatnonzero(
         np.logical_and.reduceat(touched[shells.sides.flat], shells.sides.start[:-1])
     )
-    found = look_up(topology.set_keys(shells.sides.take(near)), topology.set_keys(listed))
-    cuts = np.cumsum([len(facets) for facets in draft.facets.values()])[:-1]
+    found = look_up(topology.set_hashes(shells.sides.take(near)), topology.set_hashes(listed))
+    cuts = np.cumsum([len(facets) for facets in raw.facets.values()])[:-1]
     result = {}
-    for name, sides in zip(draft.facets, np.split(found, cuts), strict=True):
+    for name, sides in zip(raw.facets, np.split(found, cuts), strict=True):
         if lost := int((sides < 0).sum()):
-            draft.notes.append(
+            raw.notes.append(
                 f"{lost} of the {len(sides)} elements of group {name!r:.60} are no cell's face, "
                 "and are left out"
             )
@@ -177,23 +182,24 @@ def _named_sides(draft: Draft, shells: Shells) -> dict[str, Ints]:
 
 
 def _named_faces(
-    draft: Draft, mesh: Mesh, named: dict[str, Ints], origins: Ints
+    raw: RawMesh, mesh: Mesh, named: dict[str, Ints], origins: Ints
 ) -> tuple[dict[str, Ints], dict[str, Ints]]:
-    """Each group's boundary faces, and its inner faces."""
-    outer = np.flatnonzero(mesh.face_cells[:, 1] < 0)
+    """Return the boundary faces of each named group, and then its interior faces.
+
+    `origins` (n_faces, 2) gives the raw mesh's sides from which each face came, or -1.
+    """
+    outer = boundary_faces(mesh)
     groups = {}
     for name, sides in named.items():
-        member = np.zeros(len(draft.shells.sides) + 1, dtype=bool)
-        member[sides] = True
+        member = mask(len(raw.shells.sides) + 1, sides)  # the extra entry serves the index -1
         groups[name] = np.flatnonzero(member[origins[:, 0]] | member[origins[:, 1]])
-    corners = draft.shells.sides.take(origins[outer, 0])
-    for name, indices in draft.point_sets.items():
-        member = np.zeros(len(draft.points), dtype=bool)
-        member[indices] = True
+    corners = raw.shells.sides.take(origins[outer, 0])
+    for name, indices in raw.point_sets.items():
+        member = mask(len(raw.points), indices)
         groups.setdefault(
             name, outer[np.logical_and.reduceat(member[corners.flat], corners.start[:-1])]
         )
-    for name, selector in draft.selectors.items():
+    for name, selector in raw.selectors.items():
         chosen = np.asarray(selector(mesh.face_centres[outer]))
         if chosen.dtype != bool or chosen.shape != outer.shape:
             raise InputError(f"boundary {name!r} must give one truth value for each point")
@@ -208,7 +214,10 @@ def _named_faces(
 
 
 def _faces(shells: Shells, partner: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each face's sides and cells, and each side's face. Faces are numbered as cells meet them."""
+    """Number the faces in the order in which the cells first list them.
+
+    Return the sides (n_faces, 2) and cells (n_faces, 2) of each face, and the face of each side.
+    """
     leading = (partner < 0) | (partner > np.arange(len(partner)))
     first = np.flatnonzero(leading)
     number = np.cumsum(leading) - 1
@@ -218,6 +227,7 @@ def _faces(shells: Shells, partner: Ints) -> tuple[Ints, Ints, Ints]:
 
 
 def _face_arrays(faces: Ragged, face_cells: Ints, facets: Facets) -> dict[str, Any]:
+    """Return the arguments of `Mesh` that describe the faces in the same way in 2D and 3D."""
     return {
         "face_start": faces.start,
         "face_points": faces.flat,
@@ -229,6 +239,7 @@ def _face_arrays(faces: Ragged, face_cells: Ints, facets: Facets) -> dict[str, A
 
 
 def _require_measures(areas: Floats, face_cells: Ints, volumes: Floats | None = None) -> None:
+    """Raise `BadCell` unless all areas and volumes are positive."""
     if not areas.min() > 0:
         raise BadCell(face_cells[areas.argmin(), 0], "is degenerate: a face has no extent")
     if volumes is not None and not volumes.min() > 0:
@@ -236,12 +247,13 @@ def _require_measures(areas: Floats, face_cells: Ints, volumes: Floats | None = 
 
 
 def _plane_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, Ints]:
+    """Return the 2D mesh, still without names, and the sides (n_faces, 2) of each face."""
     face_sides, face_cells, cell_faces = _faces(shells, partner)
     faces, loops = shells.sides.take(face_sides[:, 0]), shells.loops
     facets = measure_facets(points, faces)
     areas, centres = measure_polygons(points, loops)
     _require_measures(facets.measures, face_cells, areas)
-    simplex_start, simplices = tile_polygons(points, loops)
+    simplex_start, simplices = triangulate(points, loops)
     mesh = Mesh(
         points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
@@ -259,21 +271,29 @@ def _plane_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, In
 
 
 def _warped(points: Floats, facets: Facets) -> Bools:
+    """Return which faces are further from flat than rounding explains."""
     return facets.warps > FLATNESS * facets.sizes + round_off(points)
 
 
-def _solid_mesh(points: Floats, shells: Shells, partner: Ints, *, tidy: bool) -> tuple[Mesh, Ints]:
+def _solid_mesh(
+    points: Floats, shells: Shells, partner: Ints, *, may_snap: bool
+) -> tuple[Mesh, Ints]:
+    """Return the 3D mesh, still without names, and the sides (n_faces, 2) of each face.
+
+    Warped faces are split into triangles. With `may_snap`, nearly equal coordinates are first made
+    equal, if that flattens more than half of those faces.
+    """
     from rheoforge.runtime.mesh.polyhedra import convex_hexahedra
-    from rheoforge.runtime.mesh.warp import aligned, split_warped
+    from rheoforge.runtime.mesh.warp import snap_coordinates, split_warped
 
     face_sides, face_cells, cell_faces = _faces(shells, partner)
     faces = shells.sides.take(face_sides[:, 0])
     facets = measure_facets(points, faces)
     _require_measures(facets.measures, face_cells)
     warped = _warped(points, facets)
-    if tidy and (warped & (facets.warps < _BARELY * facets.sizes)).any():
-        shortest = norm(at(points, faces.flat) - at(points, faces.following())).min()
-        moved = aligned(points, min(_BARELY * facets.sizes.max(), 1e-3 * shortest))
+    if may_snap and (warped & (facets.warps < _ROUNDING_WARP * facets.sizes)).any():
+        shortest = norm(gather(points, faces.flat) - gather(points, faces.following())).min()
+        moved = snap_coordinates(points, min(_ROUNDING_WARP * facets.sizes.max(), 1e-3 * shortest))
         measured = measure_facets(moved, faces)
         if 2 * _warped(moved, measured).sum() < warped.sum():
             points, facets, warped = moved, measured, _warped(moved, measured)
@@ -284,6 +304,7 @@ def _solid_mesh(points: Floats, shells: Shells, partner: Ints, *, tidy: bool) ->
         return _flat_faced(points, faces, face_cells, facets, cells, corners), face_sides
 
     def split(diagonals: bool) -> tuple[Mesh, Ints]:
+        """Build the mesh with its warped faces cut into triangles."""
         try:
             more, pieces, parent = split_warped(points, faces, facets, warped, diagonals=diagonals)
         except BadCell as error:
@@ -303,17 +324,18 @@ def _solid_mesh(points: Floats, shells: Shells, partner: Ints, *, tidy: bool) ->
 def _flat_faced(
     points: Floats, faces: Ragged, face_cells: Ints, facets: Facets, cells: Ragged, corners: Ints
 ) -> Mesh:
-    from rheoforge.runtime.mesh.polyhedra import Solids, measure_solids, tile_solids
+    """Measure and tetrahedralise cells whose faces are all flat, and return them as a mesh."""
+    from rheoforge.runtime.mesh.polyhedra import Solids, measure_solids, tetrahedralise
 
     try:
-        triangle_start, triangles = tile_polygons(points, faces, facets.normals)
+        triangle_start, triangles = triangulate(points, faces, facets.normals)
     except BadCell as error:
         raise BadCell(face_cells[error.cell, 0], TANGLED) from None
     signs = np.where(face_cells[:, 0][cells.flat] == owners(cells.start), 1.0, -1.0)
     solids = Solids(points, cells, signs, facets, triangle_start, triangles)
     volumes, centres = measure_solids(solids)
     _require_measures(facets.measures, face_cells, volumes)
-    points, simplex_start, simplices = tile_solids(solids, corners, volumes, centres)
+    points, simplex_start, simplices = tetrahedralise(solids, corners, volumes, centres)
     return Mesh(
         points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
@@ -330,6 +352,7 @@ def _flat_faced(
 
 
 def _without_unused_points(mesh: Mesh) -> Mesh:
+    """Drop the points that no face or simplex uses, and renumber the rest."""
     used = np.zeros(len(mesh.points), dtype=bool)
     used[mesh.face_points] = used[mesh.cell_simplices] = True
     if used.all():

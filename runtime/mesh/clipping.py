@@ -1,4 +1,8 @@
-"""Cutting many convex polygons in space at once. Cuts add points to the end of `points`."""
+"""This module clips many convex polygons in 3D at once, by the Sutherland-Hodgman algorithm.
+
+Each polygon is cut in turn by the planes through the edges of its window, which is another convex
+polygon. The new corners are appended to `points` (n, 3).
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, Ragged
-from rheoforge.runtime.mesh.geometry import at, cross, dot, norm, ratio
+from rheoforge.runtime.mesh.geometry import cross, dot, gather, norm, safe_divide
+from rheoforge.runtime.mesh.indices import next_in_loop
 
 
 def edges_in_turn(loops: Ragged) -> Iterator[tuple[Ints, Ints]]:
-    """The ends of every loop's first edge, then second, and so on; equal once a loop runs out."""
+    """Yield the tails and heads (n_loops,) of every loop's first edge, then its second, and so on.
+
+    For a loop that has run out of edges, the tail equals the head.
+    """
     for k in range(int(loops.sizes.max(initial=0))):
         tail = np.where(k < loops.sizes, k, 0)
         head = np.where(k + 1 < loops.sizes, k + 1, 0)
@@ -21,16 +29,18 @@ def edges_in_turn(loops: Ragged) -> Iterator[tuple[Ints, Ints]]:
 def clip(
     points: Floats, loops: Ragged, windows: Ragged, normals: Floats, snap: Floats
 ) -> tuple[Floats, Ragged, list[Ragged]]:
-    """The part of each loop inside its window, seen along that window's normal, and the offcuts.
+    """Clip each loop by its window, as seen along the window's normal in `normals` (3, n).
 
-    Rows keep their places and may be empty. Nothing narrower than `snap` is cut off.
+    Return the points, the parts inside the windows, and the parts cut off by each edge in turn. Row
+    i of each result belongs to loop i, and may be empty. No sliver narrower than `snap` (n,) is cut
+    off.
     """
     offcuts = []
     for tail, head in edges_in_turn(windows):
-        origins = at(points, tail)
-        outward = cross(at(points, head) - origins, normals)
+        origins = gather(points, tail)
+        outward = cross(gather(points, head) - origins, normals)
         length = norm(outward)
-        outward = ratio(outward, np.where(length > snap, length, 0.0))
+        outward = safe_divide(outward, np.where(length > snap, length, 0.0))
         points, loops, offcut = _cut(points, loops, origins, outward, snap)
         offcuts.append(offcut)
     return points, loops, offcuts
@@ -39,9 +49,9 @@ def clip(
 def _cut(
     points: Floats, loops: Ragged, origins: Floats, normals: Floats, snap: Floats
 ) -> tuple[Floats, Ragged, Ragged]:
-    """The parts below and above a plane for each loop."""
-    row, corners = loops.owners, at(points, loops.flat)
-    after = Ragged(loops.start, np.arange(len(row))).following()
+    """Cut each loop by its own plane, and return the points, the parts below and those above."""
+    row, corners = loops.owners, gather(points, loops.flat)
+    after = next_in_loop(loops.start)
     heights = dot(corners - origins[:, row], normals[:, row])
     heights[np.abs(heights) <= snap[row]] = 0.0
     crossing = np.sign(heights) * np.sign(heights[after]) < 0

@@ -1,4 +1,7 @@
-"""Connected components of a graph, in NumPy alone because importing SciPy slows a short run."""
+"""This module finds the connected components of a graph, by a vectorised union-find.
+
+It uses NumPy alone, because importing SciPy would slow a short run.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from rheoforge.arrays import Ints
 
 
 def lowest_connected(n: int, pairs: Ints) -> Ints:
-    """For each of `n` nodes, the lowest node that the links `pairs` (m, 2) join it to."""
+    """Return the lowest node that the edges `pairs` (m, 2) connect each of `n` nodes to."""
     root = np.arange(n)
     first, second = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
     while len(first):
@@ -22,6 +25,6 @@ def lowest_connected(n: int, pairs: Ints) -> Ints:
 
 
 def components(n: int, pairs: Ints) -> Ints:
-    """A label for each node, counted from 0 in the order of each component's lowest node."""
+    """Return each node's component (n,), numbered from 0 in the order of their lowest nodes."""
     root = lowest_connected(n, pairs)
     return np.cumsum(root == np.arange(n), dtype=np.int64)[root] - 1

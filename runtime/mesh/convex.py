@@ -1,6 +1,7 @@
-"""Cutting single convex polygons and polyhedra by planes, for the rare cells that need it.
+"""This module tetrahedralises the rare polyhedra that are not star-shaped, one at a time.
 
-A polygon is an array (k, 3) of its corners in order; a polyhedron is a list of polygons.
+It works by cutting convex pieces with planes. Here a polygon is an array (k, 3) of its corners in
+order, and a polyhedron is a list of polygons.
 """
 
 from __future__ import annotations
@@ -17,7 +18,10 @@ _CUBE = np.array(
 
 
 def cut_polygon(polygon: Floats, heights: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """The parts below and above a plane, given each corner's height. Either may be empty."""
+    """Return the parts of a convex polygon below and above a plane; either may be empty.
+
+    `heights` (k,) holds the signed distances of the corners from the plane.
+    """
     levels = [0.0 if abs(height) <= tolerance else height for height in heights.tolist()]
     nothing = polygon[:0]
     if max(levels, default=0.0) <= 0:
@@ -40,6 +44,7 @@ def cut_polygon(polygon: Floats, heights: Floats, tolerance: float) -> tuple[Flo
 def _cut_solid(
     solid: list[Floats], origin: Floats, normal: Floats, tolerance: float
 ) -> tuple[list[Floats], list[Floats]]:
+    """Return the parts of a convex polyhedron below and above a plane, each closed by a cap."""
     halves = [cut_polygon(face, (face - origin) @ normal, tolerance) for face in solid]
     below, above = ([half[i] for half in halves if len(half[i])] for i in (0, 1))
     if not below or not above:
@@ -55,10 +60,11 @@ def _cut_solid(
 
 
 def tetrahedra_inside(triangles: Floats, normals: Floats, tolerance: float) -> Floats | None:
-    """Tetrahedra (n, 4, 3) that fill a surface of triangles (m, 3, 3) with outward normals.
+    """Return tetrahedra (n, 4, 3) that fill a closed surface of triangles (m, 3, 3).
 
-    The bounding box is cut by the plane of one face after another (a binary space partition).
-    A piece behind its last plane is inside. Gives None if that takes more than MAX_CUTS cuts.
+    The bounding box is cut by the plane of one triangle after another (a binary space partition).
+    Since `normals` (m, 3) point outward, a piece behind its last plane is inside. The result is
+    None if that takes more than `MAX_CUTS` cuts.
     """
     low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
     box = [(low + _CUBE * (high - low))[list(side)] for side in SOLID_SIDES["hex"]]

@@ -1,4 +1,12 @@
-"""The curved edges of elements of second and higher order. Plane points here are complex."""
+"""This module replaces the curved edges of higher-order 2D elements by straight chords.
+
+An edge of order p is the polynomial through its p + 1 nodes, taken at equal steps of t:
+
+    z(t) = z(0) + c_1 t + ... + c_p t^p,    0 <= t <= 1,
+
+where the complex number z = x + i y stands for a point. The cell becomes a polygon with more sides.
+In 3D, curvature is dropped with a warning.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +15,12 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, look_up, ranks
 from rheoforge.runtime.mesh import topology
-from rheoforge.runtime.mesh.draft import Block, Draft
-from rheoforge.runtime.mesh.geometry import at, cross, dot, in_cache, ratio
+from rheoforge.runtime.mesh.geometry import cache_chunks, cross, dot, gather, safe_divide
+from rheoforge.runtime.mesh.indices import mask, next_in_loop
+from rheoforge.runtime.mesh.raw import Block, RawMesh
 from rheoforge.runtime.mesh.shells import SOLID_SIDES, Shells
 
-MAX_TURN = np.radians(0.5)  # of the curve along one chord
+MAX_TURN = np.radians(0.5)  # how far the curve's tangent may turn along one chord
 MAX_CHORDS = 48
 _SAMPLES = np.linspace(0, 1, 17)
 
@@ -19,25 +28,29 @@ Complexes = NDArray[np.complex128]
 
 
 def with_chords(
-    draft: Draft, points: Floats, shells: Shells, named: dict[str, Ints]
+    raw: RawMesh, points: Floats, shells: Shells, named: dict[str, Ints]
 ) -> tuple[Floats, Shells]:
-    """Split curved edges into chords: finely on boundaries and interfaces, elsewhere if need be."""
+    """Split curved edges into chords, and return the points and the cells.
+
+    On boundaries and interfaces the curve turns by at most `MAX_TURN` along a chord, up to
+    `MAX_CHORDS` chords. Other edges get only as many as keep their cells from crossing themselves.
+    """
     tail, head = shells.sides.flat.reshape(-1, 2).T
     partner = topology.match_sides(points, shells)
     z = points[:, 0] + 1j * points[:, 1]
-    curves = _polynomials(z, tail, head, draft.curves)
+    curves = _polynomials(z, tail, head, raw.curves)
     powers = np.arange(1, curves.shape[1] + 1)[:, None]
     path, tangents = curves @ _SAMPLES**powers, curves @ (powers * _SAMPLES ** (powers - 1))
     turning = np.abs(np.angle(tangents[:, 1:] * tangents[:, :-1].conj())).max(axis=1)
-    turning *= len(_SAMPLES) - 1  # were the whole edge as bent as its sharpest part
+    turning *= len(_SAMPLES) - 1  # as if the whole edge were as bent as its sharpest part
     fine = np.clip(np.ceil(turning / MAX_TURN - 1e-6), 1, MAX_CHORDS)
-    enough = np.minimum(fine, _against_tangling(shells, z[tail], path, tangents, turning))
-    counts = np.where(_outline(draft, shells, partner, named), fine, enough).astype(np.int64)
+    enough = np.minimum(fine, _chords_to_avoid_crossing(shells, z[tail], path, tangents, turning))
+    counts = np.where(_outline_sides(raw, shells, partner, named), fine, enough).astype(np.int64)
     counts = np.where(partner < 0, counts, np.maximum(counts, counts[partner]))
     edge, rank = ranks(counts - 1)
     if not len(edge):
         return points, shells
-    # The first of two neighbours makes the points, and the second meets them backwards.
+    # Of two neighbours the first creates the points, and the second uses them in reverse order.
     makes = (partner[edge] < 0) | (partner[edge] > edge)
     own, share = edge[makes], ((rank + 1) / counts[edge])[makes]
     added = z[tail[own]] + (curves[own] * (share**powers).T).sum(axis=1)
@@ -49,7 +62,7 @@ def with_chords(
 
 
 def _polynomials(z: Complexes, tail: Ints, head: Ints, tables: list[Ints]) -> Complexes:
-    """The coefficients of t, t^2, ... in each edge's offset from its tail, for t from 0 to 1."""
+    """Return the coefficients c_1 to c_p (n_sides, p) of each side; a straight one has only c_1."""
     result = np.zeros((len(tail), max(table.shape[1] for table in tables) - 1), dtype=complex)
     result[:, 0] = z[head] - z[tail]
     for table in tables:
@@ -62,48 +75,50 @@ def _polynomials(z: Complexes, tail: Ints, head: Ints, tables: list[Ints]) -> Co
     return result
 
 
-def _outline(draft: Draft, shells: Shells, partner: Ints, named: dict[str, Ints]) -> Bools:
-    """The sides whose shape matters: boundaries, named lines, and borders of regions."""
-    listed = np.zeros(len(draft.shells.sides), dtype=bool)
-    listed[joined(list(named.values()))] = True
+def _outline_sides(raw: RawMesh, shells: Shells, partner: Ints, named: dict[str, Ints]) -> Bools:
+    """Return which sides lie on the boundary, on a named line or between two regions."""
+    listed = mask(len(raw.shells.sides), joined(list(named.values())))
     material = np.zeros(len(shells), dtype=np.int64)
-    for cells, key in zip(
-        draft.regions.values(), topology.scrambled(np.arange(len(draft.regions))), strict=True
-    ):
+    keys = topology.hashed(np.arange(len(raw.regions)))
+    for cells, key in zip(raw.regions.values(), keys, strict=True):
         material[cells] += key
     material = material[shells.cell_of_side]
     result: Bools = (partner < 0) | listed[shells.origin] | (material != material[partner])
     return result
 
 
-def _against_tangling(
+def _chords_to_avoid_crossing(
     shells: Shells, tails: Complexes, path: Complexes, tangents: Complexes, turning: Floats
 ) -> Floats:
-    """How many chords keep each side clear of the other sides of a thin or sharp cell."""
+    """Return how many chords (n_sides,) keep each side from crossing another of its cell.
+
+    `path` and `tangents` (n_sides, n_samples) sample z(t) - z(0) and z'(t), and `turning` is the
+    angle through which each side turns.
+    """
     cell, first = shells.cell_of_side, shells.start[:-1]
     outline = path + (tails - tails[first][cell])[:, None]
     swept = (outline[:, :-1].conj() * outline[:, 1:]).imag.sum(axis=1)
     lengths = np.abs(path[:, -1])
-    thickness = ratio(np.abs(np.add.reduceat(swept, first)), np.add.reduceat(lengths, first))
-    sag = ratio(np.abs((path * path[:, -1:].conj()).imag).max(axis=1), lengths)
-    after = Ragged(shells.start, np.arange(len(cell))).following()
+    thickness = safe_divide(np.abs(np.add.reduceat(swept, first)), np.add.reduceat(lengths, first))
+    sag = safe_divide(np.abs((path * path[:, -1:].conj()).imag).max(axis=1), lengths)
+    after = next_in_loop(shells.start)
     corners = np.abs(np.angle(-tangents[:, -1] * tangents[after, 0].conj()))
     sharpest = np.minimum.reduceat(corners, first)
     # With n chords the sag falls by n^2, and each end leaves the curve at turning / 2n.
-    by_sag = np.sqrt(ratio(4 * sag, thickness[cell]))
+    by_sag = np.sqrt(safe_divide(4 * sag, thickness[cell]))
     by_angle = 1.5 * turning / np.maximum(sharpest[cell], 1e-9)
     result: Floats = np.ceil(np.maximum(np.maximum(by_sag, by_angle), 1))
     return result
 
 
 def dropped_curvature(points: Floats, blocks: list[Block]) -> list[str]:
-    """A note if 3D elements have edges that are not straight."""
+    """Return a warning, in a list, if any higher-order 3D elements have curved edges."""
     count = 0
     for block in blocks:
         sides = Ragged.of_lists(SOLID_SIDES[block.kind])
         edges = [(a, b) for a, b in zip(sides.flat, sides.following(), strict=True) if a < b]
-        for part in in_cache(len(block.nodes)):
-            nodes = at(points, block.nodes[part].T)
+        for part in cache_chunks(len(block.nodes)):
+            nodes = gather(points, block.nodes[part].T)
             bent = np.zeros(nodes.shape[2], dtype=bool)
             for a, b in edges:
                 # Programs order an element's nodes differently, so take the one that is nearest.

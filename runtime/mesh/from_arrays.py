@@ -1,4 +1,4 @@
-"""Meshes from a user's own arrays."""
+"""This module checks a user's own arrays and turns them into a raw mesh."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints, Ragged, starts
 from rheoforge.errors import InputError, located
-from rheoforge.runtime.mesh.draft import (
+from rheoforge.runtime.mesh.mesh import Boundary, Cells
+from rheoforge.runtime.mesh.raw import (
     Block,
-    Draft,
+    RawMesh,
     check_indices,
-    draft_of_blocks,
+    mesh_of_blocks,
     polygon_blocks,
     polyhedron_block,
 )
@@ -21,47 +23,49 @@ from rheoforge.runtime.mesh.draft import (
 _SOLIDS = {4: "tet", 5: "pyramid", 6: "prism", 8: "hex"}
 
 
-def draft_of_arrays(
-    points: Any,
-    cells: Any,
-    boundaries: Mapping[str, Any],
-    regions: Mapping[str, Any],
-    cell_fields: Mapping[str, Any],
-    point_fields: Mapping[str, Any],
-) -> Draft:
+def mesh_of_arrays(
+    points: ArrayLike,
+    cells: Cells,
+    boundaries: Mapping[str, Boundary],
+    regions: Mapping[str, ArrayLike],
+    cell_fields: Mapping[str, ArrayLike],
+    point_fields: Mapping[str, ArrayLike],
+) -> RawMesh:
+    """Make a raw mesh from the arguments of `Mesh.from_arrays`, which describes them."""
     coordinates = _numbers(points, "points")
     if coordinates.ndim != 2 or coordinates.shape[1] not in (2, 3):
         raise InputError(f"points must have shape (n, 2) or (n, 3), not {coordinates.shape}")
     with located("cells"):
-        draft = draft_of_blocks(coordinates, _blocks(coordinates, cells))
-    n_cells = len(draft.shells)
+        raw = mesh_of_blocks(coordinates, _blocks(coordinates, cells))
+    n_cells = len(raw.shells)
     for name, faces in boundaries.items():
         with located(f"boundary {name!r}"):
             if callable(faces):
-                draft.selectors[str(name)] = faces
+                raw.selectors[str(name)] = faces
             else:
-                draft.facets[str(name)] = facets = _lists(faces)
+                raw.facets[str(name)] = facets = _lists(faces)
                 check_indices(facets.flat, len(coordinates), "a face refers to point")
     for name, chosen in regions.items():
         with located(f"region {name!r}"):
             marks = np.asarray(chosen)
             if marks.dtype == bool and marks.shape == (n_cells,):
                 marks = np.flatnonzero(marks)
-            draft.regions[str(name)] = members = _lists([marks]).flat
+            raw.regions[str(name)] = members = _lists([marks]).flat
             check_indices(members, n_cells, "it holds cell")
-    draft.cell_fields = _fields(cell_fields, n_cells, "cell")
-    draft.point_fields = _fields(point_fields, len(coordinates), "point")
-    return draft
+    raw.cell_fields = _fields(cell_fields, n_cells, "cell")
+    raw.point_fields = _fields(point_fields, len(coordinates), "point")
+    return raw
 
 
-def _numbers(values: Any, name: str) -> Floats:
+def _numbers(values: ArrayLike, name: str) -> Floats:
     try:
         return np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers") from None
 
 
-def _fields(fields: Mapping[str, Any], count: int, item: str) -> dict[str, Floats]:
+def _fields(fields: Mapping[str, ArrayLike], count: int, item: str) -> dict[str, Floats]:
+    """Return the fields as float arrays (count,). `item` is "cell" or "point", for messages."""
     result = {str(name): _numbers(data, f"field {name!r}") for name, data in fields.items()}
     for name, data in result.items():
         if data.shape != (count,):
@@ -70,6 +74,7 @@ def _fields(fields: Mapping[str, Any], count: int, item: str) -> dict[str, Float
 
 
 def _lists(rows: Any) -> Ragged:
+    """Return a table, or a list of lists, of integers as a ragged array."""
     try:
         if isinstance(rows, np.ndarray) and rows.ndim == 2:
             start, flat = np.arange(len(rows) + 1) * rows.shape[1], rows.ravel()
@@ -83,8 +88,10 @@ def _lists(rows: Any) -> Ragged:
 
 
 def _blocks(points: Floats, cells: Any) -> list[Block]:
+    """Sort the cells into blocks of polygons, standard solids and general polyhedra."""
     try:
-        by_faces = np.array([np.iterable(cell[0]) for cell in _unless_table(cells)], dtype=bool)
+        listed = () if isinstance(cells, np.ndarray) and cells.ndim == 2 else cells
+        by_faces = np.array([np.iterable(cell[0]) for cell in listed], dtype=bool)
         if not len(cells):
             raise InputError("there are none")
     except (TypeError, IndexError, KeyError):
@@ -113,11 +120,8 @@ def _blocks(points: Floats, cells: Any) -> list[Block]:
     return blocks
 
 
-def _unless_table(cells: Any) -> Any:
-    return () if isinstance(cells, np.ndarray) and cells.ndim == 2 else cells
-
-
 def _is_plane(points: Floats, used: Ints) -> bool:
+    """Return whether the `used` points lie in a plane of constant z."""
     if points.shape[1] == 2 or not len(used):
         return True
     with np.errstate(all="ignore"):

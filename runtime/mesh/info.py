@@ -1,4 +1,4 @@
-"""The size, measures and quality of a mesh."""
+"""This module reports the size, measures and quality of a mesh."""
 
 from __future__ import annotations
 
@@ -7,33 +7,30 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
-from rheoforge.runtime.mesh.geometry import at, dot, in_cache
-from rheoforge.runtime.mesh.mesh import Mesh, true_measures
+from rheoforge.runtime.mesh.geometry import cache_chunks, dot, gather
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces, true_measures, unnamed_faces
 
 
 def describe(mesh: Mesh) -> dict[str, Any]:
-    """What `rheoforge mesh info --json` prints. Axisymmetric measures cover the full 2 pi."""
+    """Return what `rheoforge mesh info --json` prints. Axisymmetric measures cover a full turn."""
     faces = true_measures(mesh, mesh.face_measures, mesh.face_centres)
     cells = true_measures(mesh, mesh.cell_measures, mesh.cell_centres)
 
     def totals(groups: dict[str, Ints], measures: Floats) -> dict[str, float]:
         return {name: float(measures[members].sum()) for name, members in groups.items()}
 
-    outer = mesh.face_cells[:, 1] < 0
-    unnamed = outer.copy()
-    for members in mesh.boundaries.values():
-        unnamed[members] = False
+    outer = boundary_faces(mesh)
     return {
         "dimension": mesh.dimension,
         "axisymmetric": mesh.axisymmetric,
         "cells": mesh.n_cells,
         "faces": mesh.n_faces,
-        "boundary_faces": int(outer.sum()),
+        "boundary_faces": len(outer),
         "parts": int(mesh.parts.max()) + 1,
         "bounds": np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)]).T.tolist(),
         "measure": float(cells.sum()),
         "boundary_measure": float(faces[outer].sum()),
-        "unnamed_boundary_measure": float(faces[unnamed].sum()),
+        "unnamed_boundary_measure": float(faces[unnamed_faces(mesh)].sum()),
         "boundaries": totals(mesh.boundaries, faces),
         "interfaces": totals(mesh.interfaces, faces),
         "regions": totals(mesh.regions, cells),
@@ -45,7 +42,10 @@ def describe(mesh: Mesh) -> dict[str, Any]:
 
 
 def aspect_ratios(mesh: Mesh) -> Floats:
-    """Each cell's length over its thickness."""
+    """Return each cell's length over its thickness (n_cells,).
+
+    This is the square root of the ratio of its largest to its smallest principal second moment.
+    """
     moments = np.linalg.eigvalsh(_second_moments(mesh))
     least = np.maximum(moments[:, 0], 1e-16 * moments[:, -1])
     return np.asarray(np.sqrt(moments[:, -1] / least))
@@ -68,12 +68,16 @@ def _quality(mesh: Mesh) -> dict[str, Any]:
 
 
 def _second_moments(mesh: Mesh) -> Floats:
-    """The integral of x x^T about each cell's centre, up to a factor."""
+    """Return the integral (n_cells, dim, dim) of x x^T about each centroid, up to a factor.
+
+    On a simplex S with corners v_i it is proportional to |S| (sum v_i v_i^T + s s^T), s = sum v_i.
+    """
     cell, dimension = owners(mesh.cell_simplex_start), mesh.dimension
     result = np.zeros((dimension, dimension, mesh.n_cells))
-    for part in in_cache(len(cell), 1 << 16):
+    for part in cache_chunks(len(cell), 1 << 16):
         corners = (
-            at(mesh.points, mesh.cell_simplices[part].T) - mesh.cell_centres[cell[part]].T[:, None]
+            gather(mesh.points, mesh.cell_simplices[part].T)
+            - mesh.cell_centres[cell[part]].T[:, None]
         )
         weights = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1]).T))
         corners = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)

@@ -1,27 +1,29 @@
-"""Finding the cells that hold points, and interpolating fields there."""
+"""This module finds the cells that contain points, and interpolates the mesh's fields there.
+
+A point is in a cell if it is in one of the cell's simplices, that is, if none of its barycentric
+coordinates there is negative. Bounding boxes keep the number of such tests small.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import reduce
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints, distinct, joined, look_up, owners, run_heads, take_rows
 from rheoforge.errors import InputError, did_you_mean
-from rheoforge.runtime.mesh.geometry import at, cross, dot, norm, place, ratio, round_off
+from rheoforge.runtime.mesh.geometry import cross, dot, gather, norm, place, round_off, safe_divide
+from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.search import batches, in_boxes
 
-if TYPE_CHECKING:
-    from rheoforge.runtime.mesh.mesh import Mesh
-
-_TOLERANCE = 1e-9  # of a cell's size
+_TOLERANCE = 1e-9  # a point this close to a cell, as a fraction of the cell's size, is in it
 
 
 def _coordinates(mesh: Mesh, points: ArrayLike) -> Floats:
+    """Check a user's points (n, dim), and return them transposed, as (dim, n)."""
     try:
         array = np.asarray(points, dtype=np.float64)
     except (TypeError, ValueError):
@@ -32,7 +34,7 @@ def _coordinates(mesh: Mesh, points: ArrayLike) -> Floats:
 
 
 class _Simplices:
-    """Some simplices, each as the planes of its sides."""
+    """This gives barycentric coordinates in n simplices with the corners (dim, dim + 1, n)."""
 
     def __init__(self, corners: Floats) -> None:
         self.origins = np.ascontiguousarray(corners[:, 0])
@@ -41,32 +43,36 @@ class _Simplices:
             normals = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
         else:
             normals = cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
-        gradients = ratio(normals, dot(normals[:, 0], edges[:, 0]))
+        gradients = safe_divide(normals, dot(normals[:, 0], edges[:, 0]))
         self.gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-        self.steepness = norm(self.gradients)
+        self.gradient_norms = norm(self.gradients)
 
     def weights(self, rows: Ints, points: Floats) -> Floats:
-        """Barycentric coordinates (dim + 1, n)."""
+        """Return the barycentric coordinates (dim + 1, m) of `points` in the simplices `rows`."""
         reach = points - self.origins.take(rows, axis=1)
         weights = dot(self.gradients.take(rows, axis=2), reach[:, None])
         weights[0] += 1
         return weights
 
     def depths(self, rows: Ints, weights: Floats) -> Floats:
-        """How far inside each point lies; negative outside."""
-        steepness = self.steepness.take(rows, axis=1)
-        return np.where(steepness[0] > 0, ratio(weights, steepness).min(axis=0), -np.inf)
+        """Return each point's distance from its simplex's nearest side, negative if outside."""
+        norms = self.gradient_norms.take(rows, axis=1)
+        return np.where(norms[0] > 0, safe_divide(weights, norms).min(axis=0), -np.inf)
 
 
-def _near(mesh: Mesh, points: Floats, slack: float) -> Ints:
-    """The simplices whose boxes may hold a point, by a table of running counts over a grid."""
+def _candidate_simplices(mesh: Mesh, points: Floats, tolerance: float) -> Ints:
+    """Return the simplices whose bounding boxes may contain one of the `points` (dim, n).
+
+    The points mark the bins of a uniform grid, and a summed-area table counts the marks in each
+    box.
+    """
     side = int(len(mesh.cell_simplices) ** (1 / mesh.dimension)) + 1
     spans, bins = [], []
     for column, values in zip(np.ascontiguousarray(mesh.points.T), points, strict=True):
         low, density = column.min(), side / np.ptp(column)
         below, above, own = (
             np.clip((x - low) * density, 0, side - 1).astype(np.int32)
-            for x in (column - slack, column + slack, values)
+            for x in (column - tolerance, column + tolerance, values)
         )
         first = reduce(np.minimum, map(below.take, mesh.cell_simplices.T))
         last = reduce(np.maximum, map(above.take, mesh.cell_simplices.T))
@@ -84,32 +90,35 @@ def _near(mesh: Mesh, points: Floats, slack: float) -> Ints:
 
 
 def locate(mesh: Mesh, given: ArrayLike) -> tuple[Ints, Ints]:
+    """Return every pair of a point and a cell that contains it, as `Mesh.locate` describes."""
     points = _coordinates(mesh, given)
     finite = np.flatnonzero((np.abs(points) < 1e100).all(axis=0))
     points, noise, power = points.take(finite, axis=1), round_off(mesh.points), 1 / mesh.dimension
-    near = _near(mesh, points, _TOLERANCE * mesh.cell_measures.max() ** power + noise)
+    widest = _TOLERANCE * mesh.cell_measures.max() ** power + noise
+    near = _candidate_simplices(mesh, points, widest)
     keys, step = [], max(len(finite), 1 << 18)
     for first in range(0, len(near), step):
         rows = near[first : first + step]
         cells = np.searchsorted(mesh.cell_simplex_start, rows, "right") - 1
-        slack = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
-        corners = at(mesh.points, mesh.cell_simplices[rows].T)
+        tolerance = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
+        corners = gather(mesh.points, mesh.cell_simplices[rows].T)
         for point, row in in_boxes(
-            points, corners.min(axis=1) - slack, corners.max(axis=1) + slack
+            points, corners.min(axis=1) - tolerance, corners.max(axis=1) + tolerance
         ):
             heads = run_heads(row)  # a simplex's pairs come together, and most have none
             simplices, local = _Simplices(corners.take(row[heads], axis=2)), np.cumsum(heads) - 1
             depths = simplices.depths(local, simplices.weights(local, points.take(point, axis=1)))
-            inside = depths >= -slack[row]
+            inside = depths >= -tolerance[row]
             keys.append(finite[point[inside]] * mesh.n_cells + cells[row[inside]])
     return np.divmod(distinct(joined(keys)), mesh.n_cells)
 
 
 def field_values(mesh: Mesh, name: str, cells: Ints, given: ArrayLike) -> Floats:
+    """Evaluate a cell field or a point field, as `Mesh.field_values` describes."""
     if name in mesh.cell_fields:
         values = mesh.cell_fields[name][cells]
     elif name in mesh.point_fields:
-        nodal = _at_every_point(mesh, mesh.point_fields[name])
+        nodal = _extend_to_added_points(mesh, mesh.point_fields[name])
         values = _interpolated(mesh, nodal, cells, _coordinates(mesh, given))
     else:
         offer = did_you_mean(name, [*mesh.cell_fields, *mesh.point_fields])
@@ -123,7 +132,7 @@ def field_values(mesh: Mesh, name: str, cells: Ints, given: ArrayLike) -> Floats
 
 
 def _interpolated(mesh: Mesh, nodal: Floats, cells: Ints, points: Floats) -> Floats:
-    """Linear in the simplex of its cell that each point lies deepest in."""
+    """Interpolate `nodal` linearly, in the simplex of its cell that each point lies deepest in."""
     values = np.empty(len(cells))
     for part in batches(np.diff(mesh.cell_simplex_start)[cells]):
         start, rows = take_rows(mesh.cell_simplex_start, cells[part])
@@ -137,8 +146,12 @@ def _interpolated(mesh: Mesh, nodal: Floats, cells: Ints, points: Floats) -> Flo
     return values
 
 
-def _at_every_point(mesh: Mesh, data: Floats) -> Floats:
-    """Give each added point the value of a plane fitted in its cell, kept within the data."""
+def _extend_to_added_points(mesh: Mesh, data: Floats) -> Floats:
+    """Extend a point field to the points that were added while the mesh was built.
+
+    Each gets the value of a linear least-squares fit to the known corners of its cell, clipped to
+    the range of their values.
+    """
     n = len(mesh.points)
     if len(data) == n:
         return data

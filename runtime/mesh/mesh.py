@@ -1,60 +1,102 @@
-"""A mesh as flat arrays. Index arrays are C-contiguous int64; `*_start` arrays cut ragged ones."""
+"""This module defines `Mesh`, which holds a checked mesh as flat arrays."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.runtime.mesh.components import components
+from rheoforge.runtime.mesh.indices import mask
+
+Indices = Sequence[int] | NDArray[np.integer]
+IndexLists = Sequence[Indices] | NDArray[np.integer]
+Cells = Sequence[Indices | IndexLists] | NDArray[np.integer]
+Boundary = IndexLists | Callable[[Floats], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Polygons or polyhedra with flat faces, each face shared whole by at most two cells."""
+    """A mesh of polygons or polyhedra with flat faces, each shared by at most two cells.
 
-    points: Floats  # (n_points, dim), with any points that splitting cells and curves added
-    # A face's points in order. Its normal, (dy, -dx) in 2D and by the right-hand rule in 3D,
-    # points out of face_cells[:, 0].
+    Make one with `box`, `read_mesh` or `Mesh.from_arrays`. Indices count from 0, and are held in
+    C-contiguous int64 arrays. Each `*_start` array cuts another into rows: for example, the faces
+    of cell `i` are `cell_faces[cell_start[i]:cell_start[i + 1]]`. In an axisymmetric mesh the
+    measures are those of the plane, without the factor 2 pi y.
+
+    Attributes:
+        points: The coordinates (n_points, dim). Points that were added to split cells or to
+            follow curves come last.
+        face_start: The offsets (n_faces + 1,) of each face in `face_points`.
+        face_points: The points of each face, in order. The normal is (dy, -dx) in 2D, and follows
+            the right-hand rule in 3D.
+        face_cells: The two cells (n_faces, 2) of each face. The second is -1 on the boundary.
+        cell_start: The offsets (n_cells + 1,) of each cell in `cell_faces`.
+        cell_faces: The faces of each cell.
+        face_simplex_start: The offsets (n_faces + 1,) of each face in `face_simplices`.
+        face_simplices: Segments or triangles (n, dim) that partition each face.
+        cell_simplex_start: The offsets (n_cells + 1,) of each cell in `cell_simplices`.
+        cell_simplices: Triangles or tetrahedra (n, dim + 1) that partition each cell. Like those
+            of the faces, they may have either orientation.
+        cell_corners: The corners (n_cells, 2**dim) of each convex quadrilateral, or convex
+            hexahedron with flat faces. The corner at reference position (i, j, k) is entry
+            i + 2 j + 4 k. The row of any other cell is all -1.
+        face_measures: The length or area (n_faces,) of each face.
+        face_centres: The centroids (n_faces, dim) of the faces.
+        face_normals: The unit normals (n_faces, dim), which point out of `face_cells[:, 0]`.
+        cell_measures: The area or volume (n_cells,) of each cell.
+        cell_centres: The centroids (n_cells, dim) of the cells.
+        boundaries: The boundary faces of each named group.
+        regions: The cells of each named group.
+        axisymmetric: Whether x is an axis of symmetry and y the radius.
+        interfaces: The interior faces of each named group.
+        cell_fields: Named arrays (n_cells,) that came with the mesh.
+        point_fields: Named arrays of values at the points that came with the mesh. They leave out
+            the added points; `field_values` evaluates them anywhere.
+        source: What messages call the mesh, such as the name of its file.
+        notes: The warnings that were logged while the mesh was built.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> mesh = rf.box("quad", [2, 1])
+        >>> mesh.cell_centres.tolist()
+        [[0.25, 0.5], [0.75, 0.5]]
+    """
+
+    points: Floats
     face_start: Ints
     face_points: Ints
-    face_cells: Ints  # (n_faces, 2); the second is -1 on the boundary
+    face_cells: Ints
     cell_start: Ints
     cell_faces: Ints
-    # Simplices that tile each face and each cell without overlap, in any orientation.
     face_simplex_start: Ints
-    face_simplices: Ints  # (n, dim)
+    face_simplices: Ints
     cell_simplex_start: Ints
-    cell_simplices: Ints  # (n, dim + 1)
-    # (n_cells, 2**dim). For a convex quadrilateral, or a convex hexahedron with flat faces, the
-    # corner at reference position (i, j, k) is entry i + 2 j + 4 k. All -1 for any other cell.
+    cell_simplices: Ints
     cell_corners: Ints
-    # Plane measures: they leave out the weight 2 pi y of an axisymmetric mesh.
     face_measures: Floats
     face_centres: Floats
     face_normals: Floats
     cell_measures: Floats
     cell_centres: Floats
-    boundaries: dict[str, Ints] = field(default_factory=dict)  # name to boundary faces
-    regions: dict[str, Ints] = field(default_factory=dict)  # name to cells
+    boundaries: dict[str, Ints] = field(default_factory=dict)
+    regions: dict[str, Ints] = field(default_factory=dict)
     axisymmetric: bool = False
-    interfaces: dict[str, Ints] = field(default_factory=dict)  # name to inner faces
+    interfaces: dict[str, Ints] = field(default_factory=dict)
     cell_fields: dict[str, Floats] = field(default_factory=dict)
-    # Values at the leading points, which are the source's own; `field_values` extends them.
     point_fields: dict[str, Floats] = field(default_factory=dict)
-    source: str = "the mesh"  # what messages call it
-    notes: tuple[str, ...] = ()  # the warnings that were logged as it was built
+    source: str = "the mesh"
+    notes: tuple[str, ...] = ()
 
     @staticmethod
     def from_arrays(
         points: ArrayLike,
-        cells: Any,
-        boundaries: Mapping[str, Any] | None = None,
+        cells: Cells,
+        boundaries: Mapping[str, Boundary] | None = None,
         regions: Mapping[str, ArrayLike] | None = None,
         *,
         cell_fields: Mapping[str, ArrayLike] | None = None,
@@ -62,43 +104,115 @@ class Mesh:
         scale: float = 1.0,
         axisymmetric: bool = False,
     ) -> Mesh:
-        """A mesh of `points` (n, 2 or 3) and `cells`, which list them by index from 0.
+        """Build and check a mesh from coordinates and lists of point indices.
 
-        A 2D cell lists its corners in order. A 3D cell lists the corners of a tetrahedron,
-        pyramid, prism or hexahedron in Gmsh's order, or lists its faces. A boundary is a list of
-        faces, or a function that takes face centres (n, dim) and gives truth values. A region is
-        a list or a mask of cells.
+        Args:
+            points: The coordinates (n, 2) or (n, 3).
+            cells: The point indices of each cell, counted from 0. A 2D cell lists its corners in
+                order. A 3D cell lists the corners of a tetrahedron, pyramid, prism or hexahedron
+                in Gmsh's order, or is a list of faces that each list their corners.
+            boundaries: Named groups of faces. Each is a list of faces, given by their corners, or
+                a function that takes face centres (n, dim) and returns n truth values.
+            regions: Named groups of cells. Each is a list of cell indices, or a boolean mask.
+            cell_fields: Named arrays with one value for each cell.
+            point_fields: Named arrays with one value for each point.
+            scale: A factor for the coordinates, such as 1e-3 to turn millimetres into metres.
+            axisymmetric: Whether x is an axis of symmetry and y the radius.
+
+        Raises:
+            InputError: If an array is malformed, or cells are degenerate, tangled or overlapping.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh = rf.Mesh.from_arrays(
+            ...     [[0, 0], [1, 0], [1, 1], [0, 1]],
+            ...     [[0, 1, 2], [0, 2, 3]],
+            ...     boundaries={"inlet": lambda centres: centres[:, 0] == 0},
+            ... )
+            >>> mesh.face_centres[mesh.boundaries["inlet"]].tolist()
+            [[0.0, 0.5]]
         """
         from rheoforge.runtime.mesh.build import build
-        from rheoforge.runtime.mesh.from_arrays import draft_of_arrays
+        from rheoforge.runtime.mesh.from_arrays import mesh_of_arrays
 
-        extras = (extra or {} for extra in (boundaries, regions, cell_fields, point_fields))
-        return build(draft_of_arrays(points, cells, *extras), "the mesh", scale, axisymmetric)
+        extras = (extra or {} for extra in (regions, cell_fields, point_fields))
+        raw = mesh_of_arrays(points, cells, boundaries or {}, *extras)
+        return build(raw, "the mesh", scale, axisymmetric)
 
     @staticmethod
-    def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
-        """The mesh that `to_arrays` took apart; damaged data is refused."""
+    def from_stored(data: Mapping[str, object], arrays: Mapping[str, ArrayLike]) -> Mesh:
+        """Rebuild a mesh from the two results of `to_arrays`.
+
+        Args:
+            data: The names and settings, which may have been through JSON.
+            arrays: The numerical arrays, by name.
+
+        Raises:
+            InputError: If anything is missing or inconsistent.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> data, arrays = rf.box("quad", [2, 2]).to_arrays()
+            >>> rf.Mesh.from_stored(data, arrays).n_cells
+            4
+        """
         from rheoforge.runtime.mesh.stored import from_stored
 
         return from_stored(data, arrays)
 
-    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The whole mesh, as JSON data and a dictionary of plain arrays."""
+    def to_arrays(self) -> tuple[dict[str, object], dict[str, NDArray[np.generic]]]:
+        """Return the whole mesh as data fit for JSON and a dictionary of NumPy arrays.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> data, arrays = rf.box("quad", [2, 2]).to_arrays()
+            >>> data["boundaries"], arrays["points"].shape
+            (['left', 'right', 'bottom', 'top'], (9, 2))
+        """
         from rheoforge.runtime.mesh.stored import to_arrays
 
         return to_arrays(self)
 
     def locate(self, points: ArrayLike) -> tuple[Ints, Ints]:
-        """Every pair of one of `points` (n, dim) and a cell that holds it, sorted by point.
+        """Find the cells that contain each of the points.
 
-        A point on a face or a vertex pairs with all the cells there, and one outside with none.
+        Args:
+            points: The coordinates (n, dim).
+
+        Returns:
+            Point indices and cell indices, as two arrays of equal length sorted by point. A point
+            on a face or a vertex appears once for each cell there, and one outside not at all.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> found, cells = rf.box("quad", [2, 1]).locate([[0.5, 0.5], [9, 9], [0.9, 0.5]])
+            >>> found.tolist(), cells.tolist()
+            ([0, 0, 2], [0, 1, 1])
         """
         from rheoforge.runtime.mesh.locate import locate
 
         return locate(self, points)
 
     def field_values(self, name: str, cells: ArrayLike, points: ArrayLike) -> Floats:
-        """A cell field or a point field at `points` (n, dim), which lie in `cells` (n,)."""
+        """Return the values (n,) of a cell field or a point field at the given points.
+
+        A cell field is constant in each cell, and a point field is interpolated linearly.
+
+        Args:
+            name: A key of `cell_fields` or `point_fields`.
+            cells: The cell (n,) that contains each point, as `locate` finds it.
+            points: The coordinates (n, dim).
+
+        Raises:
+            InputError: If there is no such field, or it is not finite at one of the points.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> corners = [[0, 0], [1, 0], [0, 1]]
+            >>> mesh = rf.Mesh.from_arrays(corners, [[0, 1, 2]], point_fields={"T": [0, 8, 0]})
+            >>> mesh.field_values("T", [0], [[0.25, 0.25]]).tolist()
+            [2.0]
+        """
         from rheoforge.runtime.mesh.locate import field_values
 
         return field_values(self, name, np.asarray(cells, dtype=np.int64), points)
@@ -108,26 +222,66 @@ class Mesh:
 
     @property
     def dimension(self) -> int:
+        """The number of space dimensions, which is 2 or 3.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.box("hex", [1, 1, 1]).dimension
+            3
+        """
         return int(self.points.shape[1])
 
     @property
     def n_cells(self) -> int:
+        """The number of cells.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.box("triangle", [2, 2]).n_cells
+            8
+        """
         return len(self.cell_start) - 1
 
     @property
     def n_faces(self) -> int:
+        """The number of faces, both interior and boundary. In 2D the faces are edges.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.box("quad", [2, 2]).n_faces
+            12
+        """
         return len(self.face_cells)
 
     @cached_property
     def parts(self) -> Ints:
-        """A label from 0 for each cell, equal among cells that faces connect."""
+        """The connected component (n_cells,) of each cell, counted from 0.
+
+        Two cells are in the same component if a path through shared faces joins them.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.box("quad", [2, 1]).parts.tolist()
+            [0, 0]
+        """
         return components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0])
 
 
 def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
-    """Those of cells, faces or their pieces, swept round the axis if the mesh has one."""
+    """Return the physical measures (n,) of cells or faces with the centroids `centres` (n, dim).
+
+    In an axisymmetric mesh they are multiplied by 2 pi y (Pappus's theorem). Otherwise they are
+    returned unchanged.
+    """
     return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures
 
 
 def boundary_faces(mesh: Mesh) -> Ints:
+    """Return the indices of the faces that have only one cell, in ascending order."""
     return np.flatnonzero(mesh.face_cells[:, 1] < 0)
+
+
+def unnamed_faces(mesh: Mesh) -> Ints:
+    """Return the indices of the boundary faces that belong to no named boundary."""
+    outer = boundary_faces(mesh)
+    return outer[~mask(mesh.n_faces, joined(list(mesh.boundaries.values())))[outer]]

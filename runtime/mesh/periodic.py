@@ -1,4 +1,4 @@
-"""Pairing the faces of two sides that are translates of each other."""
+"""This module pairs the faces of two periodic boundaries, which differ by a translation."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import bounding_boxes, place, round_off
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.search import pairs_in_boxes
 
@@ -14,16 +15,18 @@ _ADVICE = "periodic sides need the same faces, as Gmsh's Periodic Curve and Peri
 
 
 def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, Floats]:
-    """`partner` and `shift`, such that `faces[i]` moved by `shift` is the face `partner[i]`."""
+    """Return `partner` (n,) and `shift` (dim,): `faces[i]` moved by `shift` is `partner[i]`.
+
+    The shift is the difference of the two boundaries' centroids. Two faces match if their bounding
+    boxes and areas agree and their normals are opposite.
+    """
     faces, others = np.asarray(faces, dtype=np.int64), np.asarray(partner_faces, dtype=np.int64)
     if len(faces) != len(others) or not len(faces):
         raise InputError(
             f"the sides do not match: one has {len(faces)} faces and the other {len(others)}; "
             + _ADVICE
         )
-    marked = np.zeros(mesh.n_faces, dtype=bool)
-    marked[faces] = True
-    if marked[others].any():
+    if mask(mesh.n_faces, faces)[others].any():
         raise InputError("the sides share faces, but a face cannot be periodic with itself")
     origin = mesh.face_centres[faces[0]]
     here, there = (
@@ -35,14 +38,15 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
         np.array(bounding_boxes(mesh.points, loops.take(side))) for side in (faces, others)
     )
     # Wide enough for a file of six or seven digits, and far below the size of the face.
-    slack = np.minimum(1e-3 * (boxes[1] - boxes[0]).max(axis=0), 1e-5 * np.abs(boxes).max())
-    slack += 8 * round_off(mesh.points)
+    tolerance = np.minimum(1e-3 * (boxes[1] - boxes[0]).max(axis=0), 1e-5 * np.abs(boxes).max())
+    tolerance += 8 * round_off(mesh.points)
     moved = (mesh.face_centres[faces] + shift).T
-    other, own = pairs_in_boxes(mesh.face_centres[others].T, moved - slack, moved + slack)
+    other, own = pairs_in_boxes(mesh.face_centres[others].T, moved - tolerance, moved + tolerance)
     gaps = np.abs(boxes[:, :, own] + shift[:, None] - other_boxes[:, :, other]).max(axis=(0, 1))
     facing = (mesh.face_normals[faces[own]] * mesh.face_normals[others[other]]).sum(axis=1)
     areas = mesh.face_measures[others[other]] / mesh.face_measures[faces[own]]
-    alike = np.flatnonzero((gaps <= slack[own]) & (facing < -0.999) & (np.abs(areas - 1) < 0.01))
+    close = gaps <= tolerance[own]
+    alike = np.flatnonzero(close & (facing < -0.999) & (np.abs(areas - 1) < 0.01))
     alike = alike[np.argsort(-gaps[alike])]  # the closest is written last
     partner = np.full(len(faces), -1)
     partner[own[alike]] = others[other[alike]]

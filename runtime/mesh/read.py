@@ -1,4 +1,4 @@
-"""Reading a mesh file, whose format is told from its content where that is possible."""
+"""This module recognises the format of a mesh file, and hands the file to its reader."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.build import build
-from rheoforge.runtime.mesh.draft import Draft
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.raw import RawMesh
 
 _HEAD = 16384
-# How a file starts, and the module and function of `formats` that read it.
+# A pattern in the first bytes of each format, and the module and function that read the format.
 _SIGNATURES = (
     (rb"(?m)^\s{0,9}\$(MeshFormat|Comments)\b", "msh", "read"),
     (rb"<VTKFile\b", "vtu", "read"),
@@ -25,14 +25,14 @@ _SIGNATURES = (
     (rb"(?m)^[ \t]*MeshVersionFormatted\b", "medit", "read"),
     (rb"(?i)\A\s*vertices\b", "polytopal", "read_typ2"),
     (rb"(?im)^\*(node|heading)\b", "abaqus", "read"),
-    (rb"\A# vtk DataFile", "others", "read_vtk"),
+    (rb"\A# vtk DataFile", "meshio_readers", "read_vtk"),
 )
 _SUFFIXES = {
     ".inp": ("abaqus", "read"),
     ".node": ("polytopal", "read_node_ele"),
     ".ele": ("polytopal", "read_node_ele"),
-    ".med": ("others", "read_med"),
-    ".meshb": ("others", "read_meshb"),
+    ".med": ("meshio_readers", "read_med"),
+    ".meshb": ("meshio_readers", "read_meshb"),
 }
 _SUPPORTED = "Gmsh, VTU, VTK, XDMF, Medit, Abaqus, MED, .typ2, .node/.ele, FVCA6, OpenFOAM"
 _CONVERT = "convert it to Gmsh's .msh, to .vtu or to an OpenFOAM polyMesh"
@@ -55,15 +55,36 @@ _FOAM_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 def read_mesh(
     path: str | os.PathLike[str], *, scale: float = 1.0, axisymmetric: bool = False
 ) -> Mesh:
-    """Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
+    r"""Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
 
-    `scale` multiplies the coordinates. In an `axisymmetric` mesh x is the axis and y the radius.
+    The formats are Gmsh (.msh, and .geo if Gmsh is installed), VTU, legacy VTK, XDMF, Medit,
+    Abaqus, MED, .typ2, .node/.ele, FVCA6 and OpenFOAM. The format is recognised from the content
+    where possible, and otherwise from the suffix. Cells that touch through duplicate points or
+    hanging nodes are joined, with a warning.
+
+    Args:
+        path: The file or folder.
+        scale: A factor for the coordinates, such as 1e-3 to turn millimetres into metres.
+        axisymmetric: Whether x is an axis of symmetry and y the radius.
+
+    Raises:
+        InputError: If the file cannot be read, or its cells are degenerate, tangled or overlapping.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import rheoforge as rf
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "triangle.typ2")
+        ...     _ = path.write_text("Vertices 3  0 0  1 0  0 1\ncells 1  3 1 2 3\n")
+        ...     mesh = rf.read_mesh(path, scale=2)
+        >>> mesh.cell_measures.tolist()
+        [2.0]
     """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"a mesh file is given by its path, not by {path!r:.60}")
     with located(path):
         try:
-            return build(_draft(Path(path)), str(path), scale, axisymmetric)
+            return build(_raw_mesh(Path(path)), str(path), scale, axisymmetric)
         except OSError as error:
             other = f" {error.filename}" if error.filename not in (None, str(Path(path))) else ""
             raise InputError(f"cannot read{other or ' it'}: {error.strerror or error}") from None
@@ -71,7 +92,8 @@ def read_mesh(
             raise InputError("the mesh does not fit in this machine's memory") from None
 
 
-def _draft(path: Path) -> Draft:
+def _raw_mesh(path: Path) -> RawMesh:
+    """Read the file with the reader that its first bytes, or else its suffix, call for."""
     name = path.name.lower().removesuffix(".gz")
     if path.is_dir():
         return _read_with("foam", "read", path)
@@ -94,6 +116,7 @@ def _draft(path: Path) -> Draft:
 
 
 def _head(path: Path) -> bytes:
+    """Return the first bytes of the file, unpacked if it is gzipped."""
     if path.exists() and not path.is_file():
         raise InputError("it is not a regular file")
     with path.open("rb") as file:
@@ -101,9 +124,9 @@ def _head(path: Path) -> bytes:
     return contents(path)[:_HEAD] if head[:2] == b"\x1f\x8b" else head.removeprefix(b"\xef\xbb\xbf")
 
 
-def _read_with(module: str, function: str, path: Path) -> Draft:
-    """Readers load on demand, since start-up time counts in a short run."""
+def _read_with(module: str, function: str, path: Path) -> RawMesh:
+    """Import a reader and call it. Importing all the readers would slow a short run."""
     reader = getattr(import_module(f"rheoforge.runtime.mesh.formats.{module}"), function)
     with np.errstate(over="ignore", invalid="ignore"):  # numbers are checked once they are read
-        draft: Draft = reader(path)
-    return draft
+        raw: RawMesh = reader(path)
+    return raw

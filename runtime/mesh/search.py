@@ -1,4 +1,7 @@
-"""Finding the points that lie in boxes, in NumPy alone. Coordinates are arrays (dim, n)."""
+"""This module finds which points lie in which axis-aligned boxes, with NumPy alone.
+
+Points and the corners of boxes are arrays (dim, n).
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ _MAX_PAIRS_EACH = 400
 
 
 def batches(weights: Ints, limit: int = _BATCH) -> Iterator[slice]:
-    """Consecutive slices whose weights add up to about `limit`."""
+    """Yield consecutive slices of `weights` that each add up to about `limit`."""
     total, first = starts(weights), 0
     while first < len(weights):
         last = max(int(np.searchsorted(total, total[first] + limit, "right")) - 1, first + 1)
@@ -23,26 +26,27 @@ def batches(weights: Ints, limit: int = _BATCH) -> Iterator[slice]:
 
 
 def in_boxes(points: Floats, low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Batches of pairs: a point, and a closed box that holds it.
+    """Yield batches of point indices and box indices, for every point in every closed box.
 
-    The points are dealt into columns of equal population and sorted along each, so that neither
-    grading nor stretching of a mesh makes many false candidates.
+    Quantiles of all coordinates but the last divide the points into columns, and each column is
+    sorted by the last coordinate. A box is then a range of a few columns, found by bisection.
+    Unlike a uniform grid, this gives few false candidates in graded or stretched meshes.
     """
     dimension, n = points.shape
     if not n or not low.size:
         return
     n_slabs = int(min(n, 4 * low.shape[1]) ** (1 / dimension)) + 1
-    column, fences = np.zeros(n, dtype=np.int64), []
+    column, quantiles = np.zeros(n, dtype=np.int64), []
     for values in points[:-1]:
-        fences.append(np.sort(values)[np.arange(1, n_slabs) * n // n_slabs])
-        column = column * n_slabs + np.searchsorted(fences[-1], values, "right")
+        quantiles.append(np.sort(values)[np.arange(1, n_slabs) * n // n_slabs])
+        column = column * n_slabs + np.searchsorted(quantiles[-1], values, "right")
     rising = np.argsort(points[-1])
     heights, keys = points[-1, rising], np.sort(column[rising] * n + np.arange(n))
     order = rising[keys % n]
     points = points.take(order, axis=1)
     bottom, top = np.searchsorted(heights, low[-1]), np.searchsorted(heights, high[-1], "right")
     first, last = (
-        np.array([np.searchsorted(fence, ends[i], "right") for i, fence in enumerate(fences)])
+        np.array([np.searchsorted(cuts, ends[i], "right") for i, cuts in enumerate(quantiles)])
         for ends in (low, high)
     )
     spans = last - first + 1
@@ -67,7 +71,7 @@ def in_boxes(points: Floats, low: Floats, high: Floats) -> Iterator[tuple[Ints, 
 
 
 def pairs_in_boxes(points: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]:
-    """All of `in_boxes` at once, for searches where a point has few boxes in a sound mesh."""
+    """Return all the pairs of `in_boxes` at once, and refuse a mesh that gives far too many."""
     found, room = [], _MAX_PAIRS_EACH * (points.shape[1] + low.shape[1])
     for pair in in_boxes(points, low, high):
         found.append(pair)

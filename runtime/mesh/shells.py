@@ -1,4 +1,7 @@
-"""Cells described by their own sides, before neighbours are matched."""
+"""This module describes cells by their own sides, before neighbours are matched.
+
+As in solid modelling, a cell's shell is the closed surface that its sides form.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ SOLID_SIDES = {
 
 
 class BadCell(InputError):
-    """A cell that cannot be used; `Shells.describe` words it for the user."""
+    """This error reports an unusable cell by its index; `build` adds where the cell is."""
 
     def __init__(self, cell: int | np.integer, fault: str) -> None:
         super().__init__(fault)
@@ -31,29 +34,39 @@ class BadCell(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Shells:
-    """Cell `i` has the sides `start[i]:start[i + 1]`; in 2D they are edges in loop order."""
+    """This holds cells as lists of sides, and each side as a loop of points.
+
+    Attributes:
+        start: The offsets (n_cells + 1,): cell `i` has the sides `start[i]:start[i + 1]`.
+        sides: The points of each side. In 2D the sides are edges, in order round their cell.
+        origin: For each side, the side of the raw mesh that it is, or is a piece of.
+    """
 
     start: Ints
     sides: Ragged
-    origin: Ints  # the side of the file that each one is, or is a piece of
+    origin: Ints
 
     @staticmethod
     def of_sides(start: Ints, sides: Ragged) -> Shells:
+        """Make cells from sides that are each their own origin."""
         return Shells(start, sides, np.arange(len(sides)))
 
     @staticmethod
     def of_polygons(loops: Ragged) -> Shells:
+        """Make 2D cells from the loops of their corners."""
         edges = np.stack([loops.flat, loops.following()], axis=1)
         return Shells.of_sides(loops.start, Ragged.of_table(edges))
 
     @staticmethod
-    def of_solids(kind: str, corners: Ints) -> Shells:
-        local, n = Ragged.of_lists(SOLID_SIDES[kind]), len(corners)
+    def of_solids(local_sides: Sequence[Sequence[int]], corners: Ints) -> Shells:
+        """Make 3D cells of one shape, whose `local_sides` index the columns of `corners` (n, k)."""
+        local, n = Ragged.of_lists(local_sides), len(corners)
         sides = Ragged(starts(np.tile(local.sizes, n)), corners.take(local.flat, axis=1).ravel())
         return Shells.of_sides(np.arange(n + 1) * len(local), sides)
 
     @staticmethod
     def join(parts: Sequence[Shells]) -> Shells:
+        """Concatenate several sets of cells, and number the origins afresh."""
         start = starts(joined([np.diff(part.start) for part in parts]))
         return Shells.of_sides(start, Ragged.join([part.sides for part in parts]))
 
@@ -62,6 +75,7 @@ class Shells:
 
     @property
     def cell_of_side(self) -> Ints:
+        """The cell (n_sides,) that each side belongs to."""
         return owners(self.start)
 
     @property
@@ -75,14 +89,16 @@ class Shells:
         return Ragged(self.sides.start[self.start], self.sides.flat)
 
     def take(self, cells: Ints) -> Shells:
+        """Return the chosen cells, and number the origins afresh."""
         start, sides = take_rows(self.start, cells)
         return Shells.of_sides(start, self.sides.take(sides))
 
-    def renamed(self, new_index: Ints) -> Shells:
+    def renumbered(self, new_index: Ints) -> Shells:
+        """Return the same cells with each point index i replaced by `new_index[i]`."""
         return replace(self, sides=Ragged(self.sides.start, new_index[self.sides.flat]))
 
     def replacing(self, dropped: Bools, parents: Ints, pieces: Ragged) -> Shells:
-        """Drop the marked sides, and put each piece where its parent side is or was."""
+        """Drop the marked sides, and put `pieces[i]` in the place of side `parents[i]`."""
         kept = np.flatnonzero(~dropped)
         parent = np.concatenate([kept, parents])
         order = np.argsort(parent, kind="stable")
@@ -91,7 +107,10 @@ class Shells:
         return Shells(np.searchsorted(parent, self.start), sides, self.origin[parent])
 
     def with_points_on_edges(self, edges: Ints, inserted: Ints) -> Shells:
-        """Split sides of a 2D mesh. `edges` ascends, and each one's points run along it."""
+        """Split the sides of a 2D mesh by putting point `inserted[i]` on side `edges[i]`.
+
+        `edges` must ascend, and the points of one edge must be in order from its tail to its head.
+        """
         counts = np.bincount(edges, minlength=len(self.sides)) + 1
         parent, rank = ranks(counts)
         tails = self.sides.flat[::2][parent]
@@ -99,7 +118,12 @@ class Shells:
         split = Shells.of_polygons(Ragged(starts(counts)[self.start], tails))
         return replace(split, origin=self.origin[parent])
 
+    def side_place(self, points: Floats, side: int) -> str:
+        """Format the position of a side for a message."""
+        return place(points[self.sides[side]].mean(axis=0))
+
     def describe(self, points: Floats, cell: int) -> str:
+        """Format the index and position of a cell for a message."""
         corners = points[self.cell_points[cell]]
         near = f" near {place(corners.mean(axis=0))}" if len(corners) else ""
         return f"cell {cell} (counted from 0){near}"

@@ -1,4 +1,7 @@
-"""A mesh as JSON data and plain arrays. What comes back is checked, since C code indexes by it."""
+"""This module converts a mesh to JSON data and plain arrays, and back.
+
+What is read back is checked in full, because C kernels index memory with it.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +9,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from rheoforge.arrays import owners
+from rheoforge.arrays import Ints, owners
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -18,18 +22,14 @@ _INDICES = (
     "cell_simplex_start cell_simplices cell_corners"
 )
 _ARRAYS = dict.fromkeys(_REALS.split(), "f") | dict.fromkeys(_INDICES.split(), "i")
-_GROUPS = {
-    "boundaries": "i",
-    "interfaces": "i",
-    "regions": "i",
-    "cell_fields": "f",
-    "point_fields": "f",
-}
+_INDEX_GROUPS, _FIELDS = ("boundaries", "interfaces", "regions"), ("cell_fields", "point_fields")
+_GROUPS = dict.fromkeys(_INDEX_GROUPS, "i") | dict.fromkeys(_FIELDS, "f")
 
 
-def to_arrays(mesh: Mesh) -> tuple[dict[str, Any], dict[str, Any]]:
-    data = {"version": VERSION, "axisymmetric": mesh.axisymmetric, "source": mesh.source}
-    data["notes"] = list(mesh.notes)
+def to_arrays(mesh: Mesh) -> tuple[dict[str, object], dict[str, NDArray[np.generic]]]:
+    """Return the mesh's names and settings, and its arrays by name."""
+    data: dict[str, object] = {"version": VERSION, "axisymmetric": mesh.axisymmetric}
+    data |= {"source": mesh.source, "notes": list(mesh.notes)}
     arrays = {name: getattr(mesh, name) for name in _ARRAYS}
     for group in _GROUPS:  # numbered, so that users' names never become the names of files
         data[group] = list(getattr(mesh, group))
@@ -42,18 +42,20 @@ def _require(holds: object, name: str) -> None:
         raise InputError(f"the stored mesh is damaged: {name} is missing or wrong")
 
 
-def _array(arrays: Mapping[str, Any], name: str, kind: str) -> Any:
+def _array(arrays: Mapping[str, ArrayLike], name: str, kind: str) -> Any:
+    """Return a stored array as contiguous float64 (`kind` "f") or int64 (`kind` "i")."""
     array = np.asarray(arrays.get(name))
     _require(array.dtype.kind == kind and array.ndim in (1, 2), name)
     return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A", "W"])
 
 
-def _texts(data: dict[str, Any], key: str) -> list[str]:
+def _texts(data: Mapping[str, Any], key: str) -> list[str]:
     _require(isinstance(data.get(key), list) and all(isinstance(t, str) for t in data[key]), key)
     return list(data[key])
 
 
-def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
+def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mesh:
+    """Rebuild a mesh from the results of `to_arrays`, and refuse damaged data."""
     _require(isinstance(data, dict) and "version" in data, "version")
     if data["version"] != VERSION:
         raise InputError(
@@ -74,6 +76,7 @@ def from_stored(data: Any, arrays: Mapping[str, Any]) -> Mesh:
 
 
 def _check_shapes(mesh: Mesh) -> None:
+    """Check that the arrays' shapes and offsets agree with each other."""
     _require(mesh.points.shape[1:] in ((2,), (3,)) and mesh.n_cells > 0, "points")
     dim, faces, cells = mesh.dimension, mesh.n_faces, mesh.n_cells
     shapes = {
@@ -104,11 +107,12 @@ def _check_shapes(mesh: Mesh) -> None:
         _require(data.ndim == 1 and 0 < len(data) <= len(mesh.points), "point_fields")
 
 
-def _within(indices: Any, low: int, count: int) -> bool:
+def _within(indices: Ints, low: int, count: int) -> bool:
     return bool(((indices >= low) & (indices < count)).all())
 
 
 def _check_indices(mesh: Mesh) -> None:
+    """Check that all indices are in range, and that faces and cells list each other."""
     for name in ("face_points", "face_simplices", "cell_simplices"):
         _require(_within(getattr(mesh, name), 0, len(mesh.points)), name)
     corners = mesh.cell_corners[(mesh.cell_corners != -1).any(axis=1)]
@@ -120,7 +124,7 @@ def _check_indices(mesh: Mesh) -> None:
     by_faces = np.sort(mesh.face_cells[face, side] * mesh.n_faces + face)
     by_cells = np.sort(owners(mesh.cell_start) * mesh.n_faces + mesh.cell_faces)
     _require(np.array_equal(by_faces, by_cells) and (first != second).all(), "face_cells")
-    for group in ("boundaries", "interfaces", "regions"):
+    for group in _INDEX_GROUPS:
         for members in getattr(mesh, group).values():
             count = mesh.n_cells if group == "regions" else mesh.n_faces
             _require(members.ndim == 1 and _within(members, 0, count), group)
@@ -128,6 +132,7 @@ def _check_indices(mesh: Mesh) -> None:
 
 
 def _check_geometry(mesh: Mesh) -> None:
+    """Check that numbers are finite, measures positive and normals of about unit length."""
     for name in _REALS.split():
         _require((np.abs(getattr(mesh, name)) < 1e155).all(), name)
     _require(mesh.face_measures.min() > 0, "face_measures")

@@ -1,28 +1,32 @@
-"""Voronoi cells of a shaken lattice in the unit box."""
+"""This module meshes the unit box with the Voronoi cells of a jittered lattice."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.spatial import Voronoi
 
-from rheoforge.arrays import Floats, Ints, Ragged, distinct, starts
-from rheoforge.runtime.mesh.geometry import at, cross, dot
+from rheoforge.arrays import Floats, Ragged, distinct, starts
+from rheoforge.runtime.mesh.geometry import cross, dot, gather, wedge
 from rheoforge.runtime.mesh.shells import Shells
-from rheoforge.runtime.mesh.topology import scrambled
+from rheoforge.runtime.mesh.topology import hashed
 
-# Of the spacing, in each dimension: small enough that only the outermost seeds reach a wall.
-_SHAKE = {2: 0.3, 3: 0.23}
+# How far a seed may move, as a fraction of the spacing, in 2D and 3D. It is small enough that only
+# the cells of the outermost seeds reach a wall.
+_JITTER = {2: 0.3, 3: 0.23}
 
 
 def voronoi_box(counts: list[int]) -> tuple[Floats, Shells]:
-    """One cell for each entry of the grid, the same on every machine."""
+    """Return the points (n, dim) and the cells, one for each grid cell.
+
+    The jitter comes from a hash of the indices, so it is the same on every machine.
+    """
     dimension, last = len(counts), np.array(counts) - 1
     lattice = np.indices(counts[::-1]).reshape(dimension, -1)[::-1].T
     # The last layer mirrors the first, so that opposite sides have the same faces.
     twin = np.where(lattice == last, 0, lattice) @ np.cumprod([1, *counts[:-1]])
-    noise = scrambled(dimension * twin[:, None] + np.arange(dimension)) / 2.0**63
+    noise = hashed(dimension * twin[:, None] + np.arange(dimension)) / 2.0**63
     seeds = (
-        lattice + 0.5 + _SHAKE[dimension] * noise * np.where(lattice == last, -1, 1) * (last > 0)
+        lattice + 0.5 + _JITTER[dimension] * noise * np.where(lattice == last, -1, 1) * (last > 0)
     )
     # Mirror images across the walls make the walls faces of the diagram.
     sites = [seeds]
@@ -51,13 +55,12 @@ def voronoi_box(counts: list[int]) -> tuple[Floats, Shells]:
 
 def _in_order(points: Floats, sides: Ragged, outward: Floats) -> Ragged:
     """Sort each side's corners so that its normal points outward."""
-    owner, corners = sides.owners, at(points, sides.flat)
+    owner, corners = sides.owners, gather(points, sides.flat)
     spokes = corners - (np.add.reduceat(corners, sides.start[:-1], axis=1) / sides.sizes)[:, owner]
     normal = outward[:, owner]
     if len(normal) == 2:
-        angle = normal[0] * spokes[1] - normal[1] * spokes[0]
+        angle = wedge(normal, spokes)
     else:
         first = spokes[:, sides.start[owner]]
         angle = np.arctan2(dot(cross(first, spokes), normal), dot(first, spokes))
-    order: Ints = np.lexsort((angle, owner))
-    return Ragged(sides.start, sides.flat[order])
+    return Ragged(sides.start, sides.flat[np.lexsort((angle, owner))])

@@ -1,6 +1,6 @@
-"""Splitting warped faces into flat triangles.
+"""This module splits warped (non-planar) faces into triangles.
 
-The cut depends on a face's shape alone, so faces that are translates of each other are cut alike.
+The cut depends only on a face's shape, so the faces of two periodic boundaries are cut alike.
 """
 
 from __future__ import annotations
@@ -8,28 +8,29 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined
-from rheoforge.runtime.mesh.geometry import Facets, at, cross, dot
+from rheoforge.runtime.mesh.geometry import Facets, cross, dot, gather
 from rheoforge.runtime.mesh.polygons import clip_ears, in_plane
 
-# Parallel to nothing in a real mesh: it settles the choice between diagonals of equal length.
+# An arbitrary direction, which breaks the tie between two diagonals of equal length.
 _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]
 
 
 def split_warped(
     points: Floats, faces: Ragged, facets: Facets, warped: Bools, *, diagonals: bool
 ) -> tuple[Floats, Ragged, Ints]:
-    """The points, the flat faces, and the old face that each is a piece of, in ascending order.
+    """Split the `warped` faces, and return the points, the new faces and each one's parent face.
 
-    A quadrilateral is cut along a diagonal if `diagonals`; other faces fan out from their middle.
+    The parents ascend. With `diagonals`, a quadrilateral is cut along a diagonal. Any other face
+    becomes a fan round a new point at the mean of its corners or, failing that, is ear-clipped.
     """
     chosen, flat = np.flatnonzero(warped), np.flatnonzero(~warped)
     parents, pieces = [flat], [faces.take(flat)]
     for rows, indices in faces.take(chosen).by_size():
         rows, size = chosen[rows], len(indices)
-        corners, normals = at(points, indices), facets.normals[:, rows]
+        corners, normals = gather(points, indices), facets.normals[:, rows]
         if size == 4 and diagonals:
             parents.append(np.repeat(rows, 2))
-            pieces.append(Ragged.of_table(_halves(corners, indices, normals)))
+            pieces.append(Ragged.of_table(_split_quadrilaterals(corners, indices, normals)))
             continue
         middles = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
         spokes = corners - middles[:, None]
@@ -50,10 +51,10 @@ def split_warped(
     return points, Ragged.join(pieces).take(order), parent[order]
 
 
-def aligned(points: Floats, tolerance: float) -> Floats:
-    """The points, with coordinates that agree to `tolerance` made equal.
+def snap_coordinates(points: Floats, tolerance: float) -> Floats:
+    """Return the points (n, 3), with coordinates that agree to within `tolerance` made equal.
 
-    Gmsh grades each curve of a block to about 1e-8 on its own, which warps every face a little.
+    Gmsh grades each curve of a block separately, to about 1e-8, which warps every face a little.
     """
     result = points.copy()
     for column in result.T:
@@ -66,8 +67,11 @@ def aligned(points: Floats, tolerance: float) -> Floats:
     return result
 
 
-def _halves(corners: Floats, indices: Ints, normals: Floats) -> Ints:
-    """Cut along the shorter diagonal, or the only one that lies inside."""
+def _split_quadrilaterals(corners: Floats, indices: Ints, normals: Floats) -> Ints:
+    """Return triangles (2 n, 3) that halve quadrilaterals with the corners (3, 4, n).
+
+    The cut is the shorter diagonal, or the only one that lies inside.
+    """
     edges = np.roll(corners, -1, axis=1) - corners
     turns = dot(cross(np.roll(edges, 1, axis=1), edges), normals[:, None])
     blunt = turns <= 1e-3 * turns.max(axis=0)

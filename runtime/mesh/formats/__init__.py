@@ -1,1 +1,1 @@
-"""Readers that turn a mesh file into a draft."""
+"""This package holds the readers, each of which turns a mesh file into a `RawMesh`."""

@@ -1,6 +1,6 @@
-"""Abaqus input files: nodes, elements, sets, surfaces, and the instances of parts.
+"""This module reads Abaqus input files: nodes, elements, sets, surfaces and instances of parts.
 
-meshio drops surfaces and places no instance, so the format is read here.
+meshio is not used, because it drops surfaces and does not position instances.
 """
 
 from __future__ import annotations
@@ -15,20 +15,21 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, Ragged, distinct, joined
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
+from rheoforge.files import text
 from rheoforge.runtime.mesh.formats.numbers import (
     Tags,
+    as_integers,
     contents,
     damaged,
-    decoded,
     parse,
     truncated,
-    whole,
 )
-from rheoforge.runtime.mesh.limits import require_room
+from rheoforge.runtime.mesh.limits import require_memory
+from rheoforge.runtime.mesh.raw import Block, RawMesh, mesh_of_blocks
 
 _MAX_INCLUDES = 200
-# Families of element types; the digits are the count of nodes. Then kind and order, by that count.
+# Each pattern matches a family of element types and captures the number of nodes, which gives the
+# element's kind and order.
 _FAMILIES = (
     (r"T[23]D(\d)|R2D(2)|RAX(2)", {2: ("line", 1), 3: ("line", 2)}),
     (
@@ -55,27 +56,35 @@ _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 @dataclass(frozen=True)
 class _Card:
+    """A card is a keyword line, such as `*NODE, NSET=all`, with the data lines that follow it."""
+
     keyword: str
     options: dict[str, str]
-    text: bytes
+    data: bytes
 
     def numbers(self, dtype: type = np.float64) -> np.typing.NDArray[np.float64]:
-        return parse(self.text.replace(b",", b" "), f"*{self.keyword}", dtype)
+        """Return all the numbers of the data lines, as a flat array."""
+        return parse(self.data.replace(b",", b" "), f"*{self.keyword}", dtype)
 
     def lines(self) -> list[list[str]]:
-        rows = (decoded(line).split(",") for line in self.text.splitlines() if line.strip())
+        """Return the comma-separated words of each data line."""
+        rows = (line.split(",") for line in re.split(r"[\r\n]", text(self.data)) if line.strip())
         return [[word.strip().strip('"') for word in row if word.strip()] for row in rows]
 
 
 @dataclass
 class _Model:
-    """Nodes and elements are known by one number, which holds their instance and their label."""
+    """This collects the nodes, elements, sets and surfaces of a file.
+
+    Each instance of a part is a scope with its own labels. So a node or an element is identified by
+    a key, which has the scope's number in its upper 32 bits and the label in its lower 32.
+    """
 
     scopes: dict[str, int] = field(default_factory=lambda: {"": 0})
     points: list[Floats] = field(default_factory=list)
     node_keys: list[Ints] = field(default_factory=list)
     elements: list[tuple[str, int, Ints]] = field(default_factory=list)
-    # By kind and name in upper case: the name as written, and the members.
+    # Abaqus ignores case, so sets are keyed in upper case and `names` keeps the user's spelling.
     names: dict[str, str] = field(default_factory=dict)
     sets: defaultdict[tuple[str, str], list[Ints]] = field(
         default_factory=lambda: defaultdict(list)
@@ -83,6 +92,7 @@ class _Model:
     surfaces: list[tuple[str, Ints, str]] = field(default_factory=list)
 
     def keys(self, scope: str, labels: Ints) -> Ints:
+        """Return the keys of labels in a scope."""
         if scope not in self.scopes:
             raise InputError(f"instance {scope!r:.60} is used but not defined")
         if labels.size and not 0 <= labels.min() <= labels.max() < 1 << 32:
@@ -90,14 +100,14 @@ class _Model:
         return labels + (self.scopes[scope] << 32)
 
     def add(self, kind: str, scope: str, name: str, keys: Ints) -> None:
-        """Sets of one name in several instances make one group."""
+        """Add keys to an NSET or ELSET. Sets of one name in several instances make one group."""
         self.names.setdefault(name.upper(), name)
         self.sets[kind, name.upper()].append(keys)
         if scope:
             self.sets[kind, f"{scope}.{name.upper()}"].append(keys)
 
     def members(self, kind: str, scope: str, word: str) -> Ints:
-        """What a label or the name of a set stands for."""
+        """Return the keys that a word stands for, whether it is a label or the name of a set."""
         prefix, _, label = word.upper().rpartition(".")
         if re.fullmatch(r"[0-9]{1,10}", label):
             return self.keys(prefix or scope, np.array([int(label)]))
@@ -107,8 +117,9 @@ class _Model:
         raise InputError(f"set {word!r:.60} is used but not defined")
 
 
-def read(path: Path) -> Draft:
-    # The cards of each part by its name. What makes up the model is named from *, in file order.
+def read(path: Path) -> RawMesh:
+    # Each part's cards, by its name. Instances and top-level cards are keyed "*N", in file order.
+    """Read an Abaqus .inp file. If it has no instances, each part is taken as it stands."""
     parts: dict[str, list[_Card]] = {}
     model, part = _Model(), None
     for card in _cards(path):
@@ -127,20 +138,21 @@ def read(path: Path) -> Draft:
     for name, cards in parts.items():
         if name.startswith("*") or not placed:
             _add(model, name, cards)
-    return _draft(model)
+    return _raw_mesh(model)
 
 
 def _cards(path: Path) -> Iterator[_Card]:
-    text, count = b"\n" + contents(path), 0
-    while match := re.search(rb'(?i)\n\*include\s*,\s*input\s*=\s*"?([^"\r\n\0]+)"?', text):
+    """Yield the cards of a file, with included files inserted and comments removed."""
+    data, count = b"\n" + contents(path), 0
+    while match := re.search(rb'(?i)\n\*include\s*,\s*input\s*=\s*"?([^"\r\n\0]+)"?', data):
         if (count := count + 1) > _MAX_INCLUDES:
             raise InputError(f"there are more than {_MAX_INCLUDES} *INCLUDE lines, or they loop")
-        included = contents(path.parent / decoded(match[1]).strip())
-        require_room(len(text) + len(included))
-        text = text[: match.start()] + b"\n" + included + text[match.end() :]
-    for chunk in re.sub(rb"\n\*\*.*", b"", text).split(b"\n*")[1:]:
+        included = contents(path.parent / text(match[1]).strip())
+        require_memory(len(data) + len(included))
+        data = data[: match.start()] + b"\n" + included + data[match.end() :]
+    for chunk in re.sub(rb"\n\*\*.*", b"", data).split(b"\n*")[1:]:
         line, _, rest = chunk.partition(b"\n")
-        keyword, *words = decoded(line).split(",")
+        keyword, *words = text(line).split(",")
         pairs = (word.partition("=") for word in words)
         options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
         keyword = " ".join(keyword.upper().split())
@@ -152,7 +164,7 @@ def _cards(path: Path) -> Iterator[_Card]:
 
 
 def _add(model: _Model, name: str, cards: list[_Card]) -> None:
-    """The cards of an instance, of a part that stands alone, or of the model itself."""
+    """Add the cards of an instance, of a part that stands alone, or of the top level."""
     instance = cards[0] if cards and cards[0].keyword == "INSTANCE" else None
     scope = instance.options.get("NAME", name).upper() if instance else name * (name[:1] != "*")
     model.scopes.setdefault(scope, len(model.scopes))
@@ -169,22 +181,25 @@ def _add(model: _Model, name: str, cards: list[_Card]) -> None:
 
 def _add_nodes(model: _Model, scope: str, card: _Card, instance: _Card | None) -> None:
     values = card.numbers()
-    width = len(card.text.strip().partition(b"\n")[0].replace(b",", b" ").split())
+    width = len(card.data.strip().partition(b"\n")[0].replace(b",", b" ").split())
     if not len(values):
         return
-    if width < 3 or len(values) != width * len(re.findall(rb"(?m)^[ \t]*\S", card.text)):
+    if width < 3 or len(values) != width * len(re.findall(rb"(?m)^[ \t]*\S", card.data)):
         raise damaged("*NODE", "it ends early, or its lines differ in length")
     if card.options.get("SYSTEM", "R").upper() != "R":
         raise InputError("*NODE with SYSTEM is not supported; write Cartesian coordinates")
     table = np.pad(values.reshape(-1, width), ((0, 0), (0, 1)))
-    model.node_keys.append(model.keys(scope, whole(table[:, 0], "*NODE")))
-    model.points.append(_placed(table[:, 1:4], instance) if instance else table[:, 1:4])
+    model.node_keys.append(model.keys(scope, as_integers(table[:, 0], "*NODE")))
+    model.points.append(_positioned(table[:, 1:4], instance) if instance else table[:, 1:4])
     if "NSET" in card.options:
         model.add("NSET", scope, card.options["NSET"], model.node_keys[-1])
 
 
-def _placed(points: Floats, instance: _Card) -> Floats:
-    """Moved, and then turned by an angle in degrees about the line through two points."""
+def _positioned(points: Floats, instance: _Card) -> Floats:
+    """Translate an instance's points (n, 3), and then rotate them by Rodrigues' formula.
+
+    The card gives the translation, two points on the axis, and the angle in degrees.
+    """
     values = instance.numbers()
     if len(values) not in (0, 2, 3, 10):
         raise damaged("*INSTANCE", "it needs a translation, and perhaps an axis and an angle")
@@ -214,11 +229,11 @@ def _add_elements(model: _Model, scope: str, card: _Card) -> None:
             model.elements.append(("point", 1, keys[:, None]))
             return
         raise InputError(f"Abaqus's element type {name!r:.40} is not supported")
-    values = whole(card.numbers(np.int64), "*ELEMENT")
+    values = as_integers(card.numbers(np.int64), "*ELEMENT")
     if len(values) % (size + 1):
         raise truncated("*ELEMENT")
     table = model.keys(scope, values.reshape(-1, size + 1))
-    if size == 3 and kinds[size][0] == "line":  # the middle node stands second
+    if size == 3 and kinds[size][0] == "line":  # Abaqus lists the middle node second
         table = table[:, [0, 1, 3, 2]]
     model.elements.append((*kinds[size], table))
     if "ELSET" in card.options:
@@ -227,13 +242,13 @@ def _add_elements(model: _Model, scope: str, card: _Card) -> None:
 
 def _add_set(model: _Model, scope: str, card: _Card) -> None:
     kind, home = card.keyword, card.options.get("INSTANCE", scope).upper()
-    if re.search(rb"[A-Za-z_]", card.text):
+    if re.search(rb"[A-Za-z_]", card.data):
         words = [word for line in card.lines() for word in line]
         keys = joined([model.members(kind, home, word) for word in words])
     elif "GENERATE" in card.options:
         runs = [
             np.append(parse(line.replace(b",", b" "), f"*{kind}", np.int64), 1)
-            for line in card.text.splitlines()
+            for line in card.data.splitlines()
             if line.strip()
         ]
         if any(len(run) < 3 or run.min() < 1 for run in runs):
@@ -242,7 +257,7 @@ def _add_set(model: _Model, scope: str, card: _Card) -> None:
             raise damaged(f"*{kind}", "GENERATE spans too many labels")
         keys = model.keys(home, joined([np.arange(run[0], run[1] + 1, run[2]) for run in runs]))
     else:
-        keys = model.keys(home, whole(card.numbers(np.int64), f"*{kind}"))
+        keys = model.keys(home, as_integers(card.numbers(np.int64), f"*{kind}"))
     model.add(kind, scope, card.options.get(kind, ""), keys)
 
 
@@ -256,7 +271,8 @@ def _add_surface(model: _Model, scope: str, card: _Card) -> None:
             model.surfaces.append((name, model.members("ELSET", scope, line[0]), side))
 
 
-def _draft(model: _Model) -> Draft:
+def _raw_mesh(model: _Model) -> RawMesh:
+    """Resolve the model's keys to indices, and its sets and surfaces to named groups."""
     nodes = Tags(joined(model.node_keys), "node")
     elements = Tags(joined([table[:, 0] for _, _, table in model.elements]), "element")
     if not len(nodes.tags) or not len(elements.tags):
@@ -269,28 +285,31 @@ def _draft(model: _Model) -> Draft:
         total += len(table)
     groups, point_sets = {}, {}
     for (kind, name), lists in model.sets.items():
-        if name in model.names and not name.startswith("_"):  # Abaqus/CAE's own start so
+        if name in model.names and not name.startswith("_"):  # "_" marks an internal set
             if kind == "ELSET":
                 found = elements.find(joined(lists))
                 groups[model.names[name]] = found[found >= 0]
             else:
                 found = nodes.find(joined(lists))
                 point_sets[model.names[name]] = found[found >= 0]
-    draft = draft_of_blocks(points, blocks, groups)
+    raw = mesh_of_blocks(points, blocks, groups)
     for name, members in point_sets.items():
         # A set of a region's cells often comes with a set of all their nodes.
-        cells = draft.shells.cell_points.take(draft.regions.get(name, members[:0]))
+        cells = raw.shells.cell_points.take(raw.regions.get(name, members[:0]))
         if not len(cells) or not np.isin(cells.flat, members).all():
-            draft.point_sets[name] = members
+            raw.point_sets[name] = members
     for name, keys, side in model.surfaces:
         listed = elements.find(keys)
         faces = [_faces(block, listed, side) for block in blocks if block.kind in _SIDES]
-        draft.facets[name] = Ragged.join([*faces, *filter(None, [draft.facets.get(name)])])
-    return draft
+        raw.facets[name] = Ragged.join([*faces, *filter(None, [raw.facets.get(name)])])
+    return raw
 
 
 def _faces(block: Block, positions: Ints, side: str) -> Ragged:
-    """One side of the block's elements that are among `positions`, or shells themselves."""
+    """Return the corners of one side, such as S2, of the block's elements among `positions`.
+
+    The sides SPOS and SNEG of a 2D element stand for the element itself.
+    """
     corners, sides = block.corners[np.isin(block.positions, positions)], _SIDES[block.kind].split()
     if not len(corners) or (block.dimension == 2 and side in ("SPOS", "SNEG")):
         return Ragged.of_table(corners)

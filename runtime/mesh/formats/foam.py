@@ -1,4 +1,4 @@
-"""OpenFOAM's polyMesh folders: text or binary, and gzipped or not."""
+"""This module reads OpenFOAM's polyMesh folders, in text or binary, gzipped or not."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Ints, Ragged, starts
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Draft, check_indices
+from rheoforge.files import text
 from rheoforge.runtime.mesh.formats.numbers import (
     contents,
     counted_lists,
     damaged,
-    decoded,
     parse,
     truncated,
 )
+from rheoforge.runtime.mesh.raw import RawMesh, check_indices
 from rheoforge.runtime.mesh.shells import Shells
 
 _COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"
@@ -29,7 +29,7 @@ _NO_BRACKETS = bytes.maketrans(b"()", b"  ")
 
 
 class _File:
-    """One file of the folder, read from list to list."""
+    """This reads one file of a polyMesh folder, list after list."""
 
     def __init__(self, folder: Path, name: str) -> None:
         path = _existing(folder, name)
@@ -42,8 +42,8 @@ class _File:
         self.header, self.position = header[1], header.end()
         self.binary = re.search(rb"format\s+binary", self.header) is not None
 
-    def opened(self) -> tuple[int, bytes]:
-        """The length of the next list, and its opening bracket."""
+    def open_list(self) -> tuple[int, bytes]:
+        """Step into the next list, and return its length and its opening bracket."""
         match = _LIST.match(self.data, self.position)
         if match is None:
             raise truncated(self.name)
@@ -51,9 +51,9 @@ class _File:
         return int(match[1]), match[2]
 
     def numbers(self, dtype: type, width: int = 1) -> NDArray[Any]:
-        """The next list, of labels or of vectors."""
-        count, bracket = self.opened()
-        if bracket == b"{":  # all alike
+        """Read the next list as a flat array; each entry has `width` numbers."""
+        count, bracket = self.open_list()
+        if bracket == b"{":  # `n{value}` stands for n copies of one value
             value = parse(self._until(self.data.find(b"}", self.position)), self.name, dtype)
             values = np.tile(value[:width], min(count, 10**6))
         elif self.binary:
@@ -64,23 +64,23 @@ class _File:
             end = self.position + count * width * size
             raw = self._until(end if self.data[end : end + 1] == b")" else -1)
             values = np.frombuffer(raw, code).astype(dtype)
+        elif width > 1:
+            values = self.remaining_numbers(dtype)
         else:
-            values = self.text(dtype) if width > 1 else self._flat_text(dtype)
+            values = parse(self._until(self.data.find(b")", self.position)), self.name, dtype)
         if len(values) != count * width:
             raise truncated(self.name)
         return values
 
-    def text(self, dtype: type) -> NDArray[Any]:
-        """The numbers from here to the file's last bracket."""
+    def remaining_numbers(self, dtype: type) -> NDArray[Any]:
+        """Return the numbers from here to the file's last bracket, ignoring any nesting."""
         rest = re.sub(_COMMENT, b"", self.data[self.position :], flags=re.DOTALL)
         if rest.count(b")") != rest.count(b"(") + 1:
             raise truncated(self.name)
         return parse(rest[: rest.rfind(b")")].translate(_NO_BRACKETS), self.name, dtype)
 
-    def _flat_text(self, dtype: type) -> NDArray[Any]:
-        return parse(self._until(self.data.find(b")", self.position)), self.name, dtype)
-
     def _until(self, end: int) -> bytes:
+        """Return the bytes up to `end` and step past it; -1 means that the file ends early."""
         if end < 0:
             raise truncated(self.name)
         part, self.position = self.data[self.position : end], end + 1
@@ -88,10 +88,12 @@ class _File:
 
 
 def _existing(folder: Path, name: str) -> Path | None:
+    """Return the path of the named file or of its gzipped form, or None."""
     return next((path for path in (folder / name, folder / f"{name}.gz") if path.is_file()), None)
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Read a polyMesh folder, or the one in a case. Cell zones become regions."""
     folders = (path, path / "polyMesh", path / "constant" / "polyMesh")
     folder = next((folder for folder in folders if _existing(folder, "points")), None)
     if folder is None:
@@ -107,23 +109,24 @@ def read(path: Path) -> Draft:
     check_indices(cell, len(faces), "a face refers to cell")
     order = np.argsort(cell, kind="stable")
     sides = faces.take(order % len(faces)).reversed(order >= len(faces))
-    draft = Draft(points, 3, Shells.of_sides(starts(np.bincount(cell)), sides))
+    raw = RawMesh(points, 3, Shells.of_sides(starts(np.bincount(cell)), sides))
     side_of_face = np.argsort(order)
     for name, (first, count) in _patches(_File(folder, "boundary")).items():
         if count and not len(neighbour) <= first <= len(faces) - count:
             raise damaged("boundary", f"patch {name!r:.60} is not among the boundary faces")
-        draft.patches[name] = side_of_face[first : first + count]
-    if sum(map(len, draft.patches.values())) != len(faces) - len(neighbour):
+        raw.patches[name] = side_of_face[first : first + count]
+    if sum(map(len, raw.patches.values())) != len(faces) - len(neighbour):
         raise damaged("boundary", "its patches do not add up to the boundary faces")
     if _existing(folder, "cellZones"):
-        draft.regions = _zones(_File(folder, "cellZones"), len(draft.shells))
-    return draft
+        raw.regions = _zones(_File(folder, "cellZones"), len(raw.shells))
+    return raw
 
 
 def _faces(file: _File) -> Ragged:
+    """Return the points of each face, from a faceList or a faceCompactList."""
     if b"Compact" not in file.header and not file.binary:
-        count, _ = file.opened()
-        return counted_lists(file.text(np.int64), count, "faces")
+        count, _ = file.open_list()
+        return counted_lists(file.remaining_numbers(np.int64), count, "faces")
     start, flat = file.numbers(np.int64), file.numbers(np.int64)
     if not len(start) or start[0] or start[-1] != len(flat) or (start[1:] < start[:-1]).any():
         raise damaged("faces", "its offsets do not cut up its labels")
@@ -131,17 +134,17 @@ def _faces(file: _File) -> Ragged:
 
 
 def _patches(file: _File) -> dict[str, tuple[int, int]]:
-    """Each patch's first face and count of faces."""
-    file.opened()
-    text = re.sub(_COMMENT, b"", file.data[file.position :], flags=re.DOTALL)
+    """Return each patch's first face and number of faces."""
+    file.open_list()
+    data = re.sub(_COMMENT, b"", file.data[file.position :], flags=re.DOTALL)
     result, position = {}, 0
-    while entry := _ENTRY.search(text, position):
-        depth, position = 1, len(text)
-        for brace in re.compile(rb"[{}]").finditer(text, entry.end()):
+    while entry := _ENTRY.search(data, position):
+        depth, position = 1, len(data)
+        for brace in re.compile(rb"[{}]").finditer(data, entry.end()):
             if not (depth := depth + (1 if brace[0] == b"{" else -1)):
                 position = brace.end()
                 break
-        body, name = text[entry.end() : position], decoded(entry[1].strip(b'"'))
+        body, name = data[entry.end() : position], text(entry[1].strip(b'"'))
         first, count = (
             re.search(k + rb"\s+(\d{1,18})\s*;", body) for k in (b"startFace", b"nFaces")
         )
@@ -152,15 +155,16 @@ def _patches(file: _File) -> dict[str, tuple[int, int]]:
 
 
 def _zones(file: _File, n_cells: int) -> dict[str, Ints]:
+    """Return the cells of each cell zone that is not empty."""
     result = {}
     labels = re.compile(rb"cellLabels\s+(List<label>)?")
     while entry := _ENTRY.search(file.data, file.position):
         if not (match := labels.search(file.data, entry.end())):
             break
         file.position = match.end()
-        if re.compile(rb"\s*0\s*;").match(file.data, file.position):  # empty, in binary
-            continue
+        if re.compile(rb"\s*0\s*;").match(file.data, file.position):
+            continue  # a binary file writes an empty zone without brackets
         if len(cells := file.numbers(np.int64)):
             check_indices(cells, n_cells, "a zone holds cell")
-            result[decoded(entry[1].strip(b'"'))] = cells
+            result[text(entry[1].strip(b'"'))] = cells
     return result

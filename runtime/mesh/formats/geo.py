@@ -1,9 +1,9 @@
-"""Meshing a Gmsh geometry, in a process of its own.
+"""This module meshes a Gmsh geometry (.geo) by running Gmsh in a separate process.
 
 Gmsh's language can run programs and write files. So Gmsh gets a copy in an empty folder, with
-comments and output statements removed and includes written out, and only if that copy has none
-of the words that reach outside. Strings are searched too: Gmsh skips over If blocks and macros
-without regard to quotes, so it may take one for code.
+comments and output statements removed and included files inserted, and only if that copy has none
+of the keywords that reach outside. Strings are searched too: Gmsh skips over If blocks and macros
+without regard to quotes, so it may take a string for code.
 """
 
 from __future__ import annotations
@@ -16,9 +16,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Draft
+from rheoforge.files import text
 from rheoforge.runtime.mesh.formats import msh
-from rheoforge.runtime.mesh.formats.numbers import contents, decoded
+from rheoforge.runtime.mesh.formats.numbers import contents
+from rheoforge.runtime.mesh.raw import RawMesh
 
 _MAX_FILES = 100
 _SHAPES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
@@ -53,7 +54,8 @@ except Exception as error:
 """
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Mesh a .geo file with Gmsh, and read the result."""
     with TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "shape.geo").write_text(harmless_copy(path, folder), encoding="utf-8")
@@ -67,25 +69,30 @@ def read(path: Path) -> Draft:
             capture_output=True,
         )
         if done.returncode or not (folder / "shape.msh").is_file():
-            reason = decoded(done.stderr).strip().rpartition("\n")[2] or "it stopped without a word"
+            reason = text(done.stderr).strip().rpartition("\n")[2] or "it stopped without a word"
             reason = re.sub(r"'[^']*shape\.geo', ", "", reason)
             raise InputError(f"Gmsh could not mesh it: {reason:.300}")
         return msh.read(folder / "shape.msh")
 
 
 def harmless_copy(path: Path, folder: Path) -> str:
-    """The text for Gmsh. The CAD files that it names are copied into `folder`."""
-    text = _written_out(path, folder, [])
-    if word := _REFUSED.search(text):
-        line = text[text.rfind("\n", 0, word.start()) + 1 :].partition("\n")[0].strip()
+    """Return the script that Gmsh may run, and copy the CAD files that it names into `folder`."""
+    script = _inlined(path, folder, [])
+    if word := _REFUSED.search(script):
+        line = script[script.rfind("\n", 0, word.start()) + 1 :].partition("\n")[0].strip()
         raise InputError(
             f"{word[1]!r:.40} in {line!r:.80} could make Gmsh run programs or touch files, so it "
             "is refused. Take it out, or run Gmsh yourself and give the .msh file"
         )
-    return text.replace(_MERGE, "Merge") + "\n"
+    return script.replace(_MERGE, "Merge") + "\n"
 
 
-def _written_out(path: Path, folder: Path, seen: list[Path]) -> str:
+def _inlined(path: Path, folder: Path, seen: list[Path]) -> str:
+    """Return a script with its includes inserted, and without comments or output statements.
+
+    `seen` collects the files that were named, to limit their number.
+    """
+
     def rewritten(match: re.Match[str]) -> str:
         if match["output"]:
             return " " + "\n" * match[0].count("\n")
@@ -97,7 +104,7 @@ def _written_out(path: Path, folder: Path, seen: list[Path]) -> str:
                 f"it includes more than {_MAX_FILES} files, or they include each other"
             )
         if source.suffix.lower() == ".geo" or match["verb"] == "Include":
-            return " " + _written_out(source, folder, seen).replace("\n", " ") + " "
+            return " " + _inlined(source, folder, seen).replace("\n", " ") + " "
         if source.suffix.lower() not in _SHAPES:
             raise InputError(
                 f"only .geo, {', '.join(_SHAPES)} files are merged, not {source.name!r:.60}"
@@ -107,8 +114,8 @@ def _written_out(path: Path, folder: Path, seen: list[Path]) -> str:
         copy.write_bytes(contents(source, as_is=True))
         return f'{match["verb"].replace("Merge", _MERGE)} "{copy.name}"{match["end"]}'
 
-    text = decoded(contents(path))
-    if _MERGE in text:
+    script = text(contents(path))
+    if _MERGE in script:
         raise InputError(f"{path.name} is not a text file")
-    text = _COMMENT.sub(lambda match: match[1] or " " + "\n" * match[0].count("\n"), text)
-    return _STATEMENT.sub(rewritten, text)
+    script = _COMMENT.sub(lambda match: match[1] or " " + "\n" * match[0].count("\n"), script)
+    return _STATEMENT.sub(rewritten, script)

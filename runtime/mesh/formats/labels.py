@@ -1,4 +1,4 @@
-"""Groups from the integer labels that some formats give their elements."""
+"""This module makes named groups from the integer labels that some formats give their elements."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, distinct, joined, run_heads
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks
+from rheoforge.runtime.mesh.raw import Block, RawMesh, mesh_of_blocks
 
-MAX_LABELS = 10_000  # more than these number the elements, and do not group them
+MAX_LABELS = 10_000  # an array with more distinct values is taken to number the elements
 # What Gmsh, meshio, VMTK, Netgen, OpenGeoSys, Exodus and FEniCS users call the array of labels.
 LABEL_ARRAYS = (
     "gmsh:physical",
@@ -26,7 +26,10 @@ LABEL_ARRAYS = (
 
 
 def groups_of(labels: NDArray[Any], positions: Ints) -> dict[str, Ints]:
-    """The positions with each label, by its number. A mesh that is all 0 has no groups."""
+    """Group `positions` by their `labels`, and name each group by its number.
+
+    There are no groups if all labels are 0, or if there are more than `MAX_LABELS` distinct ones.
+    """
     with np.errstate(invalid="ignore"):
         whole = (np.abs(labels) < 2**53) & (labels == np.round(labels))
     labels, positions = labels[whole].astype(np.int64), positions[whole]
@@ -38,15 +41,16 @@ def groups_of(labels: NDArray[Any], positions: Ints) -> dict[str, Ints]:
     return dict(zip(names, np.split(positions[order], heads[1:]), strict=True))
 
 
-def labelled_draft(
+def labelled_mesh(
     points: Floats,
     blocks: list[Block],
     element_data: dict[str, NDArray[Any]],
     point_data: dict[str, NDArray[Any]],
-) -> Draft:
-    """A draft whose groups come from the element array that is known to hold labels.
+) -> RawMesh:
+    """Make a raw mesh whose groups come from the element array that holds labels.
 
-    A file that lists faces beside its cells does so to label them: any integer array will do.
+    That array is recognised by its name. If a file lists faces beside its cells, it does so to
+    label them, and then any integer array will do. All arrays also become fields.
     """
     known = [name for label in LABEL_ARRAYS for name in element_data if name.lower() == label]
     dimensions = sorted({block.dimension for block in blocks if len(block.positions)})[-2:]
@@ -58,6 +62,6 @@ def labelled_draft(
         for name, members in groups_of(element_data[known[0]][positions], positions).items():
             groups[name] = np.append(groups.get(name, members[:0]), members)
     fields = {name: data.astype(np.float64) for name, data in element_data.items()}
-    draft = draft_of_blocks(points.astype(np.float64), blocks, groups, fields)
-    draft.point_fields = {name: data.astype(np.float64) for name, data in point_data.items()}
-    return draft
+    raw = mesh_of_blocks(points.astype(np.float64), blocks, groups, fields)
+    raw.point_fields = {name: data.astype(np.float64) for name, data in point_data.items()}
+    return raw

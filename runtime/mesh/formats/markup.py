@@ -1,4 +1,4 @@
-"""XML, as VTK and XDMF files use it."""
+"""This module parses the XML of VTK and XDMF files, and reports its faults as input errors."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from rheoforge.runtime.mesh.formats.numbers import Cursor, damaged
 
 
 def document(data: bytes) -> Element:
+    """Return the root element. Entities are refused, since they can expand without bound."""
     if b"<!ENTITY" in data:
         raise InputError("XML entities are not supported; write their values out")
     try:
@@ -18,6 +19,7 @@ def document(data: bytes) -> Element:
 
 
 def child(parent: Element, path: str) -> Element:
+    """Return the first element at `path` below `parent`, which must exist."""
     found = parent.find(path)
     if found is None:
         raise damaged(f"<{parent.tag:.40}>", f"it has no <{path}>")
@@ -25,7 +27,7 @@ def child(parent: Element, path: str) -> Element:
 
 
 def counts(element: Element, name: str, default: str = "") -> list[int]:
-    """The numbers in an attribute: at least one, and none negative."""
+    """Return the integers in an attribute, which must be one to eight and not negative."""
     where = f"{name} of <{element.tag:.40}>"
     cursor = Cursor(element.get(name, default).encode(), where)
     values = cursor.ints(len(cursor.values))

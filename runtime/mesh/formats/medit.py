@@ -1,4 +1,4 @@
-"""Medit's text files, as Gmsh, Mmg and FreeFEM write them."""
+"""This module reads Medit's text files (.mesh), as Gmsh, Mmg and FreeFEM write them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from rheoforge.arrays import joined
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft
-from rheoforge.runtime.mesh.formats.labels import labelled_draft
+from rheoforge.runtime.mesh.formats.labels import labelled_mesh
 from rheoforge.runtime.mesh.formats.numbers import Cursor, contents, headed_sections, truncated
+from rheoforge.runtime.mesh.raw import Block, RawMesh
 
-# Kind, order and number of nodes.
+# Each keyword's kind of element, order and number of nodes.
 _ELEMENTS = {
     "edges": ("line", 1, 2),
     "edgesp2": ("line", 2, 3),
@@ -33,7 +33,8 @@ _ELEMENTS = {
 }
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Read a Medit text file. The elements' reference numbers become the names of groups."""
     found = headed_sections(re.sub(rb'#.*|".*"', b"", contents(path)))
     sections = dict(found)
     for name in ("Dimension", "Vertices"):
@@ -42,16 +43,12 @@ def read(path: Path) -> Draft:
     dimension = Cursor(sections["dimension"], "Dimension").ints(1)[0]
     if dimension not in (2, 3):
         raise InputError(f"the Dimension is {dimension}, and must be 2 or 3")
-    cursor = Cursor(sections["vertices"], "Vertices")
-    points = cursor.floats(cursor.count() * (dimension + 1)).reshape(-1, dimension + 1)[:, :-1]
-    cursor.require_end()
+    points = Cursor(sections["vertices"], "Vertices").counted_table(dimension + 1)[:, :-1]
     blocks, labels, total = [], [], 0
     for name, text in found:
         if name in _ELEMENTS:
             kind, order, size = _ELEMENTS[name]
-            cursor = Cursor(text, name.capitalize(), dtype=np.int64)
-            table = cursor.ints(cursor.count() * (size + 1)).reshape(-1, size + 1)
-            cursor.require_end()
+            table = Cursor(text, name.capitalize(), dtype=np.int64).counted_table(size + 1)
             blocks.append(Block(kind, table[:, :-1] - 1, total + np.arange(len(table)), order))
             labels.append(table[:, -1])
             total += len(table)
@@ -59,7 +56,7 @@ def read(path: Path) -> Draft:
             raise InputError(f"Medit's {name!r:.40} are not supported")
     if not blocks:
         raise truncated("the elements")
-    draft = labelled_draft(points, blocks, {"medit:ref": joined(labels)}, {})
+    raw = labelled_mesh(points, blocks, {"medit:ref": joined(labels)}, {})
     if "end" not in sections:
-        draft.notes.append("the file has no End, so it may be truncated")
-    return draft
+        raw.notes.append("the file has no End, so it may be truncated")
+    return raw

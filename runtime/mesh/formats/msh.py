@@ -1,13 +1,15 @@
-"""Gmsh's MSH files, versions 2 and 4.1, as text or binary.
+"""This module reads Gmsh's MSH files, versions 2 and 4.1, in text or binary.
 
-meshio keeps one group for each element and is slow to import, so the format is read here.
+meshio is not used, because it keeps only one group for each element and is slow to import. In
+binary files, `order` is the byte order, "<" or ">"; it is "" for text. `size` is the NumPy code of
+the file's size_t.
 """
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,33 +17,35 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, distinct, joined, look_up, ranks
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks, scalar_fields
+from rheoforge.files import text
 from rheoforge.runtime.mesh.formats.numbers import (
     Cursor,
     Tags,
     advance,
     contents,
     damaged,
-    decoded,
-    jumps,
+    jump_table,
     record_starts,
     truncated,
 )
-from rheoforge.runtime.mesh.topology import scrambled
+from rheoforge.runtime.mesh.raw import Block, RawMesh, mesh_of_blocks, node_count, scalar_fields
+from rheoforge.runtime.mesh.topology import hashed
 
 
 def _element_types() -> dict[int, tuple[str, int, int]]:
-    """Gmsh's type numbers, each to its kind, order and number of nodes."""
-    complete: dict[str, tuple[tuple[int, ...], Callable[[int], int]]] = {
-        "line": ((1, 8, 26, 27, 28, *range(62, 67)), lambda n: n),
-        "triangle": ((2, 9, 21, 23, 25, *range(42, 47)), lambda n: n * (n + 1) // 2),
-        "quad": ((3, 10, 36, 37, 38, *range(47, 52)), lambda n: n**2),
-        "tet": ((4, 11, 29, 30, 31, *range(71, 76)), lambda n: n * (n + 1) * (n + 2) // 6),
-        "hex": ((5, 12, *range(92, 99)), lambda n: n**3),
-        "prism": ((6, 13, 90, 91, *range(106, 111)), lambda n: n**2 * (n + 1) // 2),
-        "pyramid": ((7, 14, *range(118, 125)), lambda n: n * (n + 1) * (2 * n + 1) // 6),
+    """Return the kind, order and number of nodes of each of Gmsh's element types."""
+    # The type numbers of the complete Lagrange elements of order 1, 2, 3 and so on.
+    complete = {
+        "line": (1, 8, 26, 27, 28, *range(62, 67)),
+        "triangle": (2, 9, 21, 23, 25, *range(42, 47)),
+        "quad": (3, 10, 36, 37, 38, *range(47, 52)),
+        "tet": (4, 11, 29, 30, 31, *range(71, 76)),
+        "hex": (5, 12, *range(92, 99)),
+        "prism": (6, 13, 90, 91, *range(106, 111)),
+        "pyramid": (7, 14, *range(118, 125)),
     }
-    # Serendipity elements have nodes on edges alone: corners, edges, lowest order, numbers.
+    # Serendipity elements have nodes only on their edges. Each entry gives the numbers of corners
+    # and edges, the lowest order, and the type numbers from that order up.
     serendipity = {
         "triangle": (3, 3, 3, (20, 22, 24, *range(52, 57))),
         "quad": (4, 4, 2, (16, 39, 40, 41, *range(57, 62))),
@@ -51,8 +55,8 @@ def _element_types() -> dict[int, tuple[str, int, int]]:
         "pyramid": (5, 8, 2, (19, *range(125, 132))),
     }
     types = {15: ("point", 1, 1)}
-    for kind, (numbers, nodes) in complete.items():
-        types |= {code: (kind, p, nodes(p + 1)) for p, code in enumerate(numbers, 1)}
+    for kind, numbers in complete.items():
+        types |= {code: (kind, p, node_count(kind, p)) for p, code in enumerate(numbers, 1)}
     for kind, (corners, edges, lowest, numbers) in serendipity.items():
         types |= {n: (kind, p, corners + edges * (p - 1)) for p, n in enumerate(numbers, lowest)}
     return types
@@ -64,16 +68,19 @@ _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 @dataclass
 class _Elements:
+    """This holds a file's elements, and the members of each physical group by (dimension, tag)."""
+
     blocks: list[Block] = field(default_factory=list)
     groups: defaultdict[tuple[int, int], list[Ints]] = field(
         default_factory=lambda: defaultdict(list)
     )
-    # Each element's number in the file, and its position.
+    # Each element's tag, and its position among all the elements of the file.
     tags: list[Ints] = field(default_factory=list)
     positions: list[Ints] = field(default_factory=list)
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Read a .msh file. Physical groups become named groups, and views become fields."""
     found = list(_sections(contents(path)))
     sections = dict(reversed(found))
     for name in ("MeshFormat", "Nodes", "Elements"):
@@ -102,15 +109,16 @@ def read(path: Path) -> Draft:
     element_tags, positions = joined(elements.tags), joined(elements.positions)
     fields = _fields(found, "ElementData", order, element_tags, positions)
     members_of = {name: joined(members) for name, members in groups.items()}
-    draft = draft_of_blocks(points.astype(np.float64), elements.blocks, members_of, fields)
-    draft.point_fields = _fields(found, "NodeData", order, tags, np.arange(len(tags)))
-    return draft
+    raw = mesh_of_blocks(points.astype(np.float64), elements.blocks, members_of, fields)
+    raw.point_fields = _fields(found, "NodeData", order, tags, np.arange(len(tags)))
+    return raw
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the content of each section, from `$Name` to `$EndName`."""
     position = 0
     while match := _SECTION.search(data, position):
-        name, closing = decoded(match[1]), b"$End" + match[1]
+        name, closing = match[1].decode("ascii"), b"$End" + match[1]
         end = data.find(closing, match.end())
         if end < 0:
             raise truncated(f"${name:.40}")
@@ -119,7 +127,7 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
 
 
 def _format(section: bytes) -> tuple[bool, str, str]:
-    """Whether it is version 4.1, the byte order (none for text), and the type of sizes."""
+    """Return whether the version is 4.1, the byte order, and the type of sizes."""
     header, _, marker = section.partition(b"\n")
     version, binary, size = Cursor(header, "$MeshFormat").floats(3)
     if not (2 <= version < 3 or version == 4.1):
@@ -133,14 +141,15 @@ def _format(section: bytes) -> tuple[bool, str, str]:
 
 
 def _names(section: bytes) -> dict[tuple[int, int], str]:
+    """Return the name of each physical group by (dimension, tag)."""
     lines = re.findall(rb'^[ \t]*(\d)[ \t]+-?(\d{1,18})[ \t]+"(.*)"', section, re.MULTILINE)
-    return {(int(dimension), int(tag)): decoded(name) for dimension, tag, name in lines}
+    return {(int(dimension), int(tag)): text(name) for dimension, tag, name in lines}
 
 
 def _counted(
     section: bytes, where: str, order: str, dtype: type = np.float64
 ) -> tuple[int, Cursor]:
-    """A section of version 2, whose first line is a count in text even in a binary file."""
+    """Return a version 2 section's count, which is always text, and a cursor over the rest."""
     line, _, rest = section.lstrip().partition(b"\n")
     return int(Cursor(line, where).ints(1)[0]), Cursor(rest, where, order, dtype)
 
@@ -152,6 +161,7 @@ def _type(code: int) -> tuple[str, int, int]:
 
 
 def _nodes_4(cursor: Cursor, size: str) -> tuple[Ints, Floats]:
+    """Return the tags (n,) and coordinates (n, 3) of the nodes of a version 4.1 file."""
     n_blocks = cursor.count(size)
     cursor.ints(3, size)
     tags, points = [], [np.zeros((0, 3))]
@@ -165,7 +175,7 @@ def _nodes_4(cursor: Cursor, size: str) -> tuple[Ints, Floats]:
 
 
 def _entities(sections: dict[str, bytes], order: str, size: str) -> dict[tuple[int, int], Ints]:
-    """The physical groups of each entity."""
+    """Return the physical tags of each geometric entity by (dimension, tag)."""
     groups = {}
     for name in ("Entities", "PartitionedEntities"):
         if name not in sections:
@@ -192,6 +202,7 @@ def _entities(sections: dict[str, bytes], order: str, size: str) -> dict[tuple[i
 def _elements_4(
     cursor: Cursor, size: str, nodes: Tags, entities: dict[tuple[int, int], Ints]
 ) -> _Elements:
+    """Read the elements of a version 4.1 file, which take their groups from their entities."""
     n_blocks = cursor.count(size)
     cursor.ints(3, size)
     result, total = _Elements(), 0
@@ -216,7 +227,7 @@ def _elements_4(
 
 
 def _records_2(values: Ints, count: int, binary: bool) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each element's number, type and count of tags, and where its tags start."""
+    """Return each element's number, type and count of tags, and where its tags start."""
     n_nodes = np.full(max(ELEMENT_TYPES) + 2, len(values) + 1)
     n_nodes[list(ELEMENT_TYPES)] = [nodes for _, _, nodes in ELEMENT_TYPES.values()]
     padded = np.append(values, [0, 0])
@@ -224,10 +235,10 @@ def _records_2(values: Ints, count: int, binary: bool) -> tuple[Ints, Ints, Ints
     sane = (n_tags >= 0) & (n_tags < 1000)
     width = n_tags + n_nodes.take(first if binary else second, mode="clip")
     if not binary:  # number, type, count of tags, tags, nodes
-        heads = record_starts(jumps(np.where(sane, 3 + width, 0)), count, "$Elements")
+        heads = record_starts(jump_table(np.where(sane, 3 + width, 0)), count, "$Elements")
         return first[heads], second[heads], n_tags[heads], heads + 3
     # Runs of elements, each after a header: type, length of the run, count of tags.
-    jump = jumps(np.where(sane & (second > 0), 3 + second * (1 + width), 0))
+    jump = jump_table(np.where(sane & (second > 0), 3 + second * (1 + width), 0))
     steps = np.arange(np.clip(count, 0, len(values)) + 1)
     heads = advance(jump, np.zeros_like(steps), steps)
     if len(values) not in heads or second[heads := heads[heads < len(values)]].sum() != count:
@@ -239,6 +250,7 @@ def _records_2(values: Ints, count: int, binary: bool) -> tuple[Ints, Ints, Ints
 
 
 def _elements_2(section: bytes, order: str, nodes: Tags) -> _Elements:
+    """Read the elements of a version 2 file, whose first tag is their physical group."""
     count, cursor = _counted(section, "$Elements", order, np.int64)
     values = cursor.ints(len(cursor.values) // (4 if order else 1))
     numbers, codes, n_tags, tag_start = _records_2(values, count, bool(order))
@@ -248,7 +260,7 @@ def _elements_2(section: bytes, order: str, nodes: Tags) -> _Elements:
         rows = np.flatnonzero(codes == code)
         table = nodes.positions(values[(tag_start + n_tags)[rows, None] + np.arange(width)])
         # An element in several groups is written once for each.
-        keys = scrambled(table).sum(axis=1)
+        keys = hashed(table).sum(axis=1)
         positions = rows[look_up(keys, keys)]
         block = Block(kind, table[positions == rows], rows[positions == rows], degree)
         result.blocks.append(block)
@@ -263,10 +275,13 @@ def _elements_2(section: bytes, order: str, nodes: Tags) -> _Elements:
 def _fields(
     sections: list[tuple[str, bytes]], kind: str, order: str, tags: Ints, positions: Ints
 ) -> dict[str, Floats]:
-    """Scalar and vector views, by position; NaN where one has no value. A later time step wins."""
+    """Return the views in the NodeData or ElementData sections, as scalar fields by position.
+
+    A field is NaN where its view has no value. A later time step replaces an earlier one.
+    """
     fields: dict[str, Floats] = {}
     for section in (section for name, section in sections if name == kind):
-        headers = []  # lines of strings, of reals and of integers, each after their count
+        headers = []  # three counted lists of lines: strings, reals and integers
         for _ in range(3):
             line, _, section = section.partition(b"\n")
             count = int(Cursor(line, f"${kind}").ints(1)[0])
@@ -275,7 +290,7 @@ def _fields(
         _, n_components, count = Cursor(b" ".join(headers[2]), f"${kind}").ints(3).tolist()
         if n_components in (1, 3) and headers[0]:
             listed, values = Cursor(section, f"${kind}", order).tagged(count, n_components)
-            name, found = decoded(headers[0][0].strip().strip(b'"')), look_up(tags, listed)
+            name, found = text(headers[0][0].strip().strip(b'"')), look_up(tags, listed)
             for key, column in scalar_fields(name, values, count).items():
                 data = fields.setdefault(key, np.full(len(tags), np.nan))
                 data[positions[found[found >= 0]]] = column[found >= 0]

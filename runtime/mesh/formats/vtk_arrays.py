@@ -1,4 +1,4 @@
-"""The arrays of VTK's XML files: text, base64 or appended, and compressed or not."""
+"""This module decodes the arrays of VTK's XML files: text, base64 or raw, compressed or not."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.formats.markup import counts, document
 from rheoforge.runtime.mesh.formats.numbers import damaged, parse, truncated
-from rheoforge.runtime.mesh.limits import require_room
+from rheoforge.runtime.mesh.limits import require_memory
 
 TYPES = {"Float32": "f4", "Float64": "f8"} | {
     f"{name}{8 * size}": f"{code}{size}"
@@ -30,6 +30,8 @@ _COMPRESSORS: dict[str, Callable[[], Any]] = {
 
 
 class VtkFile:
+    """This holds the XML tree of a VTK file as `root`, and decodes its arrays on demand."""
+
     def __init__(self, data: bytes) -> None:
         self._appended, self._raw = b"", False
         if match := re.search(rb"<AppendedData\b([^<>]*)>\s*_", data):  # raw bytes are not XML
@@ -47,6 +49,7 @@ class VtkFile:
         )
 
     def array(self, item: Element) -> NDArray[Any]:
+        """Return the numbers of a <DataArray> as a flat array."""
         where = f"array {item.get('Name', '')!r:.60}"
         if (code := TYPES.get(item.get("type", ""))) is None:
             raise damaged(where, "its type is not a number")
@@ -64,11 +67,17 @@ class VtkFile:
         return np.frombuffer(payload, self._order + code)
 
     def _sizes(self, raw: bytes, count: int, where: str) -> list[int]:
+        """Return the first `count` integers of a binary array's header."""
         if count * self._size.itemsize > len(raw):
             raise truncated(where)
         return [int(size) for size in np.frombuffer(raw, self._size, count)]
 
     def _payload(self, raw: bytes, where: str) -> bytes:
+        """Return the bytes of a binary array, unpacked and without their header.
+
+        A plain header is the number of bytes. A compressed one is the number of blocks, the
+        unpacked sizes of a full block and of the last, and then the packed size of each.
+        """
         compressor, (first,) = self.root.get("compressor"), self._sizes(raw, 1, where)
         if not compressor:
             if self._size.itemsize + first > len(raw):
@@ -78,7 +87,7 @@ class VtkFile:
             raise InputError(f"{compressor!r:.40} is not supported; save with ZLib, LZMA or none")
         _, full, last, *packed = self._sizes(raw, 3 + first, where)
         sizes = [full] * (first - 1) + [last or full] * (first > 0)
-        require_room(sum(sizes))
+        require_memory(sum(sizes))
         position, blocks = (3 + first) * self._size.itemsize, []
         for size, length in zip(sizes, packed, strict=True):
             stream = _COMPRESSORS[compressor]()
@@ -93,7 +102,7 @@ class VtkFile:
 
 
 def _base64(text: bytes, where: str) -> bytes:
-    """A header may be encoded apart from its data, so padding can stand in the middle."""
+    """Decode base64 that may have padding in the middle, where a header was encoded separately."""
     try:
         return b"".join(map(binascii.a2b_base64, re.findall(rb"[^=]+=*", text.strip())))
     except binascii.Error:

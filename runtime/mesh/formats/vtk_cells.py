@@ -1,19 +1,20 @@
-"""VTK's cell types, by the numbers of vtkCellType.h. XDMF and meshio order nodes alike."""
+"""This module turns VTK's cell types, numbered as in vtkCellType.h, into blocks of elements.
+
+XDMF and meshio order the nodes of an element as VTK does, so their readers use it too.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
-from rheoforge.arrays import Ints, Ragged, distinct, starts
+from rheoforge.arrays import Ints, Ragged, distinct
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, polyhedron_block
+from rheoforge.runtime.mesh.raw import Block, node_count, polyhedron_block
+from rheoforge.runtime.mesh.shells import Shells
 
 POLYHEDRON = 42
 _OF_ANY_SIZE = {0: "point", 1: "point", 2: "point", 4: "point", 7: "polygon"}
-# Kind, order and number of nodes.
+# Each type's kind, order and number of nodes.
 _FIXED = {
     3: ("line", 1, 2),
     5: ("triangle", 1, 3),
@@ -41,19 +42,11 @@ _FIXED = {
 _IN_GRID_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # the pixel and the voxel
 _PRISM_SIDES = {15: 5, 16: 6}
 _LAGRANGE = {68: "line", 69: "triangle", 70: "quad", 71: "tet", 72: "hex", 73: "prism"}
-_NODES: dict[str, Callable[[int], int]] = {  # with n along an edge
-    "line": lambda n: n,
-    "triangle": lambda n: math.comb(n + 1, 2),
-    "quad": lambda n: n**2,
-    "tet": lambda n: math.comb(n + 2, 3),
-    "hex": lambda n: n**3,
-    "prism": lambda n: n * math.comb(n + 1, 2),
-}
 _MAX_ORDER = 10
 
 
 def vtk_blocks(cells: Ragged, types: Ints) -> list[Block]:
-    """The blocks of all cells but general polyhedra."""
+    """Sort cells of the VTK `types` (n,) into blocks, leaving out general polyhedra."""
     blocks = []
     for code in distinct(types[types != POLYHEDRON]).tolist():
         chosen = np.flatnonzero(types == code)
@@ -63,6 +56,7 @@ def vtk_blocks(cells: Ragged, types: Ints) -> list[Block]:
 
 
 def vtk_block(code: int, nodes: Ints, positions: Ints) -> Block:
+    """Return the block of the cells `nodes` (n, k), which all have the VTK type `code`."""
     size = nodes.shape[1]
     if code in _OF_ANY_SIZE:
         return Block(_OF_ANY_SIZE[code], nodes, positions)
@@ -71,12 +65,10 @@ def vtk_block(code: int, nodes: Ints, positions: Ints) -> Block:
         return Block(kind, nodes[:, _IN_GRID_ORDER.get(code, slice(None))], positions, order)
     if 2 * (n := _PRISM_SIDES.get(code, -1)) == size:
         walls = [[i, (i + 1) % n, n + (i + 1) % n, n + i] for i in range(n)]
-        local = Ragged.of_lists([range(n - 1, -1, -1), range(n, 2 * n), *walls])
-        start = starts(np.tile(local.sizes, len(nodes)))
-        sides = Ragged(start, nodes[:, local.flat].ravel())
-        return polyhedron_block(np.arange(len(nodes) + 1) * len(local), sides, positions)
+        shells = Shells.of_solids([range(n - 1, -1, -1), range(n, 2 * n), *walls], nodes)
+        return polyhedron_block(shells.start, shells.sides, positions)
     for order in range(1, _MAX_ORDER + 1) if code in _LAGRANGE else ():
-        if _NODES[kind := _LAGRANGE[code]](order + 1) == size:
+        if node_count(kind := _LAGRANGE[code], order) == size:
             columns = np.arange(size)
             if kind == "quad":  # the last two edges run against the loop
                 edges = columns[4 : 4 * order].reshape(4, order - 1)

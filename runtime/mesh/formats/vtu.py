@@ -1,6 +1,6 @@
-"""VTK's unstructured grids: .vtu, and .pvtu with its pieces.
+"""This module reads VTK's unstructured grids: a .vtu file, or a .pvtu file with its pieces.
 
-meshio loses pieces and cannot mix polyhedra with other cells, so the format is read here.
+meshio is not used, because it loses pieces and cannot mix polyhedra with other cells.
 """
 
 from __future__ import annotations
@@ -15,22 +15,24 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, Ragged, starts
 from rheoforge.errors import InputError, located
-from rheoforge.runtime.mesh.draft import (
+from rheoforge.runtime.mesh.formats.labels import labelled_mesh
+from rheoforge.runtime.mesh.formats.markup import child, counts
+from rheoforge.runtime.mesh.formats.numbers import as_integers, contents, damaged, nested_lists
+from rheoforge.runtime.mesh.formats.vtk_arrays import TYPES, VtkFile
+from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
+from rheoforge.runtime.mesh.raw import (
     Block,
-    Draft,
+    RawMesh,
     check_indices,
     polyhedron_block,
     scalar_fields,
 )
-from rheoforge.runtime.mesh.formats.labels import labelled_draft
-from rheoforge.runtime.mesh.formats.markup import child, counts
-from rheoforge.runtime.mesh.formats.numbers import contents, damaged, nested_lists, whole
-from rheoforge.runtime.mesh.formats.vtk_arrays import TYPES, VtkFile
-from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
+    """This holds one <Piece> of a grid, with its points and cells counted from 0."""
+
     points: Floats
     blocks: list[Block]
     n_cells: int
@@ -38,7 +40,8 @@ class _Piece:
     point_data: dict[str, NDArray[Any]]
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Read a .vtu or .pvtu file, joining its pieces and dropping ghost cells."""
     file = VtkFile(contents(path))
     if file.root.get("type") == "PUnstructuredGrid":
         pieces = []
@@ -58,19 +61,19 @@ def read(path: Path) -> Draft:
     if "vtkGhostType" in cell_data:  # copies of the cells of other pieces
         blocks = [_only(b, cell_data["vtkGhostType"][b.positions] % 2 == 0) for b in blocks]
     points = np.concatenate([piece.points for piece in pieces])
-    return labelled_draft(points, blocks, cell_data, _joined([p.point_data for p in pieces]))
+    return labelled_mesh(points, blocks, cell_data, _joined([p.point_data for p in pieces]))
 
 
 def _shifted(block: Block, points: int, cells: int) -> Block:
-    polyhedra = block.polyhedra
-    if polyhedra is not None:
-        polyhedra = replace(
-            polyhedra, sides=Ragged(polyhedra.sides.start, polyhedra.sides.flat + points)
-        )
+    """Return the block with offsets added to its point indices and its positions."""
+    if (polyhedra := block.polyhedra) is not None:
+        sides = Ragged(polyhedra.sides.start, polyhedra.sides.flat + points)
+        polyhedra = replace(polyhedra, sides=sides)
     return Block(block.kind, block.nodes + points, block.positions + cells, block.order, polyhedra)
 
 
 def _only(block: Block, kept: NDArray[np.bool_]) -> Block:
+    """Return the block with only the elements that `kept` marks."""
     block = replace(block, positions=block.positions[kept])
     if block.polyhedra is None:
         return replace(block, nodes=block.nodes[kept])
@@ -78,6 +81,7 @@ def _only(block: Block, kept: NDArray[np.bool_]) -> Block:
 
 
 def _joined(tables: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+    """Concatenate the arrays that all the pieces have."""
     names = [name for name in tables[0] if all(name in table for table in tables)]
     return {name: np.concatenate([table[name] for table in tables]) for name in names}
 
@@ -93,6 +97,7 @@ def _pieces(file: VtkFile) -> list[_Piece]:
 
 
 def _piece(file: VtkFile, piece: Element) -> _Piece:
+    """Read the points, cells and data of one <Piece>."""
     n_points, n_cells = (counts(piece, f"NumberOf{what}")[0] for what in ("Points", "Cells"))
     item = child(piece, "Points/DataArray")
     points, width = file.array(item), counts(item, "NumberOfComponents", "3")[0]
@@ -104,7 +109,7 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
     def indices(name: str, count: int | None = None) -> Ints:
         if name not in items:
             raise damaged("<Cells>", f"it has no array {name!r}")
-        values = whole(file.array(items[name]), f"array {name!r}")
+        values = as_integers(file.array(items[name]), f"array {name!r}")
         if count not in (None, len(values)):
             raise damaged(f"array {name!r}", f"it does not have {count} entries")
         return values
@@ -133,6 +138,7 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
 
 
 def _scalars(file: VtkFile, piece: Element, tag: str, count: int) -> dict[str, NDArray[Any]]:
+    """Return the arrays of a piece's <CellData> or <PointData> as scalar fields (count,)."""
     result: dict[str, NDArray[Any]] = {}
     for item in piece.iterfind(f"{tag}/DataArray"):
         width = item.get("NumberOfComponents") or "1"

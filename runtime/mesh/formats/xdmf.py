@@ -1,6 +1,6 @@
-"""XDMF, with its data in the XML, in HDF5 or in raw files.
+"""This module reads XDMF files, whose data may be in the XML, in HDF5 or in raw binary files.
 
-meshio refuses the files of DOLFINx, which hold a grid for each set of tags, so it is read here.
+meshio is not used, because it refuses the files of DOLFINx, which hold a grid for each set of tags.
 """
 
 from __future__ import annotations
@@ -15,28 +15,28 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Ints, Ragged, joined, look_up, ranks, starts
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import (
+from rheoforge.runtime.mesh.formats.labels import groups_of, labelled_mesh
+from rheoforge.runtime.mesh.formats.markup import child, counts, document
+from rheoforge.runtime.mesh.formats.numbers import (
+    advance,
+    as_integers,
+    contents,
+    damaged,
+    jump_table,
+    lists_at,
+    parse,
+    truncated,
+)
+from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_block, vtk_blocks
+from rheoforge.runtime.mesh.limits import require_memory
+from rheoforge.runtime.mesh.raw import (
     Block,
-    Draft,
+    RawMesh,
     check_indices,
     polyhedron_block,
     scalar_fields,
 )
-from rheoforge.runtime.mesh.formats.labels import groups_of, labelled_draft
-from rheoforge.runtime.mesh.formats.markup import child, counts, document
-from rheoforge.runtime.mesh.formats.numbers import (
-    advance,
-    contents,
-    damaged,
-    jumps,
-    lists_at,
-    parse,
-    truncated,
-    whole,
-)
-from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_block, vtk_blocks
-from rheoforge.runtime.mesh.limits import require_room
-from rheoforge.runtime.mesh.topology import set_keys
+from rheoforge.runtime.mesh.topology import set_hashes
 
 # XDMF's number in a mixed topology, VTK's type, the count of nodes (0 if given), and the names.
 _TYPES = (
@@ -64,7 +64,8 @@ _TYPES = (
 )
 
 
-def read(path: Path) -> Draft:
+def read(path: Path) -> RawMesh:
+    """Read an XDMF file. Its first grid is the mesh, and later ones add fields or tags."""
     root = document(contents(path))
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if not grids:
@@ -92,19 +93,19 @@ def read(path: Path) -> Draft:
         if grid is grids[0] or grid not in grids:
             cell_data |= _scalars(grid, "Cell", n_cells, path)
             point_data |= _scalars(grid, "Node", len(points), path)
-    draft = labelled_draft(points, blocks, cell_data, point_data)
+    raw = labelled_mesh(points, blocks, cell_data, point_data)
     for grid in grids[1:]:
         if grid.find("Time") is None:
-            _add_tags(draft, blocks, grid, path)
-    return draft
+            _add_tags(raw, blocks, grid, path)
+    return raw
 
 
 def _data(item: Element, path: Path) -> NDArray[Any]:
-    """The numbers of a <DataItem>, flat."""
+    """Return the numbers of a <DataItem> as a flat array."""
     if item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
         raise InputError("a <DataItem> that refers to others is not supported")
     size, text = math.prod(counts(item, "Dimensions")), (item.text or "").strip()
-    require_room(8 * size)
+    require_memory(8 * size)
     name = item.get("NumberType", item.get("DataType", "Float"))
     kind = {"Float": "f", "UInt": "u", "UChar": "u"}.get(name, "i")
     if item.get("Format") == "HDF":
@@ -124,6 +125,7 @@ def _data(item: Element, path: Path) -> NDArray[Any]:
 
 
 def _hdf(file: Path, name: str, size: int) -> NDArray[Any]:
+    """Return a dataset of an HDF5 file, or an empty array if it does not have `size` entries."""
     import h5py
 
     if not file.is_file():
@@ -136,13 +138,14 @@ def _hdf(file: Path, name: str, size: int) -> NDArray[Any]:
 
 
 def _blocks(grid: Element, path: Path) -> list[Block]:
+    """Return the elements of a grid's <Topology>."""
     topology = child(grid, "Topology")
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     types = [entry for entry in _TYPES if name in entry[3].split() and entry[1] != POLYHEDRON]
     if not types and name != "mixed":
         raise InputError(f"XDMF's topology {name!r:.40} is not supported")
     item = child(topology, "DataItem")
-    values = whole(_data(item, path), "<Topology>")
+    values = as_integers(_data(item, path), "<Topology>")
     if name == "mixed":
         return _mixed(values)
     default = str(counts(item, "Dimensions")[-1])
@@ -154,14 +157,14 @@ def _blocks(grid: Element, path: Path) -> list[Block]:
 
 
 def _mixed(values: Ints) -> list[Block]:
-    """Each cell is its type, then a count if the type needs one, then its nodes or faces."""
+    """Read a mixed topology: each cell is its type, a count if need be, and its nodes or faces."""
     n, (codes, sizes) = len(values), np.full((2, _TYPES[-1][0] + 2), -1)
     for number, code, size, _ in _TYPES:
         codes[number], sizes[number] = code, size
     code, size = codes.take(values, mode="clip"), sizes.take(values, mode="clip")
     given = np.append(values[1:], -1)[:n]
     given = np.where((given < 0) | (given > n), n + 1, given)
-    jump, face_jump = jumps(np.where(size == 0, 2 + given, 1 + size)), jumps(values + 1)
+    jump, face_jump = jump_table(np.where(size == 0, 2 + given, 1 + size)), jump_table(values + 1)
     general = np.flatnonzero(code == POLYHEDRON)
     jump[general] = advance(face_jump, general + 2, given[general])
     heads = advance(jump, np.zeros(n // 3 + 2, dtype=np.int64), np.arange(n // 3 + 2))
@@ -181,6 +184,7 @@ def _mixed(values: Ints) -> list[Block]:
 
 
 def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, NDArray[Any]]:
+    """Return a grid's attributes with the `centre` "Cell" or "Node" as scalar fields (count,)."""
     result: dict[str, NDArray[Any]] = {}
     for attribute in grid.iterfind("Attribute"):
         item = attribute.find("DataItem")
@@ -192,28 +196,29 @@ def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, ND
     return result
 
 
-def _add_tags(draft: Draft, cells: list[Block], grid: Element, path: Path) -> None:
-    """A further grid on the same points, which gives numbers to some faces or cells."""
+def _add_tags(raw: RawMesh, cells: list[Block], grid: Element, path: Path) -> None:
+    """Add to the raw mesh the groups of a later grid, which labels some faces or cells."""
     blocks = _blocks(grid, path)
     labels = _scalars(grid, "Cell", sum(len(block.positions) for block in blocks), path)
     for block in blocks if labels else ():
-        check_indices(block.nodes, len(draft.points), "a tagged element refers to point")
+        check_indices(block.nodes, len(raw.points), "a tagged element refers to point")
         rows, listed = np.arange(len(block.positions)), Ragged.of_table(block.corners)
         for name, members in groups_of([*labels.values()][0][block.positions], rows).items():
             chosen = listed.take(members)
-            if block.dimension == draft.dimension - 1:
-                draft.facets[name] = Ragged.join([chosen, draft.facets.get(name, chosen)])
-            elif block.dimension == draft.dimension:
-                found = _cell_numbers(cells, draft.dimension, chosen)
-                draft.regions[name] = np.append(found, draft.regions.get(name, found))
+            if block.dimension == raw.dimension - 1:
+                raw.facets[name] = Ragged.join([chosen, raw.facets.get(name, chosen)])
+            elif block.dimension == raw.dimension:
+                found = _cell_numbers(cells, raw.dimension, chosen)
+                raw.regions[name] = np.append(found, raw.regions.get(name, found))
 
 
 def _cell_numbers(blocks: list[Block], dimension: int, wanted: Ragged) -> Ints:
+    """Return the indices of the cells that have the `wanted` corners."""
     cells = [block for block in blocks if block.dimension == dimension]
     positions = joined([block.positions for block in cells])
     plain = [block for block in cells if block.polyhedra is None]
-    keys = joined([set_keys(Ragged.of_table(block.corners)) for block in plain])
-    found = look_up(keys, set_keys(wanted))
+    keys = joined([set_hashes(Ragged.of_table(block.corners)) for block in plain])
+    found = look_up(keys, set_hashes(wanted))
     if found.min() < 0:
         raise InputError("a later <Grid> tags cells that the first one does not have")
     return np.searchsorted(np.sort(positions), joined([block.positions for block in plain])[found])

@@ -197,6 +197,16 @@ def test_samples(tmp_path, measures, sample, windows):
     assert not mesh.notes
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("sample", ["msh2", "abaqus", "foam"])
+def test_names_keep_their_letters(tmp_path, sample, encoding):
+    files, _, sides = SAMPLES[sample]
+    old, new = next(iter(sides)), "entrée_cœur"
+    files = {name: text.replace(old, new).encode(encoding) for name, text in files.items()}
+    boundaries = describe(rf.read_mesh(written(tmp_path, files)))["boundaries"]
+    assert boundaries[new] == approx(sides[old])
+
+
 def test_pieces_with_mixed_polyhedra_keep_every_cell_in_file_order(tmp_path):
     mesh = rf.read_mesh(written(tmp_path, SAMPLES["vtu"][0]))
     assert mesh.cell_measures == approx([1 / 3, 1, 8 / 3, 8])

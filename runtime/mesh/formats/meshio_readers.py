@@ -1,4 +1,4 @@
-"""The formats that meshio reads: legacy VTK, binary Medit, and MED without polyhedra."""
+"""This module reads legacy VTK, binary Medit and MED files through meshio."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from rheoforge.arrays import Ints
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.draft import Block, Draft, draft_of_blocks, scalar_fields
-from rheoforge.runtime.mesh.formats.labels import labelled_draft
+from rheoforge.runtime.mesh.formats.labels import labelled_mesh
 from rheoforge.runtime.mesh.formats.vtk_cells import vtk_block
-from rheoforge.runtime.mesh.limits import require_room
+from rheoforge.runtime.mesh.limits import require_memory
+from rheoforge.runtime.mesh.raw import Block, RawMesh, mesh_of_blocks, scalar_fields
 
 _VTK_TYPES = {
     "vertex": 1,
@@ -39,15 +39,18 @@ _VTK_TYPES = {
 }
 
 
-def read_vtk(path: Path) -> Draft:
+def read_vtk(path: Path) -> RawMesh:
+    """Read a legacy .vtk file."""
     return _labelled(_read(path, "vtk", "legacy VTK"))
 
 
-def read_meshb(path: Path) -> Draft:
+def read_meshb(path: Path) -> RawMesh:
+    """Read a binary Medit (.meshb) file."""
     return _labelled(_read(path, "medit", "binary Medit"))
 
 
-def read_med(path: Path) -> Draft:
+def read_med(path: Path) -> RawMesh:
+    """Read Salome's MED file, unless it has polygons or polyhedra. Its groups keep their names."""
     import h5py
 
     names: list[str] = []
@@ -64,15 +67,16 @@ def read_med(path: Path) -> Draft:
     for family, labels in getattr(mesh, "cell_tags", {}).items():
         members = np.flatnonzero(families == family)
         groups |= {name: np.append(groups.get(name, members), members) for name in labels}
-    draft = draft_of_blocks(mesh.points.astype(float), _blocks(mesh), groups, _element_data(mesh))
-    draft.point_fields = {name: data.astype(float) for name, data in _point_data(mesh).items()}
-    return draft
+    raw = mesh_of_blocks(mesh.points.astype(float), _blocks(mesh), groups, _element_data(mesh))
+    raw.point_fields = {name: data.astype(float) for name, data in _point_data(mesh).items()}
+    return raw
 
 
 def _read(path: Path, module: str, title: str) -> Any:
+    """Read a file with meshio's `module`. `title` names the format in messages."""
     import meshio
 
-    require_room(path.stat().st_size)
+    require_memory(path.stat().st_size)
     complaints = io.StringIO()
     try:
         with redirect_stderr(complaints):
@@ -106,6 +110,7 @@ def _scalars(arrays: dict[str, Any], count: int) -> dict[str, Any]:
 
 
 def _element_data(mesh: Any) -> dict[str, Any]:
+    """Return meshio's cell data as scalar arrays over all the elements."""
     arrays = {
         name: np.concatenate([np.ravel(part) for part in parts])
         for name, parts in mesh.cell_data.items()
@@ -118,5 +123,6 @@ def _point_data(mesh: Any) -> dict[str, Any]:
     return _scalars(mesh.point_data, len(mesh.points))
 
 
-def _labelled(mesh: Any) -> Draft:
-    return labelled_draft(mesh.points, _blocks(mesh), _element_data(mesh), _point_data(mesh))
+def _labelled(mesh: Any) -> RawMesh:
+    """Make a raw mesh of a `meshio.Mesh` whose groups are given by integer labels."""
+    return labelled_mesh(mesh.points, _blocks(mesh), _element_data(mesh), _point_data(mesh))

@@ -1,4 +1,4 @@
-"""A mesh as its source gives it, before any checking."""
+"""This module holds a mesh as its source gives it, before it is checked or repaired."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Floats, Ints, Ragged, joined
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.shells import Shells
-from rheoforge.runtime.mesh.topology import consistently_turned
+from rheoforge.runtime.mesh.shells import SOLID_SIDES, Shells
+from rheoforge.runtime.mesh.topology import orient_consistently
 
 # Each kind of element: its dimension and its number of corners, where that is fixed.
 KINDS = {
@@ -29,48 +29,80 @@ KINDS = {
 }
 
 
-class Draft:
+def node_count(kind: str, order: int) -> int:
+    """Return the number of nodes of a complete Lagrange element of the given kind and order."""
+    n = order + 1
+    triangle = n * (n + 1) // 2
+    solids = {"tet": triangle * (n + 2) // 3, "pyramid": triangle * (2 * n + 1) // 3, "hex": n**3}
+    return {"line": n, "triangle": triangle, "quad": n**2, "prism": n * triangle, **solids}[kind]
+
+
+class RawMesh:
+    """A mesh as a reader or a generator gives it, which `build` turns into a `Mesh`.
+
+    Attributes:
+        points: The coordinates (n, 2) or (n, 3), not yet scaled.
+        dimension: The dimension of the cells.
+        shells: The sides of each cell.
+        facets: Named groups of faces, each face given by its corners.
+        point_sets: Named sets of points. A boundary face is in a set if all its corners are.
+        selectors: Named functions that choose boundary faces by their centres (n, dim).
+        patches: Named groups of sides that the source declares to be boundary.
+        regions: Named groups of cells.
+        curves: Tables (n, order + 1) of the nodes along the edges of higher-order 2D elements.
+        cell_fields: Named arrays with a value for each cell.
+        point_fields: Named arrays with a value for each point.
+        higher_order: The 3D elements that have more nodes than corners.
+        notes: Warnings for the user, to which building adds.
+    """
+
     def __init__(self, points: Floats, dimension: int, shells: Shells) -> None:
         self.points, self.dimension, self.shells = points, dimension, shells
-        # Three ways to name faces: by their corners, a set of points, or a test of their centres.
         self.facets: dict[str, Ragged] = {}
         self.point_sets: dict[str, Ints] = {}
-        self.selectors: dict[str, Callable[[Floats], Any]] = {}
-        self.patches: dict[str, Ints] = {}  # sides that are declared boundary
+        self.selectors: dict[str, Callable[[Floats], ArrayLike]] = {}
+        self.patches: dict[str, Ints] = {}
         self.regions: dict[str, Ints] = {}
-        self.curves: list[Ints] = []  # (n, order + 1): the nodes along edges
+        self.curves: list[Ints] = []
         self.cell_fields: dict[str, Floats] = {}
         self.point_fields: dict[str, Floats] = {}
-        self.higher_order: list[Block] = []  # 3D elements with extra nodes
-        self.notes: list[str] = []  # for the user; building adds to them
+        self.higher_order: list[Block] = []
+        self.notes: list[str] = []
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Elements of one kind. Corners come first; in 2D each edge's `order - 1` nodes follow."""
+    """A block holds elements of one kind and order.
+
+    An element lists its corners first. In 2D the `order - 1` inner nodes of each edge follow.
+    """
 
     kind: str
     nodes: Ints  # (n, nodes of an element); unused by polyhedra
-    positions: Ints  # where each stands among all the elements of the file
+    positions: Ints  # (n,): each element's index among all the elements of the file
     order: int = 1
     polyhedra: Shells | None = None
 
     @property
     def dimension(self) -> int:
+        """The dimension of the elements, from 0 to 3."""
         return KINDS[self.kind][0]
 
     @property
     def corners(self) -> Ints:
+        """The corner nodes (n, n_corners) of the elements."""
         return self.nodes[:, : KINDS[self.kind][1]]
 
     def shells(self) -> Shells:
+        """Return the elements as cells that list their sides."""
         if self.polyhedra is not None:
-            return consistently_turned(self.polyhedra)
+            return orient_consistently(self.polyhedra)
         if self.dimension == 2:
             return Shells.of_polygons(Ragged.of_table(self.corners))
-        return Shells.of_solids(self.kind, self.corners)
+        return Shells.of_solids(SOLID_SIDES[self.kind], self.corners)
 
     def curves(self) -> Ints:
+        """Return the nodes (n_edges, order + 1) along each edge of the 2D elements."""
         n, size = self.corners.shape
         inner = self.nodes[:, size : size * self.order].reshape(n, size, self.order - 1)
         ends = self.corners[:, :, None]
@@ -79,6 +111,7 @@ class Block:
 
 
 def polygon_blocks(loops: Ragged, positions: Ints | None = None) -> list[Block]:
+    """Return the polygons as blocks, one for each number of corners."""
     return [
         Block("polygon", nodes.T, rows if positions is None else positions[rows])
         for rows, nodes in loops.by_size()
@@ -86,18 +119,23 @@ def polygon_blocks(loops: Ragged, positions: Ints | None = None) -> list[Block]:
 
 
 def polyhedron_block(start: Ints, sides: Ragged, positions: Ints | None = None) -> Block:
+    """Return a block of polyhedra, of which number i has the `sides` `start[i]:start[i + 1]`."""
     if positions is None:
         positions = np.arange(len(start) - 1)
     return Block("polyhedron", sides.flat[:0, None], positions, 1, Shells.of_sides(start, sides))
 
 
-def draft_of_blocks(
+def mesh_of_blocks(
     points: Floats,
     blocks: list[Block],
     groups: dict[str, Ints] | None = None,
     element_fields: dict[str, Floats] | None = None,
-) -> Draft:
-    """The elements of the highest dimension are the cells. Groups and fields go by position."""
+) -> RawMesh:
+    """Make a raw mesh whose cells are the elements of the highest dimension.
+
+    `groups` and `element_fields` are indexed by `Block.positions`. The cells of a group make a
+    region, and its elements of one dimension less make a named group of faces.
+    """
     blocks = [block for block in blocks if len(block.positions)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension < 2:
@@ -115,7 +153,7 @@ def draft_of_blocks(
     if (np.diff(positions) < 0).any():
         order = np.argsort(positions)
         shells, positions = shells.take(order), positions[order]
-    draft = Draft(points, dimension, shells)
+    raw = RawMesh(points, dimension, shells)
     loops = Ragged.join([Ragged.of_table(block.corners) for block in faces])
     total = max(block.positions.max() for block in blocks) + 1
     cell_of, loop_of = np.full((2, total), -1)
@@ -124,20 +162,24 @@ def draft_of_blocks(
     for name, members in (groups or {}).items():
         members = members[members < total]
         if len(chosen := cell_of[members][cell_of[members] >= 0]):
-            draft.regions[name] = chosen
+            raw.regions[name] = chosen
         if len(chosen := loop_of[members][loop_of[members] >= 0]):
-            draft.facets[name] = loops.take(chosen)
-    draft.cell_fields = {name: data[positions] for name, data in (element_fields or {}).items()}
+            raw.facets[name] = loops.take(chosen)
+    raw.cell_fields = {name: data[positions] for name, data in (element_fields or {}).items()}
     curved = [block for block in cells if block.order > 1]
     if dimension == 2:
-        draft.curves = [block.curves() for block in curved]
+        raw.curves = [block.curves() for block in curved]
     else:
-        draft.higher_order = curved
-    return draft
+        raw.higher_order = curved
+    return raw
 
 
 def scalar_fields(name: str, data: NDArray[Any], count: int) -> dict[str, NDArray[Any]]:
-    """An array of `count` rows: itself, a real vector's NAME_x, NAME_y and NAME_z, or nothing."""
+    """Split an array of `count` rows into scalar fields (count,).
+
+    A scalar keeps its name, a real vector becomes NAME_x, NAME_y and NAME_z, and any other array is
+    left out.
+    """
     if data.size == count and data.dtype.kind in "fiu":
         return {name: data.ravel()}
     if data.size in (2 * count, 3 * count) and data.dtype.kind == "f":
@@ -147,6 +189,7 @@ def scalar_fields(name: str, data: NDArray[Any], count: int) -> dict[str, NDArra
 
 
 def check_indices(indices: Ints, count: int, what: str) -> None:
+    """Refuse any index outside 0 to `count - 1`, with a message that starts with `what`."""
     if indices.size and (indices.min() < 0 or indices.max() >= count):
         wrong = indices[(indices < 0) | (indices >= count)].flat[0]
         raise InputError(f"{what} {wrong} (counted from 0), but there are {count}")
