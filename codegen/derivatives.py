@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from rheoforge.codegen.operations import OPERATIONS, differentiated
-from rheoforge.codegen.printing import routine
-from rheoforge.codegen.program import Program
+from rheoforge.codegen.printing import comment_text, routine
+from rheoforge.codegen.program import Program, input_symbols
 from rheoforge.codegen.rendering import render
 from rheoforge.errors import InputError
 from rheoforge.formula.convert import build
@@ -23,10 +23,9 @@ def derivatives_source(
 ) -> str:
     """The first `dimension` formulas are the velocity, which is differentiated twice."""
     axes = sp.symbols(f"axis:{dimension}")
-    inputs = [sp.Symbol(f"input{index:04}") for index in range(len(parameters))]
-    names = {"z": sp.S.Zero} | dict(zip(COORDINATES, axes, strict=False))
-    names |= dict(zip(parameters, inputs, strict=True))
-    program = Program(inputs)
+    inputs = input_symbols(parameters)
+    names = {"z": sp.S.Zero} | dict(zip(COORDINATES, axes, strict=False)) | inputs
+    program = Program(inputs.values())
     try:
         for name, definition in definitions.items():
             names[name] = build(definition.tree, names, OPERATIONS)
@@ -40,6 +39,5 @@ def derivatives_source(
     except RecursionError:
         raise InputError("the formulas are nested too deeply") from None
     routines = {"derivatives": routine(program, inputs, axes, results)}
-    return render(
-        "law/derivatives.c.j2", dimension=dimension, inputs=len(inputs), routines=routines
-    )
+    labels = [comment_text(name) for name in inputs]
+    return render("law/derivatives.c.j2", dimension=dimension, inputs=labels, routines=routines)

@@ -4,49 +4,46 @@ from __future__ import annotations
 
 import random
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.codegen.operations import OPERATIONS, differentiated
+from rheoforge.codegen.program import input_symbols
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
+from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError
 from rheoforge.formula.convert import SYMPY_FUNCTIONS, Expr, build, power
-from rheoforge.formula.evaluation import Formula
-from rheoforge.formula.syntax import STRAIN_NAMES
-
-if TYPE_CHECKING:
-    from rheoforge.law import Law
+from rheoforge.formula.syntax import STRAIN_NAMES, Node
 
 # The shear rate, or in a law that is inverted the shear stress.
 VARIABLE = sp.Symbol("variable")
 STRAIN = sp.symbols("strain:6")
-_MANDEL = (1, 1, 1, sp.sqrt(2), sp.sqrt(2), sp.sqrt(2))
+_MANDEL = tuple(1 if i == j else sp.sqrt(2) for i, j in MANDEL_AXES)
+_XX, _YY, SHEAR = map(MANDEL_AXES.index, [(0, 0), (1, 1), (0, 1)])
 
 
 @dataclass(frozen=True)
 class Reduced:
     """`curve` is the viscosity, or if `inverted` rate / stress. Stresses are Mandel's."""
 
-    inputs: tuple[Expr, ...]
+    inputs: dict[str, Expr]
     curve: Expr
     stresses: tuple[Expr, ...] = ()
     inverted: bool = False
 
 
-def reduced(law: Law, formula: Formula) -> Reduced:
-    inputs = tuple(sp.Symbol(f"input{index:04}") for index in range(len(law.inputs)))
-    names = dict(zip(law.inputs, inputs, strict=True))
-    names |= dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
+def reduced(law: LawSpec, tree: Node) -> Reduced:
+    inputs = input_symbols(law.inputs)
+    names = inputs | dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
     if law.is_tensor:
         names |= _strain_names([e / weight for e, weight in zip(STRAIN, _MANDEL, strict=True)])
-    given = build(formula.tree, names, OPERATIONS)
+    given = build(tree, names, OPERATIONS)
     if law.form == "stress":
         if getattr(given, "shape", None) != (3, 3):
             raise InputError("a stress must be a 3 x 3 matrix, such as 2*eta*D")
         if given != given.T:
-            _require_symmetry(formula)
+            _require_symmetry(tree)
         entries = zip(MANDEL_AXES, _MANDEL, strict=True)
         stresses = [weight * _with_rate(given[entry]) for entry, weight in entries]
     elif isinstance(given, sp.MatrixBase):
@@ -106,24 +103,25 @@ def _with_rate(expression: Expr) -> Expr:
 def _effective_viscosity(stresses: tuple[Expr, ...]) -> Expr:
     """The mean of tau:D / (2 D:D) in simple shear and in planar extension, in the xy plane."""
     rest = dict.fromkeys(STRAIN, sp.S.Zero)
-    shear = rest | {STRAIN[3]: VARIABLE / sp.sqrt(2)}
-    extension = rest | {STRAIN[0]: VARIABLE / 2, STRAIN[1]: -VARIABLE / 2}
+    shear = rest | {STRAIN[SHEAR]: VARIABLE / sp.sqrt(2)}
+    extension = rest | {STRAIN[_XX]: VARIABLE / 2, STRAIN[_YY]: -VARIABLE / 2}
     parts = (
-        (stresses[3], shear, 1 / sp.sqrt(8)),
-        (stresses[0], extension, sp.Rational(1, 4)),
-        (stresses[1], extension, -sp.Rational(1, 4)),
+        (stresses[SHEAR], shear, 1 / sp.sqrt(8)),
+        (stresses[_XX], extension, sp.Rational(1, 4)),
+        (stresses[_YY], extension, -sp.Rational(1, 4)),
     )
     return sp.Add(*(w * divided(stress.xreplace(flow), VARIABLE) for stress, flow, w in parts))
 
 
-def _require_symmetry(formula: Formula) -> None:
+def _require_symmetry(tree: Node) -> None:
     """Decide at random values, as expanding the entries could take for ever."""
     draw = random.Random(0)
+    named = dict.fromkeys(node.name for node in tree.walk() if node.op == "name")
     for _ in range(8):
-        names = {name: sp.Float(draw.uniform(0.3, 0.9), 30) for name in formula.ordered_names}
+        names = {name: sp.Float(draw.uniform(0.3, 0.9), 30) for name in named}
         names |= _strain_names([sp.Float(draw.uniform(0.1, 0.9), 30) for _ in STRAIN])
         try:
-            stress = build(formula.tree, names, SYMPY_FUNCTIONS).evalf(30)
+            stress = build(tree, names, SYMPY_FUNCTIONS).evalf(30)
             skew, size = (max(abs(float(v)) for v in part) for part in (stress - stress.T, stress))
         except (InputError, TypeError):
             continue

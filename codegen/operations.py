@@ -14,11 +14,10 @@ from typing import Any
 import sympy as sp
 
 from rheoforge.formula.convert import SYMPY_FUNCTIONS, Expr, Functions, power
+from rheoforge.formula.functions import FUNCTIONS
 
-SMOOTH = (
-    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc"),
-)
+# The functions that C has under the same name. law_lanes.h and law_wide.h define each.
+NATIVE = tuple(name for name, function in FUNCTIONS.items() if function.is_native)
 # `precedes` is `less`, but also true where its first argument is NaN, so Min and Max keep a NaN.
 CONDITIONS = ("less", "at_most", "equal", "precedes", "both", "either", "negation")
 _ARGUMENTS = sp.symbols("first second", positive=True)
@@ -98,7 +97,7 @@ def partial(expression: Expr, index: int) -> Expr:
     if name == "tanh":  # 1 - tanh^2 has no digits left once tanh is near 1
         decay = call("exp", -2 * call("magnitude", args[0]))
         return 4 * decay / (1 + decay) ** 2
-    if name not in SMOOTH:
+    if name not in NATIVE or name == "floor":
         return sp.S.Zero
     rule = _rule(name, len(args), index)
     return rule.xreplace(dict(zip(_ARGUMENTS, args, strict=False)))
@@ -143,8 +142,9 @@ def _logarithm(*args: Expr) -> Expr:
     return reduce(lambda a, b: a / b, (call("log", argument) for argument in args))
 
 
+# Every function of the formula language, in terms of the operations that the C has.
 OPERATIONS: Functions = {
-    **{name: operation(name) for name in (*SMOOTH, "floor")},
+    **{name: operation(name) for name in NATIVE},
     "log": _logarithm,
     "log10": lambda u: call("log", u) / math.log(10),
     "log2": lambda u: call("log", u) / math.log(2),

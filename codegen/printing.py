@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,11 +13,12 @@ from functools import reduce
 import mpmath
 import sympy as sp
 
-from rheoforge.codegen.operations import CONDITIONS, SMOOTH, name_of
+from rheoforge.codegen.operations import CONDITIONS, NATIVE, name_of
 from rheoforge.codegen.program import Program
 from rheoforge.formula.convert import Expr
 
 _LONGEST_INLINED = 48
+_UNSAFE = re.compile(r"[^A-Za-z0-9_ +\-*/^().,=\[\]]")
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,9 @@ class Routine:
 
 
 def routine(
-    program: Program, inputs: Sequence[Expr], arguments: Sequence[Expr], results: Sequence[Expr]
+    program: Program, inputs: Mapping[str, Expr], arguments: Sequence[Expr], results: Sequence[Expr]
 ) -> Routine:
-    names = {symbol: f"in[{index}]" for index, symbol in enumerate(inputs)}
+    names = {symbol: f"in[{index}]" for index, symbol in enumerate(inputs.values())}
     names |= {symbol: f"at[{index}]" for index, symbol in enumerate(arguments)}
     needed = set(results)
     for symbol, operation in reversed(program.steps.items()):
@@ -53,14 +55,25 @@ def routine(
     late = {
         symbol: step for symbol, step in steps.items() if symbol not in early or symbol in tests
     }
-    return Routine(
-        len(arguments),
-        len(results),
-        len(slots),
+    bodies = (
         _Lanes(names).statements(early, [(slot, symbol) for symbol, slot in slots.items()]),
         _Lanes(names | slots).statements(late, outputs),
         _Wide(names).statements(steps, outputs),
     )
+    labels = list(inputs)
+    commented = ([_name_inputs(line, labels) for line in body] for body in bodies)
+    return Routine(len(arguments), len(results), len(slots), *commented)
+
+
+def comment_text(text: str) -> str:
+    """Return a user's text in characters that can neither end nor continue a // comment."""
+    return _UNSAFE.sub(lambda found: f"<U+{ord(found[0]):04X}>", text)
+
+
+def _name_inputs(statement: str, names: Sequence[str]) -> str:
+    """Add a comment that names the inputs which a statement reads, in their order in it."""
+    read = dict.fromkeys(names[int(index)] for index in re.findall(r"\bin\[(\d+)]", statement))
+    return f"{statement} // {comment_text(', '.join(read))}" if read else statement
 
 
 class _Printer(ABC):
@@ -107,7 +120,7 @@ class _Lanes(_Printer):
     def operation(self, step: Expr) -> str:
         name = name_of(step)
         if name and name != "chain":
-            prefix = "lanes_" if name in (*SMOOTH, "floor") else ""
+            prefix = "lanes_" if name in NATIVE else ""
             return f"{prefix}{name}({', '.join(map(self.atom, step.args))})"
         assert name or step.is_Add or step.is_Mul, step
         terms = [self.names[a] if a.is_Symbol else _literal(a) for a in step.args]

@@ -15,6 +15,11 @@ _ZERO = sp.S.Zero
 _LARGEST_UNROLLED = 32
 
 
+def input_symbols(names: Iterable[str]) -> dict[str, Expr]:
+    """Return a numbered symbol for each name, so that users' names never reach SymPy or C."""
+    return {name: sp.Symbol(f"input{index:04}") for index, name in enumerate(names)}
+
+
 class Change(NamedTuple):
     """The derivative of f, as f * relative + absolute.
 

@@ -2,35 +2,46 @@
 //
 // viscosity = eta0*exp(E/R*(1/T - 1/T_ref))*(1 + (lam*exp(E/R*(1/T - 1/T_ref))*gdot)^2)^((n -
 // 1)/2)
-// in[0]=eta0, in[1]=E, in[2]=R, in[3]=T, in[4]=T_ref, in[5]=lam, in[6]=n
 //
-// curve: at[0] is the rate; out[] is the viscosity, its log-slope, then its other derivatives.
+// in[0] is eta0
+// in[1] is E
+// in[2] is R
+// in[3] is T
+// in[4] is T_ref
+// in[5] is lam
+// in[6] is n
+//
+// curve() takes the rate in at[0], and gives:
+//   out[0]  the viscosity
+//   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
 #include "law_wide.h"
 
-enum { INPUTS = 7, PARAMETERS = 7, DERIVATIVES = 0 };
+enum { INPUTS = 7, PARAMETERS = 7 };
+enum { DERIVATIVES = 0 };
 
-/* What depends on the parameters alone. */
+/* Compute in steady[] all that depends on the parameters alone. */
 INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
-    const lanes t0 = in[1] * inverse(in[2]) * (inverse(in[3]) + (-inverse(in[4])));
+    const lanes t0 = in[1] * inverse(in[2]) * (inverse(in[3]) + (-inverse(in[4]))); // E, R, T, T_ref
     const lanes t1 = lanes_exp(t0);
-    steady[0] = (in[5] * in[5]) * (t1 * t1);
-    steady[1] = -0.5 + (0.5 * in[6]);
-    steady[2] = in[0] * t1;
+    steady[0] = (in[5] * in[5]) * (t1 * t1); // lam
+    steady[1] = -0.5 + (0.5 * in[6]); // n
+    steady[2] = in[0] * t1; // eta0
 }
 
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
 UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_sum(wide_inverse(in[3]), wide_product(widen(-1.0), wide_inverse(in[4])));
-    const wide t1 = wide_product(wide_product(in[1], wide_inverse(in[2])), t0);
+    const wide t0 = wide_sum(wide_inverse(in[3]), wide_product(widen(-1.0), wide_inverse(in[4]))); // T, T_ref
+    const wide t1 = wide_product(wide_product(in[1], wide_inverse(in[2])), t0); // E, R
     const wide t2 = wide_exp(t1);
-    const wide t3 = wide_product(wide_product(in[5], in[5]), wide_product(t2, t2));
+    const wide t3 = wide_product(wide_product(in[5], in[5]), wide_product(t2, t2)); // lam
     const wide t4 = wide_product(wide_product(at[0], at[0]), t3);
     const wide t5 = wide_sum(widen(1.0), t4);
-    const wide t6 = wide_sum(widen(-0.5), wide_product(widen(0.5), in[6]));
+    const wide t6 = wide_sum(widen(-0.5), wide_product(widen(0.5), in[6])); // n
     const wide t7 = wide_power(t5, t6);
-    const wide t8 = wide_product(in[0], t2);
+    const wide t8 = wide_product(in[0], t2); // eta0
     const wide t9 = wide_product(t7, t8);
     const wide t10 = wide_power_change(wide_product(widen(2.0), t4), t5, t6, t7);
     const wide t11 = wide_chain(wide_chain(t10, t8), wide_inverse(t9));
@@ -38,6 +49,7 @@ UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
     out[1] = t11;
 }
 
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
 INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
     const lanes t0 = (at[0] * at[0]) * steady[0];
@@ -48,9 +60,10 @@ INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *
     out[0] = t3;
     out[1] = t4 * inverse(t3);
 
-    const mask failed = not_finite(2, out) | equal(out[0], all(0));
+    enum { ARGUMENTS = 1, OUTPUTS = 2 };
+    const mask failed = not_finite(OUTPUTS, out) | equal(out[0], all(0));
     if (any(failed))
-        rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
+        rescue(careful_curve, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
 INLINE int is_uniform(const int64_t *varies)
@@ -61,7 +74,7 @@ INLINE int is_uniform(const int64_t *varies)
     return 1;
 }
 
-/* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
+/* Load the inputs of the vector that starts at `point`. Return whether a parameter has changed. */
 INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t point, int64_t left,
                   lanes *in)
 {
@@ -77,7 +90,6 @@ INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t po
     return changed;
 }
 
-rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {

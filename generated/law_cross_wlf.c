@@ -2,37 +2,48 @@
 //
 // viscosity = D1*exp((-A1)*(T - T_ref)/(A2 + T - T_ref))/(1 + (D1*exp((-A1)*(T - T_ref)/(A2 + T -
 // T_ref))*gdot/tau_star)^(1 - n))
-// in[0]=D1, in[1]=A1, in[2]=T, in[3]=T_ref, in[4]=A2, in[5]=tau_star, in[6]=n
 //
-// curve: at[0] is the rate; out[] is the viscosity, its log-slope, then its other derivatives.
+// in[0] is D1
+// in[1] is A1
+// in[2] is T
+// in[3] is T_ref
+// in[4] is A2
+// in[5] is tau_star
+// in[6] is n
+//
+// curve() takes the rate in at[0], and gives:
+//   out[0]  the viscosity
+//   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
 #include "law_wide.h"
 
-enum { INPUTS = 7, PARAMETERS = 7, DERIVATIVES = 0 };
+enum { INPUTS = 7, PARAMETERS = 7 };
+enum { DERIVATIVES = 0 };
 
-/* What depends on the parameters alone. */
+/* Compute in steady[] all that depends on the parameters alone. */
 INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
-    const lanes t0 = -in[3];
-    const lanes t1 = -in[1] * inverse(in[2] + in[4] + t0) * (in[2] + t0);
+    const lanes t0 = -in[3]; // T_ref
+    const lanes t1 = -in[1] * inverse(in[2] + in[4] + t0) * (in[2] + t0); // A1, T, A2
     const lanes t2 = lanes_exp(t1);
-    steady[0] = in[0] * inverse(in[5]) * t2;
-    steady[1] = 1.0 + (-in[6]);
-    steady[2] = in[0] * t2;
+    steady[0] = in[0] * inverse(in[5]) * t2; // D1, tau_star
+    steady[1] = 1.0 + (-in[6]); // n
+    steady[2] = in[0] * t2; // D1
 }
 
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
 UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_product(widen(-1.0), in[3]);
-    const wide t1 = wide_inverse(wide_sum(wide_sum(in[2], in[4]), t0));
-    const wide t2 = wide_product(wide_product(wide_product(widen(-1.0), in[1]), t1), wide_sum(in[2], t0));
+    const wide t0 = wide_product(widen(-1.0), in[3]); // T_ref
+    const wide t1 = wide_inverse(wide_sum(wide_sum(in[2], in[4]), t0)); // T, A2
+    const wide t2 = wide_product(wide_product(wide_product(widen(-1.0), in[1]), t1), wide_sum(in[2], t0)); // A1, T
     const wide t3 = wide_exp(t2);
-    const wide t4 = wide_product(wide_product(in[0], wide_inverse(in[5])), t3);
-    const wide t5 = wide_sum(widen(1.0), wide_product(widen(-1.0), in[6]));
+    const wide t4 = wide_product(wide_product(in[0], wide_inverse(in[5])), t3); // D1, tau_star
+    const wide t5 = wide_sum(widen(1.0), wide_product(widen(-1.0), in[6])); // n
     const wide t6 = wide_power(wide_product(at[0], t4), t5);
     const wide t7 = wide_sum(widen(1.0), t6);
     const wide t8 = wide_inverse(t7);
-    const wide t9 = wide_product(in[0], t3);
+    const wide t9 = wide_product(in[0], t3); // D1
     const wide t10 = wide_product(t8, t9);
     const wide t11 = wide_power_change(wide_chain(t5, t6), t7, widen(-1.0), t8);
     const wide t12 = wide_chain(wide_chain(t11, t9), wide_inverse(t10));
@@ -40,6 +51,7 @@ UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
     out[1] = t12;
 }
 
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
 INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
     const lanes t0 = power(at[0] * steady[0], steady[1]);
@@ -50,9 +62,10 @@ INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *
     out[0] = t3;
     out[1] = t4 * inverse(t3);
 
-    const mask failed = not_finite(2, out) | equal(out[0], all(0));
+    enum { ARGUMENTS = 1, OUTPUTS = 2 };
+    const mask failed = not_finite(OUTPUTS, out) | equal(out[0], all(0));
     if (any(failed))
-        rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
+        rescue(careful_curve, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
 INLINE int is_uniform(const int64_t *varies)
@@ -63,7 +76,7 @@ INLINE int is_uniform(const int64_t *varies)
     return 1;
 }
 
-/* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
+/* Load the inputs of the vector that starts at `point`. Return whether a parameter has changed. */
 INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t point, int64_t left,
                   lanes *in)
 {
@@ -79,7 +92,6 @@ INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t po
     return changed;
 }
 
-rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {

@@ -2,65 +2,82 @@
 //
 // viscosity = eta_min + 1/(2*A_diff*exp((-(E_diff + P*V_diff))/(R*T)) +
 // 2*A_disl^(1/n)*exp((-(E_disl + P*V_disl))/(n*R*T))*edot^(1 - 1/n) + gdot/tau_y)
-// in[0]=eta_min, in[1]=A_diff, in[2]=E_diff, in[3]=P, in[4]=V_diff, in[5]=R, in[6]=T,
-// in[7]=A_disl, in[8]=n, in[9]=E_disl, in[10]=V_disl, in[11]=tau_y
 //
-// curve: at[0] is the rate; out[] is the viscosity, its log-slope, then its other derivatives.
+// in[0] is eta_min
+// in[1] is A_diff
+// in[2] is E_diff
+// in[3] is P
+// in[4] is V_diff
+// in[5] is R
+// in[6] is T
+// in[7] is A_disl
+// in[8] is n
+// in[9] is E_disl
+// in[10] is V_disl
+// in[11] is tau_y
+//
+// curve() takes the rate in at[0], and gives:
+//   out[0]  the viscosity
+//   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
 #include "law_wide.h"
 
-enum { INPUTS = 12, PARAMETERS = 12, DERIVATIVES = 0 };
+enum { INPUTS = 12, PARAMETERS = 12 };
+enum { DERIVATIVES = 0 };
 
-/* What depends on the parameters alone. */
+/* Compute in steady[] all that depends on the parameters alone. */
 INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
-    const lanes t0 = inverse(in[5]);
-    const lanes t1 = inverse(in[6]);
-    const lanes t2 = lanes_exp(t0 * t1 * ((-in[2]) + (-in[3] * in[4])));
-    const lanes t3 = inverse(in[8]);
-    const lanes t4 = lanes_exp(t0 * t1 * t3 * ((-in[9]) + (-in[3] * in[10])));
-    steady[0] = inverse(in[11]);
-    steady[1] = 2.0 * in[1] * t2;
+    const lanes t0 = inverse(in[5]); // R
+    const lanes t1 = inverse(in[6]); // T
+    const lanes t2 = lanes_exp(t0 * t1 * ((-in[2]) + (-in[3] * in[4]))); // E_diff, P, V_diff
+    const lanes t3 = inverse(in[8]); // n
+    const lanes t4 = lanes_exp(t0 * t1 * t3 * ((-in[9]) + (-in[3] * in[10]))); // E_disl, P, V_disl
+    steady[0] = inverse(in[11]); // tau_y
+    steady[1] = 2.0 * in[1] * t2; // A_diff
     steady[2] = 1.0 + (-t3);
-    steady[3] = 2.0 * power(in[7], t3) * t4;
+    steady[3] = 2.0 * power(in[7], t3) * t4; // A_disl
 }
 
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
 UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_product(at[0], wide_inverse(in[11]));
-    const wide t1 = wide_inverse(in[5]);
-    const wide t2 = wide_inverse(in[6]);
-    const wide t3 = wide_product(wide_product(widen(-1.0), in[3]), in[4]);
-    const wide t4 = wide_product(wide_product(t1, t2), wide_sum(wide_product(widen(-1.0), in[2]), t3));
-    const wide t5 = wide_product(wide_product(widen(2.0), in[1]), wide_exp(t4));
-    const wide t6 = wide_inverse(in[8]);
+    const wide t0 = wide_product(at[0], wide_inverse(in[11])); // tau_y
+    const wide t1 = wide_inverse(in[5]); // R
+    const wide t2 = wide_inverse(in[6]); // T
+    const wide t3 = wide_product(wide_product(widen(-1.0), in[3]), in[4]); // P, V_diff
+    const wide t4 = wide_product(wide_product(t1, t2), wide_sum(wide_product(widen(-1.0), in[2]), t3)); // E_diff
+    const wide t5 = wide_product(wide_product(widen(2.0), in[1]), wide_exp(t4)); // A_diff
+    const wide t6 = wide_inverse(in[8]); // n
     const wide t7 = wide_sum(widen(1.0), wide_product(widen(-1.0), t6));
-    const wide t8 = wide_product(wide_product(widen(-1.0), in[3]), in[10]);
-    const wide t9 = wide_product(wide_product(wide_product(t1, t2), t6), wide_sum(wide_product(widen(-1.0), in[9]), t8));
-    const wide t10 = wide_product(wide_product(widen(2.0), wide_power(in[7], t6)), wide_exp(t9));
+    const wide t8 = wide_product(wide_product(widen(-1.0), in[3]), in[10]); // P, V_disl
+    const wide t9 = wide_product(wide_product(wide_product(t1, t2), t6), wide_sum(wide_product(widen(-1.0), in[9]), t8)); // E_disl
+    const wide t10 = wide_product(wide_product(widen(2.0), wide_power(in[7], t6)), wide_exp(t9)); // A_disl
     const wide t11 = wide_product(wide_power(wide_product(widen(0.5), at[0]), t7), t10);
     const wide t12 = wide_sum(wide_sum(t0, t5), t11);
     const wide t13 = wide_inverse(t12);
-    const wide t14 = wide_sum(in[0], t13);
+    const wide t14 = wide_sum(in[0], t13); // eta_min
     const wide t15 = wide_power_change(wide_sum(t0, wide_chain(t7, t11)), t12, widen(-1.0), t13);
     out[0] = t14;
     out[1] = wide_chain(t15, wide_inverse(t14));
 }
 
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
 INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
     const lanes t0 = at[0] * steady[0];
     const lanes t1 = power(0.5 * at[0], steady[2]) * steady[3];
     const lanes t2 = t0 + steady[1] + t1;
     const lanes t3 = inverse(t2);
-    const lanes t4 = in[0] + t3;
+    const lanes t4 = in[0] + t3; // eta_min
     const lanes t5 = power_change(t0 + (steady[2] * t1), t2, all(-1.0), t3);
     out[0] = t4;
     out[1] = t5 * inverse(t4);
 
-    const mask failed = not_finite(2, out) | equal(out[0], all(0));
+    enum { ARGUMENTS = 1, OUTPUTS = 2 };
+    const mask failed = not_finite(OUTPUTS, out) | equal(out[0], all(0));
     if (any(failed))
-        rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
+        rescue(careful_curve, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
 INLINE int is_uniform(const int64_t *varies)
@@ -71,7 +88,7 @@ INLINE int is_uniform(const int64_t *varies)
     return 1;
 }
 
-/* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
+/* Load the inputs of the vector that starts at `point`. Return whether a parameter has changed. */
 INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t point, int64_t left,
                   lanes *in)
 {
@@ -87,7 +104,6 @@ INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t po
     return changed;
 }
 
-rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {

@@ -2,37 +2,48 @@
 //
 // stress = 2*eta*D + 2*(eta_s - eta)*(director(nx, ny, nz)*D + D*director(nx, ny, nz) -
 // 2*trace(director(nx, ny, nz)*D)*director(nx, ny, nz))
-// in[0]=eta, in[1]=eta_s, in[2]=nx, in[3]=ny, in[4]=nz
 //
-// curve: at[0] is the rate; out[] is the viscosity, its log-slope, then its other derivatives.
-// tensor: at[] is the strain, then the rate; out[] is the stress, then its tangent by rows.
+// in[0] is eta
+// in[1] is eta_s
+// in[2] is nx
+// in[3] is ny
+// in[4] is nz
+//
+// curve() takes the rate in at[0], and gives:
+//   out[0]  the viscosity
+//   out[1]  d ln out[0] / d ln rate
+//
+// tensor() takes the strain rate in at[0] to at[5], and the rate in at[6]. It gives the stress in
+// out[0] to out[5], and then its tangent, row by row, as law_abi.h describes.
 #include "law_abi.h"
 #include "law_wide.h"
 
-enum { INPUTS = 5, PARAMETERS = 5, DERIVATIVES = 0 };
+enum { INPUTS = 5, PARAMETERS = 5 };
+enum { DERIVATIVES = 0 };
 
-/* What depends on the parameters alone. */
+/* Compute in steady[] all that depends on the parameters alone. */
 INLINE void prepare_curve(const lanes *in, lanes *steady)
 {
-    const lanes t0 = (-2.0 * in[0]) + (2.0 * in[1]);
-    const lanes t1 = in[2] * in[2];
-    const lanes t2 = in[3] * in[3];
-    const lanes t3 = t1 + t2 + (in[4] * in[4]);
+    const lanes t0 = (-2.0 * in[0]) + (2.0 * in[1]); // eta, eta_s
+    const lanes t1 = in[2] * in[2]; // nx
+    const lanes t2 = in[3] * in[3]; // ny
+    const lanes t3 = t1 + t2 + (in[4] * in[4]); // nz
     const lanes t4 = inverse(t3);
     const lanes t5 = (0.5 * t1 * t4) + (0.5 * t2 * t4) + (-2.0 * t1 * t2 * inverse(t3 * t3));
     const lanes t6 = -t2 * t4;
     const lanes t7 = t1 * t4;
     const lanes t8 = t7 + t6;
-    const lanes t9 = in[0] + (0.5 * t0 * t5) + (-0.25 * t0 * (t6 + (-t2 * t4 * t8))) + (0.25 * t0 * (t7 + (-t1 * t4 * t8)));
+    const lanes t9 = in[0] + (0.5 * t0 * t5) + (-0.25 * t0 * (t6 + (-t2 * t4 * t8))) + (0.25 * t0 * (t7 + (-t1 * t4 * t8))); // eta
     steady[0] = t9;
 }
 
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
 UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1]));
-    const wide t1 = wide_product(in[2], in[2]);
-    const wide t2 = wide_product(in[3], in[3]);
-    const wide t3 = wide_sum(wide_sum(t1, t2), wide_product(in[4], in[4]));
+    const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1])); // eta, eta_s
+    const wide t1 = wide_product(in[2], in[2]); // nx
+    const wide t2 = wide_product(in[3], in[3]); // ny
+    const wide t3 = wide_sum(wide_sum(t1, t2), wide_product(in[4], in[4])); // nz
     const wide t4 = wide_inverse(t3);
     const wide t5 = wide_product(wide_product(wide_product(widen(-2.0), t1), t2), wide_inverse(wide_product(t3, t3)));
     const wide t6 = wide_sum(wide_sum(wide_product(wide_product(widen(0.5), t1), t4), wide_product(wide_product(widen(0.5), t2), t4)), t5);
@@ -43,55 +54,57 @@ UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
     const wide t11 = wide_product(wide_product(widen(-0.25), t0), wide_sum(t7, t10));
     const wide t12 = wide_product(wide_product(wide_product(widen(-1.0), t1), t4), t9);
     const wide t13 = wide_product(wide_product(widen(0.25), t0), wide_sum(t8, t12));
-    const wide t14 = wide_sum(wide_sum(wide_sum(in[0], wide_product(wide_product(widen(0.5), t0), t6)), t11), t13);
+    const wide t14 = wide_sum(wide_sum(wide_sum(in[0], wide_product(wide_product(widen(0.5), t0), t6)), t11), t13); // eta
     out[0] = t14;
     out[1] = widen(0.0);
 }
 
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
 INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
     out[0] = steady[0];
     out[1] = all(0.0);
 
-    const mask failed = not_finite(2, out) | equal(out[0], all(0));
+    enum { ARGUMENTS = 1, OUTPUTS = 2 };
+    const mask failed = not_finite(OUTPUTS, out) | equal(out[0], all(0));
     if (any(failed))
-        rescue(careful_curve, &failed, INPUTS, in, 1, at, 2, out);
+        rescue(careful_curve, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
-/* What depends on the parameters alone. */
+/* Compute in steady[] all that depends on the parameters alone. */
 INLINE void prepare_tensor(const lanes *in, lanes *steady)
 {
-    const lanes t0 = (-2.0 * in[0]) + (2.0 * in[1]);
-    const lanes t1 = in[2] * in[2];
-    const lanes t2 = in[3] * in[3];
-    const lanes t3 = in[4] * in[4];
+    const lanes t0 = (-2.0 * in[0]) + (2.0 * in[1]); // eta, eta_s
+    const lanes t1 = in[2] * in[2]; // nx
+    const lanes t2 = in[3] * in[3]; // ny
+    const lanes t3 = in[4] * in[4]; // nz
     const lanes t4 = inverse(t1 + t2 + t3);
     const lanes t5 = -t2 * t4;
     const lanes t6 = 2.0 * t1 * t4;
     const lanes t7 = 2.0 * t2 * t4;
     const lanes t8 = 2.0 * t3 * t4;
-    const lanes t9 = 2.0 * in[2] * in[3] * 1.4142135623730951 * t4;
-    const lanes t10 = 2.0 * in[2] * in[4] * 1.4142135623730951 * t4;
-    const lanes t11 = 2.0 * in[3] * in[4] * 1.4142135623730951 * t4;
+    const lanes t9 = 2.0 * in[2] * in[3] * 1.4142135623730951 * t4; // nx, ny
+    const lanes t10 = 2.0 * in[2] * in[4] * 1.4142135623730951 * t4; // nx, nz
+    const lanes t11 = 2.0 * in[3] * in[4] * 1.4142135623730951 * t4; // ny, nz
     const lanes t12 = -t1 * t4;
-    const lanes t13 = in[2] * in[3] * 1.4142135623730951 * t4;
-    const lanes t14 = in[2] * in[4] * 1.4142135623730951 * t4;
-    const lanes t15 = 2.0 * in[0];
-    const lanes t16 = in[3] * in[4] * 1.4142135623730951 * t4;
+    const lanes t13 = in[2] * in[3] * 1.4142135623730951 * t4; // nx, ny
+    const lanes t14 = in[2] * in[4] * 1.4142135623730951 * t4; // nx, nz
+    const lanes t15 = 2.0 * in[0]; // eta
+    const lanes t16 = in[3] * in[4] * 1.4142135623730951 * t4; // ny, nz
     const lanes t17 = -t3 * t4;
-    const lanes t18 = in[2] * in[3] * t4;
+    const lanes t18 = in[2] * in[3] * t4; // nx, ny
     const lanes t19 = 0.5 * 1.4142135623730951 * t1 * t4;
     const lanes t20 = 0.5 * 1.4142135623730951 * t2 * t4;
-    const lanes t21 = -in[2] * in[3] * t4;
-    const lanes t22 = 0.5 * in[2] * in[4] * 1.4142135623730951 * t4;
-    const lanes t23 = 0.5 * in[3] * in[4] * 1.4142135623730951 * t4;
-    const lanes t24 = in[0] * 1.4142135623730951;
-    const lanes t25 = in[2] * in[4] * t4;
+    const lanes t21 = -in[2] * in[3] * t4; // nx, ny
+    const lanes t22 = 0.5 * in[2] * in[4] * 1.4142135623730951 * t4; // nx, nz
+    const lanes t23 = 0.5 * in[3] * in[4] * 1.4142135623730951 * t4; // ny, nz
+    const lanes t24 = in[0] * 1.4142135623730951; // eta
+    const lanes t25 = in[2] * in[4] * t4; // nx, nz
     const lanes t26 = 0.5 * 1.4142135623730951 * t3 * t4;
-    const lanes t27 = -in[2] * in[4] * t4;
-    const lanes t28 = 0.5 * in[2] * in[3] * 1.4142135623730951 * t4;
-    const lanes t29 = in[3] * in[4] * t4;
-    const lanes t30 = -in[3] * in[4] * t4;
+    const lanes t27 = -in[2] * in[4] * t4; // nx, nz
+    const lanes t28 = 0.5 * in[2] * in[3] * 1.4142135623730951 * t4; // nx, ny
+    const lanes t29 = in[3] * in[4] * t4; // ny, nz
+    const lanes t30 = -in[3] * in[4] * t4; // ny, nz
     const lanes t31 = 1.4142135623730951 * (t24 + ((t19 + t20 + (t9 * t21)) * t0));
     const lanes t32 = 1.4142135623730951 * ((t23 + (t10 * t21)) * t0);
     const lanes t33 = 1.4142135623730951 * ((t22 + (t11 * t21)) * t0);
@@ -164,12 +177,13 @@ INLINE void prepare_tensor(const lanes *in, lanes *steady)
     steady[62] = t37;
 }
 
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
 UNOPTIMISED RARE void careful_tensor(const wide *in, const wide *at, wide *out)
 {
-    const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1]));
-    const wide t1 = wide_product(in[2], in[2]);
-    const wide t2 = wide_product(in[3], in[3]);
-    const wide t3 = wide_product(in[4], in[4]);
+    const wide t0 = wide_sum(wide_product(widen(-2.0), in[0]), wide_product(widen(2.0), in[1])); // eta, eta_s
+    const wide t1 = wide_product(in[2], in[2]); // nx
+    const wide t2 = wide_product(in[3], in[3]); // ny
+    const wide t3 = wide_product(in[4], in[4]); // nz
     const wide t4 = wide_inverse(wide_sum(wide_sum(t1, t2), t3));
     const wide t5 = wide_product(wide_product(widen(-1.0), t2), t4);
     const wide t6 = wide_product(wide_product(widen(2.0), t1), t4);
@@ -178,42 +192,42 @@ UNOPTIMISED RARE void careful_tensor(const wide *in, const wide *at, wide *out)
     const wide t9 = wide_product(at[1], t8);
     const wide t10 = wide_product(wide_product(widen(2.0), t3), t4);
     const wide t11 = wide_product(at[2], t10);
-    const wide t12 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[2]), in[3]), widen(1.4142135623730951)), t4);
-    const wide t13 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[2]), in[4]), widen(1.4142135623730951)), t4);
-    const wide t14 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[3]), in[4]), widen(1.4142135623730951)), t4);
+    const wide t12 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[2]), in[3]), widen(1.4142135623730951)), t4); // nx, ny
+    const wide t13 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[2]), in[4]), widen(1.4142135623730951)), t4); // nx, nz
+    const wide t14 = wide_product(wide_product(wide_product(wide_product(widen(2.0), in[3]), in[4]), widen(1.4142135623730951)), t4); // ny, nz
     const wide t15 = wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(t7, t9), t11), wide_product(at[3], t12)), wide_product(at[4], t13)), wide_product(at[5], t14));
     const wide t16 = wide_product(wide_product(widen(-1.0), t1), t4);
-    const wide t17 = wide_product(wide_product(wide_product(in[2], in[3]), widen(1.4142135623730951)), t4);
+    const wide t17 = wide_product(wide_product(wide_product(in[2], in[3]), widen(1.4142135623730951)), t4); // nx, ny
     const wide t18 = wide_product(at[3], t17);
-    const wide t19 = wide_product(wide_product(wide_product(in[2], in[4]), widen(1.4142135623730951)), t4);
+    const wide t19 = wide_product(wide_product(wide_product(in[2], in[4]), widen(1.4142135623730951)), t4); // nx, nz
     const wide t20 = wide_product(at[4], t19);
     const wide t21 = wide_sum(wide_sum(wide_sum(wide_product(t15, t16), t7), t18), t20);
-    const wide t22 = wide_product(widen(2.0), in[0]);
+    const wide t22 = wide_product(widen(2.0), in[0]); // eta
     const wide t23 = wide_sum(wide_product(t0, t21), wide_product(at[0], t22));
-    const wide t24 = wide_product(wide_product(wide_product(in[3], in[4]), widen(1.4142135623730951)), t4);
+    const wide t24 = wide_product(wide_product(wide_product(in[3], in[4]), widen(1.4142135623730951)), t4); // ny, nz
     const wide t25 = wide_product(at[5], t24);
     const wide t26 = wide_sum(wide_sum(wide_sum(wide_product(t15, t5), t9), t18), t25);
     const wide t27 = wide_sum(wide_product(t0, t26), wide_product(at[1], t22));
     const wide t28 = wide_product(wide_product(widen(-1.0), t3), t4);
     const wide t29 = wide_sum(wide_sum(wide_sum(wide_product(t15, t28), t11), t20), t25);
     const wide t30 = wide_sum(wide_product(t0, t29), wide_product(at[2], t22));
-    const wide t31 = wide_product(wide_product(in[2], in[3]), t4);
+    const wide t31 = wide_product(wide_product(in[2], in[3]), t4); // nx, ny
     const wide t32 = wide_product(wide_product(wide_product(widen(0.5), widen(1.4142135623730951)), t1), t4);
     const wide t33 = wide_product(wide_product(wide_product(widen(0.5), widen(1.4142135623730951)), t2), t4);
-    const wide t34 = wide_product(wide_product(wide_product(widen(-1.0), in[2]), in[3]), t4);
-    const wide t35 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[2]), in[4]), widen(1.4142135623730951)), t4);
-    const wide t36 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[3]), in[4]), widen(1.4142135623730951)), t4);
+    const wide t34 = wide_product(wide_product(wide_product(widen(-1.0), in[2]), in[3]), t4); // nx, ny
+    const wide t35 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[2]), in[4]), widen(1.4142135623730951)), t4); // nx, nz
+    const wide t36 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[3]), in[4]), widen(1.4142135623730951)), t4); // ny, nz
     const wide t37 = wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_product(at[0], t31), wide_product(at[1], t31)), wide_product(at[3], t32)), wide_product(at[3], t33)), wide_product(t15, t34)), wide_product(at[5], t35)), wide_product(at[4], t36));
-    const wide t38 = wide_product(in[0], widen(1.4142135623730951));
+    const wide t38 = wide_product(in[0], widen(1.4142135623730951)); // eta
     const wide t39 = wide_sum(wide_product(t0, t37), wide_product(at[3], t38));
-    const wide t40 = wide_product(wide_product(in[2], in[4]), t4);
+    const wide t40 = wide_product(wide_product(in[2], in[4]), t4); // nx, nz
     const wide t41 = wide_product(wide_product(wide_product(widen(0.5), widen(1.4142135623730951)), t3), t4);
-    const wide t42 = wide_product(wide_product(wide_product(widen(-1.0), in[2]), in[4]), t4);
-    const wide t43 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[2]), in[3]), widen(1.4142135623730951)), t4);
+    const wide t42 = wide_product(wide_product(wide_product(widen(-1.0), in[2]), in[4]), t4); // nx, nz
+    const wide t43 = wide_product(wide_product(wide_product(wide_product(widen(0.5), in[2]), in[3]), widen(1.4142135623730951)), t4); // nx, ny
     const wide t44 = wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_product(at[0], t40), wide_product(at[2], t40)), wide_product(at[4], t32)), wide_product(at[4], t41)), wide_product(t15, t42)), wide_product(at[5], t43)), wide_product(at[3], t36));
     const wide t45 = wide_sum(wide_product(t0, t44), wide_product(at[4], t38));
-    const wide t46 = wide_product(wide_product(in[3], in[4]), t4);
-    const wide t47 = wide_product(wide_product(wide_product(widen(-1.0), in[3]), in[4]), t4);
+    const wide t46 = wide_product(wide_product(in[3], in[4]), t4); // ny, nz
+    const wide t47 = wide_product(wide_product(wide_product(widen(-1.0), in[3]), in[4]), t4); // ny, nz
     const wide t48 = wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_sum(wide_product(at[1], t46), wide_product(at[2], t46)), wide_product(at[5], t33)), wide_product(at[5], t41)), wide_product(t15, t47)), wide_product(at[4], t43)), wide_product(at[3], t35));
     const wide t49 = wide_sum(wide_product(t0, t48), wide_product(at[5], t38));
     const wide t50 = wide_chain(wide_sum(t6, wide_chain(t6, t16)), t0);
@@ -302,6 +316,7 @@ UNOPTIMISED RARE void careful_tensor(const wide *in, const wide *at, wide *out)
     out[53] = widen(0.0);
 }
 
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
 INLINE void tensor(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
 {
     const lanes t0 = at[0] * steady[2];
@@ -375,9 +390,10 @@ INLINE void tensor(const lanes *in, const lanes *steady, const lanes *at, lanes 
     out[52] = all(0.0);
     out[53] = all(0.0);
 
-    const mask failed = not_finite(54, out);
+    enum { ARGUMENTS = 7, OUTPUTS = 54 };
+    const mask failed = not_finite(OUTPUTS, out);
     if (any(failed))
-        rescue(careful_tensor, &failed, INPUTS, in, 7, at, 54, out);
+        rescue(careful_tensor, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
 INLINE int is_uniform(const int64_t *varies)
@@ -388,7 +404,7 @@ INLINE int is_uniform(const int64_t *varies)
     return 1;
 }
 
-/* Bring `in` to the vector that starts at `point`, and say whether a parameter has changed. */
+/* Load the inputs of the vector that starts at `point`. Return whether a parameter has changed. */
 INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t point, int64_t left,
                   lanes *in)
 {
@@ -404,7 +420,6 @@ INLINE int gather(const double *const *inputs, const int64_t *varies, int64_t po
     return changed;
 }
 
-rf_viscosity_function rf_viscosity;
 void rf_viscosity(int64_t count, const double *rate, const double *const *inputs,
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
@@ -423,11 +438,10 @@ void rf_viscosity(int64_t count, const double *rate, const double *const *inputs
     }
 }
 
-rf_tensor_function rf_tensor;
 void rf_tensor(int64_t count, const double *strain, const double *rate,
                const double *const *inputs, const int64_t *varies, double *stress, double *tangent)
 {
-    enum { RESULTS = 54 };
+    enum { RESULTS = 54, SHEAR = 3 };
     lanes in[INPUTS + 1], steady[63], at[7], out[RESULTS];
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;
@@ -443,10 +457,11 @@ void rf_tensor(int64_t count, const double *strain, const double *rate,
             tensor(in, steady, at, out);
             if (!any(still))
                 break;
-            /* A formula that is singular at rest gives no stress, and its tangent in slow shear. */
+            /* Where the fluid is still and the formula is singular, try again in slow shear. The
+             * stress is then zero, and the tangent is that of the slow shear. */
             if (attempt == 0 && !any(still &= not_finite(RESULTS, out)))
                 break;
-            at[3] = pick(still, M_SQRT1_2 * at[6], at[3]);
+            at[SHEAR] = pick(still, M_SQRT1_2 * at[6], at[SHEAR]);
             for (int a = 0; a < 6; a++)
                 out[a] = pick(still, 0 * out[a], out[a]);
         }

@@ -13,23 +13,18 @@ from sympy.codegen import cfunctions
 
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.evaluation import Formula, constant_value
-from rheoforge.formula.symbols import BY_NAME
-from rheoforge.formula.syntax import FUNCTIONS, MATRIX_FUNCTIONS, ONE, Node, normal_name, unparse
+from rheoforge.formula.functions import COMPARISONS, FUNCTIONS, MATRIX_FUNCTIONS
+from rheoforge.formula.syntax import ONE, Node, normal_name, unparse
 
-Expr = Any
+Expr = Any  # a SymPy expression or matrix
 Functions = Mapping[str, Callable[..., Expr]]
 
 SYMPY_FUNCTIONS: Functions = {
     name: getattr(sp, name, None) or getattr(cfunctions, name) for name in FUNCTIONS
 } | {"Piecewise": lambda *args: sp.Piecewise(*zip(args[::2], args[1::2], strict=True))}
-_RELATIONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "!=": "Ne"}
 _LARGEST_EXACT = 1000
-
-
-def to_sympy(formula: Formula) -> Expr:
-    """The formula in SymPy, with the symbols of `symbols.py` and real symbols for other names."""
-    names = {name: BY_NAME.get(name, sp.Symbol(name, real=True)) for name in formula.names}
-    return build(formula.tree, names, SYMPY_FUNCTIONS)
+# The classes of SymPy that stand for a result which `doit` works out.
+_UNEVALUATED = ("Derivative", "Trace", "Determinant", "UnevaluatedExpr", "Sum", "Subs", "Integral")
 
 
 def number(value: float) -> Expr:
@@ -108,7 +103,7 @@ def _matrix_operation(node: Node, args: list[Any], functions: Functions) -> Expr
         raise InputError(
             f"the matrices and numbers in {excerpt(unparse(node))} do not fit together"
         )
-    return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
+    return _scalar_if_single(result)
 
 
 def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
@@ -137,7 +132,10 @@ def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
 
 
 def _product(left: Expr, right: Expr) -> Expr:
-    result = left * right
+    return _scalar_if_single(left * right)
+
+
+def _scalar_if_single(result: Expr) -> Expr:
     return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
 
 
@@ -178,19 +176,11 @@ class _Reader:
             return Node(kind, tuple(self.node(part) for pair in expression.args for part in pair))
         if kind in ("ITE", "Xor", "Implies"):
             return self.node(expression.to_nnf())
-        if kind in (
-            "Derivative",
-            "Trace",
-            "Determinant",
-            "UnevaluatedExpr",
-            "Sum",
-            "Subs",
-            "Integral",
-        ):
+        if kind in _UNEVALUATED:
             done = expression.doit()
             if type(done).__name__ != kind:
                 return self.node(done)
-        name = _RELATIONS[expression.rel_op] if expression.is_Relational else kind
+        name = COMPARISONS[expression.rel_op] if expression.is_Relational else kind
         if name not in FUNCTIONS or isinstance(expression, sp.core.function.AppliedUndef):
             raise InputError(f"the function {excerpt(name)} is not supported")
         return Node(name, tuple(map(self.node, expression.args)))

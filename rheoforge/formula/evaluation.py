@@ -2,72 +2,43 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, did_you_mean, excerpt
-from rheoforge.formula.syntax import MATRIX_FUNCTIONS, Node, Parser, unparse
+from rheoforge.formula.functions import FUNCTIONS, MATRIX_FUNCTIONS
+from rheoforge.formula.syntax import Node, Parser, unparse
 
 MAX_LENGTH = 20_000
 COORDINATES = ("x", "y", "z")
-RESERVED = frozenset({"pi", "True", *COORDINATES, "gdot", "edot", "tau", "p", "speed"})
+# Each form of a law is a function of one of these; edot is half of gdot.
+LAW_VARIABLES = ("gdot", "edot", "tau", "speed")
+RESERVED = frozenset({"pi", "True", *COORDINATES, *LAW_VARIABLES, *UNKNOWN_INPUTS})
 
 
-def _folded(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda *args: reduce(operation, args)
-
-
-def _special(name: str) -> Callable[[Any], Any]:
-    return np.vectorize(getattr(math, name), otypes=[float])
-
-
-_SAME_IN_NUMPY = (
-    "exp expm1 log1p log10 log2 sqrt sin cos tan asin acos atan atan2 "
-    "sinh cosh tanh asinh acosh atanh sign floor"
-)
 _NUMPY: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
+    **{name: function.evaluate for name, function in FUNCTIONS.items()},
     "pi": lambda: np.float64(np.pi),
     "True": lambda: np.True_,
-    "+": _folded(np.add),
+    "+": lambda *terms: reduce(np.add, terms),
     "^": np.power,
     "neg": np.negative,
-    "inv": lambda divisor: divisor,
-    "log": lambda u, base=None: np.log(u) if base is None else np.log(u) / np.log(base),
-    "cbrt": lambda u: np.power(u, 1 / 3),  # SymPy's principal root: not real below zero
-    "cot": lambda u: 1 / np.tan(u),
-    "sec": lambda u: 1 / np.cos(u),
-    "csc": lambda u: 1 / np.sin(u),
-    "acot": lambda u: np.atan(1 / u),
-    "sinc": lambda u: np.where(u == 0, 1.0, np.sin(u) / u),
-    "coth": lambda u: 1 / np.tanh(u),
-    "sech": lambda u: 1 / np.cosh(u),
-    "csch": lambda u: 1 / np.sinh(u),
-    "erf": _special("erf"),
-    "erfc": _special("erfc"),
-    "Abs": np.abs,
-    "ceiling": np.ceil,
-    "Mod": np.mod,
-    "Heaviside": lambda u, at_zero=0.5: np.heaviside(u, at_zero),
-    "Min": _folded(np.minimum),
-    "Max": _folded(np.maximum),
-    "Piecewise": lambda *args: np.select(args[1::2], args[::2], np.nan),
-    "And": _folded(np.logical_and),
-    "Or": _folded(np.logical_or),
-    "Not": np.logical_not,
-    "Lt": np.less,
-    "Le": np.less_equal,
-    "Gt": np.greater,
-    "Ge": np.greater_equal,
-    "Eq": np.equal,
-    "Ne": np.not_equal,
+    "inv": lambda divisor: divisor,  # the product that holds it does the division
 }
+
+
+class Symbolic(Protocol):
+    """A SymPy expression or matrix has this type, which does not import SymPy."""
+
+    @property
+    def free_symbols(self) -> object:
+        """The symbols that it names."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +82,10 @@ class Formula:
             for argument in node.args:
                 (shared if argument in seen else seen).add(argument)
         return shared
+
+
+FormulaLike: TypeAlias = str | SupportsFloat | Symbolic | Formula
+"""A formula, as text or from SymPy. A number is a constant formula."""
 
 
 def parse(text: str, *, matrices: bool = False, longest: int = MAX_LENGTH) -> Formula:

@@ -5,15 +5,24 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
-from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, is_sympy, parse
+from rheoforge.formula.evaluation import (
+    COORDINATES,
+    RESERVED,
+    Formula,
+    FormulaLike,
+    is_sympy,
+    parse,
+)
 
-FieldValues = Callable[[str], Floats]
+FieldValues = Callable[[str], Floats]  # gives the mesh field of a name at the points in hand
+PointFunction = Callable[[Floats], ArrayLike]
 _LONGEST_CHAIN = 100
 # A formula printed from SymPy may be far longer than one that is typed.
 _LONGEST_STORED = 2_000_000
@@ -33,10 +42,10 @@ class Field:
 class Quantity:
     """A scalar given in any of the accepted ways. `key` names it in errors."""
 
-    def __init__(self, value: Any, key: str) -> None:
+    def __init__(self, value: object, key: str) -> None:
         self.key = key
         with located(key):
-            self.value: float | Formula | Field | Callable[[Floats], Any] = _accept(value)
+            self.value: float | Formula | Field | PointFunction = _accept(value)
 
     def __repr__(self) -> str:
         return repr(self.value.text if isinstance(self.value, Formula) else self.value)
@@ -80,7 +89,7 @@ class Quantity:
         return self.value if isinstance(self.value, float) else None
 
     @classmethod
-    def from_stored(cls, stored: Any, key: str = "value") -> Quantity:
+    def from_stored(cls, stored: object, key: str = "value") -> Quantity:
         with located(key):
             if stored is None:
                 raise InputError("it was a Python function, which cannot be stored")
@@ -130,6 +139,14 @@ class Quantity:
             return _checked(field_values(self.value.name), points)
 
 
+Value: TypeAlias = FormulaLike | Field | Mapping[str, str] | PointFunction | Quantity
+"""A scalar that may vary in space: a number, a formula, a mesh field or a function of points.
+
+A field may also be written as in a case file, `{"field": name}`. A function takes points
+(n, dimension) and returns n values.
+"""
+
+
 def coordinates(points: Floats) -> dict[str, Any]:
     """x, y and z at points (n, dim); z is 0 in the plane."""
     return {
@@ -142,7 +159,7 @@ def point_text(point: Floats) -> str:
     return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
 
 
-def _accept(value: Any) -> float | Formula | Field | Callable[[Floats], Any]:
+def _accept(value: object) -> float | Formula | Field | PointFunction:
     if isinstance(value, Quantity):
         return value.value
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -162,12 +179,12 @@ def _accept(value: Any) -> float | Formula | Field | Callable[[Floats], Any]:
     if isinstance(value, numbers.Number):
         return finite_number(value)
     if isinstance(value, Field) or callable(value):
-        return value  # type: ignore[no-any-return]
+        return value
     kind = type(value).__name__
     raise InputError(f"expected a number, a formula, a field or a function of points, not {kind}")
 
 
-def _checked(result: Any, points: Floats) -> Floats:
+def _checked(result: ArrayLike, points: Floats) -> Floats:
     values = np.asarray(result)
     if values.dtype.kind not in "fiub":
         raise InputError(f"the values must be real numbers, not {values.dtype}")

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterator
 from typing import NoReturn
 
+from rheoforge.abi import MANDEL_AXES
 from rheoforge.errors import InputError, did_you_mean, excerpt
+from rheoforge.formula.functions import (
+    ALIASES,
+    COMPARISONS,
+    FUNCTIONS,
+    LOGIC,
+    MATRIX_FUNCTIONS,
+    SHORTHANDS,
+)
 
 MAX_NESTING = 60
 # What starts with a digit is a number; a name may hold any letter, and its accents.
@@ -20,21 +28,7 @@ _TOKEN = re.compile(
 _TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
 _SUPERSCRIPTS = frozenset("²³¹⁰⁴⁵⁶⁷⁸⁹⁺⁻⁼⁽⁾ⁿ")
 
-_UNARY = (
-    "exp expm1 log1p log10 log2 sqrt cbrt sin cos tan cot sec csc asin acos atan acot sinc "
-    "sinh cosh tanh coth sech csch asinh acosh atanh erf erfc Abs sign floor ceiling"
-)
-COMPARISONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "!=": "Ne"}
-LOGIC = ("And", "Or", "Not")
-# The least and the greatest number of arguments.
-FUNCTIONS: dict[str, tuple[int, float]] = {
-    **dict.fromkeys([*_UNARY.split(), "Not"], (1, 1)),
-    **dict.fromkeys(["atan2", "Mod", "Pow", "root", "Rational", *COMPARISONS.values()], (2, 2)),
-    **dict.fromkeys(["log", "Heaviside"], (1, 2)),
-    **dict.fromkeys(["Min", "Max", "And", "Or", "Piecewise"], (1, math.inf)),
-}
-MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose", "director")
-_ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow"}
+# How tightly each operator binds. A leading sign binds between a product and a power.
 _BINDING = {"|": 1, "or": 1, "&": 2, "and": 2, **dict.fromkeys(COMPARISONS, 3)}
 _BINDING |= {"+": 4, "-": 4, "*": 5, "/": 5, "^": 7, "**": 7}
 _SIGN_BINDING = 6
@@ -179,7 +173,7 @@ class Parser:
 
     def named(self, name: str) -> Node:
         if self.take("("):
-            return self.call(_ALIASES.get(name, name))
+            return self.call(ALIASES.get(name, name))
         if name == "D" and self.matrices and self.take("["):
             indices = sorted(n.number if n.op == "number" else -1 for n in self.arguments("]"))
             if len(indices) != 2 or not set(indices) <= {0, 1, 2}:
@@ -206,12 +200,13 @@ class Parser:
             argument = self.rows() if function == "Matrix" else self.expression()
             self.expect(")")
             return self.node(function, argument)
-        if function not in FUNCTIONS:
+        if function not in (known := [*FUNCTIONS, *SHORTHANDS]):
             self.position -= 2
-            hint = f"a product needs a *; otherwise, {did_you_mean(function, FUNCTIONS)}"
+            hint = f"a product needs a *; otherwise, {did_you_mean(function, known)}"
             self.fail(f"unknown function {excerpt(function, 24)}", hint)
         args = self.arguments(")")
-        least, most = FUNCTIONS[function]
+        own = FUNCTIONS.get(function)
+        least, most = (own.least, own.most) if own else (2, 2)
         if not least <= len(args) <= most:
             count = f"{least} argument" if least == most else f"{least} or {most} argument"
             self.fail(f"{function} takes {count}{'s' * (most > 1)}, not {len(args)},")
@@ -241,7 +236,7 @@ class Parser:
 
 
 ONE = Node("number", number=1.0)
-STRAIN_NAMES = tuple(f"D[{i},{j}]" for i, j in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)))
+STRAIN_NAMES = tuple(f"D[{i},{j}]" for i, j in MANDEL_AXES)
 
 
 def unparse(node: Node, floor: int = 0) -> str:

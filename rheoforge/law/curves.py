@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.syntax import Node, unparse
@@ -56,7 +57,7 @@ def predicted_orders(r: float, degree: int) -> tuple[float, float]:
 
 def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
     """One number for each input of the law: from `values`, else the fluid's own, and 0 for p."""
-    chosen = {"p": 0.0, **(values or {})}
+    chosen = {**dict.fromkeys(UNKNOWN_INPUTS, 0.0), **(values or {})}
     for name in fluid.law.inputs:
         if name not in chosen:
             quantity = fluid.parameters.get(name)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
+from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
-from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, is_sympy, parse
-from rheoforge.formula.quantity import FieldValues, Quantity, coordinates
-from rheoforge.formula.syntax import MATRIX_FUNCTIONS, STRAIN_NAMES, normal_name, unparse
+from rheoforge.formula.evaluation import COORDINATES, LAW_VARIABLES, RESERVED, Formula, FormulaLike
+from rheoforge.formula.functions import MATRIX_FUNCTIONS
+from rheoforge.formula.quantity import FieldValues, Quantity, Value, coordinates
+from rheoforge.formula.syntax import STRAIN_NAMES, unparse
+from rheoforge.kernels.laws import law_kernel
+from rheoforge.law.reading import ByName, by_name, interval, read_formula, variables_of
 from rheoforge.law.table import Table
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.law_kernel import LawKernel
+from rheoforge.runtime.hho.law_kernel import LawKernel
 
 FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress")
-MAX_OPERATIONS = 5000
-_VARIABLES = {"shear_rate": ("tau",), "friction": ("speed",)}
-_FLOW_NAMES = ("gdot", "edot", "tau", "speed")
 _STORED_VERSION = 1
 
 
@@ -37,14 +38,14 @@ class Law:
     def __init__(
         self,
         *,
-        viscosity: Any = None,
-        shear_stress: Any = None,
-        shear_rate: Any = None,
-        potential: Any = None,
-        stress: Any = None,
+        viscosity: FormulaLike | Quantity | None = None,
+        shear_stress: FormulaLike | Quantity | None = None,
+        shear_rate: FormulaLike | Quantity | None = None,
+        potential: FormulaLike | Quantity | None = None,
+        stress: FormulaLike | Quantity | None = None,
         name: str | None = None,
-        defaults: Mapping[Any, float] | None = None,
-        ranges: Mapping[Any, tuple[float | None, float | None]] | None = None,
+        defaults: ByName[SupportsFloat] | None = None,
+        ranges: ByName[Sequence[SupportsFloat | None]] | None = None,
         source: str = "",
         description: str = "",
     ) -> None:
@@ -56,77 +57,81 @@ class Law:
         self._describe(name, defaults, ranges, source, description)
 
     @classmethod
-    def friction(cls, formula: Any) -> Law:
+    def friction(cls, formula: FormulaLike | Quantity) -> Law:
         """A wall's slip coefficient as a function of `speed`, which is its kernel's rate."""
         return cls._of_form("friction", formula)
 
     @classmethod
     def from_table(
-        cls, rates: Any, viscosities: Any = None, stresses: Any = None, *, name: str | None = None
+        cls,
+        rates: ArrayLike,
+        viscosities: ArrayLike | None = None,
+        stresses: ArrayLike | None = None,
+        *,
+        name: str | None = None,
     ) -> Law:
         """Measured points, interpolated monotonically in log-log, with power-law ends."""
         return cls._of_form("table", Table.measured(rates, viscosities, stresses), name=name)
 
     @classmethod
-    def _of_form(cls, form: str, content: Any, **details: Any) -> Law:
+    def _of_form(cls, form: str, content: object, **details: Any) -> Law:
         law = cls.__new__(cls)
         law._define(form, content)
         law._describe(**details)
         return law
 
-    def _define(self, form: str, content: Any) -> None:
+    def _define(self, form: str, content: object) -> None:
         self.form = form
         self._kernel: LawKernel | None = None
-        self.table: Table | None = content if form == "table" else None
+        self.table: Table | None = content if isinstance(content, Table) else None
         self.parsed: Formula | None = None
         self.formula = str(self.table)
         self.is_tensor = False
         names: tuple[str, ...] = ()
-        if form != "table":
+        if not self.table:
             with located("slip" if form == "friction" else form):
-                self.parsed = _read(form, content)
+                self.parsed = read_formula(form, content)
             self.formula, names = self.parsed.text, self.parsed.ordered_names
             self.is_tensor = form == "stress" or _has_matrices(self.parsed)
         taken = RESERVED | ({"D", *STRAIN_NAMES} if self.is_tensor else set())
         self.parameters = tuple(name for name in names if name not in taken)
-        self.inputs = (*self.parameters, *(name for name in (*COORDINATES, "p") if name in names))
+        others = (name for name in (*COORDINATES, *UNKNOWN_INPUTS) if name in names)
+        self.inputs = (*self.parameters, *others)
 
     def _describe(
         self,
         name: str | None = None,
-        defaults: Mapping[Any, float] | None = None,
-        ranges: Mapping[Any, tuple[float | None, float | None]] | None = None,
+        defaults: ByName[SupportsFloat] | None = None,
+        ranges: ByName[Sequence[SupportsFloat | None]] | None = None,
         source: str = "",
         description: str = "",
-        face_inputs: Mapping[Any, float] | None = None,
+        face_inputs: ByName[SupportsFloat] | None = None,
     ) -> None:
         self.name, self.source, self.description = name, source, description
         with located("defaults"):
             values = {key: finite_number(value) for key, value in self._own(defaults).items()}
         with located("ranges"):
-            limits = {key: _interval(value) for key, value in self._own(ranges).items()}
+            limits = {key: interval(value) for key, value in self._own(ranges).items()}
         with located("face_inputs"):
             fixed = {key: finite_number(value) for key, value in self._own(face_inputs).items()}
         self.face_inputs: Mapping[str, float] = MappingProxyType(fixed)
-        self.defaults: Mapping[str, Any] = MappingProxyType(values)
+        self.defaults: Mapping[str, float | Quantity] = MappingProxyType(values)
         self.ranges: Mapping[str, tuple[float, float]] = MappingProxyType(limits)
 
-    def _own(self, entries: Mapping[Any, Any] | None) -> dict[str, Any]:
-        named = _by_name(entries)
+    def _own(self, entries: ByName[object] | None) -> dict[str, object]:
+        named = by_name(entries)
         for name in named.keys() - set(self.parameters):
             raise InputError(f"no parameter {excerpt(name)}; {did_you_mean(name, self.parameters)}")
         return named
 
-    def __call__(self, parameters: Mapping[Any, Any] | None = None, /, **named: Any) -> Fluid:
+    def __call__(self, parameters: ByName[Value] | None = None, /, **named: Value) -> Fluid:
         measured = (self.table.rates[0], self.table.rates[-1]) if self.table else None
-        return Fluid(self, _by_name(parameters) | _by_name(named), measured)
+        return Fluid(self, by_name(parameters) | by_name(named), measured)
 
     def kernel(self) -> LawKernel:
         """The compiled law, built on first use."""
         if self._kernel is None:
-            from rheoforge.kernels.laws import law_kernel
-
-            self._kernel = law_kernel(self)
+            self._kernel = law_kernel(law_spec(self))
         return self._kernel
 
     def identity(self) -> str:
@@ -136,7 +141,7 @@ class Law:
 
     def stored(self) -> dict[str, Any]:
         """The law as JSON data, which holds no code."""
-        content: Any = [self.table.rates, self.table.stresses] if self.table else self.formula
+        table = self.table
         ranges = {
             name: [bound if math.isfinite(bound) else None for bound in bounds]
             for name, bounds in self.ranges.items()
@@ -144,7 +149,7 @@ class Law:
         return {
             "version": _STORED_VERSION,
             "form": self.form,
-            "content": [list(column) for column in content] if self.table else content,
+            "content": [list(table.rates), list(table.stresses)] if table else self.formula,
             "name": self.name,
             "defaults": {
                 name: value
@@ -158,7 +163,7 @@ class Law:
         }
 
     @classmethod
-    def from_stored(cls, stored: Any) -> Law:
+    def from_stored(cls, stored: Mapping[str, Any]) -> Law:
         if not isinstance(stored, Mapping) or stored.get("version") != _STORED_VERSION:
             raise InputError(f"not a stored law of version {_STORED_VERSION}")
         form, content = stored.get("form"), stored.get("content")
@@ -179,11 +184,11 @@ class Law:
     def __hash__(self) -> int:
         return hash(self._content())
 
-    def _content(self) -> tuple[Any, ...]:
+    def _content(self) -> tuple[object, ...]:
         tables = self.defaults, self.ranges, self.face_inputs
         return self.identity(), *(frozenset(table.items()) for table in tables)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Law.from_stored, (self.stored(),)
 
     def __repr__(self) -> str:
@@ -196,11 +201,11 @@ class Fluid:
     def __init__(
         self,
         law: Law,
-        parameters: Mapping[Any, Any],
+        parameters: ByName[Value],
         fitted_range: tuple[float, float] | None = None,
     ) -> None:
         self.law, self.fitted_range = law, fitted_range
-        given = _by_name(parameters)
+        given = by_name(parameters)
         for name in sorted(given.keys() & RESERVED):
             raise InputError(f"{name!r} is a reserved name, so it cannot be a parameter")
         if law.is_tensor and "D" in given:
@@ -224,14 +229,11 @@ class Fluid:
         message = f"no value is given for {listed}, which the law {self._label()} names"
         if spare := [name for name in self.parameters if name not in self.law.parameters]:
             message += f"; it does not name {', '.join(excerpt(name) for name in spare[:12])}"
-        variable = _VARIABLES.get(self.law.form, ("gdot",))[0]
-        is_absent = not {*_FLOW_NAMES} & self._formula_names()
+        variable = variables_of(self.law.form)[0]
+        is_absent = not (self.law.parsed and self.law.parsed.names & {*LAW_VARIABLES})
         if not self.law.name and (is_absent or get_close_matches(variable, missing)):
             message += f"; the law's variable is written {variable}"
         raise InputError(message)
-
-    def _formula_names(self) -> frozenset[str]:
-        return self.law.parsed.names if self.law.parsed else frozenset()
 
     def _label(self) -> str:
         return excerpt(self.law.name or self.law.formula)
@@ -246,9 +248,9 @@ class Fluid:
                 f"but must be {bound} to give a viscosity in the law {self._label()}"
             )
 
-    def replace(self, parameters: Mapping[Any, Any] | None = None, /, **named: Any) -> Fluid:
+    def replace(self, parameters: ByName[Value] | None = None, /, **named: Value) -> Fluid:
         """The same fluid with some values changed."""
-        changed = self.parameters | _by_name(parameters) | _by_name(named)
+        changed = self.parameters | by_name(parameters) | by_name(named)
         return Fluid(self.law, changed, self.fitted_range)
 
     def with_fitted_range(self, low: float, high: float) -> Fluid:
@@ -272,7 +274,7 @@ class Fluid:
         """Every input of the kernel but p: a float where uniform, else its values at the points."""
         values: dict[str, float | Floats] = {}
         for name in self.law.inputs:
-            if name == "p":
+            if name in UNKNOWN_INPUTS:
                 continue
             quantity = self.parameters.get(name)
             if quantity and (uniform := quantity.uniform(self.parameters)) is not None:
@@ -293,9 +295,9 @@ class Fluid:
         if None in uniform or {*COORDINATES} & {*self.law.inputs}:
             return
         rates = np.logspace(-30, 30, 241)
-        pressures = [0.0, *np.logspace(-12, 12, 9)] if "p" in self.law.inputs else [0.0]
-        values = self.values() | {"p": np.repeat(pressures, len(rates))}
-        viscosity, _ = kernel.evaluate(np.tile(rates, len(pressures)), values)
+        # An unknown has no value yet, so zero and a range of sizes are tried with each rate.
+        sizes = np.append(0.0, np.logspace(-12, 12, 9))[:, None]
+        viscosity, _ = kernel.evaluate(rates, self.values() | dict.fromkeys(UNKNOWN_INPUTS, sizes))
         friction = self.law.form == "friction"
         if np.any(np.isfinite(viscosity) & (viscosity >= 0 if friction else viscosity > 0)):
             return
@@ -311,61 +313,13 @@ class Fluid:
         return f"Fluid({self.law!r}, {self.parameters!r})"
 
 
-def _read(form: str, content: Any) -> Formula:
-    matrices = form in ("stress", "potential")
-    if isinstance(content, Quantity):
-        content = content.value
-    if is_sympy(content):
-        from rheoforge.formula.convert import from_sympy
-
-        content = from_sympy(content)
-    if isinstance(content, Formula):
-        content = content.text
-    if not isinstance(content, str):
-        if callable(content):
-            raise InputError("expected a formula, as text or from SymPy, not a Python function")
-        content = repr(finite_number(content))
-    if not matrices and "D[" in content:
-        raise InputError("only a stress or a potential may depend on the tensor D")
-    formula = parse(content, matrices=matrices, longest=20 * MAX_OPERATIONS)
-    if formula.is_condition:
-        raise InputError(f"expected a value, not the condition {excerpt(formula.text)}")
-    if sum(bool(node.args) for node in formula.tree.walk()) > MAX_OPERATIONS:
-        raise InputError(f"a law may have at most {MAX_OPERATIONS} operations")
-    allowed = _VARIABLES.get(form, ("gdot", "edot"))
-    for name in _FLOW_NAMES:
-        if name in formula.names and name not in allowed:
-            hint = "; a law of the stress is given as shear_rate" * (name == "tau")
-            raise InputError(f"this is a function of {allowed[0]}, and cannot name {name}{hint}")
-    if form == "shear_rate" and "tau" not in formula.names:
-        raise InputError("the formula must name the shear stress, tau")
-    return formula
+def law_spec(law: Law) -> LawSpec:
+    """Return what the code generator needs of a law, with the derivatives that a solve needs."""
+    tree = law.parsed.tree if law.parsed else None
+    pieces = law.table.pieces().tolist() if law.table else []
+    unknowns = tuple(name for name in law.inputs if name in UNKNOWN_INPUTS)
+    return LawSpec(law.form, tree, pieces, law.is_tensor, law.inputs, len(law.parameters), unknowns)
 
 
 def _has_matrices(formula: Formula) -> bool:
     return any(n.op in MATRIX_FUNCTIONS or n.name in STRAIN_NAMES for n in formula.tree.walk())
-
-
-def _by_name(entries: Mapping[Any, Any] | None) -> dict[str, Any]:
-    """Entries under their normal names. A key is a string or a SymPy symbol."""
-    if entries is not None and not isinstance(entries, Mapping):
-        raise InputError("parameters are given by name, as in law(K=2, n=0.5)")
-    named: dict[str, Any] = {}
-    for key, value in (entries or {}).items():
-        name = normal_name(str(getattr(key, "name", key)))
-        if name in named:
-            raise InputError(f"the parameter {excerpt(name)} is given twice")
-        named[name] = value
-    return named
-
-
-def _interval(bounds: Any) -> tuple[float, float]:
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        raise InputError("a range is a pair (lowest, highest)")
-    low, high = (
-        open_end if bound is None or bound == open_end else finite_number(bound)
-        for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
-    if low > high:
-        raise InputError("a range is a pair (lowest, highest)")
-    return low, high

@@ -7,7 +7,6 @@ import runpy
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
 
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.law.catalogue import laws
@@ -40,14 +39,14 @@ def _from_file(path: Path, name: str) -> Law:
     if isinstance(found, Law):
         return found
     if isinstance(found, Fluid):
-        return _with_defaults(found, f"{path}:{name}")
+        return _with_defaults(found)
     if name in module:
         raise InputError(f"{path}: {name} must be an rf.Law, not {type(found).__name__}")
     known = [key for key, value in module.items() if isinstance(value, Law | Fluid)]
     raise InputError(f"{path}: no law {excerpt(name)}; {did_you_mean(name, known)}")
 
 
-def _run(path: Path) -> dict[str, Any]:
+def _run(path: Path) -> dict[str, object]:
     """Run the file as an import would. What it prints must not mix with a command's output."""
     folder = str(path.absolute().parent)
     sys.path.insert(0, folder)
@@ -68,7 +67,7 @@ def _run(path: Path) -> dict[str, Any]:
             sys.path.remove(folder)
 
 
-def _with_defaults(fluid: Fluid, where: str) -> Law:
+def _with_defaults(fluid: Fluid) -> Law:
     law = Law.from_stored(fluid.law.stored())
     law.defaults = {
         name: quantity.value if isinstance(quantity.value, float) else quantity

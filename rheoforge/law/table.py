@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
@@ -21,7 +21,9 @@ class Table:
     stresses: tuple[float, ...]
 
     @classmethod
-    def measured(cls, rates: Any, viscosities: Any, stresses: Any) -> Table:
+    def measured(
+        cls, rates: ArrayLike, viscosities: ArrayLike | None, stresses: ArrayLike | None
+    ) -> Table:
         if (viscosities is None) == (stresses is None):
             raise InputError("a table takes either viscosities or stresses")
         key = "stresses" if viscosities is None else "viscosities"
@@ -65,7 +67,7 @@ class Table:
         return np.vstack([rows[0] * [1, 1, 1, 0, 0], rows])
 
 
-def _column(values: Any, key: str) -> Floats:
+def _column(values: ArrayLike | None, key: str) -> Floats:
     try:
         column = np.asarray(values)
         column = np.zeros(0) if np.iscomplexobj(column) else column.astype(float)

@@ -9,8 +9,6 @@ from rheoforge.runtime.native.library import Library
 
 
 class DerivativeKernel:
-    DECLARATIONS = "void rf_derivatives(int64_t, const double *, const double *, double *);"
-
     def __init__(self, library: Library, formulas: int, dimension: int) -> None:
         self._library, self._formulas, self._dimension = library, formulas, dimension
 

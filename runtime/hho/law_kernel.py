@@ -4,23 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.native.library import Library
 
-DECLARATIONS = """
-void rf_viscosity(int64_t, const double *, const double *const *, const int64_t *,
-                  double *, double *, double *);
-void rf_tensor(int64_t, const double *, const double *, const double *const *, const int64_t *,
-               double *, double *);
-"""
-# Stands for a rate of zero, at which a law need not have a value.
+# This rate stands in for zero, at which a law need not have a value.
 REST_RATE = 1e-100
-Values = Mapping[str, Any]
+Values = Mapping[str, ArrayLike]
 
 
 class LawKernel:
@@ -31,36 +25,40 @@ class LawKernel:
     """
 
     def __init__(
-        self, inputs: tuple[str, ...], is_tensor: bool, load: Callable[[bool], Library]
+        self,
+        inputs: tuple[str, ...],
+        derivatives: tuple[str, ...],
+        is_tensor: bool,
+        load: Callable[[tuple[str, ...]], Library],
     ) -> None:
         self.inputs = inputs
-        self._load = load
-        self._library = load(False)
+        self._load, self._derivatives = load, len(derivatives)
+        self._library = load(derivatives)
         self.viscosity_address = self._library.address("rf_viscosity")
         self.tensor_address = self._library.address("rf_tensor") if is_tensor else 0
 
     @cached_property
     def _full_library(self) -> Library:
-        return self._load(True)
+        return self._load(self.inputs)
 
-    def evaluate(self, rates: Any, values: Values) -> tuple[Floats, Floats]:
+    def evaluate(self, rates: ArrayLike, values: Values) -> tuple[Floats, Floats]:
         """The viscosity and d ln viscosity / d ln rate."""
-        results = self._curve(self._library, int("p" in self.inputs), rates, values)
+        results = self._curve(self._library, self._derivatives, rates, values)
         return results[0], results[1]
 
-    def gradient(self, rates: Any, values: Values) -> dict[str, Floats]:
+    def gradient(self, rates: ArrayLike, values: Values) -> dict[str, Floats]:
         """The derivative of the viscosity by each input, at a fixed rate."""
         results = self._curve(self._full_library, len(self.inputs), rates, values)
         return dict(zip(self.inputs, results[2:], strict=True))
 
-    def tensor(self, strain: Any, values: Values) -> tuple[Floats, Floats]:
+    def tensor(self, strain: ArrayLike, values: Values) -> tuple[Floats, Floats]:
         """The stress (n, 6) and its derivative (n, 6, 6) by the strain (n, 6), as Mandel vectors.
 
         Here the rate is that of the strain. A scalar law gives 2 eta D.
         """
         strain, rate = _strain_and_rate(strain)
         if self.tensor_address:
-            stress, partials = self._tensor(self._library, 1, strain, rate, values)
+            stress, partials = self._tensor(self._library, self._derivatives, strain, rate, values)
             tangent, by_rate = partials[:, :, :6], partials[:, :, 6]
         else:
             viscosity, slope = self.evaluate(rate, values)
@@ -69,13 +67,13 @@ class LawKernel:
             by_rate = stress * (slope / rate)[:, None]
         return stress, tangent + by_rate[:, :, None] * (2 * strain / rate[:, None])[:, None, :]
 
-    def tensor_gradient(self, strain: Any, values: Values) -> dict[str, Floats]:
+    def tensor_gradient(self, strain: ArrayLike, values: Values) -> dict[str, Floats]:
         """The derivative (n, 6) of the stress by each input, at a fixed strain."""
         strain, rate = _strain_and_rate(strain)
         if not self.tensor_address:
             changes = self.gradient(rate, values).items()
             return {name: 2 * change[:, None] * strain for name, change in changes}
-        _, partials = self._tensor(self._full_library, len(self.inputs) or 1, strain, rate, values)
+        _, partials = self._tensor(self._full_library, len(self.inputs), strain, rate, values)
         return {name: partials[:, :, 7 + index] for index, name in enumerate(self.inputs)}
 
     def stress_change(
@@ -100,7 +98,9 @@ class LawKernel:
         thinning += sum(partials[name] * part for name, part in by_inputs.items())
         return 2 * viscosity * strain, 2 * (viscosity * by_strain + strain[:, None] * thinning)
 
-    def _curve(self, library: Library, derivatives: int, rates: Any, values: Values) -> Floats:
+    def _curve(
+        self, library: Library, derivatives: int, rates: ArrayLike, values: Values
+    ) -> Floats:
         arrays = self._arrays(values)
         shape = np.broadcast_shapes(np.shape(rates), *(array.shape for array in arrays))
         rate = _flat(np.asarray(rates, dtype=float), shape)
@@ -114,7 +114,8 @@ class LawKernel:
     def _tensor(
         self, library: Library, derivatives: int, strain: Floats, rate: Floats, values: Values
     ) -> tuple[Floats, Floats]:
-        stress, partials = np.empty((6, rate.size)), np.empty((6, 7 + derivatives, rate.size))
+        columns = 7 + max(derivatives, 1)
+        stress, partials = np.empty((6, rate.size)), np.empty((6, columns, rate.size))
         arguments = np.ascontiguousarray(strain.T), rate
         _call(library, "rf_tensor", rate.shape, arguments, self._arrays(values), (stress, partials))
         return stress.T, partials.transpose(2, 0, 1)
@@ -126,7 +127,7 @@ class LawKernel:
         return [np.asarray(values[name], dtype=float) for name in self.inputs]
 
 
-def _strain_and_rate(strain: Any) -> tuple[Floats, Floats]:
+def _strain_and_rate(strain: ArrayLike) -> tuple[Floats, Floats]:
     strain = np.asarray(strain, dtype=float)
     if strain.ndim != 2 or strain.shape[1] != 6:
         raise InputError(f"expected Mandel vectors of shape (n, 6), not {strain.shape}")

@@ -1,10 +1,10 @@
-/* Arithmetic on as many points as the processor's vectors hold.
+/* Arithmetic on vectors of doubles. Each of a vector's LANES entries is the value at one point.
+ * A `mask` holds the result of a test: all ones in the lanes where it is true, and zero elsewhere.
  *
- * These operations are quick, not careful: where one overflows or meets a special case it gives a
- * value that is not finite, and the law computes that point again with law_wide.h. */
+ * These operations are quick and check nothing. Where one overflows or meets a special case, it
+ * gives a value that is not finite, and the law computes that point again with law_wide.h. */
 #ifndef RF_LAW_LANES_H
 #define RF_LAW_LANES_H
-#include <float.h>
 #include <math.h>
 #include <stdint.h>
 
@@ -36,7 +36,7 @@ INLINE mask precedes(lanes a, lanes b) { return less(a, b) | ~equal(a, a); }
 INLINE mask both(mask a, mask b) { return a & b; }
 INLINE mask either(mask a, mask b) { return a | b; }
 INLINE mask negation(mask a) { return ~a; }
-INLINE lanes pick(mask test, lanes a, lanes b) { return (lanes)((test & (mask)a) | (~test & (mask)b)); }
+INLINE lanes pick(mask m, lanes a, lanes b) { return (lanes)((m & (mask)a) | (~m & (mask)b)); }
 INLINE lanes magnitude(lanes x) { return (lanes)((mask)x & INT64_MAX); }
 
 INLINE int any(mask test)
@@ -54,6 +54,7 @@ INLINE int any(mask test)
 #endif
 }
 
+/* Return the lanes in which any of `count` vectors, or their sum, is infinite or NaN. */
 INLINE mask not_finite(const int count, const lanes *values)
 {
     lanes sum = values[0];
@@ -82,6 +83,7 @@ INLINE void store(double *to, int64_t left, lanes value)
             to[lane] = value[lane];
 }
 
+/* These define `name` from a function of libm, lane by lane, or from its form in libmvec. */
 #define BY_LANE(name, function)                                                                    \
     INLINE lanes name(lanes x)                                                                     \
     {                                                                                              \
@@ -150,7 +152,7 @@ INLINE lanes lanes_exp(lanes x)
 
 INLINE lanes lanes_expm1(lanes x) { return any_expm1(pick(less(x, all(-50)), all(-50), x)); }
 
-/* NaN for an infinite divisor: the zero would hide an overflow. */
+/* Return 1 / x, but NaN for an infinite x, since a zero would hide the overflow. */
 INLINE lanes inverse(lanes x) { return 1 / x + 0 * x; }
 
 INLINE lanes power(lanes base, lanes exponent)
@@ -166,7 +168,7 @@ INLINE lanes power(lanes base, lanes exponent)
     return pick(vanishes, all(0), any_exp(exponent * logarithm));
 }
 
-/* The change in value = base^exponent that a change in its base makes. */
+/* Return the change in value = base^exponent that a change in its base makes. */
 INLINE lanes power_change(lanes change, lanes base, lanes exponent, lanes value)
 {
     return pick(equal(change, all(0)), all(0), exponent * (change * inverse(base))) * value;

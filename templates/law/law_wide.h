@@ -1,4 +1,5 @@
-/* Numbers that neither overflow nor underflow, for the few points where doubles do.
+/* Wide numbers have a double's digits and a far wider range: their exponent is a double too. They
+ * serve the few points at which doubles overflow or underflow.
  *
  * With them (1 + gdot^20)^(-1/40) and exp(gdot)/(1 + exp(gdot)) are right at any rate. They also
  * settle the special cases: 0^0, a negative base, and a derivative on the flat side of a kink. */
@@ -19,6 +20,7 @@ typedef struct {
     double fraction, exponent;
 } wide;
 
+/* Return fraction * 2^exponent, with its fraction brought to between 1/2 and 1. */
 RARE wide scaled(double fraction, double exponent)
 {
     int shift;
@@ -32,9 +34,13 @@ RARE wide scaled(double fraction, double exponent)
 
 RARE wide widen(double x) { return scaled(x, 0); }
 RARE double narrow(wide x) { return ldexp(x.fraction, (int)fmax(-4000, fmin(4000, x.exponent))); }
-RARE wide wide_product(wide a, wide b) { return scaled(a.fraction * b.fraction, a.exponent + b.exponent); }
 RARE wide wide_inverse(wide x) { return scaled(1 / x.fraction, -x.exponent); }
 RARE wide wide_magnitude(wide x) { return (wide){fabs(x.fraction), x.exponent}; }
+
+RARE wide wide_product(wide a, wide b)
+{
+    return scaled(a.fraction * b.fraction, a.exponent + b.exponent);
+}
 
 RARE wide wide_sum(wide a, wide b)
 {
@@ -46,6 +52,7 @@ RARE wide wide_sum(wide a, wide b)
     return scaled(narrow(a) + narrow(b), top);
 }
 
+/* Return a number with the sign of a - b. Equal infinities give 0. */
 RARE double difference_sign(wide a, wide b)
 {
     if (isinf(a.fraction) && a.fraction == b.fraction)
@@ -75,7 +82,7 @@ RARE wide wide_power(wide base, wide exponent)
 
 RARE wide wide_root(wide x) { return wide_power(x, widen(0.5)); }
 
-/* A product in the chain rule: what does not change has no effect, even on an infinite slope. */
+/* Return a product of the chain rule, which is zero if one factor is, even times infinity. */
 RARE wide wide_chain(wide a, wide b)
 {
     return a.fraction == 0 || b.fraction == 0 ? widen(0) : wide_product(a, b);
@@ -103,9 +110,10 @@ RARE wide wide_log(wide x)
 
 RARE wide half_exp(wide x) { return wide_product(widen(0.5), wide_exp(wide_magnitude(x))); }
 RARE wide log_twice(wide x) { return wide_log(wide_product(widen(2), wide_magnitude(x))); }
-RARE wide signed_as(wide x, wide size) { return (wide){copysign(size.fraction, x.fraction), size.exponent}; }
+RARE wide signed_as(wide x, wide y) { return (wide){copysign(y.fraction, x.fraction), y.exponent}; }
 
-/* Each function, with its form for arguments that are tiny, and for those where `far` holds. */
+/* Define wide_name. Its value is `tiny` if x is too small for a double, and `beyond` if `far` holds
+ * of u, the double nearest to x. Otherwise it is that of libm's function. */
 #define WIDE(name, tiny, far, beyond)                                                              \
     RARE wide wide_##name(wide x)                                                                  \
     {                                                                                              \
@@ -133,7 +141,7 @@ RARE wide wide_atan2(wide y, wide x) { return widen(atan2(narrow(y), narrow(x)))
 
 typedef void wide_routine(const wide *in, const wide *at, wide *out);
 
-/* Compute the `failed` lanes again. */
+/* Compute the `failed` lanes of out[] again, one by one, in wide numbers. */
 RARE void rescue(wide_routine *routine, const mask *failed, int inputs, const lanes *in,
                  int arguments, const lanes *at, int results, lanes *out)
 {
@@ -146,7 +154,7 @@ RARE void rescue(wide_routine *routine, const mask *failed, int inputs, const la
         for (int i = 0; i < arguments; i++)
             wide_at[i] = widen(at[i][lane]);
         routine(wide_in, wide_at, wide_out);
-        /* An input of zero that gives 0/0, as lam does in asinh(lam*gdot)/lam, gives the limit. */
+        /* A zero input may give 0/0, as lam does in asinh(lam*gdot)/lam. Then take the limit. */
         if (isnan(wide_out[0].fraction)) {
             for (int i = 0; i < inputs; i++)
                 wide_in[i] = in[i][lane] == 0 ? scaled(1, -1e6) : wide_in[i];

@@ -1,7 +1,9 @@
 """An evaluation of laws in 250 digits, which shares no code with the package."""
 
+import json
 import re
 import unicodedata
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -46,6 +48,12 @@ def precise_curve(form, text, values, points):
             by_stress = slope_of(lambda at: rate_and_stress(at)[1], s, 40) / stress
             rows.append([float(rate), float(stress / rate), float(by_stress / by_rate - 1)])
     return np.array(rows).T
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """Read afresh the entries of tests/data/laws.json or bad_laws.json, which tests may alter."""
+    return lambda name: json.loads((Path(__file__).parents[1] / f"data/{name}.json").read_bytes())
 
 
 @pytest.fixture(scope="session")

@@ -71,7 +71,7 @@ def test_generated_is_fresh(tmp_path):
     command = [sys.executable, "-m", "rheoforge", "generate", "-o", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
     fresh, shipped = (
-        {path.name: path.read_bytes() for path in folder.glob("*.[ch]")}
+        {path.name: path.read_bytes() for path in folder.glob("*.*") if path.suffix != ".py"}
         for folder in (tmp_path, ROOT / "generated")
     )
     assert fresh.keys() == shipped.keys()

@@ -1,7 +1,5 @@
 """Each way to declare a law, through the solver with its default settings."""
 
-import json
-
 import numpy as np
 import pytest
 from scipy.special import lambertw
@@ -30,8 +28,8 @@ def test_a_manufactured_solution_converges_at_the_full_order(name):
         assert np.log2(coarse["errors"][norm] / fine["errors"][norm]) > order - 0.15
 
 
-def test_every_law_of_the_corpus_in_a_channel_and_a_cavity(shared):
-    for entry in json.loads((shared / "corpus/laws.json").read_text(encoding="utf-8")):
+def test_every_law_of_the_corpus_in_a_channel_and_a_cavity(corpus):
+    for entry in corpus("laws"):
         values, channel, cavity = (
             entry["fluid"].pop("parameters"),
             entry["channel"],

@@ -1,7 +1,5 @@
 """Scalar laws: the generated viscosity and slope against mpmath."""
 
-import json
-
 import mpmath
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ import sympy as sp
 
 import rheoforge as rf
 from rheoforge.kernels import laws as kernels
+from rheoforge.law.law import law_spec
 from rheoforge.runtime.native.threads import over_ranges
 
 WIDE = 1.37 * np.logspace(-30, 30, 41)
@@ -79,8 +78,8 @@ def test_no_digits_are_lost_at_rest_or_at_high_rates(name, agrees):
     agrees(rf.Law(**{form: formula})(values), np.concatenate([WIDE, MODERATE]))
 
 
-def test_every_law_of_the_corpus(shared, agrees):
-    entries = json.loads((shared / "corpus/laws.json").read_text(encoding="utf-8"))
+def test_every_law_of_the_corpus(corpus, agrees):
+    entries = corpus("laws")
     fluids = []
     for entry in entries:
         values = entry["fluid"].pop("parameters")
@@ -193,7 +192,7 @@ def test_names_never_reach_the_compiler():
     law = rf.Law(viscosity=sum(s * rf.gdot**k for k, s in enumerate(symbols)))
     fluid = law({name: k + 1 for k, name in enumerate(names)})
     assert law.kernel().evaluate(2, fluid.values())[0] == 10 * 2**11 + 1
-    source = kernels.law_files(law)["law.c"]
+    source = kernels.law_files(law_spec(law))["law.c"]
     assert source.isascii() and "#error" not in source and "\\" not in source
 
 

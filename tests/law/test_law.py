@@ -92,8 +92,8 @@ def test_a_fluid_with_no_usable_viscosity_is_refused(c, fault):
         rf.Law(viscosity="(sqrt(c) - 2)/(1 + gdot)")(c=c).check()
 
 
-def test_every_refused_law_of_the_corpus(shared):
-    entries = json.loads((shared / "corpus/bad_laws.json").read_text(encoding="utf-8"))
+def test_every_refused_law_of_the_corpus(corpus):
+    entries = corpus("bad_laws")
     for entry in entries:
         values = entry["fluid"].pop("parameters")
         if entry["expect"] == "flagged":

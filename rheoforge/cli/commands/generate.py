@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import sys
 from pathlib import Path
 
@@ -10,7 +11,9 @@ from rheoforge import generated
 from rheoforge.abi import MAX_DEGREE
 from rheoforge.errors import InputError
 from rheoforge.files import replacing
-from rheoforge.kernels.laws import law_files, shipped_files
+from rheoforge.kernels.laws import SHIPPED_INDEX, law_files, law_source
+from rheoforge.law.catalogue import laws
+from rheoforge.law.law import law_spec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +49,16 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def shipped_files() -> dict[str, str]:
+    """Derive afresh what belongs in generated/, and return it by file name."""
+    from rheoforge.codegen.reference import reference_headers
+
+    specs = {f"law_{name}.c".replace("-", "_"): law_spec(law) for name, law in laws.items()}
+    index = json.dumps({spec.key(): file for file, spec in specs.items()}, indent=2) + "\n"
+    sources = {file: law_source(spec) for file, spec in specs.items()}
+    return sources | {SHIPPED_INDEX: index} | reference_headers()
+
+
 def _files_of_a_run(arguments: argparse.Namespace) -> dict[str, str]:
     from rheoforge.kernels.cells import cell_files
     from rheoforge.rheometry.subject import find_subject
@@ -56,4 +69,4 @@ def _files_of_a_run(arguments: argparse.Namespace) -> dict[str, str]:
     if arguments.axisymmetric and dimension != 2:
         raise InputError("--axisymmetric needs --dimension 2")
     law = find_subject(arguments.law).law
-    return law_files(law) | cell_files(dimension, degree, arguments.axisymmetric)
+    return law_files(law_spec(law)) | cell_files(dimension, degree, arguments.axisymmetric)

@@ -1,0 +1,79 @@
+"""This module checks the formula, names and ranges with which a user declares a law."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias, TypeVar
+
+from rheoforge.errors import InputError, excerpt, finite_number
+from rheoforge.formula.evaluation import LAW_VARIABLES, Formula, is_sympy, parse
+from rheoforge.formula.quantity import Quantity
+from rheoforge.formula.syntax import normal_name
+
+MAX_OPERATIONS = 5000
+Entry = TypeVar("Entry")
+# Mapping is invariant in its key, so a union there would refuse a plain dict[str, float].
+ByName: TypeAlias = Mapping[Any, Entry]
+"""Entries whose keys are the names of parameters, as text or as SymPy symbols."""
+
+
+def variables_of(form: str) -> tuple[str, ...]:
+    """Return the names that a law of this form may use for its variable, the usual one first."""
+    return {"shear_rate": ("tau",), "friction": ("speed",)}.get(form, ("gdot", "edot"))
+
+
+def read_formula(form: str, content: object) -> Formula:
+    matrices = form in ("stress", "potential")
+    if isinstance(content, Quantity):
+        content = content.value
+    if is_sympy(content):
+        from rheoforge.formula.convert import from_sympy
+
+        content = from_sympy(content)
+    if isinstance(content, Formula):
+        content = content.text
+    if not isinstance(content, str):
+        if callable(content):
+            raise InputError("expected a formula, as text or from SymPy, not a Python function")
+        content = repr(finite_number(content))
+    if not matrices and "D[" in content:
+        raise InputError("only a stress or a potential may depend on the tensor D")
+    formula = parse(content, matrices=matrices, longest=20 * MAX_OPERATIONS)
+    if formula.is_condition:
+        raise InputError(f"expected a value, not the condition {excerpt(formula.text)}")
+    if sum(bool(node.args) for node in formula.tree.walk()) > MAX_OPERATIONS:
+        raise InputError(f"a law may have at most {MAX_OPERATIONS} operations")
+    allowed = variables_of(form)
+    for name in LAW_VARIABLES:
+        if name in formula.names and name not in allowed:
+            hint = "; a law of the stress is given as shear_rate" * (name == "tau")
+            raise InputError(f"this is a function of {allowed[0]}, and cannot name {name}{hint}")
+    if form == "shear_rate" and "tau" not in formula.names:
+        raise InputError("the formula must name the shear stress, tau")
+    return formula
+
+
+def by_name(entries: ByName[Entry] | None) -> dict[str, Entry]:
+    """Entries under their normal names. A key is a string or a SymPy symbol."""
+    if entries is not None and not isinstance(entries, Mapping):
+        raise InputError("parameters are given by name, as in law(K=2, n=0.5)")
+    named: dict[str, Entry] = {}
+    for key, value in (entries or {}).items():
+        name = normal_name(str(getattr(key, "name", key)))
+        if name in named:
+            raise InputError(f"the parameter {excerpt(name)} is given twice")
+        named[name] = value
+    return named
+
+
+def interval(bounds: object) -> tuple[float, float]:
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise InputError("a range is a pair (lowest, highest)")
+    low, high = (
+        open_end if bound is None or bound == open_end else finite_number(bound)
+        for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    if low > high:
+        raise InputError("a range is a pair (lowest, highest)")
+    return low, high
