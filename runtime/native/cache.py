@@ -7,15 +7,14 @@ all building the same entry, but nothing depends on it.
 
 from __future__ import annotations
 
+import hashlib
 import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
-from importlib.util import source_hash
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from rheoforge.errors import BuildError
 from rheoforge.files import file_bytes, replacing
@@ -23,17 +22,12 @@ from rheoforge.runtime.native.threads import together
 
 Result = TypeVar("Result")
 
-_PATIENCE = 30.0  # seconds
-_DIGEST_SIZE = len(source_hash(b""))
-_may_build = ContextVar("may_build", default=True)
-
-
-class _NotBuilt(Exception):
-    """An entry is missing, and this is not the time to build it."""
+_PATIENCE = 30.0  # seconds to wait for another process that is building the same entry
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
 class _BuildClock:
-    """Wall time during which at least one thread was generating or compiling."""
+    """Counts the wall time during which at least one thread was generating or compiling."""
 
     def __init__(self) -> None:
         self.seconds = 0.0
@@ -43,6 +37,7 @@ class _BuildClock:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Count the time within a `with` block."""
         with self._lock:
             if not self._builders:
                 self._since = time.perf_counter()
@@ -60,18 +55,18 @@ build_clock = _BuildClock()
 
 
 def cache_folder() -> Path:
-    """$RHEOFORGE_CACHE, else `rheoforge` in the user's cache folder."""
+    """Return $RHEOFORGE_CACHE, or else `rheoforge` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("RHEOFORGE_CACHE") or os.path.join(base, "rheoforge")).absolute()
 
 
 def digest(parts: Iterable[bytes]) -> str:
-    """By the hash that guards Python's own bytecode. `hashlib` is slow to load."""
-    return source_hash(b"".join(map(source_hash, parts))).hex()
+    """Return a short hash of a sequence of byte strings, fit for a file's name."""
+    return _checksum(b"".join(map(_checksum, parts))).hex()[:16]
 
 
 def entry(name: str, suffix: str, *inputs: str) -> Path:
-    """Where the product of `inputs` is kept. `name` is the program's own text, never a user's."""
+    """Return where the product of `inputs` is kept. `name` must never be a user's text."""
     key = digest(text.encode(errors="surrogatepass") for text in inputs)
     return cache_folder() / f"{name}-{key}{suffix}"
 
@@ -80,79 +75,55 @@ def store(path: Path, content: bytes) -> None:
     """Write an entry, followed by its checksum."""
     try:
         with replacing(path) as draft:
-            draft.write_bytes(content + source_hash(content))
+            draft.write_bytes(content + _checksum(content))
     except OSError as error:
         raise _unwritable(path.parent, error) from None
 
 
 def fetch(path: Path) -> bytes | None:
-    """An entry's content, or None if it is missing or damaged."""
+    """Return an entry's content, or None if it is missing or damaged."""
     try:
         stored = file_bytes(path)
     except OSError:
         return None
-    content, checksum = stored[:-_DIGEST_SIZE], stored[-_DIGEST_SIZE:]
-    return content if source_hash(content) == checksum else None
+    content, checksum = stored[:-_CHECKSUM_SIZE], stored[-_CHECKSUM_SIZE:]
+    return content if _checksum(content) == checksum else None
 
 
 def cached_text(name: str, key: str, produce: Callable[[], str]) -> str:
-    """The text that `produce` returns, kept under `key`, which must cover all its inputs."""
+    """Return the text from `produce`, kept under `key`, which must cover all its inputs."""
     return cached(entry(name, ".txt", key), lambda: produce().encode()).decode()
 
 
 def cached(path: Path, produce: Callable[[], bytes]) -> bytes:
-    """An entry's content, which is built and stored first if need be."""
-    if (content := fetch(path)) is None:
-        if not _may_build.get():
-            raise _NotBuilt
-        try:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            raise _unwritable(path.parent, error) from None
-        with build_clock.running(), _turn(path):
-            if (content := fetch(path)) is None:
-                content = produce()
-                store(path, content)
+    """Return an entry's content, which is built and stored first if need be."""
+    if (content := fetch(path)) is not None:
+        return content
+    from filelock import FileLock  # slow to import, and a warm run builds nothing
+
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(path.parent, error) from None
+    lock = path.with_name(f".{path.name}.lock")
+    with build_clock.running(), ExitStack() as stack:
+        # After a timeout, or on a file system that has no locks, build without one.
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(lock, timeout=_PATIENCE))
+            stack.callback(lock.unlink, missing_ok=True)
+        if (content := fetch(path)) is None:
+            content = produce()
+            store(path, content)
     return content
 
 
 def load_all(loads: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Those that must build run side by side. For the others, threads would only cost time."""
-    results: list[Any] = [None] * len(loads)
-    missing = []
-    token = _may_build.set(False)
-    try:
-        for index, load in enumerate(loads):
-            try:
-                results[index] = load()
-            except _NotBuilt:
-                missing.append(index)
-    finally:
-        _may_build.reset(token)
-    if missing and not _may_build.get():
-        raise _NotBuilt
-    for index, result in zip(missing, together([loads[i] for i in missing]), strict=True):
-        results[index] = result
-    return results
+    """Call each loader and return the results. Those that must compile do so side by side."""
+    return together(loads)
 
 
-@contextmanager
-def _turn(path: Path) -> Iterator[None]:
-    """Waits, but not for ever, while another process builds. Its death releases the lock."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            lock = path.with_name(f".{path.name}.lock")
-            file, deadline = stack.enter_context(lock.open("a")), time.monotonic() + _PATIENCE
-            stack.callback(lock.unlink, missing_ok=True)
-            while time.monotonic() < deadline:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    time.sleep(0.02)
-        yield
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
 
 
 def _unwritable(folder: Path, error: OSError) -> BuildError:

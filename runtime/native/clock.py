@@ -10,7 +10,7 @@ from rheoforge.runtime.native.cache import build_clock
 
 
 class Clock:
-    """Seconds in each phase. An inner phase, and compilation, do not count in the outer one."""
+    """Counts the seconds in each phase, apart from inner phases and compilation."""
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(("compile", "setup", "assemble", "linear", "output"), 0.0)
@@ -19,6 +19,7 @@ class Clock:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
+        """Count the time within a `with` block towards the phase `name`."""
         outer = self._switch(name)
         try:
             yield

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import os
 import platform
+import shlex
+import shutil
+import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cache
@@ -21,16 +24,14 @@ _CPU_KEYS = ("model name", "flags", "Features", "CPU part")
 
 @dataclass(frozen=True, eq=False)
 class Compiler:
-    """A compile command, with all that decides what it produces."""
+    """A compile command. Its `identity` covers all that decides what it produces."""
 
     command: tuple[str, ...]
     flags: tuple[str, ...]
     identity: str
 
     def build(self, folder: Path, sources: list[str], output: str, extra: tuple[str, ...]) -> None:
-        import shlex
-        import subprocess
-
+        """Compile `sources` in `folder` into the library `output`, with `extra` flags."""
         command = [*self.command, *self.flags, *sources, "-o", output, *extra, "-lm"]
         try:
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
@@ -41,15 +42,15 @@ class Compiler:
 
 
 def find_compiler() -> Compiler:
-    """$CC, else the system's compiler, else the one in the ziglang package."""
+    """Return $CC, or else the system's compiler, or else the one in the ziglang package."""
     return _find(*(os.environ.get(name, "") for name in ("CC", "RHEOFORGE_CFLAGS", "PATH")))
 
 
 @cache
 def _find(chosen: str, extra_flags: str, path: str) -> Compiler:
-    command, program = _locate(_words(chosen), path)
+    command, program = _locate(shlex.split(chosen), path)
     native = _X86_FLAGS if platform.machine() in ("x86_64", "AMD64") else ("-mcpu=native",)
-    flags = (*_FLAGS, *native, *_words(extra_flags))
+    flags = (*_FLAGS, *native, *shlex.split(extra_flags))
     # Size and date stand for the version: asking the compiler would cost a process at every start.
     status = os.stat(program)
     identity = (os.path.realpath(program), status.st_size, status.st_mtime_ns, command, flags)
@@ -57,39 +58,24 @@ def _find(chosen: str, extra_flags: str, path: str) -> Compiler:
 
 
 def _locate(chosen: list[str], path: str) -> tuple[tuple[str, ...], str]:
+    """Return the words that start the compiler, and the file whose date stands for its version."""
     if chosen:
-        program = _program(chosen[0], path)
+        program = shutil.which(chosen[0], path=path)
         if program is None:
             raise BuildError(f"CC names {chosen[0]!r}, which was not found; correct or unset CC")
         return (program, *chosen[1:]), program
     for name in ("cc", "gcc", "clang"):
-        if program := _program(name, path):
+        if program := shutil.which(name, path=path):
             return (program,), program
     zig = find_spec("ziglang")
     if zig and zig.origin:
         return (sys.executable, "-m", "ziglang", "cc"), zig.origin
-    import shlex
-
     install = shlex.join([sys.executable, "-m", "pip", "install", "ziglang"])
     raise BuildError(f"no C compiler was found. Get one with:\n    {install}")
 
 
-def _words(text: str) -> list[str]:
-    if not text:
-        return []
-    import shlex
-
-    return shlex.split(text)
-
-
-def _program(name: str, path: str) -> str | None:
-    """As `shutil.which`, whose module loads three compression libraries."""
-    folders = [""] if os.sep in name else path.split(os.pathsep) if path else []
-    files = (os.path.join(folder, name) for folder in folders)
-    return next((f for f in files if os.access(f, os.X_OK) and not os.path.isdir(f)), None)
-
-
 def _processor() -> str:
+    """Describe the processor, because machines that share a cache may differ in instructions."""
     lines = [platform.machine(), sys.platform, *platform.libc_ver()]
     try:
         with open("/proc/cpuinfo") as info:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import logging
-import marshal
 import os
-import sys
 from collections.abc import Mapping
 from importlib import import_module
+from io import StringIO
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import cffi
 import numpy as np
 
 from rheoforge.errors import BuildError
@@ -34,7 +35,7 @@ _loaded: dict[Path, Library] = {}
 
 @functools.cache
 def template_text(name: str, package: str = "templates") -> str:
-    """A file of `templates/` or `generated/`."""
+    """Return the text of a file in `templates/` or `generated/`."""
     folder = import_module(f"rheoforge.{package}").__path__[0]
     return file_bytes(os.path.join(folder, name)).decode()
 
@@ -44,11 +45,11 @@ class Library:
 
     def __init__(self, ffi: Any, path: Path) -> None:
         self.ffi = ffi
-        # Never unloaded: at the interpreter's exit, a helper thread may still be waiting in it.
+        # Never unloaded: at exit, a thread of the pool may still be waiting in it.
         self.lib = ffi.dlopen(str(path), os.RTLD_NOW | os.RTLD_NODELETE)
 
     def argument(self, value: Any) -> Any:
-        """An array as a typed pointer, which cffi checks against the declaration."""
+        """Convert an array, a `Struct` or None to a pointer, whose type cffi will check."""
         if isinstance(value, np.ndarray):
             return self.ffi.from_buffer(_C_TYPES[value.dtype], value)
         if isinstance(value, Struct):
@@ -56,10 +57,11 @@ class Library:
         return self.ffi.NULL if value is None else value
 
     def call(self, function: str, *arguments: Any) -> Any:
+        """Call a function of the library, on the caller's thread."""
         return getattr(self.lib, function)(*map(self.argument, arguments))
 
     def address(self, value: np.ndarray[Any, Any] | Struct | str) -> int:
-        """The address of an array's data, of a structure, or of the function of that name."""
+        """Return the address of an array's data, of a structure, or of a named function."""
         item = getattr(self.lib, value) if isinstance(value, str) else self.argument(value)
         return int(self.ffi.cast("uintptr_t", item))
 
@@ -74,7 +76,7 @@ class Struct:
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
-        """A dictionary stands for a nested structure."""
+        """Set fields by name. A dictionary stands for a nested structure."""
         convert = self._library.argument
         for name, value in fields.items():
             if isinstance(value, dict):
@@ -96,15 +98,13 @@ def load_library(
     if path not in _loaded:
         cache.cached(path, lambda: _compile(name, files, flags))
         try:
-            _loaded[path] = Library(_interface(declarations), path)
+            _loaded.setdefault(path, Library(_interface(declarations), path))
         except OSError as error:
             raise BuildError(f"cannot load the kernel: {error}") from None
     return _loaded[path]
 
 
 def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
-    from tempfile import TemporaryDirectory
-
     log.info(f"compiling {name}")
     with TemporaryDirectory(prefix="rheoforge-") as scratch:
         folder = Path(scratch)
@@ -117,31 +117,18 @@ def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> byt
 
 @functools.cache
 def _interface(declarations: str) -> Any:
-    """cffi's parsed form of a header, cached because parsing C takes longer than a small solve."""
-    import _cffi_backend
+    """Return cffi's parsed form of a header. Parsing C takes longer than a small solve."""
 
-    def parse() -> bytes:
-        from cffi import FFI, recompiler
-
-        builder = FFI()
+    def parse() -> str:
+        builder, source = cffi.FFI(), StringIO()
         lines = declarations.splitlines()
         builder.cdef("\n".join(line for line in lines if not line.startswith("#")))
-        source = _python_source(recompiler.Recompiler(builder, "interface", target_is_python=True))
-        return marshal.dumps(compile(source, "interface", "exec"))
+        # Otherwise cffi reports on stdout, which `--json` must keep clean.
+        builder.set_source("interface", None, compiler_verbose=False)
+        builder.emit_python_code(source)
+        return source.getvalue()
 
-    path = cache.entry("interface", ".code", _cffi_backend.__version__, sys.version, declarations)
-    code = marshal.loads(cache.cached(path, parse))
     module: dict[str, Any] = {}
-    exec(code, module)  # written by cffi from the project's own headers
+    # cffi wrote this code from the project's own headers.
+    exec(cache.cached_text("interface", cffi.__version__ + declarations, parse), module)
     return module["ffi"]
-
-
-def _python_source(recompiler: Any) -> str:
-    # FFI.emit_python_code does the same, but prints to stdout, which `--json` must keep clean.
-    from io import StringIO
-
-    text = StringIO()
-    recompiler.collect_type_table()
-    recompiler.collect_step_tables()
-    recompiler.write_source_to_f(text, None)
-    return text.getvalue()

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import os
-import queue
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, TypeVar
+from concurrent import futures
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
+
+from rheoforge.runtime.native.machine import core_count
 
 Result = TypeVar("Result")
 
+# Several ranges for each thread, so that unequal items or a busy core keep no thread waiting.
+_RANGES_PER_THREAD = 4
 _count: ContextVar[int | None] = ContextVar("threads", default=None)
-_idle: list[queue.SimpleQueue[Callable[[], None]]] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def thread_count() -> int:
-    """The count set by `using_threads`, else the cores that this process may use."""
-    if count := _count.get():
-        return count
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the count set by `using_threads`, or else the cores that this process may use."""
+    return _count.get() or core_count()
 
 
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
+    """Set the number of threads within a `with` block. None leaves it as it is."""
     token = _count.set(count or _count.get())
     try:
         yield
@@ -35,70 +33,35 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 def together(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Run every task at once, each on its own thread, the first on the caller's."""
-    results: list[Any] = [None] * len(tasks)
-    failures: list[BaseException] = []
-    count = _count.get()
+    """Run every task at once, the first on the caller's thread, and return their results.
 
-    def job(index: int, inbox: Any, done: threading.Lock) -> Callable[[], None]:
-        def work() -> None:
-            try:
-                with using_threads(count):
-                    results[index] = tasks[index]()
-            except BaseException as error:
-                failures.append(error)
-            _idle.append(inbox)
-            done.release()
-
-        return work
-
-    pending = []
-    for index in range(1, len(tasks)):
-        inbox, done = _worker(), threading.Lock()
-        done.acquire()
-        pending.append(done)
-        inbox.put(job(index, inbox, done))
-    try:
-        if tasks:
-            results[0] = tasks[0]()
-    finally:
-        for done in pending:
-            done.acquire()
-    if failures:
-        raise failures[0]
-    return results
+    Each call has its own executor, so nested calls cannot deadlock and a fork inherits none.
+    """
+    finishers = list(tasks)
+    with ExitStack() as stack:
+        # Executors refuse work once the main thread has ended. The caller then does it all.
+        with suppress(RuntimeError):
+            executor = stack.enter_context(futures.ThreadPoolExecutor(len(tasks) or 1))
+            for index in range(1, len(tasks)):
+                finishers[index] = executor.submit(copy_context().run, tasks[index]).result
+        return [finish() for finish in finishers]
 
 
 def over_ranges(work: Callable[[int, int], Result], size: int, grain: int = 1) -> list[Result]:
-    """Call `work(first, last)` on ranges that cover `size` items, of about `grain` or more each."""
-    threads = min(thread_count(), size // max(grain, 1))
+    """Call `work(first, last)` on ranges that cover `size` items, and return the results in order.
+
+    A range has at least `grain` items, unless there is only one.
+    """
+    count = min(_RANGES_PER_THREAD * thread_count(), size // max(grain, 1))
+    threads = min(thread_count(), count)
     if threads <= 1:
         return [work(0, size)]
-    # Ranges shrink towards the end, so that unequal cells or a busy core keep no thread waiting.
-    ends, least = [0], max(grain, size // (32 * threads), 1)
-    while left := size - ends[-1]:
-        share = max(left // (2 * threads), least)
-        ends.append(size if left < share + least else ends[-1] + share)
-    results: list[Any] = [None] * (len(ends) - 1)
-    todo = iter(range(len(results)))
+    results: dict[int, Result] = {}
+    todo = iter(range(count))
 
     def drain() -> None:
-        for piece in todo:
-            results[piece] = work(ends[piece], ends[piece + 1])
+        for index in todo:
+            results[index] = work(size * index // count, size * (index + 1) // count)
 
     together([drain] * threads)
-    return results
-
-
-def _worker() -> queue.SimpleQueue[Callable[[], None]]:
-    try:
-        return _idle.pop()
-    except IndexError:
-        inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        threading.Thread(target=_serve, args=(inbox,), daemon=True).start()
-        return inbox
-
-
-def _serve(inbox: queue.SimpleQueue[Callable[[], None]]) -> None:
-    while True:
-        inbox.get()()
+    return [results[index] for index in range(count)]

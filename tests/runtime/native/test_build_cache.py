@@ -88,7 +88,7 @@ def test_two_processes_may_build_at_once(gate, folder):
     await_compilers(gate, 2)
     (gate / "open").touch()
     assert [finish(builder) for builder in builders] == [(42, True), (42, True)]
-    assert sorted(entry.suffix for entry in folder.iterdir()) == [".code", ".so"]
+    assert sorted(entry.suffix for entry in folder.iterdir()) == [".so", ".txt"]
     assert finish(start()) == (42, False)
 
 
@@ -100,6 +100,12 @@ def test_a_killed_build_holds_up_no_other(gate, folder):
     assert not list(folder.glob("*.so"))
     (gate / "open").touch()
     assert finish(start()) == (42, True)
+
+
+def test_a_warm_run_imports_neither_the_parser_of_c_nor_the_lock():
+    script = f"{CALLER}import sys; print(sorted({{'pycparser', 'filelock'}} & set(sys.modules)))"
+    assert start(script).communicate(timeout=120)[0] == "42\n['filelock', 'pycparser']\n"
+    assert start(script).communicate(timeout=120)[0] == "42\n[]\n"
 
 
 def test_damaged_entries_are_built_again(folder):

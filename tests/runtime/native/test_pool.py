@@ -31,7 +31,7 @@ void narrow(int64_t first, int64_t last, int32_t value) {}
 """
 SCRIPT = f"""
 import os, numpy as np
-from rheoforge.runtime.native.crew import PerThread, on_threads
+from rheoforge.runtime.native.pool import PerThread, on_threads
 from rheoforge.runtime.native.library import load_library
 def meeting():
     library, own = load_library("probe", {{"a.c": {SOURCE!r}}}, {HEADER!r}), np.zeros((3, 1), int)

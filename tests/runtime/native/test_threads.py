@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -20,7 +22,31 @@ def test_tasks_run_at_once_and_inherit_the_thread_count():
     assert sorted(results) == [(0, 7), (1, 7), (2, 7)]
 
 
-def test_a_failure_on_a_worker_reaches_the_caller_and_the_worker_lives_on():
+def test_a_failure_on_a_worker_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         together([lambda: 1, lambda: 1 / 0])
     assert together([lambda: 1, lambda: 2]) == [1, 2]
+
+
+def test_nested_tasks_all_run_at_once():
+    meeting = threading.Barrier(9, timeout=60)
+    results = together([lambda: together([meeting.wait] * 3)] * 3)
+    assert sorted(place for inner in results for place in inner) == list(range(9))
+
+
+def test_tasks_run_in_a_forked_child_and_after_the_main_thread_has_ended():
+    script = """
+import os, threading
+from rheoforge.runtime.native.threads import together
+def meet(): return sum(together([threading.Barrier(3, timeout=60).wait] * 3))
+meet()
+if not (child := os.fork()):
+    os._exit(meet())
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+def late():
+    threading.main_thread().join()
+    print(sum(together([lambda: 1, lambda: 6])))
+threading.Thread(target=late).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.split() == ["3", "7"], done.stderr
