@@ -1,4 +1,4 @@
-"""What the README and the users' pages show can be run, and their links lead somewhere."""
+"""The examples in the README, the manual and the docstrings run, and nothing is undocumented."""
 
 import re
 from pathlib import Path
@@ -51,11 +51,9 @@ def test_every_key_of_a_case_is_documented():
     assert set(keys(LAYOUT)) - {NAME} <= set(documented)
 
 
-def test_links_lead_to_files_and_the_readme_lists_every_page():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
-    for page in pages:
-        prose = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"))
-        links = re.findall(r"\]\((?!http)([^)#]+)", prose)
-        assert [link for link in links if not (page.parent / link).exists()] == [], page.name
-        if page.name == "README.md":
-            assert {other.relative_to(ROOT).as_posix() for other in pages[1:]} <= set(links)
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    """`mkdocs build --strict` checks the links of the other pages."""
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    links = {ROOT / link for link in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', readme)}
+    assert [link for link in links if not link.exists()] == []
+    assert set((ROOT / "docs").rglob("*.md")) <= links

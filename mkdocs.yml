@@ -1,0 +1,63 @@
+site_name: rheoforge
+site_description: Creeping flow of any fluid whose constitutive law can be written as a formula.
+use_directory_urls: false # so that the built pages can be opened straight from the disk
+strict: true
+exclude_docs: "*.py"
+watch: [rheoforge, runtime]
+
+theme:
+  name: readthedocs
+  highlightjs: false # it would be loaded from the network
+extra_css: [style.css]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            filters: ["!^_", "^__call__$"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Overview: index.md
+  - Guide:
+      - Tutorial: guide/tutorial.md
+      - Examples: guide/examples.md
+      - Python: guide/python.md
+      - Meshes: guide/meshes.md
+      - Boundary conditions: guide/boundaries.md
+      - Laws: guide/laws.md
+      - Checking a law: guide/law-check.md
+      - Fitting a law: guide/fitting.md
+      - Refinement studies: guide/convergence.md
+      - Linear solvers: guide/linear-solvers.md
+      - PETSc and MPI: guide/parallel.md
+  - Reference:
+      - Case file: reference/case-file.md
+      - Command line: reference/command-line.md
+      - Formulas: reference/formulas.md
+      - Results: reference/results.md
+      - Python API: reference/api.md
+      - Performance: reference/performance.md
+      - Validation: reference/validation.md
+  - Internals:
+      - The method: internals/method.md
+      - The paper's experiments: internals/paper.md
+      - Architecture: internals/architecture.md
+      - Kernel ABI: internals/kernel-abi.md
+      - Contributing: internals/contributing.md
