@@ -2,7 +2,7 @@ site_name: rheoforge
 site_description: Creeping flow of any fluid whose constitutive law can be written as a formula.
 use_directory_urls: false # so that the built pages can be opened straight from the disk
 strict: true
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 watch: [rheoforge, runtime]
 
 theme:
@@ -22,6 +22,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/example_sections.py]
             docstring_style: google
             docstring_section_style: list
             heading_level: 3
