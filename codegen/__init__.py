@@ -1,1 +1,1 @@
-"""Formulas in, C out: laws, their tangents and the reference elements."""
+"""This package generates C: laws and their derivatives, cell kernels and reference elements."""

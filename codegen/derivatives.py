@@ -1,4 +1,4 @@
-"""The C that gives the derivatives in space of an exact solution and of varying parameters."""
+"""This module writes the C that differentiates an exact solution and its parameters in space."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ def derivatives_source(
     parameters: Sequence[str],
     dimension: int,
 ) -> str:
-    """The first `dimension` formulas are the velocity, which is differentiated twice."""
+    """Return the C of rf_derivatives, which templates/law_abi.h describes.
+
+    The first `dimension` formulas are the velocity, which is differentiated twice.
+    """
     axes = sp.symbols(f"axis:{dimension}")
     inputs = input_symbols(parameters)
     names = {"z": sp.S.Zero} | dict(zip(COORDINATES, axes, strict=False)) | inputs

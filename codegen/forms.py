@@ -1,4 +1,9 @@
-"""Every form of a law, reduced to a scalar curve and, for a tensor law, six stresses."""
+"""This module reduces every form of a law to a scalar curve and, for a tensor law, six stresses.
+
+With the shear rate g, the viscosity is eta = shear_stress(g) / g = potential'(g) / g. A law of the
+form shear_rate(tau) gives the curve g / tau, which the C inverts. A potential W(D, g) gives the
+stress dW/dD + 2 (dW/dg) D / g.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,10 @@ _XX, _YY, SHEAR = map(MANDEL_AXES.index, [(0, 0), (1, 1), (0, 1)])
 
 @dataclass(frozen=True)
 class Reduced:
-    """`curve` is the viscosity, or if `inverted` rate / stress. Stresses are Mandel's."""
+    """A reduced law holds the SymPy expressions that its C evaluates.
+
+    `curve` is the viscosity, or rate / stress if `inverted`. `stresses` is a Mandel vector.
+    """
 
     inputs: dict[str, Expr]
     curve: Expr
@@ -34,6 +42,7 @@ class Reduced:
 
 
 def reduced(law: LawSpec, tree: Node) -> Reduced:
+    """Reduce a law's formula, and rewrite it so that it keeps its digits near rest."""
     inputs = input_symbols(law.inputs)
     names = inputs | dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
     if law.is_tensor:
@@ -63,6 +72,7 @@ def reduced(law: LawSpec, tree: Node) -> Reduced:
 
 
 def _curve(form: str, given: Expr) -> Expr:
+    """Return the stress over the rate, or for a `shear_rate` law the rate over the stress."""
     if form == "potential":
         given = differentiated(given, VARIABLE)
     curve = without_cancellation(given, VARIABLE)
@@ -70,7 +80,7 @@ def _curve(form: str, given: Expr) -> Expr:
 
 
 def _inverse_power_law(rate: Expr) -> Expr | None:
-    """The viscosity, if the rate is A tau^n or A (tau/B)^n, which need no iteration."""
+    """Return the viscosity if the rate is A tau^n or A (tau/B)^n, which need no iteration."""
     factor, rest = rate.as_independent(VARIABLE, as_Add=False)
     base, exponent = rest.as_base_exp()
     scale, stress = base.as_independent(VARIABLE, as_Add=False)
@@ -80,6 +90,7 @@ def _inverse_power_law(rate: Expr) -> Expr | None:
 
 
 def _strain_names(entries: list[Expr]) -> dict[str, Expr]:
+    """Return D and its entries by name, given the entries in Mandel order."""
     matrix = sp.ImmutableMatrix(
         3, 3, lambda i, j: entries[MANDEL_AXES.index((min(i, j), max(i, j)))]
     )
@@ -101,7 +112,7 @@ def _with_rate(expression: Expr) -> Expr:
 
 
 def _effective_viscosity(stresses: tuple[Expr, ...]) -> Expr:
-    """The mean of tau:D / (2 D:D) in simple shear and in planar extension, in the xy plane."""
+    """Return the mean of tau:D / (2 D:D) in simple shear and planar extension, in the xy plane."""
     rest = dict.fromkeys(STRAIN, sp.S.Zero)
     shear = rest | {STRAIN[SHEAR]: VARIABLE / sp.sqrt(2)}
     extension = rest | {STRAIN[_XX]: VARIABLE / 2, STRAIN[_YY]: -VARIABLE / 2}
@@ -114,7 +125,7 @@ def _effective_viscosity(stresses: tuple[Expr, ...]) -> Expr:
 
 
 def _require_symmetry(tree: Node) -> None:
-    """Decide at random values, as expanding the entries could take for ever."""
+    """Refuse a stress that is not symmetric at random values. Expanding it could take for ever."""
     draw = random.Random(0)
     named = dict.fromkeys(node.name for node in tree.walk() if node.op == "name")
     for _ in range(8):

@@ -1,7 +1,8 @@
-"""An expression as its value at rest plus an increment that keeps its digits near rest.
+"""This module splits f(v) = f(0) + increment, in a form that keeps its digits for a small v.
 
-Where the values at rest of a sum's terms cancel, as in (e + gdot)^n - e^n, adding the increments
-alone loses nothing. Each split is an identity: what has no rule counts as 0 plus itself.
+"At rest" means at v = 0. Where the values at rest of a sum's terms cancel, as in
+(e + gdot)^n - e^n, adding the increments alone loses nothing. Each split is an identity: an
+expression that has no rule counts as 0 plus itself.
 """
 
 from __future__ import annotations
@@ -20,12 +21,15 @@ _ROUNDING = 1e-14
 
 
 class Increments:
+    """This class splits expressions of one variable, and remembers the parts that it has seen."""
+
     def __init__(self, variable: Expr) -> None:
         self._variable = variable
         self.varies, self.at_rest = cache(self._varies), cache(self._at_rest)
         self.increment, self.sample = cache(self._increment), cache(self._sample)
 
     def stable_sum(self, total: Expr) -> Expr:
+        """Return the sum, computed near rest from its increments if its values at rest cancel."""
         rests = [self.at_rest(term) for term in total.args]
         samples = [self.sample(rest) for rest in rests]
         if not self.varies(total) or not abs(sum(samples)) < _ROUNDING * sum(map(abs, samples)):
@@ -39,6 +43,7 @@ class Increments:
         return select(near, left + self.increment(total), total)
 
     def stable_logarithm(self, logarithm: Expr) -> Expr:
+        """Return the logarithm, computed near rest by log1p if its argument is 1 at rest."""
         (argument,) = logarithm.args
         if self.at_rest(argument) != 1:
             return logarithm
@@ -49,6 +54,7 @@ class Increments:
         return bool(part == self._variable or any(map(self.varies, part.args)))
 
     def _at_rest(self, part: Expr) -> Expr:
+        """Return the value at rest, or 0 if there is no rule for its increment."""
         if not self.varies(part):
             return part
         name, rests = name_of(part), [self.at_rest(argument) for argument in part.args]
@@ -66,6 +72,7 @@ class Increments:
         return _ONE if name in ("cos", "cosh") and rests[0] == 0 else _ZERO
 
     def _increment(self, part: Expr) -> Expr:
+        """Return the part less its value at rest, with no subtraction."""
         if not self.varies(part):
             return _ZERO
         if part.is_Add:
@@ -92,7 +99,7 @@ class Increments:
         return 2 * sign * call(half, change / 2) ** 2
 
     def _sample(self, constant: Expr) -> float:
-        """The value for some positive parameters, or NaN."""
+        """Return the value of a constant for some positive parameters, or NaN."""
         if constant.is_Symbol:
             return random.Random(constant.name).uniform(0.3, 0.9)
         args = list(map(self.sample, constant.args))

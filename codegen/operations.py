@@ -1,4 +1,4 @@
-"""The operations of a law's C, as SymPy functions that never simplify themselves.
+"""This module defines the operations of a law's C, as SymPy functions that never simplify.
 
 SymPy's own functions ask about their arguments' signs when built, which takes time exponential in
 a formula's depth, and their derivatives bring in DiracDelta, re and im.
@@ -24,7 +24,7 @@ _ARGUMENTS = sp.symbols("first second", positive=True)
 
 
 class Call(sp.Function):  # type: ignore[misc]
-    """A function that is known by its name alone."""
+    """A call is of a function that SymPy knows by its name alone."""
 
     is_number = False  # even of a constant: it is the C that evaluates it
 
@@ -38,26 +38,29 @@ class Call(sp.Function):  # type: ignore[misc]
 
 @cache
 def operation(name: str) -> Any:
+    """Return the SymPy function that stands for the C operation of this name."""
     return type(name, (Call,), {})
 
 
 def call(name: str, *args: Expr) -> Expr:
+    """Return the named operation, applied to the arguments."""
     return operation(name)(*args)
 
 
 def name_of(expression: Expr) -> str:
-    """The name of a call, and "" for anything else."""
+    """Return the name of a call, and "" for anything else."""
     return type(expression).__name__ if isinstance(expression, Call) else ""
 
 
 def select(condition: Expr, if_true: Expr, if_false: Expr) -> Expr:
+    """Return the expression that has one of two values, according to a condition."""
     return (
         sp.sympify(if_true) if if_true == if_false else call("pick", condition, if_true, if_false)
     )
 
 
 def branches_of(expression: Expr) -> tuple[Expr, Expr, Expr] | None:
-    """The condition and the two values of a choice, a minimum or a maximum."""
+    """Return the condition and the two values of a choice, a minimum or a maximum; else None."""
     name, args = name_of(expression), expression.args
     if name == "pick":
         return args[0], args[1], args[2]
@@ -68,7 +71,7 @@ def branches_of(expression: Expr) -> tuple[Expr, Expr, Expr] | None:
 
 
 def differentiated(expression: Expr, variable: Expr) -> Expr:
-    """The derivative as an expression, branch by branch."""
+    """Return the derivative as an expression, taken branch by branch."""
 
     @cache
     def change(part: Expr) -> Expr:
@@ -83,7 +86,7 @@ def differentiated(expression: Expr, variable: Expr) -> Expr:
 
 
 def partial(expression: Expr, index: int) -> Expr:
-    """The derivative of an operation by one of its arguments."""
+    """Return the derivative of an operation by one of its arguments."""
     name, args = name_of(expression), expression.args
     if expression.is_Add:
         return sp.S.One
@@ -105,6 +108,7 @@ def partial(expression: Expr, index: int) -> Expr:
 
 @cache
 def _rule(name: str, count: int, index: int) -> Expr:
+    """Return SymPy's own derivative of a function, written in these operations."""
     derivative = SYMPY_FUNCTIONS[name](*_ARGUMENTS[:count]).diff(_ARGUMENTS[index])
     return derivative.replace(
         lambda part: part.is_Function, lambda part: call(type(part).__name__, *part.args)
@@ -124,6 +128,8 @@ def _piecewise(*args: Expr) -> Expr:
 
 
 def _folded(name: str) -> Callable[..., Expr]:
+    """Extend an operation on two arguments to any number, as a balanced tree."""
+
     def fold(*args: Expr) -> Expr:
         if len(args) == 1:
             return args[0]

@@ -1,4 +1,8 @@
-"""A program as C statements, once for vectors of doubles and once for wide numbers."""
+"""This module prints a program as C statements, in two kinds of arithmetic.
+
+One is for vectors of doubles (law_lanes.h). The other is for wide numbers (law_wide.h), whose
+range is so wide that they neither overflow nor underflow.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,11 @@ _UNSAFE = re.compile(r"[^A-Za-z0-9_ +\-*/^().,=\[\]]")
 
 @dataclass(frozen=True)
 class Routine:
-    """The statements that fill `out` from `in` and `at`. `prepare` fills `steady` for `fast`."""
+    """A routine holds the C statements that compute out[] from the inputs in[] and arguments at[].
+
+    `prepare` computes steady[], which depends on the parameters alone, and `fast` does the rest.
+    `wide` does it all in wide numbers. The three integers are the lengths of the arrays.
+    """
 
     arguments: int
     results: int
@@ -36,6 +44,7 @@ class Routine:
 def routine(
     program: Program, inputs: Mapping[str, Expr], arguments: Sequence[Expr], results: Sequence[Expr]
 ) -> Routine:
+    """Print the steps of a program that its `results` need. `inputs` holds symbols by name."""
     names = {symbol: f"in[{index}]" for index, symbol in enumerate(inputs.values())}
     names |= {symbol: f"at[{index}]" for index, symbol in enumerate(arguments)}
     needed = set(results)
@@ -86,7 +95,7 @@ class _Printer(ABC):
     def statements(
         self, steps: Mapping[Expr, Expr], outputs: Sequence[tuple[str, Expr]]
     ) -> list[str]:
-        """Declare what is used twice or is long, and write the rest where it is used."""
+        """Return the statements. A step gets a variable only if it is used twice or is long."""
         uses = Counter(atom for _, atom in outputs)
         for symbol, step in reversed(list(steps.items())):
             uses.update(step.args if uses[symbol] else ())
@@ -102,16 +111,16 @@ class _Printer(ABC):
         return lines + [f"{target} = {self.atom(atom)};" for target, atom in outputs]
 
     def atom(self, atom: Expr) -> str:
-        """An argument of a call, which needs no brackets."""
+        """Return a step or a number as the argument of a call, which needs no brackets."""
         return _bare(self.names[atom]) if atom.is_Symbol else self.constant(atom)
 
     @abstractmethod
     def operation(self, step: Expr) -> str:
-        """A call, or arithmetic in brackets."""
+        """Return a step as a call, or as arithmetic in brackets."""
 
     @abstractmethod
     def constant(self, number: Expr) -> str:
-        """A number, in the type of the steps."""
+        """Return a number, in the C type of the steps."""
 
 
 class _Lanes(_Printer):
@@ -153,7 +162,7 @@ class _Wide(_Printer):
 
 
 def _literal(number: Expr) -> str:
-    """A double, never an integer, which C would wrap. NAN if no double holds the number."""
+    """Return a C literal that is a double, never an integer. It is NAN if no double holds it."""
     value = float(number) if number.is_real else math.nan
     return repr(value) if number.is_zero or 2.3e-308 < abs(value) < math.inf else "NAN"
 

@@ -1,4 +1,4 @@
-"""Expressions and their derivatives as straight-line code, each operation computed once."""
+"""This module turns expressions and their derivatives into steps, each computed only once."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def input_symbols(names: Iterable[str]) -> dict[str, Expr]:
 
 
 class Change(NamedTuple):
-    """The derivative of f, as f * relative + absolute.
+    """A change is the derivative of some f, written as f * relative + absolute.
 
     The relative parts of a product add up symbolically. So in tanh(u)/u the two ones cancel before
     any rounding, and a power law's slope is its exponent. A value that may be zero, such as a
@@ -33,7 +33,10 @@ class Change(NamedTuple):
 
 
 class Program:
-    """Steps of one operation each. A step is `steady` if it depends on parameters alone."""
+    """A program is a list of steps of one operation each, under their symbols.
+
+    A step is `steady` if it depends on the parameters alone, so that many points can share it.
+    """
 
     def __init__(self, parameters: Iterable[Expr]) -> None:
         self.steps: dict[Expr, Expr] = {}
@@ -42,7 +45,7 @@ class Program:
         self._changes: dict[tuple[Expr, Expr, bool], Change] = {}
 
     def value(self, expression: Expr) -> Expr:
-        """The number, argument or step that holds the expression."""
+        """Add the steps of an expression, and return the number or symbol that holds its value."""
         if expression.is_Atom:
             return expression
         if expression not in self._values:
@@ -50,14 +53,16 @@ class Program:
         return self._values[expression]
 
     def derivative(self, expression: Expr, variable: Expr) -> Expr:
+        """Add the steps of d expression / d variable, and return what holds its value."""
         return self.value(self._total(expression, self._change(expression, variable, False)))
 
     def log_slope(self, expression: Expr, variable: Expr) -> Expr:
-        """d ln expression / d ln variable, for a positive variable."""
+        """Do the same for d ln expression / d ln variable, where the variable is positive."""
         relative, absolute = self._change(expression, variable, True)
         return self.value(relative + self._chain(absolute, 1 / self.value(expression)))
 
     def is_steady(self, atom: Expr) -> bool:
+        """Return whether a number or a symbol depends on the parameters alone."""
         return not atom.is_Symbol or atom in self.steady
 
     def _lower(self, expression: Expr) -> Expr:
@@ -75,6 +80,7 @@ class Program:
         return self._step(expression.func(*args))
 
     def _power(self, base: Expr, exponent: Expr) -> Expr:
+        """Return a power. A small whole or half exponent becomes products and a square root."""
         if base.is_number and exponent.is_number:
             result = sp.Pow(base.evalf(30), exponent.evalf(30))
             return result if result.is_Float else sp.nan
@@ -98,7 +104,7 @@ class Program:
         return symbol
 
     def _chain(self, change: Expr, factor: Expr) -> Expr:
-        """A product that is zero if either side is, even where the other is infinite."""
+        """Return a product that is zero if either side is, even where the other is infinite."""
         if change == 0 or factor == 0:
             return _ZERO
         change, factor = self.value(change), self.value(factor)
@@ -110,6 +116,7 @@ class Program:
         return self._chain(change.relative, expression) + change.absolute
 
     def _change(self, expression: Expr, variable: Expr, logarithmic: bool) -> Change:
+        """Return the derivative by the variable, or by its logarithm."""
         if expression.is_Atom:
             seed = Change(relative=sp.S.One) if logarithmic else Change(absolute=sp.S.One)
             return seed if expression == variable else Change()
@@ -122,6 +129,7 @@ class Program:
         return self._changes[key]
 
     def _combine(self, expression: Expr, parts: list[Change]) -> Change:
+        """Apply the chain rule to one operation, given the changes of its arguments."""
         args, name = expression.args, name_of(expression)
         if expression.is_Add:
             return Change(absolute=sp.Add(*map(self._total, args, parts)))

@@ -1,4 +1,4 @@
-"""Orthonormal bases of the reference simplices, and their exact integrals.
+"""This module integrates the orthonormal bases of the reference simplices exactly.
 
 The simplex is xi_m >= 0, sum xi_m <= 1. Its basis psi_a is Dubiner's, ordered by degree and scaled
 so that the mean of psi_a^2 is 1. The table holds the mean of xi_m psi_a psi_b, which is
@@ -25,7 +25,7 @@ _COORDINATES = sp.symbols("xi0:3")
 
 @dataclass(frozen=True)
 class Moment:
-    """The mean of xi_m psi_row psi_column for each m, with row >= column."""
+    """A moment holds the mean of xi_m psi_row psi_column for each m, with row >= column."""
 
     row: int
     column: int
@@ -33,7 +33,7 @@ class Moment:
 
 
 def orthogonal_polynomial(index: tuple[int, ...]) -> Any:
-    """Dubiner's polynomial of that multi-index, with rational coefficients and not yet scaled."""
+    """Return Dubiner's polynomial of that multi-index, unscaled, with rational coefficients."""
     xi = _COORDINATES[: len(index)]
     result = sp.Poly(1, *xi, domain=sp.QQ)
     for m, degree in enumerate(index):
@@ -52,7 +52,7 @@ def _monomial_mean(powers: tuple[int, ...]) -> Any:
 
 
 def moments(dimension: int, degree: int) -> Iterator[Moment]:
-    """Every moment that is not zero, in rising order of row."""
+    """Yield every moment that is not zero, in rising order of row."""
     indices = exponents(dimension, degree)
     basis = [orthogonal_polynomial(index).as_dict(native=True) for index in indices]
 
@@ -82,7 +82,7 @@ def _times(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def reference_headers() -> dict[str, str]:
-    """The C tables, by file name. They reach one degree past the highest that a solve may use."""
+    """Return the C tables by file name. They reach one degree past the highest of a solve."""
     headers = {}
     for dimension, name in _NAMES.items():
         degree = MAX_DEGREE[max(dimension, 2)] + 1

@@ -1,4 +1,4 @@
-"""Filling in the C templates."""
+"""This module fills in the C templates."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from rheoforge import templates
 
 
 def render(template: str, **values: Any) -> str:
-    """`template` is a path under templates/. It includes others from its own folder."""
+    """Return the text of a template, given its path under templates/ and its values.
+
+    A template may include others from its own folder.
+    """
     path = Path(templates.__path__[0], template)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(path.parent),

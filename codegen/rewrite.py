@@ -1,4 +1,4 @@
-"""Equal forms of an expression that keep their digits in floating point."""
+"""This module rewrites an expression in equal forms that keep their digits in floating point."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def without_cancellation(expression: Expr, variable: Expr) -> Expr:
 
 
 def divided(expression: Expr, variable: Expr) -> Expr:
-    """expression / variable, term by term and branch by branch, for a positive variable."""
+    """Divide by a positive variable, term by term and branch by branch, so that it cancels."""
     if expression.is_Add:
         return sp.Add(*(divided(term, variable) for term in expression.args))
     if branches_of(expression):
@@ -86,13 +86,14 @@ def _exponentials(total: Expr) -> list[Expr]:
 
 
 def _over(total: Expr, growth: Expr) -> Expr:
-    """total / growth, term by term."""
+    """Return total / growth, term by term, where growth is an exponential."""
     decay = call("exp", -growth.args[0])
     terms = sp.Add.make_args(total)
     return sp.Add(*(t / growth if growth in sp.Mul.make_args(t) else t * decay for t in terms))
 
 
 def _stable(part: Expr) -> Expr:
+    """Use log1p, expm1 and their kin where a logarithm or a sum allows it."""
     if name_of(part) == "log":
         (argument,) = part.args
         if name_of(argument) == "exp":
@@ -121,12 +122,13 @@ def _paired(total: Expr, partner: Callable[[Expr], tuple[Expr, Expr] | None]) ->
 
 
 def _constant_partner(value: Expr) -> tuple[Expr, Expr] | None:
+    """Return 1 and an accurate form of value - 1, if there is one."""
     excess = _less_one(value)
     return None if excess is None else (sp.S.One, excess)
 
 
 def _linear_partner(value: Expr) -> tuple[Expr, Expr] | None:
-    """For u - tanh(u), coth(u) - 1/u and the like, whose difference is a series near rest."""
+    """Return the leading term of tanh(u), coth(u) and the like, and the rest as a series."""
     function, exponent = value.as_base_exp()
     if name_of(function) not in VANISHING or exponent not in (1, -1):
         return None
@@ -140,7 +142,7 @@ def _linear_partner(value: Expr) -> tuple[Expr, Expr] | None:
 
 
 def _less_one(value: Expr) -> Expr | None:
-    """value - 1, if that has a form which is accurate where the value is near 1."""
+    """Return value - 1 in a form that is accurate where the value is near 1, or None."""
     name = name_of(value)
     if name == "exp":
         return call("expm1", value.args[0])

@@ -1,4 +1,4 @@
-"""Taylor series of the functions that vanish like their argument."""
+"""This module gives Taylor series of the functions that vanish in proportion to their argument."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import sympy as sp
 from rheoforge.codegen.operations import call, name_of, partial, select
 from rheoforge.formula.convert import Expr
 
-# Each has the SymPy function whose Taylor terms it shares.
+# Each name maps to the SymPy function whose `taylor_term` gives its series.
 VANISHING = {
     "expm1": sp.exp,
     "log1p": sp.log,
@@ -24,7 +24,7 @@ _EXCESS_RADIUS, _EXCESS_ORDER = sp.Rational(1, 16), 12
 
 @cache
 def taylor_coefficients(name: str, order: int) -> tuple[Expr, ...]:
-    """The coefficients of u, u^2, ..., u^order."""
+    """Return the coefficients of u, u^2, ..., u^order in the named function."""
     u = sp.Symbol("u")
     first = 0 if name == "log1p" else 1
     terms = (sp.sympify(VANISHING[name].taylor_term(n + first, u)) for n in range(order))
@@ -32,7 +32,7 @@ def taylor_coefficients(name: str, order: int) -> tuple[Expr, ...]:
 
 
 def horner(coefficients: Sequence[Expr], u: Expr) -> Expr:
-    """The polynomial with these coefficients of u, u^2, ..."""
+    """Return the polynomial with these coefficients of u, u^2, ..., in Horner's form."""
     if not any(coefficients[::2]):
         coefficients, u = coefficients[1::2], u**2
     series = sp.S.Zero
@@ -42,7 +42,7 @@ def horner(coefficients: Sequence[Expr], u: Expr) -> Expr:
 
 
 def excess(function: Expr) -> Expr:
-    """u f'(u) / f(u) - 1, by its series where that cancels."""
+    """Return u f'(u) / f(u) - 1 for a call f(u), by its series where that would cancel."""
     (u,) = function.args
     near = call("less", call("magnitude", u), _EXCESS_RADIUS)
     series = horner(_excess_coefficients(name_of(function)), u)
@@ -51,7 +51,7 @@ def excess(function: Expr) -> Expr:
 
 @cache
 def _excess_coefficients(name: str) -> tuple[Expr, ...]:
-    """The coefficients of u, u^2, ... in u g'(u) / g(u), where g = f(u) / u."""
+    """Return the coefficients of u, u^2, ... in u g'(u) / g(u), where g = f(u) / u."""
     terms = taylor_coefficients(name, _EXCESS_ORDER + 1)
     g = [term / terms[0] for term in terms]
     found = [sp.S.Zero]

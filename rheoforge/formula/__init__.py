@@ -1,1 +1,1 @@
-"""Formulas that users type: parsing them, evaluating them, and converting to and from SymPy."""
+"""This package parses and evaluates users' formulas, and converts them to and from SymPy."""

@@ -1,4 +1,4 @@
-"""Between the tree of a formula and a SymPy expression."""
+"""This module converts between the tree of a formula and a SymPy expression."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _UNEVALUATED = ("Derivative", "Trace", "Determinant", "UnevaluatedExpr", "Sum", 
 
 
 def number(value: float) -> Expr:
-    """A simple fraction exactly, and any other number as a float, whose powers stay cheap."""
+    """Return a simple fraction exactly, and any other number as a float, whose powers are cheap."""
     fraction = Fraction(value).limit_denominator(12)
     if abs(value) <= _LARGEST_EXACT and float(fraction) == value:
         return sp.Rational(fraction.numerator, fraction.denominator)
@@ -36,7 +36,7 @@ def number(value: float) -> Expr:
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
-    """base^exponent, without the exact powers of numbers that can take SymPy for ever."""
+    """Return base^exponent, avoiding exact powers of numbers, which can take SymPy for ever."""
     coefficient, rest = base.as_coeff_Mul()
     small = exponent.is_Rational and abs(exponent.p) <= 4 and exponent.q <= 4
     if coefficient.is_Rational and abs(coefficient) not in (0, 1):
@@ -47,7 +47,10 @@ def power(base: Expr, exponent: Expr) -> Expr:
 
 
 def build(node: Node, names: Mapping[str, Expr], functions: Functions) -> Expr:
-    """The tree in SymPy. `names` may map a name to a matrix."""
+    """Return the tree as a SymPy expression, given the meaning of each name and function.
+
+    A name may stand for a matrix.
+    """
     if node.op == "name":
         return names[node.name]
     if node.op == "number":
@@ -107,6 +110,7 @@ def _matrix_operation(node: Node, args: list[Any], functions: Functions) -> Expr
 
 
 def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
+    """Return the result of an operation on matrices, or None if its arguments do not fit."""
     first = args[0]
     if op == "Matrix":
         fits = len(first) <= 3 and all(len(row) == len(first[0]) <= 3 for row in first)
@@ -140,7 +144,7 @@ def _scalar_if_single(result: Expr) -> Expr:
 
 
 def from_sympy(expression: Expr) -> Formula:
-    """A SymPy expression or matrix as a formula. Symbols are known by their names alone."""
+    """Return a SymPy expression or matrix as a formula. Symbols are known by their names alone."""
     try:
         tree = _Reader().node(expression)
         return Formula(unparse(tree), tree)
@@ -149,6 +153,8 @@ def from_sympy(expression: Expr) -> Formula:
 
 
 class _Reader:
+    """A reader turns SymPy expressions into nodes, once for each shared subexpression."""
+
     def __init__(self) -> None:
         self._nodes: dict[Expr, Node] = {}
 
@@ -186,6 +192,7 @@ class _Reader:
         return Node(name, tuple(map(self.node, expression.args)))
 
     def _product(self, expression: Expr) -> Node:
+        """Return a product or a power as one would type it, with negative powers as divisors."""
         coefficient, factors = expression.as_coeff_mul()
         if factors and factors[0].is_Float:
             coefficient, factors = coefficient * factors[0], factors[1:]

@@ -1,4 +1,4 @@
-"""Formulas as data: parsed once, then evaluated with NumPy or handed to the code generator."""
+"""This module holds formulas as data: parsed once, then evaluated with NumPy."""
 
 from __future__ import annotations
 
@@ -43,26 +43,28 @@ class Symbolic(Protocol):
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. Two are equal if their text is."""
+    """A formula is its text and the tree parsed from it. Two are equal if their text is."""
 
     text: str
     tree: Node = field(compare=False, repr=False)
 
     @cached_property
     def ordered_names(self) -> tuple[str, ...]:
-        """The names that are not called, after NFKC, in the order of their first use."""
+        """The names of its variables and parameters, in the order of their first use."""
         return tuple(dict.fromkeys(node.name for node in self.tree.walk() if node.op == "name"))
 
     @cached_property
     def names(self) -> frozenset[str]:
+        """The names of its variables and parameters."""
         return frozenset(self.ordered_names)
 
     @property
     def is_condition(self) -> bool:
+        """Whether it is true or false, and not a number."""
         return self.tree.is_condition
 
     def evaluate(self, values: Mapping[str, Any]) -> NDArray[Any]:
-        """The value, broadcast over the arrays that it names; NaN where it is not real.
+        """Return the value, broadcast over the arrays that it names, and NaN where it is not real.
 
         A condition gives booleans.
         """
@@ -75,7 +77,7 @@ class Formula:
 
     @cached_property
     def _shared(self) -> set[Node]:
-        """The nodes that have several parents, whose values are worth their memory."""
+        """The nodes that have several parents. Their values are kept, to be computed once."""
         seen: set[Node] = set()
         shared: set[Node] = set()
         for node in self.tree.walk():
@@ -104,18 +106,19 @@ def parse(text: str, *, matrices: bool = False, longest: int = MAX_LENGTH) -> Fo
 
 
 def constant_value(node: Node) -> float | None:
-    """The value of a part of a formula that names nothing, else None."""
+    """Return the value of a part of a formula, or None if the part holds a name."""
     with np.errstate(all="ignore"):
         value = _constant(node)
     return None if value is None else float(value)
 
 
 def is_sympy(value: object) -> bool:
-    """Whether this is a SymPy object, found without importing SymPy."""
+    """Return whether this is a SymPy object, without importing SymPy."""
     return any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__)
 
 
 def _size(node: Node, sizes: dict[Node, int]) -> int:
+    """Count the nodes of a tree, with a shared node counted at each of its uses."""
     if node not in sizes:
         sizes[node] = 1 + sum(_size(argument, sizes) for argument in node.args)
     return sizes[node]

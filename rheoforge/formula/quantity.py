@@ -1,4 +1,4 @@
-"""A value that may vary in space: a number, a formula, a function of points or a mesh field."""
+"""This module evaluates scalars that may vary in space, such as the parameters of a fluid."""
 
 from __future__ import annotations
 
@@ -30,7 +30,16 @@ _LONGEST_STORED = 2_000_000
 
 @dataclass(frozen=True)
 class Field:
-    """A value read from the array of this name in the mesh file."""
+    """A field is a value that is read from an array on the mesh's cells or points.
+
+    Args:
+        name: The name of the array in the mesh file.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> rf.laws["newtonian"](mu=rf.Field("viscosity")).parameters
+        {'mu': Field(name='viscosity')}
+    """
 
     name: str
 
@@ -40,7 +49,10 @@ class Field:
 
 
 class Quantity:
-    """A scalar given in any of the accepted ways. `key` names it in errors."""
+    """A quantity is a checked `Value`: a number, a formula, a mesh field or a function of points.
+
+    `key` names it in errors. Its methods take the `parameters` that a formula may name.
+    """
 
     def __init__(self, value: object, key: str) -> None:
         self.key = key
@@ -56,7 +68,7 @@ class Quantity:
         return self.value.names if isinstance(self.value, Formula) else frozenset()
 
     def uniform(self, parameters: Mapping[str, Quantity]) -> float | None:
-        """The value, or None if it varies in space."""
+        """Return the value, or None if it varies in space."""
         needed = self.needs(parameters)
         for quantity in (*needed.values(), self):
             if not isinstance(quantity.value, float | Formula) or quantity.names & {*COORDINATES}:
@@ -65,23 +77,23 @@ class Quantity:
 
     def at(
         self,
-        points: Floats,
+        points: ArrayLike,
         parameters: Mapping[str, Quantity],
         field_values: FieldValues | None = None,
     ) -> Floats:
-        """The values (n,) at points (n, dim). `field_values(name)` gives a mesh field there."""
+        """Return the values (n,) at points (n, dim). `field_values` gives a mesh field there."""
         points = np.asarray(points, dtype=float)
         value = self._resolve(self.needs(parameters), points, field_values)
         return np.array(np.broadcast_to(value, len(points)), dtype=float)
 
     def needs(self, parameters: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        """The parameters that it depends on, each after those that it names."""
+        """Return the parameters that it depends on, each after those that it names."""
         needed: dict[str, Quantity] = {}
         self._collect(parameters, needed, ())
         return needed
 
     def stored(self) -> float | str | dict[str, str] | None:
-        """The value as a case file would give it; None for a Python function."""
+        """Return the value as a case file would give it, or None for a Python function."""
         if isinstance(self.value, Formula):
             return self.value.text
         if isinstance(self.value, Field):
@@ -90,6 +102,7 @@ class Quantity:
 
     @classmethod
     def from_stored(cls, stored: object, key: str = "value") -> Quantity:
+        """Return the quantity whose `stored` gave this."""
         with located(key):
             if stored is None:
                 raise InputError("it was a Python function, which cannot be stored")
@@ -99,6 +112,7 @@ class Quantity:
     def _collect(
         self, parameters: Mapping[str, Quantity], needed: dict[str, Quantity], path: tuple[str, ...]
     ) -> None:
+        """Add to `needed` all that it names, depth first. `path` is the chain that led here."""
         for name in sorted(self.names - {*COORDINATES}):
             if name in path:
                 circle = " -> ".join((*path[path.index(name) :], name))
@@ -148,7 +162,7 @@ A field may also be written as in a case file, `{"field": name}`. A function tak
 
 
 def coordinates(points: Floats) -> dict[str, Any]:
-    """x, y and z at points (n, dim); z is 0 in the plane."""
+    """Return x, y and z at points (n, dim), by name. In the plane z is 0."""
     return {
         name: points[:, axis] if axis < points.shape[1] else np.zeros(len(points))
         for axis, name in enumerate(COORDINATES)
@@ -156,6 +170,7 @@ def coordinates(points: Floats) -> dict[str, Any]:
 
 
 def point_text(point: Floats) -> str:
+    """Return a point as text for a message."""
     return f"({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
 
 

@@ -1,4 +1,4 @@
-"""The formula language: text to a tree, and back. Nothing here runs the text."""
+"""This module parses the formula language into a tree, and prints it. It never runs the text."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d][\w\u0300-\u036f]*|`[^`\x00-\x1f]+`)"
     r"|(?P<sign>\*\*|<=|>=|==|!=|\S)"
 )
+# These signs arrive in formulas that are pasted from a paper.
 _TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
 _SUPERSCRIPTS = frozenset("²³¹⁰⁴⁵⁶⁷⁸⁹⁺⁻⁼⁽⁾ⁿ")
 
@@ -35,7 +36,7 @@ _SIGN_BINDING = 6
 
 
 class Node:
-    """An operation and its arguments.
+    """A node of a formula's tree is an operation and its arguments.
 
     `op` is "number", "name", "pi", "True", "list", a function's name, or arithmetic: "+" and "*"
     of any number of terms, "^", "neg", and "inv" (a divisor within "*").
@@ -51,10 +52,11 @@ class Node:
 
     @property
     def is_condition(self) -> bool:
+        """Whether it is true or false, and not a number."""
         return self.op == "True" or self.op in LOGIC or self.op in COMPARISONS.values()
 
     def walk(self) -> Iterator[Node]:
-        """Every node once, from left to right."""
+        """Yield this node and each one below it once, from left to right."""
         seen, todo = set(), [self]
         while todo:
             node = todo.pop()
@@ -65,12 +67,12 @@ class Node:
 
 
 def normal_name(name: str) -> str:
-    """The form in which names are compared."""
+    """Return the form in which names are compared, so that look-alike letters are one name."""
     return unicodedata.normalize("NFKC", name)
 
 
 class Parser:
-    """Precedence climbing over the tokens of one formula."""
+    """A parser reads one formula by precedence climbing. `matrices` allows D and its functions."""
 
     def __init__(self, text: str, matrices: bool) -> None:
         self.text = text.translate(_TYPOGRAPHY)
@@ -81,6 +83,7 @@ class Parser:
         self.position = self.depth = 0
 
     def formula(self) -> Node:
+        """Return the tree of the whole text."""
         if len(self.tokens) == 1:
             raise InputError("the formula is empty")
         if not _SUPERSCRIPTS.isdisjoint(self.text):
@@ -91,19 +94,23 @@ class Parser:
 
     @property
     def next(self) -> str:
+        """The token that has yet to be read."""
         return self.tokens[self.position][1]
 
     def take(self, token: str) -> bool:
+        """Read the next token if it is this one, and return whether it was."""
         found = self.next == token
         self.position += found
         return found
 
     def fail(self, cause: str, hint: str = "") -> NoReturn:
+        """Raise an error that gives the cause, and the place of the next token."""
         column = self.tokens[min(self.position, len(self.tokens) - 1)][2] + 1
         where = f"at character {column} of {excerpt(self.text)}"
         raise InputError(f"{cause} {where}{'; ' if hint else ''}{hint}")
 
     def expect(self, token: str) -> None:
+        """Read this token, or fail. The empty token is the end of the text."""
         kind, found, _ = self.tokens[self.position]
         if self.take(token):
             return
@@ -115,6 +122,7 @@ class Parser:
         self.fail(f"unexpected {excerpt(found, 24)}", hint)
 
     def expression(self, floor: int = 0) -> Node:
+        """Read an expression whose operators all bind more tightly than `floor`."""
         self.depth += 1
         if self.depth > MAX_NESTING:
             self.fail(f"the formula is nested more than {MAX_NESTING} deep")
@@ -125,7 +133,7 @@ class Parser:
         return left
 
     def chain(self, first: Node, binding: int) -> Node:
-        """A run of operators that bind equally."""
+        """Read a run of operators that bind equally, after its first operand."""
         signs, terms = [], [first]
         while _BINDING.get(self.next) == binding:
             signs.append(self.next)
@@ -140,6 +148,7 @@ class Parser:
         return self.node({1: "Or", 2: "And", 4: "+", 5: "*", 7: "^"}[binding], *terms)
 
     def node(self, op: str, *args: Node) -> Node:
+        """Return a node, after checking that conditions and numbers are each in their place."""
         for index, argument in enumerate(args):
             wanted = op in LOGIC or (op == "Piecewise" and index % 2 == 1)
             if wanted and not argument.is_condition:
@@ -149,6 +158,7 @@ class Parser:
         return Node(op, args)
 
     def operand(self) -> Node:
+        """Read a number, a name, a call, a bracket, or a sign and what it applies to."""
         kind, token, _ = self.tokens[self.position]
         if kind == "end":
             self.fail("the formula stops short")
@@ -172,6 +182,7 @@ class Parser:
         return self.node("neg", inner) if token == "-" else inner
 
     def named(self, name: str) -> Node:
+        """Read the rest of what began with a name: a call, an entry of D, or nothing."""
         if self.take("("):
             return self.call(ALIASES.get(name, name))
         if name == "D" and self.matrices and self.take("["):
@@ -183,6 +194,7 @@ class Parser:
         return Node(name) if name in ("pi", "True") else Node("name", name=name)
 
     def arguments(self, closing: str) -> list[Node]:
+        """Read expressions between commas, and the bracket that closes them."""
         found = [self.expression()]
         while self.take(","):
             found.append(self.expression())
@@ -190,6 +202,7 @@ class Parser:
         return found
 
     def call(self, function: str) -> Node:
+        """Read the arguments of a function, after its opening bracket."""
         if function == "Piecewise":
             return self.piecewise()
         if self.matrices and function == "director":
@@ -217,6 +230,7 @@ class Parser:
         return self.node("^" if function == "Pow" else function, *args)
 
     def piecewise(self) -> Node:
+        """Read the pairs (value, condition) of a Piecewise."""
         args: list[Node] = []
         while not args or self.take(","):
             if not self.take("(") or len(pair := self.arguments(")")) != 2:
@@ -226,6 +240,7 @@ class Parser:
         return self.node("Piecewise", *args)
 
     def rows(self) -> Node:
+        """Read the rows of a Matrix."""
         self.expect("[")
         rows: list[Node] = []
         while not rows or self.take(","):
@@ -240,7 +255,7 @@ STRAIN_NAMES = tuple(f"D[{i},{j}]" for i, j in MANDEL_AXES)
 
 
 def unparse(node: Node, floor: int = 0) -> str:
-    """Text that parses to the same value, bracketed unless it binds more tightly than `floor`."""
+    """Return text that parses to the same value, in brackets unless it binds above `floor`."""
     op, args = node.op, node.args
     if op == "number":
         text = repr(node.number).removesuffix(".0")

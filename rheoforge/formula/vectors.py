@@ -1,4 +1,4 @@
-"""A vector that may vary in space, such as a boundary velocity or a body force."""
+"""This module evaluates vectors that may vary in space, such as a velocity or a body force."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from rheoforge.formula.quantity import FieldValues, Quantity
 
 
 class Vector:
-    """Given as a list of quantities, as 0, or as a function of points. `key` names it in errors."""
+    """A vector is given as a list of values, as 0, or as a function of points.
+
+    `key` names it in errors. Its methods take the `parameters` that a formula may name.
+    """
 
     def __init__(self, value: Any, dimension: int, key: str) -> None:
         self.key, self._dimension = key, dimension
@@ -40,14 +43,16 @@ class Vector:
 
     @property
     def names(self) -> frozenset[str]:
+        """The parameters and coordinates that its components name directly."""
         return frozenset().union(*(part.names for part in self.components))
 
     def uniform(self, parameters: Mapping[str, Quantity]) -> Floats | None:
-        """The value, or None if it varies in space."""
+        """Return the value (dimension,), or None if it varies in space."""
         values = [part.uniform(parameters) for part in self.components]
         return None if self._function or None in values else np.array(values)
 
     def at(self, points: Floats, parameters: Mapping[str, Quantity], fields: FieldValues) -> Floats:
+        """Return the values (n, dimension) at points (n, dimension)."""
         if self._function is None:
             return np.column_stack(
                 [part.at(points, parameters, fields) for part in self.components]
@@ -66,5 +71,6 @@ class Vector:
                 f"{points.shape}, or a list of {self._dimension} components"
             )
         values = np.broadcast_to(values, points.shape)
+        # Passing each column through a Quantity gives it the same checks and messages.
         checked = (Quantity(lambda _, own=own: own, self.key) for own in values.T)
         return np.column_stack([part.at(points, {}) for part in checked])

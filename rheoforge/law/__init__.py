@@ -1,4 +1,4 @@
-"""Constitutive laws, the fluids made from them, and the shapes of their flow curves."""
+"""This package holds constitutive laws, their fluids, and the shapes of their flow curves."""
 
 from rheoforge.law.law import Fluid, Law
 

@@ -1,4 +1,4 @@
-"""The laws that have names. Each is declared as a user would declare it."""
+"""The catalogue holds the laws that have names. Each is declared as a user would declare it."""
 
 from __future__ import annotations
 
@@ -196,7 +196,7 @@ _ENTRIES = (
 
 
 class _Catalogue(Mapping[str, Law]):
-    """Parses a law on first use, since a run needs few of them."""
+    """This mapping parses a law on first use, since a run needs few of them."""
 
     def __init__(self) -> None:
         self._declared = {entry.keywords["name"]: entry for entry in _ENTRIES}
@@ -220,3 +220,10 @@ class _Catalogue(Mapping[str, Law]):
 
 
 laws: Mapping[str, Law] = _Catalogue()
+"""The catalogue gives each built-in law by its name. It is read-only.
+
+Example:
+    >>> import rheoforge as rf
+    >>> rf.laws["carreau"].parameters
+    ('eta_inf', 'eta0', 'lam', 'n')
+"""

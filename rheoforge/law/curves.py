@@ -1,4 +1,7 @@
-"""The shape of a flow curve, sampled from its compiled law. Light enough for every run to call."""
+"""This module samples a flow curve, the shear stress against the shear rate, from its kernel.
+
+It needs no SymPy, so every run can afford it.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ _GRID = np.logspace(-DECADES, DECADES, 64 * DECADES + 1)
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A curve f at rising values of its variable: a stress of the rate, or a rate of the stress."""
+    """Samples hold a curve f at n rising values of its variable.
+
+    The curve is the stress as a function of the rate, or the rate as a function of the stress.
+    """
 
     variable: Floats
     ratio: Floats  # f over the variable
@@ -31,32 +37,37 @@ class Samples:
 
     @property
     def valid(self) -> Bools:
+        """Whether each sample (n,) is positive and well within the range of doubles."""
         return (self.ratio > 1e-290) & (self.ratio < 1e290) & np.isfinite(self.growth)
 
     def rise(self) -> Floats:
-        """The change of ln f over each interval; NaN beside a point that is not valid."""
+        """Return the change of ln f over each interval (n - 1,); NaN beside an invalid sample."""
         return np.diff(np.log(np.where(self.valid, self.ratio, np.nan)) + np.log(self.variable))
 
     def ranges(self, at: Bools) -> list[Range]:
-        """The runs of intervals marked in `at`. One that reaches an end goes on beyond it."""
+        """Return the runs of intervals marked in `at` (n - 1,), with 0 or inf for an open end."""
         ends = np.concatenate([[0.0], self.variable[1:-1], [math.inf]])
         edges = ends[np.flatnonzero(np.diff(at, prepend=False, append=False))].tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
     def falling(self) -> list[Range]:
+        """Return the ranges of the variable in which the curve falls."""
         down = self.valid & (self.growth < -1e-9)
         return self.ranges(down[:-1] & down[1:] | (self.rise() < -1e-7))
 
 
 def predicted_orders(r: float, degree: int) -> tuple[float, float]:
-    """The proven orders of the velocity, in the strain norm, and of the pressure."""
+    """Return the proven orders of the velocity, in the strain norm, and of the pressure.
+
+    The stress grows as gdot^(r - 1), and `degree` is that of the method.
+    """
     if r < 2:
         return (degree + 1) * (r - 1), (degree + 1) * (r - 1) ** 2
     return (degree + 1) / (r - 1), (degree + 1) / (r - 1)
 
 
 def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
-    """One number for each input of the law: from `values`, else the fluid's own, and 0 for p."""
+    """Return a number for each input: from `values`, else the fluid's own, or 0 for an unknown."""
     chosen = {**dict.fromkeys(UNKNOWN_INPUTS, 0.0), **(values or {})}
     for name in fluid.law.inputs:
         if name not in chosen:
@@ -72,7 +83,7 @@ def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
 
 
 def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
-    """The ranges of shear rate in which the stress falls; a range may start at 0 or end at inf.
+    """Return the ranges of shear rate in which the stress falls. They may reach 0 or inf.
 
     An S-shaped `shear_rate` law has several stresses for each rate in its range. A tensor law has
     no single flow curve, and gives none. Inputs that vary in space need a number in `values`.
@@ -90,15 +101,19 @@ def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
 
 
 def growth_exponent(fluid: Fluid, values: Values | None = None) -> float | None:
-    """The r > 1 for which the stress grows as gdot^(r - 1) at high rates, if there is one."""
+    """Return the r > 1 for which the stress grows as gdot^(r - 1) at high rates, or None."""
     values = flow_values(fluid, values)
     power = end_power(fluid.law, values, +1)
     return None if power is None or power < 1e-9 else tidy(power + 1, values)
 
 
 def end_power(law: Law, values: Values, side: int) -> float | None:
-    """The limit of d ln stress / d ln rate, at rest (side -1) or at high rates (side +1)."""
-    # Each row is a ladder of rates. The first whose stresses stay within doubles is used.
+    """Return the limit of d ln stress / d ln rate at rest (side -1) or at high rates (side +1).
+
+    The result is None if the slope does not settle.
+    """
+    # Each row is a ladder of four ever more extreme rates.
+    # The first whose stresses stay within doubles is used.
     rates = 10.0 ** (side * np.outer([280, 140, 70, 35, 17], [0.4, 0.6, 0.8, 1.0]))
     ladders = evaluate(law, values, rates.ravel())
     for valid, growth in zip(
@@ -109,7 +124,8 @@ def end_power(law: Law, values: Values, side: int) -> float | None:
         change = np.diff(growth)
         if abs(change[-1]) < max(1e-11, 1e-6 * abs(change[-2])):
             return float(growth[-1])
-        # A power of the rate dies away geometrically up the ladder, and a logarithm does not.
+        # A correction that is a power of the rate shrinks geometrically up the ladder, so Aitken's
+        # extrapolation removes it. One that is a logarithm does not, and gives no limit.
         with np.errstate(all="ignore"):
             limits = growth[2:] - change[1:] ** 2 / np.diff(change)
         settled = abs(limits[1] - limits[0]) < 0.01 * abs(change[-1]) < 0.005 * abs(change[-2])
@@ -118,7 +134,7 @@ def end_power(law: Law, values: Values, side: int) -> float | None:
 
 
 def tidy(r: float, values: Values) -> float:
-    """An exponent without its round-off: exactly r, n + 1 or 1 + 1/n where it is one of those."""
+    """Remove an exponent's round-off. If it is n, n + 1 or 1 + 1/n for a value n, return that."""
     for value in values.values():
         for candidate in (value, value + 1, 1 + 1 / value if value else 0.0):
             if abs(candidate - r) < 1e-10:
@@ -127,12 +143,13 @@ def tidy(r: float, values: Values) -> float:
 
 
 def evaluate(law: Law, values: Values, variable: Floats) -> Samples:
+    """Sample the law's kernel at the given values (n,) of its variable."""
     ratio, slope = law.kernel().evaluate(variable, values)
     return Samples(variable, ratio, 1 + slope)
 
 
 def sample(law: Law, values: Values) -> Samples:
-    """The law in its own variable, finely where it turns or hides a drop between two points."""
+    """Sample the law in its own variable, more finely where it turns or may hide a drop."""
     law = explicit(law)
     samples = evaluate(law, values, _GRID)
     for _ in range(4):
@@ -148,12 +165,12 @@ def sample(law: Law, values: Values) -> Samples:
 
 
 def explicit(law: Law) -> Law:
-    """A law whose kernel needs no inversion: for a `shear_rate` law, the one with axes swapped."""
+    """Return a law whose kernel needs no inversion. A `shear_rate` law has its axes swapped."""
     return _swapped(law) if law.form == "shear_rate" else law
 
 
 def rates_of(law: Law, values: Values, found: Range) -> Range:
-    """The shear rates that a range of the law's own variable covers."""
+    """Return the shear rates that a range of the law's own variable covers."""
     if law.form != "shear_rate":
         return found
     low, high = np.clip(found, _GRID[0], _GRID[-1])

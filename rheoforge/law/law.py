@@ -1,4 +1,4 @@
-"""Constitutive laws, and fluids: laws whose parameters have values."""
+"""This module defines constitutive laws, and fluids: laws whose parameters have values."""
 
 from __future__ import annotations
 
@@ -29,10 +29,37 @@ _STORED_VERSION = 1
 
 
 class Law:
-    """How a fluid's stress follows from its motion. Give exactly one of the five forms.
+    """A law says how a fluid's stress follows from its motion.
 
-    A form is a formula, as text or as a SymPy expression. `defaults` holds values for parameters,
-    and `ranges` the (lowest, highest) that each may take. Call the law with values to get a Fluid.
+    Give exactly one of the five forms, as text or as a SymPy expression. It may name the pressure
+    `p` and the coordinates `x`, `y` and `z`. Every name that is not reserved is a parameter. Call
+    the law with values for its parameters to get a `Fluid`.
+
+    Args:
+        viscosity: The viscosity, as a function of the shear rate `gdot`.
+        shear_stress: The shear stress, as a function of `gdot`.
+        shear_rate: The shear rate, as a function of the shear stress `tau`.
+        potential: A function of `gdot` or of the strain rate `D`, whose derivative is the stress.
+        stress: The viscous stress, a symmetric 3 x 3 matrix, as a function of `D` and `gdot`.
+        name: A name for messages and reports.
+        defaults: Values for the parameters that a fluid does not give.
+        ranges: The (lowest, highest) value of each parameter. None leaves an end open.
+        source: Where the law was published.
+        description: What the law is for.
+
+    Attributes:
+        form: The keyword that was given, or "friction" or "table".
+        formula: The formula, as text.
+        parameters: The names of the parameters, in the order of their first use.
+        inputs: The parameters, then the coordinates and the pressure if the law names them.
+        is_tensor: Whether the law depends on all of `D`, and not on the shear rate alone.
+        face_inputs: Values that replace the fluid's own in the face stabilisation.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> law = rf.Law(viscosity="K*gdot^(n - 1)", defaults={"n": 0.5})
+        >>> law.parameters
+        ('K', 'n')
     """
 
     def __init__(
@@ -58,7 +85,16 @@ class Law:
 
     @classmethod
     def friction(cls, formula: FormulaLike | Quantity) -> Law:
-        """A wall's slip coefficient as a function of `speed`, which is its kernel's rate."""
+        """Return the law of a wall's slip coefficient: its shear stress over the speed of slip.
+
+        Args:
+            formula: The coefficient, as a function of `speed`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law.friction("C*speed^(1/m - 1)").parameters
+            ('C', 'm')
+        """
         return cls._of_form("friction", formula)
 
     @classmethod
@@ -70,7 +106,21 @@ class Law:
         *,
         name: str | None = None,
     ) -> Law:
-        """Measured points, interpolated monotonically in log-log, with power-law ends."""
+        """Return the law that passes through measured points.
+
+        The stress is interpolated monotonically in log-log axes, and continued by power laws.
+
+        Args:
+            rates: The shear rates (n,), in any order.
+            viscosities: The viscosity (n,) at each rate.
+            stresses: The shear stress (n,) at each rate, if the viscosities are not given.
+            name: A name for messages and reports.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law.from_table([1, 10, 100], viscosities=[5, 2, 1])().fitted_range
+            (1.0, 100.0)
+        """
         return cls._of_form("table", Table.measured(rates, viscosities, stresses), name=name)
 
     @classmethod
@@ -119,28 +169,62 @@ class Law:
         self.ranges: Mapping[str, tuple[float, float]] = MappingProxyType(limits)
 
     def _own(self, entries: ByName[object] | None) -> dict[str, object]:
+        """Return the entries by name, and refuse any that is not a parameter of the law."""
         named = by_name(entries)
         for name in named.keys() - set(self.parameters):
             raise InputError(f"no parameter {excerpt(name)}; {did_you_mean(name, self.parameters)}")
         return named
 
     def __call__(self, parameters: ByName[Value] | None = None, /, **named: Value) -> Fluid:
+        """Return the fluid that has this law and these parameters.
+
+        A value is a number, a formula of `x`, `y`, `z` and other parameters, a `Field`, or a
+        function that takes points (n, dimension) and returns n values.
+
+        Args:
+            parameters: Values by name or by SymPy symbol, for names that cannot be keywords.
+            **named: Values by name.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law(viscosity="K*gdot^(n - 1)")(K=2, n="1/K").values()
+            {'K': 2.0, 'n': 0.5}
+        """
         measured = (self.table.rates[0], self.table.rates[-1]) if self.table else None
         return Fluid(self, by_name(parameters) | by_name(named), measured)
 
     def kernel(self) -> LawKernel:
-        """The compiled law, built on first use."""
+        """Return the compiled law, which is built on first use.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> viscosity, slope = rf.laws["power-law"].kernel().evaluate(4, {"K": 2, "n": 0.5})
+            >>> print(viscosity.round(9), slope)
+            1.0 -0.5
+        """
         if self._kernel is None:
             self._kernel = law_kernel(law_spec(self))
         return self._kernel
 
     def identity(self) -> str:
-        """All that decides the law's C, whatever the spacing of its formula."""
+        """Return the form and the formula or table, as text that does not depend on spacing.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law(viscosity="a*gdot").identity() == rf.Law(viscosity="a * gdot").identity()
+            True
+        """
         content = unparse(self.parsed.tree) if self.parsed else repr(self.table)
         return json.dumps([self.form, content])
 
     def stored(self) -> dict[str, Any]:
-        """The law as JSON data, which holds no code."""
+        """Return the law as JSON data, which holds no code.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"].stored()["content"]
+            'K*gdot^(n - 1)'
+        """
         table = self.table
         ranges = {
             name: [bound if math.isfinite(bound) else None for bound in bounds]
@@ -164,6 +248,16 @@ class Law:
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Law:
+        """Return the law that was stored.
+
+        Args:
+            stored: The result of `Law.stored`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law.from_stored(rf.laws["carreau"].stored()) == rf.laws["carreau"]
+            True
+        """
         if not isinstance(stored, Mapping) or stored.get("version") != _STORED_VERSION:
             raise InputError(f"not a stored law of version {_STORED_VERSION}")
         form, content = stored.get("form"), stored.get("content")
@@ -196,7 +290,19 @@ class Law:
 
 
 class Fluid:
-    """A law with values for its parameters. Make one by calling the law."""
+    """A fluid is a law with values for its parameters. It is usually made by calling the law.
+
+    Args:
+        law: The constitutive law.
+        parameters: A value for each parameter that has no default. Other entries define names
+            for the values' formulas to use.
+        fitted_range: The lowest and highest shear rates at which the fluid was measured.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> rf.laws["power-law"](K=2, n=0.5)
+        Fluid(Law(viscosity='K*gdot^(n - 1)'), {'K': 2.0, 'n': 0.5})
+    """
 
     def __init__(
         self,
@@ -249,12 +355,32 @@ class Fluid:
             )
 
     def replace(self, parameters: ByName[Value] | None = None, /, **named: Value) -> Fluid:
-        """The same fluid with some values changed."""
+        """Return the same fluid with some values changed.
+
+        Args:
+            parameters: New values by name or by SymPy symbol.
+            **named: New values by name.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).replace(n=0.8).values()
+            {'K': 2.0, 'n': 0.8}
+        """
         changed = self.parameters | by_name(parameters) | by_name(named)
         return Fluid(self.law, changed, self.fitted_range)
 
     def with_fitted_range(self, low: float, high: float) -> Fluid:
-        """The same fluid, known to be measured between these shear rates."""
+        """Return the same fluid, marked as measured between two shear rates.
+
+        Args:
+            low: The lowest shear rate that was measured.
+            high: The highest shear rate that was measured.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).with_fitted_range(1, 100).fitted_range
+            (1.0, 100.0)
+        """
         with located("fitted_range"):
             low, high = finite_number(low), finite_number(high)
             if not 0 <= low < high:
@@ -262,16 +388,35 @@ class Fluid:
         return Fluid(self.law, self.parameters, (low, high))
 
     def unused(self, also_used: Iterable[str] = ()) -> list[str]:
-        """The parameters that neither the law nor the names in `also_used` depend on."""
+        """Return the parameters on which the law does not depend, even through another.
+
+        Args:
+            also_used: Names that count as used, such as those in a boundary's formula.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["newtonian"](mu="2*a", a=1, b=1).unused()
+            ['b']
+        """
         used = {*self.law.parameters, *also_used} & self.parameters.keys()
         for name in list(used):
             used |= self.parameters[name].needs(self.parameters).keys()
         return [name for name in self.parameters if name not in used]
 
     def values(
-        self, points: Floats | None = None, field_values: FieldValues | None = None
+        self, points: ArrayLike | None = None, field_values: FieldValues | None = None
     ) -> dict[str, float | Floats]:
-        """Every input of the kernel but p: a float where uniform, else its values at the points."""
+        """Return each input of the law but the pressure: a float, or an array (n,) if it varies.
+
+        Args:
+            points: The points (n, dimension). They are needed only if an input varies in space.
+            field_values: A function that gives the named field of the mesh at those points.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["newtonian"](mu="1 + x").values([[0, 0], [1, 0]])
+            {'mu': array([1., 2.])}
+        """
         values: dict[str, float | Floats] = {}
         for name in self.law.inputs:
             if name in UNKNOWN_INPUTS:
@@ -289,7 +434,17 @@ class Fluid:
         return values
 
     def check(self) -> None:
-        """Refuse a uniform fluid that has a usable viscosity at no shear rate."""
+        """Refuse a fluid whose viscosity is positive and finite at no shear rate.
+
+        A fluid that varies in space always passes. For a full report, see `check_law`.
+
+        Raises:
+            InputError: If no shear rate gives a usable viscosity.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
+        """
         kernel = self.law.kernel()
         uniform = (self.parameters[name].uniform(self.parameters) for name in self.law.parameters)
         if None in uniform or {*COORDINATES} & {*self.law.inputs}:

@@ -1,4 +1,4 @@
-"""Finding a law by its name in the catalogue, or in a user's Python file."""
+"""This module finds a law by its name in the catalogue, or in a user's Python file."""
 
 from __future__ import annotations
 
@@ -68,6 +68,7 @@ def _run(path: Path) -> dict[str, object]:
 
 
 def _with_defaults(fluid: Fluid) -> Law:
+    """Return a copy of the fluid's law, with the fluid's parameters as its defaults."""
     law = Law.from_stored(fluid.law.stored())
     law.defaults = {
         name: quantity.value if isinstance(quantity.value, float) else quantity

@@ -24,6 +24,7 @@ def variables_of(form: str) -> tuple[str, ...]:
 
 
 def read_formula(form: str, content: object) -> Formula:
+    """Parse the formula of a law, and refuse one that does not suit its form."""
     matrices = form in ("stress", "potential")
     if isinstance(content, Quantity):
         content = content.value
@@ -55,7 +56,7 @@ def read_formula(form: str, content: object) -> Formula:
 
 
 def by_name(entries: ByName[Entry] | None) -> dict[str, Entry]:
-    """Entries under their normal names. A key is a string or a SymPy symbol."""
+    """Return the entries under their normal names. A key is text or a SymPy symbol."""
     if entries is not None and not isinstance(entries, Mapping):
         raise InputError("parameters are given by name, as in law(K=2, n=0.5)")
     named: dict[str, Entry] = {}
@@ -68,6 +69,7 @@ def by_name(entries: ByName[Entry] | None) -> dict[str, Entry]:
 
 
 def interval(bounds: object) -> tuple[float, float]:
+    """Return a pair (lowest, highest) as floats, with an infinity in place of None."""
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise InputError("a range is a pair (lowest, highest)")
     low, high = (

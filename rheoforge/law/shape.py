@@ -1,4 +1,4 @@
-"""Finding the shear rates at which a flow curve falls, is flat, jumps or has no value."""
+"""This module finds the shear rates at which a flow curve falls, is flat, jumps or has no value."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _FLAT = 1e-13  # a log-slope of the stress that is zero to round-off
 
 @dataclass(frozen=True)
 class Shape:
-    """The ranges of shear rate in which a flow curve misbehaves."""
+    """A shape lists the ranges of shear rate in which a flow curve does not rise smoothly."""
 
     falling: list[Range]
     flat: list[Range]
@@ -26,10 +26,12 @@ class Shape:
 
     @property
     def rises(self) -> bool:
+        """Whether the stress rises at every rate, with or without jumps."""
         return not (self.falling or self.flat or self.unusable)
 
 
 def shape_of(law: Law, values: Values) -> Shape:
+    """Return the shape of a law's flow curve. For a tensor law, take the least favourable one."""
     samples = worst_samples(law, values) if law.is_tensor else curves.sample(law, values)
     falling, flat, unusable = (
         [curves.rates_of(law, values, found) for found in ranges]
@@ -39,7 +41,7 @@ def shape_of(law: Law, values: Values) -> Shape:
 
 
 def _flat(samples: Samples, law: Law) -> list[Range]:
-    """Where the curve is level, and does not merely come too close to level for doubles."""
+    """Return the ranges in which the curve is level, and does not merely approach a plateau."""
     level = samples.valid & (np.abs(samples.growth) < _FLAT)
     if law.form != "shear_rate":  # there, a zero is a yield stress
         level |= samples.ratio == 0
@@ -52,7 +54,7 @@ def _flat(samples: Samples, law: Law) -> list[Range]:
 
 
 def _unusable(samples: Samples) -> list[Range]:
-    """Where the law is negative or undefined, apart from overflow."""
+    """Return the ranges in which the law is negative or undefined, apart from overflow."""
     bad = ~(samples.ratio >= 0)
     moderate = (samples.ratio >= 0) & (samples.ratio < 1e150)
     return [
@@ -65,12 +67,13 @@ def _unusable(samples: Samples) -> list[Range]:
 
 
 def _beside(samples: Samples, low: float, high: float) -> list[int]:
+    """Return the indices of the samples just outside a range."""
     before, after = np.searchsorted(samples.variable, [low, high]) + [-1, 1]
     return [index for index in (before, after) if 0 <= index < len(samples.variable)]
 
 
 def _jumps(law: Law, values: Values, samples: Samples) -> list[float]:
-    """The rates at which the curve steps up: a rise that no narrowing of the interval explains."""
+    """Return the rates at which the curve steps up, however narrow the interval about them."""
     jumps = []
     for index in np.flatnonzero(_unexplained(samples) > 1e-4)[:32]:
         ends = samples.variable[index : index + 2]
@@ -86,5 +89,6 @@ def _jumps(law: Law, values: Values, samples: Samples) -> list[float]:
 
 
 def _unexplained(samples: Samples) -> Floats:
+    """Return how much more ln f rises over each interval than the slopes at its ends allow."""
     steepest = np.maximum(samples.growth[:-1], samples.growth[1:])
     return np.asarray(samples.rise() - steepest * np.diff(np.log(samples.variable)))

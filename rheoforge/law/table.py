@@ -1,4 +1,4 @@
-"""A measured flow curve, and its monotone interpolant in log-log."""
+"""This module interpolates a measured flow curve by monotone cubics, in log-log axes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Table:
-    """Shear stresses at shear rates; both rise strictly."""
+    """A table holds shear stresses at shear rates. Both rise strictly."""
 
     rates: tuple[float, ...]
     stresses: tuple[float, ...]
@@ -24,6 +24,7 @@ class Table:
     def measured(
         cls, rates: ArrayLike, viscosities: ArrayLike | None, stresses: ArrayLike | None
     ) -> Table:
+        """Check and sort measured points, which have either viscosities or stresses."""
         if (viscosities is None) == (stresses is None):
             raise InputError("a table takes either viscosities or stresses")
         key = "stresses" if viscosities is None else "viscosities"
@@ -48,11 +49,12 @@ class Table:
         return f"{len(self.rates)} points, from gdot = {self.rates[0]:g} to {self.rates[-1]:g}"
 
     def pieces(self) -> Floats:
-        """Rows (s, c0, c1, c2, c3): ln viscosity is a cubic in ln rate - s, from s to the next row.
+        """Return the interpolant of n points, as n + 1 rows (s, c0, c1, c2, c3).
 
-        The first and last rows are the power laws that continue the end intervals. At a knot the
-        slope of ln stress is a weighted harmonic mean of the secants. That keeps it below three
-        times either, which makes each cubic monotone.
+        From ln rate = s to the next row, ln viscosity = c0 + c1 t + c2 t^2 + c3 t^3, where
+        t = ln rate - s. The first and last rows are the power laws that continue the end intervals.
+        At a knot the slope of ln stress is a weighted harmonic mean of the secants. That keeps it
+        below three times either, which makes each cubic monotone.
         """
         knots, stress = np.log(self.rates), np.log(self.stresses)
         width = np.diff(knots)

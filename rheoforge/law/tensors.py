@@ -1,4 +1,4 @@
-"""A tensor law, sampled over strain rates and reduced to its least favourable flow curve."""
+"""This module reduces a tensor law to its least favourable flow curve, by sampling it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _TRACE_FREE = np.array(DEVIATORS)  # the first two span planar flows
 
 
 def worst_samples(law: Law, values: Values) -> Samples:
-    """At each rate, the least over all directions of the viscosity and of the tangent's stiffness.
+    """Return at each rate the least viscosity and the least stiffness, over all directions.
 
     The stiffness is the least eigenvalue of the symmetric part, as a share of the largest.
     """
@@ -36,7 +36,7 @@ def worst_samples(law: Law, values: Values) -> Samples:
 
 
 def _directions() -> Floats:
-    """Unit strain rates: planar ones, the basis and its opposite, and seeded random ones."""
+    """Return unit strain rates (n, 6): planar ones, the other basis tensors, and random ones."""
     angle = np.arange(24) * math.pi / 12
     planar = np.pad(np.column_stack([np.cos(angle), np.sin(angle)]), [(0, 0), (0, 3)])
     chosen = np.vstack([planar, np.eye(5)[2:], -np.eye(5)[2:]])

@@ -1,4 +1,4 @@
-"""The compiled derivatives in space of some formulas, of which the first are a velocity."""
+"""This module calls rf_derivatives, which templates/law_abi.h describes."""
 
 from __future__ import annotations
 
@@ -9,11 +9,16 @@ from rheoforge.runtime.native.library import Library
 
 
 class DerivativeKernel:
+    """This kernel differentiates formulas in space. The first d of them are a velocity."""
+
     def __init__(self, library: Library, formulas: int, dimension: int) -> None:
         self._library, self._formulas, self._dimension = library, formulas, dimension
 
     def evaluate(self, points: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
-        """The velocity (d, n), gradients (formulas, d, n) and second derivatives (d, d, d, n)."""
+        """Return the velocity, every gradient, and the velocity's second derivatives.
+
+        At points (n, d), their shapes are (d, n), (formulas, d, n) and (d, d, d, n).
+        """
         d, count = self._dimension, len(points)
         results = np.empty((d + self._formulas * d + d**3, count))
         columns = np.ascontiguousarray(points.T)

@@ -1,4 +1,4 @@
-"""A compiled law, for the cell kernels and for NumPy. templates/law_abi.h is its contract."""
+"""This module calls a compiled law with NumPy arrays. templates/law_abi.h is the contract."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ Values = Mapping[str, ArrayLike]
 
 
 class LawKernel:
-    """`values` gives each of `inputs` a number, or an array with one value for each point.
+    """A law's kernel evaluates it at points, and gives the cell kernels its functions' addresses.
 
-    `load(every_derivative)` builds the library. The one with derivatives by every input is built
-    only when they are asked for.
+    In each method, `values` gives each of `inputs` a number, or an array over the points.
+    `load(names)` builds a library with the derivatives by those inputs. A solve needs only
+    `derivatives`, so the library with all of them is built on first use.
     """
 
     def __init__(
@@ -42,19 +43,20 @@ class LawKernel:
         return self._load(self.inputs)
 
     def evaluate(self, rates: ArrayLike, values: Values) -> tuple[Floats, Floats]:
-        """The viscosity and d ln viscosity / d ln rate."""
+        """Return the viscosity and d ln viscosity / d ln rate, broadcast over rates and values."""
         results = self._curve(self._library, self._derivatives, rates, values)
         return results[0], results[1]
 
     def gradient(self, rates: ArrayLike, values: Values) -> dict[str, Floats]:
-        """The derivative of the viscosity by each input, at a fixed rate."""
+        """Return the derivative of the viscosity by each input, at a fixed rate."""
         results = self._curve(self._full_library, len(self.inputs), rates, values)
         return dict(zip(self.inputs, results[2:], strict=True))
 
     def tensor(self, strain: ArrayLike, values: Values) -> tuple[Floats, Floats]:
-        """The stress (n, 6) and its derivative (n, 6, 6) by the strain (n, 6), as Mandel vectors.
+        """Return the stress (n, 6) and its derivative (n, 6, 6) by the strain rate (n, 6).
 
-        Here the rate is that of the strain. A scalar law gives 2 eta D.
+        Tensors are Mandel vectors. The derivative includes the change of the shear rate with the
+        strain rate. A scalar law gives the stress 2 eta D.
         """
         strain, rate = _strain_and_rate(strain)
         if self.tensor_address:
@@ -68,7 +70,7 @@ class LawKernel:
         return stress, tangent + by_rate[:, :, None] * (2 * strain / rate[:, None])[:, None, :]
 
     def tensor_gradient(self, strain: ArrayLike, values: Values) -> dict[str, Floats]:
-        """The derivative (n, 6) of the stress by each input, at a fixed strain."""
+        """Return the derivative (n, 6) of the stress by each input, at a fixed strain rate."""
         strain, rate = _strain_and_rate(strain)
         if not self.tensor_address:
             changes = self.gradient(rate, values).items()
@@ -79,7 +81,7 @@ class LawKernel:
     def stress_change(
         self, strain: Floats, values: Values, by_strain: Floats, by_inputs: Mapping[str, Floats]
     ) -> tuple[Floats, Floats]:
-        """The stress (6, n), and its derivatives (6, m, n) along m directions, by the chain rule.
+        """Return the stress (6, n) and its derivatives (6, m, n) along m directions.
 
         `strain` is (6, n), its derivatives are (6, m, n), and those of each named input (m, n).
         """
@@ -101,6 +103,7 @@ class LawKernel:
     def _curve(
         self, library: Library, derivatives: int, rates: ArrayLike, values: Values
     ) -> Floats:
+        """Call rf_viscosity, and return as rows the viscosity, its slope and its derivatives."""
         arrays = self._arrays(values)
         shape = np.broadcast_shapes(np.shape(rates), *(array.shape for array in arrays))
         rate = _flat(np.asarray(rates, dtype=float), shape)
@@ -114,6 +117,7 @@ class LawKernel:
     def _tensor(
         self, library: Library, derivatives: int, strain: Floats, rate: Floats, values: Values
     ) -> tuple[Floats, Floats]:
+        """Call rf_tensor, and return the stress (n, 6) and its partials (n, 6, columns)."""
         columns = 7 + max(derivatives, 1)
         stress, partials = np.empty((6, rate.size)), np.empty((6, columns, rate.size))
         arguments = np.ascontiguousarray(strain.T), rate

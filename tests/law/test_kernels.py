@@ -200,3 +200,27 @@ def test_without_the_vector_library_the_answers_are_the_same(monkeypatch, agrees
     monkeypatch.setattr(kernels.platform, "libc_ver", lambda: ("", ""))
     assert "-lmvec" not in kernels._flags("")
     agrees(rf.Law(shear_stress="tanh(m*gdot) + 1 - exp(-m*gdot) + gdot^n")(m=50, n=0.3), WIDE)
+
+
+def test_generated_c_names_its_inputs_and_derivatives_in_comments_only():
+    source = kernels.law_files(law_spec(rf.Law(viscosity="thickness*exp(beta*p)")))["law.c"]
+    for comment in (
+        "// in[1] is beta",
+        "// in[2] is p",
+        "out[2]  d out[0] / d p",
+        "; // thickness",
+    ):
+        assert comment in source
+    assert not any("thickness" in line.split("//")[0] for line in source.splitlines())
+
+
+def test_a_name_cannot_leave_its_comment_in_an_exact_solution():
+    name = "*/ #error ??/ \\"
+    fluid = rf.laws["newtonian"]({name: 3}, mu=1)
+    force = rf.Exact([f"`{name}`*y^2", 0], 0).fields(fluid, 2).force([[0.5, 0.5]])
+    np.testing.assert_allclose(force, [[-6, 0]], atol=1e-13)
+
+
+def test_a_law_with_a_catalogue_name_but_its_own_formula_gets_its_own_c():
+    law = rf.Law(viscosity="2*mu", name="newtonian")
+    assert law.kernel().evaluate(1, {"mu": 3})[0] == 6

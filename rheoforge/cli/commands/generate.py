@@ -17,6 +17,7 @@ from rheoforge.law.law import law_spec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
     parser.add_argument(
         "law",
         nargs="?",
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Write the files, and return the exit status."""
     if arguments.law is None:
         folder, files = Path(arguments.output or generated.__path__[0]), shipped_files()
     else:
