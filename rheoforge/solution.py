@@ -1,133 +1,322 @@
-"""A solved flow, which can be sampled anywhere, summarised, drawn and stored."""
+"""A solved flow, which can be sampled anywhere, summarised, drawn and saved."""
 
 from __future__ import annotations
 
 import copy
-import logging
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.law import Fluid
 from rheoforge.model.model import Model
-from rheoforge.model.points import as_points, find_cells
-from rheoforge.model.zones import Region, Zones
-from rheoforge.output.store import load as load
+from rheoforge.model.points import as_points
+from rheoforge.output import store
+from rheoforge.output.vtu import write_vtu
+from rheoforge.results.fields import at_points, in_cells
+from rheoforge.results.results import Results
+from rheoforge.results.summary import summarised_results
 from rheoforge.runtime.flow import totals
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.native.clock import Clock
 
-log = logging.getLogger("rheoforge")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Solution:
-    """Made by `Problem.solve` and `load`.
+    """A solved flow, as `Problem.solve` and `load` return it.
 
-    Each field takes points (..., dim) and gives an array of their shape, with the field's own axes
-    last. A point on a face or a vertex gets the mean over the cells there.
+    The method of each field takes points of shape (..., dim), and returns an array of shape (...)
+    followed by the field's own axes. A point on a face or a vertex gets the mean over the cells
+    that meet there. A point outside the mesh raises `InputError`.
+
+    Attributes:
+        mesh: The mesh on which the flow was solved.
+        degree: The polynomial degree k of the method.
+        fluid: The fluid outside the regions.
+        regions: What differs in each named region.
+        converged: Whether the tolerance was met. If not, this is the last iterate.
+        history: One entry for each linear solve, with the relative `update` of the velocity.
+        warnings: The warnings of the solve, as text.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+        >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+        >>> shear
+        <Solution of degree 2 on 4 cells>
     """
 
-    def __init__(
-        self,
-        basis: Polynomials,
-        fields: Fields,
-        fluid: Fluid,
-        regions: Mapping[str, Region],
-        floor: float,
-        history: list[dict[str, Any]],
-        converged: bool,
-    ) -> None:
-        self.mesh, self.degree = basis.mesh, basis.spec.degree
-        self.fluid, self.regions = fluid, regions
-        self.history, self.converged = history, converged
-        self.warnings: list[str] = []
-        self._basis, self._fields, self._floor = basis, fields, floor
-        self._zones = Zones(
-            self.mesh, fluid, {name: Region(own.fluid) for name, own in regions.items()}
-        )
-        self._summary: dict[str, Any] = {}
-        self._partition: Any = None
+    def __init__(self, results: Results) -> None:
+        self._results = results
+        self.mesh, self.degree = results.mesh, results.degree
+        self.fluid, self.regions = results.fluid, results.regions
+        self.history, self.converged = results.history, results.converged
+        self.warnings = results.warnings
 
     def velocity(self, points: ArrayLike) -> Floats:
-        """The reconstructed velocity, of one degree more than the method's."""
+        """Return the velocity (..., dim), which has degree k + 1 in each cell.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.velocity([[0.5, 0.25], [0.5, 0.75]])[:, 0].round(6).tolist()
+            [0.5, 1.5]
+        """
         return self._field("velocity", points)
 
     def pressure(self, points: ArrayLike) -> Floats:
+        """Return the pressure (...), which has degree k in each cell.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"top": rf.Pressure(0), "default": rf.Velocity(0)}
+            >>> water = rf.laws["newtonian"](mu=1)
+            >>> tank = rf.Problem(rf.box("quad", [2, 2]), water, sides, force=[0, -10]).solve()
+            >>> tank.pressure([[0.5, 0.25]]).round(6).tolist()
+            [7.5]
+        """
         return self._field("pressure", points)
 
     def stress(self, points: ArrayLike) -> Floats:
-        """The extra stress, always 3 by 3. In axisymmetric flow the last axis is the hoop's."""
+        """Return the extra stress (..., 3, 3), which leaves out the pressure.
+
+        It is 3 by 3 in every dimension. About an axis, the third direction is that of the hoop.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(float(shear.stress([0.5, 0.25])[0, 1]), 6)
+            6.0
+        """
         return self._field("stress", points)
 
     def shear_rate(self, points: ArrayLike) -> Floats:
+        """Return the shear rate (...), which is `sqrt(2 D:D)` for the strain rate `D`.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.shear_rate([[0.5, 0.25]]).round(6).tolist()
+            [2.0]
+        """
         return self._field("shear_rate", points)
 
     def viscosity(self, points: ArrayLike) -> Floats:
+        """Return the viscosity (...) that the law gives at the local shear rate.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.viscosity([[0.5, 0.25]]).round(6).tolist()
+            [3.0]
+        """
         return self._field("viscosity", points)
 
     def stream_function(self, points: ArrayLike) -> Floats:
-        """Of a plane or an axisymmetric flow."""
-        from rheoforge.results.stream import stream_function
+        """Return the stream function psi (...) of a plane or an axisymmetric flow.
 
-        return stream_function(self, points)
+        In the plane `u = d psi / dy`, and about an axis `y u = d psi / dy`. It is zero at the
+        mesh's lowest vertex.
+
+        Args:
+            points: Coordinates, of shape (..., 2).
+
+        Raises:
+            InputError: The flow is 3D, or fluid enters or leaves through a hole in the mesh.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.stream_function([[0.5, 0.5]]).round(6).tolist()
+            [0.25]
+        """
+        return self._field("stream_function", points)[()]
 
     def wall_stress(self) -> tuple[Ints, Floats]:
-        """The boundary faces, and the fluid's mean shear traction (n, dim) on each."""
-        return totals.wall_shear(self._basis, self._fields)
+        """Return the boundary faces (n,), and the fluid's mean shear traction (n, dim) on each.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> faces, traction = shear.wall_stress()
+            >>> round(float(abs(traction).max()), 6)
+            6.0
+        """
+        return totals.wall_shear(self._results.basis, self._results.coefficients)
 
     def face_flow_rates(self) -> Floats:
-        """The flow through every face of the mesh, along its normal. They cancel in each cell."""
-        return totals.face_flow_rates(self._basis, self._fields)
+        """Return the flow rate (n_faces,) through each face, along its normal.
+
+        The rates through the faces of any one cell cancel.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(float(shear.face_flow_rates()[mesh.boundaries["right"]].sum()), 6)
+            1.0
+        """
+        return totals.face_flow_rates(self._results.basis, self._results.coefficients)
 
     def summary(self) -> dict[str, Any]:
-        """The contents of summary.json."""
-        return copy.deepcopy(self._summary)
+        """Return the totals, sides, probes and times, under the keys of `summary.json`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(shear.summary()["dissipation"], 6)
+            12.0
+        """
+        return copy.deepcopy(self._results.summary)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a VTU file for ParaView."""
-        from rheoforge.output.vtu import write_vtu
+        """Write every field to a VTU file, which ParaView opens.
 
-        write_vtu(self, path)
+        Args:
+            path: The file, whose name ends in `.vtu`. Missing folders are made.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.write("shear.vtu")
+        """
+        write_vtu(self._results, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Keep the whole solution, for `load`."""
-        from rheoforge.output.store import save
+        """Save the whole solution, with its mesh and fluids, so that `load` can read it.
 
-        save(self, path)
+        Args:
+            path: The file, by convention with a name that ends in `.npz`.
 
-    def plot(self, *arguments: Any, **options: Any) -> Any:
-        """Draw a field, and give the Matplotlib figure. docs/results.md has the options."""
-        from rheoforge.output.plot import plot
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.save("shear.npz")
+        """
+        store.save_results(self._results, path)
 
-        return plot(self, *arguments, **options)
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        field: str = "speed",
+        *,
+        streamlines: bool = True,
+        x: float | None = None,
+        y: float | None = None,
+        z: float | None = None,
+    ) -> Figure:
+        """Draw a field, and return the Matplotlib figure.
 
-    def sample(self, cells: Ints, points: Floats, names: Iterable[str]) -> dict[str, Floats]:
-        """The named fields at points (n, dim), each in the cell that is listed for it."""
-        names, fields = tuple(names), self._fields
+        A 3D flow is drawn on the slices that `x`, `y` and `z` give, or else on three through it.
+
+        Args:
+            path: A PNG, PDF, SVG or JPG file to write. With none, `pyplot.show()` shows the figure.
+                A name with no suffix is taken for the field, as in `plot("pressure")`.
+            field: `"speed"`, a scalar field, or a component such as `"stress_xy"`.
+            streamlines: Whether to draw streamlines over the field.
+            x: The position of a slice normal to the x axis.
+            y: The position of a slice normal to the y axis.
+            z: The position of a slice normal to the z axis.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.plot("shear.png", "velocity_x").axes[0].get_title()
+            'velocity x'
+        """
+        from rheoforge.output.plot import plot  # Matplotlib is slow to import
+
+        if path is not None and not os.path.splitext(path)[1] and field == "speed":
+            field, path = os.fspath(path), None
+        return plot(self._results, path, field, streamlines, {"x": x, "y": y, "z": z})
+
+    def sample(
+        self, cells: ArrayLike, points: ArrayLike, names: Iterable[str]
+    ) -> dict[str, Floats]:
+        """Return several fields, by name, at points whose cells are known.
+
+        No search is made and no mean is taken, so this can show the jump between two cells.
+
+        Args:
+            cells: The number of the cell to use for each point, of shape (n,).
+            points: Coordinates, of shape (n, dim).
+            names: The fields, such as `"velocity"` and `"stress"`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.sample([0], mesh.cell_centres[:1], ["viscosity"])
+            {'viscosity': array([3.])}
+        """
         cells, points = np.asarray(cells, dtype=np.int64), np.asarray(points, dtype=float)
         if points.shape != (len(cells), self.mesh.dimension) or (
             len(cells) and not 0 <= cells.min() <= cells.max() < self.mesh.n_cells
         ):
             raise InputError("expected one cell of the mesh for each point")
-        values = {}
-        if "velocity" in names:
-            values["velocity"] = self._basis.evaluate(fields.velocity, cells, points)
-        if {*names} - {"velocity"}:
-            both = np.concatenate([fields.pressure, fields.strain], axis=1)
-            sampled = self._basis.evaluate(both, cells, points)
-            pressure, strain = np.ascontiguousarray(sampled[:, 0]), sampled[:, 1:]
-            values["pressure"] = pressure
-            values["shear_rate"] = np.sqrt(2 * np.einsum("na,na->n", strain, strain))
-            if {"viscosity", "stress"} & {*names}:
-                response = self._zones.respond(strain, pressure, self._floor, points, cells)
-                values["viscosity"], values["stress"] = response
-        return {name: values[name] for name in names}
+        return in_cells(self._results, cells, points, names, required=True)
+
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        """Return what `save` writes: data that JSON can hold, and named arrays.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> data, arrays = shear.to_stored()
+            >>> data["degree"], arrays["fields.pressure"].shape
+            (2, (4, 1, 6))
+        """
+        return store.to_stored(self._results)
+
+    # Pickles refer to this method by its module and name, so both must stay.
+    @staticmethod
+    def from_stored(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Solution:
+        """Rebuild a solution from what `to_stored` returned.
+
+        Args:
+            data: The first value of `to_stored`.
+            arrays: The second value of `to_stored`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> rf.Solution.from_stored(*shear.to_stored())
+            <Solution of degree 2 on 4 cells>
+        """
+        return Solution(store.from_stored(data, arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solution.from_stored, self.to_stored()
@@ -136,58 +325,43 @@ class Solution:
         state = "Solution" if self.converged else "Unconverged solution"
         return f"<{state} of degree {self.degree} on {self.mesh.n_cells} cells>"
 
-    def to_stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        from rheoforge.output.stored import to_stored
-
-        return to_stored(self)
-
-    @staticmethod
-    def from_stored(data: Any, arrays: Mapping[str, Any]) -> Solution:
-        from rheoforge.output.stored import from_stored
-
-        return from_stored(data, arrays)
-
     def _field(self, name: str, points: ArrayLike) -> Floats:
-        values = self._at(as_points(self.mesh, points), (name,))[name]
+        values = at_points(self._results, as_points(self.mesh, points), [name], required=True)[name]
         return values.reshape(np.shape(points)[:-1] + values.shape[1:])
 
-    def _at(self, points: Floats, names: tuple[str, ...]) -> dict[str, Floats]:
-        found, cells = find_cells(self.mesh, points)
-        values = self.sample(cells, points[found], names)
-        if len(found) == len(points):
-            return values
-        counts = np.bincount(found)
-        sums = {name: np.add.reduceat(own, starts(counts)[:-1]) for name, own in values.items()}
-        return {name: (own.T / counts).T for name, own in sums.items()}
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a solution that `Solution.save` or `rheoforge run --save` wrote.
+
+    The file holds only data. Nothing in it is run.
+
+    Args:
+        path: The saved file.
+
+    Raises:
+        InputError: The file cannot be read, is damaged, or has the format of a later release.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+        >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+        >>> shear.save("shear.npz")
+        >>> rf.load("shear.npz")
+        <Solution of degree 2 on 4 cells>
+    """
+    return Solution(store.load_results(path))
 
 
 def solution_of(model: Model, flow: SolvedFlow, warnings: list[str], clock: Clock) -> Solution:
     """Make the solution of a solved flow. `warnings` have been logged already."""
-    from rheoforge.results.remarks import law_remarks
-    from rheoforge.results.summary import summarise
+    return Solution(summarised_results(model, flow, warnings, clock))
 
-    with clock.phase("output"), np.errstate(all="ignore"):
-        solution = Solution(
-            flow.basis,
-            flow.fields,
-            model.fluid,
-            model.regions,
-            flow.floor,
-            flow.history,
-            flow.converged,
-        )
-        solution._partition, solution.warnings = flow.partition, warnings
-        remarks, extras = law_remarks(solution, model.zones, flow.typical_inputs)
-        if "regularization" in extras:
-            log.info(extras["regularization"])
-        for remark in filter(None, [flow.remark, *remarks]):
-            warnings.append(remark)
-            log.warning(remark)
-        solution._summary = summarise(solution, model, flow) | extras
-    solution._summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
-    return solution
+
+def results_of(solution: Solution) -> Results:
+    """Return the results behind a solution, which the writers of files and pictures take."""
+    return solution._results
 
 
 def coefficients_of(solution: Solution) -> tuple[Polynomials, Fields]:
     """Return the bases and coefficients from which another solve can start."""
-    return solution._basis, solution._fields
+    return solution._results.basis, solution._results.coefficients

@@ -1,4 +1,4 @@
-"""A command under mpiexec: one rank speaks, and a failure on any rank ends them all."""
+"""A command under mpiexec: only the first rank prints, and a failure on any rank ends them all."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from typing import Any
 
+from rheoforge.cli.status import BAD_INPUT
 from rheoforge.errors import InputError
 from rheoforge.runtime.parallel.launch import every_rank, launched, world
 
-_BAD_INPUT = 2
 # How long a rank that has stopped waits to hear that the others have too.
 _PATIENCE = 3.0
 
 
 def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
-    """Returns the exit status. A command whose work is not shared runs on the first rank alone."""
+    """Run `main` and return the exit status. If its work is not shared, only rank 0 runs it."""
     rank = launched()[0]
     if not is_shared:
         return 0 if rank else main()
@@ -28,7 +28,7 @@ def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
     except InputError as error:
         if not rank:
             print(f"error: {error}", file=sys.stderr)
-        return _BAD_INPUT
+        return BAD_INPUT
     every_rank.set(True)
     unsaid = io.StringIO()
     with ExitStack() as stack:
@@ -52,7 +52,7 @@ def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
 
 
 def _exchange(notices: Any, status: int) -> dict[int, int]:
-    """The statuses of the ranks that have stopped: all of them, unless one has failed."""
+    """Return the status of each rank that has stopped: of all, unless one has failed."""
     statuses = {notices.rank: status}
     others = [rank for rank in range(notices.size) if rank != notices.rank]
     sent = [notices.isend((notices.rank, status), rank) for rank in others]

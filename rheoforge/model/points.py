@@ -1,4 +1,4 @@
-"""Checking the points at which a user asks for values, and finding their cells."""
+"""Checks of the points at which a user asks for values, and the search for their cells."""
 
 from __future__ import annotations
 

@@ -1,15 +1,15 @@
-"""Which fluid fills each cell of a mesh, and what drives it there."""
+"""Regions of a mesh, and the fluid and the body force that each cell has."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.evaluation import COORDINATES
@@ -27,29 +27,52 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """What differs in one region of the mesh. None keeps the problem's own."""
+    """The fluid or the body force of one named region of the mesh.
 
-    fluid: Fluid | None = None
-    force: Any = None
+    Args:
+        fluid: The region's fluid, or a law whose parameters all have defaults. None keeps the
+            problem's fluid.
+        force: The body force per unit volume: a number or a formula for each component, or a
+            function of points (n, dim). None keeps the problem's force.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> heavy = rf.Region(rf.laws["newtonian"](mu=100), force=[0, -9.81])
+        >>> heavy.force
+        [0, -9.81]
+    """
+
+    fluid: Fluid | Law | None = None
+    force: ArrayLike | Sequence[object] | Callable[[Floats], ArrayLike] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    key: str
+    """One fluid, with its body force or exact solution, that fills a set of cells."""
+
+    key: str  # "fluid" or "fluid.regions.NAME", as errors name it
     fluid: Fluid
     force: Vector | None
     exact: ExactFields | None
 
+    @property
+    def region(self) -> str:
+        """The name of the mesh's region, or "" for the cells outside every region."""
+        return self.key.partition("fluid.regions.")[2]
+
 
 class Zones:
-    """`of_cell` gives each cell its place in `zones`, which holds only those that fill a cell."""
+    """The zones of a mesh: the cells outside every region, and then each region.
+
+    A zone with no cells is left out. `of_cell` (n_cells,) holds the number of each cell's zone.
+    """
 
     def __init__(
         self,
         mesh: Mesh,
         fluid: Fluid,
         regions: Mapping[str, Region],
-        force: Any = None,
+        force: object = None,
         exact: Exact | None = None,
     ) -> None:
         self.mesh = mesh
@@ -78,28 +101,25 @@ class Zones:
         return self._zones[number]
 
     def field_values(self, points: Floats, cells: Ints) -> FieldValues:
+        """Return a function that gives a mesh field, by name, at points (n, dim) in `cells`."""
         return partial(self.mesh.field_values, cells=cells, points=points)
 
-    def piecewise(
-        self, function: Callable[[Zone, Floats, Ints], Floats], points: Floats, cells: Ints
-    ) -> Floats:
-        """Each point's value by the zone of its cell."""
-        if len(self._zones) == 1:
-            return function(self._zones[0], points, cells)
-        places = [
-            np.flatnonzero(self.of_cell[cells] == number) for number in range(len(self._zones))
-        ]
-        parts = [
-            function(m, points[own], cells[own]) for m, own in zip(self._zones, places, strict=True)
-        ]
-        values = np.empty((len(points), *parts[0].shape[1:]))
-        values[np.concatenate(places)] = np.concatenate(parts)
-        return values
+    def split(self, cells: Ints) -> Iterator[tuple[Zone, Ints | slice]]:
+        """Yield each zone, with an index that picks those of `cells` that lie in it."""
+        is_whole = len(self._zones) == 1  # a slice then saves copying the arrays that it indexes
+        for number, zone in enumerate(self._zones):
+            yield zone, slice(None) if is_whole else np.flatnonzero(self.of_cell[cells] == number)
 
     def exact(self, field: str, points: Floats, cells: Ints) -> Floats:
-        return self.piecewise(lambda zone, at, _: getattr(zone.exact, field)(at), points, cells)
+        """Return a field of the exact solution, such as "stress", at points (n, dim) in `cells`."""
+        parts = [(own, getattr(zone.exact, field)(points[own])) for zone, own in self.split(cells)]
+        values = np.empty((len(points), *parts[0][1].shape[1:]))
+        for own, part in parts:
+            values[own] = part
+        return values
 
     def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
+        """Return the inputs of a zone's law, except the pressure, at points (n, dim) in `cells`."""
         with located(zone.key):
             return zone.fluid.values(points, self.field_values(points, cells))
 
@@ -137,29 +157,8 @@ class Zones:
         totals = np.bincount(basins, whole.volumes * means[:, 0, 0])[basins]
         return np.asarray((basins > 0) * totals / np.bincount(basins, whole.volumes)[basins])
 
-    def respond(
-        self, strain: Floats, pressure: Floats, floor: float, points: Floats, cells: Ints
-    ) -> tuple[Floats, Floats]:
-        """The viscosity and the extra stress (n, 3, 3), from G's trace-free components."""
-        mandel = np.einsum("na,am->nm", strain, np.array(DEVIATORS[: strain.shape[1]]))
-        rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain) + floor**2)
-        viscosity, stress = np.empty(len(rate)), np.empty_like(mandel)
-        for number, zone in enumerate(self._zones):
-            own: Any = slice(None) if len(self._zones) == 1 else self.of_cell[cells] == number
-            values = self.inputs(zone, points[own], cells[own]) | {"p": pressure[own]}
-            kernel = zone.fluid.law.kernel()
-            viscosity[own] = kernel.evaluate(rate[own], values)[0]
-            stress[own] = 2 * viscosity[own, None] * mandel[own]
-            if zone.fluid.law.is_tensor:
-                stress[own] = np.where(
-                    mandel[own].any(1)[:, None], kernel.tensor(mandel[own], values)[0], 0
-                )
-        tensors = np.empty((len(rate), 3, 3))
-        for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
-            tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
-        return viscosity, tensors
-
-    def _zone(self, key: str, fluid: Fluid, force: Any, home: str, exact: Exact | None) -> Zone:
+    def _zone(self, key: str, fluid: Fluid, force: object, home: str, exact: Exact | None) -> Zone:
+        """Check one zone's force, which errors place under the key `home`."""
         mesh = self.mesh
         vector = None if force is None else Vector(force, mesh.dimension, f"{home}.force")
         uniform = vector.uniform(fluid.parameters) if vector else None
@@ -194,8 +193,15 @@ class Zones:
         return zone.force.at(points, zone.fluid.parameters, fields)
 
 
-def as_fluid(fluid: Any, key: str) -> Fluid:
-    """A law that lacks no value will do."""
+def fluid_zones(mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region]) -> Zones:
+    """Return one zone for each fluid, whatever forces act on it."""
+    return Zones(
+        mesh, fluid, {name: Region(own.fluid) for name, own in regions.items() if own.fluid}
+    )
+
+
+def as_fluid(fluid: object, key: str) -> Fluid:
+    """Return the fluid, or make one from a law whose parameters all have defaults."""
     with located(key):
         if isinstance(fluid, Law):
             fluid = fluid()

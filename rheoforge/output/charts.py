@@ -2,40 +2,38 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rheoforge.results.materials import law_inputs, materials
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import Sample
 from rheoforge.results.subdivision import midpoint_rule
-
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
 
 _DECADES = 8  # below the greatest rate; slower points are as good as at rest
 _MOST_DOTS = 4000
 
 
-def flow_curves(solution: Solution) -> Figure | None:
-    """None for a fluid at rest. A law whose inputs vary is no one curve, so it shows as dots."""
-    cells, points, weights = midpoint_rule(solution.mesh, 1 + (solution.mesh.n_cells < 20_000))
-    fields = solution.sample(cells, points, ("shear_rate", "viscosity"))
-    rates, viscosities = fields["shear_rate"], fields["viscosity"]
+def flow_curves(results: Results) -> Figure | None:
+    """Draw each law over the shear rates that occurred. Return None for a fluid at rest.
+
+    A law whose inputs vary in space has no single curve, so it is drawn as dots.
+    """
+    cells, points, weights = midpoint_rule(results.mesh, 1 + (results.mesh.n_cells < 20_000))
+    sample = Sample(results, cells, points)
+    rates, viscosities = sample.shear_rate, sample.viscosity
     if not rates.max() > 0:
         return None
     moving = rates > rates.max() / 10**_DECADES
     span = np.geomspace(rates[moving].min() / 1.5, rates.max() * 1.5, 201)
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     viscosity, stress, volume = figure.subplots(1, 3, sharex=True)
-    fluids, which = materials(solution)
-    for index, (name, fluid) in enumerate(fluids):
-        own = np.flatnonzero(moving & (which[cells] == index))
+    for number, zone in enumerate(results.zones):
+        own = np.flatnonzero(moving & (results.zones.of_cell[cells] == number))
         if not len(own):
             continue
         own = own[:: -(-len(own) // _MOST_DOTS)]
-        inputs = law_inputs(solution, fluid, cells[own], points[own])
+        name, fluid, inputs = zone.region, zone.fluid, sample.inputs(zone, own)
         if fluid.law.is_tensor or any(np.ndim(value) for value in inputs.values()):
             rate, eta, mark = rates[own], viscosities[own], "."
         else:
@@ -56,10 +54,11 @@ def flow_curves(solution: Solution) -> Figure | None:
     return figure
 
 
-def convergence(solution: Solution) -> Figure:
+def convergence(results: Results) -> Figure:
+    """Draw the relative update of the velocity at each linear solve."""
     figure = Figure(figsize=(5.5, 3), layout="constrained")
     axes = figure.subplots()
-    updates = np.array([step["update"] for step in solution.history], dtype=float)
+    updates = np.array([step["update"] for step in results.history], dtype=float)
     axes.semilogy(np.arange(1, len(updates) + 1), np.maximum(updates, 1e-17), "o-")
     axes.set(xlabel="linear solve", ylabel="relative velocity update")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from rheoforge.results.fields import FIELDS
+from rheoforge.results.summary import TOTALS
+
 Table = list[list[str]]  # the first row is the head
 
 _SIDE = ("flow_rate", "mean_pressure", "force", "torque")
-_PROBE = ("velocity", "pressure", "shear_rate", "viscosity")
-_NOISE = 1e-12
-_TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
+_NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 
 def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
-    """The tables that have rows, by title."""
+    """Return the summary's tables by title, leaving out those with no rows."""
     sides = [(printable(name), side) for name, side in summary["boundaries"].items()]
     probes = [(shown(probe["at"]), probe) for probe in summary.get("probes", [])]
-    totals = {key: summary[key] for key in _TOTALS if summary.get(key) is not None}
+    totals = {key: summary[key] for key in TOTALS if summary.get(key) is not None}
     totals |= {f"error in {key}": value for key, value in summary.get("errors", {}).items()}
     found = {
         "Sides": _table("side", sides, _SIDE),
-        "Probes": _table("probe", probes, _PROBE),
+        "Probes": _table(
+            "probe", probes, [name for name in FIELDS if probes and name in probes[0][1]]
+        ),
         "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
 
 
 def as_text(table: Table) -> str:
+    """Lay out a table in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
 def shown(value: Any) -> str:
+    """Format a number or a vector to six digits, and None as a dash."""
     if isinstance(value, list | tuple):
         return f"({', '.join(map(shown, value))})"
     if isinstance(value, float):
@@ -42,7 +47,7 @@ def shown(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
+def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Sequence[str]) -> Table:
     if not rows:
         return []
     columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
@@ -51,9 +56,9 @@ def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[
 
 
 def _column(key: str, values: list[Any]) -> list[str]:
-    """Round-off beside the column's largest entry shows as 0."""
+    """Format a column, with round-off shown as 0 unless the values may truly span many decades."""
     array = np.array(values, dtype=float)
-    if key not in ("shear_rate", "viscosity"):  # these may truly span many decades
+    if not (key in FIELDS and FIELDS[key].logarithmic):
         array[np.abs(array) < _NOISE * np.abs(array).max()] = 0
     return list(map(shown, array.tolist()))
 
@@ -63,4 +68,5 @@ def _words(key: str) -> str:
 
 
 def printable(name: str) -> str:
+    """Quote a name if it holds control codes, which must not reach the terminal."""
     return name if name.isprintable() else repr(name)

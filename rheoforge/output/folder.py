@@ -1,9 +1,8 @@
-"""The folder that a run writes. Its files are all drafted before any takes its place."""
+"""The folder of a run's results. No file in it is replaced until all the new ones are written."""
 
 from __future__ import annotations
 
 import json
-import math
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -17,11 +16,11 @@ from rheoforge.files import writing
 SUMMARY = "summary.json"
 UNCONVERGED = "unconverged"  # the stem of every file of a run that stopped short
 
-Writers = Mapping[str, Callable[[Path], object]]
+Writers = dict[str, Callable[[Path], object]]  # for each file's name, what writes it to a path
 
 
 def require_writable(folder: Path) -> None:
-    """Refuse before the solve, not after it. Nothing is made yet."""
+    """Refuse a folder that cannot be written, so that no solve is wasted. Nothing is made yet."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"cannot write results to {folder}: {nearest} is not a folder")
@@ -30,7 +29,10 @@ def require_writable(folder: Path) -> None:
 
 
 def write_results(folder: Path, writers: Writers, summary: dict[str, Any], started: float) -> str:
-    """Write the files and the summary, whose times it completes; return the summary's text."""
+    """Write the files and the summary, and return the summary's text.
+
+    The summary's times are completed in place; `started` is the run's first `time.perf_counter()`.
+    """
     names = [SUMMARY] if summary["converged"] else [f"{UNCONVERGED}.json"]
     if not summary["converged"] and not _holds_a_solution(folder):
         names.append(SUMMARY)
@@ -45,7 +47,7 @@ def write_results(folder: Path, writers: Writers, summary: dict[str, Any], start
         now = time.perf_counter()
         summary["seconds"]["output"] += now - began
         summary["seconds"]["total"] = now - started
-        text = json.dumps(_finite(summary | {"files": list(writers)}), indent=2, allow_nan=False)
+        text = json.dumps(without_nan(summary | {"files": list(writers)}), indent=2)
         for name in names:
             drafts[name].write_text(text + "\n", encoding="utf-8")
     if summary["converged"]:
@@ -62,10 +64,6 @@ def _holds_a_solution(folder: Path) -> bool:
         return (folder / SUMMARY).exists()
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def without_nan(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy that JSON can hold: NaN and infinity become None."""
+    return dict(json.loads(json.dumps(data), parse_constant=lambda _: None))

@@ -3,59 +3,51 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, did_you_mean
 from rheoforge.files import writing
-from rheoforge.output.raster import AXES, Raster, planes_of, rasterise
-from rheoforge.results.sampling import STRESS_COMPONENTS
-
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
+from rheoforge.output.raster import Raster, planes_of, rasterise
+from rheoforge.results.fields import AXES, FIELDS, Values, components
+from rheoforge.results.results import Results
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _COLOURS = {"speed": "viridis", "viscosity": "cividis", "shear_rate": "magma", "yielded": "gray"}
-_LOGARITHMIC = ("viscosity", "shear_rate")
 _STREAMLINES = 14
 
 
 def plot(
-    solution: Solution,
-    path: str | os.PathLike[str] | None = None,
-    field: str = "speed",
-    *,
-    streamlines: bool = True,
-    x: float | None = None,
-    y: float | None = None,
-    z: float | None = None,
+    results: Results,
+    path: str | os.PathLike[str] | None,
+    field: str,
+    streamlines: bool,
+    slices: Mapping[str, float | None],
 ) -> Figure:
-    """Draw a field, and save the picture if `path` is given; else pyplot can show it.
-
-    A 3D solution is drawn on the planes that `x`, `y` and `z` give, or on three through it.
-    """
-    if path is not None and not os.path.splitext(path)[1] and field == "speed":
-        field, path = os.fspath(path), None  # plot("pressure")
-    rasters = [rasterise(solution, p) for p in planes_of(solution.mesh, {"x": x, "y": y, "z": z})]
+    """Draw one field, as `Solution.plot` describes. `slices` has positions by axis name."""
+    rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, slices)]
     if field not in (known := _scalars(rasters[0])):
         raise InputError(f"no field {field!r:.60} to plot; {did_you_mean(str(field), known)}")
     if path is None:
         from matplotlib import pyplot
 
-        return _draw(pyplot.figure(), solution, rasters, [field], streamlines)
-    return _saved(_draw(Figure(), solution, rasters, [field], streamlines), path)
+        return _draw(pyplot.figure(), results, rasters, [field], streamlines)
+    return _saved(_draw(Figure(), results, rasters, [field], streamlines), path)
 
 
-def overview(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
-    """The main fields side by side."""
-    rasters = [rasterise(solution, plane) for plane in planes_of(solution.mesh, {})]
+def overview(results: Results, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw the main fields side by side, and save the picture if `path` is given."""
+    rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, {})]
     fields = ["speed", "pressure", "viscosity", "shear_rate"][: 4 if len(rasters) == 1 else 3]
-    figure = _draw(Figure(), solution, rasters, fields, streamlines=True)
+    figure = _draw(Figure(), results, rasters, fields, streamlines=True)
     return figure if path is None else _saved(figure, path)
 
 
@@ -65,18 +57,18 @@ def _saved(figure: Figure, path: str | os.PathLike[str]) -> Figure:
     return figure
 
 
-def _scalars(raster: Raster) -> dict[str, Floats]:
-    fields = dict(raster.fields)
-    velocity, stress = fields.pop("velocity"), fields.pop("stress")
-    fields["speed"] = np.linalg.norm(velocity, axis=2)
-    fields |= {f"velocity_{AXES[i]}": velocity[:, :, i] for i in range(velocity.shape[2])}
-    return fields | {f"stress_{name}": stress[:, :, i] for i, name in enumerate(STRESS_COMPONENTS)}
+def _scalars(raster: Raster) -> Values:
+    """Return all that can be drawn: the speed, each scalar field and each component."""
+    scalars = {"speed": np.linalg.norm(raster.fields["velocity"], axis=2)}
+    for name, values in raster.fields.items():
+        scalars |= components(name, values)
+    return scalars
 
 
 def _draw(
-    figure: Figure, solution: Solution, rasters: list[Raster], names: list[str], streamlines: bool
+    figure: Figure, results: Results, rasters: list[Raster], names: list[str], streamlines: bool
 ) -> Figure:
-    """One row for each slice and one column for each field; a 2D flow's fields fill a grid."""
+    """Draw a row for each slice and a column for each field. A 2D flow's fields fill a grid."""
     sliced = rasters[0].plane is not None
     columns = len(names) if sliced or len(names) == 1 else 1 if rasters[0].ratio > 2.5 else 2
     width = 6.0 if columns == 1 else 4.0
@@ -94,14 +86,17 @@ def _draw(
             if streamlines and column == 0:
                 _trace(axes, raster, "white" if name in _COLOURS else "black")
         figure.colorbar(image, ax=list(panels[:, column]), extend=extend, pad=0.02, aspect=25)
-    if not solution.converged:
+    if not results.converged:
         figure.suptitle("NOT CONVERGED: the last iterate", color="red")
     return figure
 
 
 def _scale(name: str, values: Floats) -> tuple[Normalize, str]:
-    """Limits that leave out the extremes: a singular corner would take all the colours."""
-    logarithmic = name in _LOGARITHMIC
+    """Return a colour scale, and which of its ends are exceeded.
+
+    It leaves out the extremes, as a singular corner would otherwise take all the colours.
+    """
+    logarithmic = name in FIELDS and FIELDS[name].logarithmic
     values = values[np.isfinite(values) & (values > 0 if logarithmic else True)]
     if name == "yielded" or not len(values):
         return Normalize(0, 1), "neither"
@@ -115,17 +110,28 @@ def _scale(name: str, values: Floats) -> tuple[Normalize, str]:
     return Normalize(least, most), "neither"
 
 
-def _paint(axes: Any, raster: Raster, name: str, values: Floats, norm: Normalize) -> Any:
+def _paint(axes: Axes, raster: Raster, name: str, values: Floats, norm: Normalize) -> AxesImage:
+    """Fill one panel with a field's values and the outline of the mesh."""
     low, high = raster.outline.min(axis=(0, 1)), raster.outline.max(axis=(0, 1))
     extent = low[0], high[0], low[1], high[1]
     if isinstance(norm, LogNorm):
-        values = np.maximum(values, np.finfo(float).tiny)  # a fluid at rest is no hole
-    style = {"cmap": _COLOURS.get(name, "coolwarm"), "norm": norm, "interpolation": "nearest"}
+        values = np.maximum(values, np.finfo(float).tiny)  # a log scale would leave zeros blank
+    style: dict[str, Any] = {
+        "cmap": _COLOURS.get(name, "coolwarm"),
+        "norm": norm,
+        "interpolation": "nearest",
+    }
     image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", **style)
     title = name.replace("_", " ") + (f" at {raster.plane}" if raster.plane else "")
     if name == "speed" and "yielded" in raster.fields:
         rigid = np.where(raster.fields["yielded"] < 0.5, 0.7, np.nan)
-        shade = {"cmap": "gray", "vmin": 0, "vmax": 1, "alpha": 0.75, "interpolation": "nearest"}
+        shade: dict[str, Any] = {
+            "cmap": "gray",
+            "vmin": 0,
+            "vmax": 1,
+            "alpha": 0.75,
+            "interpolation": "nearest",
+        }
         axes.imshow(rigid, origin="lower", extent=extent, aspect="auto", **shade)
         title += "; grey: unyielded"
     axes.add_collection(LineCollection(list(raster.outline), colors="black", linewidths=0.8))
@@ -136,8 +142,8 @@ def _paint(axes: Any, raster: Raster, name: str, values: Floats, norm: Normalize
     return image
 
 
-def _trace(axes: Any, raster: Raster, colour: str) -> None:
-    """Streamlines: the stream function's contours, or else paths along the plane's own velocity."""
+def _trace(axes: Axes, raster: Raster, colour: str) -> None:
+    """Draw streamlines: the stream function's contours, or else paths of the in-plane velocity."""
     velocity = raster.fields["velocity"]
     in_plane = velocity[:, :, raster.axes]
     if not np.nanmax(np.abs(in_plane), initial=0) > 1e-4 * np.nanmax(np.abs(velocity), initial=0):
@@ -145,7 +151,12 @@ def _trace(axes: Any, raster: Raster, colour: str) -> None:
     if (psi := raster.fields.get("stream_function")) is None:
         u, v = np.ma.masked_invalid(in_plane).transpose(2, 0, 1)
         density = 0.7 * min(raster.ratio, 1), 0.7 * min(1 / raster.ratio**0.5, 1)
-        style = {"color": colour, "linewidth": 0.6, "arrowsize": 0.7, "density": density}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linewidth": 0.6,
+            "arrowsize": 0.7,
+            "density": density,
+        }
         axes.streamplot(raster.across, raster.up, u, v, **style)
         return
     # Closer levels toward both ends, which are walls and the centres of eddies.

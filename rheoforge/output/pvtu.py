@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rheoforge.files import writing
 from rheoforge.output.vtu import write_piece
-
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
+from rheoforge.results.results import Results
 
 
-def write_pieces(solution: Solution, folder: Path, stem: str) -> Callable[[Path], object]:
-    """Every rank calls this. It returns what writes the index, which is one rank's job."""
-    partition = solution._partition
+def write_pieces(results: Results, folder: Path, stem: str) -> Callable[[Path], object]:
+    """Write this rank's piece, and return a writer of the index, which one rank must call.
+
+    Every rank must call this function, as each waits for the others.
+    """
+    partition = results.partition
+    assert partition, "only a solve has ranks"
     names = [f"{stem}-pieces/{rank}-of-{partition.size}.vtu" for rank in range(partition.size)]
     with writing(folder / names[partition.rank]) as draft:
-        declarations = write_piece(solution, draft, partition.mesh, partition.cells)
+        declarations = write_piece(results, draft, partition.mesh, partition.cells)
         partition.gather(None)  # no piece replaces an earlier one until all are written
     partition.gather(None)
     return partial(_write_index, declarations, names)

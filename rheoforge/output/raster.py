@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
 from rheoforge.errors import InputError, finite_number, located
-from rheoforge.results.sampling import Fields, anywhere, every_field
+from rheoforge.results.fields import AXES, FIELDS, Values, at_points
+from rheoforge.results.results import Results
 from rheoforge.runtime.mesh.mesh import Mesh
 
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
-
-AXES = "xyz"
 _PIXELS = {2: 160_000, 3: 50_000}
 _WIDEST = 5.0  # a more slender view is stretched to this ratio of its sides
 
 
 class Plane(NamedTuple):
+    """A plane normal to one coordinate axis."""
+
     axis: int
     position: float
 
@@ -31,17 +29,22 @@ class Plane(NamedTuple):
 
 
 class Raster(NamedTuple):
+    """The fields on a grid of pixels, with the outline of the mesh."""
+
     plane: Plane | None
     axes: list[int]  # the coordinates that run across and up
     across: Floats
     up: Floats
     ratio: float  # of the picture's width to its height
     outline: Floats  # (n, 2, 2), segments of the boundary
-    fields: Fields  # each (up, across, ...), NaN outside the mesh
+    fields: Values  # each (up, across, ...), NaN outside the mesh
 
 
 def planes_of(mesh: Mesh, given: Mapping[str, float | None]) -> list[Plane | None]:
-    """The planes asked for, by axis name; failing that, a telling one normal to each axis."""
+    """Return the planes `given` by axis name, or else a wide one normal to each axis.
+
+    A 2D mesh has one view, whose plane is None.
+    """
     chosen = {name: position for name, position in given.items() if position is not None}
     if mesh.dimension == 2:
         if chosen:
@@ -54,8 +57,9 @@ def planes_of(mesh: Mesh, given: Mapping[str, float | None]) -> list[Plane | Non
     return planes or [_widest_plane(mesh, axis) for axis in (2, 1, 0)]
 
 
-def rasterise(solution: Solution, plane: Plane | None) -> Raster:
-    mesh = solution.mesh
+def rasterise(results: Results, plane: Plane | None) -> Raster:
+    """Sample every field at the pixels of one view."""
+    mesh = results.mesh
     axes = [axis for axis in range(mesh.dimension) if plane is None or axis != plane.axis]
     outline = _outline(mesh, plane)[:, :, axes]
     if not len(outline) or not np.ptp(outline, axis=(0, 1)).all():
@@ -66,13 +70,13 @@ def rasterise(solution: Solution, plane: Plane | None) -> Raster:
     across, up = (low[i] + (np.arange(n) + 0.5) / n * (high - low)[i] for i, n in enumerate(counts))
     points = np.full((len(up), len(across), mesh.dimension), plane.position if plane else 0.0)
     points[:, :, axes[0]], points[:, :, axes[1]] = across, up[:, None]
-    flat = anywhere(mesh, points.reshape(-1, mesh.dimension), partial(every_field, solution))
+    flat = at_points(results, points.reshape(-1, mesh.dimension), FIELDS)
     fields = {name: a.reshape(*points.shape[:2], *a.shape[1:]) for name, a in flat.items()}
     return Raster(plane, axes, across, up, ratio, outline, fields)
 
 
 def _widest_plane(mesh: Mesh, axis: int) -> Plane:
-    """The middle plane, unless another cuts a far greater area."""
+    """Return the middle plane, unless another cuts a far greater area."""
     outer, ends = mesh.face_cells[:, 1] < 0, mesh.points[mesh.face_points, axis]
     positions = np.linspace(ends.min(), ends.max(), 21)
     # A section closes the part of the boundary below it, so their projected areas are equal.
@@ -83,6 +87,7 @@ def _widest_plane(mesh: Mesh, axis: int) -> Plane:
 
 
 def _outline(mesh: Mesh, plane: Plane | None) -> Floats:
+    """Return the segments (n, 2, dim) in which the plane cuts the boundary."""
     outer = mesh.face_cells[owners(mesh.face_simplex_start), 1] < 0
     corners: Floats = mesh.points[mesh.face_simplices[outer]]
     if plane is None:

@@ -1,13 +1,13 @@
-"""One self-contained HTML page on a run. The template escapes all that it is given."""
+"""The report: one self-contained HTML page on a run. Its template escapes every value."""
 
 from __future__ import annotations
 
 import base64
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
@@ -17,35 +17,40 @@ from rheoforge import __version__
 from rheoforge.files import writing
 from rheoforge.output import charts
 from rheoforge.output.digest import Table, shown, tables
-from rheoforge.results.materials import materials
-
-if TYPE_CHECKING:
-    from rheoforge.case import Case
-    from rheoforge.solution import Solution
+from rheoforge.results.results import Results
 
 
 def write_report(
-    solution: Solution,
-    case: Case,
+    results: Results,
     summary: Mapping[str, Any],
     fields: Figure,
     path: str | os.PathLike[str],
+    *,
+    title: str,
+    text: str,
+    overrides: Sequence[str],
 ) -> None:
+    """Write the page, with the picture `fields` and the case's title, text and `--set` overrides.
+
+    `summary` is that of the whole run, whose times include reading and writing.
+    """
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    curves = charts.flow_curves(solution)
+    curves = charts.flow_curves(results)
     page = environment.from_string(template).render(
         version=__version__,
-        case=case,
-        mesh=solution.mesh,
-        solution=solution,
+        title=title,
+        text=text,
+        overrides=overrides,
+        mesh=results.mesh,
+        degree=results.degree,
         summary=summary,
         results=tables(summary).values(),
-        laws=_laws(solution),
+        laws=_laws(results),
         balances=_balances(summary["balance"]),
         fields=_encoded(fields),
         curves=curves and _encoded(curves),
-        convergence=_encoded(charts.convergence(solution)),
+        convergence=_encoded(charts.convergence(results)),
     )
     with writing(path) as draft:
         draft.write_text(page.lstrip(), encoding="utf-8", errors="replace")
@@ -57,14 +62,13 @@ def _encoded(figure: Figure) -> str:
     return base64.b64encode(picture.getvalue()).decode()
 
 
-def _laws(solution: Solution) -> Table:
-    fluids, which = materials(solution)
+def _laws(results: Results) -> Table:
+    rest = "elsewhere" if any(own.fluid for own in results.regions.values()) else "everywhere"
     rows = [["where", "law", "parameters"]]
-    for index, (name, fluid) in enumerate(fluids):
-        if (which == index).any():
-            place = name or ("elsewhere" if len(fluids) > 1 else "everywhere")
-            values = ", ".join(f"{key} = {value!r}" for key, value in fluid.parameters.items())
-            rows.append([place, f"{fluid.law.form} = {fluid.law.formula}", values])
+    for zone in results.zones:
+        law, parameters = zone.fluid.law, zone.fluid.parameters
+        values = ", ".join(f"{key} = {value!r}" for key, value in parameters.items())
+        rows.append([zone.region or rest, f"{law.form} = {law.formula}", values])
     return rows
 
 

@@ -5,35 +5,33 @@ from __future__ import annotations
 import csv
 import os
 from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.files import writing
-from rheoforge.results.sampling import STRESS_COMPONENTS, anywhere, every_field
+from rheoforge.results.fields import AXES, FIELDS, TENSOR, at_points, components
+from rheoforge.results.results import Results
+from rheoforge.runtime.flow.totals import wall_shear
 from rheoforge.runtime.mesh.mesh import true_measures
 
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
 
-
-def write_line(solution: Solution, points: Floats, path: str | os.PathLike[str]) -> None:
-    """Every field at `points`. Those outside the mesh, as in a hole, get nan."""
-    fields = anywhere(solution.mesh, points, partial(every_field, solution))
+def write_line(results: Results, points: Floats, path: str | os.PathLike[str]) -> None:
+    """Write every field at `points` (n, dim). Points outside the mesh, as in a hole, get nan."""
+    fields = at_points(results, points, FIELDS)
     columns = {"distance": np.linalg.norm(points - points[0], axis=1), **_split("", points)}
-    columns |= _split("velocity_", fields.pop("velocity"))
-    for name, values in zip(STRESS_COMPONENTS, fields.pop("stress").T, strict=True):
-        if solution.mesh.dimension == 3 or name not in ("yz", "xz"):
-            fields[f"stress_{name}"] = values
-    _write(columns | fields, path)
+    for name in sorted(fields, key=lambda name: FIELDS[name].components == TENSOR):  # tensors last
+        columns |= components(name, fields[name])
+        if results.mesh.dimension == 2 and FIELDS[name].components == TENSOR:
+            del columns[f"{name}_yz"], columns[f"{name}_xz"]
+    _write(columns, path)
 
 
-def write_wall_stress(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """One row for each boundary face, under the name of the smallest side that holds it."""
-    mesh = solution.mesh
-    faces, traction = solution.wall_stress()
+def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
+    """Write a row for each boundary face, under the name of the smallest side that holds it."""
+    mesh = results.mesh
+    faces, traction = wall_shear(results.basis, results.coefficients)
     sides = np.full(mesh.n_faces, "", dtype=object)
     for name, members in sorted(mesh.boundaries.items(), key=lambda side: -len(side[1])):
         sides[members] = _inert(name)
@@ -50,11 +48,11 @@ def write_wall_stress(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 
 def _split(prefix: str, vectors: Floats) -> dict[str, Any]:
-    return {prefix + axis: values for axis, values in zip("xyz", vectors.T, strict=False)}
+    return {prefix + axis: values for axis, values in zip(AXES, vectors.T, strict=False)}
 
 
 def _inert(name: str) -> str:
-    """A name that no spreadsheet takes for a formula."""
+    """Return the name in a form that no spreadsheet runs as a formula."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 

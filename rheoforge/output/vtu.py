@@ -6,22 +6,21 @@ import os
 from binascii import b2a_base64
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints, starts, take_rows
 from rheoforge.files import writing
-from rheoforge.results.sampling import every_field
+from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, components, in_cells
+from rheoforge.results.results import Results
 from rheoforge.results.subdivision import affordable_level, subdivide
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.mesh.mesh import Mesh
-    from rheoforge.solution import Solution
+from rheoforge.runtime.flow.totals import wall_shear
+from rheoforge.runtime.mesh.mesh import Mesh
 
 _MOST_POINTS = 2_000_000  # about 300 MB of file
-_LINE, _POLYGON = 3, 7
+_LINE, _POLYGON = 3, 7  # VTK's numbers for cell shapes
 _SHAPES = {(2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}  # by dimension and corners
 _KINDS = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _CHUNK = 3 << 20  # a multiple of 3, so that the encoded chunks join
@@ -36,23 +35,24 @@ class _Grid(NamedTuple):
     shapes: NDArray[Any]
 
 
-def write_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write the fields, with each cell cut as often as the velocity's degree asks."""
-    _write(path, solution, *_sampled(solution, solution.mesh, np.arange(solution.mesh.n_cells)))
+def write_vtu(results: Results, path: str | os.PathLike[str]) -> None:
+    """Write every field, with each edge cut into as many parts as the velocity's degree."""
+    _write(path, results, *_sampled(results, results.mesh, np.arange(results.mesh.n_cells)))
 
 
-def write_piece(solution: Solution, path: Path, part: Mesh, cells: Ints) -> dict[str, list[str]]:
-    """Write `part`, which is those `cells` of the mesh. Returns how its arrays are declared."""
-    grid, on_points, on_cells = _sampled(solution, part, cells)
-    _write(path, solution, grid, on_points, on_cells)
+def write_piece(results: Results, path: Path, part: Mesh, cells: Ints) -> dict[str, list[str]]:
+    """Write `part`, which is those `cells` of the mesh, and return its arrays' declarations."""
+    grid, on_points, on_cells = _sampled(results, part, cells)
+    _write(path, results, grid, on_points, on_cells)
     points = {"Points": np.zeros((0, 3))}
     sections = {"PointData": on_points, "CellData": on_cells, "Points": points}
     return {tag: list(map(_declared, own, own.values())) for tag, own in sections.items()}
 
 
-def _sampled(solution: Solution, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays, Arrays]:
-    mesh = solution.mesh
-    blocks = subdivide(part, affordable_level(part, solution.degree + 1, _MOST_POINTS))
+def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays, Arrays]:
+    """Subdivide `part`, whose cells have these `numbers`. Return it with point and cell data."""
+    mesh = results.mesh
+    blocks = subdivide(part, affordable_level(part, results.degree + 1, _MOST_POINTS))
     points = np.concatenate([block.points for block in blocks])
     cells = numbers[np.concatenate([block.cells for block in blocks])]
     first = starts(np.array([len(block.points) for block in blocks]))
@@ -61,30 +61,35 @@ def _sampled(solution: Solution, part: Mesh, numbers: Ints) -> tuple[_Grid, Arra
     shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
     grid = _Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
     # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
-    fields = every_field(solution, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
-    fields["velocity"] = _in_space(fields["velocity"])
+    fields = in_cells(results, cells, points + 1e-11 * (mesh.cell_centres[cells] - points), FIELDS)
+    for name, values in fields.items():
+        if FIELDS[name].components == VECTOR:
+            fields[name] = _in_space(values)
+        elif FIELDS[name].components == TENSOR:
+            fields[name] = np.column_stack([*components(name, values).values()])
     return grid, fields, {"cell": cells[corners[grid.start[:-1]]]}
 
 
-def write_wall_vtu(solution: Solution, path: str | os.PathLike[str]) -> None:
+def write_wall_vtu(results: Results, path: str | os.PathLike[str]) -> None:
     """Write the boundary faces, with the shear stress on each."""
-    mesh = solution.mesh
-    faces, traction = solution.wall_stress()
+    mesh = results.mesh
+    faces, traction = wall_shear(results.basis, results.coefficients)
     start, entries = take_rows(mesh.face_start, faces)
     used, corners = np.unique(mesh.face_points[entries], return_inverse=True)
     shapes = np.full(len(faces), _LINE if mesh.dimension == 2 else _POLYGON)
     grid = _Grid(mesh.points[used], start, corners, shapes)
-    _write(path, solution, grid, {}, {"wall_shear_stress": _in_space(traction), "face": faces})
+    _write(path, results, grid, {}, {"wall_shear_stress": _in_space(traction), "face": faces})
 
 
 def _in_space(vectors: Floats) -> Floats:
+    """Pad vectors to the three components that VTK expects."""
     result = np.zeros((len(vectors), 3))
     result[:, : vectors.shape[1]] = vectors
     return result
 
 
 def _write(
-    path: str | os.PathLike[str], solution: Solution, grid: _Grid, points: Arrays, cells: Arrays
+    path: str | os.PathLike[str], results: Results, grid: _Grid, points: Arrays, cells: Arrays
 ) -> None:
     index = np.int32 if len(grid.connectivity) < 2**31 else np.int64
     topology = {
@@ -94,13 +99,13 @@ def _write(
     }
     with writing(path, (".vtu",)) as draft, open(draft, "wb") as file:
         file.write(b'<?xml version="1.0"?>\n')
-        if not solution.converged:
+        if not results.converged:
             file.write(b"<!-- NOT CONVERGED: this is the last iterate, not a solution -->\n")
         file.write(
             b'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
             b'header_type="UInt64">\n<UnstructuredGrid>\n'
         )
-        _section(file, "FieldData", {"converged": np.array([solution.converged], dtype=np.uint8)})
+        _section(file, "FieldData", {"converged": np.array([results.converged], dtype=np.uint8)})
         sizes = len(grid.points), len(grid.shapes)
         file.write(b'<Piece NumberOfPoints="%d" NumberOfCells="%d">\n' % sizes)
         _section(file, "PointData", points)
@@ -116,7 +121,7 @@ def _declared(name: str, array: NDArray[Any]) -> str:
 
 
 def _section(file: BinaryIO, tag: str, arrays: Arrays) -> None:
-    """The names of `arrays` are the program's own, so they need no escaping."""
+    """Write arrays under one tag. Their names are the program's own, so they need no escaping."""
     file.write(f"<{tag}>\n".encode())
     for name, array in arrays.items():
         file.write(

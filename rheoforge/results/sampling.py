@@ -1,43 +1,94 @@
-"""The fields that files and pictures show, at points in known cells or at any points."""
+"""The flow's own fields at points whose cells are known.
+
+The velocity, the pressure and the strain rate D are polynomials in each cell. The rest follow:
+
+    gdot = sqrt(2 D:D),    eta = law(sqrt(gdot^2 + floor^2)),    tau = 2 eta D
+
+A tensor law gives tau directly.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
-from rheoforge.results.stream import StreamFunction
-from rheoforge.results.yielded import yielded
-from rheoforge.runtime.mesh.mesh import Mesh
-
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
-
-Fields = dict[str, Floats]
-STRESS_COMPONENTS = ("xx", "yy", "zz", "xy", "yz", "xz")  # VTK's order
-_SAMPLED = ("velocity", "pressure", "shear_rate", "viscosity", "stress")
+from rheoforge.model.zones import Zone
+from rheoforge.results.results import Results
 
 
-def every_field(solution: Solution, cells: Ints, points: Floats) -> Fields:
-    """All that the solution has at points that lie in `cells`. The stress has six components."""
-    fields: Fields = dict(solution.sample(cells, points, _SAMPLED))
-    fields["stress"] = fields["stress"][:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]]
-    if (flowing := yielded(solution, cells, points, fields)) is not None:
-        fields["yielded"] = flowing.astype(float)
-    if solution.mesh.dimension == 2 and (stream := StreamFunction(solution)).single_valued:
-        fields["stream_function"] = stream.sample(cells, points)
-    return fields
+class MissingField(Exception):
+    """This flow has no such field. The message says why."""
 
 
-def anywhere(mesh: Mesh, points: Floats, sample: Callable[[Ints, Floats], Fields]) -> Fields:
-    """Fields at any points: the mean over the cells that hold each, and NaN outside the mesh."""
-    rows, cells = mesh.locate(points)
-    first = np.flatnonzero(np.diff(rows, prepend=-1))
-    counts = np.diff(first, append=len(rows))
-    result = {}
-    for name, values in sample(cells, points[rows]).items():
-        result[name] = np.full((len(points), *values.shape[1:]), np.nan)
-        result[name][rows[first]] = (np.add.reduceat(values, first).T / counts).T
-    return result
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The fields at `points` (n, dim), which lie in `cells` (n,). Each is computed on first use."""
+
+    results: Results
+    cells: Ints
+    points: Floats
+
+    @cached_property
+    def velocity(self) -> Floats:
+        """The reconstructed velocity (n, dim)."""
+        return self._evaluate(self.results.coefficients.velocity)
+
+    @cached_property
+    def pressure(self) -> Floats:
+        return np.ascontiguousarray(self._pressure_and_strain[:, 0])
+
+    @property
+    def strain(self) -> Floats:
+        """The strain rate (n, deviators), in the trace-free components of `abi.DEVIATORS`."""
+        return self._pressure_and_strain[:, 1:]
+
+    @cached_property
+    def shear_rate(self) -> Floats:
+        return self._rate(floor=0.0)
+
+    @cached_property
+    def viscosity(self) -> Floats:
+        rate, viscosity = self._rate(self.results.floor), np.empty(len(self.cells))
+        for zone, own in self.by_zone():
+            viscosity[own] = zone.fluid.law.kernel().evaluate(rate[own], self.inputs(zone, own))[0]
+        return viscosity
+
+    @property
+    def stress(self) -> Floats:
+        """The extra stress (n, 3, 3)."""
+        strain = np.einsum("na,am->nm", self.strain, np.array(DEVIATORS[: self.strain.shape[1]]))
+        stress = 2 * self.viscosity[:, None] * strain
+        for zone, own in self.by_zone():
+            if zone.fluid.law.is_tensor:
+                moving = zone.fluid.law.kernel().tensor(strain[own], self.inputs(zone, own))[0]
+                stress[own] = np.where(strain[own].any(1)[:, None], moving, 0)
+        tensors = np.empty((len(stress), 3, 3))
+        for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
+            tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
+        return tensors
+
+    def by_zone(self) -> Iterator[tuple[Zone, Ints | slice]]:
+        """Yield each zone, with an index that picks the points in it."""
+        return self.results.zones.split(self.cells)
+
+    def inputs(self, zone: Zone, own: Ints | slice) -> dict[str, float | Floats]:
+        """Return the inputs of a zone's law at the points that `own` picks, which lie in it."""
+        values = self.results.zones.inputs(zone, self.points[own], self.cells[own])
+        return values | {"p": self.pressure[own]} if "p" in zone.fluid.law.inputs else values
+
+    @cached_property
+    def _pressure_and_strain(self) -> Floats:
+        """They share a basis, which is then evaluated only once."""
+        coefficients = self.results.coefficients
+        return self._evaluate(np.concatenate([coefficients.pressure, coefficients.strain], axis=1))
+
+    def _evaluate(self, coefficients: Floats) -> Floats:
+        return self.results.basis.evaluate(coefficients, self.cells, self.points)
+
+    def _rate(self, floor: float) -> Floats:
+        return np.asarray(np.sqrt(2 * np.einsum("na,na->n", self.strain, self.strain) + floor**2))

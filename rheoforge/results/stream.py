@@ -7,76 +7,65 @@ psi is the integral of the cell's own velocity.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints, owners
-from rheoforge.errors import InputError
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import MissingField, Sample
+from rheoforge.runtime.flow.totals import face_flow_rates
 from rheoforge.runtime.hho.quadrature import box_rule
-from rheoforge.runtime.mesh.geometry import place
-
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
 
 _CLOSURE = 1e-4  # of psi's range: a greater gap round a loop means a source inside it
 
 
-def stream_function(solution: Solution, points: ArrayLike) -> Floats:
-    """Psi at `points` (..., 2). It is zero at the leftmost of each part's lowest vertices."""
-    if solution.mesh.dimension != 2:
-        raise InputError("only a plane or an axisymmetric flow has a stream function")
-    stream = StreamFunction(solution)
-    if not stream.single_valued:
-        raise InputError("fluid enters or leaves through a hole, so there is no stream function")
-    rows, cells = solution.mesh.locate(points)
-    flat = np.asarray(points, dtype=float).reshape(-1, 2)
-    counts = np.bincount(rows, minlength=len(flat))
-    if not counts.all():
-        raise InputError(f"the point {place(flat[counts.argmin()])} is outside the mesh")
-    means = np.bincount(rows, stream.sample(cells, flat[rows]), len(flat)) / counts
-    return means.reshape(np.shape(points)[:-1])[()]
+def stream_function(sample: Sample) -> Floats:
+    """Return psi (n,). In each connected part it is zero at the leftmost of the lowest vertices."""
+    results, cells = sample.results, sample.cells
+    if results.mesh.dimension != 2:
+        raise MissingField("only a plane or an axisymmetric flow has a stream function")
+    return np.asarray(_at_centres(results)[cells] + _from_centre(results, cells, sample.points))
 
 
-class StreamFunction:
-    def __init__(self, solution: Solution) -> None:
-        self._solution, mesh = solution, solution.mesh
-        rises = solution.face_flow_rates() / (2 * np.pi if mesh.axisymmetric else 1)
-        # Vertices are ranked from the bottom left, as the lowest rank of a part gets psi = 0.
-        rank = np.argsort(np.lexsort(mesh.points.T))
-        tails, heads = rank[mesh.face_points].reshape(-1, 2).T
-        ranked = _potential(len(rank), tails, heads, rises)
-        gap = np.abs(ranked[heads] - ranked[tails] - rises).max()
-        # Without a hole a gap is only round-off, even where the fluid is at rest.
-        vertices = np.count_nonzero(np.bincount(mesh.face_points))
-        holes = mesh.parts.max() + 1 - (vertices - mesh.n_faces + mesh.n_cells)
-        self.single_valued = bool(holes <= 0 or gap <= _CLOSURE * np.ptp(ranked))
-        cells = owners(mesh.cell_start)
-        outward = mesh.face_cells[mesh.cell_faces, 0] == cells
-        corners = mesh.face_points[2 * mesh.cell_faces + outward]
-        centred = ranked[rank[corners]] - self._from_centre(cells, mesh.points[corners])
-        self._at_centres = np.bincount(cells, centred) / np.diff(mesh.cell_start)
+def _at_centres(results: Results) -> Floats:
+    """Return psi at each cell's centre, as the mean of the values reached from its corners."""
+    mesh = results.mesh
+    rises = face_flow_rates(results.basis, results.coefficients)
+    rises = rises / (2 * np.pi if mesh.axisymmetric else 1)
+    # Vertices are ranked from the bottom left, as the lowest rank of a part gets psi = 0.
+    rank = np.argsort(np.lexsort(mesh.points.T))
+    tails, heads = rank[mesh.face_points].reshape(-1, 2).T
+    ranked = _potential(len(rank), tails, heads, rises)
+    gap = np.abs(ranked[heads] - ranked[tails] - rises).max()
+    # Euler's formula counts the holes. With none, a gap is round-off, even in a fluid at rest.
+    vertices = np.count_nonzero(np.bincount(mesh.face_points))
+    holes = mesh.parts.max() + 1 - (vertices - mesh.n_faces + mesh.n_cells)
+    if holes > 0 and not gap <= _CLOSURE * np.ptp(ranked):
+        raise MissingField("fluid enters or leaves through a hole, so there is no stream function")
+    cells = owners(mesh.cell_start)
+    outward = mesh.face_cells[mesh.cell_faces, 0] == cells
+    corners = mesh.face_points[2 * mesh.cell_faces + outward]
+    centred = ranked[rank[corners]] - _from_centre(results, cells, mesh.points[corners])
+    return np.asarray(np.bincount(cells, centred) / np.diff(mesh.cell_start))
 
-    def sample(self, cells: Ints, points: Floats) -> Floats:
-        values: Floats = self._at_centres[cells] + self._from_centre(cells, points)
-        return values
 
-    def _from_centre(self, cells: Ints, points: Floats) -> Floats:
-        mesh = self._solution.mesh
-        centres = mesh.cell_centres[cells]
-        reach, total = points - centres, np.zeros(len(cells))
-        count = (self._solution.degree + 3 + mesh.axisymmetric) // 2
-        for node, weight in box_rule(1, count):
-            at = centres + node * reach
-            u, v = self._solution.sample(cells, at, ("velocity",))["velocity"].T
-            radius = at[:, 1] if mesh.axisymmetric else 1
-            total += weight * radius * (u * reach[:, 1] - v * reach[:, 0])
-        return total
+def _from_centre(results: Results, cells: Ints, points: Floats) -> Floats:
+    """Integrate the rise of psi along the segment from each cell's centre to its point."""
+    mesh = results.mesh
+    centres = mesh.cell_centres[cells]
+    reach, total = points - centres, np.zeros(len(cells))
+    for node, weight in box_rule(1, (results.degree + 3 + mesh.axisymmetric) // 2):
+        at = centres + node * reach
+        u, v = Sample(results, cells, at).velocity.T
+        radius = at[:, 1] if mesh.axisymmetric else 1
+        total += weight * radius * (u * reach[:, 1] - v * reach[:, 0])
+    return total
 
 
 def _potential(size: int, tails: Ints, heads: Ints, rises: Floats) -> Floats:
-    """Sums of `rises` along a spanning forest, from the lowest vertex of each tree."""
+    """Return heights (size,) of a graph's vertices, from the rise along each edge, tail to head.
+
+    The rises are summed along a spanning forest, from the lowest-numbered vertex of each tree.
+    """
     root, height = np.arange(size), np.zeros(size)
     while (apart := root[tails] != root[heads]).any():
         tails, heads, rises = tails[apart], heads[apart], rises[apart]

@@ -24,7 +24,7 @@ class Pieces(NamedTuple):
 
 
 def affordable_level(mesh: Mesh, wanted: int, points: int) -> int:
-    """The most cuts of an edge, up to `wanted`, that make no more than this many points."""
+    """Return the highest level of `subdivide`, up to `wanted`, that makes at most `points`."""
     boxes, dim = mesh.cell_corners[:, 0] >= 0, mesh.dimension
     simplices = int(np.diff(mesh.cell_simplex_start)[~boxes].sum())
     for level in range(wanted, 1, -1):
@@ -53,7 +53,7 @@ def subdivide(mesh: Mesh, level: int) -> list[Pieces]:
 
 
 def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
-    """Cells, points and weights of a rule for rough integrands, such as a region's indicator."""
+    """Return the cells, points and weights of a rule for rough integrands, such as indicators."""
     corners = mesh.points[mesh.cell_simplices]
     weights, pieces = _simplex_lattice(mesh.dimension, level)
     points = (weights[pieces].mean(axis=1) @ corners).reshape(-1, mesh.dimension)
@@ -64,22 +64,24 @@ def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
 
 
 def _inside_out(simplices: Floats) -> Ints:
+    """Return the numbers of the simplices (n, dim + 1, dim) whose orientation is negative."""
     return np.flatnonzero(np.linalg.det(simplices[:, 1:] - simplices[:, :1]) < 0)
 
 
 def _place(corners: Floats, cells: Ints, weights: Floats, pieces: Ints) -> Pieces:
+    """Map a lattice's `weights` and `pieces` into every cell, given the cells' corners."""
     points = (weights @ corners).reshape(-1, corners.shape[2])
     placed = np.arange(len(cells))[:, None, None] * len(weights) + pieces
     return Pieces(points, np.repeat(cells, len(weights)), placed.reshape(-1, pieces.shape[1]))
 
 
 def _grid(dim: int, size: int) -> Ints:
-    """Whole coordinates below `size`, with x running fastest."""
+    """Return the integer points (size**dim, dim) below `size`, with x running fastest."""
     return np.array(list(product(range(size), repeat=dim)))[:, ::-1]
 
 
 def _box_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
-    """Each lattice point's weights on the corners, and the pieces."""
+    """Return each lattice point's weights on a box's corners, and each piece's points."""
     along = _grid(dim, level + 1)[:, None] / level
     weights = np.where(_grid(dim, 2), along, 1 - along).prod(axis=2)
     pieces = _grid(dim, level)[:, None] + _AROUND[: 2**dim, :dim]
@@ -87,7 +89,10 @@ def _box_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
 
 
 def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
-    """Freudenthal's subdivision: the paths across the cubes of a grid that keep x >= y >= z."""
+    """Return the same for a simplex, by Freudenthal's subdivision.
+
+    Its pieces are the paths along the edges of a grid's cubes that keep x >= y >= z.
+    """
     grid = _grid(dim, level + 1)
     inside = np.diff(grid).max(axis=1) <= 0
     steps = np.eye(dim, dtype=np.int64)

@@ -1,31 +1,70 @@
-"""The contents of summary.json."""
+"""The summary of a solved flow, which is the content of summary.json."""
 
 from __future__ import annotations
 
+import logging
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rheoforge.arrays import Floats
 from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
+from rheoforge.model.zones import fluid_zones
+from rheoforge.results.fields import FIELDS, at_points
+from rheoforge.results.remarks import law_remarks
+from rheoforge.results.results import Results
 from rheoforge.results.yielded import yielded_fraction
 from rheoforge.runtime.flow.fields import SolvedFlow
-from rheoforge.runtime.flow.totals import side_totals
+from rheoforge.runtime.flow.norms import errors
+from rheoforge.runtime.flow.totals import face_flow_rates, side_totals
 from rheoforge.runtime.mesh.mesh import boundary_faces
+from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.machine import peak_mb
 
-if TYPE_CHECKING:
-    from rheoforge.solution import Solution
+log = logging.getLogger("rheoforge")
+
+# The summary's numbers that describe the whole flow.
+TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 
 
-def summarise(solution: Solution, model: Model, flow: SolvedFlow) -> dict[str, Any]:
+def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock: Clock) -> Results:
+    """Return the results of a solved flow, and log the warnings that they add to those `logged`."""
+    with clock.phase("output"), np.errstate(all="ignore"):  # an iterate that diverged may overflow
+        results = Results(
+            flow.basis,
+            flow.fields,
+            model.fluid,
+            model.regions,
+            fluid_zones(model.mesh, model.fluid, model.regions),
+            flow.floor,
+            flow.history,
+            flow.converged,
+            summary={},
+            warnings=logged,
+            partition=flow.partition,
+        )
+        remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
+        if "regularization" in extras:
+            log.info(extras["regularization"])
+        warnings = list(logged)
+        for remark in filter(None, [flow.remark, *remarks]):
+            warnings.append(remark)
+            log.warning(remark)
+        summary = _summary(results, model, flow) | {"warnings": warnings} | extras
+    summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
+    return replace(results, summary=summary, warnings=warnings)
+
+
+def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]:
     basis, fields = flow.basis, flow.fields
     square = np.einsum("n,ncm,ncm->", basis.volumes, fields.velocity, fields.velocity)
     summary = {
-        "converged": solution.converged,
+        "converged": results.converged,
         "iterations": flow.tangents,
-        "linear_solves": len(solution.history),
+        "linear_solves": len(results.history),
         "linear_solver": flow.linear_solver,
         "unknowns": {"face": flow.face_unknowns, "pressure": basis.mesh.n_cells},
         "seconds": {},
@@ -35,21 +74,22 @@ def summarise(solution: Solution, model: Model, flow: SolvedFlow) -> dict[str, A
         "rms_speed": float(np.sqrt(square / basis.volumes.sum())),
         "shear_rate_floor": flow.floor,
         "boundaries": side_totals(basis, fields, model.sides.named),
-        "balance": _balance(solution, flow),
-        "probes": _probes(solution, model.probes),
+        "balance": _balance(flow),
+        "probes": _probes(results, model.probes),
     }
     if model.exact:
-        summary["errors"] = _errors(solution, model, flow)
-    if (fraction := yielded_fraction(solution)) is not None:
+        summary["errors"] = _errors(model, flow)
+    if (fraction := yielded_fraction(results)) is not None:
         summary["yielded_fraction"] = fraction
-    return summary | {"warnings": solution.warnings}
+    return summary
 
 
-def _balance(solution: Solution, flow: SolvedFlow) -> dict[str, Any]:
-    """Sums over every boundary face once. Around an axis, only the axial forces add up."""
-    flows = solution.face_flow_rates()[boundary_faces(solution.mesh)]
-    counted = np.arange(solution.mesh.dimension) < (1 if solution.mesh.axisymmetric else 3)
-    forces = solution._fields.wall_forces[:, :, 0] * counted
+def _balance(flow: SolvedFlow) -> dict[str, Any]:
+    """Sum flows and forces over every boundary face. About an axis, only axial forces add up."""
+    mesh = flow.basis.mesh
+    flows = face_flow_rates(flow.basis, flow.fields)[boundary_faces(mesh)]
+    counted = np.arange(mesh.dimension) < (1 if mesh.axisymmetric else 3)
+    forces = flow.fields.wall_forces[:, :, 0] * counted
     return {
         "flow_rate": float(flows.sum()),
         "flow_rate_magnitude": float(abs(flows).sum()),
@@ -59,21 +99,19 @@ def _balance(solution: Solution, flow: SolvedFlow) -> dict[str, Any]:
     }
 
 
-def _probes(solution: Solution, points: Any) -> list[dict[str, Any]]:
+def _probes(results: Results, points: Floats) -> list[dict[str, Any]]:
     if not len(points):
         return []
-    values = {"at": points} | solution._at(
-        points, ("velocity", "pressure", "shear_rate", "viscosity")
-    )
+    probed = [name for name, field in FIELDS.items() if field.probed]
+    values = {"at": points} | at_points(results, points, probed)
     return [{name: own[n].tolist() for name, own in values.items()} for n in range(len(points))]
 
 
-def _errors(solution: Solution, model: Model, flow: SolvedFlow) -> dict[str, float]:
-    from rheoforge.runtime.flow.norms import errors
-
+def _errors(model: Model, flow: SolvedFlow) -> dict[str, float]:
+    """Return the errors against the exact solution, in the norms of the first zone's law."""
     zones = model.zones
     fluid = zones[0].fluid
     exponent = None if fluid.law.is_tensor else growth_exponent(fluid, flow.typical_inputs[0])
     velocity, pressure = (partial(zones.exact, field) for field in ("velocity", "pressure"))
     levels = flow.free_level
-    return errors(solution._basis, solution._fields, velocity, pressure, exponent or 2.0, levels)
+    return errors(flow.basis, flow.fields, velocity, pressure, exponent or 2.0, levels)

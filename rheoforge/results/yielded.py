@@ -1,74 +1,70 @@
-"""Where a fluid with a yield stress flows: where its shear stress is above the yield stress."""
+"""The yielded part of a fluid: where its shear stress is above its yield stress."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints
-from rheoforge.results.materials import law_inputs, materials
-
-if TYPE_CHECKING:
-    from rheoforge.law import Fluid
-    from rheoforge.solution import Solution
+from rheoforge.arrays import Floats
+from rheoforge.law import Fluid
+from rheoforge.model.zones import Zone
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import MissingField, Sample
+from rheoforge.results.subdivision import midpoint_rule
 
 _NAMES = ("tau_y", "τ_y", "tau_yield", "sigma_y", "yield_stress")
 _RATES = 10.0 ** np.arange(-40, 30, 0.25)
 _FLAT = 0.05  # the log-slope of a flow curve below which it is a plateau
-_NEAR_CAP = 0.95  # where the stress can only approach the yield stress, this much of it yields
+_NEAR_CAP = 0.95  # a stress that can only approach the yield stress yields at this share of it
 _MOST_POINTS = 2_000_000
+_PLACES = 16  # how many cells of a zone are searched for a plateau
 
 
-def yielded_fraction(solution: Solution) -> float | None:
-    """The share of the volume that has yielded; None where no fluid has a yield stress."""
-    mesh = solution.mesh
-    if not _yielding(solution):
+def yielded_fraction(results: Results) -> float | None:
+    """Return the share of the volume that has yielded, or None if no fluid has a yield stress."""
+    mesh = results.mesh
+    if not _gauges(results):
         return None
-    from rheoforge.results.subdivision import midpoint_rule
-
     affordable = math.floor((_MOST_POINTS / len(mesh.cell_simplices)) ** (1 / mesh.dimension))
-    cells, points, weights = midpoint_rule(mesh, max(1, min(solution.degree + 2, affordable)))
-    fields = solution.sample(cells, points, ("shear_rate", "viscosity"))
-    return float(weights[yielded(solution, cells, points, fields)].sum() / weights.sum())
+    cells, points, weights = midpoint_rule(mesh, max(1, min(results.degree + 2, affordable)))
+    return float(weights[yielded(Sample(results, cells, points)) > 0].sum() / weights.sum())
 
 
-def yielded(
-    solution: Solution, cells: Ints, points: Floats, fields: Mapping[str, Floats]
-) -> Bools | None:
-    """Which points have yielded, given their `fields`. A fluid with no yield stress always has."""
-    if not (yielding := _yielding(solution)):
-        return None
-    stress, flowing = fields["viscosity"] * fields["shear_rate"], np.ones(len(cells), dtype=bool)
-    for fluid, filled, gauge in yielding:
-        own = np.flatnonzero(filled[cells])
-        inputs = law_inputs(solution, fluid, cells[own], points[own])
-        flowing[own] = stress[own] >= _threshold(fluid, inputs, gauge)
+def yielded(sample: Sample) -> Floats:
+    """Return 1 at points that have yielded, else 0. A fluid with no yield stress always has."""
+    if not (gauges := _gauges(sample.results)):
+        raise MissingField("no fluid has a yield stress")
+    stress, flowing = sample.viscosity * sample.shear_rate, np.ones(len(sample.cells))
+    for zone, own in sample.by_zone():
+        if zone in gauges:
+            inputs = sample.inputs(zone, own)
+            flowing[own] = stress[own] >= _threshold(zone.fluid, inputs, gauges[zone])
     return flowing
 
 
-def _yielding(solution: Solution) -> list[tuple[Fluid, Bools, str | float]]:
-    """Each fluid with a yield stress, its cells, and that parameter or the rate of its plateau."""
-    fluids, which = materials(solution)
-    found: list[tuple[Fluid, Bools, str | float]] = []
-    for index, (_, fluid) in enumerate(fluids):
-        cells = np.flatnonzero(which == index)
-        if not len(cells):
+def _gauges(results: Results) -> dict[Zone, str | float]:
+    """Say how to measure the yield stress of each zone that has one.
+
+    The gauge is the name of that parameter, or else the shear rate of the flow curve's plateau.
+    """
+    gauges: dict[Zone, str | float] = {}
+    for number, zone in enumerate(results.zones):
+        if names := [name for name in _NAMES if name in zone.fluid.law.parameters]:
+            gauges[zone] = names[0]
             continue
-        gauge: str | float | None = next((n for n in _NAMES if n in fluid.law.parameters), None)
-        if gauge is None:
-            cells = cells[:: -(-len(cells) // 16)]
-            centres = solution.mesh.cell_centres[cells]
-            gauge = _plateau(fluid, law_inputs(solution, fluid, cells, centres))
-        if gauge is not None:
-            found.append((fluid, which == index, gauge))
-    return found
+        cells = np.flatnonzero(results.zones.of_cell == number)
+        cells = cells[:: math.ceil(len(cells) / _PLACES)]
+        inputs = Sample(results, cells, results.mesh.cell_centres[cells]).inputs(zone, slice(None))
+        if rate := _plateau(zone.fluid, inputs):
+            gauges[zone] = rate
+    return gauges
 
 
 def _plateau(fluid: Fluid, inputs: Mapping[str, Any]) -> float | None:
-    """The shear rate at which the flow curve is flattest, if it is flat there and rises beyond."""
+    """Return the rate at which the flow curve is flattest, if it is flat there and rises later."""
     viscosity, slope = fluid.law.kernel().evaluate(_RATES[:, None], inputs)
     growth = np.where(np.isfinite(viscosity) & np.isfinite(slope), 1 + slope, 1)
     flattest = growth.min(axis=1)
@@ -79,13 +75,15 @@ def _plateau(fluid: Fluid, inputs: Mapping[str, Any]) -> float | None:
 
 
 def _threshold(fluid: Fluid, inputs: Mapping[str, Any], gauge: str | float) -> Floats:
+    """Return the shear stress above which the fluid counts as yielded."""
     kernel = fluid.law.kernel()
     if isinstance(gauge, str):
-        # Near rest, a Bingham fluid feels its yield stress; a rock that it only caps does not.
+        # A Bingham fluid's viscosity near rest grows with its yield stress. If it does not, the
+        # yield stress is only a cap, as in laws for rock.
         doubled = {**inputs, gauge: 2 * inputs[gauge]}
         at_rest = [kernel.evaluate(_RATES[0], values)[0] for values in (inputs, doubled)]
         share = np.where(at_rest[1] < 1.001 * at_rest[0], _NEAR_CAP, 1.0)
         return np.asarray(share * inputs[gauge])
     viscosity, slope = kernel.evaluate(gauge, inputs)
-    # The tangent there meets the axis of stress at the yield stress.
+    # The tangent to the plateau meets the axis of stress at the yield stress.
     return np.where(1 + slope < 2 * _FLAT, -slope * viscosity * gauge, 0.0)

@@ -1,6 +1,7 @@
 """The limit of one number under refinement, and how far the finest value may lie from it.
 
-This is Richardson's extrapolation with an observed order. Sizes run from coarse to fine.
+This is Richardson's extrapolation, value(h) = limit + C h^p, with the order p taken from the last
+three meshes. Sizes h run from coarse to fine.
 """
 
 from __future__ import annotations
@@ -9,6 +10,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from scipy.optimize import brentq
+
 _SAFETY = 1.25
 _SAFETY_WITHOUT_ORDER = 3.0
 _SLOWEST = 0.2  # a lower order cannot be told from logarithmic growth
@@ -16,6 +19,8 @@ _SMALL = 1e-3  # of the scale: changes below this are taken for scatter, not for
 
 
 class Limit(NamedTuple):
+    """How a series of values behaves, and where it tends."""
+
     behaviour: str  # steady, converging, irregular, diverging, or unknown after two meshes
     extrapolated: float | None
     error: float | None  # covers the finest value and the extrapolated one
@@ -23,7 +28,7 @@ class Limit(NamedTuple):
 
 
 def observed_orders(sizes: Sequence[float], errors: Sequence[float]) -> list[float | None]:
-    """The order between each mesh and the next; None beside an error of zero."""
+    """Return the order between each mesh and the next, or None beside an error of zero."""
     return [
         math.log(errors[i] / errors[i + 1]) / math.log(sizes[i] / sizes[i + 1])
         if 0 < errors[i] < math.inf and 0 < errors[i + 1] < math.inf
@@ -35,7 +40,10 @@ def observed_orders(sizes: Sequence[float], errors: Sequence[float]) -> list[flo
 def extrapolate(
     sizes: Sequence[float], values: Sequence[float], degree: int, scale: float, noise: float
 ) -> Limit:
-    """`scale` is the size of such values in this flow, and `noise` the solver's share of it."""
+    """Estimate the limit of two or more values.
+
+    `scale` is the typical size of such values, and `noise` the solver's relative error in them.
+    """
     changes = [fine - coarse for coarse, fine in zip(values, values[1:], strict=False)]
     finest, recent = values[-1], max(map(abs, changes[-2:]))
     if recent <= noise * scale:
@@ -61,9 +69,7 @@ def extrapolate(
 
 
 def _order(sizes: Sequence[float], before: float, last: float) -> float | None:
-    """The p, from 0 to 30, for which C h^p makes these two changes; None if their signs differ."""
-    from scipy.optimize import brentq
-
+    """Return the p, from 0 to 30, for which C h^p makes both changes; None for unlike signs."""
     if not (min(before, last) > 0 or max(before, last) < 0):
         return None
     first, second = math.log(sizes[0] / sizes[1]), math.log(sizes[1] / sizes[2])

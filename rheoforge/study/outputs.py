@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rheoforge.results.fields import FIELDS
+from rheoforge.results.summary import TOTALS
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
-_TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 _SIDE = ("flow_rate", "force", "torque", "mean_pressure")
-_PROBE = ("velocity", "pressure", "shear_rate", "viscosity")
 
 
 class Output(NamedTuple):
+    """One number of a summary."""
+
     kind: str  # its key in the summary
     value: float
 
 
 def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
-    """Each finite output under its path, as in `boundaries.top.force[0]`."""
-    found = dict(_numbers("", summary, _TOTALS))
+    """Return each finite output under its path, as in `boundaries.top.force[0]`."""
+    found = dict(_numbers("", summary, TOTALS))
     for name, side in summary["boundaries"].items():
         found |= _numbers(f"boundaries.{name}.", side, _SIDE)
     for index, probe in enumerate(summary.get("probes", [])):
-        found |= _numbers(f"probes[{index}].", probe, _PROBE)
+        found |= _numbers(f"probes[{index}].", probe, FIELDS)
     return {path: output for path, output in found.items() if np.isfinite(output.value)}
 
 
 def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
-    """For each path, the size of its kind in this flow, even where symmetry makes them zero."""
-    power, speed = (outputs[key].value if key in outputs else 0.0 for key in _TOTALS[:2])
+    """Return for each path the typical size of such a value, even where symmetry makes it zero."""
+    power, speed = (outputs[key].value if key in outputs else 0.0 for key in TOTALS[:2])
     length = float(np.ptp(mesh.points, axis=0).max())
     area = volume_of(mesh) / length
     force = abs(power) / speed if speed else 0.0
@@ -52,11 +54,12 @@ def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
 
 
 def volume_of(mesh: Mesh) -> float:
+    """Return the mesh's volume. About an axis, it is that of the solid of revolution."""
     return float(true_measures(mesh, mesh.cell_measures, mesh.cell_centres).sum())
 
 
 def _numbers(
-    prefix: str, table: Mapping[str, Any], keys: tuple[str, ...]
+    prefix: str, table: Mapping[str, Any], keys: Iterable[str]
 ) -> Iterator[tuple[str, Output]]:
     for key in keys:
         value = table.get(key)

@@ -1,23 +1,23 @@
-"""A study on logarithmic axes."""
+"""The picture of a refinement study, on logarithmic axes."""
 
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from rheoforge.arrays import Floats
 from rheoforge.files import writing
-
-if TYPE_CHECKING:
-    from rheoforge.study.refinement import Study
+from rheoforge.study.refinement import Study
 
 _MOST_CURVES = 10
 
 
 def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
+    """Draw the errors, or else the changes of the outputs, against the cell size."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axis = figure.subplots()
     sizes = np.array([level["h"] for level in study.levels])
@@ -36,7 +36,7 @@ def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
         figure.savefig(draft, dpi=130)
 
 
-def _draw_errors(axis: Any, study: Study, sizes: Any) -> None:
+def _draw_errors(axis: Axes, study: Study, sizes: Floats) -> None:
     axis.set_ylabel("error")
     for name, errors in study.errors.items():
         if (last := study.orders[name][-1]) is None:
@@ -47,8 +47,8 @@ def _draw_errors(axis: Any, study: Study, sizes: Any) -> None:
             axis.plot(sizes, guide, ":", color=line.get_color(), label=f"predicted {order:.2f}")
 
 
-def _draw_changes(axis: Any, study: Study, sizes: Any) -> None:
-    """The totals and the probes first, as a box alone has some twenty outputs on its sides."""
+def _draw_changes(axis: Axes, study: Study, sizes: Floats) -> None:
+    """Draw totals and probes first, as even a box has some twenty outputs on its sides."""
     axis.set_ylabel("change from the mesh before, over the output's scale")
     moving = [item for item in study.outputs.items() if item[1]["behaviour"] != "steady"]
     moving.sort(key=lambda item: item[0].startswith("boundaries."))

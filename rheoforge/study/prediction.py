@@ -1,4 +1,4 @@
-"""The orders that the theory promises for a problem."""
+"""The orders of convergence that the theory predicts for a problem."""
 
 from __future__ import annotations
 
@@ -6,27 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rheoforge.arrays import Ints
-from rheoforge.law import Fluid
 from rheoforge.law.curves import predicted_orders
+from rheoforge.model.zones import Zones, fluid_zones
 from rheoforge.problem import Problem
+from rheoforge.rheometry.check import check_law
 
-_PLACES = 3  # at which a fluid that varies in space is checked
+_PLACES = 3  # a fluid that varies in space is checked in this many cells
 
 
 class Prediction(NamedTuple):
+    """The law's growth exponent r, and the orders that follow from it."""
+
     exponent: float | None
     orders: dict[str, float]  # under the names of the errors that the theory covers
     caveat: str | None  # why they are not proved for this problem
 
 
 def predict(problem: Problem) -> Prediction:
-    from rheoforge.rheometry.check import check_law
-
+    """Check the law of every zone, and return the orders if all have the same exponent."""
+    zones = fluid_zones(problem.mesh, problem.fluid, problem.regions)
     reports = [
-        check_law(fluid, values)
-        for fluid, cells in _fluids(problem)
-        for values in _places(problem, fluid, cells)
+        check_law(zone.fluid, values)
+        for number, zone in enumerate(zones)
+        for values in _places(zones, number)
     ]
     exponents = {report["exponent"] for report in reports}
     reason = next((reason for report in reports for reason in report["reasons"]), None)
@@ -38,21 +40,10 @@ def predict(problem: Problem) -> Prediction:
     return Prediction(r, orders, reason and f"the predicted orders are not proved here: {reason}")
 
 
-def _fluids(problem: Problem) -> list[tuple[Fluid, Ints]]:
-    mesh, rest = problem.mesh, np.ones(problem.mesh.n_cells, dtype=bool)
-    fluids = []
-    for name, region in (problem.regions or {}).items():
-        if region.fluid is not None:
-            fluids.append((region.fluid, mesh.regions[name]))
-            rest[mesh.regions[name]] = False
-    fluids.append((problem.fluid, np.flatnonzero(rest)))
-    return [(fluid, cells) for fluid, cells in fluids if len(cells)]
-
-
-def _places(problem: Problem, fluid: Fluid, cells: Ints) -> list[dict[str, float]]:
-    """The law's inputs at a few cells, without repeats."""
-    chosen = np.random.default_rng(0).choice(cells, _PLACES)
-    values = fluid.values(problem.mesh.cell_centres[chosen])
+def _places(zones: Zones, number: int) -> list[dict[str, float]]:
+    """Return the inputs of a zone's law at a few of its cells, without repeats."""
+    chosen = np.random.default_rng(0).choice(np.flatnonzero(zones.of_cell == number), _PLACES)
+    values = zones.inputs(zones[number], zones.mesh.cell_centres[chosen], chosen)
     table = np.zeros((_PLACES, len(values)))
     for column, value in enumerate(values.values()):
         table[:, column] = value

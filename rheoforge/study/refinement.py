@@ -1,18 +1,18 @@
-"""Solving one problem on a series of meshes."""
+"""Refinement studies: one problem solved on a series of meshes."""
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from rheoforge.errors import InputError, NotConverged, located
+from rheoforge.output.folder import without_nan
 from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.study.extrapolation import extrapolate, observed_orders
@@ -23,13 +23,34 @@ log = logging.getLogger("rheoforge")
 
 Level = dict[str, Any]  # a solution's summary, with "mesh", "cells" and "h"
 _VERSION = 1
-_SLACK = 0.15  # by which an observed order may fall short without a warning
+_SLACK = 0.15  # an observed order may fall this far below its prediction without a warning
 _ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True)
 class Study:
-    """Lists run from the coarsest mesh to the finest. `orders` has one entry for each step."""
+    """How a problem's errors and outputs change from mesh to mesh, as `converge` returns it.
+
+    Every list runs from the coarsest mesh to the finest.
+
+    Attributes:
+        levels: Each solution's summary, with its `mesh`, its `cells` and their size `h`.
+        errors: For each norm, the error on each mesh. It is empty with no exact solution.
+        orders: For each norm, the observed order between each mesh and the next, or None.
+        predicted_orders: The orders that the theory predicts, for the norms that it covers.
+        exponent: The law's growth exponent r, on which the prediction rests, or None.
+        outputs: For each path such as `"boundaries.top.force[0]"`: its `values`, `scale`,
+            `behaviour`, `extrapolated` limit, estimated `error` and `order`.
+        warnings: Reasons to doubt the orders or the limits.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> fluid, sides = rf.laws["newtonian"](mu=1), {"default": rf.Velocity(["y^4", 0])}
+        >>> meshes = [rf.box("quad", [n, n]) for n in (2, 4, 8)]
+        >>> study = rf.converge(rf.Problem(meshes[0], fluid, sides), meshes)
+        >>> [level["cells"] for level in study.levels]
+        [4, 16, 64]
+    """
 
     levels: list[Level]
     errors: dict[str, list[float]]
@@ -40,22 +61,57 @@ class Study:
     warnings: list[str]
 
     def summary(self) -> dict[str, Any]:
-        """The JSON of `rheoforge converge`, as a dict."""
-        text = json.dumps({"version": _VERSION, **vars(self)})
-        return dict(json.loads(text, parse_constant=lambda _: None))  # JSON has no NaN
+        """Return the study as the data that `rheoforge converge --json` prints.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> fluid, sides = rf.laws["newtonian"](mu=1), {"default": rf.Velocity(["y^4", 0])}
+            >>> meshes = [rf.box("quad", [n, n]) for n in (2, 4, 8)]
+            >>> study = rf.converge(rf.Problem(meshes[0], fluid, sides), meshes)
+            >>> len(study.summary()["outputs"]["dissipation"]["values"])
+            3
+        """
+        return without_nan({"version": _VERSION, **asdict(self)})
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the errors, or else the changes of the outputs, against h, as PNG, PDF or SVG."""
-        from rheoforge.study.plot import plot_study
+        """Draw the errors, or else the changes of the outputs, against the cell size.
+
+        Args:
+            path: The PNG, PDF or SVG file to write.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> fluid, sides = rf.laws["newtonian"](mu=1), {"default": rf.Velocity(["y^4", 0])}
+            >>> meshes = [rf.box("quad", [n, n]) for n in (2, 4, 8)]
+            >>> study = rf.converge(rf.Problem(meshes[0], fluid, sides), meshes)
+            >>> study.plot("study.png")
+        """
+        from rheoforge.study.plot import plot_study  # Matplotlib is slow to import
 
         plot_study(self, path)
 
 
 def converge(problem: Problem, meshes: Iterable[Mesh], *, threads: int | None = None) -> Study:
-    """Solve the problem on each of two or more meshes of its domain, given in any order.
+    """Solve a problem on a series of meshes, and measure how it converges.
 
     With an exact solution the study has errors and their orders. It always has the limits of the
     summary's outputs, each with an estimate of its error.
+
+    Args:
+        problem: The problem. Its own mesh is solved only if it is among `meshes`.
+        meshes: Two or more meshes of the problem's domain, in any order.
+        threads: How many threads to use. The default is every core.
+
+    Raises:
+        NotConverged: The solve on one of the meshes stopped short.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> fluid, sides = rf.laws["newtonian"](mu=1), {"default": rf.Velocity(["y^4", 0])}
+        >>> meshes = [rf.box("quad", [n, n]) for n in (2, 4, 8)]
+        >>> study = rf.converge(rf.Problem(meshes[0], fluid, sides), meshes)
+        >>> study.outputs["dissipation"]["behaviour"]
+        'converging'
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
@@ -71,7 +127,7 @@ def converge(problem: Problem, meshes: Iterable[Mesh], *, threads: int | None = 
 
 
 def coarsest_first(problems: Sequence[Problem]) -> list[Problem]:
-    """The problems in order, once their meshes are seen to make a series."""
+    """Sort problems from coarse to fine, and refuse meshes that do not make a series."""
     if len(problems) < 2:
         raise InputError(f"a study needs at least 2 meshes, not {len(problems)}")
     problems = sorted(problems, key=lambda problem: problem.mesh.n_cells)
@@ -94,6 +150,7 @@ def coarsest_first(problems: Sequence[Problem]) -> list[Problem]:
 
 
 def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[Level]:
+    """Solve each problem in turn, and yield its summary with the size of its mesh."""
     for number, problem in enumerate(problems, 1):
         mesh = problem.mesh
         log.info(f"level {number} of {len(problems)}: {mesh.source}")
@@ -106,7 +163,7 @@ def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[L
 
 
 def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
-    """The study of the levels that were solved, which may stop short of the problems."""
+    """Make the study of the levels that were solved, which may be fewer than the problems."""
     problem, sizes = problems[len(levels) - 1], [level["h"] for level in levels]
     names = levels[0].get("errors", ())
     errors = {name: [level["errors"][name] for level in levels] for name in names}

@@ -1,5 +1,11 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
+import rheoforge
 from rheoforge import __version__
 from rheoforge.cli import COMMANDS, main
 from rheoforge.cli.commands import example
@@ -50,3 +56,19 @@ def test_copying_an_example_never_overwrites_a_changed_file(tmp_path, capsys):
     assert "would be overwritten" in capsys.readouterr().err
     assert (tmp_path / "case.toml").read_text() == "mine"
     assert not (tmp_path / "die.msh").exists()
+
+
+@pytest.mark.parametrize(
+    ("word", "closed", "status"), [("example", "stdout", 141), ("rnu", "stderr", 2)]
+)
+def test_a_closed_pipe_gives_the_right_status_in_silence(word, closed, status):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = subprocess.run(
+            [sys.executable, "-m", "rheoforge", word],
+            env=os.environ | {"PYTHONUNBUFFERED": ""},
+            cwd=Path(rheoforge.__file__).parents[1],
+            **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, closed: pipe},
+        )
+    assert (done.returncode, done.stdout or done.stderr) in ((status, None), (status, b""))

@@ -1,4 +1,5 @@
 import json
+import pickle
 import random
 from pathlib import Path
 
@@ -39,6 +40,18 @@ def test_a_file_of_version_1_still_loads():
     np.testing.assert_allclose(loaded.velocity(POINTS)[:, 0], 4 * y * (1 - y), atol=1e-8)
     np.testing.assert_allclose(loaded.pressure(POINTS), 8 * (1 - x), atol=1e-7)
     np.testing.assert_allclose(loaded.shear_rate(POINTS), abs(4 - 8 * y), atol=1e-7)
+
+
+def test_a_pickle_of_the_first_release_still_loads():
+    """Such a pickle calls this name with the header and the arrays of format version 1."""
+    with np.load(Path(__file__).with_name("channel-version-1.npz")) as archive:
+        arrays = dict(archive)
+    data = json.loads(arrays.pop("header.json").tobytes())["solution"]
+    arguments = pickle.dumps((data, arrays), protocol=3)[2:-1]
+    loaded = pickle.loads(
+        b"\x80\x04crheoforge.solution\nSolution.from_stored\n" + arguments + b"R."
+    )
+    np.testing.assert_allclose(loaded.pressure(POINTS), 8 * (1 - POINTS[:, 0]), atol=1e-7)
 
 
 def test_a_later_version_is_named(saved):

@@ -6,6 +6,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.output import vtu
+from rheoforge.solution import results_of
 
 
 @pytest.mark.parametrize("flow", ["channel", "slab"])
@@ -36,7 +37,7 @@ def test_another_reader_finds_the_exact_fields(flow, request, tmp_path, monkeypa
 
 @pytest.mark.parametrize("flow", ["channel", "slab"])
 def test_walls_carry_their_shear_stress(flow, request, tmp_path):
-    vtu.write_wall_vtu(request.getfixturevalue(flow), tmp_path / "walls.vtu")
+    vtu.write_wall_vtu(results_of(request.getfixturevalue(flow)), tmp_path / "walls.vtu")
     grid = meshio.read(tmp_path / "walls.vtu")
     heights = grid.points[grid.cells[0].data][:, :, 1]
     on_wall = np.ptp(heights, axis=1) == 0

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import argparse
 import json
+import logging
 import math
-import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rheoforge.cli.commands.run import check_threads, results_folder
+from rheoforge.case import read_case
+from rheoforge.cli.options import add_case_arguments, check_threads, results_folder
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.files import writing
 from rheoforge.output.digest import Table, as_text, printable
+from rheoforge.problem import Problem
+from rheoforge.runtime.mesh.boxes import box
+from rheoforge.study.refinement import Study, coarsest_first, solve_levels, study_of
 
-if TYPE_CHECKING:
-    from rheoforge.problem import Problem
-    from rheoforge.study.refinement import Study
+log = logging.getLogger("rheoforge")
 
 _LEVELS, _MAX_LEVELS = 3, 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("case", type=Path, metavar="CASE.toml")
+    """Declare the command's arguments."""
+    add_case_arguments(parser)
     series = parser.add_mutually_exclusive_group()
     series.add_argument(
         "--levels",
@@ -33,16 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     series.add_argument(
         "--meshes", nargs="+", type=Path, metavar="FILE", help="solve on these meshes instead"
     )
-    add = parser.add_argument
-    add("--set", action="append", default=[], metavar="KEY=VALUE", help="as for rheoforge run")
-    add("-o", "--output", type=Path, metavar="DIR", help="default: CASE-results, beside the case")
-    add("--json", action="store_true", help="print the study, alone, as JSON")
-    add("--threads", type=int, metavar="N", help="default: every core")
+    parser.add_argument("--json", action="store_true", help="print the study, alone, as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
-    from rheoforge.study.refinement import coarsest_first, solve_levels, study_of
-
+    """Solve the case on each mesh, print the study, and write its JSON and its picture."""
     check_threads(args.threads)
     problems = coarsest_first(_on_files(args) if args.meshes else _on_boxes(args))
     folder = results_folder(args)
@@ -52,8 +50,8 @@ def run(args: argparse.Namespace) -> int:
             for level in solve_levels(problems, args.threads):
                 levels.append(level)
     except (NotConverged, KeyboardInterrupt, MemoryError):
-        if len(levels) > 1:  # shown, but earlier files stay
-            print(_digest(study_of(problems, levels)), file=sys.stderr)
+        if len(levels) > 1:  # show the levels solved so far, but keep an earlier study's files
+            log.info(_digest(study_of(problems, levels)))
         raise
     study = study_of(problems, levels)
     text = json.dumps(study.summary(), indent=2)
@@ -61,21 +59,16 @@ def run(args: argparse.Namespace) -> int:
     with writing(folder / "convergence.json") as draft:
         draft.write_text(text + "\n", encoding="utf-8")
     study.plot(folder / "convergence.png")
-    print(f"wrote convergence.json and convergence.png in {folder}", file=sys.stderr)
+    log.info(f"wrote convergence.json and convergence.png in {folder}")
     return 0
 
 
 def _on_files(args: argparse.Namespace) -> list[Problem]:
-    from rheoforge.case import read_case
-
     names = (json.dumps(str(file.absolute()), ensure_ascii=False) for file in args.meshes)
     return [read_case(args.case, [*args.set, f"mesh.file={name}"]).problem for name in names]
 
 
 def _on_boxes(args: argparse.Namespace) -> list[Problem]:
-    from rheoforge.case import read_case
-    from rheoforge.runtime.mesh.boxes import box
-
     count = _LEVELS if args.levels is None else args.levels
     if not 2 <= count <= _MAX_LEVELS:
         raise InputError(f"--levels: expected 2 to {_MAX_LEVELS}, not {count}")
@@ -130,5 +123,5 @@ def _limits(study: Study) -> Table:
     return rows
 
 
-def _number(value: Any, style: str) -> str:
+def _number(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)

@@ -16,11 +16,13 @@ CASE = "case.toml"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
     parser.add_argument("name", nargs="?", metavar="NAME", help="without it, list the examples")
     parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="default: NAME")
 
 
 def run(args: argparse.Namespace) -> int:
+    """List the examples, or copy one to a folder without overwriting a changed file."""
     cases = {
         case.parent.name: case for case in sorted(Path(examples.__path__[0]).glob(f"*/{CASE}"))
     }

@@ -1,4 +1,4 @@
-"""Describe a mesh: its size, its named sides and regions, and its quality."""
+"""`rheoforge mesh`: describe a mesh's size, its named sides and regions, and its quality."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from rheoforge.case import read_case_mesh
 from rheoforge.runtime.mesh.info import describe
+from rheoforge.runtime.mesh.read import read_mesh
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     info = actions.add_parser("info", help="check a mesh, and show its measures and names")
     info.add_argument("file", metavar="FILE", help="a mesh file, an OpenFOAM folder or a case file")
@@ -18,14 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.file.lower().endswith(".toml"):
-        from rheoforge.case import read_case_mesh
-
-        report = describe(read_case_mesh(arguments.file))
-    else:
-        from rheoforge.runtime.mesh.read import read_mesh
-
-        report = describe(read_mesh(arguments.file))
+    """Read the mesh of a mesh file or a case file, and print its description."""
+    read = read_case_mesh if arguments.file.lower().endswith(".toml") else read_mesh
+    report = describe(read(arguments.file))
     if arguments.json:
         print(json.dumps(report, indent=2, allow_nan=False))
     else:

@@ -51,3 +51,11 @@ def test_each_region_has_its_own_yield_stress(tmp_path):
 
 def test_a_thinning_fluid_has_no_yield_stress():
     assert channel(rf.laws["power-law"](K=1, n=0.2)).summary().get("yielded_fraction") is None
+
+
+def test_a_region_may_be_given_a_law_that_lacks_no_value(tmp_path):
+    law = rf.Law(shear_stress="gdot + 0.8*tanh(1e4*gdot)")
+    solution = channel(BINGHAM(mu=1, tau_y=0.3), regions={"outer": rf.Region(law)})
+    assert solution.summary()["yielded_fraction"] == pytest.approx(0.4, abs=0.03)
+    solution.save(tmp_path / "flow.npz")
+    assert rf.load(tmp_path / "flow.npz").regions["outer"].fluid.law == law

@@ -35,7 +35,7 @@ def test_a_hole_is_allowed_unless_it_is_a_source(frame):
 
 
 def test_points_outside_and_flows_in_3d_are_refused(channel, slab):
-    with pytest.raises(rf.InputError, match=r"\(3, 0.5\) is outside"):
+    with pytest.raises(rf.InputError, match=r"\(3, 0.5\) lies outside"):
         channel.stream_function([[1, 0.5], [3, 0.5]])
     with pytest.raises(rf.InputError, match="only a plane"):
         slab.stream_function([[1, 0.5, 0.5]])

@@ -1,0 +1,34 @@
+"""The arguments that every command which solves a case file takes."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from rheoforge.errors import InputError
+from rheoforge.output.folder import require_writable
+
+MAX_THREADS = 1024
+
+
+def add_case_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the case file, `--output`, `--set` and `--threads`."""
+    add = parser.add_argument
+    add("case", type=Path, metavar="CASE.toml")
+    add("-o", "--output", type=Path, metavar="DIR", help="default: CASE-results, beside the case")
+    change = "change a key of the case, as in fluid.parameters.n=0.5; may be repeated"
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help=change)
+    add("--threads", type=int, metavar="N", help="default: every core")
+
+
+def check_threads(threads: int | None) -> None:
+    """Refuse a value of `--threads` that is out of range."""
+    if threads is not None and not 1 <= threads <= MAX_THREADS:
+        raise InputError(f"--threads: expected 1 to {MAX_THREADS}, not {threads}")
+
+
+def results_folder(args: argparse.Namespace) -> Path:
+    """Return the folder for the results, or refuse one that cannot be written."""
+    folder: Path = args.output or args.case.with_name(f"{args.case.stem}-results")
+    require_writable(folder)
+    return folder

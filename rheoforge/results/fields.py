@@ -1,0 +1,89 @@
+"""The table of named fields, which `Solution`, the probes, the files and the pictures all read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, did_you_mean
+from rheoforge.model.points import find_cells
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import MissingField, Sample
+from rheoforge.results.stream import stream_function
+from rheoforge.results.yielded import yielded
+
+AXES = "xyz"
+VECTOR = ("x", "y", "z")
+TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")  # symmetric, in VTK's order
+
+Values = dict[str, Floats]  # by the name of a field, or of a component
+
+
+class NamedField(NamedTuple):
+    """How one field is computed and shown."""
+
+    sampler: Callable[[Sample], Floats]  # raises MissingField for a flow that has no such field
+    components: tuple[str, ...] = ()  # none for a scalar
+    probed: bool = False  # whether the summary gives it at each probe
+    logarithmic: bool = False  # whether it may span many decades
+
+
+FIELDS = {
+    "velocity": NamedField(lambda at: at.velocity, VECTOR, probed=True),
+    "pressure": NamedField(lambda at: at.pressure, probed=True),
+    "shear_rate": NamedField(lambda at: at.shear_rate, probed=True, logarithmic=True),
+    "viscosity": NamedField(lambda at: at.viscosity, probed=True, logarithmic=True),
+    "stress": NamedField(lambda at: at.stress, TENSOR),
+    "yielded": NamedField(yielded),
+    "stream_function": NamedField(stream_function),
+}
+
+
+def in_cells(
+    results: Results, cells: Ints, points: Floats, names: Iterable[str], *, required: bool = False
+) -> Values:
+    """Return the named fields at `points` (n, dim), each in its own one of `cells` (n,).
+
+    A field that this flow does not have is left out, or refused if the fields are `required`.
+    """
+    sample, values = Sample(results, cells, points), {}
+    for name in names:
+        if name not in FIELDS:
+            raise InputError(f"no field {name!r:.60}; {did_you_mean(str(name), FIELDS)}")
+        try:
+            values[name] = FIELDS[name].sampler(sample)
+        except MissingField as cause:
+            if required:
+                raise InputError(str(cause)) from None
+    return values
+
+
+def at_points(
+    results: Results, points: Floats, names: Iterable[str], *, required: bool = False
+) -> Values:
+    """Return the named fields at any `points` (n, dim), as the mean over the cells that hold each.
+
+    A point outside the mesh gets NaN, or is refused if the fields are `required`.
+    """
+    rows, cells = find_cells(results.mesh, points) if required else results.mesh.locate(points)
+    first = np.flatnonzero(np.diff(rows, prepend=-1))
+    counts = np.diff(first, append=len(rows))
+    means = {}
+    for name, values in in_cells(results, cells, points[rows], names, required=required).items():
+        means[name] = np.full((len(points), *values.shape[1:]), np.nan)
+        means[name][rows[first]] = (np.add.reduceat(values, first).T / counts).T
+    return means
+
+
+def components(name: str, values: Floats) -> Values:
+    """Split a field's values into scalars, with names such as `velocity_x`. Its axes come last."""
+    indices = {label: tuple(map(AXES.index, label)) for label in FIELDS[name].components}
+    parts = {
+        f"{name}_{label}": values[(..., *index)]
+        for label, index in indices.items()
+        if max(index) < values.shape[-1]
+    }
+    return parts or {name: values}

@@ -1,0 +1,39 @@
+"""The results of a solve, from which every field, file and picture is made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rheoforge.law import Fluid
+from rheoforge.model.zones import Region, Zones
+from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.parallel.partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """A flow's polynomial coefficients, its fluids, and the record of its solve."""
+
+    basis: Polynomials
+    coefficients: Fields
+    fluid: Fluid
+    regions: Mapping[str, Region]
+    zones: Zones  # the cells that each fluid fills
+    floor: float  # the law saw the shear rate sqrt(gdot^2 + floor^2)
+    history: list[dict[str, Any]]  # one entry for each linear solve
+    converged: bool
+    summary: dict[str, Any]
+    warnings: list[str]
+    partition: Partition | None = None  # this rank's cells; None for results read from a file
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.basis.mesh
+
+    @property
+    def degree(self) -> int:
+        return self.basis.spec.degree
