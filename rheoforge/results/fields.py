@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -80,10 +81,9 @@ def at_points(
 
 def components(name: str, values: Floats) -> Values:
     """Split a field's values into scalars, with names such as `velocity_x`. Its axes come last."""
-    indices = {label: tuple(map(AXES.index, label)) for label in FIELDS[name].components}
-    parts = {
-        f"{name}_{label}": values[(..., *index)]
-        for label, index in indices.items()
-        if max(index) < values.shape[-1]
-    }
+    parts = {}
+    for label in FIELDS[name].components:
+        if all(axis in AXES[: values.shape[-1]] for axis in label):
+            index: tuple[EllipsisType | int, ...] = (..., *map(AXES.index, label))
+            parts[f"{name}_{label}"] = values[index]
     return parts or {name: values}
