@@ -24,6 +24,7 @@ plugins:
           options:
             extensions: [docs/example_sections.py]
             docstring_style: google
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
             heading_level: 3
             members_order: source
