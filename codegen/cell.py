@@ -7,9 +7,9 @@ from rheoforge.codegen.rendering import render
 
 
 def cell_source(unit: str, spec: CellSpec) -> str:
-    """One translation unit: `geometry` or `flow`."""
+    """Return the C of one library: `geometry` or `flow`."""
     return render(
-        f"cell/{unit}.c.j2",
+        f"{unit}.c.j2",
         spec=spec,
         version=CELL_ABI_VERSION,
         deviators=DEVIATORS[: spec.deviators],
@@ -19,7 +19,7 @@ def cell_source(unit: str, spec: CellSpec) -> str:
 
 
 def _recurrence(dimension: int, degree: int) -> list[tuple[int, int, int]]:
-    """For each monomial: its degree, and the coordinate and earlier one whose product it is."""
+    """List each monomial's degree, and the axis and the earlier monomial whose product it is."""
     monomials = exponents(dimension, degree)
     steps = [(0, 0, 0)]
     for powers in monomials[1:]:

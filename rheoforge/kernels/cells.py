@@ -8,19 +8,26 @@ from rheoforge.abi import CellSpec
 from rheoforge.kernels.laws import generator_fingerprint
 from rheoforge.runtime.hho.basis import CellKernels
 from rheoforge.runtime.native.cache import cached_text, load_all
-from rheoforge.runtime.native.library import Library, load_library, template_text
+from rheoforge.runtime.native.library import (
+    Library,
+    load_library,
+    template_text,
+    with_shared_headers,
+)
 
+_HEADERS = ("law_abi.h", "hho/cell_abi.h", "hho/dense.h", "flow/flow_abi.h")
 _SIMPLICES = ("segment", "triangle", "tetrahedron")
 
 
 def cell_files(dimension: int, degree: int, axisymmetric: bool = False) -> dict[str, str]:
-    """Every file of the cell kernels that a run with the default stabilisation compiles."""
+    """Return every file of the cell kernels, by name, for the default stabilisation."""
     spec = CellSpec(dimension, degree, axisymmetric)
-    return _files("geometry", spec) | _files("flow", spec)
+    return with_shared_headers(_files("geometry", spec) | _files("flow", spec))
 
 
 @cache
 def cell_kernels(spec: CellSpec) -> CellKernels:
+    """Load the cell kernels, compiling them if the cache has none."""
     geometry, flow = load_all([partial(_load, unit, spec) for unit in ("geometry", "flow")])
     return CellKernels(spec, geometry, flow)
 
@@ -31,12 +38,8 @@ def _files(unit: str, spec: CellSpec) -> dict[str, str]:
 
         return cell_source(unit, spec)
 
-    files = {
-        f"{unit}.c": cached_text(unit, repr(spec) + generator_fingerprint(), generate),
-        "law_abi.h": template_text("law_abi.h"),
-        "cell_abi.h": template_text("cell/cell_abi.h"),
-        "dense.h": template_text("cell/dense.h"),
-    }
+    files = {f"{unit}.c": cached_text(unit, repr(spec) + generator_fingerprint(), generate)}
+    files |= {path.split("/")[-1]: template_text(path) for path in _HEADERS}
     if unit == "geometry":
         for name in _SIMPLICES[spec.dimension - 2 : spec.dimension]:
             files[f"reference_{name}.h"] = template_text(f"reference_{name}.h", "generated")
@@ -46,4 +49,4 @@ def _files(unit: str, spec: CellSpec) -> dict[str, str]:
 def _load(unit: str, spec: CellSpec) -> Library:
     files = _files(unit, spec)
     name = f"{unit}-{spec.dimension}d-degree{spec.degree}"
-    return load_library(name, files, files["cell_abi.h"])
+    return load_library(name, files, files["cell_abi.h"] + files["flow_abi.h"])

@@ -1,4 +1,9 @@
-"""Gauss rules on the unit simplex and the unit box, for the law and the data."""
+"""Gauss rules on the unit simplex and the unit box, for the law and the data.
+
+    mean of f = sum over points q of w_q f(x_q)
+
+With n points in each direction, this is exact for polynomials of degree 2 n - 1.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +16,13 @@ from rheoforge.arrays import Floats
 
 @cache
 def box_rule(dimension: int, count: int) -> Floats:
-    """Rows of coordinates and then a weight, with `count` points a direction. Weights sum to 1."""
+    """Return the rule on the box, (count^dimension, dimension + 1): coordinates, then weight."""
     return _product([_gauss_jacobi(count, 0)] * dimension)
 
 
 @cache
 def simplex_rule(dimension: int, count: int) -> Floats:
-    """As `box_rule`, collapsed onto the simplex. It is exact to degree 2 count - 1."""
+    """Return the rule on the simplex, laid out as by `box_rule`, by collapsing the box."""
     rule = _product([_gauss_jacobi(count, dimension - 1 - axis) for axis in range(dimension)])
     left = np.ones(len(rule))
     for axis in range(dimension):
@@ -25,9 +30,21 @@ def simplex_rule(dimension: int, count: int) -> Floats:
     return rule
 
 
+def rule_fields(
+    dimension: int, simplex: int = 1, box: int = 1, face: int = 1
+) -> dict[str, Floats | int]:
+    """Return the fields of the kernels' `rf_rule`, given each shape's points in a direction."""
+    rules = {
+        "simplex": simplex_rule(dimension, simplex),
+        "box": box_rule(dimension, box),
+        "face": simplex_rule(dimension - 1, face),
+    }
+    return rules | {f"{name}_count": len(rule) for name, rule in rules.items()}
+
+
 @cache
 def _gauss_jacobi(count: int, power: int) -> tuple[Floats, Floats]:
-    """Points and weights on [0, 1] for the weight (1 - x)^power, by Golub and Welsch's method.
+    """Return points and weights on [0, 1] for the weight (1 - x)^power, after Golub and Welsch.
 
     SciPy has these, but takes longer to import than a small case takes to solve.
     """

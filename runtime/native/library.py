@@ -30,6 +30,7 @@ _C_TYPES: dict[np.dtype[Any], str] = {
     np.dtype("i4"): "int32_t[]",
     np.dtype("u8"): "uintptr_t[]",
 }
+_SHARED_HEADERS = ("kernel.h", "simd.h", "waiting.h")
 _loaded: dict[Path, Library] = {}
 
 
@@ -38,6 +39,13 @@ def template_text(name: str, package: str = "templates") -> str:
     """Return the text of a file in `templates/` or `generated/`."""
     folder = import_module(f"rheoforge.{package}").__path__[0]
     return file_bytes(os.path.join(folder, name)).decode()
+
+
+def with_shared_headers(files: Mapping[str, str]) -> dict[str, str]:
+    """Return `files`, name to text, with the common headers of `templates/` that they include."""
+    source = "".join(files.values())
+    names = (name for name in _SHARED_HEADERS if f'#include "{name}"' in source)
+    return {**files} | {name: template_text(name) for name in names}
 
 
 class Library:
@@ -93,7 +101,8 @@ def load_library(
 
     `declarations` is a C header. Its preprocessor lines are dropped, and cffi reads the rest.
     """
-    compiler = find_compiler()
+    compiler, files = find_compiler(), with_shared_headers(files)
+    declarations = files.get("kernel.h", "") + declarations
     path = cache.entry(name, ".so", compiler.identity, repr(flags), *chain(*files.items()))
     if path not in _loaded:
         cache.cached(path, lambda: _compile(name, files, flags))

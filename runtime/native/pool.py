@@ -1,13 +1,15 @@
-"""Running a C kernel on several threads, those of `templates/crew.c`.
+"""Running a C kernel on the threads of `templates/pool.c`.
 
 OpenMP would hang forked children, and zig has none. Python's threads sleep whenever they meet at
 the interpreter's lock, and can take longer to wake than a kernel takes to run.
+
+Every kernel has the type of `templates/kernel.h`. The arguments given here fill, in order, the
+fields of the structure that has the kernel's name.
 """
 
 from __future__ import annotations
 
 import os
-import platform
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -15,12 +17,9 @@ from typing import Any
 from rheoforge.runtime.native.library import Library, load_library, template_text
 from rheoforge.runtime.native.threads import thread_count
 
-# Those whose calling convention `templates/crew.c` relies on. Others get one thread.
-_IS_SUPPORTED = platform.machine() in ("x86_64", "amd64", "aarch64", "arm64")
-
-_idle: list[Any] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle.clear)
+# Each caller takes a pool for itself. A forked child has none of its parent's threads.
+_idle_pools: list[Any] = []
+os.register_at_fork(after_in_child=_idle_pools.clear)
 
 
 class PerThread:
@@ -31,79 +30,61 @@ class PerThread:
 
 
 def in_ranges(library: Library, kernel: str, size: int, grain: int, *arguments: Any) -> int:
-    """Calls `kernel(first, last, *arguments)` over `size` items, about `grain` or more at a time.
+    """Run a kernel on ranges that cover `size` items, of about `grain` or more each.
 
-    Returns the least of its results that are not 0, or 0.
+    Return the least of its results that are not 0, or 0.
     """
     grain = max(grain, 1)
     threads = min(thread_count(), size // grain) if size >= 2 * grain else 1
-    least = max(grain, size // (32 * threads))
-    job = {"is_ranged": True, "size": size, "least_range": least}
-    return _run(library, kernel, threads, (0, size, *arguments), job)
+    return _run(library, kernel, arguments, threads, size, max(grain, size // (32 * threads)))
 
 
 def on_threads(library: Library, kernel: str, threads: int, *arguments: Any) -> int:
-    """As `in_ranges`, for a kernel that shares out its own work among up to `threads` calls."""
-    return _run(library, kernel, threads, arguments, {})
+    """Run a kernel that shares out its own work, on up to `threads` threads.
 
-
-def _run(
-    library: Library, kernel: str, threads: int, arguments: Sequence[Any], job: dict[str, Any]
-) -> int:
-    if threads <= 1 or not _IS_SUPPORTED:
-        own = (each.make(0) if isinstance(each, PerThread) else each for each in arguments)
-        return int(library.call(kernel, *own) or 0)
-    crews, (address, kinds, has_result) = pool_library(), _declared(library, kernel)
-    width = crews.lib.CREW_ARGUMENTS
-    words, alive = [0] * (threads * width), []
-    pairs = list(zip(kinds, arguments, strict=True))
-    number = sum(argument for kind, argument in pairs if kind is None)
-    for index, (kind, argument) in enumerate(pair for pair in pairs if pair[0] is not None):
-        if isinstance(argument, PerThread):
-            alive.append(values := [argument.make(thread) for thread in range(threads)])
-            words[index::width] = [_word(library, kind, value) for value in values]
-        else:
-            words[index::width] = [_word(library, kind, argument)] * threads
-    table = crews.ffi.new("uintptr_t[]", words)
-    job = job | {"kernel": address, "arguments": table, "threads": threads, "number": number}
-    try:
-        crew = _idle.pop()
-    except IndexError:
-        if not (crew := crews.lib.crew_new()):
-            raise MemoryError from None
-    try:
-        result = crews.lib.crew_run(crew, crews.ffi.new("Job *", job))
-    finally:
-        _idle.append(crew)
-    return int(result) if has_result else 0
+    It is called that many times, and a thread that is late may leave its call to another.
+    """
+    threads = max(threads, 1)
+    return _run(library, kernel, arguments, threads, threads, 1)
 
 
 @cache
 def pool_library() -> Library:
-    files = {name: template_text(name) for name in ("crew.h", "waiting.h", "crew.c")}
-    return load_library("crew", files, files["crew.h"], ("-pthread",))
+    """Load the pool's C library."""
+    files = {name: template_text(name) for name in ("pool.h", "pool.c")}
+    return load_library("pool", files, files["pool.h"], ("-pthread",))
+
+
+def _run(
+    library: Library, kernel: str, arguments: Sequence[Any], threads: int, size: int, least: int
+) -> int:
+    function, array_type, stride, count = _declared(library, kernel)
+    if len(arguments) != count:  # cffi would fill the missing fields with zeros
+        raise ValueError(f"{kernel} takes {count} arguments, not {len(arguments)}")
+    # `rows` keeps each thread's own arrays alive, and cffi checks their types against the fields.
+    convert = library.argument
+    rows = [[convert(a.make(0) if type(a) is PerThread else a) for a in arguments]]
+    for thread in range(1, threads):
+        pairs = zip(arguments, rows[0], strict=True)
+        rows.append([convert(a.make(thread)) if type(a) is PerThread else c for a, c in pairs])
+    structures = library.ffi.new(array_type, rows)
+    if threads == 1:
+        return int(function(0, size, structures))
+    lib = pool_library().lib
+    try:
+        pool = _idle_pools.pop()
+    except IndexError:
+        if not (pool := lib.pool_new()):
+            raise MemoryError from None
+    try:
+        return int(lib.pool_run(pool, function, structures, stride, threads, size, least))
+    finally:
+        _idle_pools.append(pool)
 
 
 @cache
-def _declared(library: Library, kernel: str) -> tuple[int, list[Any], bool]:
-    """Its address, a pointer type to each parameter (None for a double), and if it has a result."""
-    ffi = library.ffi
-    declaration = ffi.typeof(getattr(library.lib, kernel))
-    has_result = declaration.result.kind != "void"
-    others = [kind.cname for kind in declaration.args if kind.kind != "pointer"]
-    if (
-        [name for name in others if name != "int64_t"] not in ([], ["double"])
-        or declaration.result.cname not in ("void", "int64_t")
-        or len(declaration.args) > pool_library().lib.CREW_ARGUMENTS
-    ):
-        raise TypeError(f"{kernel} cannot run on threads, as templates/crew.h explains")
-    kinds = [
-        None if kind.cname == "double" else ffi.typeof(ffi.getctype(kind, "*"))
-        for kind in declaration.args
-    ]
-    return library.address(kernel), kinds, has_result
-
-
-def _word(library: Library, kind: Any, value: Any) -> int:
-    """cffi checks the value's type as it would in a call."""
-    return int(library.ffi.cast("uintptr_t", library.ffi.new(kind, library.argument(value))[0]))
+def _declared(library: Library, kernel: str) -> tuple[Any, Any, int, int]:
+    """Return a kernel, the type of an array of its structures, and one's bytes and field count."""
+    ffi, name = library.ffi, f"struct {kernel}"
+    count = len(ffi.typeof(name).fields)
+    return getattr(library.lib, kernel), ffi.typeof(f"{name}[]"), ffi.sizeof(name), count

@@ -1,50 +1,42 @@
 /* Dense work on blocks of FINE columns, and the turns that threads take in a sweep. */
+#include "simd.h"
 #include "waiting.h"
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
-#define EACH(i, count) _Pragma("GCC unroll 9") for (int i = 0; i < (count); i++)
-#define AT(pointer) (*(Vector *)(pointer))
-
-typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
+#define EACH(i, count) UNROLL_BY(9) for (int i = 0; i < (count); i++)
 
 enum { WHOLE = FINE / 4, REST = FINE % 4, VECTORS = WHOLE + (REST > 0), SQUARE = FINE * FINE };
 enum { AHEAD = 900 }; /* how many doubles ahead a sweep fetches */
 
 /* One node's unknowns in registers, padded with zeros. */
 typedef struct {
-    Vector part[VECTORS];
+    vec part[VECTORS];
 } Node;
 
 INLINE Node load(const double *x)
 {
     Node node;
-    EACH(v, WHOLE) node.part[v] = AT(x + 4 * v);
+    EACH(v, WHOLE) node.part[v] = VEC(x + 4 * v);
     x += 4 * WHOLE;
-    if (REST) node.part[VECTORS - 1] = (Vector){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
+    if (REST) node.part[VECTORS - 1] = (vec){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
     return node;
 }
 
 INLINE void store(double *x, Node node)
 {
-    EACH(v, WHOLE) AT(x + 4 * v) = node.part[v];
+    EACH(v, WHOLE) VEC(x + 4 * v) = node.part[v];
     EACH(i, REST) x[4 * WHOLE + i] = node.part[VECTORS - 1][i];
 }
 
-INLINE double total(Vector v) { return (v[0] + v[2]) + (v[1] + v[3]); }
-
 /* The total of sums[r] gains row r of the block times x. */
-INLINE void add_product(int rows, Vector *sums, const double *block, Node x)
+INLINE void add_product(int rows, vec *sums, const double *block, Node x)
 {
-    EACH(r, rows) EACH(v, VECTORS) sums[r] += AT(block + r * FINE + 4 * v) * x.part[v];
+    EACH(r, rows) EACH(v, VECTORS) sums[r] += VEC(block + r * FINE + 4 * v) * x.part[v];
 }
 
-/* y + block^T x. Its padding is rubbish. */
+/* y + block^T x. Its padding holds arbitrary numbers. */
 INLINE Node plus_transposed(int rows, Node y, const double *block, const double *x)
 {
-    EACH(r, rows) EACH(v, VECTORS) y.part[v] += AT(block + r * FINE + 4 * v) * x[r];
+    EACH(r, rows) EACH(v, VECTORS) y.part[v] += VEC(block + r * FINE + 4 * v) * x[r];
     return y;
 }
 
@@ -59,7 +51,7 @@ static void add_block(double *restrict sum, const double *restrict block, int tr
         for (int r = 0; r < FINE; r++) EACH(c, FINE) sum[r * FINE + c] += block[c * FINE + r];
         return;
     }
-    for (int i = 0; i < SQUARE / 4 * 4; i += 4) AT(sum + i) += AT(block + i);
+    for (int i = 0; i < SQUARE / 4 * 4; i += 4) VEC(sum + i) += VEC(block + i);
     for (int i = SQUARE / 4 * 4; i < SQUARE; i++) sum[i] += block[i];
 }
 

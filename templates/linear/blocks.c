@@ -1,25 +1,25 @@
-#include <stdint.h>
-
 #include "blocks.h"
-
 #include "block_algebra.h"
 
-void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t *source_start,
-                    const int64_t *sources, const double *values)
+int64_t blocks_collect(int64_t first, int64_t last, const void *arguments)
 {
+    const struct blocks_collect args = *(const struct blocks_collect *)arguments;
+    const Matrix *a = args.a;
     for (int64_t k = a->start[first]; k < a->start[last]; k++) {
         double sum[SQUARE] = {0};
-        for (int64_t s = source_start[k]; s < source_start[k + 1]; s++)
-            add_block(sum, values + sources[s] / 2 * SQUARE, sources[s] & 1);
+        for (int64_t s = args.source_start[k]; s < args.source_start[k + 1]; s++)
+            add_block(sum, args.values + args.sources[s] / 2 * SQUARE, args.sources[s] & 1);
         memcpy(a->blocks + k * SQUARE, sum, sizeof sum);
     }
+    return 0;
 }
 
-int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a)
+int64_t blocks_invert(int64_t first, int64_t last, const void *arguments)
 {
+    const struct blocks_invert args = *(const struct blocks_invert *)arguments;
     int64_t dropped = 0;
     for (int64_t row = first; row < last; row++)
-        dropped += invert(a->blocks + (a->start[row + 1] - 1) * SQUARE);
+        dropped += invert(args.a->blocks + (args.a->start[row + 1] - 1) * SQUARE);
     return dropped;
 }
 
@@ -27,9 +27,9 @@ int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a)
 INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, double *x, double *s)
 {
     const int64_t first = a->start[row], diagonal = a->start[row + 1] - 1, at = row * FINE;
-    Vector sums[FINE];
+    vec sums[FINE];
     double defect[FINE], spread[FINE];
-    EACH(r, FINE) sums[r] = (Vector){0};
+    EACH(r, FINE) sums[r] = (vec){0};
     for (int64_t k = first;; k++) {
         const double *block = a->blocks + k * SQUARE;
         fetch(block + (forward ? AHEAD : -AHEAD));
@@ -49,37 +49,44 @@ INLINE void relax(const Matrix *a, int forward, int64_t row, const double *b, do
     }
 }
 
-void blocks_sweep(const Chunks *chunks, const Matrix *a, int64_t forward, const double *b, double *x,
-                  double *s)
+int64_t blocks_sweep(int64_t first, int64_t last, const void *arguments)
 {
-    for (Turn turn = {.chunk = -1}; take_turn(chunks, forward, &turn);)
+    const struct blocks_sweep args = *(const struct blocks_sweep *)arguments;
+    for (Turn turn = {.chunk = -1}; take_turn(args.chunks, args.forward, &turn);)
         for (int64_t i = 0; i < turn.last - turn.first; i++)
-            relax(a, forward, forward ? turn.first + i : turn.last - 1 - i, b, x, s);
+            relax(args.a, args.forward, args.forward ? turn.first + i : turn.last - 1 - i, args.b,
+                  args.x, args.s);
+    return 0;
 }
 
-void blocks_prolong(int64_t first, int64_t last, const Transfer *p, const double *base,
-                    const double *coarse, double *fine)
+int64_t blocks_prolong(int64_t first, int64_t last, const void *arguments)
 {
+    const struct blocks_prolong args = *(const struct blocks_prolong *)arguments;
+    const Transfer *p = args.p;
     for (int64_t row = first; row < last; row++) {
-        Node sum = base ? load(base + row * FINE) : (Node){0};
+        Node sum = args.base ? load(args.base + row * FINE) : (Node){0};
         for (int64_t k = p->fine_start[row]; k < p->fine_start[row + 1]; k++)
             sum = plus_transposed(COARSE, sum, p->blocks + k * COARSE * FINE,
-                                  coarse + (int64_t)p->coarse_nodes[k] * COARSE);
-        store(fine + row * FINE, sum);
+                                  args.coarse + (int64_t)p->coarse_nodes[k] * COARSE);
+        store(args.fine + row * FINE, sum);
     }
+    return 0;
 }
 
-void blocks_restrict(int64_t first, int64_t last, const Transfer *p, const double *base,
-                     const double *fine, double *coarse)
+int64_t blocks_restrict(int64_t first, int64_t last, const void *arguments)
 {
+    const struct blocks_restrict args = *(const struct blocks_restrict *)arguments;
+    const Transfer *p = args.p;
     for (int64_t row = first; row < last; row++) {
-        Vector sums[COARSE];
-        EACH(r, COARSE) sums[r] = (Vector){0};
+        vec sums[COARSE];
+        EACH(r, COARSE) sums[r] = (vec){0};
         for (int64_t k = p->coarse_start[row]; k < p->coarse_start[row + 1]; k++)
             add_product(COARSE, sums, p->blocks + (int64_t)p->which[k] * COARSE * FINE,
-                        load(fine + (int64_t)p->fine_nodes[k] * FINE));
-        EACH(r, COARSE) coarse[row * COARSE + r] = (base ? base[row * COARSE + r] : 0) + total(sums[r]);
+                        load(args.fine + (int64_t)p->fine_nodes[k] * FINE));
+        const int64_t at = row * COARSE;
+        EACH(r, COARSE) args.coarse[at + r] = (args.base ? args.base[at + r] : 0) + total(sums[r]);
     }
+    return 0;
 }
 
 /* One row of P^T (L + D / 2), as blocks in `work` for the nodes in `reached`. Returns how many. */
@@ -97,7 +104,8 @@ static int32_t restrict_rows(int64_t row, const Matrix *a, const Transfer *p, in
             if (fresh) reached[marks[other] = count++] = other;
             double *sum = work + (int64_t)marks[other] * COARSE * FINE;
             for (int r = 0; r < COARSE; r++, sum += FINE)
-                store(sum, plus_transposed(FINE, fresh ? (Node){0} : load(sum), a->blocks + k * SQUARE,
+                store(sum,
+                      plus_transposed(FINE, fresh ? (Node){0} : load(sum), a->blocks + k * SQUARE,
                                            (other == node ? halves : weights) + r * FINE));
         }
     }
@@ -105,26 +113,29 @@ static int32_t restrict_rows(int64_t row, const Matrix *a, const Transfer *p, in
     return count;
 }
 
-void blocks_coarsen(int64_t first, int64_t last, const Matrix *a, const Transfer *p,
-                    const int64_t *spans, const int32_t *columns, double *h, int32_t *marks,
-                    int32_t *reached, double *work)
+int64_t blocks_coarsen(int64_t first, int64_t last, const void *arguments)
 {
-    int32_t *place = marks + a->n_rows;
+    const struct blocks_coarsen args = *(const struct blocks_coarsen *)arguments;
+    const Transfer *p = args.p;
+    int32_t *place = args.marks + args.a->n_rows;
     for (int64_t row = first; row < last; row++) {
-        const int64_t begin = spans[2 * row], length = spans[2 * row + 1] - begin;
-        double *out = memset(h + begin * COARSE * COARSE, 0, length * COARSE * COARSE * sizeof *h);
-        for (int32_t k = 0; k < length; k++) place[columns[begin + k]] = k;
-        const int32_t count = restrict_rows(row, a, p, marks, reached, work);
+        const int64_t begin = args.spans[2 * row], length = args.spans[2 * row + 1] - begin;
+        double *out = memset(args.h + begin * COARSE * COARSE, 0,
+                             length * COARSE * COARSE * sizeof *args.h);
+        for (int32_t k = 0; k < length; k++) place[args.columns[begin + k]] = k;
+        const int32_t count = restrict_rows(row, args.a, p, args.marks, args.reached, args.work);
         for (int32_t i = 0; i < count; i++)
             for (int r = 0; r < COARSE; r++) {
-                const Node left = load(work + ((int64_t)i * COARSE + r) * FINE);
-                for (int64_t k = p->fine_start[reached[i]]; k < p->fine_start[reached[i] + 1]; k++) {
-                    Vector sums[COARSE];
-                    EACH(c, COARSE) sums[c] = (Vector){0};
+                const Node left = load(args.work + ((int64_t)i * COARSE + r) * FINE);
+                for (int64_t k = p->fine_start[args.reached[i]];
+                     k < p->fine_start[args.reached[i] + 1]; k++) {
+                    vec sums[COARSE];
+                    EACH(c, COARSE) sums[c] = (vec){0};
                     add_product(COARSE, sums, p->blocks + k * COARSE * FINE, left);
                     double *to = out + ((int64_t)place[p->coarse_nodes[k]] * COARSE + r) * COARSE;
                     EACH(c, COARSE) to[c] += total(sums[c]);
                 }
             }
     }
+    return 0;
 }

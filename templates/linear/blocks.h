@@ -1,6 +1,7 @@
 /* One level of a multigrid. Compile with FINE and COARSE, the unknowns on each node of this level
    and of the next. Kernels read whole vectors of 4, so every array of blocks ends with 4 spare,
    finite doubles. */
+#include "kernel.h"
 
 /* How threads share a sweep: by chunks of `size` items. Two chunks are rivals if they touch the
    same unknowns, and then keep their order. Zero `progress` before each sweep. */
@@ -29,26 +30,56 @@ typedef struct {
 
 /* Block k of rows first..last-1 becomes the sum of its sources. A source is twice a block's number
    in `values`, plus 1 to transpose it. */
-void blocks_collect(int64_t first, int64_t last, const Matrix *a, const int64_t *source_start,
-                    const int64_t *sources, const double *values);
-/* Returns how many pivots were not positive. Their unknowns are left out of the inverse. */
-int64_t blocks_invert(int64_t first, int64_t last, const Matrix *a);
+rf_kernel blocks_collect;
+struct blocks_collect {
+    const Matrix *a;
+    const int64_t *source_start, *sources;
+    const double *values;
+};
 
-/* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. With U the
-   strict upper triangle, a backward sweep turns s = 0 into U x, and a forward sweep turns s = U x
-   into the residual. */
-void blocks_sweep(const Chunks *chunks, const Matrix *a, int64_t forward, const double *b, double *x,
-                  double *s);
+/* Returns how many pivots were not positive. Their unknowns are left out of the inverse. */
+rf_kernel blocks_invert;
+struct blocks_invert {
+    const Matrix *a;
+};
+
+/* Gauss-Seidel on A x = b, by any number of threads at once, with the arithmetic of one. It ignores
+   its range, and draws chunks. With U the strict upper triangle, a backward sweep turns s = 0 into
+   U x, and a forward sweep turns s = U x into the residual. */
+rf_kernel blocks_sweep;
+struct blocks_sweep {
+    const Chunks *chunks;
+    const Matrix *a;
+    int64_t forward;
+    const double *b;
+    double *x, *s;
+};
 
 /* fine = base + P coarse, and coarse = base + P^T fine. `base` may be null, or the result. */
-void blocks_prolong(int64_t first, int64_t last, const Transfer *p, const double *base,
-                    const double *coarse, double *fine);
-void blocks_restrict(int64_t first, int64_t last, const Transfer *p, const double *base,
-                     const double *fine, double *coarse);
+rf_kernel blocks_prolong;
+struct blocks_prolong {
+    const Transfer *p;
+    const double *base, *coarse;
+    double *fine;
+};
+
+rf_kernel blocks_restrict;
+struct blocks_restrict {
+    const Transfer *p;
+    const double *base, *fine;
+    double *coarse;
+};
 
 /* Rows of H = P^T (L + D / 2) P, so that P^T A P = H + H^T. `spans` has each row's first and
    last + 1 block in `columns` and `h`. `marks` has an entry for each fine node and each coarse one,
    all -1. For each fine node that a row reaches, `reached` has an entry and `work` a block of P. */
-void blocks_coarsen(int64_t first, int64_t last, const Matrix *a, const Transfer *p,
-                    const int64_t *spans, const int32_t *columns, double *h, int32_t *marks,
-                    int32_t *reached, double *work);
+rf_kernel blocks_coarsen;
+struct blocks_coarsen {
+    const Matrix *a;
+    const Transfer *p;
+    const int64_t *spans;
+    const int32_t *columns;
+    double *h;
+    int32_t *marks, *reached;
+    double *work;
+};

@@ -1,4 +1,7 @@
-/* A front is cut into panels: first those of its pivots, which stay as the factor, then those of
+/* A = L L^T, by the multifrontal method. A front is the dense matrix of some pivots and of their
+   border, the later nodes that they touch. Its update is what elimination leaves on the border.
+
+   A front is cut into panels: first those of its pivots, which stay as the factor, then those of
    its update. A panel is the unit of work, and the cut depends on the front alone, so the
    arithmetic is the same on any number of threads. */
 #include "cholesky.h"
@@ -28,7 +31,7 @@ static Columns columns_of(const Tree *tree, int32_t f, int update)
 
 INLINE Panel panel_at(Columns c, int64_t first, double *data)
 {
-    int64_t stride = padded(c.rows - first);
+    int64_t stride = PADDED(c.rows - first);
     /* A stride of a high power of two would put all columns in the same few cache sets. */
     if (stride % 64 == 0) stride += 4;
     return (Panel){data, first, least(c.width, c.last - first), c.rows - first, stride};
@@ -103,7 +106,7 @@ static const Task *draw(Queue *queue, const Task *last)
 
 INLINE void add_vector(double *restrict to, const double *restrict from)
 {
-    UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) AT(to + i) += AT(from + i);
+    UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) VEC(to + i) += VEC(from + i);
     UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i];
 }
 
@@ -117,7 +120,7 @@ INLINE void add_transposed(double *restrict to, int64_t stride, const double *re
     for (int j = 0; j < BLOCK; j++, to += stride, from++) {
         for (int i = 0; i < BLOCK / 4 * 4; i += 4) {
             const double *entry = from + i * BLOCK;
-            AT(to + i) += (Vector){entry[0], entry[BLOCK], entry[2 * BLOCK], entry[3 * BLOCK]};
+            VEC(to + i) += (vec){entry[0], entry[BLOCK], entry[2 * BLOCK], entry[3 * BLOCK]};
         }
         UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i * BLOCK];
     }
@@ -161,8 +164,8 @@ static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values
 {
     const Tree *t = c->tree;
     for (int32_t cell = t->first_cell[f]; cell >= 0; cell = t->next_cell[cell])
-        add_cell(p, t->slot_row + t->slot_start[cell], t->slot_start[cell + 1] - t->slot_start[cell],
-                 values + c->value_start[cell]);
+        add_cell(p, t->slot_row + t->slot_start[cell],
+                 t->slot_start[cell + 1] - t->slot_start[cell], values + c->value_start[cell]);
     for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child])
         add_child(p, t->border_row + t->border_start[child], columns_of(t, child, 1),
                   update_of(c, child, stack));
@@ -198,14 +201,16 @@ static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t o
     return 1;
 }
 
-void cholesky_factorise(const Cholesky *c, Queue *queue, const double *values, double *stack)
+int64_t cholesky_factorise(int64_t first, int64_t last, const void *arguments)
 {
-    for (const Task *task = 0; (task = draw(queue, task));)
+    const struct cholesky_factorise args = *(const struct cholesky_factorise *)arguments;
+    for (const Task *task = 0; (task = draw(args.queue, task));)
         for (int32_t f = task->first; f <= task->last; f++)
-            if (!factorise_front(c, queue, f, task->panel, values, stack)) {
-                __atomic_store_n(&queue->failed, 1, __ATOMIC_RELAXED);
-                return;
+            if (!factorise_front(args.c, args.queue, f, task->panel, args.values, args.stack)) {
+                __atomic_store_n(&args.queue->failed, 1, __ATOMIC_RELAXED);
+                return 0;
             }
+    return 0;
 }
 
 INLINE void copy_vector(double *to, const double *from) { memcpy(to, from, BLOCK * sizeof *to); }
@@ -240,7 +245,7 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
     double *to = vector + pivots.last;
     for (int32_t k = t->border_start[f]; k < t->border_start[f + 1]; k++, to += BLOCK)
         copy_vector(to, x + (int64_t)t->border[k] * BLOCK);
-    AT(to) = (Vector){0};
+    VEC(to) = (vec){0};
     double *end = c->memory + c->factor_at[f] + measure(pivots, &panels);
     while (panels--) {
         Panel p = panel_at(pivots, panels * pivots.width, 0);
@@ -252,17 +257,20 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
         copy_vector(u + (int64_t)t->order[first + k] * BLOCK, vector + k * BLOCK);
 }
 
-void cholesky_forward(const Cholesky *c, Queue *queue, const double *f, double *x, double *vectors,
-                      double *stack)
+int64_t cholesky_forward(int64_t first, int64_t last, const void *arguments)
 {
-    for (const Task *task = 0; (task = draw(queue, task));)
+    const struct cholesky_forward args = *(const struct cholesky_forward *)arguments;
+    for (const Task *task = 0; (task = draw(args.queue, task));)
         for (int32_t front = task->first; front <= task->last; front++)
-            forward_front(c, front, f, x, vectors, stack);
+            forward_front(args.c, front, args.f, args.x, args.vectors, args.stack);
+    return 0;
 }
 
-void cholesky_backward(const Cholesky *c, Queue *queue, double *x, double *u, double *stack)
+int64_t cholesky_backward(int64_t first, int64_t last, const void *arguments)
 {
-    for (const Task *task = 0; (task = draw(queue, task));)
+    const struct cholesky_backward args = *(const struct cholesky_backward *)arguments;
+    for (const Task *task = 0; (task = draw(args.queue, task));)
         for (int32_t front = task->last; front >= task->first; front--)
-            backward_front(c, front, x, u, stack);
+            backward_front(args.c, front, args.x, args.u, args.stack);
+    return 0;
 }

@@ -1,4 +1,5 @@
 /* Block multifrontal Cholesky factorisation. Compile with BLOCK, the unknowns on each node. */
+#include "kernel.h"
 #include "ordering.h"
 
 /* Fronts first..last, or one panel of the single front `last` if `panel` is not negative.
@@ -33,8 +34,26 @@ int32_t cholesky_measure(const Tree *tree, int64_t *factor, int64_t *update, int
    lives until its parent is finished. Returns the space needed. */
 int64_t cholesky_stack(const Tree *tree, int32_t root, const int64_t *size, int64_t *at);
 
-/* Each of these may run on any number of threads at once, with one queue. */
-void cholesky_factorise(const Cholesky *c, Queue *queue, const double *values, double *stack);
-void cholesky_forward(const Cholesky *c, Queue *queue, const double *f, double *x, double *vectors,
-                      double *stack);
-void cholesky_backward(const Cholesky *c, Queue *queue, double *x, double *u, double *stack);
+/* These ignore their range. Any number of threads draw their tasks from one queue. */
+rf_kernel cholesky_factorise;
+struct cholesky_factorise {
+    const Cholesky *c;
+    Queue *queue;
+    const double *values;
+    double *stack;
+};
+
+rf_kernel cholesky_forward;
+struct cholesky_forward {
+    const Cholesky *c;
+    Queue *queue;
+    const double *f;
+    double *x, *vectors, *stack;
+};
+
+rf_kernel cholesky_backward;
+struct cholesky_backward {
+    const Cholesky *c;
+    Queue *queue;
+    double *x, *u, *stack;
+};

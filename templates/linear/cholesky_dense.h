@@ -2,27 +2,16 @@
    row down, by columns. Rows are padded to a multiple of 4. The padding and whatever lies above
    the diagonal hold rubbish, which never reaches the other entries. A factorised panel keeps the
    reciprocals of its diagonal. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+#include "simd.h"
 
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 4")
+#define UNROLLED UNROLL_BY(4)
 #define EACH(i, count) UNROLLED for (int i = 0; i < (count); i++)
 
 /* A tile has STRIP rows and 4 columns, and stays in registers. */
-#ifdef __AVX512F__
-enum { LANES = 8, STRIP = 32 };
-#else
-enum { LANES = 4, STRIP = 12 };
-#endif
+enum { STRIP = LANES == 8 ? 32 : 12 };
 
 /* The columns of a panel in a small front and in a large one, and the fewest that repay packing. */
 enum { SMALL_WIDTH = 64, LARGE_WIDTH = 192, PACKED_COLUMNS = 32 };
-
-typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
-typedef double Wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-#define AT(pointer) (*(Vector *)(pointer))
 
 typedef struct {
     double *data;
@@ -30,7 +19,6 @@ typedef struct {
 } Panel;
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-INLINE int64_t padded(int64_t rows) { return (rows + 3) & -4; }
 
 enum { OVERWRITE, SUBTRACT, SOLVE };
 
@@ -62,14 +50,14 @@ enum { OVERWRITE, SUBTRACT, SOLVE };
         }                                                                                          \
     }
 
-DEFINE_TILE(narrow_tile, Vector)
-DEFINE_TILE(wide_tile, Wide)
+DEFINE_TILE(narrow_tile, vec)
+DEFINE_TILE(wide_tile, wide)
 
 INLINE void any_tile(int64_t rows, int mode, int64_t columns, int64_t depth, const double *a,
                      int64_t a_stride, const double *b, int64_t stride, double *c, int64_t c_stride)
 {
 #define OPERANDS mode, columns, depth, a, a_stride, b, stride, c, c_stride
-    int64_t last = padded(rows) - LANES;
+    int64_t last = PADDED(rows) - LANES;
     if (STRIP > 3 * LANES && last > 2 * LANES) wide_tile(4, last, OPERANDS);
     else if (last > LANES) wide_tile(3, last, OPERANDS);
     else if (last > 0) wide_tile(2, last, OPERANDS);
@@ -90,7 +78,7 @@ static void subtract_product(Panel to, Panel from, int overwrite)
             for (int64_t k = 0; k < from.columns; k++)
                 EACH(v, STRIP / LANES) {
                     const double *source = rows + k * stride + v * LANES;
-                    *(Wide *)(packed + k * STRIP + v * LANES) = *(Wide *)source;
+                    *(wide *)(packed + k * STRIP + v * LANES) = *(wide *)source;
                     __builtin_prefetch(source + STRIP, 0, 2);
                 }
             rows = packed, stride = STRIP;
@@ -104,7 +92,7 @@ static void subtract_product(Panel to, Panel from, int overwrite)
     }
 }
 
-/* The same by BLAS. On a little-endian machine these integers suit both 32-bit and 64-bit builds. */
+/* The same by BLAS. On a little-endian machine these integers suit 32-bit and 64-bit builds. */
 static void subtract_by_blas(Panel to, Panel from, int overwrite, uintptr_t dgemm, uintptr_t dsyrk)
 {
     typedef const int64_t *Size;
@@ -127,13 +115,14 @@ INLINE int factorise_corner(double *corner, int64_t columns, int64_t stride)
     UNROLLED for (int j = 0; j < 4; j++) {
         if (j >= columns) break;
         double *column = corner + j * stride;
-        Vector sum = AT(column);
-        UNROLLED for (int k = 0; k < j; k++) sum -= AT(corner + k * stride) * corner[k * stride + j];
+        vec sum = VEC(column);
+        UNROLLED for (int k = 0; k < j; k++)
+            sum -= VEC(corner + k * stride) * corner[k * stride + j];
         if (!(sum[j] > 0 && sum[j] < INFINITY)) return 0;
         double reciprocal = 1 / sqrt(sum[j]);
         sum *= reciprocal;
         sum[j] = reciprocal;
-        AT(column) = sum;
+        VEC(column) = sum;
     }
     return 1;
 }
@@ -158,7 +147,7 @@ static int factorise_panel(Panel p)
         }
     }
     /* The solves multiply the padding by zero, so it must be finite. */
-    for (int64_t i = p.rows; i < padded(p.rows); i++)
+    for (int64_t i = p.rows; i < PADDED(p.rows); i++)
         for (int64_t j = 0; j < p.columns; j++) p.data[j * p.stride + i] = 0;
     return 1;
 }
@@ -182,9 +171,9 @@ static void forward_panel(Panel p, double *x)
         const double *soon = column[0] + 4 * p.stride + AHEAD;
         for (int64_t i = j + 4; i < p.rows; i += 4) {
             __builtin_prefetch(soon + 4 * i), __builtin_prefetch(soon + 4 * i + 8);
-            Vector sum = AT(x + i);
-            UNROLLED for (int k = 0; k < 4; k++) sum -= AT(column[k] + i) * known[k];
-            AT(x + i) = sum;
+            vec sum = VEC(x + i);
+            UNROLLED for (int k = 0; k < 4; k++) sum -= VEC(column[k] + i) * known[k];
+            VEC(x + i) = sum;
         }
     }
 }
@@ -194,14 +183,14 @@ static void backward_panel(Panel p, double *x)
 {
     for (int64_t j = (p.columns - 1) & -4; j >= 0; j -= 4) {
         const double *column[4];
-        Vector sum[4];
+        vec sum[4];
         int64_t columns = p.columns - j;
         UNROLLED for (int k = 0; k < 4; k++)
-            column[k] = p.data + (k < columns ? j + k : j) * p.stride, sum[k] = (Vector){0};
+            column[k] = p.data + (k < columns ? j + k : j) * p.stride, sum[k] = (vec){0};
         const double *soon = column[0] - 4 * p.stride - AHEAD;
-        for (int64_t i = padded(p.rows) - 4; i > j; i -= 4) {
+        for (int64_t i = PADDED(p.rows) - 4; i > j; i -= 4) {
             __builtin_prefetch(soon + 4 * i + 8), __builtin_prefetch(soon + 4 * i);
-            UNROLLED for (int k = 0; k < 4; k++) sum[k] += AT(column[k] + i) * AT(x + i);
+            UNROLLED for (int k = 0; k < 4; k++) sum[k] += VEC(column[k] + i) * VEC(x + i);
         }
         UNROLLED for (int k = 3; k >= 0; k--) {
             if (k >= columns) continue;

@@ -10,7 +10,7 @@ typedef struct {
     int32_t n_cells, n_sweeps;
     const int32_t *slot_start; /* (n_cells + 1) */
     int32_t *slot_nodes;       /* (n_slots), overwritten */
-    int32_t *sweeps;           /* (n_sweeps, n_cells): the cells along each direction, overwritten */
+    int32_t *sweeps;           /* (n_sweeps, n_cells): cells in each direction, overwritten */
     int32_t *neighbours;       /* (n_slots), scratch */
     int32_t *scratch;          /* (2 n_sweeps + 8, n_cells) */
     int32_t *order;            /* (n_nodes), out: the nodes in the order of elimination */
@@ -39,7 +39,7 @@ typedef struct {
 } Tree;
 
 /* Fill a tree whose `order` holds a fill-reducing order, and whose arrays have room for n_nodes
-   fronts and `capacity` border entries. `scratch` holds 7 (n_cells + n_nodes) + 5 n_nodes + capacity
-   entries. Returns 0 if the capacity is too small, with `order` unchanged. */
+   fronts and `capacity` border entries. `scratch` holds 7 (n_cells + n_nodes) + 5 n_nodes +
+   capacity entries. Returns 0 if the capacity is too small, with `order` unchanged. */
 int32_t tree_build(Tree *tree, const int32_t *slot_nodes, int32_t block, int32_t *scratch,
                    int64_t capacity);

@@ -1,7 +1,4 @@
-#include <stdint.h>
-
 #include "patches.h"
-
 #include "block_algebra.h"
 
 /* The block of L in the row of member i and the column of member j. */
@@ -18,8 +15,8 @@ INLINE int64_t first_column(const Patches *p, int64_t i)
 /* y -= block x */
 static void subtract(double *y, const double *block, const double *x)
 {
-    Vector sums[FINE];
-    EACH(r, FINE) sums[r] = (Vector){0};
+    vec sums[FINE];
+    EACH(r, FINE) sums[r] = (vec){0};
     add_product(FINE, sums, block, load(x));
     EACH(r, FINE) y[r] -= total(sums[r]);
 }
@@ -48,7 +45,8 @@ static int factorise_row(const Patches *p, int64_t first_member, int64_t i)
     for (int64_t k = p->row_start[node]; k < p->row_start[node + 1]; k++) {
         const int64_t j = p->member_of[p->columns[k]];
         if (first_member <= j && j <= i)
-            add_block(factor_block(p, i, j), p->blocks + p->sources[k] / 2 * SQUARE, p->sources[k] & 1);
+            add_block(factor_block(p, i, j), p->blocks + p->sources[k] / 2 * SQUARE,
+                      p->sources[k] & 1);
     }
     for (int64_t j = first; j < i; j++) /* the row of L D */
         for (int64_t k = first > first_column(p, j) ? first : first_column(p, j); k < j; k++)
@@ -63,10 +61,12 @@ static int factorise_row(const Patches *p, int64_t first_member, int64_t i)
     return invert(diagonal);
 }
 
-int64_t patches_factorise(const Chunks *chunks, const Patches *p)
+int64_t patches_factorise(int64_t first, int64_t last, const void *arguments)
 {
+    const struct patches_factorise args = *(const struct patches_factorise *)arguments;
+    const Patches *p = args.p;
     int64_t dropped = 0;
-    for (Turn turn = {.chunk = -1}; take_turn(chunks, 1, &turn);)
+    for (Turn turn = {.chunk = -1}; take_turn(args.chunks, 1, &turn);)
         for (int64_t patch = turn.first; patch < turn.last; patch++)
             for (int64_t i = p->member_start[patch]; i < p->member_start[patch + 1]; i++)
                 dropped += factorise_row(p, p->member_start[patch], i);
@@ -80,7 +80,8 @@ static void relax(const Patches *p, int64_t first, int64_t last, double *x, doub
     const int64_t ahead = (p->factor_start[last] - p->factor_start[first]) * SQUARE;
     for (int64_t i = first; i < last; i++) {
         p->member_of[p->nodes[i]] = i;
-        for (int64_t j = first_column(p, i); j < i; j++) subtract(OWN(i), factor_block(p, i, j), OWN(j));
+        for (int64_t j = first_column(p, i); j < i; j++)
+            subtract(OWN(i), factor_block(p, i, j), OWN(j));
     }
     for (int64_t i = first; i < last; i++)
         store(OWN(i), plus_transposed(FINE, (Node){0}, factor_block(p, i, i), OWN(i)));
@@ -95,15 +96,19 @@ static void relax(const Patches *p, int64_t first, int64_t last, double *x, doub
             const int64_t other = p->columns[k], member = p->member_of[other];
             if (first <= member && member < last) continue;
             const double *block = p->blocks + p->sources[k] / 2 * SQUARE;
-            (p->sources[k] & 1 ? subtract : subtract_transposed)(residual + other * FINE, block, own);
+            (p->sources[k] & 1 ? subtract : subtract_transposed)(residual + other * FINE, block,
+                                                                 own);
         }
         EACH(r, FINE) x[node * FINE + r] += own[r], own[r] = 0;
     }
 }
 
-void patches_sweep(const Chunks *chunks, const Patches *p, double *x, double *residual)
+int64_t patches_sweep(int64_t first, int64_t last, const void *arguments)
 {
-    for (Turn turn = {.chunk = -1}; take_turn(chunks, 1, &turn);)
+    const struct patches_sweep args = *(const struct patches_sweep *)arguments;
+    const Patches *p = args.p;
+    for (Turn turn = {.chunk = -1}; take_turn(args.chunks, 1, &turn);)
         for (int64_t patch = turn.first; patch < turn.last; patch++)
-            relax(p, p->member_start[patch], p->member_start[patch + 1], x, residual);
+            relax(p, p->member_start[patch], p->member_start[patch + 1], args.x, args.residual);
+    return 0;
 }

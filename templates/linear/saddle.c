@@ -4,7 +4,8 @@
 
 static inline double flux(const Constraint *b, int64_t slot, const double *u)
 {
-    const double *entries = b->entries + slot * b->block, *node = u + b->slot_nodes[slot] * b->block;
+    const double *entries = b->entries + slot * b->block;
+    const double *node = u + b->slot_nodes[slot] * b->block;
     double sum = 0;
     for (int64_t k = 0; k < b->block; k++) sum += entries[k] * node[k];
     return sum;

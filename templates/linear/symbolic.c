@@ -85,7 +85,8 @@ static void open_front(Work *w, int32_t pivot, Element *front)
     for (int32_t index = w->waiting[pivot], next; index >= 0; index = next) {
         const Element *child = w->elements + index;
         next = child->next;
-        if (index < n_cells || !worth_merging(w, child, size + front->n_pivots - 1, n_fronts == 1)) {
+        if (index < n_cells ||
+            !worth_merging(w, child, size + front->n_pivots - 1, n_fronts == 1)) {
             enlist(w, &front->children, index);
             continue;
         }

@@ -1,10 +1,5 @@
-#include <stdint.h>
-
 #include "vectors.h"
-
-#define AT(pointer) (*(Vector *)(pointer))
-
-typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
+#include "simd.h"
 
 static int64_t length_of(int64_t piece, int64_t size)
 {
@@ -14,41 +9,45 @@ static int64_t length_of(int64_t piece, int64_t size)
 
 static double inner(int64_t n, const double *x, const double *y)
 {
-    Vector even = {0}, odd = {0};
+    vec even = {0}, odd = {0};
     int64_t i = 0;
-    for (; i + 8 <= n; i += 8) even += AT(x + i) * AT(y + i), odd += AT(x + i + 4) * AT(y + i + 4);
-    even += odd;
-    double sum = (even[0] + even[2]) + (even[1] + even[3]);
+    for (; i + 8 <= n; i += 8)
+        even += VEC(x + i) * VEC(y + i), odd += VEC(x + i + 4) * VEC(y + i + 4);
+    double sum = total(even + odd);
     for (; i < n; i++) sum += x[i] * y[i];
     return sum;
 }
 
-void vectors_products(int64_t first, int64_t last, int64_t size, int64_t count,
-                      const uintptr_t *vectors, const double *x, const double *weights, double *sums)
+int64_t vectors_products(int64_t first, int64_t last, const void *arguments)
 {
+    const struct vectors_products args = *(const struct vectors_products *)arguments;
     double weighed[VECTOR_PIECE];
     for (int64_t piece = first; piece < last; piece++) {
-        const int64_t at = piece * VECTOR_PIECE, n = length_of(piece, size);
-        if (weights) {
+        const int64_t at = piece * VECTOR_PIECE, n = length_of(piece, args.size);
+        if (args.weights) {
             int64_t i = 0;
-            for (; i + 4 <= n; i += 4) AT(weighed + i) = AT(weights + at + i) * AT(x + at + i);
-            for (; i < n; i++) weighed[i] = weights[at + i] * x[at + i];
+            for (; i + 4 <= n; i += 4)
+                VEC(weighed + i) = VEC(args.weights + at + i) * VEC(args.x + at + i);
+            for (; i < n; i++) weighed[i] = args.weights[at + i] * args.x[at + i];
         }
-        for (int64_t k = 0; k < count; k++)
-            sums[piece * count + k] = inner(n, weights ? weighed : x + at, (const double *)vectors[k] + at);
+        for (int64_t k = 0; k < args.count; k++)
+            args.sums[piece * args.count + k] = inner(n, args.weights ? weighed : args.x + at,
+                                                      (const double *)args.vectors[k] + at);
     }
+    return 0;
 }
 
-void vectors_add(int64_t first, int64_t last, int64_t size, int64_t count, const uintptr_t *vectors,
-                 const double *factors, double *x)
+int64_t vectors_add(int64_t first, int64_t last, const void *arguments)
 {
+    const struct vectors_add args = *(const struct vectors_add *)arguments;
     for (int64_t piece = first; piece < last; piece++) {
-        const int64_t at = piece * VECTOR_PIECE, end = at + length_of(piece, size);
-        for (int64_t k = 0; k < count; k++) {
-            const double *vector = (const double *)vectors[k], factor = factors[k];
+        const int64_t at = piece * VECTOR_PIECE, end = at + length_of(piece, args.size);
+        for (int64_t k = 0; k < args.count; k++) {
+            const double *vector = (const double *)args.vectors[k], factor = args.factors[k];
             int64_t i = at;
-            for (; i + 4 <= end; i += 4) AT(x + i) += factor * AT(vector + i);
-            for (; i < end; i++) x[i] += factor * vector[i];
+            for (; i + 4 <= end; i += 4) VEC(args.x + i) += factor * VEC(vector + i);
+            for (; i < end; i++) args.x[i] += factor * vector[i];
         }
     }
+    return 0;
 }

@@ -8,6 +8,7 @@ from scipy.spatial import ConvexHull
 import rheoforge as rf
 from rheoforge.abi import DEVIATORS, CellSpec, padded
 from rheoforge.kernels.cells import cell_kernels
+from rheoforge.runtime.hho.basis import run_kernel
 from rheoforge.runtime.hho.space import Space
 
 
@@ -51,6 +52,15 @@ class Polynomial:
         return np.stack([self(points + 1e-30j * step).imag * 1e30 for step in steps], axis=2)
 
 
+def strain_rows(space, cell):
+    """From a cell's record: the rows of the trace-free G, the mean divergence and the residuals."""
+    spec, on_faces = space.spec, space.face_counts[cell] * space.spec.block
+    size = on_faces + spec.dimension * spec.cell_modes
+    count = spec.deviators * spec.cell_modes + 1 + on_faces - spec.redundant
+    record = space.records.numbers[space.records.start[cell] + spec.head_size :]
+    return record[: count * padded(size)].reshape(count, -1)[:, :size]
+
+
 class Local:
     """One cell's operators, on the paper's unknowns: each face's, then the cell's velocity."""
 
@@ -60,8 +70,7 @@ class Local:
         on_faces, own = len(self.faces) * spec.block, spec.dimension * spec.cell_modes
         self.size = size = on_faces + own
         strains = spec.deviators * spec.cell_modes
-        record = space._shapes[space._shape_start[cell] + spec.head_size :]
-        rows = record[: (strains + 1 + on_faces) * padded(size)].reshape(-1, padded(size))[:, :size]
+        rows = strain_rows(space, cell)
         # The kernels' unknowns are the faces', the interior, and the divergence's higher modes.
         own_rows, rich_rows = self._velocity_rows(on_faces)
         change = np.linalg.inv(np.vstack([np.eye(on_faces, size), own_rows]))
@@ -74,12 +83,14 @@ class Local:
         space, spec, cell = self.space, self.space.spec, self.cell
         library, place = space.kernels.geometry, space.mesh.cell_start[cell] * spec.block
         n, slots = space.mesh.n_cells, len(space.mesh.cell_faces)
-        work = np.empty(library.call("rf_work_size", len(self.faces), space._most_simplices, 0))
-        model = space._models[space._order == cell]
-        head = 0, 1, work, space.numbered(np.arange(slots), slots, library), np.array([cell]), model
+        work = library.call("rf_work_size", len(self.faces), space.most_simplices, 0)
+        model = space.records.models[space.records.cells == cell]
+        head = space.numbered(np.arange(slots), slots, library), np.array([cell]), model
         interior = slots * spec.block + cell * spec.interior + np.arange(spec.interior)
-        tied = slots * spec.block + n * spec.interior + cell * spec.cell_modes
-        places = np.r_[place + np.arange(on_faces), interior, tied + np.arange(1, spec.cell_modes)]
+        higher = slots * spec.block + n * spec.interior + cell * spec.cell_modes
+        places = np.r_[
+            place + np.arange(on_faces), interior, higher + np.arange(1, spec.cell_modes)
+        ]
         vector = np.zeros(slots * spec.block + n * (spec.interior + spec.cell_modes))
         own, rich = (
             np.zeros((n, spec.dimension * m)) for m in (spec.cell_modes, spec.reconstruction_modes)
@@ -87,11 +98,11 @@ class Local:
         own_rows, rich_columns = [], []
         for unit in np.eye(own.shape[1]):
             own[cell] = unit
-            library.call("rf_load", *head, own, vector, vector)
+            run_kernel(library, "rf_load", 1, work, (*head, own, vector, vector), 1)
             own_rows.append(vector[places])
         for unit in np.eye(on_faces + spec.interior, len(places)):
             vector[places] = unit
-            library.call("rf_velocities", *head, vector, own, rich)
+            run_kernel(library, "rf_velocities", 1, work, (*head, vector, own, rich), 1)
             rich_columns.append(rich[cell].copy())
         return np.array(own_rows), np.array(rich_columns).T
 

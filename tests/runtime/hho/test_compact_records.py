@@ -1,18 +1,31 @@
-"""Records without the redundant face residuals, against whole ones."""
+"""The coupled stabilisation's records leave out redundant face residuals, and lose nothing."""
 
 import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.hho import basis as polynomials
+from rheoforge.abi import CellSpec
+from rheoforge.kernels import cells
+from rheoforge.runtime.hho.basis import CellKernels
+from rheoforge.runtime.hho.space import Space
+from tests.runtime.hho.local_operators import strain_rows
 
-THINNING = rf.laws["p-stokes"](mu=2, r=1.5, delta=0.1)
+
+def space_of(mesh, degree, stabilization):
+    spec = CellSpec(mesh.dimension, degree, mesh.axisymmetric, stabilization)
+    geometry = cells._load("geometry", spec)  # the flow's kernels are not needed
+    return Space(CellKernels(spec, geometry, geometry), mesh, 1.0)
 
 
-def solve(mesh, degree, **options):
-    sides = {"top": rf.Velocity([1, 0, 0][: mesh.dimension]), "default": rf.Velocity(0)}
-    force = ["y", "x^2", 0][: mesh.dimension]
-    return rf.Problem(mesh, THINNING, sides, degree, force=force, **options).solve()
+def rescaling(space, cell):
+    """For each face residual: its scale in the coupled stabilisation over that in the other."""
+    mesh = space.mesh
+    faces = mesh.cell_faces[slice(*mesh.cell_start[cell : cell + 2])]
+    corners = [mesh.points[mesh.face_points[slice(*mesh.face_start[f : f + 2])]] for f in faces]
+    diameters = [np.linalg.norm(own[:, None] - own, axis=2).max() for own in corners]
+    widths = np.ptp(np.vstack(corners) @ mesh.face_normals[faces].T, axis=0)
+    scales = np.sqrt(space.areas[faces] / space.volumes[cell] / widths)
+    return np.repeat(scales * diameters, space.spec.block)
 
 
 @pytest.mark.parametrize(
@@ -28,20 +41,15 @@ def solve(mesh, degree, **options):
         (1, lambda: rf.box("voronoi", (2, 2, 2))),
     ],
 )
-def test_they_give_the_same_flow_in_less_memory(monkeypatch, degree, make):
-    whole = solve(make(), degree)
-    monkeypatch.setattr(polynomials, "_CACHED_BYTES", 0)
-    compact = solve(make(), degree)
-    assert compact._basis._shapes.size < whole._basis._shapes.size
-    assert len(compact.history) == len(whole.history)
-    for name in ("velocity", "pressure", "wall_forces"):
-        own, other = (getattr(solution._fields, name) for solution in (compact, whole))
-        np.testing.assert_allclose(own, other, rtol=0, atol=1e-10 * abs(other).max())
-
-
-def test_the_face_stabilisation_keeps_every_residual(monkeypatch):
-    mesh = rf.box("voronoi", (4, 4))
-    whole = solve(mesh, 1, stabilization="face")
-    monkeypatch.setattr(polynomials, "_CACHED_BYTES", 0)
-    compact = solve(mesh, 1, stabilization="face")
-    np.testing.assert_array_equal(compact._fields.velocity, whole._fields.velocity)
+def test_they_have_the_products_of_the_whole_residuals_in_fewer_rows(degree, make):
+    mesh = make()
+    coupled, face = (space_of(mesh, degree, name) for name in ("coupled", "face"))
+    first = coupled.spec.deviators * coupled.spec.cell_modes + 1
+    for cell in range(mesh.n_cells):
+        compact, whole = (strain_rows(space, cell)[first:] for space in (coupled, face))
+        assert len(compact) < len(whole) == face.face_counts[cell] * face.spec.block
+        whole = rescaling(face, cell)[:, None] * whole
+        expected = whole.T @ whole
+        np.testing.assert_allclose(
+            compact.T @ compact, expected, rtol=0, atol=1e-10 * abs(expected).max()
+        )

@@ -11,24 +11,38 @@ from rheoforge.runtime.native.pool import PerThread, in_ranges, on_threads
 from rheoforge.runtime.native.threads import together, using_threads
 
 HEADER = """
-int64_t add(int64_t first, int64_t last, double amount, int64_t fail_from, double *out);
-void meet(int64_t count, int64_t *arrived, int64_t *own);
-void narrow(int64_t first, int64_t last, int32_t value);
+#include "kernel.h"
+rf_kernel add, meet, many;
+struct add { double amount; int64_t fail_from; double *out; };
+struct meet { int64_t count, *arrived, *own; };
+struct many { double a, b, c, d, e, f, g; int32_t h, i, j, k, l, m, n; double *out; };
+int64_t other(double);
+struct other { double *out; };
 """
-SOURCE = """
-#include <stdint.h>
+SOURCE = (
+    HEADER
+    + """
 #include <time.h>
-int64_t add(int64_t first, int64_t last, double amount, int64_t fail_from, double *out) {
-    for (int64_t i = first; i < last; i++) out[i] += amount;
-    return last > fail_from ? 1 + (first > fail_from ? first : fail_from) : 0;
+int64_t add(int64_t first, int64_t last, const void *arguments) {
+    const struct add *a = arguments;
+    for (int64_t i = first; i < last; i++) a->out[i] += a->amount;
+    return last > a->fail_from ? 1 + (first > a->fail_from ? first : a->fail_from) : 0;
 }
-void meet(int64_t count, int64_t *arrived, int64_t *own) {
-    const int64_t place = __atomic_add_fetch(arrived, 1, __ATOMIC_SEQ_CST), end = time(0) + 60;
-    while (__atomic_load_n(arrived, __ATOMIC_SEQ_CST) < count) if (time(0) > end) return;
-    *own = place;
+int64_t meet(int64_t first, int64_t last, const void *arguments) {
+    const struct meet *a = arguments;
+    const int64_t place = __atomic_add_fetch(a->arrived, 1, __ATOMIC_SEQ_CST), end = time(0) + 60;
+    while (__atomic_load_n(a->arrived, __ATOMIC_SEQ_CST) < a->count) if (time(0) > end) return 1;
+    *a->own = place;
+    return 0;
 }
-void narrow(int64_t first, int64_t last, int32_t value) {}
+int64_t many(int64_t first, int64_t last, const void *arguments) {
+    const struct many *a = arguments;
+    for (int64_t i = first; i < last; i++) a->out[i] = a->a + a->g + a->h + a->n;
+    return 0;
+}
+int64_t other(double x) { return 0; }
 """
+)
 SCRIPT = f"""
 import os, numpy as np
 from rheoforge.runtime.native.pool import PerThread, on_threads
@@ -74,11 +88,18 @@ def test_a_forked_child_gets_threads_of_its_own_and_the_parent_exits_cleanly():
     assert (done.returncode, done.stdout.split()) == (0, ["6", "6"]), done.stderr
 
 
+def test_a_kernel_takes_any_number_of_arguments_of_any_type(library):
+    out = np.zeros(100)
+    with using_threads(2):
+        in_ranges(library, "many", 100, 1, *(2**power for power in range(14)), out)
+    assert out.tolist() == [2**0 + 2**6 + 2**7 + 2**13] * 100
+
+
 def test_wrong_arguments_never_reach_c(library):
     with using_threads(2):
         with pytest.raises(TypeError):
             in_ranges(library, "add", 8, 1, 0.5, 8, np.arange(8))
         with pytest.raises(ValueError):
             in_ranges(library, "add", 8, 1, 0.5, 8)
-        with pytest.raises(TypeError, match="narrow cannot run on threads"):
-            in_ranges(library, "narrow", 8, 1, 0)
+        with pytest.raises(TypeError):
+            in_ranges(library, "other", 8, 1, np.zeros(8))
