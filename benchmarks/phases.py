@@ -16,7 +16,9 @@ from processes import WORKLOADS, compile_bytecode, run_case, table, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
+from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.flow.terms import Expansion
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.threads import together, using_threads
@@ -33,9 +35,9 @@ def best_times(works: list[Callable[[], object]], repeats: int = 40) -> list[flo
     return list(times.min(axis=0))
 
 
-def fill(tangent: Tangent, threads: int) -> None:
+def fill(tangent: Tangent, at: Expansion, threads: int) -> None:
     with using_threads(threads):
-        tangent._fill(None, None)
+        tangent._fill(at)
 
 
 def assembly_flops(space: Space) -> float:
@@ -63,19 +65,17 @@ def assembly() -> None:
     for kind, cells, degree in cases:
         mesh, fluid = rf.box(kind, cells), rf.laws["p-stokes"](mu=2, r=1.5)
         problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, degree)
-        equations = problem._prepared.equations(None, print)
+        equations = Discretisation(problem._model).equations([])
         equations.regularise(1e-9)
-        tangent = Tangent(
-            equations, equations.partition.backend(equations.nodes, "direct"), Clock()
-        )
-        state = np.random.default_rng(0).random(equations.size)
-        tangent._state, tangent._strain = state, equations.strain(state)
+        tangent = Tangent(equations, equations.nodes.condensed.backend("direct"), Clock())
+        state = np.random.default_rng(0).random(equations.unknowns.size)
+        at = Expansion(state, equations.viscous.strain(state))
         with threadpool_limits(1):
-            works = [partial(fill, tangent, 1), partial(fill, tangent, 2)]
+            works = [partial(fill, tangent, at, 1), partial(fill, tangent, at, 2)]
             works += [lambda: a @ a, partial(together, [lambda: a @ a] * 2)]
             seconds = best_times(works)
         dgemm = 2 * len(a) ** 3 / seconds[2]
-        rate = assembly_flops(equations.space) / seconds[0]
+        rate = assembly_flops(equations.nodes.space) / seconds[0]
         figures = f"{1e6 * seconds[0] / mesh.n_cells:.1f}", f"{rate / 1e9:.1f}"
         gain = f"{seconds[0] / seconds[1]:.2f} ({2 * seconds[2] / seconds[3]:.2f})"
         rows.append(

@@ -1,48 +1,61 @@
-"""Creeping flow of any fluid whose constitutive law can be written as a formula."""
+"""Solve the creeping flow of any fluid whose constitutive law can be written as a formula."""
 
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+__all__ = [
+    "D", "Exact", "Field", "FlowRate", "Fluid", "InputError", "Law", "Mesh", "NotConverged",
+    "Periodic", "Pressure", "Problem", "Region", "RheoforgeError", "Slip", "Solution", "Traction",
+    "Velocity", "box", "check_law", "converge", "edot", "fit", "gdot", "laws", "load", "p",
+    "read_mesh", "speed", "tau", "x", "y", "z",
+]  # fmt: skip
 
-# Names load on first use, so that a run pays only for the modules that it needs.
-_MODULES = {
-    "rheoforge.errors": ("InputError", "NotConverged", "RheoforgeError"),
-    "rheoforge.law": ("Fluid", "Law"),
-    "rheoforge.law.catalogue": ("laws",),
-    "rheoforge.formula.symbols": ("D", "edot", "gdot", "p", "speed", "tau", "x", "y", "z"),
-    "rheoforge.formula.quantity": ("Field",),
-    "rheoforge.model.exact": ("Exact",),
-    "rheoforge.model.conditions": (
-        "FlowRate",
-        "Periodic",
-        "Pressure",
-        "Slip",
-        "Traction",
-        "Velocity",
-    ),
-    "rheoforge.problem": ("Problem",),
-    "rheoforge.model.zones": ("Region",),
-    "rheoforge.solution": ("Solution",),
-    "rheoforge.output.store": ("load",),
-    "rheoforge.rheometry.check": ("check_law",),
-    "rheoforge.rheometry.fit": ("fit",),
-    "rheoforge.study.refinement": ("converge",),
-    "rheoforge.runtime.mesh.mesh": ("Mesh",),
-    "rheoforge.runtime.mesh.boxes": ("box",),
-    "rheoforge.runtime.mesh.read": ("read_mesh",),
-}
-_HOME = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = sorted(_HOME)
+if TYPE_CHECKING:
+    from rheoforge.errors import InputError, NotConverged, RheoforgeError
+    from rheoforge.formula.quantity import Field
+    from rheoforge.formula.symbols import D, edot, gdot, p, speed, tau, x, y, z
+    from rheoforge.law import Fluid, Law
+    from rheoforge.law.catalogue import laws
+    from rheoforge.model.conditions import FlowRate, Periodic, Pressure, Slip, Traction, Velocity
+    from rheoforge.model.exact import Exact
+    from rheoforge.model.zones import Region
+    from rheoforge.problem import Problem
+    from rheoforge.rheometry.check import check_law
+    from rheoforge.rheometry.fit import fit
+    from rheoforge.runtime.mesh.boxes import box
+    from rheoforge.runtime.mesh.mesh import Mesh
+    from rheoforge.runtime.mesh.read import read_mesh
+    from rheoforge.solution import Solution, load
+    from rheoforge.study.refinement import converge
+else:
+    # Names load on first use, so that a run pays only for the modules that it needs.
+    _MODULES = {
+        "errors": "InputError NotConverged RheoforgeError",
+        "formula.quantity": "Field",
+        "formula.symbols": "D edot gdot p speed tau x y z",
+        "law": "Fluid Law",
+        "law.catalogue": "laws",
+        "model.conditions": "FlowRate Periodic Pressure Slip Traction Velocity",
+        "model.exact": "Exact",
+        "model.zones": "Region",
+        "problem": "Problem",
+        "rheometry.check": "check_law",
+        "rheometry.fit": "fit",
+        "runtime.mesh.boxes": "box",
+        "runtime.mesh.mesh": "Mesh",
+        "runtime.mesh.read": "read_mesh",
+        "solution": "Solution load",
+        "study.refinement": "converge",
+    }
+    _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOME:
+            raise AttributeError(f"module 'rheoforge' has no attribute {name!r}")
+        return getattr(import_module(f"rheoforge.{_HOME[name]}"), name)
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME:
-        raise AttributeError(f"module 'rheoforge' has no attribute {name!r}")
-    return getattr(import_module(_HOME[name]), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,186 +1,158 @@
-"""One solve, from a checked problem to its solution."""
+"""The discrete form of a model: its operators, numbering and ordering, which outlive a solve."""
 
 from __future__ import annotations
 
 import logging
-import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
+from rheoforge.model.inputs import force_moments, zone_law
 from rheoforge.model.model import Model
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
-from rheoforge.runtime.flow.equations import Equations, LawFailure
-from rheoforge.runtime.flow.fields import SolvedFlow, fields_of
+from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.memory import require_memory
+from rheoforge.runtime.flow.nodes import FlowNodes
+from rheoforge.runtime.flow.restart import restart
+from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
-from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
 from rheoforge.runtime.hho.basis import CellKernels, Polynomials
 from rheoforge.runtime.hho.inputs import CellLaws
-from rheoforge.runtime.hho.numbering import Numbering
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.linear.native import graph_library
-from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.native.cache import load_all
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.pool import pool_library
 from rheoforge.runtime.native.threads import using_threads
-from rheoforge.runtime.nonlinear.newton import Newton
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.parallel.partition import Partition
-from rheoforge.solution import Solution, solution_of
-
-if TYPE_CHECKING:
-    from rheoforge.problem import Problem
+from rheoforge.solution import Solution, coefficients_of, solution_of
 
 log = logging.getLogger("rheoforge")
 
 
-class Run:
-    def __init__(self, problem: Problem, model: Model) -> None:
-        self.problem: Problem = weakref.proxy(problem)
-        self.settings, self.zones, self.sides, self.probes = (
-            model.settings,
-            model.zones,
-            model.sides,
-            model.probes,
-        )
-        self.model = model
-        self.comm: Any = None
+class Discretisation:
+    """Solves a model, and after `update` the next, with whatever it has built that still fits.
 
-    def solve(self, start: Solution | None, threads: int | None) -> Solution:
-        if self.settings.linear == "petsc" or every_rank.get():
-            self.comm = world()
+    The operators are kept while the mesh, the degree and the stabilisation stay the same. The
+    numbering and the ordering also need the same kind of condition on each face.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.nodes: FlowNodes | None = None
+        self.update(model)
+
+    def update(self, model: Model) -> None:
+        """Take new parameters, loads or boundary values. Nothing is built until it is needed."""
+        self.model = model
+        self.jacobian: ExactJacobian | None = None
+
+    def solve(
+        self, start: Solution | None = None, threads: int | None = None, keep_jacobian: bool = False
+    ) -> Solution:
+        """Solve the model. With `keep_jacobian`, `jacobian` is then the one at the solution."""
+        if (comm := self._communicator()) is not None:
             from rheoforge.runtime.parallel.mpi import threads_for_a_rank
 
-            threads = threads or threads_for_a_rank(self.comm)
+            threads = threads or threads_for_a_rank(comm)
         with using_threads(threads):
-            return self._solve(start)
+            return self._solve(start, keep_jacobian)
 
-    def _solve(self, start: Solution | None) -> Solution:
-        clock, settings = Clock(), self.settings
-        notes = list(self.problem.mesh.notes)  # logged when the mesh was built
+    def equations(self, warnings: list[str], earlier: Polynomials | None = None) -> Equations:
+        """Set up the model's equations, adding to `warnings`. `earlier` may lend its operators."""
+
+        def warn(*texts: str) -> None:
+            for text in texts:
+                warnings.append(text)
+                log.warning(text)
+
+        model, zones = self.model, self.model.zones
+        warn(*model.unused_parameters())
+        builds: list[Callable[[], Any]] = [
+            partial(cell_kernels, model.settings.spec),
+            lambda: [zone_law(zones, zone) for zone in zones],
+            graph_library,
+            pool_library,
+        ]
+        kernels, laws, *_ = load_all(builds)
+        space, partition = self._space(kernels, earlier)
+        whole = space if partition.size == 1 else Polynomials(kernels, model.mesh)
+        data = BoundaryData(whole, model.sides.sides)
+        warn(*balance_inflow(data))
+        if self.nodes is None or not self.nodes.suits(data):
+            self.nodes = FlowNodes(space, data, partition)
+        cell_laws = CellLaws(space, laws, zones.of_cell, partition)
+        moments = force_moments(zones, space, partition.cells, data)
+        equations = Equations(self.nodes, data, cell_laws, moments)
+        warn(*model.sides.notes, *data.notes(), *equations.notes)
+        return equations
+
+    def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:
+        clock, mesh, settings = Clock(), self.model.mesh, self.model.settings
+        warnings = list(mesh.notes)  # logged when the mesh was built
+        begin: Callable[[Tangent, float], Start] = first_iterate
+        basis, solver, is_interrupted = None, None, False
+        if start:
+            basis, fields = coefficients_of(start)
+            if (start.mesh.dimension, start.mesh.axisymmetric) != (
+                mesh.dimension,
+                mesh.axisymmetric,
+            ):
+                raise InputError("start: that solution's mesh has another dimension or symmetry")
+            begin = partial(restart, fields=fields, basis=basis)
         with clock.phase("setup"):
-            equations = self.equations(start, partial(_note, notes))
-            backend = equations.partition.backend(equations.nodes, settings.linear)
-            newton = Newton(
-                Tangent(equations, backend, clock), settings.tolerance, settings.max_iterations
-            )
-            del backend
-        finish = partial(self._solution, equations, newton, clock, notes)
+            equations = self.equations(warnings, basis)
+            tangent = Tangent(equations, equations.nodes.condensed.backend(settings.linear), clock)
         try:
             with clock.phase("assemble"), np.errstate(all="ignore"):
-                converged = newton.run(self._start(newton.tangent, start))
+                solver = FlowSolver(tangent, begin, settings.tolerance, settings.max_iterations)
+                solver.run()
         except KeyboardInterrupt:
-            alone = equations.partition.size == 1
-            raise Interrupted(finish(False) if newton.iterate and alone else None) from None
-        solution = finish(converged)
-        if not converged:
-            last = newton.history[-1]["update"] if newton.history else 1.0
+            is_interrupted = True
+        if solver is None or (is_interrupted and equations.nodes.partition.size > 1):
+            raise Interrupted
+        failure = solver.newton.failure
+        self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
+        del tangent  # so that the factorisation is freed before the results are made
+        with clock.phase("output"), np.errstate(all="ignore"):
+            flow = solver.finish()
+        solution = solution_of(self.model, flow, warnings, clock)
+        if is_interrupted:
+            raise Interrupted(solution)
+        if not flow.converged:
+            last = flow.history[-1]["update"] if flow.history else 1.0
             raise NotConverged(
-                f"not converged: {newton.failure}; the last update was {last:.2g}, "
+                f"not converged: {failure}; the last update was {last:.2g}, "
                 f"against a tolerance of {settings.tolerance:g}",
                 solution,
             )
         return solution
 
-    def equations(self, start: Solution | None, note: Callable[[str], None]) -> Equations:
-        problem, zones = self.problem, self.zones
-        if start and (start.mesh.dimension, start.mesh.axisymmetric) != (
-            problem.mesh.dimension,
-            problem.mesh.axisymmetric,
-        ):
-            raise InputError("start: that solution's mesh has another dimension or symmetry")
-        for remark in self.model.unused_parameters():
-            note(remark)
-        builds: list[Callable[[], Any]] = [
-            partial(cell_kernels, self.settings.spec),
-            zones.materials,
-            graph_library,
-            pool_library,
-        ]
-        kernels, materials, *_ = load_all(builds)
-        known = list(problem._nodes)
-        space, partition = self._space(kernels, known)
-        whole = space if partition.size == 1 else Polynomials(kernels, problem.mesh)
-        data = BoundaryData(whole, self.sides.sides)
-        for remark in balance_inflow(data):
-            note(remark)
-        suitable = (nodes for nodes in known if nodes.space is space and nodes.suits(data))
-        nodes = next(suitable, None) or Numbering(space, data, partition)
-        problem._nodes[:] = [nodes]
-        laws = CellLaws(space, materials, zones.of_cell, partition)
-        equations = Equations(nodes, data, laws, zones.force_moments(space, partition.cells, data))
-        for remark in (*self.sides.notes, *data.notes(), *equations.notes):
-            note(remark)
-        return equations
+    def _communicator(self) -> Any:
+        return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
 
-    def _space(self, kernels: CellKernels, known: list[Numbering]) -> tuple[Space, Partition]:
-        mesh, settings = self.problem.mesh, self.settings
-        for nodes in known:
-            space = nodes.space
-            fits = (space.spec, space.gamma) == (settings.spec, settings.gamma)
-            if fits and nodes.partition.whole is mesh and nodes.partition.comm == self.comm:
-                return space, nodes.partition
-        self.problem._nodes.clear()
+    def _space(self, kernels: CellKernels, earlier: Polynomials | None) -> tuple[Space, Partition]:
+        mesh, settings, comm = self.model.mesh, self.model.settings, self._communicator()
+
+        def fits(space: Space, whole: object) -> bool:
+            return whole is mesh and (space.spec, space.gamma) == (settings.spec, settings.gamma)
+
+        nodes = self.nodes
+        if nodes and nodes.partition.comm == comm and fits(nodes.space, nodes.partition.whole):
+            return nodes.space, nodes.partition
+        self.nodes = nodes = None  # frees the old operators before the new are built
         partition = Partition(mesh)
-        if self.comm is not None:
+        if comm is not None:
             from rheoforge.runtime.parallel.mpi import MpiPartition
 
-            partition = MpiPartition(mesh, self.comm)
+            partition = MpiPartition(mesh, comm)
+        elif isinstance(earlier, Space) and fits(earlier, earlier.mesh):
+            return earlier, partition
         require_memory(partition.mesh, settings.spec)
         return Space(kernels, partition.mesh, settings.gamma), partition
-
-    def _start(self, tangent: Tangent, start: Solution | None) -> Start:
-        equations = tangent.equations
-        accuracy = self.settings.tolerance / 4 if equations.is_linear else 1e-3
-        try:
-            if start is None:
-                return first_iterate(tangent, accuracy)
-            from rheoforge.runtime.flow.restart import restart
-
-            return restart(tangent, accuracy, start._fields, start._basis)
-        except LawFailure as error:
-            raise InputError(f"{error}, at the first guess of the flow") from None
-        except Stalled as error:
-            raise InputError(f"solver.linear: {error}") from None
-        except NotPositiveDefinite:
-            raise InputError(": ".join(tangent.why_indefinite())) from None
-
-    def _solution(
-        self, equations: Equations, newton: Newton, clock: Clock, notes: list[str], converged: bool
-    ) -> Solution:
-        assert newton.iterate
-        iterate = newton.iterate
-        counts = newton.tangent.count, newton.tangent.backend.name
-        with clock.phase("output"), np.errstate(all="ignore"):
-            balance = newton.balance()
-            del newton.tangent  # the factorisation is the largest thing in memory
-            fields = fields_of(equations, iterate, balance)
-        data, nodes = equations.data, equations.nodes
-        flow = SolvedFlow(
-            data.polynomials,
-            fields,
-            equations.partition,
-            equations.floor,
-            newton.history,
-            converged,
-            newton.remark,
-            *counts,
-            nodes.n_free_in_all * nodes.block,
-            iterate.dissipation,
-            equations.body_force,
-            equations.materials.typical,
-            data.free_level[data.parts],
-        )
-        return solution_of(self.model, flow, notes, clock)
-
-
-def _note(notes: list[str], text: str) -> None:
-    notes.append(text)
-    log.warning(text)

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Mapping, Sized
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.discretisation import Run
+from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.model.conditions import Condition
+from rheoforge.model.exact import Exact
 from rheoforge.model.model import Model
 from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.settings import settings_of
@@ -22,10 +23,6 @@ from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.solution import Solution
-
-if TYPE_CHECKING:
-    from rheoforge.model.exact import Exact
-    from rheoforge.runtime.hho.numbering import Numbering
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
@@ -67,17 +64,15 @@ class Problem:
         self.force, self.exact, self.probes = force, exact, probes
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
-        self._nodes: list[
-            Numbering
-        ] = []  # the last numbering, which problems made by `replace` share
-        self._used_elsewhere: set[str] = set()  # parameters that a case file's mesh or output names
-        self._prepared = self._prepare()
+        # Problems made by `replace` share this. A solve takes its entry out, so threads do not.
+        self._idle: list[Discretisation] = []
+        self._model = self._checked()
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed. It reuses what operators and ordering still fit."""
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
-        problem._nodes, problem._used_elsewhere = self._nodes, self._used_elsewhere
-        mark_used(problem, self._prepared.model.used_elsewhere)
+        problem._idle = self._idle
+        mark_used(problem, self._model.used_elsewhere)
         return problem
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
@@ -89,10 +84,18 @@ class Problem:
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
         if start is not None and not isinstance(start, Solution):
             raise InputError("start: expected a solution, from solve or load")
-        return self._prepared.solve(start, threads)
+        try:
+            discretisation = self._idle.pop()
+            discretisation.update(self._model)
+        except IndexError:
+            discretisation = Discretisation(self._model)
+        try:
+            return discretisation.solve(start, threads)
+        finally:
+            self._idle[:] = [discretisation]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _ARGUMENTS and hasattr(self, "_prepared"):
+        if name in _ARGUMENTS and hasattr(self, "_model"):
             raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
         super().__setattr__(name, value)
 
@@ -103,7 +106,7 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"
 
-    def _prepare(self) -> Run:
+    def _checked(self) -> Model:
         """Checks all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-5:])
         settings = settings_of(self.mesh, self.degree, *solver)
@@ -114,25 +117,14 @@ class Problem:
             with located("output.probes"):
                 probes = as_points(self.mesh, self.probes)
                 find_cells(self.mesh, probes)
-        return Run(
-            self,
-            Model(
-                self.mesh,
-                self.fluid,
-                self.regions,
-                self.exact,
-                settings,
-                zones,
-                sides,
-                probes,
-                frozenset(),
-            ),
+        return Model(
+            self.mesh, self.fluid, self.regions, self.exact, settings, zones, sides, probes
         )
 
 
 def mark_used(problem: Problem, names: Iterable[str]) -> None:
     """Keep a problem from warning that these parameters are unused."""
-    problem._prepared.model = replace(problem._prepared.model, used_elsewhere=frozenset(names))
+    problem._model = replace(problem._model, used_elsewhere=frozenset(names))
 
 
 def _conditions(boundaries: Any) -> dict[str, Condition]:

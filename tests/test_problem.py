@@ -5,6 +5,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.runtime.native.cache import build_clock
+from rheoforge.solution import coefficients_of
 
 LID = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
 POINTS = np.array([[0.3, 0.4], [0.5, 0.85], [0.8, 0.7]])
@@ -112,7 +113,7 @@ def test_a_sweep_compiles_nothing_reuses_the_operators_and_needs_fewer_tangents(
     cold, warm = changed.solve(), changed.solve(start=solution)
     fresh = rf.Problem(problem.mesh, changed.fluid, LID).solve(start=solution)
     assert build_clock.seconds == built
-    assert warm._nodes[0] is fresh._nodes[0] is solution._nodes[0]
+    assert coefficients_of(warm)[0] is coefficients_of(fresh)[0] is coefficients_of(solution)[0]
     assert warm.summary()["iterations"] < cold.summary()["iterations"]
     assert warm.velocity(POINTS) == pytest.approx(cold.velocity(POINTS), abs=1e-7)
 

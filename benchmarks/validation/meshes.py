@@ -41,7 +41,7 @@ def straight(
 def second_order(blocks: Sequence[Block], axisymmetric: bool = False) -> rf.Mesh:
     """Quadrilaterals with curved edges, read from a Gmsh file as a user's would be."""
     points, cells = _join(blocks, _QUAD9)
-    lines = ["$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Numbering", str(len(points))]
+    lines = ["$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes", str(len(points))]
     lines += [f"{n} {x!r} {y!r} 0" for n, (x, y) in enumerate(points.tolist(), 1)]
     lines += ["$EndNodes\n$Elements", str(len(cells))]
     lines += [f"{n} 10 2 0 1 {' '.join(map(str, cell))}" for n, cell in enumerate(cells + 1, 1)]

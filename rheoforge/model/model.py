@@ -27,7 +27,7 @@ class Model:
     zones: Zones
     sides: Sides
     probes: Floats  # (n, dim)
-    used_elsewhere: frozenset[str]  # parameters that a case file's mesh or output names
+    used_elsewhere: frozenset[str] = frozenset()  # parameters that a mesh or an output names
 
     def unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""

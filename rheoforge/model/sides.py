@@ -241,7 +241,7 @@ class Sides:
         named = names & parameters.keys()
         named = named.union(*(parameters[name].needs(parameters) for name in named))
         for number in np.flatnonzero(np.bincount(zones.of_cell[self.mesh.face_cells[faces, 0]])):
-            zone = zones[number]
+            zone = zones[int(number)]
             for name in sorted(named & zone.fluid.parameters.keys()):
                 if zone.fluid.parameters[name].value != parameters[name].value:
                     self.notes.append(

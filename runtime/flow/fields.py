@@ -9,7 +9,8 @@ import numpy as np
 
 from rheoforge.abi import CellSpec
 from rheoforge.arrays import Floats, Ints
-from rheoforge.runtime.flow.equations import Balance, Equations, Iterate
+from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 from rheoforge.runtime.parallel.partition import Partition
@@ -17,7 +18,7 @@ from rheoforge.runtime.parallel.partition import Partition
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """Coefficients (cells or faces, components, modes) in the orthonormal bases."""
+    """The coefficients (cells or faces, components, modes) of a flow in the orthonormal bases."""
 
     velocity: Floats  # reconstructed, of degree k + 1
     own_velocity: Floats  # the cell unknowns, of degree k
@@ -29,6 +30,7 @@ class Fields:
 
     @staticmethod
     def shapes(spec: CellSpec, mesh: Mesh) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each array on a given mesh."""
         n, dimension = mesh.n_cells, spec.dimension
         return {
             "velocity": (n, dimension, spec.reconstruction_modes),
@@ -61,31 +63,28 @@ class SolvedFlow:
     free_level: Ints  # for each cell, the number of its free pressure level, or -1 if that is set
 
 
-def fields_of(equations: Equations, iterate: Iterate, balance: Balance) -> Fields:
-    space, nodes, partition, whole = (
-        equations.space,
-        equations.nodes,
-        equations.partition,
-        equations.data.mesh,
-    )
+def fields_of(equations: Equations, iterate: Iterate, pressure: Floats, slots: Floats) -> Fields:
+    """Gather the whole mesh's fields from all ranks. `slots` are the cells' forces on faces."""
+    nodes, whole = equations.nodes, equations.data.mesh
+    space, partition = nodes.space, nodes.partition
     state, shapes = iterate.state, Fields.shapes(space.spec, space.mesh)
     own, velocity = np.empty(shapes["own_velocity"]), np.empty(shapes["velocity"])
     space.with_velocities("rf_velocities", nodes.of_slot, nodes.count, state, own, velocity)
     in_cells = {
         "velocity": velocity,
         "own_velocity": own,
-        "pressure": balance.pressure[:, None, :],
+        "pressure": pressure[:, None, :],
         "strain": iterate.strain[space.strain_places()[:, 1:]],
-        "interior": equations.interiors(state),
+        "interior": equations.unknowns.interiors(state),
     }
     faces, outer = space.mesh.cell_faces, boundary_faces(whole)
     walls = np.flatnonzero(whole.face_cells[faces, 1] < 0)
-    forces = -balance.slots[walls]
-    if equations.body_slots is not None:
-        forces += equations.body_slots[walls]
+    forces = -slots[walls]
+    if equations.loads.body_slots is not None:
+        forces += equations.loads.body_slots[walls]
     held, modes = np.flatnonzero(nodes.of_face >= 0), shapes["face_velocity"][1:]
-    on_faces = equations.faces(state)[nodes.of_face[held]].reshape(-1, *modes)
-    equations.ties.remove_drift(own, velocity, held, on_faces)
+    on_faces = equations.unknowns.faces(state)[nodes.of_face[held]].reshape(-1, *modes)
+    equations.constraints.remove_drift(own, velocity, held, on_faces)
     return Fields(
         **{
             name: partition.assemble(partition.cells, array, whole.n_cells)

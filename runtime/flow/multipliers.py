@@ -1,7 +1,7 @@
-"""Linear conditions on the face velocities, each with a multiplier among the unknowns.
+"""Linear constraints C u = c on the face velocities, each with a multiplier among the unknowns.
 
-A `flow_rate` side ties its flux, and the multiplier is its pressure. A free rigid motion is tied to
-zero, and the multiplier is a force that is zero if the loads balance.
+A `flow_rate` side constrains its flux, and the multiplier is its pressure. A free rigid motion is
+constrained to zero, and the multiplier is a force that vanishes if the loads balance.
 """
 
 from __future__ import annotations
@@ -11,19 +11,20 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.rigid import Motion
-from rheoforge.runtime.hho.numbering import Numbering
+from rheoforge.runtime.flow.matrix import CellMatrices
+from rheoforge.runtime.flow.nodes import FlowNodes
+from rheoforge.runtime.flow.unknowns import Unknowns
+from rheoforge.runtime.linear.system import Backend
 
 
-class Ties:
-    """`rows` (n, free nodes, block) times the velocities gives `targets`; inlets come first.
+class Constraints:
+    """The rows of C, (n, free nodes, block), and their `targets`. Those of inlets come first.
 
     No stress resists a rigid motion, so the matrix gets a spring against each, at `pins`.
     """
 
-    def __init__(
-        self, nodes: Numbering, data: BoundaryData, motions: list[Motion], masses: Floats
-    ) -> None:
-        self.motions, self._nodes, self._data = motions, nodes, data
+    def __init__(self, nodes: FlowNodes, data: BoundaryData, motions: list[Motion]) -> None:
+        self.motions, self.nodes, self._data = motions, nodes, data
         shape = nodes.n_free, nodes.block
         rows, targets = [], []
         for side in data.inlets:
@@ -39,7 +40,7 @@ class Ties:
             field[own] = motion.on_faces(data.polynomials, faces[own])
             nodes.confine(field)
             if motion.is_free:
-                rows.append(field * masses[:, None])
+                rows.append(field * (nodes.shares[: nodes.n_free, None] / data.volume))
                 targets.append(0.0)
         self.rows, self.targets = np.array(rows).reshape(len(rows), *shape), np.array(targets)
         # Where inlets are the only openings their flows sum to zero, so the first follows.
@@ -48,15 +49,13 @@ class Ties:
         self.independent = np.delete(np.arange(len(rows)), following)
         self.pins = _pins(nodes, fields)
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
     def remove_drift(self, own: Floats, velocity: Floats, faces: Ints, on_faces: Floats) -> None:
-        """Makes a flow orthogonal to the free motions, in place; the ties do so only to order two.
+        """Make a flow orthogonal to the free motions, in place.
 
-        The arrays are the cells' own and reconstructed velocities, and the velocities of `faces`.
+        The constraints do so only to second order. The arrays are the cells' own and reconstructed
+        velocities, and the velocities of `faces`.
         """
-        space, partition, data = self._nodes.space, self._nodes.partition, self._data
+        space, partition, data = self.nodes.space, self.nodes.partition, self._data
         free = [motion for motion in self.motions if motion.is_free]
         for part in sorted({motion.part for motion in free}):
             motions = [motion for motion in free if motion.part == part]
@@ -75,8 +74,65 @@ class Ties:
                 on_faces[rows] -= drift.reshape(len(rows), *on_faces.shape[1:])
 
 
-def _pins(nodes: Numbering, fields: Floats) -> list[tuple[int, Floats]]:
-    """A node and a direction for each motion, by pivoted elimination; -1 if it is not here."""
+class Border:
+    """The constraints as a border of one condensed matrix, solved by their Schur complement.
+
+    Making it adds the springs s s^T to `matrices`. `meet` takes them off again, by Woodbury's
+    formula.
+    """
+
+    def __init__(
+        self, constraints: Constraints, matrices: CellMatrices, unknowns: Unknowns, backend: Backend
+    ) -> None:
+        self._independent, self._work, self._backend = (
+            constraints.independent,
+            unknowns.work,
+            backend,
+        )
+        springs = [_spring(constraints.nodes, matrices, *pin) for pin in constraints.pins]
+        self._rows = [*constraints.rows[constraints.independent], *springs]
+        self._responses: list[tuple[Floats, Floats]] = []
+
+    def meet(self, velocity: Floats, pressure: Floats, targets: Floats, tolerance: float) -> Floats:
+        """Correct a solution, in place, so that it meets `targets`; return the multipliers."""
+        multipliers, rows, count = np.zeros(len(targets)), self._rows, len(self._independent)
+        if not rows:
+            return multipliers
+        if not self._responses:
+            tolerance = min(tolerance, 1e-8 if len(rows) > count else 1e-4)
+            rest = np.zeros(len(pressure))
+            self._responses = [self._backend.solve(row, rest, tolerance) for row in rows]
+            self._coupling = np.array(
+                [[self._work(r, u) for u, _ in self._responses] for r in rows]
+            )
+        scale = 1 / np.sqrt(np.maximum(abs(np.diag(self._coupling)), 1e-300))
+        coupling = self._coupling - np.diag(np.arange(len(scale)) >= count)
+        excess = np.array([self._work(row, velocity) for row in rows])
+        excess[:count] -= targets[self._independent]
+        sizes = scale * np.linalg.lstsq(scale[:, None] * coupling * scale, scale * excess, 1e-13)[0]
+        for size, (u, p) in zip(sizes, self._responses, strict=True):
+            velocity -= size * u
+            pressure -= size * p
+        multipliers[self._independent] = sizes[:count]
+        return multipliers
+
+
+def _spring(nodes: FlowNodes, matrices: CellMatrices, node: int, direction: Floats) -> Floats:
+    """Add s s^T to the matrix, about as stiff as the fluid at `node`, and return s."""
+    spring = np.zeros((nodes.n_free, nodes.block))
+    if node >= 0:
+        cell, area = nodes.slot_cells[nodes.slots[node, 0]], nodes.space.areas[nodes.faces[node]]
+        spring[node] = direction * area * np.sqrt(matrices.weights[cell])
+        matrices.add_to_diagonal(np.array([node]), np.outer(spring[node], spring[node]))
+    nodes.halo.add(spring)
+    return spring
+
+
+def _pins(nodes: FlowNodes, fields: Floats) -> list[tuple[int, Floats]]:
+    """Choose a node and a direction for each motion's spring, by pivoted elimination.
+
+    The node is -1 where another rank holds it.
+    """
     left, pins = fields.copy(), []
     for index, field in enumerate(left):
         sizes = np.einsum("nb,nb->n", field, field)

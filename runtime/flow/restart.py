@@ -1,28 +1,29 @@
-"""Starting from an earlier solution, on any mesh and of any degree."""
+"""Starting Newton's method from an earlier solution, on any mesh and of any degree."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.runtime.flow.equations import Equations, LawFailure
+from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.flow.start import Start, first_iterate, floor_for
 from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
 def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomials) -> Start:
-    """Goes on from the same unknowns where they meet the same boundary velocities and flow rates.
+    """Start from the earlier unknowns, if they meet the same boundary velocities and flow rates.
 
     Otherwise the earlier flow sets the viscosity of the first linear solve.
     """
     equations = tangent.equations
     same_mesh = _same(basis.mesh, equations.data.mesh)
-    if same_mesh and basis.spec.degree == equations.space.spec.degree:
+    if same_mesh and basis.spec.degree == equations.nodes.space.spec.degree:
         state = _state(equations, fields)
-        rate = equations.rate(equations.strain(state))
+        rate = equations.viscous.rate(equations.viscous.strain(state))
         if rate > 0 and _meets_boundaries(equations, state):
             equations.regularise(floor_for(equations, state, rate))
             try:
@@ -30,11 +31,12 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
             except LawFailure:
                 pass
     earlier = np.concatenate([fields.pressure, fields.strain], axis=1)
-    space, places = equations.space, equations.space.strain_places()
+    space = equations.nodes.space
+    places = space.strain_places()
     strain = np.zeros(space.strain_start[-1])
     if same_mesh:  # the bases are hierarchical
         modes = min(earlier.shape[2], places.shape[2])
-        strain[places[:, :, :modes]] = earlier[equations.partition.cells, :, :modes]
+        strain[places[:, :, :modes]] = earlier[equations.nodes.partition.cells, :, :modes]
     else:
         strain[places] = space.project(
             lambda x, _: _sample(basis, earlier, x), space.spec.degree + 1
@@ -50,31 +52,33 @@ def _same(first: Mesh, second: Mesh) -> bool:
 
 
 def _state(equations: Equations, fields: Fields) -> Floats:
-    nodes, cells = equations.nodes, equations.partition.cells
-    state = np.zeros(equations.size)
-    equations.faces(state)[:] = fields.face_velocity[nodes.faces].reshape(-1, nodes.block)
-    equations.interiors(state)[:] = fields.interior[cells]
-    equations.pressures(state)[:] = fields.pressure[cells, 0]
-    equations.level(state)
+    nodes, unknowns, cells = equations.nodes, equations.unknowns, equations.nodes.partition.cells
+    state = np.zeros(unknowns.size)
+    unknowns.faces(state)[:] = fields.face_velocity[nodes.faces].reshape(-1, nodes.block)
+    unknowns.interiors(state)[:] = fields.interior[cells]
+    unknowns.pressures(state)[:] = fields.pressure[cells, 0]
+    unknowns.level(state)
     return state
 
 
 def _meets_boundaries(equations: Equations, state: Floats) -> bool:
-    nodes, ties = equations.nodes, equations.ties
+    """Tell whether a state meets the boundary data, and if so remove its rounding errors there."""
+    nodes, unknowns, constraints = equations.nodes, equations.unknowns, equations.constraints
     wanted = state.copy()
-    equations.faces(wanted)[nodes.n_free :] = equations.faces(equations.lifting)[nodes.n_free :]
-    nodes.confine(equations.free(wanted))
-    flows = np.array([equations.work(row, equations.free(state)) for row in ties.rows])
+    fixed = slice(nodes.n_free, None)
+    unknowns.faces(wanted)[fixed] = unknowns.faces(equations.loads.lifting)[fixed]
+    nodes.confine(unknowns.free(wanted))
+    flows = np.array([unknowns.work(row, unknowns.free(state)) for row in constraints.rows])
     inlets = slice(len(equations.data.inlets))
-    close = np.allclose(flows[inlets], ties.targets[inlets], rtol=1e-9, atol=0)
-    meets = bool(close and equations.speed(wanted - state) <= 1e-12 * equations.speed(state))
+    close = np.allclose(flows[inlets], constraints.targets[inlets], rtol=1e-9, atol=0)
+    meets = bool(close and unknowns.norm(wanted - state) <= 1e-12 * unknowns.norm(state))
     if meets:
         state[:] = wanted
     return meets
 
 
 def _sample(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:
-    """Outside the earlier mesh, as beside a curved wall, a point takes its neighbour's value."""
+    """Evaluate an earlier field. A point outside its mesh takes the value of a neighbouring point."""
     found, cells = basis.mesh.locate(points)
     if not len(found):
         return np.zeros((len(points), coefficients.shape[1]))

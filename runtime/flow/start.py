@@ -1,4 +1,10 @@
-"""The first iterate: a flow of fixed viscosity, rescaled to suit the law."""
+"""The first iterate of Newton's method: a flow of fixed viscosity, rescaled to suit the law.
+
+    u = pushed + c driven
+
+`pushed` answers the given velocities and flow rates, and `driven` the forces. c is the multiple at
+which the law dissipates the work that the forces do.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.flow.equations import Equations, Iterate, LawFailure
+from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.flow.terms import Expansion, Iterate
+from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.nonlinear.line_search import search
 
@@ -20,6 +28,8 @@ _REST = 1e8
 
 @dataclass(frozen=True, eq=False)
 class Start:
+    """A first iterate, and what it took to find it."""
+
     iterate: Iterate
     step: Floats | None  # the linear solve's answer, whose stress balances the loads
     solves: int
@@ -28,25 +38,33 @@ class Start:
 
 
 def floor_for(equations: Equations, state: Floats, rate: float) -> float:
-    """A nearly rigid flow has no shear to speak of, but rounding gives it some."""
-    return FLOOR * max(rate, 1e-2 * equations.speed(state) / equations.length)
+    """Return the floor on the shear rate for a flow whose mean shear rate is `rate`.
+
+    A nearly rigid flow has no shear to speak of, but rounding gives it some in proportion to its
+    speed.
+    """
+    return FLOOR * max(rate, 1e-2 * equations.unknowns.norm(state) / equations.data.length)
 
 
 def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = None) -> Start:
-    """`earlier` is a strain vector that sets the viscosity. Without one it is that of one rate."""
+    """Find a first iterate, by linear solves to the given `accuracy`.
+
+    `earlier` is a strain vector that sets their viscosity. Without one, the viscosity is that of
+    one shear rate, which the data imply.
+    """
     equations = tangent.equations
-    materials = equations.materials
+    laws = equations.laws
     pressure = _typical_pressure(equations)
-    if earlier is not None and (rate := equations.rate(earlier)) > 0:
+    if earlier is not None and (rate := equations.viscous.rate(earlier)) > 0:
         equations.regularise(FLOOR * rate)
         try:
             return _scaled(tangent, accuracy, earlier, rate, pressure)
         except (LawFailure, NotPositiveDefinite):
             pass  # the earlier flow is of no use to this law
-    rest = np.zeros(equations.space.strain_start[-1])
+    rest = np.zeros(equations.nodes.space.strain_start[-1])
     rate = _driven_rate(equations)
     if not rate and (stress := _typical_stress(equations)):
-        rate = materials.rate_at(stress, pressure)
+        rate = laws.rate_at(stress, pressure)
     equations.regularise(rate or 1.0, frozen=True, pressure=pressure)
     return _scaled(tangent, accuracy, rest, rate or 1.0, pressure)
 
@@ -54,24 +72,25 @@ def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = No
 def _scaled(
     tangent: Tangent, accuracy: float, strain: Floats, rate: float, pressure: float
 ) -> Start:
-    """Solves apart for what the boundaries push and what the loads drive, and scales the second."""
-    equations, materials = tangent.equations, tangent.equations.materials
-    tangent.assemble(equations.lifting, strain, damping=0.0)
-    loads = equations.load.copy()
+    """Solve apart for what the boundaries push and what the loads drive, and scale the second."""
+    equations, laws = tangent.equations, tangent.equations.laws
+    lifting, total = equations.loads.lifting, equations.nodes.partition.sum
+    tangent.assemble(Expansion(lifting, strain, damping=0.0))
+    loads = equations.loads.vector.copy()
     if equations.is_linear:
         loads[:] = 0
-    equations.multipliers(loads)[:] = 0
-    is_pushed, is_loaded = equations.is_pushed, equations.partition.sum(loads.any())
-    right = equations.load - loads
+    equations.unknowns.multipliers(loads)[:] = 0
+    is_pushed, is_loaded = equations.loads.is_pushed, total(loads.any())
+    right = equations.loads.vector - loads
     if is_pushed:
-        right -= tangent.apply(equations.lifting)
-    pushed, driven, solves = equations.lifting.copy(), np.zeros(equations.size), 0
+        right -= tangent.apply(lifting)
+    pushed, driven, solves = lifting.copy(), np.zeros(equations.unknowns.size), 0
     for part, side in ((pushed, right), (driven, loads)):
-        if equations.partition.sum(side.any()):
+        if total(side.any()):
             part += tangent.solve(side, accuracy)
             solves += 1
     whole = pushed + driven
-    n = equations.n_velocities
+    n = equations.unknowns.n_velocities
     power = _power(tangent, driven) if is_loaded else 0.0
     if power <= _REST * tangent.noise(driven):
         power, driven[:n] = 0.0, 0.0
@@ -80,8 +99,8 @@ def _scaled(
         equations.regularise(FLOOR * rate)
         return Start(_usable(equations, whole, pressure), None, solves, at_rest=True)
 
-    viscosity = float(materials.viscosity(np.array([rate]), pressure)[0])
-    pushed_rate = equations.rate(equations.strain(pushed)) if is_pushed else 0.0
+    viscosity = float(laws.viscosity(np.array([rate]), pressure)[0])
+    pushed_rate = equations.viscous.rate(equations.viscous.strain(pushed)) if is_pushed else 0.0
     state = np.concatenate([pushed[:n], whole[n:]])
     equations.regularise(floor_for(equations, state, pushed_rate) or FLOOR * rate)
     if power:
@@ -100,12 +119,12 @@ def _scale(
     pushed_rate: float,
     pressure: float,
 ) -> float:
-    """The multiple of `driven` at which the law takes up `power`, the work of the loads."""
-    strain = equations.strain(driven)
-    rate = equations.rate(strain)
+    """Return the multiple of `driven` at which the law takes up `power`, the work of the loads."""
+    strain = equations.viscous.strain(driven)
+    rate = equations.viscous.rate(strain)
     guess = 1.0
     if rate > 0 and viscosity > 0:
-        guess = equations.materials.rate_at(viscosity * rate, pressure) / rate
+        guess = equations.laws.rate_at(viscosity * rate, pressure) / rate
     floor = floor_for(equations, state + guess * driven, max(pushed_rate, guess * rate))
     equations.regularise(floor)
     base = _usable(equations, state, pressure)
@@ -118,39 +137,41 @@ def _scale(
 
 
 def _power(tangent: Tangent, flow: Floats) -> float:
+    """Return the dissipation of a flow at the tangent's viscosity."""
     velocity = flow.copy()
-    velocity[tangent.equations.n_velocities :] = 0
-    return abs(tangent.equations.work(tangent.apply(velocity), velocity))
+    velocity[tangent.equations.unknowns.n_velocities :] = 0
+    return abs(tangent.equations.unknowns.work(tangent.apply(velocity), velocity))
 
 
 def _usable(equations: Equations, state: Floats, pressure: float) -> Iterate:
-    """A law of the pressure may fail at the first guess of it, which is then flattened."""
+    """Evaluate a state, flattening its pressure while a law of the pressure fails there."""
     state = state.copy()
-    for share in (0.5, 0.5, 0.25, 0.0) if equations.materials.uses_pressure else ():
+    for share in (0.5, 0.5, 0.25, 0.0) if equations.laws.uses_pressure else ():
         try:
             return equations.evaluate(state)
         except LawFailure:
-            equations.pressures(state)[:] *= share
-            equations.pressures(state)[:, 0] += (1 - share) * pressure
+            equations.unknowns.pressures(state)[:] *= share
+            equations.unknowns.pressures(state)[:, 0] += (1 - share) * pressure
     return equations.evaluate(state)
 
 
 def _driven_rate(equations: Equations) -> float:
+    """Return the shear rate that the given velocities and flow rates imply."""
     data = equations.data
     speeds = [abs(side.inflow) / data.polynomials.areas[side.faces].sum() for side in data.inlets]
-    return float(max([abs(data.fixed_values).max(initial=0), *speeds]) / equations.length)
+    return float(max([abs(data.fixed_values).max(initial=0), *speeds]) / data.length)
 
 
 def _typical_stress(equations: Equations) -> float:
-    """The shear on the walls that would bear the loads, if the pressure bore none of them."""
+    """Return the wall shear stress that would bear the loads, if the pressure bore none."""
     data = equations.data
     tractions = data.loads[:, :, 0]
     normals = (
         data.mesh.face_normals[data.loaded_faces] * data.polynomials.areas[data.loaded_faces, None]
     )
     excess = tractions + _boundary_pressure(equations) * normals
-    total = np.linalg.norm(excess, axis=1).sum() + equations.weight
-    return float(total * equations.length / (2 * equations.volume))
+    total = np.linalg.norm(excess, axis=1).sum() + equations.loads.weight
+    return float(total * data.length / (2 * data.volume))
 
 
 def _boundary_pressure(equations: Equations) -> float:
@@ -160,6 +181,7 @@ def _boundary_pressure(equations: Equations) -> float:
 
 
 def _typical_pressure(equations: Equations) -> float:
-    if not len(equations.data.loaded_faces):
+    data = equations.data
+    if not len(data.loaded_faces):
         return 0.0
-    return _boundary_pressure(equations) + equations.weight * equations.length / equations.volume
+    return _boundary_pressure(equations) + equations.loads.weight * data.length / data.volume

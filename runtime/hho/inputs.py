@@ -1,13 +1,18 @@
-"""The compiled laws and their inputs, laid out for the flow kernels."""
+"""The compiled laws of a mesh's zones, with their inputs laid out for the cell kernels.
+
+Each input of a law is one of three things: a uniform number, an array with a value at each of the
+law's quadrature points, or an unknown, which the kernel takes from the present state.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.abi import UNKNOWN_INPUTS
+from rheoforge.arrays import Floats, Ints, starts, take_rows
 from rheoforge.runtime.hho.law_kernel import LawKernel
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.native.library import Struct
@@ -15,58 +20,72 @@ from rheoforge.runtime.parallel.partition import Partition
 
 _SPARE = 8  # the law reads whole vectors, past the last point
 _RATES = np.logspace(-40, 40, 641)
+(_PRESSURE,) = UNKNOWN_INPUTS  # the cell kernels supply no other
 
 
 @dataclass(frozen=True, eq=False)
 class ZoneLaw:
-    """`inputs` gives those of the kernel but p, at points and the cells of the whole mesh there."""
+    """The law of one zone. `inputs(points, cells)` gives all its inputs but the unknowns."""
 
     key: str  # what messages call it
     kernel: LawKernel
     inputs: Callable[[Floats, Ints], Mapping[str, float | Floats]]
     is_uniform: bool
     is_linear: bool
-    face_inputs: Mapping[str, float] = field(default_factory=dict)  # for the face stabilisation
+    face_inputs: Mapping[str, float]  # what the face stabilisation sees in their place
 
 
 class CellLaws:
-    """`of_cell` gives each cell of the whole mesh its place in `materials`."""
+    """The kernels' view of all the laws. `of_cell` gives each cell of the whole mesh its zone.
+
+    `typical` holds, for each zone, one representative value of each input.
+    """
 
     def __init__(
-        self, space: Space, materials: Sequence[ZoneLaw], of_cell: Ints, partition: Partition
+        self, space: Space, laws: Sequence[ZoneLaw], of_cell: Ints, partition: Partition
     ) -> None:
-        self.materials, self.of_cell = materials, np.ascontiguousarray(of_cell[partition.cells])
-        self._library = space.kernels.flow
-        self.is_linear = all(material.is_linear for material in materials)
-        self.uses_pressure = any("p" in material.kernel.inputs for material in materials)
-        self.is_general = self.uses_pressure or any(m.kernel.tensor_address for m in materials)
+        self.laws, self.of_cell = laws, np.ascontiguousarray(of_cell[partition.cells])
+        self._space, self._partition, library = space, partition, space.kernels.flow
+        self.is_linear = all(law.is_linear for law in laws)
+        self.uses_pressure = any(_PRESSURE in law.kernel.inputs for law in laws)
+        # A general tangent is unsymmetric, or has a column for the pressure.
+        self.is_general = self.uses_pressure or any(law.kernel.tensor_address for law in laws)
+        self.typical: list[dict[str, float]] = [{} for _ in laws]
+        self._zone_start = starts(np.bincount(self.of_cell, minlength=len(laws)))
+        self._zone_cells = np.argsort(self.of_cell, kind="stable")
+        self._at_points: dict[str, Floats] = {}  # zones share these, each filling its own points
+        self._inputs = [_Inputs(space, law) for law in laws]
         points, cells = np.zeros((0, space.spec.dimension)), np.zeros(0, dtype=np.int64)
-        if not all(material.is_uniform for material in materials):
+        if not all(law.is_uniform for law in laws):
             points, cells = space.law_points()
-        self._structs, self.typical = [], []
-        self._arrays: list[object] = []  # the structures hold only their addresses
-        for number, material in enumerate(materials):
-            own = np.flatnonzero(self.of_cell[cells] == number)
-            inputs = material.inputs(points[own], partition.cells[cells[own]])
-            self.typical.append(
-                {name: _typical(value, partition) for name, value in inputs.items()}
-            )
-            spread = {name: _spread(value, own, len(cells)) for name, value in inputs.items()}
-            self._structs.append(self._lay_out(material, spread))
-        self._main = int(
-            np.argmax(partition.sum(np.bincount(self.of_cell, space.volumes, len(materials))))
-        )
-        addresses = [self._library.address(struct) for struct in self._structs]
-        self.struct = Struct(self._library, "rf_fluid", cell_materials=self.of_cell)
-        self.struct.set(materials=np.array(addresses, dtype=np.uintp))
+        for zone, law in enumerate(laws):
+            own = slice(0) if law.is_uniform else self._points_of(zone)
+            for name, value in law.inputs(points[own], partition.cells[cells[own]]).items():
+                self.set_input(zone, name, value)
+        volumes = partition.sum(np.bincount(self.of_cell, space.volumes, len(laws)))
+        self._largest = int(np.argmax(volumes))
+        addresses = np.array([library.address(own.struct) for own in self._inputs], np.uintp)
+        self.struct = Struct(library, "rf_fluid", cell_materials=self.of_cell, materials=addresses)
+
+    def set_input(self, zone: int, name: str, value: float | Floats) -> None:
+        """Give an input one number, or a value at each of the zone's points, from now on."""
+        self.typical[zone][name] = _typical(value, self._partition)
+        if isinstance(value, float):
+            self._inputs[zone].point_to(name, np.array([value]))
+            return
+        if name not in self._at_points:
+            size = self._space.point_start[-1] + _SPARE
+            self._at_points[name] = np.full(size, self.typical[zone][name])
+        self._at_points[name][self._points_of(zone)] = value
+        self._inputs[zone].point_to(name, self._at_points[name])
 
     def viscosity(self, rates: Floats, pressure: float) -> Floats:
-        """That of the commonest material, at typical values of its inputs."""
-        values = self.typical[self._main] | {"p": pressure}
-        return self.materials[self._main].kernel.evaluate(rates, values)[0]
+        """Return the viscosity of the largest zone's law, at typical values of its inputs."""
+        values = self.typical[self._largest] | {_PRESSURE: pressure}
+        return self.laws[self._largest].kernel.evaluate(rates, values)[0]
 
     def rate_at(self, stress: float, pressure: float) -> float:
-        """The least rate at which that material bears `stress` more than it does at rest."""
+        """Return the least rate at which that law bears `stress` more than it does at rest."""
         with np.errstate(all="ignore"):
             stresses = self.viscosity(_RATES, pressure) * _RATES
         usable = np.isfinite(stresses) & (stresses > 0)
@@ -81,38 +100,42 @@ class CellLaws:
             stresses = self.viscosity(rates, pressure) * rates
         return float(rates[np.argmax(stresses >= target)])
 
-    def _lay_out(self, material: ZoneLaw, inputs: dict[str, Floats]) -> Struct:
-        names = material.kernel.inputs
-        inputs = inputs | {"p": np.zeros(2)}
-        on_faces = inputs | {
-            name: np.array([value]) for name, value in material.face_inputs.items()
-        }
-        self._arrays.append((inputs, on_faces))
-        struct = Struct(
+    def _points_of(self, zone: int) -> Ints:
+        cells = self._zone_cells[self._zone_start[zone] : self._zone_start[zone + 1]]
+        return take_rows(self._space.point_start, cells)[1]
+
+
+class _Inputs:
+    """One law's `rf_material`: the address of each input, in the cells and on the faces."""
+
+    def __init__(self, space: Space, law: ZoneLaw) -> None:
+        self._library, self._law, names = space.kernels.flow, law, law.kernel.inputs
+        self._addresses = np.zeros((2, len(names)), np.uintp)
+        self._varies = np.ones((2, len(names)), np.int64)  # as an unknown does
+        self._arrays: dict[tuple[int, str], Floats] = {}  # C holds only their addresses
+        self.struct = Struct(
             self._library,
             "rf_material",
-            viscosity=material.kernel.viscosity_address,
-            tensor=material.kernel.tensor_address,
+            viscosity=law.kernel.viscosity_address,
+            tensor=law.kernel.tensor_address,
             n_inputs=len(names),
-            pressure_input=names.index("p") if "p" in names else -1,
+            pressure_input=names.index(_PRESSURE) if _PRESSURE in names else -1,
+            inputs=self._addresses[0],
+            varies=self._varies[0],
+            face_inputs=self._addresses[1],
+            face_varies=self._varies[1],
         )
-        for prefix, arrays in (("", inputs), ("face_", on_faces)):
-            addresses = np.array([self._library.address(arrays[name]) for name in names], np.uintp)
-            varies = np.array([len(arrays[name]) > 1 for name in names], dtype=np.int64)
-            struct.set(**{f"{prefix}inputs": addresses, f"{prefix}varies": varies})
-        return struct
 
-
-def _spread(value: float | Floats, own: Ints, count: int) -> Floats:
-    if isinstance(value, float):
-        return np.array([value])
-    spread = np.full(count + _SPARE, value[0] if len(own) else 1.0)
-    spread[own] = value
-    return spread
+    def point_to(self, name: str, values: Floats) -> None:
+        index, fixed = self._law.kernel.inputs.index(name), self._law.face_inputs.get(name)
+        for row, array in enumerate((values, values if fixed is None else np.array([fixed]))):
+            self._arrays[row, name] = array
+            self._addresses[row, index] = self._library.address(array)
+            self._varies[row, index] = len(array) > 1
 
 
 def _typical(value: float | Floats, partition: Partition) -> float:
-    """The mean, which is geometric for a positive value."""
+    """Return the mean over all ranks, which is geometric for a positive value."""
     if isinstance(value, float):
         return value
     positive = value[value > 0]

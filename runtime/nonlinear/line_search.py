@@ -1,11 +1,11 @@
-"""Finding where the energy's slope along a step vanishes."""
+"""A line search: it finds the t > 0 at which the slope of an energy along a step vanishes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 
-from rheoforge.runtime.flow.equations import LawFailure
+from rheoforge.runtime.nonlinear.system import Undefined
 
 _TRIALS = 24
 
@@ -18,17 +18,18 @@ def search(
     accuracy: float,
     longest: float,
 ) -> float:
-    """A length at which `slope` is within `accuracy` of zero, as a share of `at_start` < 0.
+    """Find a length at which `slope` is within `accuracy` of zero, relative to `at_start`.
 
-    The search begins at `length`. It uses the slope rather than the energy, which many laws lack
-    and which loses half its digits to cancellation.
+    `at_start` is negative. The search begins at `length`, where the slope is `at_length` if that is
+    known. It uses the slope rather than the energy, which many laws lack and which loses half its
+    digits to cancellation.
     """
     low, low_rise, high, high_rise = 0.0, 0.0, math.inf, math.inf
     last, last_rise = 0.0, 0.0
     for _ in range(_TRIALS):
         try:
             rise = 1 - (slope(length) if at_length is None else at_length) / at_start
-        except LawFailure:
+        except Undefined:
             rise = math.inf
         at_length = None
         if abs(rise - 1) <= accuracy or (rise < 1 and length >= longest):

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.runtime.linear.petsc.backend import PetscBackend
-from rheoforge.runtime.linear.system import Backend
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import thread_count
 from rheoforge.runtime.parallel.decomposition import ranks_of_cells, restrict
 from rheoforge.runtime.parallel.partition import Halo, Partition
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.numbering import Numbering
 
 
 class MpiHalo(Halo):
@@ -75,9 +70,6 @@ class MpiPartition(Partition):
         neighbours = np.flatnonzero(np.bincount(other, minlength=self.size))
         shared = {int(n): np.flatnonzero(other == n) for n in neighbours if n != self.rank}
         return MpiHalo(self.comm, shared)
-
-    def backend(self, nodes: Numbering, linear: str) -> Backend:
-        return PetscBackend(nodes, self.comm, linear)
 
 
 def threads_for_a_rank(comm: Any) -> int:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.mesh.mesh import Mesh
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.numbering import Numbering
-    from rheoforge.runtime.linear.system import Backend
 
 
 class Halo:
@@ -50,8 +46,3 @@ class Partition:
     def halo(self, faces: Ints, periodic: Ints) -> Halo:
         """Given the faces of this member's free nodes, in order, and the periodic pairs."""
         return Halo()
-
-    def backend(self, nodes: Numbering, linear: str) -> Backend:
-        from rheoforge.runtime.linear.choice import make_backend
-
-        return make_backend(nodes.pattern, linear)

@@ -16,6 +16,7 @@ from rheoforge.runtime.flow.boundary.normals import (
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.hho.basis import FacePoints, Polynomials
 from rheoforge.runtime.mesh.components import components
+from rheoforge.runtime.mesh.mesh import boundary_faces
 
 
 class BoundaryData:
@@ -28,6 +29,9 @@ class BoundaryData:
     def __init__(self, polynomials: Polynomials, sides: Sequence[Side]) -> None:
         self.polynomials, self.mesh = polynomials, polynomials.mesh
         self.sides = [side for side in sides if len(side.faces)]
+        self.volume = float(polynomials.volumes.sum())
+        outline = self.mesh.face_measures[boundary_faces(self.mesh)].sum()
+        self.length = float(2 * self.mesh.cell_measures.sum() / outline)  # about half a gap
         self.point_count = polynomials.spec.degree + 4
         self.fixed_faces = self.faces("velocity", "axis")
         self.fixed_values = self._moments(("velocity", "axis"), projected=True)
@@ -101,10 +105,10 @@ class BoundaryData:
         n = self.n_parts
         spans = [self.parts_of(side.faces) for side in self.inlets]
         links = np.column_stack([joined(spans), joined([s[:1].repeat(len(s)) for s in spans])])
-        basins = components(n, links)
-        is_free = np.bincount(basins[self.parts_of(self.loaded_faces)], minlength=n) == 0
-        # For each part, a number from 0 for its basin if nothing sets the pressure there, else -1.
-        self.free_level: Ints = np.where(is_free[basins], (np.cumsum(is_free) - 1)[basins], -1)
+        groups = components(n, links)
+        is_free = np.bincount(groups[self.parts_of(self.loaded_faces)], minlength=n) == 0
+        # For each part, the number of its pressure level if nothing sets that, else -1.
+        self.free_level: Ints = np.where(is_free[groups], (np.cumsum(is_free) - 1)[groups], -1)
         self.inlet_levels = np.array([self.free_level[span[0]] for span in spans], dtype=np.int64)
         is_closed = (self.free_level >= 0) & (np.bincount(joined(spans), minlength=n) == 0)
         # The same for the parts with no opening at all.

@@ -4,51 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.rigid import Motion
-from rheoforge.runtime.hho.numbering import Numbering
+from rheoforge.runtime.hho.space import Space
+from rheoforge.runtime.parallel.partition import Partition
 
 # The unbalanced shares that quadrature can leave of the loads along a motion, and that typed
 # digits and round-off can leave of all the loads.
 _QUADRATURE, _TYPED_DIGITS, _ROUND_OFF = 1e-3, 2e-6, 1e-9
 
 
-def hydrostatic_support(
-    nodes: Numbering, data: BoundaryData, moments: Floats
-) -> tuple[Ints, Floats]:
-    """The nodes of curved slip walls, and loads on them that keep a heavy fluid at rest.
-
-    The ends of a chord may move through it, so a pressure that varies along the chord does work.
-    The wall bears the part of that pressure which the body force explains.
-    """
-    slipping = data.faces("slip")
-    curved = slipping[data.wall.turns[: len(slipping)] > 0]
-    faces = curved[nodes.of_face[curved] >= 0]
-    own = nodes.of_face[faces]
-    mesh, space = data.mesh, nodes.space
-    if not len(own):
-        return own, np.zeros((0, nodes.block))
-    cells = nodes.slot_cells[nodes.slots[own, 0]]
-    force = space.evaluate(moments, cells, mesh.face_centres[faces]) / space.volumes[cells, None]
-    rule = data.polynomials.face_points(faces, space.spec.degree + 1)
-    offsets = rule.points - mesh.face_centres[faces[rule.rows]]
-    pressure = np.einsum("qc,qc->q", force[rule.rows], offsets)
-    loads = rule.integrate(-pressure[:, None] * mesh.face_normals[faces[rule.rows]])
-    return own, loads.reshape(len(own), nodes.block)
-
-
 def require_equilibrium(
-    nodes: Numbering, data: BoundaryData, motions: list[Motion], moments: Floats | None
+    space: Space,
+    partition: Partition,
+    data: BoundaryData,
+    motions: list[Motion],
+    moments: Floats | None,
 ) -> list[str]:
     """Refuses loads that drive a free motion. The notes tell of the motions that are left out."""
     free, worst = [motion for motion in motions if motion.is_free], 0.0
     for motion in free:
         sums, level = _surface_work(data, motion)
         if moments is not None:
-            cells = np.flatnonzero(data.parts[nodes.partition.cells] == motion.part)
-            sums += nodes.partition.sum(_work(motion.in_cells(nodes.space, cells), moments[cells]))
+            cells = np.flatnonzero(data.parts[partition.cells] == motion.part)
+            sums += partition.sum(_work(motion.in_cells(space, cells), moments[cells]))
         net, along, gross = abs(sums)
         chords = data.wall.turns.max(initial=0) ** 2 / 8
         if net <= (_ROUND_OFF + chords) * gross + 1e-13 * level:

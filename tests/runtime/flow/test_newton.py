@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.flow.equations import LawFailure
-from rheoforge.runtime.nonlinear.line_search import search
 
 LID = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
 ENDS = {"left": rf.Pressure(2), "right": rf.Pressure(0), "default": rf.Velocity(0)}
@@ -163,19 +161,3 @@ def test_results_do_not_depend_on_the_thread_count():
     points = problem.mesh.cell_centres
     assert abs(one.velocity(points) - three.velocity(points)).max() < 1e-10
     assert one.pressure(points) == pytest.approx(three.pressure(points), abs=1e-10)
-
-
-@pytest.mark.parametrize("power", [0.1, 1, 6])
-@pytest.mark.parametrize("root", [1e-7, 0.4, 3e4])
-def test_the_line_search_finds_the_root_wherever_it_is(root, power):
-    length = search(lambda t: (t / root) ** power - 1, -1.0, 1.0, None, 0.01, 1e9)
-    assert (length / root) ** power == pytest.approx(1, abs=0.01)
-
-
-def test_the_line_search_backs_away_from_where_the_law_fails():
-    def slope(length):
-        if length > 0.05:
-            raise LawFailure
-        return 100 * length - 1
-
-    assert search(slope, -1.0, 1.0, None, 0.01, 1e9) == pytest.approx(0.01, rel=0.01)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.discretisation import Discretisation
+from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.flow.terms import Expansion
 from rheoforge.runtime.native.clock import Clock
 
 TURN = "Matrix([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])"
@@ -24,33 +26,47 @@ SPACES = {
 }
 
 
-def linearised(fluid, space):
+def linearised(fluid, space, slip="0.5 * speed^-0.4"):
     kind, cells, axisymmetric, degree, stabilization = SPACES[space]
     boundaries = {
         "left": rf.FlowRate(1),
         "right": rf.Traction(0),
-        "top": rf.Slip("0.5 * speed^-0.4"),
+        "top": rf.Slip(slip),
         "default": rf.Velocity(0),
     }
     mesh = rf.box(kind, cells, axisymmetric=axisymmetric)
-    problem = rf.Problem(mesh, FLUIDS[fluid](), boundaries, degree, stabilization=stabilization)
-    equations = problem._prepared.equations(None, print)
+    problem = rf.Problem(mesh, fluid, boundaries, degree, stabilization=stabilization)
+    equations = Discretisation(problem._model).equations([])
     equations.regularise(1e-9)
-    state, step = np.random.default_rng(3).normal(size=(2, equations.size))
+    state, step = np.random.default_rng(3).normal(size=(2, equations.unknowns.size))
     for vector in (state, step):
-        equations.faces(vector)[equations.nodes.n_free :] = 0
-        equations.nodes.confine(equations.free(vector))
-    tangent = Tangent(equations, equations.partition.backend(equations.nodes, "direct"), Clock())
-    tangent.assemble(state, equations.strain(state))
+        equations.unknowns.faces(vector)[equations.nodes.n_free :] = 0
+        equations.nodes.confine(equations.unknowns.free(vector))
+    tangent = Tangent(equations, equations.nodes.condensed.backend("direct"), Clock())
+    tangent.assemble(Expansion(state, equations.viscous.strain(state)))
     return equations, tangent, state, step
+
+
+def error_against_differences(equations, linearisation, state, step):
+    ahead, behind = (equations.evaluate(state + h * step).residual for h in (1e-6, -1e-6))
+    expected = (ahead - behind) / 2e-6
+    return abs(linearisation.apply(step) - expected).max() / abs(expected).max()
 
 
 @pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize("fluid", FLUIDS)
 def test_the_tangent_is_the_derivative_of_the_residual_and_the_solve_inverts_it(fluid, space):
-    equations, tangent, state, step = linearised(fluid, space)
-    ahead, behind = (equations.evaluate(state + h * step).residual for h in (1e-6, -1e-6))
-    expected = (ahead - behind) / 2e-6
-    assert abs(tangent.apply(step) - expected).max() < 1e-7 * abs(expected).max()
-    solved = tangent.solve(tangent.apply(step), 1e-11)
-    assert abs(solved - step)[: equations.n_velocities].max() < 1e-7
+    equations, tangent, state, step = linearised(FLUIDS[fluid](), space)
+    for linear in (tangent, ExactJacobian(tangent, equations.evaluate(state))):
+        assert error_against_differences(equations, linear, state, step) < 1e-7
+        solved = linear.solve(linear.apply(step), 1e-11)
+        assert abs(solved - step)[: equations.unknowns.n_velocities].max() < 1e-7
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_only_the_exact_jacobian_follows_a_falling_flow_curve_and_a_weakening_wall(space):
+    fluid = rf.Law(viscosity="(1 + gdot^2)^-0.7")()
+    equations, tangent, state, step = linearised(fluid, space, slip="0.5 * speed^-1.5")
+    exact = ExactJacobian(tangent, equations.evaluate(state))
+    assert error_against_differences(equations, exact, state, step) < 1e-7
+    assert error_against_differences(equations, tangent, state, step) > 1e-4

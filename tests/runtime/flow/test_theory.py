@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.discretisation import Discretisation
 from tests.runtime.hho.local_operators import Local, Polynomial, random_cell
 
 CASES = [(2, 1), (2, 2), (3, 1)]
@@ -17,16 +18,18 @@ class Stabilisation:
     def __init__(self, mesh, r):
         fluid = rf.laws["p-stokes"](mu=1, r=r)
         problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, 1, stabilization="face")
-        self.equations = problem._prepared.equations(None, print)
+        self.equations = Discretisation(problem._model).equations([])
         self.equations.regularise(1e-30)
-        self.local = Local(self.equations.space)
+        self.local = Local(self.equations.nodes.space)
 
     def __call__(self, u, v):
         equations, count = self.equations, len(self.local.residuals)
-        strain, stress = np.zeros((2, equations.space.strain_start[-1]))
+        strain, stress = np.zeros((2, equations.nodes.space.strain_start[-1]))
         strain[-count:] = self.local.residuals @ u
-        arguments = equations.materials.struct, strain, None, 0.0, stress, np.empty(3)
-        assert equations.space.each_cell("rf_stress", equations.nodes.struct, *arguments) == -1
+        arguments = equations.laws.struct, strain, None, 0.0, stress, np.empty(3)
+        assert (
+            equations.nodes.space.each_cell("rf_stress", equations.nodes.struct, *arguments) == -1
+        )
         return stress[-count:] @ self.local.residuals @ v
 
 
@@ -87,7 +90,7 @@ def test_the_solution_scales_with_the_force_as_the_a_priori_bounds_do(r):
 def test_the_size_of_the_condensed_system(dimension, degree):
     mesh = rf.box("voronoi", [3] * dimension)
     problem = rf.Problem(mesh, rf.laws["newtonian"](mu=1), {"default": rf.Velocity(0)}, degree)
-    pattern = problem._prepared.equations(None, print).nodes.pattern
+    pattern = Discretisation(problem._model).equations([]).nodes.condensed.pattern
     inner = int((mesh.face_cells[:, 1] >= 0).sum())
     faces = dimension * inner * comb(degree + dimension - 1, dimension - 1)
     assert (pattern.n_nodes * pattern.block, pattern.n_cells) == (faces, mesh.n_cells)

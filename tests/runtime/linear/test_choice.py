@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.linear import choice, iterative
 from rheoforge.runtime.linear.cholesky import Cholesky
 from rheoforge.runtime.linear.costs import direct_cost, iterative_cost, tangent_bytes
@@ -17,7 +18,7 @@ def cavity(kind, cells, linear="auto"):
 
 
 def pattern_of(problem):
-    return problem._prepared.equations(None, print).nodes.pattern
+    return Discretisation(problem._model).equations([]).nodes.condensed.pattern
 
 
 def same_flow(solution, problem):

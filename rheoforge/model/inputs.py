@@ -1,0 +1,72 @@
+"""The zones' laws and body forces, in the form that the flow's equations take."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from rheoforge.abi import UNKNOWN_INPUTS
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import located
+from rheoforge.formula.evaluation import COORDINATES
+from rheoforge.model.zones import Zone, Zones
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.hho.inputs import ZoneLaw
+from rheoforge.runtime.hho.space import Space
+
+
+def zone_law(zones: Zones, zone: Zone) -> ZoneLaw:
+    """Compile and check the law of one zone."""
+    fluid, law = zone.fluid, zone.fluid.law
+    with located(zone.key):
+        fluid.check()
+    uniform = [fluid.parameters[name].uniform(fluid.parameters) for name in law.parameters]
+    names = law.parsed.names if law.parsed else {"gdot"}
+    return ZoneLaw(
+        zone.key,
+        law.kernel(),
+        partial(zones.inputs, zone),
+        is_uniform=None not in uniform and not {*COORDINATES} & {*law.inputs},
+        is_linear=law.form == "viscosity" and not {"gdot", "edot", *UNKNOWN_INPUTS} & names,
+        face_inputs=law.face_inputs,
+    )
+
+
+def force_moments(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
+    """Integrate the body force against each basis function of `space`, whose cells are `cells`."""
+    if not any(zone.force or zone.exact for zone in zones):
+        return None
+    spec = space.spec
+    count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
+    means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
+    levels = _exact_levels(zones, data, count)[cells]
+
+    def force(zone: Zone, level: float, points: Floats, own: Ints) -> Floats:
+        if zone.exact:
+            return zone.exact.lowered(level).force(points)
+        assert zone.force
+        return zone.force.at(points, zone.fluid.parameters, zones.field_values(points, cells[own]))
+
+    for number, zone in enumerate(zones):
+        own = np.flatnonzero(zones.of_cell[cells] == number)
+        uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
+        if uniform is not None:
+            means[own, :, 0] = uniform
+        elif zone.force or zone.exact:
+            for level in set(levels[own].tolist()):
+                part = own[levels[own] == level]
+                means[part] = space.project(partial(force, zone, level), count, part)
+    return np.asarray(means * space.volumes[:, None, None])
+
+
+def _exact_levels(zones: Zones, data: BoundaryData, count: int) -> Floats:
+    """Return, for each cell, the mean that the exact pressure must lose, as the solved one does."""
+    levels = data.free_level[data.parts] + 1
+    feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in zones)
+    if not (any(feels) and levels.any()):
+        return np.zeros(len(levels))
+    whole = data.polynomials
+    means = whole.project(lambda at, cells: zones.exact("pressure", at, cells)[:, None], count)
+    totals = np.bincount(levels, whole.volumes * means[:, 0, 0])[levels]
+    return np.asarray((levels > 0) * totals / np.bincount(levels, whole.volumes)[levels])

@@ -1,0 +1,168 @@
+"""The drag of slip walls, as a term of the momentum equation:
+
+int over the walls of  beta(|u|) u . v
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from rheoforge.arrays import Floats, joined, take_rows
+from rheoforge.errors import InputError
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.flow.boundary.side import Drag
+from rheoforge.runtime.flow.matrix import CellMatrices
+from rheoforge.runtime.flow.nodes import FlowNodes
+from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate
+
+_SLOWEST, _DECADES = 1e-18, 30
+
+
+class WallFriction:
+    """The slip walls' term. See `Term`. `dragging` lists the whole mesh's faces that have drag.
+
+    The coefficient sees sqrt(speed^2 + floor^2), where the floor is that on the shear rate times
+    the flow's length.
+    """
+
+    def __init__(self, nodes: FlowNodes, data: BoundaryData) -> None:
+        self._nodes, self._length, polynomials = nodes, data.length, data.polynomials
+        mesh, self._dimension = polynomials.mesh, polynomials.spec.dimension
+        sides = [side for side in data.of_kind("slip") if side.data is not None]
+        count = polynomials.spec.degree + 2
+        self.is_linear = all(side.is_linear for side in sides)
+        self._floor, self._frozen, self._fault = 1.0, False, ""
+        self._drags: list[tuple[str, slice, Drag]] = []
+        every = joined([side.faces for side in sides])
+        is_held = nodes.of_face >= 0
+        self._rule = polynomials.face_points(every[is_held[every]], count)
+        self._own = nodes.of_face[self._rule.items]
+        first, dragging = 0, []
+        for side in sides:
+            assert side.data is not None
+            rule = polynomials.face_points(side.faces, count)
+            faces = rule.items[rule.rows]
+            place = rule.points, mesh.face_cells[faces, 0], mesh.face_normals[faces]
+            if side.is_linear:
+                beta = side.data(*place)(np.ones(len(faces)))[0]
+            else:
+                beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
+            if fault := _fault(side.key, beta):
+                raise InputError(fault)
+            dragging.append(side.faces[rule.sum(beta) > 0])
+            own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
+            drag = side.data(place[0][own], place[1][own], place[2][own])
+            self._drags.append((side.key, slice(first, first + len(own)), drag))
+            first += len(own)
+        self.dragging = joined(dragging)
+        self._tangents = np.zeros((first, self._dimension, self._dimension))
+
+    def regularise(self, floor: float, frozen: bool, pressure: float) -> None:
+        self._floor, self._frozen = floor * self._length, frozen
+
+    def add_forces(self, iterate: Iterate) -> None:
+        traction = self._traction(self._velocity(iterate.state))
+        self._nodes.values(iterate.residual)[self._own] += self._moments(traction)
+
+    def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
+        slide = self._velocity(step)
+        traction = self._traction(self._velocity(start.state) + length * slide)
+        work = np.einsum("q,qc,qc->", self._rule.weights, traction, slide)
+        return float(self._nodes.partition.sum(work))
+
+    def add_to_matrix(self, matrices: CellMatrices, at: Expansion) -> Derivative:
+        """Add the primal-dual tangent, which has the same form as that of the cells."""
+        nodes, rule, velocity = self._nodes, self._rule, self._velocity(at.state)
+        beta, slope, speed = self._respond(velocity)
+        direction = dual = velocity / speed[:, None]
+        if at.step is not None:
+            predicted = np.einsum("qcd,qd->qc", self._tangents, self._velocity(at.step))
+            if at.previous is not None:
+                before = self._velocity(at.previous.state)
+                predicted += self._respond(before)[0][:, None] * before
+            size = np.maximum(np.linalg.norm(predicted, axis=1), beta * speed)[:, None]
+            thins = (slope[:, None] < 0) & (size > 0)
+            dual = np.divide(predicted, size, out=dual.copy(), where=thins)
+        slope = at.damping * np.where(slope < -1 - 1e-6, -0.9, np.maximum(slope, -1 + 1e-8))
+        self._tangents = _tangents(beta, slope, dual, direction)
+        rows = self._tangents[:, :, None, :] * rule.basis[:, None, :, None]
+        blocks = rule.integrate(rows.reshape(len(beta), self._dimension * nodes.block))
+        blocks = blocks.reshape(len(self._own), nodes.block, nodes.block)
+        projectors = nodes.projectors[nodes.projector_of[self._own]]
+        matrices.add_to_diagonal(self._own, projectors @ blocks @ projectors)
+        return partial(self._apply, self._tangents)
+
+    def derivative(self, iterate: Iterate) -> Derivative:
+        velocity = self._velocity(iterate.state)
+        beta, slope, speed = self._respond(velocity)
+        direction = velocity / speed[:, None]
+        return partial(self._apply, _tangents(beta, slope, direction, direction))
+
+    def greatest_work(self, state: Floats) -> float:
+        """Return the work on a flow of its own drag, or of a far faster flow's if that is more."""
+        speed = np.linalg.norm(self._velocity(state), axis=1)
+        traction = np.zeros(len(speed))
+        for _, points, drag in self._drags:
+            for faster in np.outer([1, 1e6], speed[points] + self._floor):
+                traction[points] = np.fmax(traction[points], drag(faster)[0] * faster)
+        return float(self._nodes.partition.sum(self._rule.weights @ (traction * speed)))
+
+    def _apply(self, tangents: Floats, step: Floats, out: Floats, slots: Floats) -> None:
+        traction = np.einsum("qcd,qd->qc", tangents, self._velocity(step))
+        self._nodes.values(out)[self._own] += self._moments(traction)
+
+    def _velocity(self, state: Floats) -> Floats:
+        shape = len(self._own), self._dimension, self._rule.basis.shape[1]
+        return self._rule.evaluate(self._nodes.values(state)[self._own].reshape(shape))
+
+    def _moments(self, traction: Floats) -> Floats:
+        return self._rule.integrate(traction).reshape(len(self._own), self._nodes.block)
+
+    def _traction(self, velocity: Floats) -> Floats:
+        """Return beta u, and raise on every rank if the coefficient fails on any."""
+        beta, partition = self._respond(velocity)[0], self._nodes.partition
+        if not self.is_linear and partition.sum(bool(self._fault)):
+            raise InputError(next(filter(None, partition.gather(self._fault))))
+        return np.asarray(beta[:, None] * velocity)
+
+    def _respond(self, velocity: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return beta, d ln beta / d ln speed, and the regularised speed."""
+        square = np.einsum("qc,qc->q", velocity, velocity) * (not self._frozen)
+        speed = np.sqrt(square + self._floor**2)
+        beta, slope = np.empty((2, len(speed)))
+        for key, points, drag in self._drags:
+            beta[points], slope[points] = drag(speed[points])
+            if self._frozen:  # a first guess without drag could slide for ever
+                beta[points] = _first_drag(drag, speed[points])
+            self._fault = self._fault or _fault(key, beta[points])
+        drags = np.isfinite(beta) & (beta > 0)
+        return np.where(drags, beta, 0.0), np.where(drags, slope, 0.0) * (not self._frozen), speed
+
+
+def _tangents(beta: Floats, slope: Floats, dual: Floats, direction: Floats) -> Floats:
+    """Return beta [I + slope sym(dual direction^T)] at each point."""
+    outer = dual[:, :, None] * direction[:, None, :]
+    turned = (slope / 2)[:, None, None] * (outer + outer.transpose(0, 2, 1))
+    return np.asarray(beta[:, None, None] * (np.eye(dual.shape[1]) + turned))
+
+
+def _first_drag(drag: Drag, speed: Floats) -> Floats:
+    """Return the coefficient at the first of `speed`, 10 `speed`, ... that has drag, or 0."""
+    found = np.zeros(len(speed))
+    is_number = np.zeros(len(speed), dtype=bool)
+    for decade in range(_DECADES):
+        beta = drag(speed * 10.0**decade)[0]
+        found = np.where((found == 0) & np.isfinite(beta), beta, found)
+        is_number |= np.isfinite(beta)
+        if found.all():
+            break
+    return np.where(is_number, found, np.nan)
+
+
+def _fault(key: str, beta: Floats) -> str:
+    if (np.isfinite(beta) & (beta >= 0)).all():
+        return ""
+    fault = "negative" if (beta < 0).any() else "not a finite number"
+    return f"{key}.slip: the slip coefficient is {fault}"

@@ -1,0 +1,46 @@
+"""The flow's face unknowns, numbered for one space and one arrangement of boundary conditions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.flow.condensed import CondensedSystem
+from rheoforge.runtime.hho.basis import run_kernel
+from rheoforge.runtime.hho.numbering import Numbering
+from rheoforge.runtime.hho.space import Space
+from rheoforge.runtime.parallel.partition import Partition
+
+
+class FlowNodes(Numbering):
+    """The velocity's numbering. It depends on the kinds of the sides, but not on their values."""
+
+    def __init__(self, space: Space, data: BoundaryData, partition: Partition) -> None:
+        constraints = data.fixed_faces, data.periodic, data.wall.faces, data.projectors
+        super().__init__(partition, space.spec.block, *constraints)
+        self.space, self._arrangement = space, _arrangement(data)
+        self.struct = space.numbered(self.of_slot, self.count)
+        self.condensed = CondensedSystem(self, space, data)
+        # Each cell's volume is shared equally among its faces and its interior.
+        self.cell_shares = space.volumes / (space.face_counts + 1)
+        shares = np.bincount(self.of_slot, self.cell_shares[self.slot_cells], self.count)
+        self.shares = shares.astype(float)
+        self.halo.add(self.shares[: self.n_free])
+
+    def suits(self, data: BoundaryData) -> bool:
+        """Tell whether other boundary data have the same kind of condition on every face."""
+        return all(map(np.array_equal, self._arrangement, _arrangement(data)))
+
+    def gather(self, slots: Floats, out: Floats) -> Floats:
+        """Sum the cells' forces on their faces into the vector `out`; return its free nodes."""
+        values = self.values(out)
+        free, values[self.n_free :] = values[: self.n_free], 0
+        arguments = self.slots, slots, free
+        run_kernel(self.space.kernels.flow, "rf_sum_slots", len(free), 1, arguments, 1 << 12)
+        self.halo.add(free)
+        return free
+
+
+def _arrangement(data: BoundaryData) -> tuple[Ints, ...]:
+    return data.fixed_faces, data.wall.faces, data.faces("slip"), data.periodic, data.closed

@@ -1,0 +1,62 @@
+"""What each term of the momentum equation provides, and the data that the terms share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.flow.matrix import CellMatrices
+
+# A term's derivative. It takes a step, and adds the forces that answer it to a vector and to the
+# slots, as `Term.add_forces` does for a state.
+Derivative = Callable[[Floats, Floats, Floats], None]
+
+
+@dataclass(eq=False)
+class Iterate:
+    """A state of the flow, with all that evaluating the terms there has filled in."""
+
+    state: Floats
+    strain: Floats  # for each cell: its pressure, strain rate and face residuals
+    residual: Floats
+    slots: Floats  # (slots, block): the cells' forces on their faces
+    dissipation: float = 0.0
+    rate: float = 0.0  # the root mean square of the shear rate
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Where and how the terms are linearised for one step of the iteration.
+
+    `step` is the last linear solve's answer, from `previous` or else from rest. It predicts the
+    stress about which a thinning law is expanded.
+    """
+
+    state: Floats
+    strain: Floats
+    previous: Iterate | None = None
+    step: Floats | None = None
+    damping: float = 1.0  # 1 gives Newton's tangent, and 0 Picard's
+
+
+class Term(Protocol):
+    """One force in the momentum equation. Every rank must make the same calls."""
+
+    is_linear: bool
+
+    def regularise(self, floor: float, frozen: bool, pressure: float) -> None:
+        """Set the least shear rate; if `frozen`, see only that rate and `pressure`."""
+
+    def add_forces(self, iterate: Iterate) -> None:
+        """Add this term's forces at the iterate's state to its residual."""
+
+    def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
+        """Return the work on `step` of the forces at `start + length * step`."""
+
+    def add_to_matrix(self, matrices: CellMatrices, at: Expansion) -> Derivative:
+        """Add a definite approximation to the derivative, and return the iteration's own."""
+
+    def derivative(self, iterate: Iterate) -> Derivative:
+        """Return the exact derivative: with no predicted stress, damping or clamped slope."""

@@ -1,0 +1,44 @@
+"""The method of generalised conjugate residuals (GCR), for an unsymmetric system K x = b.
+
+Each step minimises the residual over all the directions so far. Unlike GMRES, it allows a
+preconditioner that is itself an inexact solve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import sqrt
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+
+
+def gcr(
+    search: Callable[[Floats], tuple[Floats, Floats]],
+    dot: Callable[[Floats, Floats], float],
+    right: Floats,
+    tolerance: float,
+    most_steps: int,
+) -> tuple[Floats, float]:
+    """Return x, and the share of the residual's norm that is left.
+
+    `search(r)` gives a direction, which is about the inverse of K times r, and K times that.
+    """
+    solution, residual = np.zeros(len(right)), right.copy()
+    left = initial = sqrt(dot(right, right))
+    known: list[tuple[Floats, Floats]] = []
+    while len(known) < most_steps and left > tolerance * initial:
+        direction, image = search(residual)
+        for earlier, its_image in known:
+            overlap = dot(its_image, image)
+            direction -= overlap * earlier
+            image -= overlap * its_image
+        if not (size := sqrt(dot(image, image))) > 0:
+            break
+        known.append((direction / size, image / size))
+        length = dot(image, residual) / size**2
+        solution += length * direction
+        residual -= length * image
+        left = sqrt(dot(residual, residual))
+    return solution, left / (initial or 1.0)
