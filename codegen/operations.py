@@ -14,9 +14,9 @@ from typing import Any
 import sympy as sp
 
 from rheoforge.formula.convert import SYMPY_FUNCTIONS, Expr, Functions, power
-from rheoforge.formula.functions import FUNCTIONS
+from rheoforge.formula.functions import FUNCTIONS, RECIPROCALS
 
-# The functions that C has under the same name. law_lanes.h and law_wide.h define each.
+# The functions that C has under the same name. law_lanes.h and law_extended.h define each.
 NATIVE = tuple(name for name, function in FUNCTIONS.items() if function.is_native)
 # `precedes` is `less`, but also true where its first argument is NaN, so Min and Max keep a NaN.
 CONDITIONS = ("less", "at_most", "equal", "precedes", "both", "either", "negation")
@@ -151,19 +151,14 @@ def _logarithm(*args: Expr) -> Expr:
 # Every function of the formula language, in terms of the operations that the C has.
 OPERATIONS: Functions = {
     **{name: operation(name) for name in NATIVE},
+    **{name: lambda u, of=of: 1 / call(of, u) for name, of in RECIPROCALS.items()},
     "log": _logarithm,
     "log10": lambda u: call("log", u) / math.log(10),
     "log2": lambda u: call("log", u) / math.log(2),
     "sqrt": lambda u: power(u, sp.S.Half),
     "cbrt": lambda u: power(u, sp.Rational(1, 3)),
-    "cot": lambda u: 1 / call("tan", u),
-    "sec": lambda u: 1 / call("cos", u),
-    "csc": lambda u: 1 / call("sin", u),
     "acot": lambda u: call("atan", 1 / u),
     "sinc": lambda u: select(call("equal", u, 0), 1, call("sin", u) / u),
-    "coth": lambda u: 1 / call("tanh", u),
-    "sech": lambda u: 1 / call("cosh", u),
-    "csch": lambda u: 1 / call("sinh", u),
     "Abs": operation("magnitude"),
     "sign": _sign,
     "Heaviside": lambda u, at_zero=sp.S.Half: _sign(u, at_zero, 0),

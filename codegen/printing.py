@@ -1,7 +1,7 @@
 """This module prints a program as C statements, in two kinds of arithmetic.
 
-One is for vectors of doubles (law_lanes.h). The other is for wide numbers (law_wide.h), whose
-range is so wide that they neither overflow nor underflow.
+One is for vectors of doubles (law_lanes.h). The other is for extended numbers
+(law_extended.h), which neither overflow nor underflow.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Routine:
     """A routine holds the C statements that compute out[] from the inputs in[] and arguments at[].
 
     `prepare` computes steady[], which depends on the parameters alone, and `fast` does the rest.
-    `wide` does it all in wide numbers. The three integers are the lengths of the arrays.
+    `careful` does it all in extended numbers. The three integers are the lengths of the arrays.
     """
 
     arguments: int
@@ -38,7 +38,7 @@ class Routine:
     steady: int
     prepare: list[str]
     fast: list[str]
-    wide: list[str]
+    careful: list[str]
 
 
 def routine(
@@ -67,7 +67,7 @@ def routine(
     bodies = (
         _Lanes(names).statements(early, [(slot, symbol) for symbol, slot in slots.items()]),
         _Lanes(names | slots).statements(late, outputs),
-        _Wide(names).statements(steps, outputs),
+        _Extended(names).statements(steps, outputs),
     )
     labels = list(inputs)
     commented = ([_name_inputs(line, labels) for line in body] for body in bodies)
@@ -144,21 +144,21 @@ class _Lanes(_Printer):
         return f"all({_literal(number)})"
 
 
-class _Wide(_Printer):
-    number_type, condition_type = "wide", "int"
+class _Extended(_Printer):
+    number_type, condition_type = "extended", "int"
 
     def operation(self, step: Expr) -> str:
         args = [self.atom(atom) for atom in step.args]
         if name := name_of(step):
-            return f"wide_{name}({', '.join(args)})"
-        function = "wide_sum" if step.is_Add else "wide_product"
+            return f"ext_{name}({', '.join(args)})"
+        function = "ext_sum" if step.is_Add else "ext_product"
         return reduce(lambda a, b: f"{function}({a}, {b})", args)
 
     def constant(self, number: Expr) -> str:
         if _literal(number) == "NAN" and number.is_Number and number.is_finite:
             fraction, exponent = mpmath.frexp(mpmath.mpf(sp.Float(number, 30)))
             return f"scaled({float(fraction)!r}, {float(exponent)!r})"
-        return f"widen({_literal(number)})"
+        return f"extend({_literal(number)})"
 
 
 def _literal(number: Expr) -> str:

@@ -15,7 +15,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 7, PARAMETERS = 7 };
 enum { DERIVATIVES = 0 };
@@ -31,22 +31,21 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_sum(wide_inverse(in[3]), wide_product(widen(-1.0), wide_inverse(in[4]))); // T, T_ref
-    const wide t1 = wide_product(wide_product(in[1], wide_inverse(in[2])), t0); // E, R
-    const wide t2 = wide_exp(t1);
-    const wide t3 = wide_product(wide_product(in[5], in[5]), wide_product(t2, t2)); // lam
-    const wide t4 = wide_product(wide_product(at[0], at[0]), t3);
-    const wide t5 = wide_sum(widen(1.0), t4);
-    const wide t6 = wide_sum(widen(-0.5), wide_product(widen(0.5), in[6])); // n
-    const wide t7 = wide_power(t5, t6);
-    const wide t8 = wide_product(in[0], t2); // eta0
-    const wide t9 = wide_product(t7, t8);
-    const wide t10 = wide_power_change(wide_product(widen(2.0), t4), t5, t6, t7);
-    const wide t11 = wide_chain(wide_chain(t10, t8), wide_inverse(t9));
+    const extended t0 = ext_sum(ext_inverse(in[3]), ext_product(extend(-1.0), ext_inverse(in[4]))); // T, T_ref
+    const extended t1 = ext_product(ext_product(in[1], ext_inverse(in[2])), t0); // E, R
+    const extended t2 = ext_exp(t1);
+    const extended t3 = ext_product(ext_product(in[5], in[5]), ext_product(t2, t2)); // lam
+    const extended t4 = ext_product(ext_product(at[0], at[0]), t3);
+    const extended t5 = ext_sum(extend(1.0), t4);
+    const extended t6 = ext_sum(extend(-0.5), ext_product(extend(0.5), in[6])); // n
+    const extended t7 = ext_power(t5, t6);
+    const extended t8 = ext_product(in[0], t2); // eta0
+    const extended t9 = ext_product(t7, t8);
+    const extended t10 = ext_power_change(ext_product(extend(2.0), t4), t5, t6, t7);
     out[0] = t9;
-    out[1] = t11;
+    out[1] = ext_chain(ext_chain(t10, t8), ext_inverse(t9));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

@@ -12,7 +12,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 5, PARAMETERS = 5 };
 enum { DERIVATIVES = 0 };
@@ -25,17 +25,17 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_power(wide_product(in[2], at[0]), in[3]); // lam, a
-    const wide t1 = wide_sum(widen(1.0), t0);
-    const wide t2 = wide_product(wide_inverse(in[3]), wide_sum(widen(-1.0), in[4])); // a, n
-    const wide t3 = wide_power(t1, t2);
-    const wide t4 = wide_sum(in[1], wide_product(widen(-1.0), in[0])); // eta0, eta_inf
-    const wide t5 = wide_sum(in[0], wide_product(t3, t4)); // eta_inf
-    const wide t6 = wide_power_change(wide_chain(in[3], t0), t1, t2, t3); // a
+    const extended t0 = ext_power(ext_product(in[2], at[0]), in[3]); // lam, a
+    const extended t1 = ext_sum(extend(1.0), t0);
+    const extended t2 = ext_product(ext_inverse(in[3]), ext_sum(extend(-1.0), in[4])); // a, n
+    const extended t3 = ext_power(t1, t2);
+    const extended t4 = ext_sum(in[1], ext_product(extend(-1.0), in[0])); // eta0, eta_inf
+    const extended t5 = ext_sum(in[0], ext_product(t3, t4)); // eta_inf
+    const extended t6 = ext_power_change(ext_chain(in[3], t0), t1, t2, t3); // a
     out[0] = t5;
-    out[1] = wide_chain(wide_chain(t6, t4), wide_inverse(t5));
+    out[1] = ext_chain(ext_chain(t6, t4), ext_inverse(t5));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

@@ -10,7 +10,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 3, PARAMETERS = 3 };
 enum { DERIVATIVES = 0 };
@@ -24,29 +24,29 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_root(in[0]); // mu
-    const wide t1 = wide_root(wide_product(in[1], wide_inverse(at[0]))); // tau_y
-    const wide t2 = wide_product(in[2], at[0]); // m
-    const wide t3 = wide_root(t2);
-    const wide t4 = wide_product(widen(-1.0), t3);
-    const wide t5 = wide_expm1(t4);
-    const wide t6 = wide_product(wide_product(widen(-1.0), t1), t5);
-    const wide t7 = wide_sum(t0, t6);
-    const wide t8 = wide_product(t7, t7);
-    const wide t9 = wide_sum(widen(2.08767569878681e-08), wide_product(widen(-5.284190138687493e-10), t2));
-    const wide t10 = wide_sum(widen(-8.267195767195768e-07), wide_product(t2, t9));
-    const wide t11 = wide_sum(widen(3.306878306878307e-05), wide_product(t2, t10));
-    const wide t12 = wide_sum(widen(-0.001388888888888889), wide_product(t2, t11));
-    const wide t13 = wide_sum(widen(0.08333333333333333), wide_product(t2, t12));
-    const wide t14 = wide_sum(widen(0.5), wide_product(wide_product(widen(-1.0), t3), t13));
-    const wide t15 = wide_product(wide_product(wide_product(widen(-1.0), t3), wide_inverse(t5)), wide_exp(t4));
-    const wide t16 = wide_pick(wide_less(wide_magnitude(t4), widen(0.0625)), wide_product(wide_product(widen(-1.0), t3), t14), wide_sum(widen(-1.0), t15));
-    const wide t17 = wide_sum(wide_product(widen(2.0), t0), wide_product(wide_product(widen(-2.0), t1), t5));
-    const wide t18 = wide_chain(wide_chain(wide_product(widen(0.5), t16), t6), t17);
+    const extended t0 = ext_root(in[0]); // mu
+    const extended t1 = ext_root(ext_product(in[1], ext_inverse(at[0]))); // tau_y
+    const extended t2 = ext_product(in[2], at[0]); // m
+    const extended t3 = ext_root(t2);
+    const extended t4 = ext_product(extend(-1.0), t3);
+    const extended t5 = ext_expm1(t4);
+    const extended t6 = ext_product(ext_product(extend(-1.0), t1), t5);
+    const extended t7 = ext_sum(t0, t6);
+    const extended t8 = ext_product(t7, t7);
+    const extended t9 = ext_sum(extend(2.08767569878681e-08), ext_product(extend(-5.284190138687493e-10), t2));
+    const extended t10 = ext_sum(extend(-8.267195767195768e-07), ext_product(t2, t9));
+    const extended t11 = ext_sum(extend(3.306878306878307e-05), ext_product(t2, t10));
+    const extended t12 = ext_sum(extend(-0.001388888888888889), ext_product(t2, t11));
+    const extended t13 = ext_sum(extend(0.08333333333333333), ext_product(t2, t12));
+    const extended t14 = ext_sum(extend(0.5), ext_product(ext_product(extend(-1.0), t3), t13));
+    const extended t15 = ext_product(ext_product(ext_product(extend(-1.0), t3), ext_inverse(t5)), ext_exp(t4));
+    const extended t16 = ext_pick(ext_less(ext_magnitude(t4), extend(0.0625)), ext_product(ext_product(extend(-1.0), t3), t14), ext_sum(extend(-1.0), t15));
+    const extended t17 = ext_sum(ext_product(extend(2.0), t0), ext_product(ext_product(extend(-2.0), t1), t5));
+    const extended t18 = ext_chain(ext_chain(ext_product(extend(0.5), t16), t6), t17);
     out[0] = t8;
-    out[1] = wide_chain(t18, wide_inverse(t8));
+    out[1] = ext_chain(t18, ext_inverse(t8));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

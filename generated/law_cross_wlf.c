@@ -15,7 +15,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 7, PARAMETERS = 7 };
 enum { DERIVATIVES = 0 };
@@ -32,23 +32,21 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_product(widen(-1.0), in[3]); // T_ref
-    const wide t1 = wide_inverse(wide_sum(wide_sum(in[2], in[4]), t0)); // T, A2
-    const wide t2 = wide_product(wide_product(wide_product(widen(-1.0), in[1]), t1), wide_sum(in[2], t0)); // A1, T
-    const wide t3 = wide_exp(t2);
-    const wide t4 = wide_product(wide_product(in[0], wide_inverse(in[5])), t3); // D1, tau_star
-    const wide t5 = wide_sum(widen(1.0), wide_product(widen(-1.0), in[6])); // n
-    const wide t6 = wide_power(wide_product(at[0], t4), t5);
-    const wide t7 = wide_sum(widen(1.0), t6);
-    const wide t8 = wide_inverse(t7);
-    const wide t9 = wide_product(in[0], t3); // D1
-    const wide t10 = wide_product(t8, t9);
-    const wide t11 = wide_power_change(wide_chain(t5, t6), t7, widen(-1.0), t8);
-    const wide t12 = wide_chain(wide_chain(t11, t9), wide_inverse(t10));
-    out[0] = t10;
-    out[1] = t12;
+    const extended t0 = ext_product(extend(-1.0), in[3]); // T_ref
+    const extended t1 = ext_product(ext_product(ext_product(extend(-1.0), in[1]), ext_inverse(ext_sum(ext_sum(in[2], in[4]), t0))), ext_sum(in[2], t0)); // A1, T, A2
+    const extended t2 = ext_exp(t1);
+    const extended t3 = ext_product(ext_product(in[0], ext_inverse(in[5])), t2); // D1, tau_star
+    const extended t4 = ext_sum(extend(1.0), ext_product(extend(-1.0), in[6])); // n
+    const extended t5 = ext_power(ext_product(at[0], t3), t4);
+    const extended t6 = ext_sum(extend(1.0), t5);
+    const extended t7 = ext_inverse(t6);
+    const extended t8 = ext_product(in[0], t2); // D1
+    const extended t9 = ext_product(t7, t8);
+    const extended t10 = ext_power_change(ext_chain(t4, t5), t6, extend(-1.0), t7);
+    out[0] = t9;
+    out[1] = ext_chain(ext_chain(t10, t8), ext_inverse(t9));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

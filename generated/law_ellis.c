@@ -10,7 +10,7 @@
 //   out[0]  rate / stress
 //   out[1]  d ln out[0] / d ln stress
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 3, PARAMETERS = 3 };
 enum { DERIVATIVES = 0 };
@@ -24,13 +24,13 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_inverse(in[0]); // eta0
-    const wide t1 = wide_sum(widen(-1.0), in[2]); // alpha
-    const wide t2 = wide_power(wide_product(at[0], wide_inverse(in[1])), t1); // tau_half
-    const wide t3 = wide_product(t0, wide_sum(widen(1.0), t2));
-    const wide t4 = wide_chain(wide_chain(wide_chain(t1, t2), t0), wide_inverse(t3));
+    const extended t0 = ext_inverse(in[0]); // eta0
+    const extended t1 = ext_sum(extend(-1.0), in[2]); // alpha
+    const extended t2 = ext_power(ext_product(at[0], ext_inverse(in[1])), t1); // tau_half
+    const extended t3 = ext_product(t0, ext_sum(extend(1.0), t2));
+    const extended t4 = ext_chain(ext_chain(ext_chain(t1, t2), t0), ext_inverse(t3));
     out[0] = t3;
     out[1] = t4;
 }

@@ -9,7 +9,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 2, PARAMETERS = 2 };
 enum { DERIVATIVES = 0 };
@@ -24,13 +24,13 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_product(at[0], wide_product(widen(0.5), wide_inverse(in[0]))); // A
-    const wide t1 = wide_inverse(in[1]); // n
-    const wide t2 = wide_product(wide_inverse(at[0]), wide_power(t0, t1));
+    const extended t0 = ext_product(at[0], ext_product(extend(0.5), ext_inverse(in[0]))); // A
+    const extended t1 = ext_inverse(in[1]); // n
+    const extended t2 = ext_product(ext_inverse(at[0]), ext_power(t0, t1));
     out[0] = t2;
-    out[1] = wide_sum(widen(-1.0), t1);
+    out[1] = ext_sum(extend(-1.0), t1);
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

@@ -11,7 +11,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 4, PARAMETERS = 4 };
 enum { DERIVATIVES = 0 };
@@ -28,29 +28,29 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_inverse(at[0]);
-    const wide t1 = wide_product(wide_product(in[2], t0), wide_power(at[0], in[3])); // K, n
-    const wide t2 = wide_product(widen(-1.0), in[1]); // m
-    const wide t3 = wide_product(at[0], t2);
-    const wide t4 = wide_expm1(t3);
-    const wide t5 = wide_product(wide_product(t0, t4), wide_product(widen(-1.0), in[0])); // tau_y
-    const wide t6 = wide_sum(t1, t5);
-    const wide t7 = wide_product(in[1], in[1]); // m
-    const wide t8 = wide_product(at[0], at[0]);
-    const wide t9 = wide_product(t8, wide_product(widen(-5.284190138687493e-10), t7));
-    const wide t10 = wide_product(wide_product(t7, t8), wide_sum(widen(2.08767569878681e-08), t9));
-    const wide t11 = wide_product(wide_product(t7, t8), wide_sum(widen(-8.267195767195768e-07), t10));
-    const wide t12 = wide_product(wide_product(t7, t8), wide_sum(widen(3.306878306878307e-05), t11));
-    const wide t13 = wide_product(wide_product(t7, t8), wide_sum(widen(-0.001388888888888889), t12));
-    const wide t14 = wide_product(wide_product(at[0], wide_sum(widen(0.08333333333333333), t13)), t2);
-    const wide t15 = wide_product(wide_product(at[0], wide_sum(widen(0.5), t14)), t2);
-    const wide t16 = wide_product(wide_product(wide_product(at[0], wide_inverse(t4)), wide_exp(t3)), t2);
-    const wide t17 = wide_pick(wide_less(wide_magnitude(t3), widen(0.0625)), t15, wide_sum(widen(-1.0), t16));
-    const wide t18 = wide_sum(wide_chain(wide_sum(widen(-1.0), in[3]), t1), wide_chain(t17, t5)); // n
+    const extended t0 = ext_inverse(at[0]);
+    const extended t1 = ext_product(ext_product(in[2], t0), ext_power(at[0], in[3])); // K, n
+    const extended t2 = ext_product(extend(-1.0), in[1]); // m
+    const extended t3 = ext_product(at[0], t2);
+    const extended t4 = ext_expm1(t3);
+    const extended t5 = ext_product(ext_product(t0, t4), ext_product(extend(-1.0), in[0])); // tau_y
+    const extended t6 = ext_sum(t1, t5);
+    const extended t7 = ext_product(in[1], in[1]); // m
+    const extended t8 = ext_product(at[0], at[0]);
+    const extended t9 = ext_product(t8, ext_product(extend(-5.284190138687493e-10), t7));
+    const extended t10 = ext_product(ext_product(t7, t8), ext_sum(extend(2.08767569878681e-08), t9));
+    const extended t11 = ext_product(ext_product(t7, t8), ext_sum(extend(-8.267195767195768e-07), t10));
+    const extended t12 = ext_product(ext_product(t7, t8), ext_sum(extend(3.306878306878307e-05), t11));
+    const extended t13 = ext_product(ext_product(t7, t8), ext_sum(extend(-0.001388888888888889), t12));
+    const extended t14 = ext_product(ext_product(at[0], ext_sum(extend(0.08333333333333333), t13)), t2);
+    const extended t15 = ext_product(ext_product(at[0], ext_sum(extend(0.5), t14)), t2);
+    const extended t16 = ext_product(ext_product(ext_product(at[0], ext_inverse(t4)), ext_exp(t3)), t2);
+    const extended t17 = ext_pick(ext_less(ext_magnitude(t3), extend(0.0625)), t15, ext_sum(extend(-1.0), t16));
+    const extended t18 = ext_sum(ext_chain(ext_sum(extend(-1.0), in[3]), t1), ext_chain(t17, t5)); // n
     out[0] = t6;
-    out[1] = wide_chain(t18, wide_inverse(t6));
+    out[1] = ext_chain(t18, ext_inverse(t6));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

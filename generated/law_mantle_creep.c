@@ -20,7 +20,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 12, PARAMETERS = 12 };
 enum { DERIVATIVES = 0 };
@@ -40,26 +40,26 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_product(at[0], wide_inverse(in[11])); // tau_y
-    const wide t1 = wide_inverse(in[5]); // R
-    const wide t2 = wide_inverse(in[6]); // T
-    const wide t3 = wide_product(wide_product(widen(-1.0), in[3]), in[4]); // P, V_diff
-    const wide t4 = wide_product(wide_product(t1, t2), wide_sum(wide_product(widen(-1.0), in[2]), t3)); // E_diff
-    const wide t5 = wide_product(wide_product(widen(2.0), in[1]), wide_exp(t4)); // A_diff
-    const wide t6 = wide_inverse(in[8]); // n
-    const wide t7 = wide_sum(widen(1.0), wide_product(widen(-1.0), t6));
-    const wide t8 = wide_product(wide_product(widen(-1.0), in[3]), in[10]); // P, V_disl
-    const wide t9 = wide_product(wide_product(wide_product(t1, t2), t6), wide_sum(wide_product(widen(-1.0), in[9]), t8)); // E_disl
-    const wide t10 = wide_product(wide_product(widen(2.0), wide_power(in[7], t6)), wide_exp(t9)); // A_disl
-    const wide t11 = wide_product(wide_power(wide_product(widen(0.5), at[0]), t7), t10);
-    const wide t12 = wide_sum(wide_sum(t0, t5), t11);
-    const wide t13 = wide_inverse(t12);
-    const wide t14 = wide_sum(in[0], t13); // eta_min
-    const wide t15 = wide_power_change(wide_sum(t0, wide_chain(t7, t11)), t12, widen(-1.0), t13);
+    const extended t0 = ext_product(at[0], ext_inverse(in[11])); // tau_y
+    const extended t1 = ext_inverse(in[5]); // R
+    const extended t2 = ext_inverse(in[6]); // T
+    const extended t3 = ext_product(ext_product(extend(-1.0), in[3]), in[4]); // P, V_diff
+    const extended t4 = ext_product(ext_product(t1, t2), ext_sum(ext_product(extend(-1.0), in[2]), t3)); // E_diff
+    const extended t5 = ext_product(ext_product(extend(2.0), in[1]), ext_exp(t4)); // A_diff
+    const extended t6 = ext_inverse(in[8]); // n
+    const extended t7 = ext_sum(extend(1.0), ext_product(extend(-1.0), t6));
+    const extended t8 = ext_product(ext_product(extend(-1.0), in[3]), in[10]); // P, V_disl
+    const extended t9 = ext_product(ext_product(ext_product(t1, t2), t6), ext_sum(ext_product(extend(-1.0), in[9]), t8)); // E_disl
+    const extended t10 = ext_product(ext_product(extend(2.0), ext_power(in[7], t6)), ext_exp(t9)); // A_disl
+    const extended t11 = ext_product(ext_power(ext_product(extend(0.5), at[0]), t7), t10);
+    const extended t12 = ext_sum(ext_sum(t0, t5), t11);
+    const extended t13 = ext_inverse(t12);
+    const extended t14 = ext_sum(in[0], t13); // eta_min
+    const extended t15 = ext_power_change(ext_sum(t0, ext_chain(t7, t11)), t12, extend(-1.0), t13);
     out[0] = t14;
-    out[1] = wide_chain(t15, wide_inverse(t14));
+    out[1] = ext_chain(t15, ext_inverse(t14));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

@@ -8,7 +8,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 1, PARAMETERS = 1 };
 enum { DERIVATIVES = 0 };
@@ -19,10 +19,10 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
     out[0] = in[0]; // mu
-    out[1] = widen(0.0);
+    out[1] = extend(0.0);
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

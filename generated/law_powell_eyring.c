@@ -10,7 +10,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 3, PARAMETERS = 3 };
 enum { DERIVATIVES = 0 };
@@ -25,27 +25,26 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_sum(in[1], wide_product(widen(-1.0), in[0])); // eta0, eta_inf
-    const wide t1 = wide_product(in[2], at[0]); // lam
-    const wide t2 = wide_asinh(t1);
-    const wide t3 = wide_product(wide_product(wide_inverse(at[0]), t2), wide_product(wide_inverse(in[2]), t0)); // lam
-    const wide t4 = wide_sum(in[0], t3); // eta_inf
-    const wide t5 = wide_product(in[2], in[2]); // lam
-    const wide t6 = wide_product(at[0], at[0]);
-    const wide t7 = wide_product(t6, wide_product(widen(0.14475378746278217), t5));
-    const wide t8 = wide_product(wide_product(t5, t6), wide_sum(widen(-0.15816364705253594), t7));
-    const wide t9 = wide_product(wide_product(t5, t6), wide_sum(widen(0.1761552028218695), t8));
-    const wide t10 = wide_product(wide_product(t5, t6), wide_sum(widen(-0.2021164021164021), t9));
-    const wide t11 = wide_product(wide_product(t5, t6), wide_sum(widen(0.24444444444444444), t10));
-    const wide t12 = wide_product(wide_product(t5, t6), wide_sum(widen(-0.3333333333333333), t11));
-    const wide t13 = wide_root(wide_sum(widen(1.0), wide_product(t5, t6)));
-    const wide t14 = wide_product(wide_product(wide_product(in[2], at[0]), wide_inverse(t13)), wide_inverse(t2)); // lam
-    const wide t15 = wide_pick(wide_less(wide_magnitude(t1), widen(0.0625)), t12, wide_sum(widen(-1.0), t14));
-    const wide t16 = wide_chain(wide_chain(t15, t3), wide_inverse(t4));
+    const extended t0 = ext_product(in[2], at[0]); // lam
+    const extended t1 = ext_asinh(t0);
+    const extended t2 = ext_product(ext_inverse(in[2]), ext_sum(in[1], ext_product(extend(-1.0), in[0]))); // lam, eta0, eta_inf
+    const extended t3 = ext_product(ext_product(ext_inverse(at[0]), t1), t2);
+    const extended t4 = ext_sum(in[0], t3); // eta_inf
+    const extended t5 = ext_product(in[2], in[2]); // lam
+    const extended t6 = ext_product(at[0], at[0]);
+    const extended t7 = ext_product(t6, ext_product(extend(0.14475378746278217), t5));
+    const extended t8 = ext_product(ext_product(t5, t6), ext_sum(extend(-0.15816364705253594), t7));
+    const extended t9 = ext_product(ext_product(t5, t6), ext_sum(extend(0.1761552028218695), t8));
+    const extended t10 = ext_product(ext_product(t5, t6), ext_sum(extend(-0.2021164021164021), t9));
+    const extended t11 = ext_product(ext_product(t5, t6), ext_sum(extend(0.24444444444444444), t10));
+    const extended t12 = ext_product(ext_product(t5, t6), ext_sum(extend(-0.3333333333333333), t11));
+    const extended t13 = ext_root(ext_sum(extend(1.0), ext_product(t5, t6)));
+    const extended t14 = ext_product(ext_product(ext_product(in[2], at[0]), ext_inverse(t13)), ext_inverse(t1)); // lam
+    const extended t15 = ext_pick(ext_less(ext_magnitude(t0), extend(0.0625)), t12, ext_sum(extend(-1.0), t14));
     out[0] = t4;
-    out[1] = t16;
+    out[1] = ext_chain(ext_chain(t15, t3), ext_inverse(t4));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

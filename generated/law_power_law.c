@@ -9,7 +9,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 2, PARAMETERS = 2 };
 enum { DERIVATIVES = 0 };
@@ -21,10 +21,10 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_sum(widen(-1.0), in[1]); // n
-    out[0] = wide_product(in[0], wide_power(at[0], t0)); // K
+    const extended t0 = ext_sum(extend(-1.0), in[1]); // n
+    out[0] = ext_product(in[0], ext_power(at[0], t0)); // K
     out[1] = t0;
 }
 

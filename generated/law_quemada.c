@@ -12,7 +12,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 5, PARAMETERS = 5 };
 enum { DERIVATIVES = 0 };
@@ -25,23 +25,23 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_root(wide_product(at[0], wide_inverse(in[4]))); // gdot_c
-    const wide t1 = wide_sum(widen(1.0), t0);
-    const wide t2 = wide_inverse(t1);
-    const wide t3 = wide_product(in[3], t0); // k_inf
-    const wide t4 = wide_sum(in[2], t3); // k0
-    const wide t5 = wide_product(widen(-0.5), in[1]); // phi
-    const wide t6 = wide_sum(widen(1.0), wide_product(wide_product(t2, t4), t5));
-    const wide t7 = wide_inverse(wide_product(t6, t6));
-    const wide t8 = wide_product(in[0], t7); // eta_p
-    const wide t9 = wide_power_change(wide_product(widen(0.5), t0), t1, widen(-1.0), t2);
-    const wide t10 = wide_chain(wide_product(widen(0.5), t3), wide_product(t2, t5));
-    const wide t11 = wide_sum(wide_chain(t9, wide_product(t4, t5)), t10);
-    const wide t12 = wide_chain(wide_power_change(t11, t6, widen(-2.0), t7), in[0]); // eta_p
+    const extended t0 = ext_root(ext_product(at[0], ext_inverse(in[4]))); // gdot_c
+    const extended t1 = ext_sum(extend(1.0), t0);
+    const extended t2 = ext_inverse(t1);
+    const extended t3 = ext_product(in[3], t0); // k_inf
+    const extended t4 = ext_sum(in[2], t3); // k0
+    const extended t5 = ext_product(extend(-0.5), in[1]); // phi
+    const extended t6 = ext_sum(extend(1.0), ext_product(ext_product(t2, t4), t5));
+    const extended t7 = ext_inverse(ext_product(t6, t6));
+    const extended t8 = ext_product(in[0], t7); // eta_p
+    const extended t9 = ext_power_change(ext_product(extend(0.5), t0), t1, extend(-1.0), t2);
+    const extended t10 = ext_chain(ext_product(extend(0.5), t3), ext_product(t2, t5));
+    const extended t11 = ext_power_change(ext_sum(ext_chain(t9, ext_product(t4, t5)), t10), t6, extend(-2.0), t7);
+    const extended t12 = ext_chain(ext_chain(t11, in[0]), ext_inverse(t8)); // eta_p
     out[0] = t8;
-    out[1] = wide_chain(t12, wide_inverse(t8));
+    out[1] = t12;
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

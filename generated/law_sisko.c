@@ -10,7 +10,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 3, PARAMETERS = 3 };
 enum { DERIVATIVES = 0 };
@@ -22,13 +22,13 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_sum(widen(-1.0), in[2]); // n
-    const wide t1 = wide_product(in[1], wide_power(at[0], t0)); // K
-    const wide t2 = wide_sum(in[0], t1); // eta_inf
+    const extended t0 = ext_sum(extend(-1.0), in[2]); // n
+    const extended t1 = ext_product(in[1], ext_power(at[0], t0)); // K
+    const extended t2 = ext_sum(in[0], t1); // eta_inf
     out[0] = t2;
-    out[1] = wide_chain(wide_chain(t0, t1), wide_inverse(t2));
+    out[1] = ext_chain(ext_chain(t0, t1), ext_inverse(t2));
 }
 
 /* Compute a vector of points quickly, and then carefully any point at which that failed. */

@@ -11,7 +11,7 @@
 //   out[0]  the viscosity
 //   out[1]  d ln out[0] / d ln rate
 #include "law_abi.h"
-#include "law_wide.h"
+#include "law_extended.h"
 
 enum { INPUTS = 4, PARAMETERS = 4 };
 enum { DERIVATIVES = 0 };
@@ -24,15 +24,15 @@ INLINE void prepare_curve(const lanes *in, lanes *steady)
 }
 
 /* Compute one point slowly, in numbers that neither overflow nor underflow. */
-UNOPTIMISED RARE void careful_curve(const wide *in, const wide *at, wide *out)
+UNOPTIMISED RARE void careful_curve(const extended *in, const extended *at, extended *out)
 {
-    const wide t0 = wide_sum(widen(-1.0), in[3]); // n
-    const wide t1 = wide_product(in[2], wide_power(at[0], t0)); // K
-    const int t2 = wide_precedes(in[1], t1); // eta_max
-    const wide t3 = wide_pick(t2, in[1], t1); // eta_max
-    const int t4 = wide_precedes(wide_product(widen(-1.0), in[0]), wide_product(widen(-1.0), t3)); // eta_min
-    const wide t5 = wide_pick(t4, widen(0.0), wide_pick(t2, widen(0.0), t0));
-    out[0] = wide_pick(t4, in[0], t3); // eta_min
+    const extended t0 = ext_sum(extend(-1.0), in[3]); // n
+    const extended t1 = ext_product(in[2], ext_power(at[0], t0)); // K
+    const int t2 = ext_precedes(in[1], t1); // eta_max
+    const extended t3 = ext_pick(t2, in[1], t1); // eta_max
+    const int t4 = ext_precedes(ext_product(extend(-1.0), in[0]), ext_product(extend(-1.0), t3)); // eta_min
+    const extended t5 = ext_pick(t4, extend(0.0), ext_pick(t2, extend(0.0), t0));
+    out[0] = ext_pick(t4, in[0], t3); // eta_min
     out[1] = t5;
 }
 

@@ -28,11 +28,16 @@ def _folded(operation: np.ufunc) -> Function:
     return Function(lambda *args: reduce(operation, args), most=math.inf)
 
 
+def _reciprocal(operation: np.ufunc) -> Function:
+    return Function(lambda u: 1 / operation(u))
+
+
 def _logarithm(u: Any, base: Any = None) -> Any:
     return np.log(u) if base is None else np.log(u) / np.log(base)
 
 
 _SAME_IN_NUMPY_AND_C = "exp expm1 log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+RECIPROCALS = dict(cot="tan", sec="cos", csc="sin", coth="tanh", sech="cosh", csch="sinh")
 FUNCTIONS = {
     **{name: Function(getattr(np, name), is_native=True) for name in _SAME_IN_NUMPY_AND_C.split()},
     "log": Function(_logarithm, 1, 2, is_native=True),
@@ -42,14 +47,9 @@ FUNCTIONS = {
     "floor": Function(np.floor, is_native=True),
     **{name: Function(getattr(np, name)) for name in ("log10", "log2", "sqrt", "sign")},
     "cbrt": Function(lambda u: np.power(u, 1 / 3)),  # SymPy's principal root: not real below zero
-    "cot": Function(lambda u: 1 / np.tan(u)),
-    "sec": Function(lambda u: 1 / np.cos(u)),
-    "csc": Function(lambda u: 1 / np.sin(u)),
+    **{name: _reciprocal(getattr(np, other)) for name, other in RECIPROCALS.items()},
     "acot": Function(lambda u: np.atan(1 / u)),
     "sinc": Function(lambda u: np.where(u == 0, 1.0, np.sin(u) / u)),
-    "coth": Function(lambda u: 1 / np.tanh(u)),
-    "sech": Function(lambda u: 1 / np.cosh(u)),
-    "csch": Function(lambda u: 1 / np.sinh(u)),
     "Abs": Function(np.abs),
     "ceiling": Function(np.ceil),
     "Mod": Function(np.mod, 2, 2),

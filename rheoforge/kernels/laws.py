@@ -22,7 +22,7 @@ from rheoforge.runtime.native.library import Library, load_library, template_tex
 
 # The file of generated/ that gives the name of each shipped law's C, by the key of its LawSpec.
 SHIPPED_INDEX = "index.json"
-_HEADERS = ("law_abi.h", "law/law_lanes.h", "law/law_wide.h")
+_HEADERS = ("law_abi.h", "law/law_lanes.h", "law/law_extended.h")
 # Beyond this many lines, inlining and optimising would take longer than the solve.
 _LONG_SOURCE = 2500
 

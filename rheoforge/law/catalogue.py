@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from types import MappingProxyType
+from typing import Any
 
 from rheoforge.law.law import Law
 
@@ -24,53 +24,42 @@ def _nonnegative(names: str) -> dict[str, tuple[float | None, float | None]]:
     return dict.fromkeys(names.split(), (0, None))
 
 
-_ENTRIES = (
-    partial(
-        Law,
-        name="newtonian",
+# The arguments of Law, by the law's name.
+_ENTRIES: dict[str, dict[str, Any]] = {
+    "newtonian": dict(
         description="a constant viscosity",
         viscosity="mu",
         ranges=_nonnegative("mu"),
         source=_BIRD,
     ),
-    partial(
-        Law,
-        name="power-law",
+    "power-law": dict(
         description="thins for n < 1 and thickens for n > 1",
         viscosity="K*gdot^(n - 1)",
         ranges=_nonnegative("K n"),
         source=_BIRD,
     ),
-    partial(
-        Law,
-        name="truncated-power-law",
+    "truncated-power-law": dict(
         description="a power law, held between two viscosities",
         viscosity="Max(eta_min, Min(eta_max, K*gdot^(n - 1)))",
         defaults={"eta_min": 0},
         ranges=_nonnegative("eta_min eta_max K n"),
         source=_BIRD,
     ),
-    partial(
-        Law,
-        name="carreau",
+    "carreau": dict(
         description="a plateau eta0, then a power law beyond the rate 1/lam",
         viscosity="eta_inf + (eta0 - eta_inf)*(1 + (lam*gdot)^2)^((n - 1)/2)",
         defaults={"eta_inf": 0},
         ranges=_nonnegative("eta_inf eta0 lam n"),
         source=_CARREAU,
     ),
-    partial(
-        Law,
-        name="carreau-yasuda",
+    "carreau-yasuda": dict(
         description="Carreau's law, with a knee whose sharpness is a",
         viscosity="eta_inf + (eta0 - eta_inf)*(1 + (lam*gdot)^a)^((n - 1)/a)",
         defaults={"eta_inf": 0},
         ranges=_nonnegative("eta_inf eta0 lam a n"),
         source="Yasuda, Armstrong and Cohen, Rheol. Acta 20 (1981) 163",
     ),
-    partial(
-        Law,
-        name="p-stokes",
+    "p-stokes": dict(
         description="tau = mu (delta^a + norm(D)^a)^((r - 2)/a) D, with the Frobenius norm",
         viscosity="mu/2*(delta^a + (gdot/sqrt(2))^a)^((r - 2)/a)",
         defaults={"delta": 0, "a": 2},
@@ -78,102 +67,78 @@ _ENTRIES = (
         source="Botti, Castanon Quiroz, Di Pietro and Harnist, "
         "A Hybrid High-Order method for creeping flows of non-Newtonian fluids (2021)",
     ),
-    partial(
-        Law,
-        name="cross",
+    "cross": dict(
         description="polymer melts and solutions; the stress can fall if m > 1",
         viscosity="eta_inf + (eta0 - eta_inf)/(1 + (lam*gdot)^m)",
         defaults={"eta_inf": 0},
         ranges=_nonnegative("eta_inf eta0 lam m"),
         source=_CROSS,
     ),
-    partial(
-        Law,
-        name="ellis",
+    "ellis": dict(
         description="the viscosity is half of eta0 at the stress tau_half",
         shear_rate="tau/eta0*(1 + (tau/tau_half)^(alpha - 1))",
         ranges=_nonnegative("eta0 tau_half alpha"),
         source=_BIRD,
     ),
-    partial(
-        Law,
-        name="sisko",
+    "sisko": dict(
         description="greases: a power law that ends in a plateau",
         viscosity="eta_inf + K*gdot^(n - 1)",
         ranges=_nonnegative("eta_inf K n"),
         source="Sisko, Ind. Eng. Chem. 50 (1958) 1789",
     ),
-    partial(
-        Law,
-        name="powell-eyring",
+    "powell-eyring": dict(
         description="two plateaus, joined as in the theory of activated flow",
         viscosity="eta_inf + (eta0 - eta_inf)*asinh(lam*gdot)/(lam*gdot)",
         defaults={"eta_inf": 0},
         ranges=_nonnegative("eta_inf eta0 lam"),
         source="Powell and Eyring, Nature 154 (1944) 427",
     ),
-    partial(
-        Law,
-        name="quemada",
+    "quemada": dict(
         description="blood and other suspensions, at the volume fraction phi",
         viscosity="eta_p/(1 - phi/2*(k0 + k_inf*sqrt(gdot/gdot_c))/(1 + sqrt(gdot/gdot_c)))^2",
         ranges=_nonnegative("eta_p k0 k_inf gdot_c") | {"phi": (0, 1)},
         source="Quemada, Rheol. Acta 17 (1978) 632",
     ),
-    partial(
-        Law,
-        name="bingham",
+    "bingham": dict(
         description="a yield stress tau_y, which is reached beyond the rate 1/m",
         shear_stress="tau_y*(1 - exp(-m*gdot)) + mu*gdot",
         ranges=_nonnegative("tau_y m mu"),
         source=f"Bingham, Fluidity and Plasticity (1922); {_REGULARISED}",
     ),
-    partial(
-        Law,
-        name="herschel-bulkley",
+    "herschel-bulkley": dict(
         description="a yield stress tau_y, reached beyond the rate 1/m, and a power law",
         shear_stress="tau_y*(1 - exp(-m*gdot)) + K*gdot^n",
         ranges=_nonnegative("tau_y m K n"),
         source=f"Herschel and Bulkley, Kolloid-Z. 39 (1926) 291; {_REGULARISED}",
     ),
-    partial(
-        Law,
-        name="casson",
+    "casson": dict(
         description="blood, inks and chocolate: a yield stress tau_y, reached beyond the rate 1/m",
         viscosity="(sqrt(mu) + sqrt(tau_y/gdot)*(1 - exp(-sqrt(m*gdot))))^2",
         ranges=_nonnegative("mu tau_y m"),
         source=f"Casson, in Rheology of Disperse Systems (1959) 84; {_REGULARISED}",
     ),
-    partial(
-        Law,
-        name="glen",
+    "glen": dict(
         description="ice: edot = A tau^n",
         shear_rate="2*A*tau^n",
         defaults={"n": 3},
         ranges=_nonnegative("A n"),
         source="Glen, Proc. R. Soc. A 228 (1955) 519",
     ),
-    partial(
-        Law,
-        name="carreau-arrhenius",
+    "carreau-arrhenius": dict(
         description="Carreau's law, shifted from T_ref to the absolute temperature T",
         viscosity=f"eta0*{_ARRHENIUS}*(1 + (lam*{_ARRHENIUS}*gdot)^2)^((n - 1)/2)",
         defaults={"R": _GAS_CONSTANT},
         ranges=_nonnegative("eta0 E R T T_ref lam n"),
         source=f"{_CARREAU}; the shift is in {_BIRD}",
     ),
-    partial(
-        Law,
-        name="cross-wlf",
+    "cross-wlf": dict(
         description="injection moulding: Cross's law, with a zero-shear viscosity D1 at T_ref",
         viscosity=f"{_WLF}/(1 + ({_WLF}*gdot/tau_star)^(1 - n))",
         defaults={"A2": 51.6},
         ranges=_nonnegative("D1 A1 A2 tau_star") | {"n": (0, 1)},
         source=f"{_CROSS}; Williams, Landel and Ferry, J. Am. Chem. Soc. 77 (1955) 3701",
     ),
-    partial(
-        Law,
-        name="mantle-creep",
+    "mantle-creep": dict(
         description="the harmonic sum of diffusion creep, dislocation creep and yield, where each "
         "creep is edot = A exp(-(E + P V)/(R T)) tau^n",
         viscosity="eta_min + 1/(2*A_diff*exp(-(E_diff + P*V_diff)/(R*T))"
@@ -182,9 +147,7 @@ _ENTRIES = (
         ranges=_nonnegative("eta_min A_diff E_diff R T A_disl E_disl tau_y") | {"n": (1, None)},
         source="the creep laws are in Karato and Wu, Science 260 (1993) 771",
     ),
-    partial(
-        Law,
-        name="transversely-isotropic",
+    "transversely-isotropic": dict(
         description="layers with the normal (nx, ny, nz), which slide with the viscosity eta_s",
         stress=f"2*eta*D + 2*(eta_s - eta)*({_NORMAL}*D + D*{_NORMAL}"
         f" - 2*trace({_NORMAL}*D)*{_NORMAL})",
@@ -192,28 +155,27 @@ _ENTRIES = (
         ranges=_nonnegative("eta eta_s"),
         source="Muhlhaus, Moresi, Hobbs and Dufour, Pure Appl. Geophys. 159 (2002) 2311",
     ),
-)
+}
 
 
 class _Catalogue(Mapping[str, Law]):
     """This mapping parses a law on first use, since a run needs few of them."""
 
     def __init__(self) -> None:
-        self._declared = {entry.keywords["name"]: entry for entry in _ENTRIES}
         self._parsed: dict[str, Law] = {}
 
     def __getitem__(self, name: str) -> Law:
         if name not in self._parsed:
-            law = self._declared[name]()
+            law = Law(name=name, **_ENTRIES[name])
             law.face_inputs = MappingProxyType(_FACE_INPUTS.get(name, {}))
             self._parsed.setdefault(name, law)
         return self._parsed[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._declared)
+        return iter(_ENTRIES)
 
     def __len__(self) -> int:
-        return len(self._declared)
+        return len(_ENTRIES)
 
     def __repr__(self) -> str:
         return repr(dict(self))

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from rheoforge.abi import DEVIATORS
 from rheoforge.arrays import Floats
 from rheoforge.law import curves
-from rheoforge.law.curves import Range, Samples, Values
+from rheoforge.law.curves import DECADES, Range, Samples, Values
 from rheoforge.law.law import Law
-from rheoforge.law.tensors import worst_samples
 
 _FLAT = 1e-13  # a log-slope of the stress that is zero to round-off
+# A tensor law is sampled at each of these rates, in each of this many directions.
+_RATES = np.logspace(-DECADES, DECADES, 8 * DECADES + 1)
+_DIRECTIONS = 96
+_TRACE_FREE = np.array(DEVIATORS)  # the first two span planar flows
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Shape:
 
 def shape_of(law: Law, values: Values) -> Shape:
     """Return the shape of a law's flow curve. For a tensor law, take the least favourable one."""
-    samples = worst_samples(law, values) if law.is_tensor else curves.sample(law, values)
+    samples = _worst_samples(law, values) if law.is_tensor else curves.sample(law, values)
     falling, flat, unusable = (
         [curves.rates_of(law, values, found) for found in ranges]
         for ranges in (samples.falling(), _flat(samples, law), _unusable(samples))
@@ -92,3 +97,33 @@ def _unexplained(samples: Samples) -> Floats:
     """Return how much more ln f rises over each interval than the slopes at its ends allow."""
     steepest = np.maximum(samples.growth[:-1], samples.growth[1:])
     return np.asarray(samples.rise() - steepest * np.diff(np.log(samples.variable)))
+
+
+def _worst_samples(law: Law, values: Values) -> Samples:
+    """Return at each rate the least viscosity and the least stiffness, over all directions.
+
+    The stiffness is the least eigenvalue of the symmetric part, as a share of the largest.
+    """
+    strain = (_RATES[:, None, None] / math.sqrt(2) * _directions()).reshape(-1, 6)
+    stress, tangent = law.kernel().tensor(strain, values)
+    viscosity = (stress * strain).sum(axis=1) / (2 * np.square(strain).sum(axis=1))
+    tangent = _TRACE_FREE @ (tangent + tangent.transpose(0, 2, 1)) @ _TRACE_FREE.T
+    finite = np.isfinite(tangent).all(axis=(1, 2))
+    eigenvalues = np.linalg.eigvalsh(tangent[finite])
+    stiffness = np.full(len(strain), np.nan)
+    stiffness[finite] = eigenvalues[:, 0] / np.abs(eigenvalues).max(axis=1)
+    shape = (len(_RATES), _DIRECTIONS)
+    return Samples(
+        _RATES, viscosity.reshape(shape).min(axis=1), stiffness.reshape(shape).min(axis=1)
+    )
+
+
+def _directions() -> Floats:
+    """Return unit strain rates (n, 6): planar ones, the other basis tensors, and random ones."""
+    angle = np.arange(24) * math.pi / 12
+    planar = np.pad(np.column_stack([np.cos(angle), np.sin(angle)]), [(0, 0), (0, 3)])
+    chosen = np.vstack([planar, np.eye(5)[2:], -np.eye(5)[2:]])
+    random = np.random.default_rng(0).normal(size=(_DIRECTIONS - len(chosen), 5))
+    random /= np.linalg.norm(random, axis=1, keepdims=True)
+    directions: Floats = np.vstack([chosen, random]) @ _TRACE_FREE
+    return directions

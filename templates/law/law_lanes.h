@@ -2,7 +2,7 @@
  * A `mask` holds the result of a test: all ones in the lanes where it is true, and zero elsewhere.
  *
  * These operations are quick and check nothing. Where one overflows or meets a special case, it
- * gives a value that is not finite, and the law computes that point again with law_wide.h. */
+ * gives a value that is not finite, and the law computes that point again with law_extended.h. */
 #ifndef RF_LAW_LANES_H
 #define RF_LAW_LANES_H
 #include <math.h>
@@ -87,7 +87,7 @@ INLINE void store(double *to, int64_t left, lanes value)
 #define BY_LANE(name, function)                                                                    \
     INLINE lanes name(lanes x)                                                                     \
     {                                                                                              \
-        for (int lane = 0; lane < LANES; lane++)                                                   \
+        _Pragma("GCC unroll 8") for (int lane = 0; lane < LANES; lane++)                           \
             x[lane] = function(x[lane]);                                                           \
         return x;                                                                                  \
     }
@@ -95,13 +95,13 @@ INLINE void store(double *to, int64_t left, lanes value)
     lanes VECTOR_NAME(function)(lanes) __attribute__((const));                                     \
     INLINE lanes name(lanes x) { return VECTOR_NAME(function)(x); }
 
-/* RF_LIBMVEC is the minor version of a glibc whose vector functions are linked. */
-#if defined(RF_LIBMVEC) && RF_LIBMVEC >= 22
+/* RF_LIBMVEC is the minor version of a glibc whose vector functions are linked, if any are. */
+#if RF_LIBMVEC >= 22
 #define SINCE_22 BY_VECTOR
 #else
 #define SINCE_22 BY_LANE
 #endif
-#if defined(RF_LIBMVEC) && RF_LIBMVEC >= 35
+#if RF_LIBMVEC >= 35
 #define SINCE_35 BY_VECTOR
 #else
 #define SINCE_35 BY_LANE
@@ -126,15 +126,7 @@ SINCE_35(lanes_atanh, atanh)
 SINCE_35(lanes_erf, erf)
 SINCE_35(lanes_erfc, erfc)
 BY_LANE(lanes_floor, floor)
-
-INLINE lanes root(lanes x)
-{
-    lanes result;
-#pragma GCC unroll 8
-    for (int lane = 0; lane < LANES; lane++)
-        result[lane] = __builtin_sqrt(x[lane]);
-    return result;
-}
+BY_LANE(root, __builtin_sqrt)
 
 INLINE lanes lanes_atan2(lanes y, lanes x)
 {
