@@ -28,23 +28,26 @@ MANDEL_AXES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
 def basis_size(dimension: int, degree: int) -> int:
+    """Return the dimension of the polynomials up to `degree`."""
     return comb(degree + dimension, dimension) if degree >= 0 else 0
 
 
 def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
-    """The monomials up to `degree`, in the order of every basis: 1, x, y, x^2, xy, y^2, ..."""
+    """List the monomials up to `degree`, in the order of every basis: 1, x, y, x^2, xy, y^2, ..."""
     every = product(range(degree, -1, -1), repeat=dimension)
     return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
 
 
 def padded(count: Any) -> Any:
-    """A count, or an array of counts, rounded up to whole vectors."""
+    """Round a count, or an array of counts, up to whole SIMD vectors."""
     return -(-count // VECTOR_WIDTH) * VECTOR_WIDTH
 
 
 @dataclass(frozen=True)
 class CellSpec:
-    """All that a cell kernel is specialised on."""
+    """The dimension, degree and scheme that a cell kernel is compiled for, and the sizes that
+    follow.
+    """
 
     dimension: int
     degree: int

@@ -16,25 +16,25 @@ Bools = NDArray[np.bool_]
 
 
 def aligned(size: int) -> Floats:
-    """Uninitialised doubles that start on a cache line, so that no vector straddles two."""
+    """Allocate doubles that start on a cache line, so that no vector straddles two."""
     memory = np.empty(size + 8)
     return memory[-memory.__array_interface__["data"][0] // 8 % 8 :][:size]
 
 
 def starts(counts: Ints) -> Ints:
-    """Offsets of consecutive runs of the given lengths, with the total last."""
+    """Return the offsets of consecutive runs of the given lengths, with the total last."""
     result = np.zeros(len(counts) + 1, dtype=np.int64)
     np.cumsum(counts, out=result[1:])
     return result
 
 
 def owners(start: Ints) -> Ints:
-    """For each entry of a ragged array, the row that holds it."""
+    """Return, for each entry of a ragged array, the row that holds it."""
     return np.repeat(np.arange(len(start) - 1), np.diff(start))
 
 
 def take_rows(start: Ints, rows: Ints) -> tuple[Ints, Ints]:
-    """The `start` array of the chosen rows, and where their entries lie in the flat array."""
+    """Return the `start` array of the chosen rows, and where their entries lie in the flat one."""
     counts = start[rows + 1] - start[rows]
     chosen = starts(counts)
     return chosen, np.repeat(start[rows] - chosen[:-1], counts) + np.arange(chosen[-1])
@@ -42,7 +42,7 @@ def take_rows(start: Ints, rows: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, eq=False)
 class Ragged:
-    """Row `i` is `flat[start[i]:start[i + 1]]`."""
+    """Lists of indices of unequal length. Row `i` is `flat[start[i]:start[i + 1]]`."""
 
     start: Ints
     flat: Ints
@@ -82,29 +82,31 @@ class Ragged:
         return owners(self.start)
 
     def take(self, rows: Ints) -> Ragged:
+        """Return the chosen rows, in that order."""
         if self.width:
             return Ragged.of_table(self.flat.reshape(-1, self.width).take(rows, axis=0))
         start, entries = take_rows(self.start, rows)
         return Ragged(start, self.flat[entries])
 
     def keep(self, entries: Bools) -> Ragged:
+        """Return the same rows with only the marked entries."""
         return Ragged(starts(entries.astype(np.int64))[self.start], self.flat[entries])
 
     def following(self) -> Ints:
-        """The entry after each one, with every row read as a loop."""
+        """Return the entry after each one, with every row read as a loop."""
         filled = self.sizes > 0
         result = np.roll(self.flat, -1)
         result[self.start[1:][filled] - 1] = self.flat[self.start[:-1][filled]]
         return result
 
     def reversed(self, rows: Bools) -> Ragged:
-        """The same lists, with the marked ones read backwards."""
+        """Return the same rows, with the marked ones read backwards."""
         owner, entry = self.owners, np.arange(len(self.flat))
         mirrored = self.start[owner] + self.start[owner + 1] - 1 - entry
         return Ragged(self.start, self.flat[np.where(rows[owner], mirrored, entry)])
 
     def by_size(self) -> Iterator[tuple[Ints, Ints]]:
-        """The rows of each length, and their entries as a dense array (length, n_rows)."""
+        """Yield the rows of each length, and their entries as a dense array (length, n_rows)."""
         if self.width:
             yield np.arange(len(self)), np.ascontiguousarray(self.flat.reshape(-1, self.width).T)
             return
@@ -114,32 +116,32 @@ class Ragged:
 
 
 def joined(parts: Sequence[Ints]) -> Ints:
-    """Index arrays end to end; there may be none."""
+    """Join index arrays end to end; there may be none."""
     return np.concatenate(parts) if len(parts) else np.zeros(0, dtype=np.int64)
 
 
 def ranks(counts: Ints) -> tuple[Ints, Ints]:
-    """For runs of the given lengths, each entry's run and its position within that run."""
+    """Return each entry's run and its position there, for runs of the given lengths."""
     start = starts(counts)
     run = owners(start)
     return run, np.arange(start[-1]) - start[run]
 
 
 def distinct(values: Ints) -> Ints:
-    """Sorted distinct values. np.unique imports numpy.ma, which costs more than a small mesh."""
+    """Return the sorted distinct values. np.unique would import numpy.ma, which is slow."""
     ordered = np.sort(values, axis=None)
     return ordered[run_heads(ordered)]
 
 
 def run_heads(values: Ints) -> Bools:
-    """Which entries differ from the one before."""
+    """Mark the entries that differ from the one before."""
     heads = np.ones(len(values), dtype=bool)
     heads[1:] = values[1:] != values[:-1]
     return heads
 
 
 def look_up(keys: Ints, wanted: Ints) -> Ints:
-    """The first position in `keys` of each wanted value, or -1."""
+    """Return the first position in `keys` of each wanted value, or -1."""
     if not len(keys):
         return np.full(wanted.shape, -1)
     order = np.argsort(keys, kind="stable")
@@ -148,7 +150,7 @@ def look_up(keys: Ints, wanted: Ints) -> Ints:
 
 
 def gather_rows(n_rows: int, rows: Sequence[Ints], items: Sequence[Ints]) -> tuple[Ints, Ints]:
-    """Items that were made in batches, each with its row: a `start` array and the sorted items."""
+    """Sort items that were made in batches by their rows; return a `start` array and the items."""
     row = joined(rows)
     table = items[0] if len(items) == 1 else np.concatenate(items)
     if (row[1:] < row[:-1]).any():

@@ -1,4 +1,4 @@
-"""The exceptions that users see."""
+"""The exceptions that users see, and helpers that word their messages."""
 
 from __future__ import annotations
 
@@ -10,11 +10,26 @@ from typing import Any
 
 
 class RheoforgeError(Exception):
-    """Base of every error that has a message for the user."""
+    """The base of every error that has a message for the user.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> issubclass(rf.NotConverged, rf.RheoforgeError)
+        True
+    """
 
 
 class InputError(RheoforgeError, ValueError):
-    """The law, mesh or case cannot be used as given. The command line exits with status 2."""
+    """The law, mesh or case cannot be used as given. The command line exits with status 2.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> try:
+        ...     rf.Law()
+        ... except rf.InputError as error:
+        ...     print(str(error)[:26])
+        a law takes exactly one of
+    """
 
 
 class BuildError(RheoforgeError):
@@ -22,7 +37,22 @@ class BuildError(RheoforgeError):
 
 
 class NotConverged(RheoforgeError):
-    """Newton's method stopped short. `solution` is the last iterate, `history` its steps."""
+    """Newton's method stopped short. The command line exits with status 3.
+
+    Attributes:
+        solution: The last iterate, from which another solve can start.
+        history: One entry for each linear solve, as in `Solution.history`.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> sides = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
+        >>> fluid = rf.laws["power-law"](K=1, n=0.3)
+        >>> try:
+        ...     rf.Problem(rf.box("quad", [4, 4]), fluid, sides, max_iterations=2).solve()
+        ... except rf.NotConverged as stop:
+        ...     print(len(stop.history), stop.solution.converged)
+        2 False
+    """
 
     def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
@@ -48,7 +78,7 @@ def located(where: object) -> Iterator[None]:
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A clause that offers the closest known name, or lists them."""
+    """Return a clause that offers the closest known name, or lists them all."""
     from difflib import get_close_matches
 
     folded = {choice.casefold(): choice for choice in known}
@@ -60,12 +90,12 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
 
 
 def excerpt(text: str, length: int = 60) -> str:
-    """A user's text, quoted and short enough for a message."""
+    """Quote a user's text, cut short enough for a message."""
     return repr(text if len(text) <= length else text[: length - 3] + "...")
 
 
 def finite_number(value: Any) -> float:
-    """A real number as a float."""
+    """Return a real, finite number as a float, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"expected a number, not {excerpt(str(value), 40)}")
     try:

@@ -11,7 +11,7 @@ from rheoforge.errors import InputError
 
 
 def file_bytes(path: str | os.PathLike[str]) -> bytes:
-    """With no buffer, which halves the time for a small file."""
+    """Read a whole file, with no buffer, which halves the time for a small one."""
     with open(path, "rb", buffering=0) as file:
         return file.readall()
 
@@ -50,4 +50,6 @@ def text(data: bytes) -> str:
     """Decode a user's bytes: UTF-8, UTF-16 or UTF-32 with its mark, or else Windows-1252."""
     from bs4 import UnicodeDammit  # slow to import, and a program that reads no file is spared it
 
-    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    # Latin-1 serves the five bytes that Windows-1252 leaves undefined.
+    encodings = ["utf-8", "cp1252", "latin-1"]
+    return (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""

@@ -9,12 +9,13 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, located
-from rheoforge.law import Fluid
-from rheoforge.model.conditions import Condition
+from rheoforge.law import Fluid, Law
+from rheoforge.model.conditions import Condition, VectorLike
 from rheoforge.model.exact import Exact
 from rheoforge.model.model import Model
 from rheoforge.model.points import as_points, find_cells
@@ -31,23 +32,45 @@ _ARGUMENTS = (
 
 
 class Problem:
-    """The arguments are the case file's keys of the same names, and are kept as attributes.
+    """A flow to solve: a mesh, a fluid and boundary conditions.
 
-    `boundaries` maps the names of sides, and "default", to conditions. `regions` maps the names of
-    regions to a Region or a fluid. To change a problem, use `replace`.
+    The arguments are the case file's keys of the same names, and are kept as attributes. They are
+    checked at once, before anything is compiled. To change a problem, use `replace`.
+
+    Args:
+        mesh: From `read_mesh`, `box` or `Mesh.from_arrays`.
+        fluid: A law called with the values of its parameters.
+        boundaries: A condition for each named side. `"default"` covers the faces that are left.
+        degree: The polynomial degree k. The velocity converges at order k + 2.
+        force: The body force per unit volume: a list of components, or a function of points.
+        regions: Another fluid or force for each named region of the mesh.
+        exact: A manufactured solution, which sets the force and adds errors to the summary.
+        probes: Points (n, dim) at which the summary reports the fields.
+        stabilization: `"coupled"`, or `"face"` for the term whose orders are proved.
+        gamma: The weight of the stabilisation; by default 10, or 1 for `"face"`.
+        tolerance: The relative change at which Newton's method stops.
+        max_iterations: The most linear solves allowed.
+        linear: The linear solver: `"auto"`, `"direct"`, `"iterative"` or `"petsc"`.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> sides = {"left": rf.Pressure(12), "right": rf.Pressure(0), "default": rf.Velocity(0)}
+        >>> problem = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides)
+        >>> round(problem.solve().summary()["boundaries"]["right"]["flow_rate"], 9)
+        1.0
     """
 
     def __init__(
         self,
         mesh: Mesh,
-        fluid: Fluid,
+        fluid: Fluid | Law,
         boundaries: Mapping[str, Condition],
         degree: int = 2,
         *,
-        force: Any = None,
-        regions: Mapping[str, Region | Fluid] | None = None,
+        force: VectorLike | None = None,
+        regions: Mapping[str, Region | Fluid | Law] | None = None,
         exact: Exact | None = None,
-        probes: Any = None,
+        probes: ArrayLike | None = None,
         stabilization: str = "coupled",
         gamma: float | None = None,
         tolerance: float = 1e-8,
@@ -69,16 +92,39 @@ class Problem:
         self._model = self._checked()
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed. It reuses what operators and ordering still fit."""
+        """Return a copy with some arguments changed. It reuses the operators that still fit.
+
+        Args:
+            **changes: Any of the constructor's arguments.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
+            >>> problem = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides)
+            >>> problem.replace(degree=3).degree
+            3
+        """
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
         problem._idle = self._idle
         mark_used(problem, self._model.used_elsewhere)
         return problem
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
-        """`start` is an earlier solution, on any mesh of the same domain and of any degree.
+        """Solve the flow.
 
-        Raises NotConverged, which holds the last iterate.
+        Args:
+            start: An earlier solution to begin from, on any mesh of the domain and of any degree.
+            threads: How many threads to use; by default one for each core.
+
+        Raises:
+            NotConverged: If Newton's method stops short. It holds the last iterate.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
+            >>> problem = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides)
+            >>> problem.solve().converged
+            True
         """
         if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
@@ -107,7 +153,7 @@ class Problem:
         return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"
 
     def _checked(self) -> Model:
-        """Checks all that can be checked without compiling."""
+        """Check all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-5:])
         settings = settings_of(self.mesh, self.degree, *solver)
         zones = Zones(self.mesh, self.fluid, self.regions, self.force, self.exact)
@@ -127,7 +173,7 @@ def mark_used(problem: Problem, names: Iterable[str]) -> None:
     problem._model = replace(problem._model, used_elsewhere=frozenset(names))
 
 
-def _conditions(boundaries: Any) -> dict[str, Condition]:
+def _conditions(boundaries: object) -> dict[str, Condition]:
     if not isinstance(boundaries, Mapping):
         raise InputError('boundary: expected conditions by name, as in {"default": Velocity(0)}')
     for name, condition in boundaries.items():
@@ -139,7 +185,7 @@ def _conditions(boundaries: Any) -> dict[str, Condition]:
     return {str(name): condition for name, condition in boundaries.items()}
 
 
-def _regions(regions: Any) -> dict[str, Region]:
+def _regions(regions: object) -> dict[str, Region]:
     if regions is not None and not isinstance(regions, Mapping):
         raise InputError("fluid.regions: expected a Region or a fluid for each name")
     return {

@@ -2,58 +2,122 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from rheoforge.arrays import Floats
+from rheoforge.formula.evaluation import FormulaLike
+from rheoforge.formula.quantity import Value
+from rheoforge.law import Law
+
+VectorLike: TypeAlias = Value | Sequence[Value] | Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """`value` may also be a function of points (n, dim), where it varies along the side.
+    """What all conditions share. A value that varies may be a function of points (n, dim)."""
 
-    `where` picks boundary faces by their centres: a condition such as "y > 0.5", or a function.
-    """
-
-    value: Any
-    where: Any = None
+    value: VectorLike | Law
+    where: FormulaLike | Callable[[Floats], ArrayLike] | None = None
     key: ClassVar[str]
 
 
 class Velocity(Condition):
-    """The velocity: a list of components, 0, or "exact"."""
+    """Set the velocity on a side.
+
+    Args:
+        value: A list of components, a function of points, 0 for no slip, or `"exact"`.
+        where: Picks the faces by their centres, in place of the side's name. It is a condition
+            such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> inlet = rf.Velocity(["4*y*(1 - y)", 0], where="x < 1e-9")
+    """
 
     key = "velocity"
 
 
 class Traction(Condition):
-    """The total traction (tau - p I) n: a list of components, "exact", or 0 for a free surface."""
+    """Set the total traction `(tau - p I) n` on a side.
+
+    Args:
+        value: A list of components, a function of points, 0 for a free surface, or `"exact"`.
+        where: Picks the faces by their centres, in place of the side's name. It is a condition
+            such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> surface = rf.Traction(0)
+    """
 
     key = "traction"
 
 
 class Pressure(Condition):
-    """An open end, with the normal traction -value and no tangential velocity."""
+    """Make a side an open end, with a given normal stress and no tangential velocity.
+
+    Args:
+        value: Minus the normal traction: a number, a formula or a function of points.
+        where: Picks the faces by their centres, in place of the side's name. It is a condition
+            such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> inlet = rf.Pressure(2e5)
+    """
 
     key = "pressure"
 
 
 class FlowRate(Condition):
-    """An open end that takes in `value`, at whatever uniform pressure that needs."""
+    """Make a side an open end that takes in a given flow, at whatever pressure that needs.
+
+    Args:
+        value: The volume that enters through the whole side in unit time.
+        where: Picks the faces by their centres, in place of the side's name. It is a condition
+            such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> inlet = rf.FlowRate(5e-6)
+    """
 
     key = "flow_rate"
 
 
 class Slip(Condition):
-    """No flow through, and the tangential traction -value u. A formula may use `speed`."""
+    """Make a side a wall along which the fluid slides, against the traction `-value * u`.
+
+    Args:
+        value: The slip coefficient: 0 for free slip, a number, or a formula that may use `speed`.
+        where: Picks the faces by their centres, in place of the side's name. It is a condition
+            such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> wall = rf.Slip("1e4 * speed^-0.5")
+    """
 
     key = "slip"
 
 
 @dataclass(frozen=True, eq=False)
 class Periodic(Condition):
-    """Paired with the side of that name by a translation, which is found from the mesh.
+    """Pair a side with another by a translation, which is found from the mesh.
 
-    If `offset` is given, the translation from this side to that one must be it.
+    Args:
+        value: The name of the other side.
+        where: Picks this side's faces by their centres, as for `Velocity`.
+        offset: If given, the translation from this side to the other must be this vector.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> boundaries = {"left": rf.Periodic("right"), "default": rf.Velocity(0)}
     """
 
-    offset: Any = field(default=None, kw_only=True)
+    offset: VectorLike | None = field(default=None, kw_only=True)
     key = "periodic"

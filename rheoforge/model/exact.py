@@ -6,17 +6,19 @@ rule joins the two, so a law that has no closed form for its stress has a force 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, located
-from rheoforge.formula.evaluation import COORDINATES, Formula, is_sympy, parse
+from rheoforge.formula.evaluation import COORDINATES, Formula, FormulaLike, is_sympy, parse
 from rheoforge.formula.quantity import Quantity, point_text
 from rheoforge.kernels.laws import derivative_kernel
 from rheoforge.law import Fluid
@@ -26,14 +28,25 @@ _CHUNK = 2048
 _DIVERGENCE_TOLERANCE = 1e-8
 # _MANDEL[a] is the tensor whose Mandel vector is the a-th unit vector.
 _MANDEL = np.zeros((6, 3, 3))
-_MANDEL[range(6), [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] = [0.5] * 3 + [0.5**0.5] * 3
+_MANDEL[range(6), *zip(*MANDEL_AXES, strict=True)] = [0.5] * 3 + [0.5**0.5] * 3
 _MANDEL += _MANDEL.transpose(0, 2, 1).copy()
 
 
 class Exact:
-    """A divergence-free velocity and a pressure, as formulas of x, y, z and the parameters."""
+    """A manufactured solution. A problem that has one gets its force from it, and reports errors.
 
-    def __init__(self, velocity: Any, pressure: Any) -> None:
+    Args:
+        velocity: Two or three formulas of x, y, z and the parameters. It must be divergence-free.
+        pressure: One such formula.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> exact = rf.Exact(["y*(1 - y)", 0], "-2*x")
+        >>> sorted(exact.names)
+        ['x', 'y']
+    """
+
+    def __init__(self, velocity: Iterable[FormulaLike], pressure: FormulaLike) -> None:
         if is_sympy(velocity) and 1 in getattr(velocity, "shape", ()):
             velocity = list(velocity)
         if isinstance(velocity, np.ndarray):
@@ -51,7 +64,20 @@ class Exact:
         return self.pressure.names.union(*(part.names for part in self.velocity))
 
     def fields(self, fluid: Fluid, dimension: int, axisymmetric: bool = False) -> ExactFields:
-        """The solution in one fluid, with its strain rate, stress and force."""
+        """Return the solution in one fluid, with its strain rate, stress and force.
+
+        Args:
+            fluid: The fluid whose law gives the stress.
+            dimension: 2 or 3, as the velocity has.
+            axisymmetric: Whether x is an axis of symmetry, and y the radius.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> exact = rf.Exact(["y*(1 - y)", 0], "-2*x")
+            >>> fields = exact.fields(rf.laws["newtonian"](mu=2), 2)
+            >>> float(fields.force([[0.5, 0.25]])[0, 0].round(9))
+            2.0
+        """
         if len(self.velocity) != dimension:
             raise InputError(
                 f"exact.velocity: expected {dimension} components, as the mesh is {dimension}D, "
@@ -64,7 +90,10 @@ class Exact:
 
 
 class ExactFields:
-    """Functions of points (n, d). Tensors are (n, 3, 3); with axisymmetry, zz is the hoop part."""
+    """A manufactured solution in one fluid. Each method takes `points` (n, dim).
+
+    Tensors are (n, 3, 3). About an axis, their zz entry is the hoop component.
+    """
 
     def __init__(self, exact: Exact, fluid: Fluid, axisymmetric: bool) -> None:
         self._exact, self._fluid, self._axisymmetric = exact, fluid, axisymmetric
@@ -86,29 +115,31 @@ class ExactFields:
         self._uniform = np.array(list(uniform.values()), dtype=float)
         self._probe_divergence()
 
-    def velocity(self, points: Floats) -> Floats:
+    def velocity(self, points: ArrayLike) -> Floats:
+        """Return the velocity (n, dim)."""
         points, parameters = self._points(points), self._fluid.parameters
         return np.stack([part.at(points, parameters) for part in self._exact.velocity], axis=1)
 
-    def pressure(self, points: Floats) -> Floats:
+    def pressure(self, points: ArrayLike) -> Floats:
+        """Return the pressure (n,)."""
         return self._exact.pressure.at(self._points(points), self._fluid.parameters) - self._level
 
     def lowered(self, level: float) -> ExactFields:
-        """The same flow with its pressure less `level`, which a law of the pressure feels."""
+        """Return the same flow with its pressure less `level`, which a law of p feels."""
         fields = copy(self)
         fields._level += level
         return fields
 
-    def strain(self, points: Floats) -> Floats:
-        """D, the symmetric part of the velocity gradient."""
+    def strain(self, points: ArrayLike) -> Floats:
+        """Return D, the symmetric part of the velocity gradient."""
         return _tensors(self._everywhere(self._strain, points, "strain rate"))
 
-    def stress(self, points: Floats) -> Floats:
-        """The extra stress tau, without the pressure."""
+    def stress(self, points: ArrayLike) -> Floats:
+        """Return the extra stress tau, without the pressure."""
         return _tensors(self._everywhere(self._stress, points, "stress"))
 
-    def force(self, points: Floats) -> Floats:
-        """grad p - div tau. The velocity must be divergence-free at the points."""
+    def force(self, points: ArrayLike) -> Floats:
+        """Return grad p - div tau. The velocity must be divergence-free at the points."""
         points = self._points(points)
         divergence, size = _in_chunks(self._divergence, points).T
         usable = np.isfinite(size)
@@ -117,14 +148,14 @@ class ExactFields:
             raise self._not_divergence_free(divergence[excess.argmax()], points[excess.argmax()])
         return self._everywhere(partial(self._force, at_rest=False), points, "force", self._force)
 
-    def _points(self, points: Floats) -> Floats:
+    def _points(self, points: ArrayLike) -> Floats:
         points = np.asarray(points, dtype=float)
         if points.ndim != 2 or points.shape[1] != self._dimension:
             raise InputError(f"expected points of shape (n, {self._dimension}), not {points.shape}")
         return points
 
     def _everywhere(
-        self, field: _Field, points: Floats, what: str, nearby: _Field | None = None
+        self, field: _Field, points: ArrayLike, what: str, nearby: _Field | None = None
     ) -> Floats:
         """Where the chain rule meets 0 * inf, as at rest, take the limit from points nearby."""
         points = self._points(points)
@@ -142,7 +173,7 @@ class ExactFields:
         return values
 
     def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """The strain (6, n), its gradient (6, d, n), and the gradients of the other fields."""
+        """Return the strain (6, n), its gradient (6, d, n), and the other fields' gradients."""
         d = self._dimension
         velocity, gradients, second = self._kernel.evaluate(points, self._uniform)
         basis = _MANDEL[:, :d, :d]
@@ -177,7 +208,7 @@ class ExactFields:
         return inputs | {"p": self.pressure(points)} if "p" in self._fluid.law.inputs else inputs
 
     def _divergence(self, points: Floats) -> Floats:
-        """The divergence, and the size of the terms whose rounding it shows."""
+        """Return the divergence, and the size of the terms whose rounding it shows."""
         strain, change, _ = self._derivatives(points)
         reach = np.abs(change * points.T).max(axis=(0, 1))
         size = np.abs(strain).max(axis=0) + 1e-4 * np.where(np.isfinite(reach), reach, 0)
@@ -219,7 +250,7 @@ def _in_chunks(field: _Field, points: Floats) -> Floats:
 
 
 def _hoop(stress: Floats) -> Floats:
-    """The terms of div tau that axisymmetry adds, times the radius."""
+    """Return the terms of div tau that axisymmetry adds, times the radius."""
     return np.stack([stress[3] * 0.5**0.5, stress[1] - stress[2]])
 
 

@@ -16,6 +16,8 @@ _DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
 
 @dataclass(frozen=True)
 class Settings:
+    """The scheme, and the limits of Newton's method and the linear solver."""
+
     spec: CellSpec
     gamma: float
     tolerance: float
@@ -32,6 +34,7 @@ def settings_of(
     max_iterations: Any,
     linear: Any,
 ) -> Settings:
+    """Check the settings as a user gave them."""
     highest = MAX_DEGREE[mesh.dimension]
     degree = _whole(degree, "degree", highest, f" in {mesh.dimension}D")
     stabilization = _choice(stabilization, "stabilization", STABILIZATIONS)

@@ -21,9 +21,10 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 
 
 class Sides:
-    """`sides` cover each boundary face once. `named` has every side that the summary reports.
+    """The conditions, resolved on a mesh. `sides` cover each boundary face exactly once.
 
-    `names` are those that the conditions' formulas use.
+    `named` has the faces of every side that the summary reports, `names` the names that the
+    conditions' formulas use, and `notes` any warnings.
     """
 
     def __init__(self, zones: Zones, fluid: Fluid, conditions: Mapping[str, Condition]) -> None:
@@ -53,6 +54,7 @@ class Sides:
         self._cover(self._outer[owner[self._outer] == -1])
 
     def _pick(self, name: str) -> Ints:
+        """Return the faces that a condition names, or that its `where` picks."""
         mesh, where = self.mesh, self._conditions[name].where
         if where is not None:
             with located(f"boundary.{name}.where"):
@@ -101,7 +103,7 @@ class Sides:
         return result
 
     def _assign(self, picked: dict[str, Ints]) -> Ints:
-        """For each face, the number of its condition, or -1."""
+        """Return each face's condition by number, or -1. A `where` outranks a side's name."""
         names, conditions = list(self._conditions), self._conditions
         owner = np.full(self.mesh.n_faces, -1)
         for by_place in (False, True):
@@ -120,6 +122,7 @@ class Sides:
         return owner
 
     def _axis(self, owner: Ints) -> Ints:
+        """Return the faces on the axis, and refuse a condition that cannot hold there."""
         mesh = self.mesh
         if not mesh.axisymmetric:
             return np.zeros(0, dtype=np.int64)
@@ -141,7 +144,7 @@ class Sides:
             raise InputError(f"boundary.{name}: other conditions cover {covered}")
 
     def _periodic(self, name: str, faces: Ints, owner: Ints, picked: dict[str, Ints]) -> Side:
-        """Also marks both sides in `owner` as done."""
+        """Pair the faces of two sides, and mark both in `owner` as done."""
         condition, key = self._conditions[name], f"boundary.{name}"
         other, known = str(condition.value), self.mesh.boundaries | picked
         with located(f"{key}.periodic"):
@@ -177,6 +180,7 @@ class Sides:
                 raise InputError(f"{key}: the sides lie {place(shift)} apart")
 
     def _cover(self, faces: Ints) -> None:
+        """Give the default condition to the faces that are left, or refuse them."""
         mesh, default = self.mesh, self._conditions.get("default")
         if default is not None:
             if default.where is not None or isinstance(default, Periodic):
@@ -201,6 +205,7 @@ class Sides:
             )
 
     def _side(self, name: str, faces: Ints) -> Side:
+        """Turn a condition into the function that gives its data."""
         condition = self._conditions[name]
         kind, value, side = condition.key, condition.value, f"boundary.{name}"
         key = f"{side}.{kind}"
@@ -235,7 +240,7 @@ class Sides:
         return Side(side, kind, faces, inflow=float(totals[0]))
 
     def _use(self, names: frozenset[str], key: str, faces: Ints) -> None:
-        """Notes a parameter that a region beside these faces gives another value."""
+        """Record the names that a condition uses, and warn if a region there has other values."""
         self.names |= names
         parameters, zones = self._fluid.parameters, self._zones
         named = names & parameters.keys()
@@ -294,7 +299,7 @@ class Sides:
 
 
 def _alike(first: Condition, second: Condition) -> bool:
-    """Whether both can hold on one face. Two flow rates are two totals, even if equal."""
+    """Tell whether both can hold on one face. Two flow rates are two totals, even if equal."""
     if first.key != second.key or first.key == "flow_rate":
         return False
     values = [

@@ -13,7 +13,7 @@ from rheoforge.runtime.native import machine
 
 
 def least_bytes(mesh: Mesh, spec: CellSpec) -> float:
-    """The condensed matrix, and what recovers each cell's unknowns: every solve holds these."""
+    """Return the size of what every solve holds: the condensed matrix and the cells' factors."""
     inner = mesh.face_cells[(mesh.face_cells >= 0).all(axis=1)]
     shared = np.bincount(inner.ravel())
     matrix = (len(inner) + float((shared * (shared - 1)).sum()) / 2) * spec.block**2
@@ -22,6 +22,7 @@ def least_bytes(mesh: Mesh, spec: CellSpec) -> float:
 
 
 def require_memory(mesh: Mesh, spec: CellSpec) -> None:
+    """Refuse a problem that cannot fit, and say what would."""
     needed, memory = least_bytes(mesh, spec), machine.memory()
     if needed <= memory:
         return

@@ -1,4 +1,11 @@
-"""The errors of a solved flow against exact fields, in L2 and in the norms of the paper."""
+"""The errors of a solved flow against exact fields, in L2 and in the scheme's own norms.
+
+With e the difference between the unknowns and the exact velocity's projection, the strain norm is
+
+    ( sum over cells of  |D e_T|^r  +  sum over their faces of  h^(1 - r) |e_F - e_T|^r )^(1 / r)
+
+and the pressure is measured in the dual norm, with the exponent r / (r - 1).
+"""
 
 from __future__ import annotations
 
@@ -24,7 +31,10 @@ def errors(
     r: float,
     levels: Ints,
 ) -> dict[str, float]:
-    """Cells with one value of `levels`, unless it is -1, share a pressure whose level is free."""
+    """Return the four errors by name.
+
+    Cells with one value of `levels`, unless it is -1, share a pressure whose level is free.
+    """
     spec, volumes = basis.spec, basis.volumes
     count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 3)
     own_error, pressure_error = fields.own_velocity.copy(), fields.pressure.copy()
@@ -97,7 +107,7 @@ def _add_jumps(
     count: int,
     add: Callable[[Floats, Floats], None],
 ) -> None:
-    """The terms h^(1 - r) |v_F - v_T|^r, on each side of each face."""
+    """Add the terms h^(1 - r) |v_F - v_T|^r, on each side of each face."""
     mesh = basis.mesh
     faces = np.flatnonzero(basis.areas)  # not the axis, where an exact velocity may read 0 / 0
     for first in range(0, len(faces), _FACE_CHUNK):

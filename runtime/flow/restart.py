@@ -78,7 +78,7 @@ def _meets_boundaries(equations: Equations, state: Floats) -> bool:
 
 
 def _sample(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:
-    """Evaluate an earlier field. A point outside its mesh takes the value of a neighbouring point."""
+    """Evaluate an earlier field. A point outside its mesh takes a neighbour's value."""
     found, cells = basis.mesh.locate(points)
     if not len(found):
         return np.zeros((len(points), coefficients.shape[1]))

@@ -14,12 +14,13 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 
 
 def face_flow_rates(basis: Polynomials, fields: Fields) -> Floats:
+    """Return the flow through every face, along its normal."""
     means = fields.face_velocity[:, :, 0]
     return np.asarray(basis.areas * np.einsum("fc,fc->f", means, basis.mesh.face_normals))
 
 
 def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:
-    """The boundary faces, and the mean tangential traction that the fluid exerts on each."""
+    """Return the boundary faces, and the mean tangential traction that the fluid exerts on each."""
     faces = boundary_faces(basis.mesh)
     areas, normals = basis.areas[faces, None], basis.mesh.face_normals[faces]
     traction = fields.wall_forces[:, :, 0] / np.where(areas > 0, areas, np.inf)
@@ -29,6 +30,7 @@ def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:
 def side_totals(
     basis: Polynomials, fields: Fields, sides: Mapping[str, Ints]
 ) -> dict[str, dict[str, Any]]:
+    """Return each side's measure, flow rate, force, torque and mean pressure."""
     mesh, faces = basis.mesh, boundary_faces(basis.mesh)
     rule = basis.face_points(faces, basis.spec.degree // 2 + 2)
     pressures = basis.evaluate(fields.pressure, mesh.face_cells[faces[rule.rows], 0], rule.points)

@@ -81,6 +81,8 @@ def test_a_short_utf_8_file_keeps_its_greek_letters(read):
 def test_a_byte_that_windows_1252_does_not_define(read):
     content = table("Düse \x81\nShear rate\tViscosité\n[1/s]\t[mPa·s]", "{r}\t{mv}")
     assert_is_the_curve(read(content, "latin-1"))
+    micro = read("x \x81\nrate;viscosity [µPa s]\n1;2\n", "latin-1")
+    assert micro.viscosity == pytest.approx([2e-6])
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])

@@ -20,10 +20,10 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 
 
 class BoundaryData:
-    """Values and loads are arrays (n_faces, dim, face_modes), in the order of their faces.
+    """The boundary conditions as arrays. Values and loads are (faces, dim, face modes).
 
-    A part is a set of cells that faces and periods connect. A basin is a set of parts that share
-    one pressure level, because a `flow_rate` side spans them.
+    A *part* is a set of cells that faces and periods connect. Parts that a `flow_rate` side spans
+    share one *pressure level*, which is free unless a pressure or a traction sets it.
     """
 
     def __init__(self, polynomials: Polynomials, sides: Sequence[Side]) -> None:
@@ -51,16 +51,19 @@ class BoundaryData:
         return int(self.parts.max()) + 1
 
     def of_kind(self, *kinds: str) -> list[Side]:
+        """Return the sides that have one of these kinds of condition."""
         return [side for side in self.sides if side.kind in kinds]
 
     def faces(self, *kinds: str) -> Ints:
+        """Return the faces of those sides, side by side."""
         return joined([side.faces for side in self.of_kind(*kinds)])
 
     def parts_of(self, faces: Ints) -> Ints:
+        """Return the part behind each boundary face."""
         return np.asarray(self.parts[self.mesh.face_cells[faces, 0]])
 
     def sample(self, side: Side, rule: FacePoints) -> Floats:
-        """A side's vectors at the points of a rule."""
+        """Evaluate a side's vectors at the points of a rule."""
         if side.data is None:
             return np.zeros(rule.points.shape)
         faces = rule.items[rule.rows]
@@ -68,6 +71,7 @@ class BoundaryData:
         return np.asarray(side.data(rule.points, cells, normals))
 
     def notes(self) -> list[str]:
+        """Return a warning for each slip wall whose facets add drag."""
         notes, first = [], 0
         for side in self.of_kind("slip"):
             own, first = first + np.arange(len(side.faces)), first + len(side.faces)
@@ -92,7 +96,7 @@ class BoundaryData:
         return moments
 
     def _constrain(self) -> tuple[Wall, Floats]:
-        """Faces that move in some directions only, and the projectors onto those."""
+        """Return the faces that move in some directions only, and the projectors onto those."""
         slipping, ends = self.faces("slip"), self.faces("pressure", "flow_rate")
         faces = np.concatenate([slipping, ends])
         is_open = np.arange(len(faces)) >= len(slipping)

@@ -1,4 +1,4 @@
-"""What the boundaries need to know of the loads. `moments` are the body force's, cell by cell."""
+"""Checking that the loads do no work on a rigid motion that the boundaries leave free."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ def require_equilibrium(
     motions: list[Motion],
     moments: Floats | None,
 ) -> list[str]:
-    """Refuses loads that drive a free motion. The notes tell of the motions that are left out."""
+    """Refuse loads that drive a free motion, and return a warning that names the free ones.
+
+    `moments` are those of the body force in this rank's cells, or None.
+    """
     free, worst = [motion for motion in motions if motion.is_free], 0.0
     for motion in free:
         sums, level = _surface_work(data, motion)
@@ -50,7 +53,7 @@ def require_equilibrium(
 
 
 def _surface_work(data: BoundaryData, motion: Motion) -> tuple[Floats, float]:
-    """As `_work`, without the mean pressure, which does none. Also the size of that pressure's."""
+    """Return `_work` of the tractions less their mean pressure, and the size of that pressure."""
     own = data.parts_of(data.loaded_faces) == motion.part
     faces, loads = data.loaded_faces[own], data.loads[own]
     if not len(faces):
@@ -63,7 +66,7 @@ def _surface_work(data: BoundaryData, motion: Motion) -> tuple[Floats, float]:
 
 
 def _work(moving: Floats, loads: Floats) -> Floats:
-    """The net work, its sum in magnitude, and what that would be if the loads were all aligned."""
+    """Return the net work, its sum in magnitude, and that sum if all the loads were aligned."""
     work = np.einsum("ncm,ncm->n", moving, loads)
     sizes = np.linalg.norm(moving, axis=(1, 2)) * np.linalg.norm(loads, axis=(1, 2))
     return np.array([work.sum(), abs(work).sum(), sizes.sum()])

@@ -1,4 +1,9 @@
-"""Where no boundary lets the fluid choose its flow, what is pushed in must be drawn out."""
+"""Checking that what is pushed into a closed domain is also drawn out:
+
+    sum over the boundary of  int u . n  =  0
+
+wherever no side lets the fluid choose its own flow.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ from rheoforge.arrays import Floats, Ints, Ragged, owners
 from rheoforge.errors import InputError
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.normals import Wall, smooth_wall
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 _ROUND_OFF = 1e-11
 _TYPED_DIGITS = 2e-6
@@ -17,7 +22,10 @@ _COARSEST_DEGREES = 50.0
 
 
 def balance_inflow(data: BoundaryData) -> list[str]:
-    """Corrects, in `data`, a mismatch that the discretisation explains, and refuses any other."""
+    """Correct, in `data`, a mismatch that the discretisation explains, and refuse any other.
+
+    Return a warning for each correction.
+    """
     faces, values = data.fixed_faces, data.fixed_values
     normals, areas = data.mesh.face_normals[faces], data.polynomials.areas[faces]
     fluxes = areas * np.einsum("fc,fc->f", values[:, :, 0], normals)
@@ -58,6 +66,7 @@ def balance_inflow(data: BoundaryData) -> list[str]:
 
 
 def _quadrature_doubt(data: BoundaryData, fluxes: Floats) -> Floats:
+    """Estimate the quadrature error of each face's flux, from two finer rules."""
     doubt = np.zeros(len(fluxes))
     for count in (2 * data.point_count + 1, 3 * data.point_count + 2):
         finer = []
@@ -70,9 +79,9 @@ def _quadrature_doubt(data: BoundaryData, fluxes: Floats) -> Floats:
 
 
 def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
-    """A chord that turns by an angle a misses a share of about a^2 / 6 of what its arc bounds."""
+    """Estimate the flux that flat faces miss: a share of about a^2 / 6, where they turn by a."""
     mesh = data.mesh
-    others = np.flatnonzero(mesh.face_cells[:, 1] < 0)
+    others = boundary_faces(mesh)
     others = others[~np.isin(others, data.fixed_faces, kind="table")]
     faces = np.concatenate([data.fixed_faces, others])
     wall = smooth_wall(mesh, faces, np.zeros(len(faces), dtype=np.int64), _COARSEST_DEGREES)
@@ -83,7 +92,7 @@ def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
 
 
 def _rim_shares(mesh: Mesh, wall: Wall) -> Floats:
-    """The area between each face's edges and the arcs that they stand for, over the face's own."""
+    """Return the area between each face's edges and their arcs, over the face's own."""
     at_points = np.zeros(len(mesh.points))
     np.maximum.at(at_points, wall.corners, wall.turns[owners(wall.start)])
     ends = wall.corners, Ragged(wall.start, wall.corners).following()

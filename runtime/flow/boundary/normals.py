@@ -33,7 +33,7 @@ class Wall:
 
 
 def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_DEGREES) -> Wall:
-    """Only faces with equal `labels` can be parts of one curve."""
+    """Estimate the wall's normal at each corner. Only faces of equal `labels` form one curve."""
     start, entries = take_rows(mesh.face_start, faces)
     corners, rows = mesh.face_points[entries], owners(start)
     own = mesh.face_normals[faces[rows]]
@@ -55,7 +55,7 @@ def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_D
 
 
 def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> Floats:
-    """For each face, the projector (block, block) onto the normal part of its unknowns.
+    """Return each face's projector (block, block) onto the normal part of its unknowns.
 
     Flow through an open face fans out with the normal, so there the mean turns too.
     """
@@ -79,7 +79,7 @@ def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> F
 
 
 def slip_length_of_facets(mesh: Mesh, wall: Wall, chosen: Ints) -> float:
-    """The slip length that triangles on a curved wall would give alone; inf if they add no drag.
+    """Estimate the slip length that triangles on a curved wall give alone; inf for no drag.
 
     Each is tilted against the wall by a share of its turn, and deflects the flow. The factor comes
     from free slip in tetrahedral pipes and spherical shells, and is good to about a factor of 3.
@@ -92,7 +92,7 @@ def slip_length_of_facets(mesh: Mesh, wall: Wall, chosen: Ints) -> float:
 
 
 def _linear_normals(mesh: Mesh, wall: Wall, chosen: Ints) -> tuple[Floats, Floats]:
-    """The least-squares fit to the corners' normals: its value at the centre, and its gradient."""
+    """Fit a linear field to the corners' normals; return its central value and its gradient."""
     start, entries = take_rows(wall.start, chosen)
     faces, rows = wall.faces[chosen], owners(start)
     size = mesh.face_measures[faces] ** (1 / (mesh.dimension - 1))
@@ -108,7 +108,7 @@ def _linear_normals(mesh: Mesh, wall: Wall, chosen: Ints) -> tuple[Floats, Float
 
 
 def _corner_weights(mesh: Mesh, start: Ints, corners: Ints) -> Floats:
-    """They give the exact normal of a circle or a sphere (Max 1999, J. Graphics Tools 4)."""
+    """Return weights that give a circle's or a sphere's normal (Max 1999, J. Graphics Tools 4)."""
     rows, entry = owners(start), np.arange(len(corners))
     first, count = start[rows], np.diff(start)[rows]
     ahead, behind = (
@@ -122,7 +122,7 @@ def _corner_weights(mesh: Mesh, start: Ints, corners: Ints) -> Floats:
 
 
 def _pairs(keys: Ints) -> tuple[Ints, Ints]:
-    """Every ordered pair of positions with equal keys, each position with itself too."""
+    """Return every ordered pair of positions with equal keys, each position with itself too."""
     order = np.argsort(keys, kind="stable")
     group = np.cumsum(np.diff(keys[order], prepend=-1) != 0) - 1
     start, others = take_rows(starts(np.bincount(group)), group)

@@ -1,4 +1,7 @@
-"""The rigid motions that the boundaries leave free."""
+"""Finding the rigid motions, u = a + W (x - c) with W skew, that the boundaries leave free.
+
+No stress resists such a motion, so each makes the matrix singular.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ _OUTLIER = 15.0
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """The velocity `shift + spin @ (x - centre)` in one part."""
+    """A rigid motion of one part, with the velocity `shift + spin @ (x - centre)`."""
 
     name: str
     part: int
@@ -31,13 +34,16 @@ class Motion:
     is_free: bool  # false if a `flow_rate` side sets it, though no stress resists it
 
     def at(self, points: Floats) -> Floats:
+        """Return the velocity at points (n, dim)."""
         return np.asarray(self.shift + (points - self.centre) @ self.spin.T)
 
     def on_faces(self, polynomials: Polynomials, faces: Ints) -> Floats:
+        """Return the motion as the unknowns (n, block) of faces."""
         rule = polynomials.face_points(faces, polynomials.spec.degree + 1)
         return rule.project(self.at(rule.points)).reshape(len(faces), polynomials.spec.block)
 
     def in_cells(self, polynomials: Polynomials, cells: Ints) -> Floats:
+        """Return the motion as the coefficients (n, dim, modes) of cells."""
         spec = polynomials.spec
         if not len(cells):
             return np.zeros((0, spec.dimension, spec.cell_modes))
@@ -45,7 +51,7 @@ class Motion:
 
 
 def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
-    """`dragging` lists the faces on which friction acts."""
+    """List the motions that nothing resists. `dragging` are the faces on which friction acts."""
     holding = data.parts_of(np.concatenate([data.faces("velocity"), dragging]))
     loose = np.flatnonzero(np.bincount(holding, minlength=data.n_parts) == 0)
     return [motion for part in loose for motion in _motions_of(data, int(part))]
@@ -93,7 +99,7 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
 
 
 def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
-    """At the end of a curve, a corner's normal is its face's own, which errs by half the turn."""
+    """Return the doubt in each corner's normal, which is largest at the end of a curve."""
     wall = data.wall
     own = data.mesh.face_normals[wall.faces[rows]]
     is_end = np.linalg.norm(wall.normals - own, axis=1) < 1e-7
@@ -105,7 +111,7 @@ def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
 
 
 def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]) -> Floats:
-    """The flow through each cell's slip faces, over what is allowed, once for each face.
+    """Return the flow through each cell's slip faces over what is allowed, once for each face.
 
     It depends only on the cell's vertices, which lie on the true wall, so this test is sharp.
     """
@@ -121,7 +127,7 @@ def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]
 
 
 def _harmless(faults: Floats) -> Floats:
-    """The motions whose faults (n, generators) are below 1 in the mean and nowhere large.
+    """Return the motions whose faults (n, generators) are below 1 in the mean and nowhere large.
 
     The mean alone would overlook a small obstacle on a large wall.
     """
@@ -136,7 +142,7 @@ def _harmless(faults: Floats) -> Floats:
 
 
 def _plainest(rows: Floats) -> Floats:
-    """Rows with the same span that mix few generators, and have rotations only where they must."""
+    """Return rows of the same span that mix few generators, and rotate only where they must."""
     rows, left = rows.copy(), list(range(len(rows)))
     order = []
     for column in reversed(range(rows.shape[1])):
@@ -163,7 +169,7 @@ def _direction(vector: Floats) -> str:
 
 
 def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:
-    """Translations and rotations of about unit speed, as matrices that act on (1, x - centre)."""
+    """Return translations and rotations of about unit speed, as matrices on (1, x - centre)."""
     planes = [(i, j) for j in range(dimension) for i in range(j)]
     generators = np.zeros((dimension + len(planes), dimension, dimension + 1))
     generators[:dimension, :, 0] = np.eye(dimension)
@@ -173,7 +179,7 @@ def _generators(dimension: int, axisymmetric: bool, size: float) -> Floats:
 
 
 def _null_space(matrix: Floats, threshold: float) -> tuple[Floats, Floats]:
-    """Orthonormal rows that span what `matrix` shrinks below `threshold`, and the rest."""
+    """Return orthonormal rows that span what `matrix` shrinks below `threshold`, and the rest."""
     n = matrix.shape[1]
     _, sizes, rows = np.linalg.svd(np.vstack([matrix, np.zeros((n, n))]), full_matrices=False)
     return rows[sizes < threshold], rows[sizes >= threshold]

@@ -16,7 +16,9 @@ Drag = Callable[[Floats], tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """`data` gives vectors for `velocity`, `traction` and `pressure` (its traction), and a Drag for
+    """One condition on a set of boundary faces.
+
+    `data` gives vectors for `velocity`, `traction` and `pressure` (its traction), and a `Drag` for
     `slip`. It is None where they vanish.
     """
 
