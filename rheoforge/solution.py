@@ -58,7 +58,6 @@ class Solution:
         self.fluid, self.regions = results.fluid, results.regions
         self.history, self.converged = results.history, results.converged
         self.warnings = results.warnings
-        self._basis, self._fields = results.basis, results.coefficients
 
     def velocity(self, points: ArrayLike) -> Floats:
         """Return the velocity (..., dim), which has degree k + 1 in each cell.

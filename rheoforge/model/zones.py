@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
-from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.formula.quantity import FieldValues
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.runtime.hho.inputs import ZoneLaw
+from rheoforge.model.conditions import VectorLike
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:
     from rheoforge.model.exact import Exact, ExactFields
-    from rheoforge.runtime.flow.boundary.data import BoundaryData
-    from rheoforge.runtime.hho.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +39,7 @@ class Region:
     """
 
     fluid: Fluid | Law | None = None
-    force: ArrayLike | Sequence[object] | Callable[[Floats], ArrayLike] | None = None
+    force: VectorLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,40 +119,6 @@ class Zones:
         with located(zone.key):
             return zone.fluid.values(points, self.field_values(points, cells))
 
-    def materials(self) -> list[ZoneLaw]:
-        return list(map(self._material, self._zones))
-
-    def force_moments(self, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
-        """The body force against each basis function of `space`, whose cells are `cells`."""
-        if not any(zone.force or zone.exact for zone in self._zones):
-            return None
-        spec = space.spec
-        count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
-        means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
-        levels = self._exact_levels(data, count)[cells]
-        for number, zone in enumerate(self._zones):
-            own = np.flatnonzero(self.of_cell[cells] == number)
-            uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
-            if uniform is not None:
-                means[own, :, 0] = uniform
-            elif zone.force or zone.exact:
-                for level in set(levels[own].tolist()):
-                    part = own[levels[own] == level]
-                    force = partial(self._force, zone, cells, level)
-                    means[part] = space.project(force, count, part)
-        return np.asarray(means * space.volumes[:, None, None])
-
-    def _exact_levels(self, data: BoundaryData, count: int) -> Floats:
-        """For each cell, the mean that the exact pressure must lose, as the solved one does."""
-        basins = data.free_level[data.parts] + 1
-        feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in self._zones)
-        if not (any(feels) and basins.any()):
-            return np.zeros(len(basins))
-        whole = data.polynomials
-        means = whole.project(lambda at, cells: self.exact("pressure", at, cells)[:, None], count)
-        totals = np.bincount(basins, whole.volumes * means[:, 0, 0])[basins]
-        return np.asarray((basins > 0) * totals / np.bincount(basins, whole.volumes)[basins])
-
     def _zone(self, key: str, fluid: Fluid, force: object, home: str, exact: Exact | None) -> Zone:
         """Check one zone's force, which errors place under the key `home`."""
         mesh = self.mesh
@@ -169,35 +131,11 @@ class Zones:
         fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric) if exact else None
         return Zone(key, fluid, vector, fields)
 
-    def _material(self, zone: Zone) -> ZoneLaw:
-        fluid, law = zone.fluid, zone.fluid.law
-        with located(zone.key):
-            fluid.check()
-        uniform = [fluid.parameters[name].uniform(fluid.parameters) for name in law.parameters]
-        names = law.parsed.names if law.parsed else {"gdot"}
-        return ZoneLaw(
-            zone.key,
-            law.kernel(),
-            partial(self.inputs, zone),
-            is_uniform=None not in uniform and not {*COORDINATES} & {*law.inputs},
-            is_linear=law.form == "viscosity" and not {"gdot", "edot", "p"} & names,
-            # The paper's stabilisation leaves out the law's plateau.
-            face_inputs={"delta": 0.0} if law.name == "p-stokes" and "delta" in names else {},
-        )
-
-    def _force(self, zone: Zone, whole: Ints, level: float, points: Floats, cells: Ints) -> Floats:
-        if zone.exact:
-            return zone.exact.lowered(level).force(points)
-        assert zone.force
-        fields = self.field_values(points, whole[cells])
-        return zone.force.at(points, zone.fluid.parameters, fields)
-
 
 def fluid_zones(mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region]) -> Zones:
     """Return one zone for each fluid, whatever forces act on it."""
-    return Zones(
-        mesh, fluid, {name: Region(own.fluid) for name, own in regions.items() if own.fluid}
-    )
+    fluids = {name: Region(region.fluid) for name, region in regions.items() if region.fluid}
+    return Zones(mesh, fluid, fluids)
 
 
 def as_fluid(fluid: object, key: str) -> Fluid:

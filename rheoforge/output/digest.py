@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     totals |= {f"error in {key}": value for key, value in summary.get("errors", {}).items()}
     found = {
         "Sides": _table("side", sides, _SIDE),
-        "Probes": _table(
-            "probe", probes, [name for name in FIELDS if probes and name in probes[0][1]]
-        ),
+        "Probes": _table("probe", probes, FIELDS),
         "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
@@ -47,9 +45,8 @@ def shown(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Sequence[str]) -> Table:
-    if not rows:
-        return []
+def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
+    keys = [key for key in keys if any(key in row for _, row in rows)]
     columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
     body = zip((name for name, _ in rows), *columns, strict=True)
     return [[head, *map(_words, keys)], *map(list, body)]

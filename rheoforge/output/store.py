@@ -158,10 +158,3 @@ def _read_archive(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
                 raise InputError(_FOREIGN) from None
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror or error}") from None
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Forward to `rheoforge.solution.load`."""
-    from rheoforge import solution
-
-    return solution.load(path)

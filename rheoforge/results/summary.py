@@ -49,9 +49,8 @@ def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock:
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         if "regularization" in extras:
             log.info(extras["regularization"])
-        warnings = list(logged)
-        for remark in filter(None, [flow.remark, *remarks]):
-            warnings.append(remark)
+        warnings = [*logged, *filter(None, [flow.remark, *remarks])]
+        for remark in warnings[len(logged) :]:
             log.warning(remark)
         summary = _summary(results, model, flow) | {"warnings": warnings} | extras
     summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
