@@ -6,7 +6,6 @@ import os
 import platform
 import shlex
 import shutil
-import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cache
@@ -32,6 +31,8 @@ class Compiler:
 
     def build(self, folder: Path, sources: list[str], output: str, extra: tuple[str, ...]) -> None:
         """Compile `sources` in `folder` into the library `output`, with `extra` flags."""
+        import subprocess  # it costs memory, and a warm run builds nothing
+
         command = [*self.command, *self.flags, *sources, "-o", output, *extra, "-lm"]
         try:
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)

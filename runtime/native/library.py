@@ -10,7 +10,6 @@ from importlib import import_module
 from io import StringIO
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import cffi
@@ -114,6 +113,8 @@ def load_library(
 
 
 def _compile(name: str, files: Mapping[str, str], flags: tuple[str, ...]) -> bytes:
+    from tempfile import TemporaryDirectory  # it costs memory, and a warm run builds nothing
+
     log.info(f"compiling {name}")
     with TemporaryDirectory(prefix="rheoforge-") as scratch:
         folder = Path(scratch)
