@@ -135,7 +135,7 @@ def _interface(declarations: str) -> Any:
         builder.cdef("\n".join(line for line in lines if not line.startswith("#")))
         # Otherwise cffi reports on stdout, which `--json` must keep clean.
         builder.set_source("interface", None, compiler_verbose=False)
-        builder.emit_python_code(source)
+        builder.emit_python_code(source)  # type: ignore[arg-type]  # the stubs know only paths
         return source.getvalue()
 
     module: dict[str, Any] = {}
