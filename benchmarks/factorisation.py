@@ -11,7 +11,6 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,9 +18,10 @@ from threadpoolctl import threadpool_limits
 
 import rheoforge as rf
 from rheoforge.arrays import Floats, owners, starts
-from rheoforge.runtime.linear.cholesky import Cholesky
-from rheoforge.runtime.linear.superlu import assemble
-from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.linear.direct.cholesky import Cholesky
+from rheoforge.runtime.linear.direct.superlu import assemble
+from rheoforge.runtime.linear.ordering import Ordering
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.native.threads import together, using_threads
 
 # Kind of box, cells along each side, unknowns on each face.
@@ -37,18 +37,16 @@ Timer = Callable[[Callable[[], object]], float]
 
 
 def pattern_of(mesh: rf.Mesh, block: int) -> Pattern:
-    """A node on each inner face."""
+    """Return the pattern with a node on each inner face."""
     inner = mesh.face_cells[:, 1] >= 0
     kept = inner[mesh.cell_faces]
     nodes = (np.cumsum(inner) - 1)[mesh.cell_faces[kept]]
     start = starts(np.bincount(owners(mesh.cell_start)[kept], minlength=mesh.n_cells))
-    divergence = np.zeros((len(nodes), block))
-    closed = np.zeros(mesh.n_cells, np.int64)
-    return Pattern(block, int(inner.sum()), start, nodes, divergence, mesh.cell_centres, closed)
+    return Pattern(block, int(inner.sum()), start, nodes)
 
 
 def random_values(pattern: Pattern) -> Floats:
-    """Cells' matrices that are symmetric and diagonally dominant."""
+    """Return cells' matrices that are symmetric and diagonally dominant."""
     block, counts = pattern.block, np.diff(pattern.slot_start)
     blocks = np.random.default_rng(0).uniform(-1, 1, pattern.value_start[-1])
     blocks = blocks.reshape(-1, block, block)
@@ -69,7 +67,7 @@ def best_time(work: Callable[[], object], clock: Callable[[], float], repeats: i
 
 
 def machine_limits(threads: int, timer: Timer) -> tuple[float, float]:
-    """dgemm's flops, and the bytes read from memory, in a second."""
+    """Measure dgemm's flops, and the bytes read from memory, in a second."""
     a, b = np.ones((2, 1500, 1500))
     with threadpool_limits(threads):
         rate = 2 * len(a) ** 3 / timer(lambda: a @ b)
@@ -79,15 +77,17 @@ def machine_limits(threads: int, timer: Timer) -> tuple[float, float]:
         return rate, streams.nbytes / timer(lambda: together(readers))
 
 
-def time_own(pattern: Pattern, values: Floats, load: Floats, timer: Timer) -> dict[str, float]:
-    solver = Cholesky(pattern)
+def time_own(
+    centres: Floats, pattern: Pattern, values: Floats, load: Floats, timer: Timer
+) -> dict[str, float]:
+    solver = Cholesky(pattern, Ordering(pattern, centres).best)
     pivots, border = solver.tree.pivots, solver.tree.border
-    row = {"analyse": timer(lambda: Cholesky(replace(pattern)))}  # a pattern's tree is kept
+    row = {"analyse": timer(lambda: Cholesky(pattern, Ordering(pattern, centres).best))}
     row["first"] = timer(lambda: Cholesky(pattern, solver.tree).factorise(values))
     solver.factorise(values)
     row["factorise"] = timer(lambda: solver.factorise(values))
     row["solve"] = timer(lambda: solver.solve(load))
-    row["GFLOP/s"] = solver.flops / row["factorise"] / 1e9
+    row["GFLOP/s"] = solver.tree.flops / row["factorise"] / 1e9
     # A solve reads each entry of the factor twice.
     row["GB/s"] = 16 * (pivots * ((pivots + 1) / 2 + border)).sum() / row["solve"] / 1e9
     row["MB"] = solver.bytes / 1e6
@@ -97,7 +97,7 @@ def time_own(pattern: Pattern, values: Floats, load: Floats, timer: Timer) -> di
 
 
 def time_cholmod(pattern: Pattern, values: Floats, load: Floats, timer: Timer) -> dict[str, float]:
-    """Its times leave out assembling the matrix, which ours include."""
+    """Time CHOLMOD. This leaves out assembling the matrix, which our times include."""
     try:
         from sksparse import cholmod
     except ImportError:
@@ -125,21 +125,22 @@ def main() -> None:
         parser.error(f"no such workload: {', '.join(sorted(unknown))}")
     clock = time.process_time if options.cpu_time else time.perf_counter
     timer = partial(best_time, clock=clock, repeats=options.repeats)
-    patterns = {}
+    meshes = {}
     for name in options.workloads or WORKLOADS:
         kind, cells, block = WORKLOADS[name]
-        patterns[name] = pattern_of(rf.box(kind, cells), block)
+        meshes[name] = rf.box(kind, cells), block
     if options.mesh:
-        patterns["mesh"] = pattern_of(rf.read_mesh(options.mesh), options.block)
+        meshes["mesh"] = rf.read_mesh(options.mesh), options.block
 
     columns = ("analyse", "first", "factorise", "solve", "GFLOP/s", "GB/s", "MB", "residual")
     for threads in options.threads:
         rate, bandwidth = machine_limits(threads, timer)
         print(f"\nthreads: {threads}; dgemm {rate / 1e9:.1f} GFLOP/s; {bandwidth / 1e9:.1f} GB/s")
         print(f"{'times in seconds':22}{'unknowns':>9}" + "".join(f"{c:>10}" for c in columns))
-        for name, pattern in patterns.items():
+        for name, (mesh, block) in meshes.items():
+            pattern, own = pattern_of(mesh, block), partial(time_own, mesh.cell_centres)
             values, load = random_values(pattern), np.ones((pattern.n_nodes, pattern.block))
-            for solver, measure in (("rheoforge", time_own), ("CHOLMOD", time_cholmod)):
+            for solver, measure in (("rheoforge", own), ("CHOLMOD", time_cholmod)):
                 with using_threads(threads), threadpool_limits(threads):
                     row = measure(pattern, values, load, timer)
                 if row:

@@ -19,7 +19,8 @@ import numpy as np
 import rheoforge as rf
 from rheoforge.arrays import Floats
 from rheoforge.runtime.linear import choice
-from rheoforge.runtime.linear.iterative import IterativeBackend
+from rheoforge.runtime.linear.iterative.backend import IterativeBackend
+from rheoforge.runtime.linear.saddle import Saddle
 
 REDUCTION = 1e-4
 EXPONENTS = (1.25, 2, 2.75)
@@ -35,8 +36,8 @@ class FixedReduction(IterativeBackend):
 def mean_iterations(problem: rf.Problem) -> str:
     backends: list[FixedReduction] = []
 
-    def make(pattern: choice.Pattern, linear: str) -> FixedReduction:
-        backends.append(FixedReduction(pattern))
+    def make(saddle: Saddle, *_: object) -> FixedReduction:
+        backends.append(FixedReduction(saddle))
         return backends[-1]
 
     with patch.object(choice, "make_backend", make):

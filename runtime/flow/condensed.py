@@ -1,10 +1,11 @@
-"""The flow's condensed system as the linear solvers see it: its graph and its divergence."""
+"""The flow's condensed system, A u + B^T p = f and B u = g, as the linear solvers see it.
+
+Row T of B is minus the flux out of cell T, which only each face's mean velocity carries.
+"""
 
 from __future__ import annotations
 
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from rheoforge.runtime.flow.embedding import embed
 from rheoforge.runtime.hho.numbering import Numbering
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.linear import choice
-from rheoforge.runtime.linear.system import Backend, Pattern
+from rheoforge.runtime.linear.ordering import Ordering
+from rheoforge.runtime.linear.pattern import Pattern
+from rheoforge.runtime.linear.petsc.share import RankShare
+from rheoforge.runtime.linear.saddle import Saddle
+from rheoforge.runtime.linear.system import Backend
 
 
 class CondensedSystem:
-    """What stays fixed from one solve to the next, so that its ordering is found only once."""
+    """The parts that stay fixed from one solve to the next, so that it is ordered only once."""
 
     def __init__(self, nodes: Numbering, space: Space, data: BoundaryData) -> None:
         mesh, is_free = space.mesh, nodes.of_slot < nodes.n_free
@@ -33,22 +38,15 @@ class CondensedSystem:
         # A wall's row is zero but for rounding, which a large penalty would make into a leak.
         is_tight = abs(projected).sum(axis=1) < 1e-9 * abs(divergence[held]).sum(axis=1)
         divergence[held] = np.where(is_tight[:, None], 0.0, projected)
-        self.pattern = Pattern(
-            nodes.block,
-            nodes.n_free,
-            starts(is_free.astype(np.int64))[mesh.cell_start],
-            own,
-            divergence,
-            mesh.cell_centres,
-            data.closed[data.parts[nodes.partition.cells]],
-            partial(embed, data, nodes.faces[: nodes.n_free]),
-        )
-        self._nodes: Any = SimpleNamespace(**vars(nodes) | {"space": space}, pattern=self.pattern)
+        slot_start = starts(is_free.astype(np.int64))[mesh.cell_start]
+        self.pattern = Pattern(nodes.block, nodes.n_free, slot_start, own)
+        centres, free = mesh.cell_centres, nodes.faces[: nodes.n_free]
+        ordering, embedding = Ordering(self.pattern, centres), partial(embed, data, free)
+        closed = data.closed[data.parts[nodes.partition.cells]]
+        self.saddle = Saddle(self.pattern, ordering, divergence, centres, closed, embedding)
+        ranks = nodes.partition, nodes.halo, nodes.n_free_in_all
+        self._share = RankShare(*ranks, space.areas[free], nodes.projector_of, nodes.projectors)
 
     def backend(self, linear: str) -> Backend:
         """Make the linear solver that the setting `linear` asks for."""
-        if (comm := self._nodes.partition.comm) is None:
-            return choice.make_backend(self.pattern, linear)
-        from rheoforge.runtime.linear.petsc.backend import PetscBackend
-
-        return PetscBackend(self._nodes, comm, linear)
+        return choice.make_backend(self.saddle, linear, self._share)

@@ -1,4 +1,8 @@
-"""Continuous, piecewise linear velocities as face unknowns: the coarse space of multigrid."""
+"""Continuous, piecewise linear velocities as face unknowns: u_F = sum_v u_v phi_v on face F.
+
+phi_v is the hat function of vertex v. These velocities are the coarse space of multigrid. The
+shapes of the cells, which decide its smoothers, are classified here too.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +10,24 @@ import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, owners, take_rows
 from rheoforge.runtime.flow.boundary.data import BoundaryData
-from rheoforge.runtime.linear.system import Embedding
+from rheoforge.runtime.linear.saddle import Embedding
 from rheoforge.runtime.mesh.components import lowest_connected
 from rheoforge.runtime.mesh.geometry import shown_areas
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import over_ranges
 
 _CHUNK = 2048
-# surface^d / volume^(d - 1), over a cube's. A regular simplex or prism has 1.3 or more, and so has
-# a brick with sides of 1 to 3.
+# A cell is slender if its surface^d / volume^(d - 1) exceeds a cube's by this factor. A regular
+# simplex or prism has 1.3 or more, and so has a brick with sides of 1 to 3.
 _SLENDER = 1.28
-# The area of a flat cell's second face over that of its third.
+# A cell is flat if its second largest face has this many times the area of its third.
 _FLAT = 4.0
-# The length of a long cell over its greater width. Patches smooth shorter ones faster.
+# A cell is long if its length is this many times its width. Patches smooth shorter ones faster.
 _LONG = 5.5
 
 
 def embed(data: BoundaryData, faces: Ints) -> Embedding:
-    """`faces` are those of the free nodes."""
+    """Return the embedding for the free nodes, which lie on `faces`."""
     mesh = data.mesh
     start, entries = take_rows(mesh.face_start, faces)
     chunks = np.split(faces, np.arange(_CHUNK, len(faces), _CHUNK))
@@ -63,7 +67,7 @@ def _slender_cells(mesh: Mesh) -> Bools:
 
 
 def _faces_of_flat_cells(mesh: Mesh) -> Ints:
-    """(n, 2): the two large faces of each cell that has only small ones besides."""
+    """Return the two large faces (n, 2) of each cell that has only small ones besides."""
     order = np.lexsort((-mesh.face_measures[mesh.cell_faces], owners(mesh.cell_start)))
     largest = mesh.cell_faces[order[mesh.cell_start[:-1, None] + np.arange(3)]]
     areas = mesh.face_measures[largest]
@@ -71,7 +75,7 @@ def _faces_of_flat_cells(mesh: Mesh) -> Ints:
 
 
 def _faces_of_long_cells(mesh: Mesh, cells: Ints) -> tuple[Bools, Bools]:
-    """Which faces lie on a long one of these cells, and which at its ends."""
+    """Mark the faces of the long cells among `cells`, and the faces at their ends."""
     long, ends = np.zeros((2, mesh.n_faces), bool)
     if len(cells):
         start, slots = take_rows(mesh.cell_start, cells)
@@ -85,7 +89,10 @@ def _faces_of_long_cells(mesh: Mesh, cells: Ints) -> tuple[Bools, Bools]:
 
 
 def _corner_modes(data: BoundaryData, faces: Ints) -> Floats:
-    """A corner's function is the least-squares linear fit to 1 there and 0 at the others."""
+    """Return the face modes (n_corners, face_modes) of each corner's hat function.
+
+    That function is the least-squares linear fit to 1 at the corner and 0 at the others.
+    """
     mesh, dimension = data.mesh, data.mesh.dimension
     rule = data.polynomials.face_points(faces, 2)
     # The leading basis functions span the linear ones, so these moments give their gradients.
@@ -106,7 +113,7 @@ def _corner_modes(data: BoundaryData, faces: Ints) -> Floats:
 
 
 def _matching_corners(mesh: Mesh, pairs: Ints) -> Ints:
-    """For each corner of a periodic face, that corner and the one that it moves to."""
+    """Pair each corner of a periodic face with the corner that the period moves it to."""
     start, entries = take_rows(mesh.face_start, pairs[:, 0])
     own, (faces, partners) = mesh.face_points[entries], pairs[owners(start)].T
     moved = mesh.points[own] + mesh.face_centres[partners] - mesh.face_centres[faces]

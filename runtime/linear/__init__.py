@@ -1,1 +1,4 @@
-"""Solvers for the condensed saddle-point system."""
+"""Linear solvers: block patterns and their orderings, Krylov methods, and three backends.
+
+`system` states the saddle point that a backend solves, and `choice` picks the backend.
+"""

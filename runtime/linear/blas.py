@@ -1,7 +1,7 @@
-"""Addresses of the BLAS routines that large fronts use.
+"""The addresses of the BLAS routines that large fronts use, and control of BLAS's threads.
 
-NumPy's wheels have already loaded the same OpenBLAS that SciPy's would, so that comes first: it
-costs no import, and starts no second pool of threads.
+NumPy's wheels have already loaded the same OpenBLAS that SciPy's would, so NumPy's is tried first:
+it costs no import, and starts no second pool of threads.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ Restore = Callable[[], object]
 
 
 class Blas:
+    """The addresses of `dgemm` and `dsyrk`. `limit()` sets one thread and returns its undoing."""
+
     def __init__(self, dgemm: int, dsyrk: int, limit: Callable[[], Restore]) -> None:
         self.dgemm, self.dsyrk, self._limit = dgemm, dsyrk, limit
         self._restore: list[Restore] = []
@@ -25,7 +27,7 @@ class Blas:
 
     @contextmanager
     def single_threaded(self) -> Iterator[None]:
-        """The setting is the whole process's, so the last of several users restores it."""
+        """Keep BLAS on one thread. The setting is global, so the last user restores it."""
         with self._lock:
             if not self._users:
                 self._restore.append(self._limit())
@@ -41,7 +43,7 @@ class Blas:
 
 @cache
 def find_blas() -> Blas | None:
-    """None if there is none to be reached: the solver's own kernels then do all the work."""
+    """Return NumPy's or SciPy's BLAS. With None, the solver's own kernels do all the work."""
     if sys.byteorder == "little":
         for source in (from_numpy, from_scipy):
             try:
@@ -52,12 +54,13 @@ def find_blas() -> Blas | None:
 
 
 def one_blas_thread() -> AbstractContextManager[None]:
-    """BLAS's threads spin after a call, and their number changes its rounding."""
+    """Keep BLAS on one thread: its threads spin after a call, and their number changes rounding."""
     blas = find_blas()
     return blas.single_threaded() if blas else nullcontext()
 
 
 def from_numpy() -> Blas:
+    """Find the OpenBLAS that NumPy's wheel bundles."""
     # A library's handle also finds the symbols of the libraries that it needs.
     library = ctypes.CDLL(import_module("numpy._core._multiarray_umath").__file__)
     get_threads = library.scipy_openblas_get_num_threads64_
@@ -76,6 +79,7 @@ def from_numpy() -> Blas:
 
 
 def from_scipy() -> Blas:
+    """Find the BLAS that SciPy exports to Cython."""
     from scipy.linalg import cython_blas
     from threadpoolctl import ThreadpoolController
 

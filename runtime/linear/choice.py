@@ -1,4 +1,4 @@
-"""Choosing a linear backend from its time and memory, and changing to the other if it fails."""
+"""The choice of a linear backend by its time and memory, and the change to another if it fails."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.costs import Cost, direct_cost, iterative_cost, tangent_bytes
-from rheoforge.runtime.linear.direct import DirectBackend
-from rheoforge.runtime.linear.ordering import analyse, quick_tree
-from rheoforge.runtime.linear.system import Backend, Pattern, Reassemble, Stalled
+from rheoforge.runtime.linear.direct.backend import DirectBackend
+from rheoforge.runtime.linear.petsc.share import RankShare
+from rheoforge.runtime.linear.saddle import Saddle
+from rheoforge.runtime.linear.system import Backend, Reassemble, Stalled
 from rheoforge.runtime.native.machine import free_bytes
 
 if TYPE_CHECKING:
-    from rheoforge.runtime.linear.iterative import IterativeBackend
+    from rheoforge.runtime.linear.iterative.backend import IterativeBackend
 
 log = logging.getLogger("rheoforge")
 
@@ -23,18 +24,29 @@ log = logging.getLogger("rheoforge")
 _CAUTION = 1.3
 
 
-def make_backend(pattern: Pattern, linear: str) -> Backend:
-    """`linear` is "auto", "direct" or "iterative". Refuses what will not fit in memory."""
-    return Choice(pattern, linear)
+def make_backend(saddle: Saddle, linear: str, share: RankShare | None = None) -> Backend:
+    """Return the backend for a saddle point, or refuse a problem that will not fit in memory.
+
+    PETSc solves it if `share` belongs to an MPI partition. `linear` is "auto", "direct" or
+    "iterative"; on such a partition it may also be "petsc", which chooses as "auto" does.
+    """
+    if share is None or share.partition.comm is None:
+        return Choice(saddle, linear)
+    from rheoforge.runtime.linear.petsc.backend import PetscBackend  # PETSc is optional
+
+    return PetscBackend(saddle, share, linear)
 
 
 class Choice:
-    """The backend in use. `iterations` lists those of each iterative solve."""
+    """A backend that forwards to the direct or the iterative one, and may change once.
 
-    def __init__(self, pattern: Pattern, linear: str) -> None:
-        self._pattern, self._linear = pattern, linear
+    `iterations` lists the iterations of each iterative solve.
+    """
+
+    def __init__(self, saddle: Saddle, linear: str) -> None:
+        self._saddle, self._linear, pattern = saddle, linear, saddle.pattern
         self._room = free_bytes() - tangent_bytes(pattern)
-        self._iterative_cost = iterative_cost(pattern)
+        self._iterative_cost = iterative_cost(saddle)
         self.iterations: list[int] = []
         self._backend: DirectBackend | IterativeBackend
         self._may_change = True
@@ -48,6 +60,7 @@ class Choice:
             raise InputError(self._refusal())
 
     def factorise(self, values: Floats, weights: Floats) -> None:
+        """Prepare to solve. Change to iterations if a factorisation runs out of memory."""
         try:
             self._backend.factorise(values, weights)
             return
@@ -63,6 +76,7 @@ class Choice:
         raise Reassemble
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """Return u and p. Change to a factorisation if the iterations stall."""
         if not isinstance(self._backend, DirectBackend):
             self._backend.limit = self._patience(tolerance)
         try:
@@ -80,9 +94,9 @@ class Choice:
 
     def _direct_cost(self) -> Cost:
         try:
-            cost = direct_cost(quick_tree(self._pattern))
+            cost = direct_cost(self._saddle.ordering.quick)
             if self._linear == "direct" and self._room < cost.bytes < 2 * self._room:
-                return direct_cost(analyse(self._pattern))  # a slower ordering may make it fit
+                return direct_cost(self._saddle.ordering.best)  # a slower ordering may fit
             return cost
         except MemoryError:
             return Cost(math.inf, math.inf, math.inf)
@@ -94,7 +108,7 @@ class Choice:
         return self._direct_cost().work < _CAUTION * self._iterative_cost.work
 
     def _patience(self, tolerance: float) -> int | None:
-        """The iterations after which a factorisation is the better bet, if there is that choice."""
+        """Return the iterations after which to change to a factorisation, if that is allowed."""
         if self._linear != "auto" or not self._may_change:
             return None
         direct = self._direct_cost()
@@ -104,12 +118,12 @@ class Choice:
         return int(max(usual, direct.step_work / self._iterative_cost.step_work))
 
     def _use_direct(self) -> None:
-        self._use(DirectBackend(self._pattern), "a factorisation", self._direct_cost())
+        self._use(DirectBackend(self._saddle), "a factorisation", self._direct_cost())
 
     def _use_iterative(self) -> None:
-        from rheoforge.runtime.linear.iterative import IterativeBackend  # SciPy loads slowly
+        from rheoforge.runtime.linear.iterative.backend import IterativeBackend  # loads SciPy
 
-        backend = IterativeBackend(self._pattern)
+        backend = IterativeBackend(self._saddle)
         self.iterations = backend.iterations
         self._use(backend, "GMRES with multigrid", self._iterative_cost)
 
@@ -117,12 +131,13 @@ class Choice:
         self._backend, self.penalty = backend, backend.penalty
         self.name, self.refresh_cost = backend.name, backend.refresh_cost
         kind = "direct" if isinstance(backend, DirectBackend) else "iterative"
-        unknowns = self._pattern.n_nodes * self._pattern.block
+        unknowns = self._saddle.pattern.n_nodes * self._saddle.pattern.block
         size = _amount(cost.bytes)
         log.info(f"linear solver: {kind} ({method} of {unknowns} unknowns, about {size})")
 
     def _refusal(self) -> str:
-        pattern, shared = self._pattern, tangent_bytes(self._pattern)
+        """Say how much memory is needed, and what would fit."""
+        pattern, shared = self._saddle.pattern, tangent_bytes(self._saddle.pattern)
         needs = {"direct": self._direct_cost().bytes, "iterative": self._iterative_cost.bytes}
         least = min(needs, key=needs.__getitem__)
         asked = self._linear if self._linear in needs else least

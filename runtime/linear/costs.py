@@ -1,7 +1,7 @@
-"""What each backend would take for a whole run, fitted to runs in 2D and 3D at degrees 1 to 5.
+"""Estimates of each backend's time and memory, fitted to runs in 2D and 3D at degrees 1 to 5.
 
-Work counts flops of a large matrix product. Nothing here depends on the number of threads, so
-neither does the choice.
+Work is counted in flops of a large matrix product. Nothing here depends on the number of threads,
+so neither does the choice of a backend.
 """
 
 from __future__ import annotations
@@ -11,62 +11,68 @@ from dataclasses import dataclass
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, take_rows
+from rheoforge.runtime.linear.pattern import Pattern
+from rheoforge.runtime.linear.saddle import Saddle
 from rheoforge.runtime.linear.symbolic import Tree
-from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.mesh.geometry import shown_areas
 
-# A typical nonlinear run.
+# These are the counts of a typical nonlinear run.
 _FACTORISATIONS, _SOLVES, _ITERATIONS = 5, 12, 80
 _LOADING_MULTIGRID = 1.5e10
 _KRYLOV_VECTORS = 40
-# The cells' matrices, their interior factors and the law's tangents, over the first of them.
+# With their interior factors and the law's tangents, the cells' matrices grow by this factor.
 _TANGENT_SHARE = 2.2
 
 
 @dataclass(frozen=True, eq=False)
 class Cost:
+    """The work and the memory that a backend takes in a typical nonlinear run."""
+
     work: float
     step_work: float  # of one factorisation, or one iteration
     bytes: float
 
 
 def tangent_bytes(pattern: Pattern) -> float:
-    """What Newton's method takes after the backend is made, whichever that is."""
+    """Return the memory that Newton's method takes in addition to any backend's."""
     return 8 * _TANGENT_SHARE * float(pattern.value_start[-1])
 
 
 def direct_cost(tree: Tree) -> Cost:
+    """Estimate the cost of the direct backend with this assembly tree."""
     work = _FACTORISATIONS * tree.factorise_work + _SOLVES * tree.solve_work
     return Cost(work, tree.factorise_work, 8 * 1.3 * tree.entries)
 
 
-def iterative_cost(pattern: Pattern) -> Cost:
+def iterative_cost(saddle: Saddle) -> Cost:
+    """Estimate the cost of the iterative backend from the size and the shapes of the cells."""
+    pattern = saddle.pattern
     entries, block = float(pattern.value_start[-1]), pattern.block
-    patched, stretched = _awkward_shares(pattern)
+    patched, stretched = _awkward_shares(saddle)
     work = entries * (6750 + 45_000 / block) * (1 + 1.5 * patched)
     doubles = entries * (1 + 6 / block + 1.4 * patched) + _KRYLOV_VECTORS * pattern.n_nodes * block
     return Cost(work * (1 + 3 * stretched) + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)
 
 
-def _awkward_shares(pattern: Pattern) -> tuple[float, float]:
-    """The shares of cells that need the second smoother, and that are slow even with it."""
-    slots, sides = np.diff(pattern.slot_start), 2 * pattern.centres.shape[1]
-    squares = np.einsum("sb,sb->s", pattern.divergence, pattern.divergence)
-    first = pattern.slot_start[:-1][slots > 0]
+def _awkward_shares(saddle: Saddle) -> tuple[float, float]:
+    """Return the shares of cells that need the patch smoother, and that are slow even with it."""
+    slots, sides = np.diff(saddle.pattern.slot_start), 2 * saddle.centres.shape[1]
+    squares = np.einsum("sb,sb->s", saddle.divergence, saddle.divergence)
+    first = saddle.pattern.slot_start[:-1][slots > 0]
     largest = np.maximum.reduceat(squares, first)
     smallest = np.minimum.reduceat(np.where(squares > 0, squares, np.inf), first)
     # The areas of a brick's faces tell its shape, but any polyhedron may have a tiny face.
     bricks = np.sqrt(largest / smallest)[slots[slots > 0] <= sides]
-    aspect = np.r_[bricks, _polytope_aspects(pattern, np.flatnonzero(slots > sides))]
+    aspect = np.r_[bricks, _polytope_aspects(saddle, np.flatnonzero(slots > sides))]
     simplices = (slots < sides).mean() > 0.9
     patched = 1.0 if simplices else float((aspect > 3).sum() / len(slots))
     return patched, float((aspect > 15).sum() / len(slots))
 
 
-def _polytope_aspects(pattern: Pattern, cells: Ints) -> Floats:
-    """The greatest area that each shows in any direction, over the least."""
+def _polytope_aspects(saddle: Saddle, cells: Ints) -> Floats:
+    """Return each cell's greatest projected area over its least."""
     if not len(cells):
         return np.empty(0)
-    start, slots = take_rows(pattern.slot_start, cells)
-    shown = np.linalg.eigvalsh(shown_areas(start, pattern.normals[slots]))
+    start, slots = take_rows(saddle.pattern.slot_start, cells)
+    shown = np.linalg.eigvalsh(shown_areas(start, saddle.normals[slots]))
     return np.asarray(shown[:, -1] / np.maximum(shown[:, 0], 1e-16 * shown[:, -1] + 1e-300))

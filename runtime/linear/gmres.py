@@ -1,4 +1,7 @@
-"""GMRES, preconditioned on the right, in a weighted norm and with threaded products."""
+"""GMRES, preconditioned on the right: y minimises |r - K M y| over a Krylov space of K M and r.
+
+The norm is weighted, |r|^2 = sum_i weights_i r_i^2, and the inner products run on threads.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ Step = Callable[[Floats, Floats], None]
 
 
 class Gmres:
-    """Finds the y for which a preconditioner M gives the best correction M y.
+    """The basis and the weights of restarted GMRES. The caller applies the correction M y.
 
     `step(r, out)` writes r - K M r: the residual that the preconditioner leaves. That comes free
     with a Gauss-Seidel sweep, and spans the same Krylov space as K M r.
@@ -29,10 +32,14 @@ class Gmres:
         self.weights = np.zeros(size)
 
     def norm(self, r: Floats) -> float:
+        """Return the weighted norm of r."""
         return sqrt(products(r, [r], self.weights)[0])
 
     def cycle(self, step: Step, r: Floats, reduction: float, limit: int) -> tuple[Floats, int]:
-        """y and the steps taken, to cut a non-zero r by `reduction` within `limit` or a restart."""
+        """Return y and the number of steps taken to cut a non-zero r by the factor `reduction`.
+
+        It stops early after `limit` steps, or when a restart is due.
+        """
         rows, initial = list(self._rows), self.norm(r)
         np.divide(r, initial, out=rows[0])
         lengths = [1.0]  # the rows are orthogonal, but not scaled

@@ -11,13 +11,14 @@ from rheoforge.runtime.native.library import Library, load_library, template_tex
 
 @cache
 def graph_library() -> Library:
-    """Ordering, analysis, products with B and work on long vectors, for any block size."""
+    """Load the kernels for orderings, trees, products with B and long vectors."""
     headers = ("ordering.h", "saddle.h", "vectors.h")
     files = _files((*headers, "ordering.c", "symbolic.c", "saddle.c", "vectors.c"))
     return load_library("graph", files, "".join(files[name] for name in headers))
 
 
 def cholesky_library(block: int) -> Library:
+    """Load the Cholesky factorisation for this block size."""
     names = ("ordering.h", "cholesky.h", "cholesky_dense.h", "cholesky.c")
     files = _files(names)
     declarations = files["ordering.h"] + files["cholesky.h"]
@@ -25,6 +26,7 @@ def cholesky_library(block: int) -> Library:
 
 
 def blocks_library(fine: int, coarse: int) -> Library:
+    """Load the sweeps and transfers for a level and the next coarser one, by their block sizes."""
     names = ("blocks.h", "block_algebra.h", "blocks.c")
     files = _files(names)
     flags = (f"-DFINE={fine:d}", f"-DCOARSE={coarse:d}")
@@ -32,6 +34,7 @@ def blocks_library(fine: int, coarse: int) -> Library:
 
 
 def patches_library(block: int) -> Library:
+    """Load the patch smoother for this block size."""
     names = ("blocks.h", "patches.h", "block_algebra.h", "patches.c")
     files = _files(names)
     declarations = files["blocks.h"] + files["patches.h"]
@@ -39,7 +42,7 @@ def patches_library(block: int) -> Library:
 
 
 def load_iterative_libraries(block: int, dimension: int) -> None:
-    """The first time, they compile side by side."""
+    """Load the kernels of every multigrid level at once, so that they compile side by side."""
     rigid = dimension * (dimension + 1) // 2
     levels = (block, dimension), (dimension, rigid), (rigid, rigid), (block, 1), (1, 1)
     loads: list[Callable[[], Library]] = [partial(blocks_library, *sizes) for sizes in levels]

@@ -2,58 +2,61 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import combinations
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rheoforge.arrays import Floats, distinct, owners, starts, take_rows
 from rheoforge.runtime.linear.native import graph_library
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.symbolic import Indices, Tree, build_tree
-from rheoforge.runtime.linear.system import Pattern
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.native.threads import over_ranges
 
-# Parts that threads order apart. Any number gives the same order.
+# After this many cuts, threads order the parts separately. Any number gives the same order.
 _TOP_CUTS = 2
 _CELLS_FOR_A_THREAD = 2000
 # METIS takes as long for each node as several million flops, and runs on one thread. It may save
 # a quarter of each of about six factorisations.
 _METIS_FLOPS_PER_NODE = 1e6
 
-# A sweep of parameters asks again for the same pattern.
-_best_trees: WeakKeyDictionary[Pattern, Tree] = WeakKeyDictionary()
-_quick_trees: WeakKeyDictionary[Pattern, tuple[Tree, bool]] = WeakKeyDictionary()
+
+class Ordering:
+    """The assembly trees of a pattern, each found when first needed and then kept.
+
+    `centres` (n_cells, dim) only guide the cuts, so the trees stay valid if the cells move. They
+    do not depend on the number of threads.
+    """
+
+    def __init__(self, pattern: Pattern, centres: Floats) -> None:
+        self._pattern, self._centres = pattern, centres
+
+    @cached_property
+    def quick(self) -> Tree:
+        """Return the tree of the geometric dissection, which suffices to estimate costs."""
+        order, self._is_layered = dissect(self._pattern, self._centres)
+        return build_tree(self._pattern, order)
+
+    @cached_property
+    def best(self) -> Tree:
+        """Return the cheaper of that tree and METIS's, where METIS is worth its time."""
+        pattern, quick = self._pattern, self.quick
+        may_pay = not self._is_layered and quick.flops > _METIS_FLOPS_PER_NODE * pattern.n_nodes
+        if not may_pay or (order := metis_order(pattern)) is None:
+            return quick
+        return min(quick, build_tree(pattern, order), key=lambda tree: tree.flops)
 
 
-def quick_tree(pattern: Pattern) -> Tree:
-    """The tree of the geometric dissection: enough to judge a factorisation by."""
-    if pattern not in _quick_trees:
-        order, layered = dissect(pattern)
-        _quick_trees[pattern] = build_tree(pattern, order), layered
-    return _quick_trees[pattern][0]
-
-
-def analyse(pattern: Pattern) -> Tree:
-    """The cheapest tree that is worth looking for. It does not depend on the thread count."""
-    if pattern not in _best_trees:
-        trees, layered = [quick_tree(pattern)], _quick_trees[pattern][1]
-        if not layered and trees[0].flops > _METIS_FLOPS_PER_NODE * pattern.n_nodes:
-            other = metis_order(pattern)
-            trees += [] if other is None else [build_tree(pattern, other)]
-        _best_trees[pattern] = min(trees, key=lambda tree: tree.flops)
-    return _best_trees[pattern]
-
-
-def dissect(pattern: Pattern) -> tuple[Indices, bool]:
-    """A nested dissection, and whether planes gave its first cuts, as they do in a regular grid."""
+def dissect(pattern: Pattern, centres: Floats) -> tuple[Indices, bool]:
+    """Return a nested dissection, and whether planes gave its first cuts, as in a regular grid."""
     library = graph_library()
     n_cells, n_nodes = pattern.n_cells, pattern.n_nodes
     order = np.empty(n_nodes, np.int32)
     if not n_nodes:
         return order, True
-    sweeps = _sweeps(pattern.centres)
+    sweeps = _sweeps(centres)
     dissection = Struct(
         library,
         "Dissection",
@@ -85,14 +88,14 @@ def dissect(pattern: Pattern) -> tuple[Indices, bool]:
 
 
 def _sweeps(centres: Floats) -> Indices:
-    """The cells sorted along each axis, and along the diagonals between two axes."""
+    """Sort the cells along each axis, and along the diagonals between two axes."""
     axes = list(np.ascontiguousarray(centres.T))
     diagonals = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
     return np.argsort(axes + diagonals, axis=1).astype(np.int32)
 
 
 def metis_order(pattern: Pattern) -> Indices | None:
-    """METIS's nested dissection of the node graph, or None without pymetis."""
+    """Return METIS's nested dissection of the node graph, or None without pymetis."""
     try:
         import pymetis
     except ImportError:

@@ -1,122 +1,102 @@
-"""The saddle point, solved by conjugate gradients on the pressure.
+"""What stays fixed in the saddle point A u + B^T p = f, B u = g while A's values change.
 
-K = A + penalty B^T W B is the matrix that was factorised, with W = diag(weights). Every iterate
-satisfies the momentum equation, so the only residual is r = B u - g. Sizes are measured in
-energy: |u|^2 = u . A u, |r|^2 = r . W r and |p|^2 = p . p / W, so no test depends on units.
+Row T of B holds minus the flux of the velocity out of cell T. In a closed part of the mesh these
+rows sum to zero, so the pressure level is free there, and g must sum to zero too.
 """
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
-from math import sqrt
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.runtime.linear.native import graph_library
-from rheoforge.runtime.linear.system import Pattern
-from rheoforge.runtime.linear.vectors import products
+from rheoforge.runtime.linear.ordering import Ordering
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.native.library import Struct
 
-log = logging.getLogger("rheoforge")
 
-_ROUND_OFF = 1e-15
-_MAX_STEPS = 200
-# How far the velocity's estimated error may exceed the tolerance before it costs another step.
-_SLACK = 10.0
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The map from continuous, piecewise linear velocities to the nodes, for multigrid.
+
+    A node's unknowns are ordered [component][mode], with Cartesian components and a basis that is
+    orthonormal in the mean, whose mode 0 is the constant 1. A corner is one vertex of one node's
+    face. On a constrained node the unknowns are confined to the range of its projector P: the
+    cells' matrices are P A P + s (I - P), and f and B are already projected.
+    """
+
+    points: Floats  # (n_points, dim)
+    corner_start: Ints  # (n_nodes + 1)
+    corner_points: Ints  # (n_corners)
+    corner_modes: Floats  # (n_corners, face_modes): the vertex's hat function on the face
+    fixed_points: Bools  # (n_points): on a no-slip face
+    point_class: Ints  # (n_points): one label for the points that a period identifies
+    volumes: Floats  # (n_nodes): each node's share of its cells' volumes
+    slender: Bools  # (n_nodes): on a cell that is far from round, as a simplex is
+    stacks: Ints  # (n_nodes): one label for the two large faces of each flat cell
+    long: Bools  # (n_nodes): on a solid cell that is far longer than it is wide
+    ends: Bools  # (n_nodes): at either end of such a cell
 
 
-class Constraint:
-    """The matrix B, and the pressure levels that it cannot see."""
+@dataclass(frozen=True, eq=False)
+class Saddle:
+    """The pattern of A with its ordering, the matrix B, and the geometry that solvers use.
 
-    def __init__(self, pattern: Pattern) -> None:
-        self._shape = pattern.n_nodes, pattern.block
-        self._part = pattern.closed_part + 1
-        self._library = graph_library()
-        self._struct = Struct(
-            self._library,
-            "Constraint",
-            n_cells=pattern.n_cells,
-            block=pattern.block,
-            slot_start=np.ascontiguousarray(pattern.slot_start, np.int64),
-            slot_nodes=np.ascontiguousarray(pattern.slot_nodes, np.int64),
-            entries=np.ascontiguousarray(pattern.divergence, float),
-        )
+    After the mesh moves, replace the geometry: `pattern` and `ordering` remain valid.
+    """
 
-    def divergence(self, u: Floats) -> Floats:
-        """B u."""
-        result = np.empty(len(self._part))
-        self._library.call("constraint_divergence", self._struct, u.reshape(self._shape), result)
+    pattern: Pattern
+    ordering: Ordering
+    divergence: Floats  # (n_slots, block): the rows of B
+    centres: Floats  # (n_cells, dim)
+    closed_part: Ints  # (n_cells): from 0 for each part whose pressure level is free, else -1
+    embedding: Callable[[], Embedding] | None = None  # only multigrid calls it
+
+    @property
+    def normals(self) -> Floats:
+        """Return B on each face's mean velocity, (n_slots, dim): the inward normal times area."""
+        return self.divergence[:, :: self.pattern.block // self.centres.shape[1]]
+
+    def divergence_of(self, u: Floats) -> Floats:
+        """Return B u, of shape (n_cells)."""
+        result = np.empty(self.pattern.n_cells)
+        u = u.reshape(self.pattern.n_nodes, self.pattern.block)
+        graph_library().call("constraint_divergence", self._struct, u, result)
         return result
 
     def force(self, p: Floats) -> Floats:
-        """B^T p."""
-        result = np.zeros(self._shape)
-        self._library.call("constraint_add_force", self._struct, p.reshape(len(self._part)), result)
+        """Return B^T p, of shape (n_nodes, block)."""
+        result = np.zeros((self.pattern.n_nodes, self.pattern.block))
+        p = p.reshape(self.pattern.n_cells)
+        graph_library().call("constraint_add_force", self._struct, p, result)
         return result
 
     def flux_energy(self, u: Floats, weights: Floats) -> float:
-        """What u . B^T W B u would be if no fluxes cancelled: the scale of its rounding error."""
-        return float(self._library.call("constraint_flux_energy", self._struct, weights, u))
+        """Return u . B^T W B u as if no fluxes cancelled: the scale of its rounding error."""
+        return float(graph_library().call("constraint_flux_energy", self._struct, weights, u))
 
     def attainable(self, r: Floats, weights: Floats) -> Floats:
-        """The nearest r, in energy, that sums to zero over each closed part."""
-        if not self._part.any():
+        """Return the vector nearest to r, in energy, that sums to zero over each closed part."""
+        part = self.closed_part + 1
+        if not part.any():
             return r
-        excess = np.bincount(self._part, r)
+        excess = np.bincount(part, r)
         excess[0] = 0.0
-        share = excess[self._part] / np.bincount(self._part, 1 / weights)[self._part]
+        share = excess[part] / np.bincount(part, 1 / weights)[part]
         return np.asarray(r - share / weights)
 
-
-def solve_saddle(
-    constraint: Constraint,
-    invert: Callable[[Floats], Floats],
-    weights: Floats,
-    penalty: float,
-    f: Floats,
-    g: Floats,
-    tolerance: float,
-    gain: float,
-) -> tuple[Floats, Floats, float]:
-    """u, p and a new `gain`, given `invert`, which applies the inverse of K.
-
-    `gain` is the velocity's error over |r|: the inverse of the inf-sup constant, which is large in
-    long channels. Each step measures it. Pass infinity if it is not known yet.
-    """
-    u = invert(f + constraint.force(penalty * weights * g))
-    p = np.zeros(len(g))
-    r = constraint.attainable(constraint.divergence(u) - g, weights)
-    direction = np.zeros(len(g))
-    previous = np.inf
-    for step in range(_MAX_STEPS):
-        z = penalty * weights * r
-        pressure = p + z
-        product = dot(r, z)
-        size_r = sqrt(product / penalty)
-        size_u = sqrt(abs(dot(u, f) - dot(r + g, pressure)))
-        size_p = sqrt(dot(pressure, pressure / weights))
-        least_gain = size_p / size_u if size_u and not step else 0.0
-        error = size_r * max(_SLACK, gain, least_gain) / _SLACK
-        if not (error > tolerance * size_u and size_r > _ROUND_OFF * (size_u + size_p)):
-            break
-        direction = z + product / previous * direction
-        response = invert(constraint.force(direction))
-        change = constraint.divergence(response)
-        curvature = dot(direction, change)
-        if not curvature > 0:
-            break
-        length = product / curvature
-        p += length * direction
-        u -= length * response
-        r = constraint.attainable(r - length * change, weights)
-        previous = product
-        gain = max(gain if step else 0.0, sqrt(penalty * max(length - 1, 0.0)))
-    else:
-        log.warning(f"the pressure iteration stopped after {_MAX_STEPS} steps, unconverged")
-    return u, p + penalty * weights * r, gain
-
-
-def dot(a: Floats, b: Floats) -> float:
-    return float(products(a.ravel(), [b.ravel()])[0])
+    @cached_property
+    def _struct(self) -> Struct:
+        return Struct(
+            graph_library(),
+            "Constraint",
+            n_cells=self.pattern.n_cells,
+            block=self.pattern.block,
+            slot_start=np.ascontiguousarray(self.pattern.slot_start, np.int64),
+            slot_nodes=np.ascontiguousarray(self.pattern.slot_nodes, np.int64),
+            entries=np.ascontiguousarray(self.divergence, float),
+        )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.linear.native import graph_library
-from rheoforge.runtime.linear.system import Pattern
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.native.library import Library, Struct
 
 Indices = NDArray[np.int32]
@@ -23,46 +23,51 @@ _FRONT_LISTS = ("parent", "first_child", "next_sibling", "first_descendant", "fi
 
 @dataclass(frozen=True, eq=False)
 class Tree:
+    """The fronts of a multifrontal factorisation. A front is a dense matrix in the tree."""
+
     block: int
     n_fronts: int
     arrays: dict[str, Indices]
 
     @cached_property
     def pivots(self) -> Ints:
-        """The unknowns that each front eliminates."""
+        """Count the unknowns that each front eliminates."""
         return self.block * np.diff(self.arrays["pivot_start"]).astype(np.int64)
 
     @cached_property
     def border(self) -> Ints:
-        """The unknowns that each front passes to its parent."""
+        """Count the unknowns that each front passes to its parent."""
         return self.block * np.diff(self.arrays["border_start"]).astype(np.int64)
 
     @cached_property
     def front_flops(self) -> Floats:
+        """Count the floating-point operations that factorise each front."""
         pivots, border = self.pivots.astype(float), self.border
         return np.asarray(pivots * (pivots * pivots / 3 + (pivots + border) * border))
 
     @property
     def flops(self) -> float:
+        """Count the floating-point operations of a whole factorisation."""
         return float(self.front_flops.sum())
 
     @cached_property
     def entries(self) -> float:
-        """The numbers in the factor."""
+        """Count the numbers in the factor."""
         return float((self.pivots * ((self.pivots + 1) / 2 + self.border)).sum())
 
     @property
     def factorise_work(self) -> float:
-        """The time of a factorisation, counted in flops of a large matrix product."""
+        """Estimate the time of a factorisation, in flops of a large matrix product."""
         moved = self.entries + float((self.border * (self.border + 1) / 2).sum())
         return self.flops + FLOPS_PER_ENTRY * moved
 
     @property
     def solve_work(self) -> float:
-        """The same for a pair of triangular solves, which read the factor twice."""
+        """Estimate the time of a pair of triangular solves, which read the factor twice."""
         return 2 * FLOPS_PER_ENTRY * self.entries
 
     def children(self, front: int) -> list[int]:
+        """Return the fronts that pass their updates to this one."""
         found = []
         child = int(self.arrays["first_child"][front])
         while child >= 0:
@@ -71,11 +76,12 @@ class Tree:
         return found
 
     def struct(self, library: Library) -> Struct:
+        """Return the tree as the C structure of `library`."""
         return Struct(library, "Tree", n_fronts=self.n_fronts, **self.arrays)
 
 
 def build_tree(pattern: Pattern, order: Indices) -> Tree:
-    """The tree may renumber the nodes, but only in ways that keep the order's fill."""
+    """Return the tree of an order. It may renumber the nodes in ways that keep the fill."""
     library = graph_library()
     n_cells, n_nodes, n_slots = pattern.n_cells, pattern.n_nodes, len(pattern.slot_nodes)
     arrays = {name: np.empty(n_nodes, np.int32) for name in _FRONT_LISTS}

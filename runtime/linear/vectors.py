@@ -15,7 +15,7 @@ _PIECES_FOR_A_THREAD = 24
 
 
 def products(x: Floats, vectors: Sequence[Floats], weights: Floats | None = None) -> Floats:
-    """The inner product of x with each vector. They, and the weights, may be longer than x."""
+    """Return x's inner product with each vector. They, and the weights, may be longer than x."""
     if weights is not None and weights.size < x.size:
         raise ValueError("the weights are too short")
     sums = np.empty((_pieces(x), len(vectors)))
@@ -23,8 +23,13 @@ def products(x: Floats, vectors: Sequence[Floats], weights: Floats | None = None
     return np.asarray(sums.sum(axis=0))
 
 
+def dot(a: Floats, b: Floats) -> float:
+    """Return the inner product of two arrays of the same shape."""
+    return float(products(a.ravel(), [b.ravel()])[0])
+
+
 def add_combination(x: Floats, vectors: Sequence[Floats], factors: Floats) -> None:
-    """x += the sum of the vectors times their factors."""
+    """Add to x, in place, the sum of the vectors times their factors."""
     if len(factors) != len(vectors):
         raise ValueError("each vector needs a factor")
     _run("vectors_add", x, vectors, factors, x)

@@ -1,1 +1,1 @@
-"""Solving on several MPI ranks, with PETSc. Only this package imports mpi4py and petsc4py."""
+"""The sharing of a mesh among MPI ranks. A serial run imports neither mpi4py nor petsc4py."""

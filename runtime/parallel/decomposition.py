@@ -1,4 +1,4 @@
-"""Dividing a mesh's cells among ranks."""
+"""The division of a mesh's cells among ranks."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _FEW_CELLS = 16
 
 
 def ranks_of_cells(mesh: Mesh, ranks: int) -> Ints:
-    """Each cell's rank, by the partitioner that PETSc's -mat_partitioning_type names."""
+    """Return each cell's rank, from the partitioner that PETSc's -mat_partitioning_type names."""
     n = mesh.n_cells
     if n < ranks:
         raise InputError(f"the mesh has {n} cells, so it can use at most {n} ranks, not {ranks}")
@@ -43,7 +43,7 @@ def ranks_of_cells(mesh: Mesh, ranks: int) -> Ints:
 
 
 def restrict(mesh: Mesh, cells: Ints) -> Mesh:
-    """A mesh of these cells alone. It shares the whole's points and faces, and their numbers."""
+    """Return a mesh of these cells alone. It keeps the whole mesh's points and faces."""
     number = np.full(mesh.n_cells + 1, -1)
     number[cells] = np.arange(len(cells))
     cell_start, slots = take_rows(mesh.cell_start, cells)

@@ -1,4 +1,4 @@
-"""Finding out, without importing MPI, whether this process is one of several ranks."""
+"""What the MPI launcher says of this process, found where possible without importing MPI."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ every_rank = ContextVar("every_rank", default=False)
 
 
 def launched() -> tuple[int, int]:
-    """This process's rank and the number of ranks, as the launcher gives them."""
+    """Return this process's rank and the number of ranks, as the launcher gives them."""
     for names in _VARIABLES:
         rank, size = (os.environ.get(name, "") for name in names)
         if rank.isdecimal() and size.isdecimal():
@@ -31,12 +31,12 @@ def launched() -> tuple[int, int]:
 
 
 def set_petsc_options(options: str) -> None:
-    """PETSc reads them when it is first imported."""
+    """Add to the options that PETSc reads when it is first imported."""
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {options}".strip()
 
 
 def world() -> Any:
-    """MPI's world communicator."""
+    """Return MPI's world communicator, or say what is wrong with the installation."""
     if missing := [name for name in ("mpi4py", "petsc4py") if not find_spec(name)]:
         raise InputError(
             f"solving with PETSc needs {' and '.join(missing)}. In a conda environment: {_INSTALL}"

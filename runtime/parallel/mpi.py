@@ -1,8 +1,7 @@
-"""A partition of MPI ranks."""
+"""The partition of a mesh among MPI ranks, and the exchange of values between them."""
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,14 @@ from mpi4py import MPI
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.machine import core_count
 from rheoforge.runtime.native.threads import thread_count
 from rheoforge.runtime.parallel.decomposition import ranks_of_cells, restrict
 from rheoforge.runtime.parallel.partition import Halo, Partition
 
 
 class MpiHalo(Halo):
-    """`shared` lists, for each neighbour, the nodes in common, in an order that both use."""
+    """A halo whose `shared` lists each neighbouring rank's common nodes, in an agreed order."""
 
     def __init__(self, comm: Any, shared: dict[int, Ints]) -> None:
         self._comm, self._shared = comm, shared
@@ -25,6 +25,7 @@ class MpiHalo(Halo):
         self.repeated = np.concatenate([np.zeros(0, dtype=np.int64), *earlier])
 
     def add(self, values: Floats) -> None:
+        """Exchange the shared rows with each neighbour, and add them in place."""
         sent = {rank: values[nodes] for rank, nodes in self._shared.items()}
         received = {rank: np.empty_like(own) for rank, own in sent.items()}
         requests = [self._comm.Irecv(buffer, rank) for rank, buffer in received.items()]
@@ -34,6 +35,8 @@ class MpiHalo(Halo):
 
 
 class MpiPartition(Partition):
+    """A partition among the ranks of `comm`. Every rank must make the same calls on it."""
+
     def __init__(self, mesh: Mesh, comm: Any) -> None:
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
         # Ranks that were given different problems would wait for each other for ever.
@@ -44,14 +47,17 @@ class MpiPartition(Partition):
         self.whole, self.mesh = mesh, restrict(mesh, self.cells) if self.size > 1 else mesh
 
     def sum(self, values: Any) -> Any:
+        """Return a number or an array, summed over the ranks."""
         total = np.array(values, dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total[()]
 
     def gather(self, value: Any) -> list[Any]:
+        """Return every rank's value, on every rank."""
         return list(self.comm.allgather(value))
 
     def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
+        """Return the whole array on every rank, by broadcasting one rank's rows at a time."""
         whole = np.zeros((size, *values.shape[1:]))
         for rank, count in enumerate(self.gather(len(rows))):
             own = rows, np.ascontiguousarray(values)
@@ -63,6 +69,7 @@ class MpiPartition(Partition):
         return whole
 
     def halo(self, faces: Ints, periodic: Ints) -> Halo:
+        """Find which of the free nodes each neighbouring rank holds too."""
         across = self.whole.face_cells[:, 1].copy()
         across[periodic[:, 0]] = self.whole.face_cells[periodic[:, 1], 0]
         first, second = self._rank_of[self.whole.face_cells[faces, 0]], self._rank_of[across[faces]]
@@ -73,8 +80,8 @@ class MpiPartition(Partition):
 
 
 def threads_for_a_rank(comm: Any) -> int:
-    """The ranks on one machine share its cores."""
+    """Return this rank's number of threads, so that the ranks of one machine share its cores."""
     together = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = (os.cpu_count() or 1) // together.size
+    share = core_count() // together.size
     together.Free()
     return max(1, min(share, thread_count()))

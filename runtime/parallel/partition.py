@@ -1,4 +1,4 @@
-"""How the cells are shared among ranks. Here there is one rank; `mpi.py` has several."""
+"""The sharing of cells among ranks. These classes serve one rank; those of `mpi.py` several."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from rheoforge.runtime.mesh.mesh import Mesh
 
 
 class Halo:
-    """The free nodes that a member shares. `repeated` are those that an earlier member has too."""
+    """The free nodes that this rank shares with others. A lower rank also holds the `repeated`."""
 
     repeated: Ints = np.zeros(0, dtype=np.int64)
 
     def add(self, values: Floats) -> None:
-        """Adds, in place, the other members' rows on the shared nodes."""
+        """Add to `values`, in place, the other ranks' rows on the shared nodes."""
 
 
 class Partition:
-    """Each member works on `mesh`: its own `cells` of the whole, with the whole's face numbers."""
+    """A rank's part of the `whole` mesh. `mesh` holds its `cells`, with the same face numbers."""
 
     rank, size = 0, 1
     comm: Any = None
@@ -30,19 +30,19 @@ class Partition:
         self.cells: Ints = np.arange(mesh.n_cells)
 
     def sum(self, values: Any) -> Any:
-        """A number or an array, summed over the members."""
+        """Return a number or an array, summed over the ranks."""
         return values
 
     def gather(self, value: Any) -> list[Any]:
-        """Every member's value, on every member."""
+        """Return every rank's value, on every rank."""
         return [value]
 
     def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
-        """An array of `size` rows from those of every member."""
+        """Return an array of `size` rows, in which each rank's `values` fill its `rows`."""
         whole = np.zeros((size, *values.shape[1:]))
         whole[rows] = values
         return whole
 
     def halo(self, faces: Ints, periodic: Ints) -> Halo:
-        """Given the faces of this member's free nodes, in order, and the periodic pairs."""
+        """Return the halo, given the faces of this rank's free nodes and the periodic pairs."""
         return Halo()

@@ -1,4 +1,4 @@
-"""The condensed system on PETSc: FGMRES, with a block-triangular preconditioner.
+"""The saddle point A u + B^T p = f, B u = g on PETSc, by FGMRES with a triangular preconditioner.
 
 The velocity block is inverted by MUMPS, or by two-level multigrid whose coarse space is the
 continuous linear one. Unknowns are scaled so that the residual's norm has no units, and so that
@@ -11,7 +11,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import sqrt
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,14 +19,13 @@ from petsc4py import PETSc
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.petsc.matrices import Layout
+from rheoforge.runtime.linear.petsc.share import RankShare
+from rheoforge.runtime.linear.saddle import Saddle
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Reassemble, Stalled
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.numbering import Numbering
 
 log = logging.getLogger("rheoforge")
 
-# Unknowns up to which MUMPS is chosen, by dimension.
+# MUMPS is chosen up to this many unknowns, in 2D and in 3D.
 _FACTORISED = {2: 4_000_000, 3: 50_000}
 _OUTER = {
     "ksp_type": "fgmres",
@@ -59,15 +58,16 @@ _MULTIGRID = {
 
 
 class PetscBackend:
-    """`linear` is "direct" or "iterative"; any other value chooses by size."""
+    """A backend for MPI ranks. Unless `linear` is "direct" or "iterative", it chooses by size."""
 
-    def __init__(self, nodes: Numbering, comm: Any, linear: str) -> None:
-        self._layout, self._partition = Layout(nodes, comm), nodes.partition
-        self._dimension = nodes.space.spec.dimension
+    def __init__(self, saddle: Saddle, share: RankShare, linear: str) -> None:
+        self._layout, self._partition = Layout(saddle, share), share.partition
+        self._dimension = saddle.centres.shape[1]
         self._may_switch = linear not in ("direct", "iterative")
-        is_small = nodes.n_free_in_all * nodes.block <= _FACTORISED[self._dimension]
+        is_small = share.n_nodes_in_all * saddle.pattern.block <= _FACTORISED[self._dimension]
         self.iterations: list[int] = []
-        PETSc.garbage_cleanup(comm)  # an earlier solve's objects, which all ranks free together
+        # All ranks must free an earlier solve's objects together.
+        PETSc.garbage_cleanup(share.partition.comm)
         self._choose(is_small if self._may_switch else linear == "direct")
 
     def _choose(self, direct: bool) -> None:
@@ -77,17 +77,18 @@ class PetscBackend:
         log.info(f"linear solver: {self.name}, on {self._partition.size} ranks")
 
     def factorise(self, values: Floats, weights: Floats) -> None:
-        layout, pattern = self._layout, self._layout.pattern
-        areas = layout.nodes.space.areas
+        """Scale and assemble the matrices, and set up PETSc's solver."""
+        layout = self._layout
         stiffness = layout.node_sums(weights[layout.slot_cells])
-        self._scales = 1 / (np.sqrt(stiffness) * areas[layout.nodes.faces[: pattern.n_nodes]])
+        self._scales = 1 / (np.sqrt(stiffness) * layout.share.areas)
         self._roots = np.sqrt(weights)
-        if not layout.nodes.n_free_in_all:
+        if not layout.share.n_nodes_in_all:
             return
         with self._calling_petsc():
             self._update(values)
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """Return this rank's u and p. Every rank must call it."""
         layout, solver = self._layout, self._solver
         if solver is None:
             return np.zeros_like(f), np.zeros_like(g)
@@ -105,13 +106,13 @@ class PetscBackend:
         self.iterations.append(solver.getIterationNumber())
         self._require_progress(solver, size)
         velocity.array[:] = result.array[:n]
-        # What the penalty still pushes is a pressure.
+        # The penalty on the remaining divergence acts as a pressure, so it is added to p.
         left = pressure.duplicate()
         self._divergence.mult(velocity, left)
         p = self._roots * (result.array[n:] + self.penalty * (left.array - pressure.array))
         u = np.zeros_like(f)
         u[layout.is_own] = velocity.array.reshape(-1, f.shape[1])
-        layout.nodes.halo.add(u)
+        layout.share.halo.add(u)
         for vector in (right, result, velocity, pressure, left):
             vector.destroy()
         return u * self._scales[:, None], p
@@ -141,8 +142,8 @@ class PetscBackend:
         raise Stalled(f"PETSc's solver stopped short, with the reason {reason}")
 
     def _attainable(self, g: Floats) -> Floats:
-        """The nearest divergence that sums to zero over each closed part."""
-        part, shares = self._layout.pattern.closed_part + 1, 1 / self._roots**2
+        """Return the divergence nearest to g that sums to zero over each closed part."""
+        part, shares = self._layout.saddle.closed_part + 1, 1 / self._roots**2
         count = max(self._partition.gather(int(part.max()))) + 1
         excess, total = self._partition.sum([np.bincount(part, own, count) for own in (g, shares)])
         return np.asarray(g - (part > 0) * excess[part] / total[part] * shares)
@@ -155,7 +156,7 @@ class PetscBackend:
             self._divergence, self._gradient = self._plain.copy(), self._plain.copy().transpose()
         layout.fill(self._matrix, values, self._scales)
         on_nodes, on_cells = self._plain.createVecs()
-        on_nodes.array[:] = self._scales[layout.is_own].repeat(layout.nodes.block)
+        on_nodes.array[:] = self._scales[layout.is_own].repeat(layout.block)
         on_cells.array[:] = self._roots
         self._plain.copy(self._divergence, True)
         self._divergence.diagonalScale(on_cells, on_nodes)
@@ -219,7 +220,7 @@ class PetscBackend:
 
 @contextmanager
 def _default_options(defaults: dict[str, Any]) -> Iterator[None]:
-    """Sets, for a while, the options that the user has not."""
+    """Set, within a `with` block, those of the options that the user has not set."""
     options = PETSc.Options()
     added = [name for name in defaults if not options.hasName(name)]
     for name in added:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,26 +10,26 @@ from petsc4py import PETSc
 from scipy.sparse import bsr_array, csr_array
 
 from rheoforge.arrays import Floats, Ints, owners, starts
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.hho.numbering import Numbering
+from rheoforge.runtime.linear.petsc.share import RankShare
+from rheoforge.runtime.linear.saddle import Saddle
 
 _CHUNK = 1 << 18  # numbers handed to PETSc at a time
 
 
 class Layout:
-    """Numbers the free nodes across ranks. A shared node belongs to the earlier rank."""
+    """The numbering of the free nodes across ranks. A shared node belongs to the lower rank."""
 
-    def __init__(self, nodes: Numbering, comm: Any) -> None:
-        self.nodes, self.pattern, self.comm = nodes, nodes.pattern, comm
-        self.is_own = np.ones(nodes.n_free, dtype=bool)
-        self.is_own[nodes.halo.repeated] = False
+    def __init__(self, saddle: Saddle, share: RankShare) -> None:
+        self.saddle, self.share, self.pattern = saddle, share, saddle.pattern
+        self.comm, self.block = share.partition.comm, saddle.pattern.block
+        self.is_own = np.ones(self.pattern.n_nodes, dtype=bool)
+        self.is_own[share.halo.repeated] = False
         self.n_own = int(self.is_own.sum())
-        self.first = comm.scan(self.n_own) - self.n_own
+        self.first = self.comm.scan(self.n_own) - self.n_own
         numbers = np.where(self.is_own, self.first + np.cumsum(self.is_own) - 1.0, 0.0)
-        nodes.halo.add(numbers)
+        share.halo.add(numbers)
         self.numbers = numbers.astype(PETSc.IntType)
-        self.size = self.n_own * nodes.block, PETSc.DECIDE
+        self.size = self.n_own * self.block, PETSc.DECIDE
         self.slot_cells = owners(self.pattern.slot_start)
         later, earlier = self.pattern.slot_pairs()
         # The nodes of each block of the cells' matrices, in their order.
@@ -37,34 +37,36 @@ class Layout:
         self._is_diagonal = later == earlier
 
     def node_sums(self, on_slots: Floats) -> Floats:
-        sums = np.bincount(self.pattern.slot_nodes, on_slots, self.nodes.n_free).astype(float)
-        self.nodes.halo.add(sums)
+        """Sum a value on each slot over each node's slots, on all ranks."""
+        sums = np.bincount(self.pattern.slot_nodes, on_slots, self.pattern.n_nodes).astype(float)
+        self.share.halo.add(sums)
         return sums
 
     def velocity_matrix(self, symmetric: bool) -> Any:
-        """An empty matrix, which keeps only its upper blocks if `symmetric`."""
+        """Return an empty matrix for A, which keeps only its upper blocks if `symmetric`."""
         matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes((self.size, self.size), bsize=self.nodes.block)
+        matrix.setSizes((self.size, self.size), bsize=self.block)
         matrix.setType("sbaij" if symmetric else "aij")
-        rows, columns = (np.concatenate(both) for both in self._both_ways())
+        off = ~self._is_diagonal
+        rows, columns = np.r_[self._rows, self._columns[off]], np.r_[self._columns, self._rows[off]]
         kept = self.numbers[rows] <= self.numbers[columns] if symmetric else slice(None)
         rows, columns = rows[kept], columns[kept]
-        # Counted as if either node might belong elsewhere, for those on a seam.
-        n, slots = self.nodes.n_free, self.pattern.slot_nodes
-        on_seam = self.node_sums(np.ones(len(slots))) > np.bincount(slots, minlength=n)
-        far = on_seam[rows] | on_seam[columns]
+        # A block at a shared node is counted as if either of its nodes were on another rank.
+        n, slots = self.pattern.n_nodes, self.pattern.slot_nodes
+        is_shared = self.node_sums(np.ones(len(slots))) > np.bincount(slots, minlength=n)
+        far = is_shared[rows] | is_shared[columns]
         counts = np.stack([np.bincount(rows, own, n) for own in (None, far)], 1).astype(float)
-        self.nodes.halo.add(counts)
+        self.share.halo.add(counts)
         limits = self.n_own, self.comm.allreduce(self.n_own) - self.n_own
         room = np.minimum(counts[self.is_own], limits).astype(PETSc.IntType).T
         if not symmetric:  # by rows, not by blocks
-            room = room.repeat(self.nodes.block, axis=1) * self.nodes.block
+            room = room.repeat(self.block, axis=1) * self.block
         matrix.setPreallocationNNZ((room[0].copy(), room[1].copy()))
         return matrix
 
     def fill(self, matrix: Any, values: Floats, scales: Floats) -> None:
-        """Sets `matrix` to S A S, with S the nodes' `scales`."""
-        block, symmetric = self.nodes.block, "sbaij" in matrix.getType()
+        """Set `matrix` to S A S, where S holds the nodes' `scales`."""
+        block, symmetric = self.block, "sbaij" in matrix.getType()
         blocks, step = values.reshape(-1, block, block), max(1, _CHUNK // block**2)
         if matrix.isAssembled():
             matrix.zeroEntries()
@@ -83,20 +85,19 @@ class Layout:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def divergence(self) -> Any:
-        pattern, block = self.pattern, self.nodes.block
+        """Return the matrix B."""
+        pattern, block = self.pattern, self.block
         columns = self.numbers[pattern.slot_nodes, None] * block + np.arange(block)
         rows = np.broadcast_to(self.slot_cells[:, None], columns.shape)
         sizes = (pattern.n_cells, PETSc.DECIDE), self.size
-        return self._sparse(sizes, rows, columns, pattern.divergence)
+        return self._sparse(sizes, rows, columns, self.saddle.divergence)
 
     def prolongation(self) -> tuple[Any, Floats]:
-        """From continuous, piecewise linear velocities to the nodes; and this rank's vertices."""
-        assert self.pattern.embedding
-        embedding, nodes = self.pattern.embedding(), self.nodes
-        vertices, rows = (
-            embedding.point_class[embedding.corner_points],
-            owners(embedding.corner_start),
-        )
+        """Return the prolongation P of continuous linear velocities, and this rank's vertices."""
+        assert self.saddle.embedding
+        embedding, share = self.saddle.embedding(), self.share
+        vertices = embedding.point_class[embedding.corner_points]
+        rows = owners(embedding.corner_start)
         owner = np.full(len(embedding.points), self.comm.size)
         owner[vertices] = self.comm.rank
         owner[embedding.point_class[embedding.fixed_points]] = self.comm.size
@@ -106,22 +107,22 @@ class Layout:
         free, dimension = owner[vertices] < self.comm.size, embedding.points.shape[1]
         rows, columns = rows[free], number[vertices[free]]
         blocks = np.einsum("ab,km->kamb", np.eye(dimension), embedding.corner_modes[free])
-        blocks = blocks.reshape(len(rows), nodes.block, dimension)
-        held = np.flatnonzero(nodes.projector_of[rows] >= 0)
-        blocks[held] = nodes.projectors[nodes.projector_of[rows[held]]] @ blocks[held]
-        shape = nodes.n_free, int((owner < self.comm.size).sum())
+        blocks = blocks.reshape(len(rows), self.block, dimension)
+        held = np.flatnonzero(share.projector_of[rows] >= 0)
+        blocks[held] = share.projectors[share.projector_of[rows[held]]] @ blocks[held]
+        shape = self.pattern.n_nodes, int((owner < self.comm.size).sum())
         self._continuous = _blocked(rows, columns, blocks, shape)
         corner, mode, axis = np.nonzero((blocks != 0) & self.is_own[rows, None, None])
-        own_rows = (self.numbers[rows[corner]] - self.first) * nodes.block + mode
+        own_rows = (self.numbers[rows[corner]] - self.first) * self.block + mode
         places = embedding.points[owner == self.comm.rank]
         sizes = self.size, (places.size, PETSc.DECIDE)
         entries = own_rows, columns[corner] * dimension + axis, blocks[corner, mode, axis]
-        return self._sparse(sizes, *entries, (nodes.block, dimension)), places
+        return self._sparse(sizes, *entries, (self.block, dimension)), places
 
     def fill_coarse(self, coarse: Any, values: Floats) -> None:
-        """Sets `coarse` to P^T A P, piece by piece. PETSc's product would keep all of A P."""
-        blocks, n = values.reshape(-1, self.nodes.block, self.nodes.block), self.nodes.n_free
-        transpose, step = self._continuous.T, max(1, 8 * _CHUNK // self.nodes.block**2)
+        """Set `coarse` to P^T A P, piece by piece. PETSc's product would keep all of A P."""
+        blocks, n = values.reshape(-1, self.block, self.block), self.pattern.n_nodes
+        transpose, step = self._continuous.T, max(1, 8 * _CHUNK // self.block**2)
         if coarse.isAssembled():
             coarse.zeroEntries()
         for first in range(0, len(blocks), step):
@@ -140,14 +141,10 @@ class Layout:
                     coarse.setValuesBlockedRCV(a, b, data.reshape(len(data), -1), addv=True)
         coarse.assemble()
 
-    def _both_ways(self) -> tuple[list[Ints], list[Ints]]:
-        off = ~self._is_diagonal
-        return [self._rows, self._columns[off]], [self._columns, self._rows[off]]
-
     def _sparse(
         self, sizes: Any, rows: Ints, columns: Ints, values: Floats, blocks: Any = None
     ) -> Any:
-        """`rows` count from this rank's first. Repeated entries add up."""
+        """Return a PETSc matrix. `rows` count from this rank's first; repeated entries add up."""
         kept = values != 0
         shape = sizes[0][0], self.comm.allreduce(sizes[1][0])
         own = csr_array((values[kept], (rows[kept], columns[kept])), shape)

@@ -8,21 +8,28 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from rheoforge.arrays import owners, starts, take_rows
-from rheoforge.runtime.linear.system import Embedding, Pattern, Reassemble
+from rheoforge.runtime.linear.ordering import Ordering
+from rheoforge.runtime.linear.pattern import Pattern
+from rheoforge.runtime.linear.saddle import Embedding, Saddle
+from rheoforge.runtime.linear.system import Reassemble
 
 
 @dataclass
 class System:
-    pattern: Pattern
+    saddle: Saddle
     matrices: list  # each cell's, without the penalty
     weights: np.ndarray
+
+    @property
+    def pattern(self):
+        return self.saddle.pattern
 
     def cells(self):
         start, block = self.pattern.slot_start, self.pattern.block
         for first, last in zip(start[:-1], start[1:], strict=True):
             nodes = self.pattern.slot_nodes[first:last]
             unknowns = (block * nodes[:, None] + np.arange(block)).ravel()
-            yield unknowns, self.pattern.divergence[first:last].ravel()
+            yield unknowns, self.saddle.divergence[first:last].ravel()
 
     def values(self, penalty):
         block, parts = self.pattern.block, [np.empty(0)]
@@ -46,7 +53,7 @@ class System:
     def reference(self, f, g):
         """SciPy's pivoting LU on the saddle point, with one pressure of each closed part at 0."""
         a, b = self.operators()
-        parts, first = np.unique(self.pattern.closed_part, return_index=True)
+        parts, first = np.unique(self.saddle.closed_part, return_index=True)
         kept = np.setdiff1d(np.arange(len(g)), first[parts >= 0])
         whole = sparse.block_array([[a, b[kept].T], [b[kept], None]], format="csc")
         scale = np.concatenate([a.diagonal() ** -0.5, np.sqrt(self.weights[kept])])
@@ -55,7 +62,7 @@ class System:
         p = np.zeros(len(g))
         p[kept] = x[f.size :]
         for part in parts[parts >= 0]:
-            inside = self.pattern.closed_part == part
+            inside = self.saddle.closed_part == part
             p[inside] -= np.average(p[inside], weights=1 / self.weights[inside])
         return x[: f.size].reshape(f.shape), p
 
@@ -69,6 +76,11 @@ class System:
 
     def energy(self, u):
         return np.sqrt(u.ravel() @ self.operators()[0] @ u.ravel())
+
+
+def _saddle(block, n_nodes, slot_start, slot_nodes, divergence, centres, *rest):
+    pattern = Pattern(block, n_nodes, slot_start, slot_nodes)
+    return Saddle(pattern, Ordering(pattern, centres), divergence, centres, *rest)
 
 
 def _embedding(mesh, free):
@@ -112,7 +124,7 @@ def _stokes(mesh, viscosity=1.0, open_sides=()):
         matrices.append(viscosity[cell] * np.kron(scalar[np.ix_(kept, kept)], np.eye(dim)))
         rows.append(-normals[kept])
         slots.append((np.cumsum(free) - 1)[faces[kept]])
-    pattern = Pattern(
+    saddle = _saddle(
         dim,
         int(free.sum()),
         starts(np.array([len(nodes) for nodes in slots])),
@@ -122,7 +134,7 @@ def _stokes(mesh, viscosity=1.0, open_sides=()):
         np.full(mesh.n_cells, -1 if open_sides else 0),
         lambda: _embedding(mesh, free),
     )
-    return System(pattern, matrices, viscosity / mesh.cell_measures)
+    return System(saddle, matrices, viscosity / mesh.cell_measures)
 
 
 def _random_system(seed, n_cells, n_nodes, block):
@@ -134,7 +146,7 @@ def _random_system(seed, n_cells, n_nodes, block):
     cells = np.concatenate([first, second[shared]])
     nodes = np.concatenate([np.arange(n_nodes), np.flatnonzero(shared)])
     counts = np.bincount(cells, minlength=n_cells)
-    pattern = Pattern(
+    saddle = _saddle(
         block,
         n_nodes,
         starts(counts),
@@ -144,24 +156,24 @@ def _random_system(seed, n_cells, n_nodes, block):
         np.full(n_cells, -1),
     )
     roots = [random.normal(size=(count * block, 2 * count * block + 2)) for count in counts]
-    return System(pattern, [root @ root.T for root in roots], np.ones(n_cells))
+    return System(saddle, [root @ root.T for root in roots], np.ones(n_cells))
 
 
 def _side_by_side(first, second):
-    a, b = first.pattern, second.pattern
-    pattern = Pattern(
+    a, b, c, d = first.pattern, second.pattern, first.saddle, second.saddle
+    saddle = _saddle(
         a.block,
         a.n_nodes + b.n_nodes,
         np.concatenate([a.slot_start[:-1], b.slot_start + a.slot_start[-1]]),
         np.concatenate([a.slot_nodes, b.slot_nodes + a.n_nodes]),
-        np.concatenate([a.divergence, b.divergence]),
-        np.concatenate([a.centres, b.centres]),
+        np.concatenate([c.divergence, d.divergence]),
+        np.concatenate([c.centres, d.centres]),
         np.concatenate(
-            [a.closed_part, b.closed_part + (b.closed_part >= 0) * (1 + a.closed_part.max())]
+            [c.closed_part, d.closed_part + (d.closed_part >= 0) * (1 + c.closed_part.max())]
         ),
     )
     weights = np.concatenate([first.weights, second.weights])
-    return System(pattern, first.matrices + second.matrices, weights)
+    return System(saddle, first.matrices + second.matrices, weights)
 
 
 @pytest.fixture

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rheoforge.runtime.linear import chunks
-from rheoforge.runtime.linear.blocks import BlockMatrix, Coarsening
 from rheoforge.runtime.linear.gmres import Gmres
+from rheoforge.runtime.linear.iterative import chunks
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, Coarsening
 from rheoforge.runtime.native.threads import using_threads
 
 SIZES = [(2, 2), (3, 6), (9, 3)]

@@ -5,10 +5,10 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.discretisation import Discretisation
-from rheoforge.runtime.linear import choice, iterative
-from rheoforge.runtime.linear.cholesky import Cholesky
+from rheoforge.runtime.linear import choice
 from rheoforge.runtime.linear.costs import direct_cost, iterative_cost, tangent_bytes
-from rheoforge.runtime.linear.ordering import analyse, quick_tree
+from rheoforge.runtime.linear.direct.cholesky import Cholesky
+from rheoforge.runtime.linear.iterative import backend as iterative
 from rheoforge.runtime.native.machine import free_bytes
 
 
@@ -17,8 +17,8 @@ def cavity(kind, cells, linear="auto"):
     return rf.Problem(rf.box(kind, cells), rf.laws["newtonian"](mu=1), lid, 1, linear=linear)
 
 
-def pattern_of(problem):
-    return Discretisation(problem._model).equations([]).nodes.condensed.pattern
+def saddle_of(problem):
+    return Discretisation(problem._model).equations([]).nodes.condensed.saddle
 
 
 def same_flow(solution, problem):
@@ -30,9 +30,11 @@ def same_flow(solution, problem):
 @pytest.fixture
 def room_for_iterations_only(monkeypatch):
     problem = cavity("hex", (8, 8, 8))
-    pattern = pattern_of(problem)
-    small, large = iterative_cost(pattern).bytes, direct_cost(quick_tree(pattern)).bytes
-    monkeypatch.setattr(choice, "free_bytes", lambda: tangent_bytes(pattern) + (small + large) / 2)
+    saddle = saddle_of(problem)
+    small, large = iterative_cost(saddle).bytes, direct_cost(saddle.ordering.quick).bytes
+    monkeypatch.setattr(
+        choice, "free_bytes", lambda: tangent_bytes(saddle.pattern) + (small + large) / 2
+    )
     return problem
 
 
@@ -46,15 +48,15 @@ def room_for_iterations_only(monkeypatch):
 )
 def test_auto_says_which_it_takes(caplog, kind, cells, name):
     with caplog.at_level(logging.INFO, "rheoforge"):
-        choice.make_backend(pattern_of(cavity(kind, cells)), "auto")
+        choice.make_backend(saddle_of(cavity(kind, cells)), "auto")
     assert f"linear solver: {name} (" in caplog.text
 
 
 @pytest.mark.parametrize(("length", "name"), [(1, "iterative"), (30, "cholesky")])
 def test_auto_factorises_polyhedra_that_are_stretched(length, name):
     mesh = rf.box("voronoi", (7, 7, 7), [(0, length), (0, 1), (0, 1)])
-    pattern = pattern_of(cavity("hex", (1, 1, 1)).replace(mesh=mesh))
-    assert choice.make_backend(pattern, "auto").name == name
+    saddle = saddle_of(cavity("hex", (1, 1, 1)).replace(mesh=mesh))
+    assert choice.make_backend(saddle, "auto").name == name
 
 
 def test_auto_iterates_where_a_factorisation_does_not_fit(room_for_iterations_only):
@@ -100,11 +102,6 @@ def test_a_factorisation_that_runs_out_of_memory_gives_way_to_iterations(monkeyp
         solution = problem.solve()
     assert solution.summary()["linear_solver"] == "iterative"
     same_flow(solution, problem)
-
-
-def test_a_pattern_is_analysed_once(stokes):
-    pattern = stokes(rf.box("quad", (4, 4))).pattern
-    assert analyse(pattern) is analyse(pattern)
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.linear import blas, cholesky
-from rheoforge.runtime.linear.cholesky import Cholesky
-from rheoforge.runtime.linear.ordering import analyse, dissect, metis_order
-from rheoforge.runtime.linear.superlu import SuperLU
+from rheoforge.runtime.linear import blas
+from rheoforge.runtime.linear.direct import cholesky
+from rheoforge.runtime.linear.direct.cholesky import Cholesky
+from rheoforge.runtime.linear.direct.superlu import SuperLU
+from rheoforge.runtime.linear.ordering import Ordering, dissect, metis_order
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.symbolic import build_tree
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.native.threads import using_threads
@@ -24,9 +26,25 @@ def solved(system, solver):
 def test_any_graph_is_solved_as_lu_solves_it(random_system, block):
     for seed, (n_cells, n_nodes) in enumerate([(1, 1), (1, 7), (5, 3), (40, 25), (60, 200)] * 2):
         system = random_system(seed, n_cells, n_nodes, block)
-        tree = analyse(system.pattern)
+        tree = system.saddle.ordering.best
         own = solved(system, Cholesky(system.pattern, tree))
         np.testing.assert_allclose(own, solved(system, SuperLU(system.pattern, tree)), atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", [Cholesky, SuperLU])
+@pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.parametrize("n", [5, 400])
+def test_a_matrix_with_no_divergence_is_factorised(solver, block, n):
+    """Linear elements for -u'' + u = 0 with u'(0) = 0 and u'(1) = c give c cosh(x) / sinh(1)."""
+    x, h = np.linspace(0, 1, n + 1), 1 / n
+    pattern = Pattern(block, n + 1, 2 * np.arange(n + 1), np.arange(1, 2 * n + 1) // 2)
+    lower = np.array([1, -1, 1]) / h + np.array([2, 1, 2]) * h / 6
+    factor = solver(pattern, Ordering(pattern, (x[:-1] + h / 2)[:, None]).best)
+    factor.factorise(np.tile(np.multiply.outer(lower, np.eye(block)).ravel(), n))
+    f = np.zeros((n + 1, block))
+    f[-1] = 1 + np.arange(block)
+    exact = np.outer(np.cosh(x) / np.sinh(1), f[-1])
+    np.testing.assert_allclose(factor.solve(f), exact, rtol=h**2 / 20)
 
 
 def test_any_order_is_solved(random_system):
@@ -60,7 +78,7 @@ def test_subtrees_give_the_same_bits_on_any_number_of_threads(stokes):
     results = []
     for threads in (1, 2, 3):
         with using_threads(threads):
-            results.append(solved(system, Cholesky(system.pattern)))
+            results.append(solved(system, Cholesky(system.pattern, system.saddle.ordering.best)))
     assert all(np.array_equal(results[0], other) for other in results)
 
 
@@ -68,7 +86,7 @@ def test_subtrees_give_the_same_bits_on_any_number_of_threads(stokes):
 @pytest.mark.parametrize("bad", [-1e9, np.nan, np.inf])
 def test_a_bad_pivot_is_reported_and_the_next_matrix_is_solved(random_system, solver, bad):
     system = random_system(0, 30, 90, 3)
-    factor = solver(system.pattern, analyse(system.pattern))
+    factor = solver(system.pattern, system.saddle.ordering.best)
     values = system.values(0.0)
     values[0] = bad
     with pytest.raises(NotPositiveDefinite):
@@ -79,7 +97,8 @@ def test_a_bad_pivot_is_reported_and_the_next_matrix_is_solved(random_system, so
 @pytest.mark.parametrize(("kind", "cells"), [("voronoi", (30, 30)), ("hex", (8, 8, 8))])
 def test_dissection_fills_about_as_little_as_metis(stokes, kind, cells):
     pytest.importorskip("pymetis")
-    pattern = stokes(rf.box(kind, cells)).pattern
-    order, _ = dissect(pattern)
+    mesh = rf.box(kind, cells)
+    pattern = stokes(mesh).pattern
+    order, _ = dissect(pattern, mesh.cell_centres)
     assert np.array_equal(np.sort(order), np.arange(pattern.n_nodes))
     assert build_tree(pattern, order).flops < 1.3 * build_tree(pattern, metis_order(pattern)).flops

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import rheoforge as rf
 from rheoforge.errors import BuildError
-from rheoforge.runtime.linear import cholesky
-from rheoforge.runtime.linear.direct import DirectBackend
+from rheoforge.runtime.linear import ordering
+from rheoforge.runtime.linear.direct import cholesky
+from rheoforge.runtime.linear.direct.backend import DirectBackend
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 
 
@@ -12,8 +15,10 @@ def loads(system):
     """A smooth force, and the divergence of a rough velocity."""
     pattern = system.pattern
     a, b = system.operators()
-    place = np.zeros((pattern.n_nodes, pattern.centres.shape[1]))
-    place[pattern.slot_nodes] = np.repeat(pattern.centres, np.diff(pattern.slot_start), axis=0)
+    place = np.zeros((pattern.n_nodes, system.saddle.centres.shape[1]))
+    place[pattern.slot_nodes] = np.repeat(
+        system.saddle.centres, np.diff(pattern.slot_start), axis=0
+    )
     f = np.cos(3 * place[:, ::-1] / place.max(axis=0)[::-1]) * np.median(a.diagonal())
     rough = np.random.default_rng(0).normal(size=f.size) * np.median(a.diagonal()) / a.diagonal()
     return f, b @ rough
@@ -21,7 +26,7 @@ def loads(system):
 
 def check(system, tolerance, method="cholesky", limit=None):
     f, g = loads(system)
-    backend = DirectBackend(system.pattern, method)
+    backend = DirectBackend(system.saddle, method)
     u, p = system.solve(backend, f, g, tolerance)
     exact_u, exact_p = system.reference(f, g)
     limit = limit or 10 * tolerance
@@ -36,6 +41,17 @@ def check(system, tolerance, method="cholesky", limit=None):
 @pytest.mark.parametrize(("kind", "cells"), [("voronoi", (9, 9)), ("tet", (3, 3, 3))])
 def test_the_saddle_point_is_solved(stokes, method, open_sides, kind, cells):
     check(stokes(rf.box(kind, cells), open_sides=open_sides), 1e-9, method)
+
+
+def test_an_ordering_survives_a_change_of_coordinates(stokes, monkeypatch):
+    first = stokes(rf.box("quad", (9, 9)))
+    check(first, 1e-9)
+    moved = stokes(rf.box("quad", (9, 9), [(0, 3), (0, 1)], 0.02))
+    geometry = {"divergence": moved.saddle.divergence, "centres": moved.saddle.centres}
+    moved.saddle = replace(first.saddle, **geometry)
+    for name in ("dissect", "build_tree"):
+        monkeypatch.setattr(ordering, name, lambda *_: pytest.fail("it was ordered again"))
+    check(moved, 1e-9)
 
 
 def test_a_loose_tolerance_takes_one_triangular_solve_after_the_first_call(stokes):
@@ -78,7 +94,7 @@ def test_separate_parts_have_their_own_pressure_levels(stokes, side_by_side):
 @pytest.mark.parametrize("method", ["cholesky", "lu"])
 def test_a_single_closed_cell_has_no_unknowns(stokes, method):
     system = stokes(rf.box("quad", (1, 1)))
-    u, p = system.solve(DirectBackend(system.pattern, method), np.zeros((0, 2)), np.ones(1), 1e-8)
+    u, p = system.solve(DirectBackend(system.saddle, method), np.zeros((0, 2)), np.ones(1), 1e-8)
     assert u.shape == (0, 2)
     assert p.tolist() == [0.0]
 
@@ -86,7 +102,7 @@ def test_a_single_closed_cell_has_no_unknowns(stokes, method):
 def test_an_indefinite_matrix_is_reported_and_keeps_the_penalty(stokes):
     system = stokes(rf.box("quad", (4, 4)))
     system.matrices = [-matrix for matrix in system.matrices]
-    backend = DirectBackend(system.pattern)
+    backend = DirectBackend(system.saddle)
     penalty = backend.penalty
     with pytest.raises(NotPositiveDefinite):
         system.solve(backend, *loads(system), 1e-3)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.linear import choice, chunks, iterative, sections, smoothing
-from rheoforge.runtime.linear.iterative import IterativeBackend
+from rheoforge.runtime.linear import choice
+from rheoforge.runtime.linear.iterative import backend as iterative
+from rheoforge.runtime.linear.iterative import chunks, sections, smoothing
+from rheoforge.runtime.linear.iterative.backend import IterativeBackend
 
 NEWTONIAN = rf.laws["newtonian"](mu=1)
 THINNING = rf.laws["p-stokes"](mu=2, r=1.5, delta=0.1)
@@ -85,10 +87,10 @@ def backends(monkeypatch):
     """Each iterative backend that is made. None can fall back on a factorisation."""
     made, others = [], choice.make_backend
 
-    def make(pattern, linear):
+    def make(saddle, linear, share):
         if linear != "iterative":
-            return others(pattern, linear)
-        made.append(IterativeBackend(pattern))
+            return others(saddle, linear, share)
+        made.append(IterativeBackend(saddle))
         return made[-1]
 
     monkeypatch.setattr(choice, "make_backend", make)

@@ -1,41 +1,54 @@
-"""An approximate inverse of the velocity block: multigrid on continuous fields, then sweeps."""
+"""An approximate solution of A x = b: x = P (P^T A P)^-1 P^T b by multigrid, and then smoothing.
+
+P prolongs continuous, piecewise linear velocities to the nodes.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
-from rheoforge.runtime.linear.blocks import BlockMatrix
-from rheoforge.runtime.linear.continuous import continuous_fields, corner_vertices, rigid_motions
-from rheoforge.runtime.linear.multigrid import Multigrid
-from rheoforge.runtime.linear.patches import Patches
-from rheoforge.runtime.linear.sections import find_sections
-from rheoforge.runtime.linear.smoothing import edge_patches
-from rheoforge.runtime.linear.system import Embedding, NotPositiveDefinite, Pattern
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix
+from rheoforge.runtime.linear.iterative.continuous import (
+    continuous_fields,
+    corner_vertices,
+    rigid_motions,
+)
+from rheoforge.runtime.linear.iterative.multigrid import Multigrid
+from rheoforge.runtime.linear.iterative.patches import Patches
+from rheoforge.runtime.linear.iterative.sections import find_sections
+from rheoforge.runtime.linear.iterative.smoothing import edge_patches
+from rheoforge.runtime.linear.saddle import Embedding, Saddle
+from rheoforge.runtime.linear.system import NotPositiveDefinite
 
 # The coarse spaces are kept until the viscosity changes this much more in one place than another.
 _DRIFT = 1e4
 
 
 class VelocityCycle:
-    """Its vectors hold node i at `matrix.position[i]`. `diagonal` is A's, in that order."""
+    """The velocity's preconditioner.
 
-    def __init__(self, pattern: Pattern, embedding: Embedding) -> None:
-        self._pattern, self._embedding = pattern, embedding
-        dim, nodes = pattern.centres.shape[1], pattern.slot_nodes
+    Its vectors hold node i at `matrix.position[i]`. `diagonal` is A's, in that order.
+    """
+
+    def __init__(self, saddle: Saddle, embedding: Embedding) -> None:
+        self._pattern = pattern = saddle.pattern
+        self._embedding = embedding
+        dim, nodes = saddle.centres.shape[1], pattern.slot_nodes
         places = np.empty((pattern.n_nodes, dim))
-        places[nodes] = pattern.centres[owners(pattern.slot_start)]
+        places[nodes] = saddle.centres[owners(pattern.slot_start)]
         i, j = pattern.slot_pairs()
         self.matrix = BlockMatrix(pattern.block, dim, places, nodes[i], nodes[j], i == j)
-        self._sections = find_sections(pattern, embedding, self.matrix.position)
+        self._sections = find_sections(saddle, embedding, self.matrix.position)
         wanted = embedding.slender & ~embedding.long if self._sections else embedding.slender
-        labels, members = edge_patches(embedding, wanted)
-        members = self.matrix.position[members]
-        self._patches = Patches(self.matrix, labels, members) if len(members) else None
+        labels, patched = edge_patches(embedding, wanted)
+        patched = self.matrix.position[patched]
+        self._patches = Patches(self.matrix, labels, patched) if len(patched) else None
         self._vertices = np.empty(0, np.int64)
         self._fitted: Floats | None = None  # the weights that the coarse spaces were made for
 
     def update(self, values: Floats, weights: Floats) -> None:
+        """Take new values, and rebuild the coarse spaces if the viscosity has drifted far."""
         fitted, self._fitted = self._fitted, None
         self.matrix.collect(values)
         self.diagonal = self.matrix.diagonal()
@@ -63,12 +76,12 @@ class VelocityCycle:
         self._multigrid = Multigrid(coarse, rigid_motions(coarse.places), cycles=2)
 
     def smooth_part(self, b: Floats, x: Floats) -> None:
-        """Write the continuous field that best answers the load b."""
+        """Write to x the continuous field that approximately solves A x = b."""
         correction = self._multigrid.apply(self._continuous.restricted(b))
         self._continuous.transfer.prolong(correction, x)
 
     def apply(self, b: Floats, x: Floats, residual: Floats) -> None:
-        """Write an approximation x, and b - A x."""
+        """Write an approximate solution to x, and b - A x to `residual`."""
         self.smooth_part(b, x)
         self._sweep(b, x, residual)
         if self._sections:

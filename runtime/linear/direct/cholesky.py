@@ -1,4 +1,4 @@
-"""A threaded multifrontal Cholesky factorisation of a sum of cells' matrices."""
+"""The factorisation P A P^T = L L^T of a sum of cells' matrices, by fronts and on threads."""
 
 from __future__ import annotations
 
@@ -8,24 +8,23 @@ import numpy as np
 
 from rheoforge.arrays import Floats, aligned
 from rheoforge.runtime.linear.blas import find_blas
+from rheoforge.runtime.linear.direct.schedule import plan
 from rheoforge.runtime.linear.native import cholesky_library
-from rheoforge.runtime.linear.ordering import analyse
-from rheoforge.runtime.linear.schedule import plan
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.symbolic import Indices, Tree
-from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
+from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.native.library import Struct
 from rheoforge.runtime.native.pool import PerThread, on_threads
 from rheoforge.runtime.native.threads import thread_count
 
 
 class Cholesky:
-    """Analyses at once, but takes its `bytes` of memory only when it first factorises."""
+    """A factor in the order of `tree`. It takes its memory only when it first factorises."""
 
-    def __init__(self, pattern: Pattern, tree: Tree | None = None) -> None:
+    def __init__(self, pattern: Pattern, tree: Tree) -> None:
         self._pattern = pattern
         self._library = cholesky_library(pattern.block)
-        self.tree = tree or analyse(pattern)
-        self.flops = self.tree.flops
+        self.tree = tree
         self._threads = thread_count()
         self._schedule = plan(self.tree, self._library, self._threads)
         self._memory = np.empty(0)
@@ -33,10 +32,11 @@ class Cholesky:
 
     @property
     def bytes(self) -> int:
+        """Return the memory that the factor and its work space take."""
         return 8 * self._schedule.memory
 
     def factorise(self, values: Floats) -> None:
-        """`values` is laid out as `Pattern.value_start` says."""
+        """Factorise the matrix whose `values` are laid out as `Pattern.value_start` says."""
         self._factor = None
         if values.size != self._pattern.value_start[-1]:
             raise ValueError("the values do not fit the pattern")
@@ -69,7 +69,7 @@ class Cholesky:
         self._factor = factor
 
     def solve(self, f: Floats) -> Floats:
-        """The solution for a load of shape (n_nodes, block)."""
+        """Return the solution for a load of shape (n_nodes, block)."""
         if self._factor is None:
             raise RuntimeError("there is no factorisation to solve with")
         schedule = self._schedule
@@ -83,7 +83,7 @@ class Cholesky:
     def _run(
         self, function: str, factor: Struct, tasks: Indices, stacks: list[Floats], *arrays: Floats
     ) -> bool:
-        """Work through the tasks, with a thread for each stack. False if one failed."""
+        """Run the tasks, with a thread for each stack. Return False if one failed."""
         queue = Struct(self._library, "Queue", n_tasks=len(tasks), tasks=tasks)
         stack = PerThread(stacks.__getitem__)
         on_threads(self._library, function, len(stacks), factor, queue, *arrays, stack)

@@ -1,7 +1,7 @@
-"""Which thread may do what when, and where each front lives in memory.
+"""The order of a factorisation's tasks on threads, and the place of each front in memory.
 
-The tree is cut into subtrees, each one task, and the fronts above them. Those go level by level:
-a task for each panel in a factorisation, and for each front in a solve.
+The tree is cut into subtrees, each one task, and the fronts above them. Those go level by level,
+with a task for each panel in a factorisation, and for each front in a solve.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _MARGIN = 32
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Offsets and sizes count doubles. `templates/linear/cholesky.h` describes the arrays."""
+    """The tasks, and offsets and sizes in doubles. `templates/linear/cholesky.h` explains them."""
 
     threads: int
     uses_blas: bool
@@ -42,6 +42,7 @@ class Schedule:
 
 
 def plan(tree: Tree, library: Library, threads: int) -> Schedule:
+    """Return the schedule of a tree for at most this many threads."""
     struct = tree.struct(library)
     factor, update, panels = np.empty((3, tree.n_fronts), np.int64)
     uses_blas = bool(library.call("cholesky_measure", struct, factor, update, panels))
@@ -103,7 +104,7 @@ def plan(tree: Tree, library: Library, threads: int) -> Schedule:
 def _cut(
     tree: Tree, weight: Callable[[int], float], threads: int
 ) -> tuple[list[int], list[list[int]]]:
-    """Subtrees that share out evenly, heaviest first, and the levels above, lowest first."""
+    """Return subtrees that share out evenly, heaviest first, and the levels above, lowest first."""
     parent = tree.arrays["parent"]
     roots = sorted(np.flatnonzero(parent < 0).tolist(), key=weight, reverse=True)
     depth: dict[int, int] = {}
@@ -116,7 +117,7 @@ def _cut(
 
 
 def _even(weights: list[float], threads: int) -> bool:
-    """Whether threads that draw these tasks in turn end together, with two or so for each."""
+    """Tell whether threads that draw these tasks in turn end together, with two or so for each."""
     loads = [0.0] * threads
     for weight in weights:
         heapq.heapreplace(loads, loads[0] + weight)
@@ -125,7 +126,10 @@ def _even(weights: list[float], threads: int) -> bool:
 
 
 def _pack(items: list[tuple[int, int, int]]) -> tuple[list[int], int]:
-    """Offsets for (size, first step, last step) items, apart while both live, and their extent."""
+    """Return offsets for (size, first step, last step) items, and the extent of them all.
+
+    Two items may share memory only if their steps do not overlap.
+    """
     offsets = []
     placed: list[tuple[int, int, int, int]] = []
     for size, first, last in items:
@@ -139,7 +143,7 @@ def _pack(items: list[tuple[int, int, int]]) -> tuple[list[int], int]:
 
 
 def _tasks(steps: list[list[tuple[int, int, int]]]) -> Indices:
-    """Each task waits for all those of earlier steps."""
+    """Return the table of tasks, in which each waits for all those of earlier steps."""
     rows: list[tuple[int, ...]] = []
     for step in steps:
         after = len(rows)

@@ -1,8 +1,8 @@
-"""Where a sweep over single faces is too weak, and which patches of faces make up for it.
+"""The patches of faces that are smoothed together where a sweep over single faces is too weak.
 
-A simplex has few unknowns to spare, so the stabilisation ties its faces into continuous fields of
-higher degree, which only the faces around an edge can move together. A stretched cell does the
-same. A flat cell also ties its two large faces so tightly that whole stacks must move at once.
+A simplex has few unknowns to spare, so the stabilisation couples its faces into continuous fields
+of higher degree, which only the faces around an edge can move together. A stretched cell does the
+same. A flat cell also couples its two large faces so tightly that a stack of them moves as one.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.arrays import Bools, Ints, Ragged, owners
-from rheoforge.runtime.linear.system import Embedding
+from rheoforge.runtime.linear.saddle import Embedding
 
 
 def edge_patches(embedding: Embedding, wanted: Bools) -> tuple[Ints, Ints]:
-    """Labels and nodes: the faces around each edge of a `wanted` node; in 2D, around each end.
+    """Return patch labels and nodes: the faces around each edge of a `wanted` node.
 
-    All the edges between the same two stacks share one patch.
+    In 2D they are the faces around each end. All the edges between two stacks share one patch.
     """
     start, nodes = embedding.corner_start, owners(embedding.corner_start)
     labels = embedding.point_class[embedding.corner_points]
@@ -29,6 +29,7 @@ def edge_patches(embedding: Embedding, wanted: Bools) -> tuple[Ints, Ints]:
 
 
 def _join_along_stacks(labels: Ints, nodes: Ints, stacks: Ints) -> Ints:
+    """Give one label to all the patches that lie between the same two stacks."""
     n_labels, heights = labels.max(initial=0) + 1, np.bincount(stacks)
     stacked = heights[stacks[nodes]] > 1
     lowest, highest = np.full(n_labels, len(heights)), np.full(n_labels, -1)

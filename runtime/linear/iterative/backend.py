@@ -1,7 +1,10 @@
 """The iterative backend: GMRES on the saddle point, with a block-triangular preconditioner.
 
-A vector is the nodes' part, in the order of the sweeps, and then the cells'. A residual is measured
-as an energy: divided by A's diagonal on the nodes, and times `weights` in the cells.
+    p = -S^-1 r_p,    u = A^-1 (r_u - B^T p),    where S = B A^-1 B^T
+
+`Schur` and `VelocityCycle` approximate the two inverses. A vector is the nodes' part, in the order
+of the sweeps, and then the cells'. A residual is measured as an energy: divided by A's diagonal on
+the nodes, and times `weights` in the cells.
 """
 
 from __future__ import annotations
@@ -11,43 +14,45 @@ from math import sqrt
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
-from rheoforge.runtime.linear.blocks import Transfer
 from rheoforge.runtime.linear.gmres import Gmres
+from rheoforge.runtime.linear.iterative.blocks import Transfer
+from rheoforge.runtime.linear.iterative.schur import Schur
+from rheoforge.runtime.linear.iterative.velocity import VelocityCycle
 from rheoforge.runtime.linear.native import load_iterative_libraries
-from rheoforge.runtime.linear.saddle import Constraint, dot
-from rheoforge.runtime.linear.schur import Schur
-from rheoforge.runtime.linear.system import Pattern, Stalled
-from rheoforge.runtime.linear.velocity import VelocityCycle
+from rheoforge.runtime.linear.saddle import Saddle
+from rheoforge.runtime.linear.system import Stalled
+from rheoforge.runtime.linear.vectors import dot
 
 MOST_ITERATIONS = 600
 _ROUND_OFF = 1e-14
 # Newton's method can use a step that cuts the residual by this much, even if it asked for more.
 _USEFUL = 0.1
-# How far the residual may exceed the tolerance, against the velocity alone, before a restart.
+# Against the velocity alone, the residual may exceed the tolerance by this factor before a restart.
 _SLACK = 10.0
 
 
 class IterativeBackend:
-    """`iterations` lists each solve's. One that needs more than `limit` raises Stalled.
+    """A backend whose cost grows linearly. `iterations` lists those of each solve.
 
-    Without a limit, a solve that has made useful progress returns after MOST_ITERATIONS.
+    A solve that needs more than `limit` raises Stalled. Without a limit, a solve that has made
+    useful progress returns after MOST_ITERATIONS.
     """
 
     name = "iterative"
 
-    def __init__(self, pattern: Pattern) -> None:
-        assert pattern.embedding
-        # Larger ones help the pressure, but lock the continuous fields.
+    def __init__(self, saddle: Saddle) -> None:
+        assert saddle.embedding
+        self._saddle, pattern = saddle, saddle.pattern
+        # A larger penalty helps the pressure, but locks the continuous fields.
         self.penalty = 2.0
         # At a high degree in 3D, assembling the cells' matrices takes longer than a solve.
         self.refresh_cost = max(0.5, (pattern.block / 27) ** 2)
         self.limit: int | None = None
         self.iterations: list[int] = []
-        load_iterative_libraries(pattern.block, pattern.centres.shape[1])
-        embedding = pattern.embedding()
-        self._constraint = Constraint(pattern)
-        self._cycle = VelocityCycle(pattern, embedding)
-        self._schur = Schur(pattern, embedding, self._cycle)
+        load_iterative_libraries(pattern.block, saddle.centres.shape[1])
+        embedding = saddle.embedding()
+        self._cycle = VelocityCycle(saddle, embedding)
+        self._schur = Schur(saddle, embedding, self._cycle)
         self._position = self._cycle.matrix.position
         self._shape = pattern.n_nodes, pattern.block
         self._size = pattern.n_nodes * pattern.block
@@ -55,12 +60,13 @@ class IterativeBackend:
             (pattern.n_nodes, pattern.n_cells),
             self._position[pattern.slot_nodes],
             owners(pattern.slot_start),
-            -pattern.divergence[:, None, :],
+            -saddle.divergence[:, None, :],
         )
         self._gmres = Gmres(self._size + pattern.n_cells)
         self._load, self._u = np.empty((2, self._size))
 
     def factorise(self, values: Floats, weights: Floats) -> None:
+        """Bring the preconditioner and the norm up to date with new values."""
         self._cycle.update(values, weights)
         self._weights = weights
         self._schur.update(weights, self.penalty)
@@ -68,15 +74,16 @@ class IterativeBackend:
         self._gmres.weights[self._size :] = weights
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
-        n, weights, constraint = self._size, self._weights, self._constraint
+        """Return u and p, with a weighted mean pressure of zero in each closed part."""
+        n, weights, saddle = self._size, self._weights, self._saddle
         right = np.empty(n + len(g))
-        g = right[n:] = constraint.attainable(g, weights)
+        g = right[n:] = saddle.attainable(g, weights)
         loads = right[:n].reshape(self._shape)
-        loads[self._position] = f + constraint.force(self.penalty * weights * g)
+        loads[self._position] = f + saddle.force(self.penalty * weights * g)
         # A power of two changes no digit, and keeps the squares within range.
         scale = 2.0 ** np.frexp(abs(right * np.sqrt(self._gmres.weights)).max())[1]
         u, p = self._iterate(right / scale, tolerance)
-        p = weights * constraint.attainable(p / weights, weights)
+        p = weights * saddle.attainable(p / weights, weights)
         return scale * u.reshape(self._shape)[self._position], scale * p
 
     def _iterate(self, right: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -109,7 +116,7 @@ class IterativeBackend:
         return u, p
 
     def _step(self, r: Floats, out: Floats) -> None:
-        """The preconditioner's correction for r, as `_u` and `_p`, and the residual it leaves."""
+        """Store the preconditioner's correction for r in `_u` and `_p`; write the residual left."""
         n = self._size
         self._p = -self._schur.apply(r[n:])
         self._minus_gradient.prolong(self._p, self._load, r[:n])

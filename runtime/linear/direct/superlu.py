@@ -1,4 +1,4 @@
-"""SciPy's sparse LU on the assembled matrix: the fallback, and the check on the Cholesky solver."""
+"""SciPy's factorisation P A P^T = L U: the fallback for the Cholesky solver, and its check."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.symbolic import Tree
-from rheoforge.runtime.linear.system import NotPositiveDefinite, Pattern
+from rheoforge.runtime.linear.system import NotPositiveDefinite
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 
 def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> csc_array[Any]:
-    """The sum of the cells' matrices, with node i renumbered to `position[i]`."""
+    """Return the sum of the cells' matrices, with node i renumbered to `position[i]`."""
     from scipy.sparse import coo_array, csc_array
 
     block, size = pattern.block, pattern.block * pattern.n_nodes
@@ -31,16 +32,15 @@ def assemble(pattern: Pattern, values: Floats, position: Ints | None = None) -> 
 
 
 class SuperLU:
-    """Factorises with the nodes eliminated in the tree's order."""
+    """A factor of the assembled matrix, with the nodes eliminated in the tree's order."""
 
     def __init__(self, pattern: Pattern, tree: Tree) -> None:
         self._pattern = pattern
         self._order = tree.arrays["order"]
-        # Both triangles with their indices, and a copy of one to check the pivots.
-        self.bytes = int(36 * tree.entries)
         self._factor: Any = None
 
     def factorise(self, values: Floats) -> None:
+        """Factorise the matrix, which must be positive definite."""
         from scipy.sparse.linalg import splu
 
         self._factor = None
@@ -59,6 +59,7 @@ class SuperLU:
         self._factor = factor
 
     def solve(self, f: Floats) -> Floats:
+        """Return the solution for a load of shape (n_nodes, block)."""
         u = np.empty(f.shape)
         if not u.size:
             return u

@@ -1,4 +1,4 @@
-"""How threads share a Gauss-Seidel sweep without changing its arithmetic.
+"""The sharing of a Gauss-Seidel sweep among threads, without any change to its arithmetic.
 
 The items are cut into compact chunks, by a rule that ignores the thread count. A chunk waits for
 its earlier rivals: those that touch the same nodes. The chunks are sorted so that few must wait.
@@ -22,7 +22,7 @@ _CHUNKS_FOR_A_THREAD = 4
 
 
 class Chunks:
-    """Item i lies at `places[i]`, and a sweep comes to it at `position[i]`.
+    """The chunks of a sweep. Item i lies at `places[i]`, and is swept at `position[i]`.
 
     `items[k]` touches `nodes[k]`. A sweep reads about `entries` numbers in all.
     """
@@ -55,14 +55,14 @@ class Chunks:
         )
 
     def sweep(self, function: str, *arguments: Any) -> int:
-        """Run a kernel that takes turns, on as many threads as pay."""
+        """Run a kernel over the chunks, on as many threads as the work can keep busy."""
         self._progress.fill(0)
         threads = min(thread_count(), self._count // _CHUNKS_FOR_A_THREAD)
         return on_threads(self._library, function, threads, self._struct, *arguments)
 
 
 def _colours(rivals: csr_array[Any]) -> Ints:
-    """A greedy colouring. The last chunk is short, so it gets a colour above all others."""
+    """Colour the chunks greedily. The last one is short, so it gets a colour above all others."""
     count = rivals.shape[0]
     colour = np.full(count, count)
     for index in range(count - 1):
@@ -73,7 +73,7 @@ def _colours(rivals: csr_array[Any]) -> Ints:
 
 
 def _along_curve(places: Floats) -> Ints:
-    """The points in Morton's order."""
+    """Return the indices that sort the points along Morton's space-filling curve."""
     if not len(places):
         return np.empty(0, np.int64)
     bits, dim = 20, places.shape[1]

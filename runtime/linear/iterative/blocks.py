@@ -1,4 +1,7 @@
-"""Block-sparse matrices and prolongations, on the kernels of `templates/linear/blocks.h`."""
+"""Block-sparse matrices A, prolongations P, and their Galerkin products P^T A P.
+
+The kernels are declared in `templates/linear/blocks.h`.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
 from rheoforge.arrays import Floats, Ints, owners, starts
-from rheoforge.runtime.linear.chunks import Chunks
+from rheoforge.runtime.linear.iterative.chunks import Chunks
 from rheoforge.runtime.linear.native import blocks_library
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.native.pool import PerThread, in_ranges
@@ -18,7 +21,7 @@ _ENTRIES_FOR_A_THREAD = 50_000
 
 
 def zero_blocks(count: int, rows: int, columns: int) -> Floats:
-    """With the spare numbers that the kernels read past the last."""
+    """Return zeros (count, rows, columns), followed by the spare numbers that the kernels read."""
     return np.zeros(count * rows * columns + 4)[:-4].reshape(count, rows, columns)
 
 
@@ -79,20 +82,20 @@ class BlockMatrix:
         return in_ranges(self.library, function, self.n_rows, grain, self.struct, *arguments)
 
     def collect(self, values: Floats) -> None:
-        """Sum the source blocks."""
+        """Fill the matrix by summing the source blocks in `values`."""
         self._over_rows("blocks_collect", self._source_start, self._sources, values)
 
     def diagonal(self) -> Floats:
-        """(n_rows, block)."""
+        """Return the diagonal, of shape (n_rows, block)."""
         return np.asarray(np.einsum("kii->ki", self.blocks)[self.start[1:] - 1])
 
     def graph(self) -> csr_array[Any]:
-        """True at each stored block."""
+        """Return a sparse matrix that is true at each stored block."""
         entries = np.ones(len(self.columns), bool)
         return csr_array((entries, self.columns, self.start), (self.n_rows, self.n_rows))
 
     def to_scipy(self) -> bsr_array[Any]:
-        """Both triangles. Call it before `invert`."""
+        """Return both triangles as a SciPy matrix. Call it before `invert`."""
         blocks = self.blocks.copy()
         blocks[self.start[1:] - 1] /= 2
         size = self.n_rows * self.block
@@ -100,16 +103,16 @@ class BlockMatrix:
         return bsr_array(half + half.T)
 
     def invert(self) -> bool:
-        """Prepare for sweeps, by inverting the diagonal blocks. False unless all are definite."""
+        """Invert the diagonal blocks, ready for sweeps. Return False unless all are definite."""
         return not self._over_rows("blocks_invert")
 
     def backward(self, b: Floats, x: Floats, carried: Floats) -> None:
-        """A Gauss-Seidel sweep from any x. It leaves in `carried` what `forward` needs."""
+        """Do a backward Gauss-Seidel sweep on x, and leave in `carried` what `forward` needs."""
         carried.fill(0.0)
         self._chunks.sweep("blocks_sweep", self.struct, False, b, x, carried)
 
     def forward(self, b: Floats, x: Floats, carried: Floats) -> None:
-        """A sweep that follows `backward`, or starts from zeros. `carried` becomes the residual."""
+        """Do a forward sweep, after `backward` or from zeros. `carried` becomes the residual."""
         self._chunks.sweep("blocks_sweep", self.struct, True, b, x, carried)
 
 
@@ -137,11 +140,11 @@ class Transfer:
         )
 
     def prolong(self, coarse: Floats, fine: Floats, base: Floats | None = None) -> None:
-        """fine = base + P coarse."""
+        """Write base + P coarse to `fine`."""
         self._run("blocks_prolong", self.n_fine, base, coarse, fine)
 
     def restrict(self, fine: Floats, coarse: Floats, base: Floats | None = None) -> None:
-        """coarse = base + P^T fine."""
+        """Write base + P^T fine to `coarse`."""
         self._run("blocks_restrict", self.n_coarse, base, fine, coarse)
 
     def _run(self, function: str, n_rows: int, *vectors: Floats | None) -> None:
@@ -180,6 +183,7 @@ class Coarsening:
         self._columns = position[columns].astype(np.int32)
 
     def restricted(self, fine: Floats) -> Floats:
+        """Return P^T fine."""
         coarse = np.empty(self.coarse.n_rows * self.coarse.block)
         self.transfer.restrict(fine, coarse)
         return coarse

@@ -1,4 +1,7 @@
-"""The auxiliary space: continuous, piecewise linear velocities, as values at the vertices."""
+"""The auxiliary space of continuous, piecewise linear velocities: u = sum_v u_v phi_v.
+
+phi_v is the hat function of vertex v. Its values on the faces give the prolongation to the nodes.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +12,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from rheoforge.arrays import Floats, Ints, owners, take_rows
-from rheoforge.runtime.linear.blocks import BlockMatrix, Coarsening
-from rheoforge.runtime.linear.system import Embedding, Pattern
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, Coarsening
+from rheoforge.runtime.linear.pattern import Pattern
+from rheoforge.runtime.linear.saddle import Embedding
 
 # A face follows the stiffer of its cells alone, if their weights differ by more than this.
 _JUMP = 100.0
 
 
 def corner_vertices(pattern: Pattern, embedding: Embedding, weights: Floats) -> Ints:
-    """The vertex that moves each corner, or -1 on a no-slip wall.
+    """Return the vertex that moves each corner, or -1 on a no-slip wall.
 
     Stiff bodies that touch each other, or a wall, only at edges and points move freely in this
     method. One vertex there would weld them, so each body gets its own.
@@ -42,7 +46,10 @@ def corner_vertices(pattern: Pattern, embedding: Embedding, weights: Floats) -> 
 
 
 def continuous_fields(matrix: BlockMatrix, embedding: Embedding, vertices: Ints) -> Coarsening:
-    """Constraints need no care here: the matrix penalises them, and a sweep restores them."""
+    """Return the coarsening from the nodes to the vertices.
+
+    Constraints need no care here: the matrix penalises them, and a sweep restores them.
+    """
     dim, free = embedding.points.shape[1], vertices >= 0
     _, first, vertices = np.unique(vertices[free], return_index=True, return_inverse=True)
     places = embedding.points[embedding.corner_points[free][first]]
@@ -53,7 +60,7 @@ def continuous_fields(matrix: BlockMatrix, embedding: Embedding, vertices: Ints)
 
 
 def rigid_motions(points: Floats) -> Floats:
-    """(n_points, dim, n_motions): the translations, then the rotations."""
+    """Return the translations and then the rotations, as (n_points, dim, n_motions)."""
     count, dim = points.shape
     motions = np.zeros((count, dim, dim * (dim + 1) // 2))
     motions[:, :, :dim] = np.eye(dim)

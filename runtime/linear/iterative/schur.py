@@ -1,9 +1,9 @@
-"""An approximate inverse of the Schur complement B A^-1 B^T.
+"""An approximate inverse of the Schur complement: (B A^-1 B^T)^-1 ~ penalty W + (B M B^T)^-1 / 2.
 
-A pressure that varies faster than the walls are apart meets the viscosity alone. A slower one
-drives flow as through a porous medium, and in a long channel that is far easier. The two inverses
-add, as in the Cahouet-Chabard preconditioner for unsteady flow. The permeability is measured: it
-is the velocity that a unit force causes.
+W is diag(weights). A pressure that varies faster than the walls are apart meets the viscosity
+alone. A slower one drives flow as through a porous medium, and in a long channel that is far
+easier. The two inverses add, as in the Cahouet-Chabard preconditioner for unsteady flow. The
+mobility M is diagonal, and is measured: it is the velocity that a unit force causes.
 """
 
 from __future__ import annotations
@@ -11,38 +11,39 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.arrays import Floats, owners
-from rheoforge.runtime.linear.blocks import BlockMatrix
-from rheoforge.runtime.linear.multigrid import Multigrid
-from rheoforge.runtime.linear.system import Embedding, Pattern
-from rheoforge.runtime.linear.velocity import VelocityCycle
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix
+from rheoforge.runtime.linear.iterative.multigrid import Multigrid
+from rheoforge.runtime.linear.iterative.velocity import VelocityCycle
+from rheoforge.runtime.linear.saddle import Embedding, Saddle
 
-# Keeps the matrix definite where the pressure's level is free.
+# This shift keeps the matrix definite where the pressure's level is free.
 _SHIFT = 1e-11
 # Continuous fields are stiffer than the true ones, so they understate the permeability.
 _POROUS = 0.5
 
 
 class Schur:
-    def __init__(self, pattern: Pattern, embedding: Embedding, cycle: VelocityCycle) -> None:
-        self._cycle, self._dim = cycle, pattern.centres.shape[1]
+    """The pressure's preconditioner. Multigrid inverts its porous part."""
+
+    def __init__(self, saddle: Saddle, embedding: Embedding, cycle: VelocityCycle) -> None:
+        self._cycle, self._dim, pattern = cycle, saddle.centres.shape[1], saddle.pattern
         self._nodes = cycle.matrix.position[pattern.slot_nodes]
         self._volumes = np.empty(pattern.n_nodes)
         self._volumes[cycle.matrix.position] = embedding.volumes
         self._cells = cells = owners(pattern.slot_start)
-        self._normals = pattern.normals
+        self._normals = saddle.normals
         order = np.argsort(self._nodes, kind="stable")
         shared = np.flatnonzero(np.diff(self._nodes[order]) == 0)
         self._pairs = first, second = order[shared], order[shared + 1]
         own = np.arange(pattern.n_cells)
         rows, columns = np.r_[own, cells[first]], np.r_[own, cells[second]]
-        self._matrix = BlockMatrix(
-            1, 1, pattern.centres, rows, columns, np.arange(len(rows)) < len(own)
-        )
+        is_diagonal = np.arange(len(rows)) < len(own)
+        self._matrix = BlockMatrix(1, 1, saddle.centres, rows, columns, is_diagonal)
         self._order = np.argsort(self._matrix.position)
         self._multigrid: Multigrid | None = None
 
     def update(self, weights: Floats, penalty: float) -> None:
-        """Call it after the velocity cycle's."""
+        """Measure the mobility anew. Call it after the velocity cycle's `update`."""
         self._viscous = penalty * weights
         normals, (first, second) = self._normals, self._pairs
         squares = np.einsum("sd,sd->s", normals, normals)
@@ -59,12 +60,13 @@ class Schur:
             self._multigrid = Multigrid(self._matrix, np.ones((len(weights), 1, 1)))
 
     def apply(self, r: Floats) -> Floats:
+        """Return the approximate inverse times r, of shape (n_cells)."""
         assert self._multigrid
         porous = self._multigrid.apply(r[self._order])[self._matrix.position]
         return self._viscous * r + _POROUS * porous
 
     def _mobility(self) -> Floats:
-        """(n_nodes, dim): a node's velocity along each axis, for each unit of force on it."""
+        """Return each node's velocity along each axis for a unit force on it, (n_nodes, dim)."""
         modes = self._cycle.matrix.block // self._dim
         mobility = np.empty((len(self._volumes), self._dim))
         load, flow = np.zeros((2, len(self._volumes), self._dim * modes))

@@ -1,4 +1,7 @@
-"""A smoother that solves exactly on overlapping patches of nodes: `templates/linear/patches.h`."""
+"""A smoother that solves exactly on overlapping patches of nodes: x += R^T (R A R^T)^-1 R r.
+
+R picks the nodes of one patch after another. The kernels are in `templates/linear/patches.h`.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +10,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from rheoforge.arrays import Floats, Ints, owners, starts, take_rows
-from rheoforge.runtime.linear.blocks import BlockMatrix, zero_blocks
-from rheoforge.runtime.linear.chunks import Chunks
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, zero_blocks
+from rheoforge.runtime.linear.iterative.chunks import Chunks
 from rheoforge.runtime.linear.native import patches_library
 from rheoforge.runtime.native.library import Struct
 
 
 class Patches:
-    """Node `nodes[k]`, in the matrix's numbering, is a member of the patch labelled `labels[k]`.
+    """The patches' factors. Node `nodes[k]`, in the matrix's numbering, is in patch `labels[k]`.
 
     Factors are banded, so a ring or a line of any length costs in proportion to its nodes.
     """
@@ -22,19 +25,14 @@ class Patches:
     def __init__(self, matrix: BlockMatrix, labels: Ints, nodes: Ints) -> None:
         library = patches_library(matrix.block)
         patches = np.unique(labels, return_inverse=True)[1]
-        members = csr_array((np.ones(len(nodes), bool), (patches, nodes)))
-        start, nodes = members.indptr.astype(np.int64), members.indices.astype(np.int64)
+        incidence = csr_array((np.ones(len(nodes), bool), (patches, nodes)))
+        start, nodes = incidence.indptr.astype(np.int64), incidence.indices.astype(np.int64)
         patches = owners(start)
         row_start, columns, sources = _whole_rows(matrix)
         reach, entries = take_rows(row_start, nodes)
         places = np.add.reduceat(matrix.places[nodes], start[:-1]) / np.diff(start)[:, None]
-        self._chunks = Chunks(
-            library,
-            places,
-            patches[owners(reach)],
-            columns[entries],
-            len(entries) * matrix.block**2,
-        )
+        touches = patches[owners(reach)], columns[entries]
+        self._chunks = Chunks(library, places, *touches, len(entries) * matrix.block**2)
         position = self._chunks.position[patches]
         order, widths = _bands(matrix, patches * matrix.n_rows + nodes, position)
         factor_start = starts(widths)
@@ -53,16 +51,16 @@ class Patches:
         )
 
     def factorise(self) -> bool:
-        """Call it before the matrix's `invert`. False unless every patch is definite."""
+        """Factorise each patch, before the matrix's `invert`. Return False if one is not definite."""
         return not self._chunks.sweep("patches_factorise", self._struct)
 
     def sweep(self, x: Floats, residual: Floats) -> None:
+        """Correct x on each patch in turn, and keep `residual` up to date."""
         self._chunks.sweep("patches_sweep", self._struct, x, residual)
 
 
-def _whole_rows(
-    matrix: BlockMatrix,
-) -> tuple[Ints, Ints, Ints]:
+def _whole_rows(matrix: BlockMatrix) -> tuple[Ints, Ints, Ints]:
+    """Return the row starts, columns and source blocks of both triangles of the matrix."""
     rows, columns = owners(matrix.start), matrix.columns
     below = np.flatnonzero(rows != columns)
     sources = np.r_[2 * np.arange(len(rows)), 2 * below + 1]
@@ -72,9 +70,9 @@ def _whole_rows(
 
 
 def _bands(matrix: BlockMatrix, keys: Ints, position: Ints) -> tuple[Ints, Ints]:
-    """An order of the members, and the blocks in each one's row of the factor.
+    """Return an order of the patches' nodes, and the blocks in each one's row of the factor.
 
-    `keys` are sorted, and give each member's patch and node. `position` is its patch's.
+    `keys` are sorted, and each encodes a patch and a node. `position` is that patch's in the sweep.
     """
     nodes = keys % matrix.n_rows
     reach, entries = take_rows(matrix.start, nodes)

@@ -1,7 +1,8 @@
-"""Smoothed-aggregation multigrid.
+"""Smoothed-aggregation multigrid: A_coarse = P^T A P, with P = (I - 4 / (3 rho) D^-1 A) P_0.
 
-pyamg forms the aggregates and fits the candidates to them. The prolongations outlive a matrix: for
-the next one, only the threaded Galerkin products are repeated.
+D is A's diagonal, and rho the spectral radius of D^-1 A. pyamg forms the aggregates and fits the
+candidates to them, which gives P_0. The prolongations outlive a matrix: for the next one, only the
+threaded Galerkin products are repeated.
 """
 
 from __future__ import annotations
@@ -14,8 +15,8 @@ from scipy.sparse import bsr_array, csr_array
 
 from rheoforge.arrays import Floats, owners
 from rheoforge.runtime.linear.blas import one_blas_thread
-from rheoforge.runtime.linear.blocks import BlockMatrix, Coarsening
-from rheoforge.runtime.linear.saddle import dot
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, Coarsening
+from rheoforge.runtime.linear.vectors import dot
 
 _DENSE_UNKNOWNS = 200
 _POWER_STEPS = 8
@@ -24,7 +25,7 @@ _WEAK = 0.02
 
 
 class Multigrid:
-    """Approximates the inverse of a semi-definite matrix that `collect` has just filled.
+    """An approximate inverse of a semi-definite matrix that `collect` has just filled.
 
     `candidates` (n_rows, block, count) are the fields of least energy, in the matrix's numbering.
     """
@@ -38,7 +39,7 @@ class Multigrid:
         self._finish()
 
     def update(self) -> None:
-        """Follow the matrix's new values."""
+        """Recompute the coarse matrices from new values, with the same prolongations."""
         if self._below:
             for part in self._below:
                 part.update()
@@ -51,6 +52,7 @@ class Multigrid:
             self._matrix.invert()
 
     def apply(self, b: Floats) -> Floats:
+        """Return an approximate solution of A x = b."""
         if len(b) <= _DENSE_UNKNOWNS:
             return np.asarray(np.einsum("ij,j->i", self._inverse, b))
         matrix, carried, x = self._matrix, self._carried, np.zeros(len(b))
@@ -67,7 +69,7 @@ class Multigrid:
 
 
 def _aggregate(matrix: BlockMatrix, candidates: Floats) -> tuple[Coarsening, Multigrid] | None:
-    """The next level, or None if the nodes are so weakly coupled that sweeps are enough."""
+    """Return the next level, or None if the nodes are so weakly coupled that sweeps are enough."""
     count = candidates.shape[2]
     aggregates, roots = standard_aggregation(_strong_couplings(matrix))
     if not len(roots):
@@ -101,7 +103,7 @@ def _strong_couplings(matrix: BlockMatrix) -> csr_array[Any]:
 
 
 def _smoothed(matrix: BlockMatrix, tentative: bsr_array[Any]) -> bsr_array[Any]:
-    """One damped Jacobi step on each column."""
+    """Apply one damped Jacobi step to each column of the tentative prolongation."""
     a = matrix.to_scipy()
     diagonal = matrix.diagonal()
     inverse = np.divide(1.0, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)

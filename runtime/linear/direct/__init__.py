@@ -1,0 +1,1 @@
+"""The direct backend, and sparse factorisations of any symmetric positive definite matrix."""

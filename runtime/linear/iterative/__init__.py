@@ -1,0 +1,1 @@
+"""The iterative backend, and the multigrid and smoothers that precondition it."""
