@@ -51,7 +51,7 @@ class Patches:
         )
 
     def factorise(self) -> bool:
-        """Factorise each patch, before the matrix's `invert`. Return False if one is not definite."""
+        """Factorise the patches, before the matrix's `invert`, and tell if all are definite."""
         return not self._chunks.sweep("patches_factorise", self._struct)
 
     def sweep(self, x: Floats, residual: Floats) -> None:

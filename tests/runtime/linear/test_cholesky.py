@@ -35,7 +35,7 @@ def test_any_graph_is_solved_as_lu_solves_it(random_system, block):
 @pytest.mark.parametrize("block", [1, 3])
 @pytest.mark.parametrize("n", [5, 400])
 def test_a_matrix_with_no_divergence_is_factorised(solver, block, n):
-    """Linear elements for -u'' + u = 0 with u'(0) = 0 and u'(1) = c give c cosh(x) / sinh(1)."""
+    """Linear elements for -u'' + u = 0 with u'(0) = 0 give a multiple of cosh(j t) at node j."""
     x, h = np.linspace(0, 1, n + 1), 1 / n
     pattern = Pattern(block, n + 1, 2 * np.arange(n + 1), np.arange(1, 2 * n + 1) // 2)
     lower = np.array([1, -1, 1]) / h + np.array([2, 1, 2]) * h / 6
@@ -43,8 +43,9 @@ def test_a_matrix_with_no_divergence_is_factorised(solver, block, n):
     factor.factorise(np.tile(np.multiply.outer(lower, np.eye(block)).ravel(), n))
     f = np.zeros((n + 1, block))
     f[-1] = 1 + np.arange(block)
-    exact = np.outer(np.cosh(x) / np.sinh(1), f[-1])
-    np.testing.assert_allclose(factor.solve(f), exact, rtol=h**2 / 20)
+    t = np.arccosh(-lower[0] / lower[1])
+    exact = np.outer(np.cosh(t * np.arange(n + 1)), f[-1] / -lower[1] / np.sinh(t) / np.sinh(n * t))
+    np.testing.assert_allclose(factor.solve(f), exact, rtol=1e-9)
 
 
 def test_any_order_is_solved(random_system):
