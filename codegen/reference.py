@@ -89,7 +89,7 @@ def reference_headers() -> dict[str, str]:
         table = list(moments(dimension, degree))
         sizes = [basis_size(dimension, n) for n in range(degree + 1)]
         headers[f"reference_{name}.h"] = render(
-            "cell/reference.h.j2",
+            "hho/reference.h.j2",
             name=name,
             dimension=dimension,
             ends=[sum(entry.row < size for entry in table) for size in sizes],

@@ -85,7 +85,8 @@ def _tabulated_law(given: Any, folder: Path, path: Sequence[str]) -> Law:
         for name, column in given.items()
     }
     with located(key):
-        return Law.from_table(*(columns.get(name) for name in _CURVE_POINTS))
+        values = columns.get("viscosity"), columns.get("shear_stress")
+        return Law.from_table(columns["shear_rate"], *values)
 
 
 def _law_from_file(given: Table, folder: Path, key: str) -> Law:
