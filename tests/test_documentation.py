@@ -95,8 +95,6 @@ def test_a_public_name_has_examples_that_run(name, tmp_path, monkeypatch):
         docstring = value.__doc__ or ""
     else:
         value = docstring = docstring_of_variable(name, module)
-    if name == "ExactFields" and ">>> " not in docstring:
-        pytest.xfail("ExactFields has no example yet")
     assert ">>> " in docstring, f"{name} has no docstring with an example"
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in doctest.DocTestFinder().find(value, name, module, globs={}):

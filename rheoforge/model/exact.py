@@ -93,6 +93,12 @@ class ExactFields:
     """A manufactured solution in one fluid. Each method takes `points` (n, dim).
 
     Tensors are (n, 3, 3). About an axis, their zz entry is the hoop component.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> fields = rf.Exact(["y", 0], 0).fields(rf.laws["newtonian"](mu=3), 2)
+        >>> float(fields.stress([[0.5, 0.5]])[0, 0, 1].round(9))
+        3.0
     """
 
     def __init__(self, exact: Exact, fluid: Fluid, axisymmetric: bool) -> None:

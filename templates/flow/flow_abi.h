@@ -28,7 +28,7 @@ typedef struct {
     double *points;   /* the law's tangent at each quadrature point */
     double *secants;  /* for each cell, the integral of 2 eta */
     double *interior; /* for each cell, the factor that eliminates its own unknowns */
-    double *values;   /* the condensed matrices, as in runtime/linear/system.py */
+    double *values;   /* the condensed matrices, as in runtime/linear/pattern.py */
     const int64_t *interior_start, *value_start;
     int64_t n_free;                 /* nodes from here on are fixed */
     const int64_t *node_projectors; /* for each free node, an index into `projectors`, or -1 */
