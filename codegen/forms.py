@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from rheoforge.abi import MANDEL_AXES
+from rheoforge.codegen.increments import WholeIncrements
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.program import input_symbols
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
@@ -112,7 +113,12 @@ def _with_rate(expression: Expr) -> Expr:
 
 
 def _effective_viscosity(stresses: tuple[Expr, ...]) -> Expr:
-    """Return the mean of tau:D / (2 D:D) in simple shear and planar extension, in the xy plane."""
+    """Return the mean of tau:D / (2 D:D) in simple shear and planar extension, in the xy plane.
+
+    The stress at D = 0, such as a stored elastic one, is not viscous and is left out of tau.
+    """
+    split = WholeIncrements(*STRAIN)
+    stresses = tuple(s if split.at_rest(s) == 0 else split.increment(s) for s in stresses)
     rest = dict.fromkeys(STRAIN, sp.S.Zero)
     shear = rest | {STRAIN[SHEAR]: VARIABLE / sp.sqrt(2)}
     extension = rest | {STRAIN[_XX]: VARIABLE / 2, STRAIN[_YY]: -VARIABLE / 2}

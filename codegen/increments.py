@@ -13,7 +13,7 @@ from functools import cache
 
 import sympy as sp
 
-from rheoforge.codegen.operations import call, name_of, select
+from rheoforge.codegen.operations import branches_of, call, name_of, select
 from rheoforge.formula.convert import Expr, power
 
 _ZERO, _ONE = sp.S.Zero, sp.S.One
@@ -21,10 +21,10 @@ _ROUNDING = 1e-14
 
 
 class Increments:
-    """This class splits expressions of one variable, and remembers the parts that it has seen."""
+    """This class splits expressions of some variables, and remembers the parts it has seen."""
 
-    def __init__(self, variable: Expr) -> None:
-        self._variable = variable
+    def __init__(self, *variables: Expr) -> None:
+        self._variables = variables
         self.varies, self.at_rest = cache(self._varies), cache(self._at_rest)
         self.increment, self.sample = cache(self._increment), cache(self._sample)
 
@@ -51,7 +51,7 @@ class Increments:
         return select(call("less", _magnitude(change), sp.S.Half), call("log1p", change), logarithm)
 
     def _varies(self, part: Expr) -> bool:
-        return bool(part == self._variable or any(map(self.varies, part.args)))
+        return bool(part in self._variables or any(map(self.varies, part.args)))
 
     def _at_rest(self, part: Expr) -> Expr:
         """Return the value at rest, or 0 if there is no rule for its increment."""
@@ -111,6 +111,32 @@ class Increments:
             return float(getattr(math, "pow" if constant.is_Pow else name_of(constant))(*args))
         except (ArithmeticError, AttributeError, TypeError, ValueError):
             return math.nan
+
+
+class WholeIncrements(Increments):
+    """This class also splits branches and any function, and holds far from rest as well as near."""
+
+    def _at_rest(self, part: Expr) -> Expr:
+        if self.varies(part) and (branches := branches_of(part)):
+            return select(branches[0], *map(self.at_rest, branches[1:]))
+        rest, rests = super()._at_rest(part), list(map(self.at_rest, part.args))
+        moved = any(value != 0 for value in rests)
+        return part.func(*rests) if rest == 0 and name_of(part) and moved else rest
+
+    def _increment(self, part: Expr) -> Expr:
+        rest = self.at_rest(part)
+        if rest == 0 or not self.varies(part) or part.is_Add or part.is_Mul:
+            return super()._increment(part)
+        if branches := branches_of(part):
+            return select(branches[0], *map(self.increment, branches[1:]))
+        if super()._at_rest(part) == 0:  # no rule avoids the subtraction
+            return part - rest
+        near = call("less", 4 * _magnitude(part - rest), _magnitude(rest))
+        if part.is_Pow:  # an even power comes back to its value at rest
+            base = part.base
+            kept = call("less", _magnitude(self.increment(base)), _magnitude(self.at_rest(base)))
+            near = call("both", near, kept)
+        return select(near, super()._increment(part), part - rest)
 
 
 def _magnitude(value: Expr) -> Expr:

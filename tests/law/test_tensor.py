@@ -102,3 +102,26 @@ def test_the_effective_viscosity_of_an_isotropic_law_is_its_viscosity():
 def test_a_malformed_tensor_law_is_refused(form, formula, message):
     with pytest.raises(rf.InputError, match=message):
         rf.Law(**{form: formula}).kernel()
+
+
+STORED = "Matrix([[a, b, 0], [b, -a, 0], [0, 0, 0]])"
+
+
+@pytest.mark.parametrize(
+    ("form", "formula", "expected"),
+    [
+        ("stress", f"2*D + {STORED}", lambda g: 1),
+        ("stress", f"2*3*(D + {STORED})", lambda g: 3),
+        ("stress", f"2*gdot^-0.5*D + exp(-gdot)*{STORED}", lambda g: g**-0.5),
+        ("stress", "2*D + a*director(1, b)", lambda g: 1),
+        ("stress", f"Piecewise((2*D + {STORED}, a > 0), (4*D, True))", lambda g: 1),
+        ("stress", f"2*D + 2*a*D/gdot + {STORED}", lambda g: 1 + 5 / g),
+        ("potential", f"trace(D*D) + trace({STORED}*D)", lambda g: 1),
+        ("potential", f"trace((D + {STORED})^2)", lambda g: 1),
+        ("potential", "gdot^2/2 + (b + D[0,1])^3", lambda g: 1 + 3 * (g / 2 - 6) / 8),
+    ],
+)
+def test_the_effective_viscosity_leaves_out_the_stress_at_rest(form, formula, expected):
+    rates = np.logspace(-20, 20, 41)
+    viscosity, _ = rf.Law(**{form: formula}).kernel().evaluate(rates, {"a": 5, "b": -3})
+    np.testing.assert_allclose(viscosity, expected(rates), rtol=1e-13)
