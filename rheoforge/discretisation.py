@@ -58,8 +58,12 @@ class Discretisation:
     ) -> Solution:
         """Solve the model. With `keep_jacobian`, `jacobian` is then the one at the solution."""
         if (comm := self._communicator()) is not None:
+            from rheoforge.model.fingerprint import fingerprint
+            from rheoforge.runtime.parallel.agreement import require_agreement
             from rheoforge.runtime.parallel.mpi import threads_for_a_rank
 
+            begun = start and [start.mesh.points, coefficients_of(start)[1].face_velocity]
+            require_agreement(comm, fingerprint(self.model) | {"the start": begun})
             threads = threads or threads_for_a_rank(comm)
         with using_threads(threads):
             return self._solve(start, keep_jacobian)

@@ -21,6 +21,8 @@ from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.law import Fluid
 from rheoforge.problem import Problem, mark_used
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.parallel.agreement import require_agreement
+from rheoforge.runtime.parallel.launch import every_rank, world
 
 log = logging.getLogger("rheoforge")
 
@@ -52,6 +54,9 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
     with located(file):
         text = read_text(file)
         document = read_document(text, overrides)
+        if every_rank.get():  # the file also says what each rank is to write, and where
+            parts = {"the case file's name": file.stem, "its text": text, "--set": overrides}
+            require_agreement(world(), parts)
         _required_table(document, "fluid")
         used = substitute_parameters(document)
         title = as_text(document["title"], "title") if document.get("title") else file.stem

@@ -12,22 +12,26 @@ from typing import Any
 
 from rheoforge.cli.status import BAD_INPUT
 from rheoforge.errors import InputError
-from rheoforge.runtime.parallel.launch import every_rank, launched, world
+from rheoforge.runtime.parallel.launch import SEPARATE_TASKS, every_rank, launched, world
 
 # How long a rank that has stopped waits to hear that the others have too.
 _PATIENCE = 3.0
 
 
 def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
-    """Run `main` and return the exit status. If its work is not shared, only rank 0 runs it."""
-    rank = launched()[0]
+    """Run `main` and return the exit status. If its work is not shared, each rank runs its own."""
+    rank, size = launched()
     if not is_shared:
-        return 0 if rank else main()
+        if not rank:
+            note = f"only `run` shares its work, so each of the {size} processes runs by itself"
+            print(note, file=sys.stderr)
+        return main()
     try:
         notices = world().Dup()
     except InputError as error:
         if not rank:
-            print(f"error: {error}", file=sys.stderr)
+            cause = f"this is one of {size} processes that were launched together, and {error}"
+            print(f"error: {cause}\n{SEPARATE_TASKS}", file=sys.stderr)
         return BAD_INPUT
     every_rank.set(True)
     unsaid = io.StringIO()

@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.machine import cores
 from rheoforge.runtime.native.threads import thread_count
@@ -39,9 +38,6 @@ class MpiPartition(Partition):
 
     def __init__(self, mesh: Mesh, comm: Any) -> None:
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
-        # Ranks that were given different problems would wait for each other for ever.
-        if len(set(self.gather((mesh.n_cells, mesh.n_faces)))) > 1:
-            raise InputError("the ranks were given different meshes; each needs the same problem")
         self._rank_of = comm.bcast(ranks_of_cells(mesh, self.size) if self.rank == 0 else None)
         self.cells = np.flatnonzero(self._rank_of == self.rank)
         self.whole, self.mesh = mesh, restrict(mesh, self.cells) if self.size > 1 else mesh
