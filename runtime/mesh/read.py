@@ -26,6 +26,7 @@ _SIGNATURES = (
     (rb"(?i)\A\s*vertices\b", "polytopal", "read_typ2"),
     (rb"(?im)^\*(node|heading)\b", "abaqus", "read"),
     (rb"\A# vtk DataFile", "meshio_readers", "read_vtk"),
+    (rb"\A\s*-1[ \t\r]*\n\s*\d{2,4}[ \t\r]*\n", "gmsh_process", "read_unv"),
 )
 _SUFFIXES = {
     ".inp": ("abaqus", "read"),

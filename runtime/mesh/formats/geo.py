@@ -3,21 +3,19 @@
 Gmsh's language can run programs and write files. So Gmsh gets a copy in an empty folder, with
 comments and output statements removed and included files inserted, and only if that copy has none
 of the keywords that reach outside. Strings are searched too: Gmsh skips over If blocks and macros
-without regard to quotes, so it may take a string for code.
+without regard to quotes, so it may take a string for code. The names of groups and variables that
+hold such a word are therefore spelt differently in the copy.
 """
 
 from __future__ import annotations
 
 import re
-import subprocess
-import sys
-from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rheoforge.errors import InputError
 from rheoforge.files import text
-from rheoforge.runtime.mesh.formats import msh
+from rheoforge.runtime.mesh.formats.gmsh_process import run_gmsh
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.raw import RawMesh
 
@@ -27,64 +25,56 @@ _STRING = r""""[^"]*"|'[^']*'"""
 _COMMENT = re.compile(rf"({_STRING})|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _STATEMENT = re.compile(
     rf"(?P<verb>\bInclude|\bMerge|\bShapeFromFile\s*\()\s*(?P<file>{_STRING})(?P<end>\s*[;)])"
-    rf"""|(?P<output>\b(?:Save|Print|Printf|Exit)\b(?!\s*[.=])(?:{_STRING}|[^;"'])*+;)|{_STRING}"""
+    rf"""|(?P<output>\b(?:Save|Print|Printf|Warning|Exit)\b(?!\s*[.=])(?:{_STRING}|[^;"'])*+;)|{_STRING}"""
 )
 # Each is refused as the end of a word too, since a number or a skipped block may run into it.
 _REFUSED = re.compile(
     r"(System|SystemCall|OnelabRun|ExternalProcess|CommandLine|Include|Merge|MergeWithBoundingBox"
-    r"|StringToName|S2N|Plugin|Solver|Save|Print|Printf|Warning|Error|CreateDir|Rename\w*"
+    r"|StringToName|S2N|Plugin|Solver|Save|Print|Printf|Warning|Error|CreateDir|Rename|RenameFile"
     r"|FileName|Sleep)(?![A-Za-z0-9_])"
 )
 _MERGE = "\0"  # stands for a checked Merge while the words are searched
-_MESHER = """
-import gmsh, sys
-gmsh.initialize(readConfigFiles=False)
-gmsh.option.setNumber("General.Terminal", 0)
-try:
-    gmsh.open("shape.geo")
-    dimension = gmsh.model.getDimension()
-    if dimension > 0 and not len(gmsh.model.mesh.getElementTypes(dimension)):
-        gmsh.model.mesh.generate(dimension)
-    everything = not gmsh.model.getPhysicalGroups(dimension)
-    for name, value in (("MshFileVersion", 4.1), ("Binary", 1), ("SaveAll", everything)):
-        gmsh.option.setNumber("Mesh." + name, value)
-    gmsh.write("shape.msh")
-except Exception as error:
-    sys.exit(str(error))
-"""
+# Added to a name that ends like a keyword, such as RunnerSystem, so that Gmsh cannot run it.
+_DEFUSED = "_0x0_"
+_ASSIGNED = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*(?:\[\s*\]\s*|\(\s*\)\s*)?=(?!=)")
 
 
 def read(path: Path) -> RawMesh:
     """Mesh a .geo file with Gmsh, and read the result."""
-    with TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "shape.geo").write_text(harmless_copy(path, folder), encoding="utf-8")
-        if (spec := find_spec("gmsh")) is None or spec.origin is None:
-            raise InputError("meshing a .geo file needs Gmsh: run `pip install gmsh`")
-        prelude = "import sys; sys.path.append(sys.argv[1])"
-        done = subprocess.run(
-            [sys.executable, "-I", "-c", prelude + _MESHER, str(Path(spec.origin).parent)],
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-        )
-        if done.returncode or not (folder / "shape.msh").is_file():
-            reason = text(done.stderr).strip().rpartition("\n")[2] or "it stopped without a word"
-            reason = re.sub(r"'[^']*shape\.geo', ", "", reason)
-            raise InputError(f"Gmsh could not mesh it: {reason:.300}")
-        return msh.read(folder / "shape.msh")
+    with TemporaryDirectory() as folder:
+        script = Path(folder, "shape.geo")
+        script.write_text(harmless_copy(path, script.parent), encoding="utf-8")
+        raw = run_gmsh(script, "mesh", "a .geo file")
+    raw.facets = {name.replace(_DEFUSED, ""): faces for name, faces in raw.facets.items()}
+    raw.regions = {name.replace(_DEFUSED, ""): cells for name, cells in raw.regions.items()}
+    return raw
 
 
 def harmless_copy(path: Path, folder: Path) -> str:
     """Return the script that Gmsh may run, and copy the CAD files that it names into `folder`."""
-    script = _inlined(path, folder, [])
+    script = _with_names_defused(_inlined(path, folder, []))
     if word := _REFUSED.search(script):
         line = script[script.rfind("\n", 0, word.start()) + 1 :].partition("\n")[0].strip()
+        line = line.replace(_DEFUSED, "")
         raise InputError(
             f"{word[1]!r:.40} in {line!r:.80} could make Gmsh run programs or touch files, so it "
             "is refused. Take it out, or run Gmsh yourself and give the .msh file"
         )
     return script.replace(_MERGE, "Merge") + "\n"
+
+
+def _with_names_defused(script: str) -> str:
+    """Respell the refused words that are only part of a plain string, or of a variable's name."""
+    variables = {name for name in _ASSIGNED.findall(script) if not _REFUSED.fullmatch(name)}
+
+    def respelt(match: re.Match[str]) -> str:
+        token = match[0]
+        is_plain_string = token[0] in "\"'" and ";" not in token
+        if is_plain_string or token in variables:
+            return _REFUSED.sub(rf"\g<0>{_DEFUSED}", token)
+        return token
+
+    return re.sub(rf"{_STRING}|(?<![\w.])\w+", respelt, script)
 
 
 def _inlined(path: Path, folder: Path, seen: list[Path]) -> str:

@@ -22,6 +22,7 @@ from rheoforge.runtime.mesh.formats.numbers import (
     Cursor,
     Tags,
     advance,
+    as_integers,
     contents,
     damaged,
     jump_table,
@@ -83,13 +84,16 @@ def read(path: Path) -> RawMesh:
     """Read a .msh file. Physical groups become named groups, and views become fields."""
     found = list(_sections(contents(path)))
     sections = dict(reversed(found))
-    for name in ("MeshFormat", "Nodes", "Elements"):
+    parametric = "ParametricNodes" in sections
+    for name in ("MeshFormat", "ParametricNodes" if parametric else "Nodes", "Elements"):
         if name not in sections:
             raise InputError(f"the file is truncated or holds no mesh: it has no ${name} section")
         if name != "MeshFormat" and sum(name == other for other, _ in found) > 1:
             raise InputError(f"the file has several ${name} sections; save it as one mesh")
     modern, order, size = _format(sections["MeshFormat"])
-    if modern:
+    if parametric:
+        tags, points = _parametric_nodes(sections["ParametricNodes"], order)
+    elif modern:
         tags, points = _nodes_4(Cursor(sections["Nodes"], "$Nodes", order), size)
     else:
         count, cursor = _counted(sections["Nodes"], "$Nodes", order)
@@ -107,10 +111,27 @@ def read(path: Path) -> RawMesh:
     for key, members in sorted(elements.groups.items()):
         groups[names.get(key) or str(key[1])] += members
     element_tags, positions = joined(elements.tags), joined(elements.positions)
-    fields = _fields(found, "ElementData", order, element_tags, positions)
+    notes: list[str] = []
+    fields = _fields(found, "ElementData", order, element_tags, positions, notes)
     members_of = {name: joined(members) for name, members in groups.items()}
     raw = mesh_of_blocks(points.astype(np.float64), elements.blocks, members_of, fields)
-    raw.point_fields = _fields(found, "NodeData", order, tags, np.arange(len(tags)))
+    raw.point_fields = _fields(found, "NodeData", order, tags, np.arange(len(tags)), notes)
+    empty = [
+        repr(name)
+        for (dimension, _), name in names.items()
+        if dimension >= raw.dimension - 1 and not len(members_of.get(name, ()))
+    ]
+    if empty:
+        remedy = (
+            "Gmsh drops the groups when it saves all elements in format 2: save the mesh without "
+            "`-save_all` (Mesh.SaveAll = 0), or with `-format msh41`"
+            if not (modern or groups)
+            else "Check that their Physical groups list curves, surfaces or volumes that are meshed"
+        )
+        notes.append(f"the names {', '.join(empty):.200} have no elements. {remedy}")
+    if "ElementNodeData" in sections:
+        notes.append("its $ElementNodeData views are left out; save them by node or by element")
+    raw.notes += notes
     return raw
 
 
@@ -172,6 +193,24 @@ def _nodes_4(cursor: Cursor, size: str) -> tuple[Ints, Floats]:
         points.append(cursor.floats(count * width).reshape(count, width)[:, :3])
     cursor.require_end()
     return joined(tags), np.concatenate(points)
+
+
+def _parametric_nodes(section: bytes, order: str) -> tuple[Ints, Floats]:
+    """Return the tags (n,) and coordinates (n, 3) of version 2 nodes in parametric form.
+
+    A node is its tag, x, y, z, its entity's dimension and tag, and then u on a curve or u, v on a
+    surface. Binary data is taken as words of four bytes, of which a real number fills two.
+    """
+    count, cursor = _counted(section, "$ParametricNodes", order)
+    words = (
+        cursor.values[: len(cursor.values) // 4 * 4].view(order + "i4") if order else cursor.values
+    )
+    real = 2 if order else 1
+    dimensions = np.roll(words, -(1 + 3 * real))
+    lengths = 3 + real * (3 + (dimensions == 1) + 2 * (dimensions == 2))
+    heads = record_starts(jump_table(lengths), count, cursor.where)
+    points = words[heads[:, None] + 1 + np.arange(3 * real)]
+    return as_integers(words[heads], cursor.where), points.view(order + "f8") if order else points
 
 
 def _entities(sections: dict[str, bytes], order: str, size: str) -> dict[tuple[int, int], Ints]:
@@ -273,13 +312,20 @@ def _elements_2(section: bytes, order: str, nodes: Tags) -> _Elements:
 
 
 def _fields(
-    sections: list[tuple[str, bytes]], kind: str, order: str, tags: Ints, positions: Ints
+    sections: list[tuple[str, bytes]],
+    kind: str,
+    order: str,
+    tags: Ints,
+    positions: Ints,
+    notes: list[str],
 ) -> dict[str, Floats]:
     """Return the views in the NodeData or ElementData sections, as scalar fields by position.
 
-    A field is NaN where its view has no value. A later time step replaces an earlier one.
+    A field is NaN where its view has no value. A later time step replaces an earlier one, and a
+    line in `notes` says so.
     """
     fields: dict[str, Floats] = {}
+    steps: defaultdict[str, set[int]] = defaultdict(set)
     for section in (section for name, section in sections if name == kind):
         headers = []  # three counted lists of lines: strings, reals and integers
         for _ in range(3):
@@ -287,11 +333,17 @@ def _fields(
             count = int(Cursor(line, f"${kind}").ints(1)[0])
             *lines, section = section.split(b"\n", min(max(count, 0), len(section)))
             headers.append(lines)
-        _, n_components, count = Cursor(b" ".join(headers[2]), f"${kind}").ints(3).tolist()
+        step, n_components, count = Cursor(b" ".join(headers[2]), f"${kind}").ints(3).tolist()
         if n_components in (1, 3) and headers[0]:
             listed, values = Cursor(section, f"${kind}", order).tagged(count, n_components)
             name, found = text(headers[0][0].strip().strip(b'"')), look_up(tags, listed)
+            steps[name].add(step)
             for key, column in scalar_fields(name, values, count).items():
                 data = fields.setdefault(key, np.full(len(tags), np.nan))
                 data[positions[found[found >= 0]]] = column[found >= 0]
+    notes += [
+        f"the view {name!r:.60} has {len(own)} time steps, of which the last is read"
+        for name, own in steps.items()
+        if len(own) > 1
+    ]
     return fields
