@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints
+from rheoforge.arrays import Floats, Ints, distinct
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.evaluation import Formula, is_sympy, parse
 from rheoforge.formula.quantity import Quantity, coordinates
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import Condition, Periodic
+from rheoforge.model.conditions import Condition, Periodic, Slip
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
 from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import boundary_faces
+
+# The declared types of patch that no fluid crosses and that bear no shear stress.
+_MIRRORS = ("empty", "wedge", "symmetry", "symmetryPlane")
 
 
 class Sides:
@@ -51,7 +54,12 @@ class Sides:
             else:
                 self._require_faces(name, faces, picked[name])
                 self.sides.append(self._side(name, faces))
+        # An exact solution holds on any face, whereas it need not be mirrored or periodic.
+        if not _is_exact(conditions.get("default")):
+            for name in self.mesh.patch_types:
+                self._declared(name, owner)
         self._cover(self._outer[owner[self._outer] == -1])
+        self._check_swirl()
 
     def _pick(self, name: str) -> Ints:
         """Return the faces that a condition names, or that its `where` picks."""
@@ -68,7 +76,9 @@ class Sides:
             raise InputError(
                 f"boundary.{name}: this group lies inside the mesh, not on its boundary"
             )
-        hint = did_you_mean(name, [*mesh.boundaries, "default"])
+        # A reader's note may say why the name is missing, as when its group has no elements.
+        causes = (note for note in mesh.notes if excerpt(name) in note)
+        hint = next(causes, None) or did_you_mean(name, [*mesh.boundaries, "default"])
         raise InputError(f"boundary.{name}: the mesh has no side {excerpt(name)}; {hint}")
 
     def _report(self, name: str, faces: Ints) -> None:
@@ -130,8 +140,7 @@ class Sides:
         for number, (name, condition) in enumerate(self._conditions.items()):
             own = np.flatnonzero(owner == number)
             is_axis = len(own) and (mesh.face_centres[own, 1] <= 0).all()
-            is_exact = isinstance(condition.value, str) and condition.value == "exact"
-            if is_axis and condition.key != "slip" and not is_exact:
+            if is_axis and condition.key != "slip" and not _is_exact(condition):
                 raise InputError(
                     f"boundary.{name}.{condition.key}: this side is the axis, which takes no "
                     "condition but slip = 0"
@@ -179,6 +188,77 @@ class Sides:
             if offset is None or np.linalg.norm(offset - shift) > 1e-4 * np.linalg.norm(shift):
                 raise InputError(f"{key}: the sides lie {place(shift)} apart")
 
+    def _declared(self, name: str, owner: Ints) -> None:
+        """Give a patch's free faces the condition that its declared type implies."""
+        mesh, kind, key = self.mesh, self.mesh.patch_types[name], f"boundary.{name}"
+        patch, names = mesh.boundaries[name], list(self._conditions)
+        faces = patch[owner[patch] == -1]
+        if kind in ("empty", "wedge"):  # these touch every cell, so a `where` easily strays on them
+            for other in (names[n] for n in distinct(owner[patch]) if n >= 0):
+                condition = self._conditions[other]
+                if other != name and condition.where is not None and not _alike(condition, Slip(0)):
+                    self.notes.append(
+                        f"boundary.{other}.where: it also picks faces of the {kind} patch "
+                        f"{excerpt(name)}; narrow it, unless that is meant"
+                    )
+        if not len(faces):
+            return
+        if kind in _MIRRORS:
+            self.sides.append(Side(key, "slip", faces))
+            owner[faces] = -2
+        elif "processor" in kind.lower():
+            raise InputError(
+                f"{key}: the mesh is only one piece of a decomposed case, and is cut off here; "
+                "join the pieces with reconstructParMesh or reconstructPar, and read the whole case"
+            )
+        elif mesh.patch_partners.get(name) in mesh.boundaries:
+            self._cyclic(name, faces, owner)
+        else:
+            raise InputError(
+                f"{key}: the mesh declares the type {excerpt(kind)}, but no side to pair it with; "
+                "give this side a condition by its name"
+            )
+
+    def _cyclic(self, name: str, faces: Ints, owner: Ints) -> None:
+        """Pair a cyclic patch with its declared partner, unless a condition has taken that."""
+        from rheoforge.runtime.mesh.periodic import match_periodic
+
+        other, key = self.mesh.patch_partners[name], f"boundary.{name}"
+        others = self.mesh.boundaries[other]
+        others = others[owner[others] == -1]
+        declared = (
+            f"{key}: the mesh declares it {self.mesh.patch_types[name]} with {excerpt(other)}"
+        )
+        if not len(others):
+            self.notes.append(
+                f"{declared}, but that side has a condition, so this one takes the default; "
+                "give it a condition by its name"
+            )
+            return
+        with located(f"{declared}, which holds unless conditions name them both"):
+            partners, _ = match_periodic(self.mesh, faces, others)
+        owner[faces], owner[partners] = -2, -2
+        self.sides.append(Side(key, "periodic", faces, partners=partners))
+
+    def _check_swirl(self) -> None:
+        """Warn if a side's velocity turns about the axis of a wedge, whose sides stop swirl."""
+        mesh = self.mesh
+        wedges = [mesh.boundaries[name] for name, own in mesh.patch_types.items() if own == "wedge"]
+        if len(wedges) != 2:
+            return
+        across = mesh.face_normals[wedges[0][0]] - mesh.face_normals[wedges[1][0]]
+        for side in self.sides:
+            if side.kind != "velocity" or side.data is None:
+                continue
+            faces = side.faces[~np.isin(side.faces, np.concatenate(wedges))]
+            where = mesh.face_centres[faces], mesh.face_cells[faces, 0], mesh.face_normals[faces]
+            velocity = np.asarray(side.data(*where)) if len(faces) else np.zeros((1, 3))
+            if np.abs(velocity @ across).max() > 0.01 * np.abs(velocity).max():
+                self.notes.append(
+                    f"{side.key}: its velocity turns about the axis, but no fluid crosses the "
+                    "wedge patches, so the swirl is wrong; mesh the full turn"
+                )
+
     def _cover(self, faces: Ints) -> None:
         """Give the default condition to the faces that are left, or refuse them."""
         mesh, default = self.mesh, self._conditions.get("default")
@@ -211,7 +291,7 @@ class Sides:
         key = f"{side}.{kind}"
         if kind == "periodic":  # its partner came first
             return Side(side, kind, faces)
-        if isinstance(value, str) and value == "exact":
+        if _is_exact(condition):
             if kind in ("flow_rate", "slip"):
                 raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
             return Side(side, kind, faces, self._exact(kind, key))
@@ -296,6 +376,11 @@ class Sides:
             return np.asarray(np.einsum("nij,nj->ni", stress, normals) - pushing)
 
         return data
+
+
+def _is_exact(condition: Condition | None) -> bool:
+    """Tell whether a condition takes its data from the manufactured solution."""
+    return condition is not None and isinstance(condition.value, str) and condition.value == "exact"
 
 
 def _alike(first: Condition, second: Condition) -> bool:

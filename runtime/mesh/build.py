@@ -27,6 +27,7 @@ from rheoforge.arrays import (
 )
 from rheoforge.errors import InputError, finite_number, located
 from rheoforge.runtime.mesh import topology
+from rheoforge.runtime.mesh.frozen import sealed
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
     Facets,
@@ -59,6 +60,9 @@ def build(
     `source` is the mesh's name in messages. With `conforming`, the caller promises that the cells
     are oriented outward and meet face to face, so the repairs are skipped.
     """
+    if not isinstance(axisymmetric, bool | np.bool_):
+        raise InputError(f"axisymmetric must be true or false, not {axisymmetric!r:.60}")
+    axisymmetric = bool(axisymmetric) or raw.axisymmetric
     points = _coordinates(raw, scale, axisymmetric)
     shells, dimension, named, baffles = raw.shells, raw.dimension, {}, joined([])
     try:
@@ -94,8 +98,10 @@ def build(
         regions={name: distinct(cells) for name, cells in raw.regions.items()},
         cell_fields=raw.cell_fields,
         point_fields=raw.point_fields,
-        axisymmetric=bool(axisymmetric),
+        axisymmetric=axisymmetric,
         source=source,
+        patch_types=raw.patch_types,
+        patch_partners=raw.patch_partners,
     )
     if axisymmetric and mesh.points[mesh.face_points, 1].min() < 0:
         raise InputError("a curved edge crosses the axis y = 0 of an axisymmetric mesh")
@@ -120,8 +126,6 @@ def _coordinates(raw: RawMesh, scale: float, axisymmetric: bool) -> Floats:
         factor = finite_number(scale)
     if factor <= 0:
         raise InputError(f"scale must be positive, not {scale}")
-    if not isinstance(axisymmetric, bool | np.bool_):
-        raise InputError(f"axisymmetric must be true or false, not {axisymmetric!r:.60}")
     if raw.points.shape[1] not in (raw.dimension, 3):
         raise InputError(f"{raw.dimension}D cells have {raw.points.shape[1]}D points")
     used = np.zeros(len(raw.points), dtype=bool)
@@ -226,6 +230,12 @@ def _faces(shells: Shells, partner: Ints) -> tuple[Ints, Ints, Ints]:
     return face_sides, face_cells, np.where(leading, number, number[partner])
 
 
+def _mesh_of(**arrays: Any) -> Mesh:
+    """Make a mesh of arrays that nothing else will change, which spares it from copying them."""
+    members: dict[str, Any] = {name: sealed(array) for name, array in arrays.items()}
+    return Mesh(**members)
+
+
 def _face_arrays(faces: Ragged, face_cells: Ints, facets: Facets) -> dict[str, Any]:
     """Return the arguments of `Mesh` that describe the faces in the same way in 2D and 3D."""
     return {
@@ -254,7 +264,7 @@ def _plane_mesh(points: Floats, shells: Shells, partner: Ints) -> tuple[Mesh, In
     areas, centres = measure_polygons(points, loops)
     _require_measures(facets.measures, face_cells, areas)
     simplex_start, simplices = triangulate(points, loops)
-    mesh = Mesh(
+    mesh = _mesh_of(
         points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
         cell_start=shells.start,
@@ -336,7 +346,7 @@ def _flat_faced(
     volumes, centres = measure_solids(solids)
     _require_measures(facets.measures, face_cells, volumes)
     points, simplex_start, simplices = tetrahedralise(solids, corners, volumes, centres)
-    return Mesh(
+    return _mesh_of(
         points=np.ascontiguousarray(points),
         **_face_arrays(faces, face_cells, facets),
         cell_start=cells.start,

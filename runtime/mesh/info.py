@@ -32,6 +32,7 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "boundary_measure": float(faces[outer].sum()),
         "unnamed_boundary_measure": float(faces[unnamed_faces(mesh)].sum()),
         "boundaries": totals(mesh.boundaries, faces),
+        "patch_types": dict(mesh.patch_types),
         "interfaces": totals(mesh.interfaces, faces),
         "regions": totals(mesh.regions, cells),
         "cell_fields": list(mesh.cell_fields),

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.runtime.mesh.components import components
+from rheoforge.runtime.mesh.frozen import frozen, sealed
 from rheoforge.runtime.mesh.indices import mask
 
 Indices = Sequence[int] | NDArray[np.integer]
@@ -27,6 +29,9 @@ class Mesh:
     C-contiguous int64 arrays. Each `*_start` array cuts another into rows: for example, the faces
     of cell `i` are `cell_faces[cell_start[i]:cell_start[i + 1]]`. In an axisymmetric mesh the
     measures are those of the plane, without the factor 2 pi y.
+
+    A mesh does not change: its arrays and dictionaries are read-only. To move points, pass the new
+    ones to `Mesh.from_arrays`, which measures the cells afresh.
 
     Attributes:
         points: The coordinates (n_points, dim). Points that were added to split cells or to
@@ -59,6 +64,9 @@ class Mesh:
             the added points; `field_values` evaluates them anywhere.
         source: What messages call the mesh, such as the name of its file.
         notes: The warnings that were logged while the mesh was built.
+        patch_types: The type that the file declares for a boundary, if that type implies a
+            condition, as OpenFOAM's "empty", "wedge", "symmetry" and "cyclic" do.
+        patch_partners: The boundary that the file pairs with each cyclic one.
 
     Example:
         >>> import rheoforge as rf
@@ -91,6 +99,21 @@ class Mesh:
     point_fields: dict[str, Floats] = field(default_factory=dict)
     source: str = "the mesh"
     notes: tuple[str, ...] = ()
+    patch_types: dict[str, str] = field(default_factory=dict)
+    patch_partners: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("patch_types", "patch_partners"):  # these describe only existing boundaries
+            kept = {key: own for key, own in getattr(self, name).items() if key in self.boundaries}
+            object.__setattr__(self, name, kept)
+        for name in {own.name for own in fields(self)} - {"axisymmetric", "source", "notes"}:
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        object.__setattr__(self, "notes", tuple(self.notes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and copying skip __init__, and NumPy makes the copied arrays writeable.
+        given = {own.name for own in fields(self)} & state.keys()
+        Mesh.__init__(self, **{name: state[name] for name in given})
 
     @staticmethod
     def from_arrays(
@@ -264,7 +287,7 @@ class Mesh:
             >>> rf.box("quad", [2, 1]).parts.tolist()
             [0, 0]
         """
-        return components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0])
+        return sealed(components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0]))
 
 
 def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:

@@ -24,7 +24,7 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     if len(faces) != len(others) or not len(faces):
         raise InputError(
             f"the sides do not match: one has {len(faces)} faces and the other {len(others)}; "
-            + _ADVICE
+            + (_rotation(mesh, faces, others) or _ADVICE)
         )
     if mask(mesh.n_faces, faces)[others].any():
         raise InputError("the sides share faces, but a face cannot be periodic with itself")
@@ -52,9 +52,28 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     partner[own[alike]] = others[other[alike]]
     lost = np.flatnonzero((partner < 0) | (np.bincount(partner + 1)[partner + 1] > 1))
     if len(lost):
+        if rotation := _rotation(mesh, faces, others):
+            raise InputError(f"the sides do not match: {rotation}")
         raise InputError(
             f"the sides do not match: {len(lost)} of {len(faces)} faces meet no face of the other "
             f"side when moved by {place(shift)}, the first at "
             f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}"
         )
     return partner, np.where(np.abs(shift) <= round_off(mesh.points), 0.0, shift)
+
+
+def _rotation(mesh: Mesh, faces: Ints, others: Ints) -> str:
+    """Return advice if two sides of equal area are turned against each other, or else ""."""
+    areas = [mesh.face_measures[side].sum() for side in (faces, others)]
+    here, there = (mesh.face_measures[side] @ mesh.face_normals[side] for side in (faces, others))
+    lengths = np.linalg.norm([here, there], axis=1)
+    if abs(areas[0] - areas[1]) >= 0.01 * areas[0] or lengths.min() < 0.01 * areas[0]:
+        return ""
+    angle = np.degrees(np.arccos(np.clip(-here @ there / lengths.prod(), -1, 1)))
+    if angle < 0.25:
+        return ""
+    return (
+        f"they differ by a rotation of {angle:.3g} degrees, and periodic sides may differ only by "
+        "a translation. Mesh the full turn or, if the flow is mirrored in both sides and none "
+        "crosses them, give each `slip = 0`"
+    )

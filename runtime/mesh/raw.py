@@ -48,6 +48,9 @@ class RawMesh:
         point_sets: Named sets of points. A boundary face is in a set if all its corners are.
         selectors: Named functions that choose boundary faces by their centres (n, dim).
         patches: Named groups of sides that the source declares to be boundary.
+        patch_types: The declared type of each patch whose type implies a condition.
+        patch_partners: The patch that the source pairs with each cyclic one.
+        axisymmetric: Whether the source declares that x is an axis of symmetry and y the radius.
         regions: Named groups of cells.
         curves: Tables (n, order + 1) of the nodes along the edges of higher-order 2D elements.
         cell_fields: Named arrays with a value for each cell.
@@ -62,6 +65,9 @@ class RawMesh:
         self.point_sets: dict[str, Ints] = {}
         self.selectors: dict[str, Callable[[Floats], ArrayLike]] = {}
         self.patches: dict[str, Ints] = {}
+        self.patch_types: dict[str, str] = {}
+        self.patch_partners: dict[str, str] = {}
+        self.axisymmetric = False
         self.regions: dict[str, Ints] = {}
         self.curves: list[Ints] = []
         self.cell_fields: dict[str, Floats] = {}

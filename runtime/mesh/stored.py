@@ -24,12 +24,14 @@ _INDICES = (
 _ARRAYS = dict.fromkeys(_REALS.split(), "f") | dict.fromkeys(_INDICES.split(), "i")
 _INDEX_GROUPS, _FIELDS = ("boundaries", "interfaces", "regions"), ("cell_fields", "point_fields")
 _GROUPS = dict.fromkeys(_INDEX_GROUPS, "i") | dict.fromkeys(_FIELDS, "f")
+_DECLARED = ("patch_types", "patch_partners")  # stored only by the meshes that have them
 
 
 def to_arrays(mesh: Mesh) -> tuple[dict[str, object], dict[str, NDArray[np.generic]]]:
     """Return the mesh's names and settings, and its arrays by name."""
     data: dict[str, object] = {"version": VERSION, "axisymmetric": mesh.axisymmetric}
     data |= {"source": mesh.source, "notes": list(mesh.notes)}
+    data |= {key: dict(getattr(mesh, key)) for key in _DECLARED if getattr(mesh, key)}
     arrays = {name: getattr(mesh, name) for name in _ARRAYS}
     for group in _GROUPS:  # numbered, so that users' names never become the names of files
         data[group] = list(getattr(mesh, group))
@@ -46,7 +48,7 @@ def _array(arrays: Mapping[str, ArrayLike], name: str, kind: str) -> Any:
     """Return a stored array as contiguous float64 (`kind` "f") or int64 (`kind` "i")."""
     array = np.asarray(arrays.get(name))
     _require(array.dtype.kind == kind and array.ndim in (1, 2), name)
-    return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A", "W"])
+    return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A"])
 
 
 def _texts(data: Mapping[str, Any], key: str) -> list[str]:
@@ -68,6 +70,10 @@ def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mes
     for group, kind in _GROUPS.items():
         names = _texts(data, group)
         members[group] = {n: _array(arrays, f"{group}_{i}", kind) for i, n in enumerate(names)}
+    for key in _DECLARED:
+        members[key] = table = data.get(key, {})
+        _require(isinstance(table, dict) and table.keys() <= members["boundaries"].keys(), key)
+        _require(all(isinstance(own, str) for own in table.values()), key)
     mesh = Mesh(**members, axisymmetric=data["axisymmetric"], source=data["source"])
     _check_shapes(mesh)
     _check_indices(mesh)

@@ -1,4 +1,8 @@
-"""This module reads OpenFOAM's polyMesh folders, in text or binary, gzipped or not."""
+"""This module reads OpenFOAM's polyMesh folders, in text or binary, gzipped or not.
+
+A case keeps its first mesh in constant/polyMesh. When the mesh moves or is refined, the files that
+changed are written to TIME/polyMesh, and the others are found at an earlier time.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +30,17 @@ _COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"
 _LIST = re.compile(rb"(?:\s|//[^\n]*\n|/\*.*?\*/)*+(\d{1,18})\s*([({])", re.DOTALL)
 _ENTRY = re.compile(rb"(?<![^\s(){}])([^\s(){}]++)\s*\{")
 _NO_BRACKETS = bytes.maketrans(b"()", b"  ")
+_TIME = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+# OpenFOAM's constraint types, which fix a patch's condition. Cyclic and processor have variants.
+_CONSTRAINT = re.compile(r"empty|wedge|symmetry|symmetryPlane|overset|.*([cC]yclic|[pP]rocessor).*")
+_RECONSTRUCT = "join the pieces with reconstructParMesh or reconstructPar, and read the whole case"
 
 
 class _File:
     """This reads one file of a polyMesh folder, list after list."""
 
-    def __init__(self, folder: Path, name: str) -> None:
-        path = _existing(folder, name)
+    def __init__(self, folders: list[Path], name: str) -> None:
+        path = _existing(folders, name)
         if path is None:
             raise InputError(f"the polyMesh has no file {name!r}")
         self.name, self.data = name, contents(path)
@@ -40,6 +48,8 @@ class _File:
         if header is None:
             raise damaged(name, "it has no FoamFile header")
         self.header, self.position = header[1], header.end()
+        if b"decomposedBlockData" in self.header:
+            raise InputError(f"it is a decomposed case, in the collated format; {_RECONSTRUCT}")
         self.binary = re.search(rb"format\s+binary", self.header) is not None
 
     def open_list(self) -> tuple[int, bytes]:
@@ -87,20 +97,81 @@ class _File:
         return part
 
 
-def _existing(folder: Path, name: str) -> Path | None:
-    """Return the path of the named file or of its gzipped form, or None."""
-    return next((path for path in (folder / name, folder / f"{name}.gz") if path.is_file()), None)
+def _existing(folders: list[Path], name: str) -> Path | None:
+    """Return the named file, or its gzipped form, in the first folder that has it, or None."""
+    paths = (folder / own for folder in folders for own in (name, f"{name}.gz"))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def _history(case: Path, until: float = np.inf) -> list[Path]:
+    """Return the polyMesh folders that make up a case's mesh at a time, the latest first."""
+    times = [
+        own for own in case.iterdir() if _TIME.fullmatch(own.name) and float(own.name) <= until
+    ]
+    times.sort(key=lambda own: -float(own.name))
+    folders = []
+    for folder in (own / "polyMesh" for own in (*times, case / "constant")):
+        if _existing([folder], "points") or _existing([folder], "boundary"):
+            folders.append(folder)
+        if _existing([folder], "faces"):
+            break
+    return folders
+
+
+def _folders(path: Path) -> tuple[list[Path], list[str]]:
+    """Return the folders in which to look for each file, and notes on any meshes passed over."""
+    for folder in (path, path / "polyMesh"):
+        if _existing([folder], "points"):
+            time = folder.resolve().parent
+            if _TIME.fullmatch(time.name) and not _existing([folder], "faces"):
+                return [folder, *_history(time.parent, float(time.name))], []
+            return [folder], []
+    folders, notes = _history(path), []
+    regions = ", ".join(
+        f"constant/{own.parent.name}" for own in sorted(path.glob("constant/*/polyMesh"))
+    )
+    if not folders:
+        if any(path.glob("processor*[0-9]")):
+            raise InputError(f"it is a decomposed case, with no whole mesh; {_RECONSTRUCT}")
+        if regions:
+            raise InputError(f"the case has a mesh for each region; name one of {regions}")
+        raise InputError("it is a folder, but not an OpenFOAM case or polyMesh with its `points`")
+    if (time_name := folders[0].parent.name) != "constant":
+        notes.append(
+            f"the mesh of the latest time, {time_name}, is read; "
+            "for another, name its polyMesh folder"
+        )
+    if regions:
+        notes.append(f"the meshes of the regions are left out; to read one, name it: {regions}")
+    return folders, notes
+
+
+def _outdated(case: Path, n_cells: int) -> list[str]:
+    """Return a note if the case was remeshed in parallel, so that its pieces hold another mesh."""
+    try:
+        pieces = [_history(own) for own in case.glob("processor[0-9]*") if own.is_dir()]
+        total = sum(int(np.append(*_cells_of_faces(own)).max(initial=-1)) + 1 for own in pieces)
+    except (InputError, OSError):  # the whole mesh does not depend on the pieces
+        return []
+    if total in (0, n_cells):
+        return []
+    return [
+        f"its processor folders hold another mesh, of {total} cells and not {n_cells}; "
+        f"to use that one, {_RECONSTRUCT}"
+    ]
+
+
+def _cells_of_faces(folders: list[Path]) -> tuple[Ints, Ints]:
+    """Return the owner of each face, and the neighbour of each interior face."""
+    return _File(folders, "owner").numbers(np.int64), _File(folders, "neighbour").numbers(np.int64)
 
 
 def read(path: Path) -> RawMesh:
-    """Read a polyMesh folder, or the one in a case. Cell zones become regions."""
-    folders = (path, path / "polyMesh", path / "constant" / "polyMesh")
-    folder = next((folder for folder in folders if _existing(folder, "points")), None)
-    if folder is None:
-        raise InputError("it is a folder, but not an OpenFOAM case or polyMesh with its `points`")
-    points = _File(folder, "points").numbers(np.float64, 3).reshape(-1, 3)
-    faces = _faces(_File(folder, "faces"))
-    owner, neighbour = (_File(folder, name).numbers(np.int64) for name in ("owner", "neighbour"))
+    """Read a polyMesh folder, or the latest mesh of a case. Cell zones become regions."""
+    folders, notes = _folders(path)
+    points = _File(folders, "points").numbers(np.float64, 3).reshape(-1, 3)
+    faces = _faces(_File(folders, "faces"))
+    owner, neighbour = _cells_of_faces(folders)
     neighbour = neighbour[: np.append(neighbour >= 0, False).argmin()]  # old files pad it with -1
     if not 0 < len(owner) == len(faces) >= len(neighbour):
         raise damaged("owner", "it does not have one cell for each face")
@@ -111,14 +182,22 @@ def read(path: Path) -> RawMesh:
     sides = faces.take(order % len(faces)).reversed(order >= len(faces))
     raw = RawMesh(points, 3, Shells.of_sides(starts(np.bincount(cell)), sides))
     side_of_face = np.argsort(order)
-    for name, (first, count) in _patches(_File(folder, "boundary")).items():
+    raw.notes += notes + _outdated(path, len(raw.shells))
+    for name, entries in _patches(_File(folders, "boundary")).items():
+        first, count = int(entries["startFace"]), int(entries["nFaces"])
         if count and not len(neighbour) <= first <= len(faces) - count:
             raise damaged("boundary", f"patch {name!r:.60} is not among the boundary faces")
         raw.patches[name] = side_of_face[first : first + count]
+        if count and _CONSTRAINT.fullmatch(entries.get("type", "")):
+            raw.patch_types[name] = entries["type"]
+            if "neighbourPatch" in entries:
+                raw.patch_partners[name] = entries["neighbourPatch"]
+    if any("processor" in own.lower() for own in raw.patch_types.values()):
+        raw.notes.append(f"this is only one piece of a decomposed case; {_RECONSTRUCT}")
     if sum(map(len, raw.patches.values())) != len(faces) - len(neighbour):
         raise damaged("boundary", "its patches do not add up to the boundary faces")
-    if _existing(folder, "cellZones"):
-        raw.regions = _zones(_File(folder, "cellZones"), len(raw.shells))
+    if _existing(folders, "cellZones"):
+        raw.regions = _zones(_File(folders, "cellZones"), len(raw.shells))
     return raw
 
 
@@ -133,8 +212,8 @@ def _faces(file: _File) -> Ragged:
     return Ragged(start, flat)
 
 
-def _patches(file: _File) -> dict[str, tuple[int, int]]:
-    """Return each patch's first face and number of faces."""
+def _patches(file: _File) -> dict[str, dict[str, str]]:
+    """Return each patch's entries of one word, which include startFace and nFaces."""
     file.open_list()
     data = re.sub(_COMMENT, b"", file.data[file.position :], flags=re.DOTALL)
     result, position = {}, 0
@@ -145,12 +224,14 @@ def _patches(file: _File) -> dict[str, tuple[int, int]]:
                 position = brace.end()
                 break
         body, name = data[entry.end() : position], text(entry[1].strip(b'"'))
-        first, count = (
-            re.search(k + rb"\s+(\d{1,18})\s*;", body) for k in (b"startFace", b"nFaces")
-        )
-        if first is None or count is None:
+        while (outer := re.sub(rb"\{[^{}]*\}", b";", body)) != body:  # drop inner dictionaries
+            body = outer
+        pairs = re.findall(rb'(?<![^\s;])(\w+)\s+"?([^\s;"]+)"?\s*;', body)
+        result[name] = entries = {text(key): text(value) for key, value in pairs}
+        if not all(
+            re.fullmatch("[0-9]{1,18}", entries.get(k, "")) for k in ("startFace", "nFaces")
+        ):
             raise damaged("boundary", f"patch {name!r:.60} lacks startFace or nFaces")
-        result[name] = int(first[1]), int(count[1])
     return result
 
 
