@@ -18,6 +18,14 @@ class RheoforgeError(Exception):
         True
     """
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default a copy calls the constructor with `args`, which a subclass may not take.
+        return _unpickled, (type(self), *self.args), vars(self)
+
+
+def _unpickled(kind: type[RheoforgeError], *args: object) -> RheoforgeError:
+    return kind.__new__(kind, *args)
+
 
 class InputError(RheoforgeError, ValueError):
     """The law, mesh or case cannot be used as given. The command line exits with status 2.
@@ -61,7 +69,7 @@ class NotConverged(RheoforgeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A solve was stopped from the keyboard. `solution` is the last iterate, if there is one."""
+    """A solve was stopped by a signal. `solution` is the last iterate, if there is one."""
 
     def __init__(self, solution: Any = None) -> None:
         super().__init__("interrupted")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +29,9 @@ from rheoforge.runtime.native.clock import Clock
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Called as soon as there is a flow to lose. The command line then makes signals wait.
+on_solved: ContextVar[Callable[[], None]] = ContextVar("on_solved", default=lambda: None)
+
 
 class Solution:
     """A solved flow, as `Problem.solve` and `load` return it.
@@ -35,14 +40,15 @@ class Solution:
     followed by the field's own axes. A point on a face or a vertex gets the mean over the cells
     that meet there. A point outside the mesh raises `InputError`.
 
+    A solution never changes. In place of a parameter that was a Python function, it keeps that
+    function's values, as a polynomial in each cell.
+
     Attributes:
         mesh: The mesh on which the flow was solved.
         degree: The polynomial degree k of the method.
         fluid: The fluid outside the regions.
         regions: What differs in each named region.
         converged: Whether the tolerance was met. If not, this is the last iterate.
-        history: One entry for each linear solve, with the relative `update` of the velocity.
-        warnings: The warnings of the solve, as text.
 
     Example:
         >>> import rheoforge as rf
@@ -55,9 +61,34 @@ class Solution:
     def __init__(self, results: Results) -> None:
         self._results = results
         self.mesh, self.degree = results.mesh, results.degree
-        self.fluid, self.regions = results.fluid, results.regions
-        self.history, self.converged = results.history, results.converged
-        self.warnings = results.warnings
+        self.fluid, self.converged = results.fluid, results.converged
+        self.regions = {name: replace(own) for name, own in results.regions.items()}
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One entry for each linear solve, with the relative `update` of the velocity.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> "update" in shear.history[-1]
+            True
+        """
+        return copy.deepcopy(self._results.history)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings of the solve, as text.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.warnings
+            []
+        """
+        return list(self._results.warnings)
 
     def velocity(self, points: ArrayLike) -> Floats:
         """Return the velocity (..., dim), which has degree k + 1 in each cell.
@@ -285,6 +316,7 @@ class Solution:
             len(cells) and not 0 <= cells.min() <= cells.max() < self.mesh.n_cells
         ):
             raise InputError("expected one cell of the mesh for each point")
+        names = [names] if isinstance(names, str) else names
         return in_cells(self._results, cells, points, names, required=True)
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -298,7 +330,8 @@ class Solution:
             >>> data["degree"], arrays["fields.pressure"].shape
             (2, (4, 1, 6))
         """
-        return store.to_stored(self._results)
+        data, arrays = store.to_stored(self._results)
+        return data, _copies(arrays)
 
     # Pickles refer to this method by its module and name, so both must stay.
     @staticmethod
@@ -316,10 +349,10 @@ class Solution:
             >>> rf.Solution.from_stored(*shear.to_stored())
             <Solution of degree 2 on 4 cells>
         """
-        return Solution(store.from_stored(data, arrays))
+        return Solution(store.from_stored(data, _copies(arrays)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution.from_stored, self.to_stored()
+        return Solution.from_stored, store.to_stored(self._results)
 
     def __repr__(self) -> str:
         state = "Solution" if self.converged else "Unconverged solution"
@@ -328,6 +361,10 @@ class Solution:
     def _field(self, name: str, points: ArrayLike) -> Floats:
         values = at_points(self._results, as_points(self.mesh, points), [name], required=True)[name]
         return values.reshape(np.shape(points)[:-1] + values.shape[1:])
+
+
+def _copies(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    return {name: np.array(array) for name, array in arrays.items()}
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -354,6 +391,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 def solution_of(model: Model, flow: SolvedFlow, warnings: list[str], clock: Clock) -> Solution:
     """Make the solution of a solved flow. `warnings` have been logged already."""
+    on_solved.get()()
     return Solution(summarised_results(model, flow, warnings, clock))
 
 

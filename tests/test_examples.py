@@ -71,7 +71,7 @@ def test_the_tutorial_goes_from_data_to_the_pressure_drop(example):
     fitted = rf.fit(run.folder / "melt.csv", "carreau").parameters
     assert read_fluid(run.folder / "case.toml").values() == pytest.approx(fitted, rel=1e-3)
     expected = 2 * pipe_wall_stress(5e-7, 0.002, **fitted) * 0.04 / 0.002
-    assert run.sides["left"]["mean_pressure"] == pytest.approx(expected, rel=2e-4)
+    assert run.sides["left"]["pressure"] == pytest.approx(expected, rel=2e-4)
 
 
 def test_blood_enters_with_the_wall_stress_of_a_straight_vessel(example):
@@ -84,7 +84,7 @@ def test_blood_enters_with_the_wall_stress_of_a_straight_vessel(example):
 
 def test_the_work_of_the_pressure_on_the_melt_is_dissipated(example):
     run = example("die")
-    work = run.sides["inlet"]["mean_pressure"] * 1e-6
+    work = run.sides["inlet"]["pressure"] * 1e-6
     assert run.summary["dissipation"] == pytest.approx(work, rel=1e-6)
 
 

@@ -7,7 +7,6 @@ import gc
 import io
 import logging
 import os
-import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,6 +15,7 @@ from typing import NoReturn
 
 from rheoforge import __version__
 from rheoforge.cli.ranks import run_on_ranks
+from rheoforge.cli.signals import treat_as_interrupts
 from rheoforge.cli.status import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, explain
 from rheoforge.errors import InputError, did_you_mean
 from rheoforge.runtime.parallel.launch import launched
@@ -35,11 +35,13 @@ COMMANDS = {
 
 def console() -> NoReturn:
     """Set up the process, run its command line, and exit with the command's status."""
+    # Case files are UTF-8, so the names in them must reach files and the terminal as UTF-8 too.
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     # The solver runs its own threads, and OpenBLAS's would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # imports make many objects, and hardly any garbage
-    # A batch queue ends a job with SIGTERM. As with Ctrl-C, the last iterate is then kept.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    treat_as_interrupts()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

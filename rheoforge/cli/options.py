@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from rheoforge.errors import InputError
+from rheoforge.files import clear_drafts
 from rheoforge.output.folder import require_writable
 
 MAX_THREADS = 1024
@@ -28,7 +29,9 @@ def check_threads(threads: int | None) -> None:
 
 
 def results_folder(args: argparse.Namespace) -> Path:
-    """Return the folder for the results, or refuse one that cannot be written."""
+    """Return the folder for the results, cleared of old drafts, or refuse an unwritable one."""
     folder: Path = args.output or args.case.with_name(f"{args.case.stem}-results")
     require_writable(folder)
+    for place in (folder, *folder.glob("*-pieces")):
+        clear_drafts(place)
     return folder

@@ -16,6 +16,11 @@ def explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return BAD_INPUT, f"{where}{error.strerror or error}"
+    if isinstance(error, UnicodeEncodeError) and not error.encoding.startswith("utf"):
+        return BAD_INPUT, (
+            f"the locale's encoding, {error.encoding}, cannot spell {error.object!a:.200}; "
+            "set PYTHONUTF8=1, or use a UTF-8 locale"
+        )
     if isinstance(error, MemoryError):
         return BAD_INPUT, "out of memory; use fewer cells or a lower degree"
     return FAULT, (

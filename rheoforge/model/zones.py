@@ -41,6 +41,10 @@ class Region:
     fluid: Fluid | Law | None = None
     force: VectorLike | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.force, list | np.ndarray):  # the caller may go on to change it
+            object.__setattr__(self, "force", self.force.copy())
+
 
 @dataclass(frozen=True, eq=False)
 class Zone:
@@ -132,10 +136,12 @@ class Zones:
         return Zone(key, fluid, vector, fields)
 
 
-def fluid_zones(mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region]) -> Zones:
+def fluid_zones(
+    mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region], kind: type[Zones] = Zones
+) -> Zones:
     """Return one zone for each fluid, whatever forces act on it."""
     fluids = {name: Region(region.fluid) for name, region in regions.items() if region.fluid}
-    return Zones(mesh, fluid, fluids)
+    return kind(mesh, fluid, fluids)
 
 
 def as_fluid(fluid: object, key: str) -> Fluid:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from rheoforge.results.fields import FIELDS
+from rheoforge.results.results import Results
 from rheoforge.results.summary import TOTALS
 
 Table = list[list[str]]  # the first row is the head
 
-_SIDE = ("flow_rate", "mean_pressure", "force", "torque")
+_SIDE = ("flow_rate", "pressure", "force", "torque")
 _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 
@@ -28,6 +29,15 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
         "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
+
+
+def effort(results: Results) -> str:
+    """Count the work of a solve, in the words of its progress lines, which are one to a solve."""
+    solves, fresh = len(results.history), sum(bool(own["tangent"]) for own in results.history)
+    parts = [f"{fresh} with a new tangent"]
+    if krylov := results.summary.get("krylov_iterations"):
+        parts.append(f"{krylov} Krylov iteration{'s' * (krylov != 1)} in all")
+    return f"{solves} linear solve{'s' * (solves != 1)} ({'; '.join(parts)})"
 
 
 def as_text(table: Table) -> str:

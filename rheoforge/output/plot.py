@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from rheoforge.arrays import Floats
-from rheoforge.errors import InputError, did_you_mean
+from rheoforge.errors import InputError
 from rheoforge.files import writing
 from rheoforge.output.raster import Raster, planes_of, rasterise
-from rheoforge.results.fields import AXES, FIELDS, Values, components
+from rheoforge.results.fields import AXES, FIELDS, Values, components, no_such_field
 from rheoforge.results.results import Results
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -35,7 +35,7 @@ def plot(
     """Draw one field, as `Solution.plot` describes. `slices` has positions by axis name."""
     rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, slices)]
     if field not in (known := _scalars(rasters[0])):
-        raise InputError(f"no field {field!r:.60} to plot; {did_you_mean(str(field), known)}")
+        raise InputError(no_such_field(field, known))
     if path is None:
         from matplotlib import pyplot
 

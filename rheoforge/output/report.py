@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from rheoforge import __version__
 from rheoforge.files import writing
 from rheoforge.output import charts
-from rheoforge.output.digest import Table, shown, tables
+from rheoforge.output.digest import Table, effort, shown, tables
 from rheoforge.results.results import Results
 
 
@@ -46,6 +46,7 @@ def write_report(
         degree=results.degree,
         summary=summary,
         results=tables(summary).values(),
+        effort=effort(results),
         laws=_laws(results),
         balances=_balances(summary["balance"]),
         fields=_encoded(fields),

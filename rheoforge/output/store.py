@@ -2,38 +2,41 @@
 
 Nothing in the archive is a pickle or code. Every later release must open version 1, whose
 coefficients refer to the orthonormal bases that the cell kernels compute.
+
+Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", and each
+side's `pressure` in the summary. `_upgraded` brings version 1 up to date.
 """
 
 from __future__ import annotations
 
 import copy
-import dataclasses
 import json
-import logging
+import math
 import os
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge import __version__
-from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, finite_number, located
-from rheoforge.files import writing
-from rheoforge.formula.quantity import Quantity
+from rheoforge.files import require_nameable, writing
+from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.law import Fluid, Law
 from rheoforge.model.settings import settings_of
-from rheoforge.model.zones import Region, as_fluid, fluid_zones
+from rheoforge.model.zones import Region, as_fluid
+from rheoforge.results.kept import CellFits, KeptFunction, filled_cells, kept_zones
 from rheoforge.results.results import Results
+from rheoforge.results.sides import side_summaries
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 
-log = logging.getLogger("rheoforge")
-
-FORMAT, VERSION = "rheoforge solution", 1
+FORMAT, VERSION = "rheoforge solution", 2
+_READABLE = (1, 2)
 # The format fixes these names. Each is stored as the array "fields.NAME".
 _COEFFICIENTS = (
     *("velocity", "own_velocity", "pressure", "strain"),
@@ -56,30 +59,29 @@ def save_results(results: Results, path: str | os.PathLike[str]) -> None:
 
 def load_results(path: str | os.PathLike[str]) -> Results:
     """Read the results that `save_results` wrote."""
+    require_nameable(path)
     with located(path):
         header, arrays = _read_archive(path)
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise InputError(_FOREIGN)
-        if header.get("version") != VERSION:
+        if header.get("version") not in _READABLE:
             raise InputError(
                 f"it has format version {header.get('version')!r:.20}, and this rheoforge reads "
-                f"version {VERSION}; load it with rheoforge {header.get('writer')!s:.20} or later"
+                f"up to {VERSION}; load it with rheoforge {header.get('writer')!s:.20} or later"
             )
         return from_stored(header.get("solution"), arrays)
 
 
 def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
-    """Return the results as data that JSON can hold, and named arrays."""
+    """Return the results as data that JSON can hold, and named arrays, which are not copies."""
     mesh = results.mesh
-    tabulated: dict[str, Floats] = {}
+    numbers: dict[CellFits, int] = {}
 
     def fluid_data(fluid: Fluid) -> dict[str, Any]:
-        parameters = {name: quantity.stored() for name, quantity in fluid.parameters.items()}
-        for name in [name for name, value in parameters.items() if value is None]:
-            log.warning(f"{name!r} is a Python function, so its values at cell centres are stored")
-            field = f"{name} ({len(tabulated)}, at cell centres)"
-            tabulated[field] = fluid.parameters[name].at(mesh.cell_centres, {})
-            parameters[name] = {"field": field}
+        parameters: dict[str, Any] = {name: own.stored() for name, own in fluid.parameters.items()}
+        for name, quantity in fluid.parameters.items():
+            if isinstance(quantity.value, KeptFunction):
+                parameters[name] = {"kept": numbers.setdefault(quantity.value.fits, len(numbers))}
         law = fluid.law.stored()
         return {"law": law, "parameters": parameters, "fitted_range": fluid.fitted_range}
 
@@ -93,23 +95,24 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
             for name, region in results.regions.items()
         },
         "floor": results.floor,
-        "history": results.history,
+        "history": copy.deepcopy(results.history),
         "converged": results.converged,
         "summary": copy.deepcopy(results.summary),
     }
-    cell_fields = {**mesh.cell_fields, **tabulated}
-    data["mesh"], of_mesh = dataclasses.replace(mesh, cell_fields=cell_fields).to_arrays()
+    data["mesh"], of_mesh = mesh.to_arrays()
     arrays = {f"mesh.{name}": array for name, array in of_mesh.items()}
     arrays |= {f"fields.{name}": getattr(results.coefficients, name) for name in _COEFFICIENTS}
+    for fits, number in numbers.items():
+        arrays |= {f"kept.{number}.{name}": getattr(fits, name) for name in fits.shapes(fits.basis)}
     return data, arrays
 
 
 def from_stored(data: object, arrays: Mapping[str, NDArray[Any]]) -> Results:
     """Rebuild results from what `to_stored` returned, or refuse what is damaged."""
-    if not isinstance(data, Mapping) or data.get("version") != VERSION:
-        raise InputError(f"not a stored solution of version {VERSION}; a newer release may read it")
+    if not isinstance(data, Mapping) or data.get("version") not in _READABLE:
+        raise InputError(f"not a stored solution up to version {VERSION}; try a newer release")
     try:
-        return _rebuild(data, arrays)
+        return _upgraded(_rebuild(data, arrays), data["version"])
     except InputError:
         raise
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
@@ -123,26 +126,67 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
     fields = {name: np.ascontiguousarray(arrays[f"fields.{name}"], float) for name in _COEFFICIENTS}
     if {name: array.shape for name, array in fields.items()} != Fields.shapes(spec, mesh):
         raise ValueError("the coefficients do not fit the mesh")
-    fluid = _fluid(data["fluid"])
-    regions = {name: Region(own and _fluid(own)) for name, own in data["regions"].items()}
+    basis = Polynomials(cell_kernels(spec), mesh)
+    fluid, regions = _fluids(data, arrays, basis)
     return Results(
-        Polynomials(cell_kernels(spec), mesh),
+        basis,
         Fields(**fields),
         fluid,
         regions,
-        fluid_zones(mesh, fluid, regions),
+        kept_zones(mesh, fluid, regions),
         finite_number(data["floor"]),
         [dict(entry) for entry in data["history"]],
         bool(data["converged"]),
-        dict(data["summary"]),
+        copy.deepcopy(dict(data["summary"])),
         list(data["summary"]["warnings"]),
     )
 
 
-def _fluid(data: Mapping[str, Any]) -> Fluid:
-    parameters = {name: Quantity.from_stored(own, name) for name, own in data["parameters"].items()}
-    fluid = Fluid(Law.from_stored(data["law"]), parameters)
-    return fluid.with_fitted_range(*data["fitted_range"]) if data["fitted_range"] else fluid
+def _fluids(
+    data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], basis: Polynomials
+) -> tuple[Fluid, dict[str, Region]]:
+    """Rebuild the fluid and the regions, with the values that were kept of their functions."""
+
+    @cache
+    def fits(number: int) -> CellFits:
+        shapes = CellFits.shapes(basis)
+        own = {key: np.ascontiguousarray(arrays[f"kept.{number}.{key}"], float) for key in shapes}
+        if {key: array.shape for key, array in own.items()} != shapes:
+            raise ValueError("the kept values do not fit the mesh")
+        return CellFits(basis, **own)
+
+    def rebuilt(stored: Mapping[str, Any], region: str | None) -> Fluid:
+        parameters: dict[str, Value] = {
+            name: KeptFunction(fits(own["kept"]), filled_cells(basis.mesh, regions, region))
+            if isinstance(own, Mapping) and "kept" in own
+            else Quantity.from_stored(own, name)
+            for name, own in stored["parameters"].items()
+        }
+        fluid, fitted = Fluid(Law.from_stored(stored["law"]), parameters), stored["fitted_range"]
+        return fluid.with_fitted_range(*fitted) if fitted else fluid
+
+    regions: dict[str, Region] = {}
+    for name, own in data["regions"].items():
+        regions[name] = Region(own and rebuilt(own, name))
+    return rebuilt(data["fluid"], None), regions
+
+
+def _upgraded(results: Results, version: int) -> Results:
+    """Add to results of an earlier format what they lack. Every migration belongs here."""
+    if version < 2:
+        # A side that `where` picked has no `pressure`, as the file does not list its faces.
+        mesh, saved = results.mesh, results.summary["boundaries"]
+        is_unnamed = mesh.face_cells[:, 1] < 0
+        for faces in mesh.boundaries.values():
+            is_unnamed[faces] = False
+        with np.errstate(all="ignore"):  # an iterate that diverged may overflow
+            sides = side_summaries(
+                results, {"default": np.flatnonzero(is_unnamed), **mesh.boundaries}
+            )
+        for name in saved.keys() & sides.keys():
+            if math.isclose(saved[name]["measure"], sides[name]["measure"]):
+                saved[name]["pressure"] = sides[name]["pressure"]
+    return results
 
 
 def _read_archive(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:

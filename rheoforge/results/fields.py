@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.errors import InputError, did_you_mean
+from rheoforge.errors import InputError
 from rheoforge.model.points import find_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
@@ -53,7 +53,7 @@ def in_cells(
     sample, values = Sample(results, cells, points), {}
     for name in names:
         if name not in FIELDS:
-            raise InputError(f"no field {name!r:.60}; {did_you_mean(str(name), FIELDS)}")
+            raise InputError(no_such_field(name, FIELDS))
         try:
             values[name] = FIELDS[name].sampler(sample)
         except MissingField as cause:
@@ -77,6 +77,11 @@ def at_points(
         means[name] = np.full((len(points), *values.shape[1:]), np.nan)
         means[name][rows[first]] = (np.add.reduceat(values, first).T / counts).T
     return means
+
+
+def no_such_field(name: object, known: Iterable[str]) -> str:
+    """Word the refusal of a field. It lists them all, as a like name may be another quantity."""
+    return f"there is no field {name!r:.60}; the fields are {', '.join(known)}"
 
 
 def components(name: str, values: Floats) -> Values:

@@ -4,7 +4,7 @@ The velocity, the pressure and the strain rate D are polynomials in each cell. T
 
     gdot = sqrt(2 D:D),    eta = law(sqrt(gdot^2 + floor^2)),    tau = 2 eta D
 
-A tensor law gives tau directly.
+A tensor law gives tau directly, and it need not be zero at rest.
 """
 
 from __future__ import annotations
@@ -65,8 +65,7 @@ class Sample:
         stress = 2 * self.viscosity[:, None] * strain
         for zone, own in self.by_zone():
             if zone.fluid.law.is_tensor:
-                moving = zone.fluid.law.kernel().tensor(strain[own], self.inputs(zone, own))[0]
-                stress[own] = np.where(strain[own].any(1)[:, None], moving, 0)
+                stress[own] = zone.fluid.law.kernel().tensor(strain[own], self.inputs(zone, own))[0]
         tensors = np.empty((len(stress), 3, 3))
         for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
             tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5

@@ -12,14 +12,15 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
-from rheoforge.model.zones import fluid_zones
 from rheoforge.results.fields import FIELDS, at_points
+from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
 from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
+from rheoforge.results.sides import side_summaries
 from rheoforge.results.yielded import yielded_fraction
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.norms import errors
-from rheoforge.runtime.flow.totals import face_flow_rates, side_totals
+from rheoforge.runtime.flow.totals import face_flow_rates
 from rheoforge.runtime.mesh.mesh import boundary_faces
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.machine import peak_mb
@@ -33,12 +34,13 @@ TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock: Clock) -> Results:
     """Return the results of a solved flow, and log the warnings that they add to those `logged`."""
     with clock.phase("output"), np.errstate(all="ignore"):  # an iterate that diverged may overflow
+        fluid, regions = kept_fluids(flow.basis, model.fluid, model.regions)
         results = Results(
             flow.basis,
             flow.fields,
-            model.fluid,
-            model.regions,
-            fluid_zones(model.mesh, model.fluid, model.regions),
+            fluid,
+            regions,
+            kept_zones(model.mesh, fluid, regions),
             flow.floor,
             flow.history,
             flow.converged,
@@ -47,6 +49,7 @@ def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock:
             partition=flow.partition,
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
+        remarks += poor_fits(results, model.fluid, model.regions)
         if "regularization" in extras:
             log.info(extras["regularization"])
         warnings = [*logged, *filter(None, [flow.remark, *remarks])]
@@ -72,7 +75,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "dissipation": flow.dissipation,
         "rms_speed": float(np.sqrt(square / basis.volumes.sum())),
         "shear_rate_floor": flow.floor,
-        "boundaries": side_totals(basis, fields, model.sides.named),
+        "boundaries": side_summaries(results, model.sides.named),
         "balance": _balance(flow),
         "probes": _probes(results, model.probes),
     }

@@ -11,13 +11,13 @@ from rheoforge.results.fields import FIELDS
 from rheoforge.results.summary import TOTALS
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
-_SIDE = ("flow_rate", "force", "torque", "mean_pressure")
+_SIDE = ("flow_rate", "force", "torque", "pressure", "mean_pressure")
 
 
 class Output(NamedTuple):
     """One number of a summary."""
 
-    kind: str  # its key in the summary
+    kind: str  # outputs of one kind share a scale
     value: float
 
 
@@ -26,6 +26,9 @@ def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
     found = dict(_numbers("", summary, TOTALS))
     for name, side in summary["boundaries"].items():
         found |= _numbers(f"boundaries.{name}.", side, _SIDE)
+        # A side's pressure has a scale of its own, as it may be far above that at any probe.
+        if own := found.get(path := f"boundaries.{name}.pressure"):
+            found[path] = own._replace(kind="side_pressure")
     for index, probe in enumerate(summary.get("probes", [])):
         found |= _numbers(f"probes[{index}].", probe, FIELDS)
     return {path: output for path, output in found.items() if np.isfinite(output.value)}
@@ -44,6 +47,7 @@ def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
         "force": force,
         "torque": force * length,
         "pressure": force / area,
+        "side_pressure": force / area,
         "mean_pressure": force / area,
         "yielded_fraction": 1.0,
     }

@@ -30,7 +30,10 @@ def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:
 def side_totals(
     basis: Polynomials, fields: Fields, sides: Mapping[str, Ints]
 ) -> dict[str, dict[str, Any]]:
-    """Return each side's measure, flow rate, force, torque and mean pressure."""
+    """Return each side's measure, flow rate, force, torque, pressure and mean pressure.
+
+    The pressure is the mean of -n.(tau - p I) n. It is 0 on the axis, which bears no force.
+    """
     mesh, faces = basis.mesh, boundary_faces(basis.mesh)
     rule = basis.face_points(faces, basis.spec.degree // 2 + 2)
     pressures = basis.evaluate(fields.pressure, mesh.face_cells[faces[rule.rows], 0], rule.points)
@@ -39,6 +42,7 @@ def side_totals(
     weights = np.where(on_axis, 1.0, rule.weights)
     mean_pressures = rule.sum(weights * pressures[:, 0]) / rule.sum(weights)
     forces = fields.wall_forces[:, :, 0].copy()
+    thrusts = np.einsum("fc,fc->f", forces, mesh.face_normals[faces])
     arms = np.einsum("fim,fjm->fij", rule.project(rule.points), fields.wall_forces)
     turning = arms - arms.transpose(0, 2, 1)
     torques = turning[:, 0, 1] if mesh.dimension == 2 else turning[:, [1, 2, 0], [2, 0, 1]]
@@ -53,6 +57,7 @@ def side_totals(
             "flow_rate": float(flow_rates[own].sum()),
             "force": forces[rows].sum(axis=0).tolist(),
             "torque": torques[rows].sum(axis=0).tolist(),
+            "pressure": float(thrusts[rows].sum() / (areas.sum() or np.inf)),
             "mean_pressure": float(mean_pressures[rows] @ shares / (shares.sum() or 1.0)),
         }
     return totals

@@ -14,7 +14,10 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge import solution
 from rheoforge.cli import main
+from rheoforge.cli.signals import stoppable, treat_as_interrupts
+from rheoforge.errors import Interrupted
 from rheoforge.output import tables
 
 CASE = """
@@ -34,6 +37,7 @@ wall_stress = true
 lines.centre = { from = [0.5, 0], to = [0.5, 1], points = 11 }
 """
 RESULTS = Path("lid-results")
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(rf.__file__).parents[1])}
 
 
 @pytest.fixture
@@ -153,6 +157,89 @@ def test_an_interrupted_run_keeps_its_last_iterate(run, monkeypatch):
     assert rf.load(RESULTS / "unconverged.npz").velocity([[0.5, 0.99]])[0, 0] > 0.5
 
 
+@pytest.fixture
+def signals():
+    """Give the stopping signals the handlers that the console gives them."""
+    numbers = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    earlier = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    yield
+    for number, handler in earlier.items():
+        signal.signal(number, handler)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize("place", [(tables, "write_wall_stress"), (solution, "summarised_results")])
+def test_a_signal_after_convergence_waits_for_the_files(run, monkeypatch, signals, number, place):
+    def signalled(*arguments, original=getattr(*place)):
+        signal.raise_signal(number)
+        signal.raise_signal(number)  # as `timeout` sends it, to the process and to its group
+        return original(*arguments)
+
+    monkeypatch.setattr(*place, signalled)
+    status, out, _ = run("--save", "--json")
+    assert (status, json.loads(out)["converged"]) == (130, True)
+    assert contents().keys() == {"summary.json", *json.loads(out)["files"]}
+    assert rf.load(RESULTS / "solution.npz").converged
+
+
+def test_an_interrupt_that_holds_a_converged_solution_is_written_as_converged(
+    run, monkeypatch, signals
+):
+    def solve(problem, original=rf.Problem.solve, **options):
+        solved = original(problem, **options)
+        signal.raise_signal(signal.SIGTERM)
+        raise Interrupted(solved)
+
+    monkeypatch.setattr(rf.Problem, "solve", solve)
+    assert run()[0] == 130
+    assert json.loads(contents()["summary.json"])["converged"] and "solution.vtu" in contents()
+
+
+def test_a_hangup_interrupts_unless_it_is_ignored(signals):
+    for before, after in [(signal.SIG_DFL, signal.default_int_handler), (signal.SIG_IGN,) * 2]:
+        signal.signal(signal.SIGHUP, before)
+        treat_as_interrupts()
+        with stoppable():
+            assert (signal.getsignal(signal.SIGHUP) == signal.SIG_IGN) == (after == signal.SIG_IGN)
+        assert signal.getsignal(signal.SIGHUP) == after
+
+
+def test_the_drafts_of_a_killed_run_are_cleared_and_those_of_a_live_one_are_not(run):
+    script = (
+        "from rheoforge.files import writing\n"
+        f"with writing('{RESULTS}/solution.vtu') as outer, writing(outer) as inner:\n"
+        "    outer.touch(); inner.touch(); print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": ENVIRONMENT}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
+        other.stdout.readline()
+        (RESULTS / ".notes.txt").touch()
+        run()
+        assert len(list(RESULTS.glob(".*"))) == 3
+        other.kill()
+    run()
+    assert [file.name for file in RESULTS.glob(".*")] == [".notes.txt"]
+
+
+def test_the_count_of_solves_is_that_of_the_progress_lines(run):
+    _, out, log = run()
+    fresh, kept = log.count("new tangent"), log.count("kept tangent")
+    assert out.startswith(f"converged in {fresh + kept} linear solves ({fresh} with a new tangent)")
+
+
+def test_names_with_accents_work_in_an_ascii_locale(run):
+    Path("buse é.toml").write_text(CASE.replace("lines.centre", 'lines."côté"'), encoding="utf-8")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    options = {"env": ENVIRONMENT | locale, "capture_output": True, "encoding": "utf-8"}
+    done = subprocess.run([sys.executable, "-m", "rheoforge", "run", "buse é.toml"], **options)
+    assert done.stdout.endswith("results are in buse é-results\n")
+    assert Path("buse é-results/line-côté.csv").is_file()
+    done = subprocess.run(
+        [sys.executable, "-c", r"import rheoforge as r; r.load('\xe9')"], **options
+    )
+    assert "InputError" in done.stderr and "set PYTHONUTF8=1" in done.stderr
+
+
 def test_the_report_is_one_page_that_runs_nothing(run):
     summary = json.loads(run("--json", "--report", "--plot")[1])
     page = (RESULTS / "report.html").read_text()
@@ -167,10 +254,9 @@ def test_the_report_is_one_page_that_runs_nothing(run):
 def test_a_warm_run_compiles_nothing_and_imports_no_heavy_package(run):
     run()
     command = [sys.executable, "-X", "importtime", "-m", "rheoforge", "run", "lid.toml", "--json"]
-    environment = os.environ | {"PYTHONPATH": str(Path(rf.__file__).parents[1])}
     done = subprocess.run(
         [*command, "--set", "fluid.parameters.n=0.5"],
-        env=environment,
+        env=ENVIRONMENT,
         capture_output=True,
         text=True,
     )

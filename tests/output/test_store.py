@@ -40,6 +40,8 @@ def test_a_file_of_version_1_still_loads():
     np.testing.assert_allclose(loaded.velocity(POINTS)[:, 0], 4 * y * (1 - y), atol=1e-8)
     np.testing.assert_allclose(loaded.pressure(POINTS), 8 * (1 - x), atol=1e-7)
     np.testing.assert_allclose(loaded.shear_rate(POINTS), abs(4 - 8 * y), atol=1e-7)
+    sides = loaded.summary()["boundaries"]
+    assert [sides[name]["pressure"] for name in ("left", "top")] == pytest.approx([8, 4])
 
 
 def test_a_pickle_of_the_first_release_still_loads():
@@ -55,8 +57,8 @@ def test_a_pickle_of_the_first_release_still_loads():
 
 
 def test_a_later_version_is_named(saved):
-    rewrite(saved, lambda header, _: header.update(version=2, writer="9.1"))
-    with pytest.raises(rf.InputError, match="version 2.*rheoforge 9.1 or later"):
+    rewrite(saved, lambda header, _: header.update(version=3, writer="9.1"))
+    with pytest.raises(rf.InputError, match="version 3.*rheoforge 9.1 or later"):
         rf.load(saved)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from rheoforge.case import read_case
 from rheoforge.cli.options import add_case_arguments, check_threads, results_folder
+from rheoforge.cli.signals import stoppable
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.files import writing
 from rheoforge.output.digest import Table, as_text, printable
@@ -53,11 +54,17 @@ def run(args: argparse.Namespace) -> int:
         if len(levels) > 1:  # show the levels solved so far, but keep an earlier study's files
             log.info(_digest(study_of(problems, levels)))
         raise
-    study = study_of(problems, levels)
-    text = json.dumps(study.summary(), indent=2)
-    print(text if args.json else _digest(study))
-    with writing(folder / "convergence.json") as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
+    with stoppable() as stop:
+        stop.hold()
+        study = study_of(problems, levels)
+        text = json.dumps(study.summary(), indent=2)
+        try:
+            with writing(folder / "convergence.json") as draft:
+                draft.write_text(text + "\n", encoding="utf-8")
+        finally:  # if either the disk or the terminal fails, the other still gets the study
+            print(text if args.json else _digest(study))
+    if stop.is_asked:
+        raise KeyboardInterrupt
     study.plot(folder / "convergence.png")
     log.info(f"wrote convergence.json and convergence.png in {folder}")
     return 0
@@ -92,11 +99,11 @@ def _digest(study: Study) -> str:
 
 
 def _levels(study: Study) -> Table:
-    head = ["cells", "h", "unknowns", "iterations"]
+    head = ["cells", "h", "unknowns", "linear solves"]
     rows = [head + [word for name in study.errors for word in (name, "order")]]
     for index, level in enumerate(study.levels):
         unknowns = sum(level["unknowns"].values())
-        row = [str(level["cells"]), f"{level['h']:.3g}", str(unknowns), str(level["iterations"])]
+        row = [str(level["cells"]), f"{level['h']:.3g}", str(unknowns), str(level["linear_solves"])]
         for name, errors in study.errors.items():
             order = study.orders[name][index - 1] if index else None
             row += [_number(errors[index], ".3e"), _number(order, ".2f")]
@@ -111,6 +118,8 @@ def _levels(study: Study) -> Table:
 def _limits(study: Study) -> Table:
     rows = [["output", "finest", "extrapolated", "error", "order", "behaviour"]]
     for path, output in study.outputs.items():
+        if path.endswith(".mean_pressure"):  # the side's `pressure` is the one that a pump gives
+            continue
         finest, limit, error = output["values"][-1], output["extrapolated"], output["error"]
         if output["behaviour"] == "steady" and abs(finest) <= error:
             finest = limit = 0.0

@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import logging
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,14 +15,16 @@ import numpy as np
 
 from rheoforge.case import Case, read_case
 from rheoforge.cli.options import add_case_arguments, check_threads, results_folder
+from rheoforge.cli.signals import Stop, stoppable
 from rheoforge.errors import InputError, NotConverged, located
+from rheoforge.files import require_nameable
 from rheoforge.output import digest, tables, vtu
 from rheoforge.output.folder import UNCONVERGED, Writers, write_results
 from rheoforge.output.pvtu import write_pieces
 from rheoforge.output.store import save_results
 from rheoforge.results.results import Results
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
-from rheoforge.solution import Solution, load, results_of
+from rheoforge.solution import Solution, load, on_solved, results_of
 
 log = logging.getLogger("rheoforge")
 
@@ -48,18 +52,21 @@ def run(args: argparse.Namespace) -> int:
     case = read_case(args.case, args.set)
     folder = results_folder(args)
     start = _saved(args.start) if args.start else None
-    try:
-        with located(args.case):
-            solution = case.problem.solve(start=start, threads=args.threads)
-    except (NotConverged, KeyboardInterrupt) as stop:
-        if (iterate := getattr(stop, "solution", None)) is not None:
-            _keep_iterate(iterate, case, folder, started, args.json)
-        raise
-    results, summary = results_of(solution), solution.summary()
-    writers = _field_writers(results, case, folder, "solution")
-    if every_rank.get() and launched()[0]:
-        return 0
-    text = write_results(folder, writers | _writers(results, case, args.save), summary, started)
+    for name in case.output.lines:
+        require_nameable(f"line-{name}.csv")
+    with stoppable() as stop:
+        solution = _solved(case, start, args, stop, partial(_keep_iterate, case, folder, started))
+        results, summary = results_of(solution), solution.summary()
+        writers = _field_writers(results, case, folder, "solution")
+        if every_rank.get() and launched()[0]:
+            return 0
+        writers |= _writers(results, case, args.save)
+        text = write_results(folder, writers, summary, started)
+    if stop.is_asked:
+        with suppress(OSError):  # the terminal may be gone
+            print(text if args.json else _digest(results, summary, folder), flush=True)
+        log.warning(f"the solve had converged, so its results were written to {folder}")
+        raise KeyboardInterrupt
     if args.plot or args.report:  # drawn last, so that a failure here loses no data
         from rheoforge.output.plot import overview  # Matplotlib is slow to import
 
@@ -71,8 +78,31 @@ def run(args: argparse.Namespace) -> int:
                 write_report, title=case.title, text=case.text, overrides=case.overrides
             )
             write(results, summary, figure, folder / "report.html")
-    print(text if args.json else _digest(summary, folder))
+    print(text if args.json else _digest(results, summary, folder))
     return 0
+
+
+def _solved(
+    case: Case,
+    start: Solution | None,
+    args: argparse.Namespace,
+    stop: Stop,
+    keep: Callable[[Solution, bool], None],
+) -> Solution:
+    """Return the converged solution, with signals held from then on, or `keep` the last iterate."""
+    token = on_solved.set(stop.hold)
+    try:
+        with located(args.case):
+            return case.problem.solve(start=start, threads=args.threads)
+    except (NotConverged, KeyboardInterrupt) as error:
+        iterate: Solution | None = getattr(error, "solution", None)
+        if iterate is not None and iterate.converged:
+            return iterate
+        if iterate is not None:
+            keep(iterate, args.json)
+        raise
+    finally:
+        on_solved.reset(token)
 
 
 def _saved(path: Path) -> Solution:
@@ -107,7 +137,7 @@ def _writers(results: Results, case: Case, save: bool) -> Writers:
     return writers
 
 
-def _keep_iterate(iterate: Solution, case: Case, folder: Path, started: float, show: bool) -> None:
+def _keep_iterate(case: Case, folder: Path, started: float, iterate: Solution, show: bool) -> None:
     """Write the last iterate under names of its own, so that earlier results stay."""
     writers: Writers = {f"{UNCONVERGED}.npz": iterate.save}
     try:
@@ -126,8 +156,7 @@ def _keep_iterate(iterate: Solution, case: Case, folder: Path, started: float, s
         print(text)
 
 
-def _digest(summary: dict[str, Any], folder: Path) -> str:
-    seconds, count = summary["seconds"]["total"], summary["iterations"]
-    head = f"converged in {count} iteration{'s' * (count != 1)}, {seconds:.2f} s"
+def _digest(results: Results, summary: dict[str, Any], folder: Path) -> str:
+    head = f"converged in {digest.effort(results)}, {summary['seconds']['total']:.2f} s"
     body = map(digest.as_text, digest.tables(summary).values())
     return "\n\n".join([head, *body, f"results are in {folder}"])
