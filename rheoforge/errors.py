@@ -85,12 +85,12 @@ def located(where: object) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """Return a clause that offers the closest known name, or lists them all."""
+def did_you_mean(name: str, known: Iterable[str], likeness: float = 0.6) -> str:
+    """Return a clause that offers the closest known name, if it is so alike, or lists them all."""
     from difflib import get_close_matches
 
     folded = {choice.casefold(): choice for choice in known}
-    close = get_close_matches(name.casefold(), folded, n=1)
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=likeness)
     if close:
         return f"did you mean {folded[close[0]]!r}?"
     shown = ", ".join(repr(choice) for choice in list(folded.values())[:24])

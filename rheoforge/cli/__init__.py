@@ -36,7 +36,7 @@ COMMANDS = {
 def console() -> NoReturn:
     """Set up the process, run its command line, and exit with the command's status."""
     # Case files are UTF-8, so the names in them must reach files and the terminal as UTF-8 too.
-    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+    if sys.getfilesystemencoding() == "ascii" and sys.orig_argv[1:3] != ["-X", "utf8"]:
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     # The solver runs its own threads, and OpenBLAS's would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, did_you_mean
 from rheoforge.model.points import find_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
@@ -80,8 +80,8 @@ def at_points(
 
 
 def no_such_field(name: object, known: Iterable[str]) -> str:
-    """Word the refusal of a field. It lists them all, as a like name may be another quantity."""
-    return f"there is no field {name!r:.60}; the fields are {', '.join(known)}"
+    """Word the refusal of a field. Only a near miss gets a guess: vorticity is not viscosity."""
+    return f"there is no field {name!r:.60}; {did_you_mean(str(name), known, likeness=0.85)}"
 
 
 def components(name: str, values: Floats) -> Values:

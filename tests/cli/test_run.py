@@ -170,7 +170,9 @@ def signals():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("place", [(tables, "write_wall_stress"), (solution, "summarised_results")])
 def test_a_signal_after_convergence_waits_for_the_files(run, monkeypatch, signals, number, place):
-    def signalled(*arguments, original=getattr(*place)):
+    original = getattr(*place)
+
+    def signalled(*arguments):
         signal.raise_signal(number)
         signal.raise_signal(number)  # as `timeout` sends it, to the process and to its group
         return original(*arguments)

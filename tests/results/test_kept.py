@@ -30,7 +30,7 @@ def halves():
     return rf.Mesh.from_arrays(points, cells, regions={"upper": range(8, 16), "corner": [0]})
 
 
-@pytest.mark.parametrize("kind", ["quad", "tri", "hexagon"])
+@pytest.mark.parametrize("kind", ["quad", "triangle", "hexagon"])
 @pytest.mark.parametrize(
     ("function", "error"),
     [
@@ -137,9 +137,9 @@ def test_a_stress_at_rest_is_shown():
 
 def test_a_field_that_does_not_exist_is_not_taken_for_a_like_name():
     solution = solved(NEWTONIAN(mu=1))
-    with pytest.raises(rf.InputError, match="no field 'vorticity'; the fields are velocity, "):
+    with pytest.raises(rf.InputError, match="no field 'vorticity'; the choices are 'velo"):
         solution.sample([0], [[0.1, 0.1]], ["vorticity"])
-    with pytest.raises(rf.InputError, match="no field 'vorticity'; the fields are speed, "):
+    with pytest.raises(rf.InputError, match="no field 'vorticity'; the choices are 'speed'"):
         solution.plot(field="vorticity")
 
 
@@ -159,7 +159,8 @@ def test_every_exception_of_the_package_pickles():
     solution = solved(NEWTONIAN(mu=lambda q: 2))
     arguments = {rf.NotConverged: ("why", solution), Interrupted: (solution,)}
     for kind in kinds:
-        error = kind(*arguments.get(kind, ("why",)))
+        count = kind.__init__.__code__.co_argcount - 1 if "__init__" in vars(kind) else 1
+        error = kind(*arguments.get(kind, [1] * count))
         back = pickle.loads(pickle.dumps(error))
         assert (type(back), str(back), vars(back).keys()) == (kind, str(error), vars(error).keys())
         if kind in arguments:

@@ -22,7 +22,7 @@ def test_radial_flow_needs_a_pressure_though_p_is_uniform():
 
 
 def test_the_axis_counts_the_radial_stress():
-    """In uniaxial extension at the rate 2, tau_xx = 4 and tau_rr = -2; the free side sets p = -2."""
+    """In extension at the rate 2, tau_xx = 4 and tau_rr = -2; the free side sets p = -2."""
     mesh = rf.box("quad", [2, 2], axisymmetric=True)
     sides = {"top": rf.Traction(0), "default": rf.Velocity(["2*x", "-y"])}
     expected = {"left": -6, "right": -6, "top": 0, "bottom": 0}
@@ -40,7 +40,7 @@ def test_a_parameter_with_no_value_on_the_axis_costs_only_that_number():
 def test_periodic_sides_bear_the_hydrostatic_pressure(top):
     sides = {"left": rf.Periodic("right"), "bottom": rf.Velocity(0), "top": top}
     level = 0 if isinstance(top, rf.Traction) else 5  # a closed box has a mean pressure of zero
-    found = pressures(rf.box("tri", [3, 3]), sides, force=[1, -10])
+    found = pressures(rf.box("triangle", [3, 3]), sides, force=[1, -10])
     expected = {"left": 5, "right": 5, "bottom": 10, "top": 0}
     assert {name: own + level for name, own in found.items()} == pytest.approx(expected, abs=1e-8)
 
