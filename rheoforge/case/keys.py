@@ -21,7 +21,7 @@ NAME = "*"
 _FLUID: Table = {**dict.fromkeys((*LAW_KEYS, "force", "fitted_range")), "parameters": {NAME: None}}
 LAYOUT: Table = {
     "title": None,
-    "mesh": dict.fromkeys(("file", *BOX_KEYS, "scale", "axisymmetric")),
+    "mesh": dict.fromkeys(("file", "sides", *BOX_KEYS, "scale", "axisymmetric")),
     "fluid": {**_FLUID, "regions": {NAME: _FLUID}},
     "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset"))},
     "solver": dict.fromkeys(SOLVER_KEYS),
@@ -88,7 +88,7 @@ def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
 def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
     """Return the keys that cannot share a table with `key`, such as a second law."""
     if section == "mesh":
-        return BOX_KEYS if key == "file" else ("file",) if key == "kind" else ()
+        return BOX_KEYS if key == "file" else ("file", "sides") if key == "kind" else ()
     if section == "fluid" and key in LAW_KEYS:
         return (*LAW_KEYS, "fitted_range")
     if section == "boundary" and key in CONDITION_KEYS:

@@ -28,6 +28,8 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
     if "file" not in table:
         from rheoforge.runtime.mesh.boxes import box
 
+        if "sides" in table:
+            raise InputError("mesh.sides: this names the faces of a mesh file, so give file too")
         options |= _box_arguments(table)
         with located("mesh"):
             return box(**options), options
@@ -36,8 +38,11 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
     if extra := [key for key in BOX_KEYS if key in table]:
         raise InputError(f"mesh.{extra[0]}: this describes a box, so it cannot stand beside file")
     file = as_path(table["file"], "mesh.file", folder)
+    given = table.get("sides", [])
+    names = given if isinstance(given, list) else [given]
+    sides = [as_path(name, "mesh.sides", folder) for name in names]
     with located("mesh.file"):
-        return read_mesh(file, **options), None
+        return read_mesh(file, sides=sides, **options), None
 
 
 def _box_arguments(table: Table) -> dict[str, Any]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +26,7 @@ _SIGNATURES = (
     (rb"Number of control volume", "polytopal", "read_fvca6"),
     (rb"(?m)^[ \t]*MeshVersionFormatted\b", "medit", "read"),
     (rb"(?i)\A\s*vertices\b", "polytopal", "read_typ2"),
-    (rb"(?im)^\*(node|heading)\b", "abaqus", "read"),
+    (rb"(?im)^[ \t]{0,80}\*(node|heading)\b", "abaqus", "read"),
     (rb"\A# vtk DataFile", "meshio_readers", "read_vtk"),
     (rb"\A\s*-1[ \t\r]*\n\s*\d{2,4}[ \t\r]*\n", "gmsh_process", "read_unv"),
 )
@@ -33,14 +35,25 @@ _SUFFIXES = {
     ".node": ("polytopal", "read_node_ele"),
     ".ele": ("polytopal", "read_node_ele"),
     ".med": ("meshio_readers", "read_med"),
+    ".rmed": ("meshio_readers", "read_med"),
     ".meshb": ("meshio_readers", "read_meshb"),
 }
-_SUPPORTED = "Gmsh, VTU, VTK, XDMF, Medit, Abaqus, MED, .typ2, .node/.ele, FVCA6, OpenFOAM"
+_SUPPORTED = "Gmsh, VTU, VTK, XDMF, Medit, Abaqus, MED, UNV, .typ2, .node/.ele, FVCA6, OpenFOAM"
 _CONVERT = "convert it to Gmsh's .msh, to .vtu or to an OpenFOAM polyMesh"
+_BY_GMSH = "convert it with `gmsh FILE -save -o mesh.msh`"
 _UNSUPPORTED = (
     (rb"\A\s*\(\d+[\s(]", f"Fluent meshes are not supported; {_CONVERT}"),
     (rb"\A\s*\$NOD\b", "Gmsh's format 1 is not supported; save the mesh with `-format msh41`"),
+    (rb"(?s)\A\x89HDF.*CGNS|\A.{4}ADF Database", f"CGNS meshes are not supported; {_BY_GMSH}"),
     (rb"\A\x89HDF", f"HDF5 is read only through an .xdmf or as a .med file; {_CONVERT}"),
+    (rb"(?m)^(BEGIN BULK|GRID[ *,]+\d)", f"Nastran meshes are not supported; {_BY_GMSH}"),
+    (rb"GAMBIT NEUTRAL FILE", f"Gambit's neutral files are not supported; {_BY_GMSH}"),
+    (rb"<dolfin\b", "DOLFIN's XML is not supported; save the mesh and its markers with XDMFFile"),
+    (rb"(?i)Created by COMSOL", f"COMSOL meshes are not supported; {_CONVERT}"),
+    (rb"(?im)^NBLOCK,", f"Ansys meshes (.cdb) are not supported; {_CONVERT}"),
+    (rb"(?m)^\*KEYWORD\b", f"LS-DYNA meshes are not supported; {_CONVERT}"),
+    (rb"\AMFEM ", "MFEM meshes are not supported; save it as .vtu with Mesh::PrintVTU"),
+    (rb"(?im)\A#!TDV|^\s{0,9}VARIABLES\s*=", f"Tecplot files are not supported; {_CONVERT}"),
     (rb"\ACDF[\x01\x02\x05]", f"Exodus meshes are not supported; {_CONVERT}"),
     (rb"(?m)^NDIME=", f"SU2 meshes are not supported; {_CONVERT}"),
     (rb"(?m)^mesh3d\b", f"Netgen meshes are not supported; {_CONVERT}"),
@@ -50,23 +63,36 @@ _UNSUPPORTED = (
         "pass NumPy arrays to rheoforge.Mesh.from_arrays, or save a .vtu",
     ),
 )
+_SIDE_READERS = {
+    b"<VTKFile": ("vtu", "grids"),
+    b"<Xdmf": ("xdmf", "grids"),
+    b"# vtk DataFile": ("meshio_readers", "vtk_grids"),
+}
+_SIDE_SUFFIXES = (".vtp", ".vtu", ".vtk", ".xdmf", ".xmf")
 _FOAM_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, scale: float = 1.0, axisymmetric: bool = False
+    path: str | os.PathLike[str],
+    *,
+    scale: float = 1.0,
+    axisymmetric: bool = False,
+    sides: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
 ) -> Mesh:
     r"""Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
 
     The formats are Gmsh (.msh, and .geo if Gmsh is installed), VTU, legacy VTK, XDMF, Medit,
-    Abaqus, MED, .typ2, .node/.ele, FVCA6 and OpenFOAM. The format is recognised from the content
-    where possible, and otherwise from the suffix. Cells that touch through duplicate points or
-    hanging nodes are joined, with a warning.
+    Abaqus, MED, UNV (through Gmsh), .typ2, .node/.ele, FVCA6 and OpenFOAM. The format is recognised
+    from the content where possible, and otherwise from the suffix. Cells that touch through
+    duplicate points or hanging nodes are joined, with a warning.
 
     Args:
         path: The file or folder.
         scale: A factor for the coordinates, such as 1e-3 to turn millimetres into metres.
         axisymmetric: Whether x is an axis of symmetry and y the radius.
+        sides: A second file that holds the mesh's named faces, as FEniCS and SimVascular write
+            them (XDMF, .vtp, .vtu or .vtk). Each label in it names a side. In a folder or a list
+            of several files, each file is one side, named after the file.
 
     Raises:
         InputError: If the file cannot be read, or its cells are degenerate, tangled or overlapping.
@@ -81,11 +107,16 @@ def read_mesh(
         >>> mesh.cell_measures.tolist()
         [2.0]
     """
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"a mesh file is given by its path, not by {path!r:.60}")
+    side_files = list(sides) if isinstance(sides, list | tuple) else [sides]
+    for file in (path, *side_files):
+        if not isinstance(file, str | os.PathLike) or "\0" in str(file):
+            raise InputError(f"a mesh file is given by its path, not by {file!r:.60}")
     with located(path):
         try:
-            return build(_raw_mesh(Path(path)), str(path), scale, axisymmetric)
+            raw: RawMesh = _call(*_reader(Path(path)))
+            if side_files:
+                _add_side_files(raw, [Path(file) for file in side_files])
+            return build(raw, str(path), scale, axisymmetric)
         except OSError as error:
             other = f" {error.filename}" if error.filename not in (None, str(Path(path))) else ""
             raise InputError(f"cannot read{other or ' it'}: {error.strerror or error}") from None
@@ -93,27 +124,58 @@ def read_mesh(
             raise InputError("the mesh does not fit in this machine's memory") from None
 
 
-def _raw_mesh(path: Path) -> RawMesh:
-    """Read the file with the reader that its first bytes, or else its suffix, call for."""
+def _reader(path: Path) -> tuple[str, str, Path]:
+    """Return the module and the function that read a file, and the path to give them."""
     name = path.name.lower().removesuffix(".gz")
     if path.is_dir():
-        return _read_with("foam", "read", path)
+        return "foam", "read", path
     head, suffix = _head(path), Path(name).suffix
     if suffix == ".foam" or (name in _FOAM_FILES and b"FoamFile" in head):
-        return _read_with("foam", "read", path.parent)
+        return "foam", "read", path.parent
     if not head:
         raise InputError("the file is empty")
     if suffix == ".geo":
-        return _read_with("geo", "read", path)
+        return "geo", "read", path
     for signature, module, function in _SIGNATURES:
         if re.search(signature, head):
-            return _read_with(module, function, path)
+            return module, function, path
     if suffix in _SUFFIXES:
-        return _read_with(*_SUFFIXES[suffix], path)
-    for signature, message in _UNSUPPORTED:
-        if re.search(signature, head):
-            raise InputError(message)
-    raise InputError(f"it is not a mesh of a supported format ({_SUPPORTED}), or it is damaged")
+        return *_SUFFIXES[suffix], path
+    raise InputError(
+        _unsupported(head) or f"it is not a mesh of a supported format ({_SUPPORTED}); {_CONVERT}"
+    )
+
+
+def _add_side_files(raw: RawMesh, given: list[Path]) -> None:
+    """Name the mesh's faces by the labels in one file, or after each of several files."""
+    from rheoforge.runtime.mesh.formats.sides import add_sides
+
+    files = []
+    for path in given:
+        inside = [file for file in sorted(path.glob("*")) if file.suffix.lower() in _SIDE_SUFFIXES]
+        if path.is_dir() and not inside:
+            raise InputError(f"sides: {path} holds no {', '.join(_SIDE_SUFFIXES)} file")
+        files += inside or [path]
+    by_label = len(given) == 1 and files == given
+    for file in files:
+        with located(f"sides: {file}"):
+            head = _head(file)
+            reader = next((own for mark, own in _SIDE_READERS.items() if mark in head), None)
+            if reader is None:
+                raise InputError(_unsupported(head) or "sides are read from XDMF and VTK files")
+            grids = _call(*reader, file)
+            # DOLFINx writes the cells again before their tags.
+            for grid in [grid for grid in grids if grid.dimension == raw.dimension - 1] or grids:
+                if lost := add_sides(raw, grid, file.stem, by_label=by_label):
+                    raise InputError(
+                        f"{lost} of its {grid.n_elements} faces are no faces of the mesh's cells. "
+                        "Save both files from the same mesh, in the same units"
+                    )
+
+
+def _unsupported(head: bytes) -> str | None:
+    """Return the name and the remedy for a format that is known but not read."""
+    return next((message for mark, message in _UNSUPPORTED if re.search(mark, head)), None)
 
 
 def _head(path: Path) -> bytes:
@@ -125,9 +187,8 @@ def _head(path: Path) -> bytes:
     return contents(path)[:_HEAD] if head[:2] == b"\x1f\x8b" else head.removeprefix(b"\xef\xbb\xbf")
 
 
-def _read_with(module: str, function: str, path: Path) -> RawMesh:
+def _call(module: str, function: str, path: Path) -> Any:
     """Import a reader and call it. Importing all the readers would slow a short run."""
     reader = getattr(import_module(f"rheoforge.runtime.mesh.formats.{module}"), function)
     with np.errstate(over="ignore", invalid="ignore"):  # numbers are checked once they are read
-        raw: RawMesh = reader(path)
-    return raw
+        return reader(path)

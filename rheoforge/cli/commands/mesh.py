@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rheoforge.case import read_case_mesh
+from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.info import describe
 from rheoforge.runtime.mesh.read import read_mesh
 
@@ -17,13 +18,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     info = actions.add_parser("info", help="check a mesh, and show its measures and names")
     info.add_argument("file", metavar="FILE", help="a mesh file, an OpenFOAM folder or a case file")
+    info.add_argument(
+        "--sides", nargs="+", default=[], metavar="FILE", help="files or a folder of named faces"
+    )
     info.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Read the mesh of a mesh file or a case file, and print its description."""
-    read = read_case_mesh if arguments.file.lower().endswith(".toml") else read_mesh
-    report = describe(read(arguments.file))
+    if not arguments.file.lower().endswith(".toml"):
+        report = describe(read_mesh(arguments.file, sides=arguments.sides))
+    elif arguments.sides:
+        raise InputError("--sides: a case file gives these as `sides` under [mesh]")
+    else:
+        report = describe(read_case_mesh(arguments.file))
     if arguments.json:
         print(json.dumps(report, indent=2, allow_nan=False))
     else:

@@ -17,7 +17,7 @@ from rheoforge.runtime.mesh.raw import RawMesh
 
 _SCRIPT = """
 import sys
-sys.path.append(sys.argv[1])
+sys.path.insert(0, sys.argv[1])
 import gmsh
 gmsh.initialize(readConfigFiles=False)
 gmsh.option.setNumber("General.Terminal", 0)

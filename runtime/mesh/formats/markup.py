@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.parsers import expat
 
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.formats.numbers import Cursor, damaged
 
 
 def document(data: bytes) -> Element:
-    """Return the root element. Entities are refused, since they can expand without bound."""
-    if b"<!ENTITY" in data:
-        raise InputError("XML entities are not supported; write their values out")
+    """Return the root element, with the entities that the file defines written out."""
+    if re.search(rb"<!ENTITY\s+(%\s+)?\S+\s+(SYSTEM|PUBLIC)\b", data):
+        raise InputError("XML entities that stand for other files are not supported; paste them in")
+    if b"<!ENTITY" in data and expat.version_info < (2, 4):  # which bounds their expansion
+        raise InputError("XML entities need a Python with Expat 2.4; write their values out")
     try:
         return fromstring(data)
     except (ParseError, ValueError, LookupError) as error:

@@ -1,11 +1,11 @@
-"""This module reads VTK's unstructured grids: a .vtu file, or a .pvtu file with its pieces.
+"""This module reads VTK's unstructured grids (.vtu, or .pvtu with its pieces) and surfaces (.vtp).
 
 meshio is not used, because it loses pieces and cannot mix polyhedra with other cells.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -13,9 +13,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints, Ragged, starts
+from rheoforge.arrays import Ints, Ragged, starts
 from rheoforge.errors import InputError, located
-from rheoforge.runtime.mesh.formats.labels import labelled_mesh
+from rheoforge.runtime.mesh.formats.grids import Grid, merged
 from rheoforge.runtime.mesh.formats.markup import child, counts
 from rheoforge.runtime.mesh.formats.numbers import as_integers, contents, damaged, nested_lists
 from rheoforge.runtime.mesh.formats.vtk_arrays import TYPES, VtkFile
@@ -28,20 +28,16 @@ from rheoforge.runtime.mesh.raw import (
     scalar_fields,
 )
 
-
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """This holds one <Piece> of a grid, with its points and cells counted from 0."""
-
-    points: Floats
-    blocks: list[Block]
-    n_cells: int
-    cell_data: dict[str, NDArray[Any]]
-    point_data: dict[str, NDArray[Any]]
+_POLY = {"Polys": 7, "Lines": 3}  # the sections of PolyData, and the VTK types of their cells
 
 
 def read(path: Path) -> RawMesh:
-    """Read a .vtu or .pvtu file, joining its pieces and dropping ghost cells."""
+    """Read a .vtu, .pvtu or .vtp file, joining its pieces and dropping ghost cells."""
+    return grids(path)[0].raw_mesh()
+
+
+def grids(path: Path) -> list[Grid]:
+    """Return the file's elements, as a list of one grid."""
     file = VtkFile(contents(path))
     if file.root.get("type") == "PUnstructuredGrid":
         pieces = []
@@ -53,23 +49,11 @@ def read(path: Path) -> RawMesh:
         pieces = _pieces(file)
     if not pieces:
         raise InputError("the file has no cells")
-    blocks, n_points, n_cells = [], 0, 0
-    for piece in pieces:
-        blocks += [_shifted(block, n_points, n_cells) for block in piece.blocks]
-        n_points, n_cells = n_points + len(piece.points), n_cells + piece.n_cells
-    cell_data = _joined([piece.cell_data for piece in pieces])
-    if "vtkGhostType" in cell_data:  # copies of the cells of other pieces
-        blocks = [_only(b, cell_data["vtkGhostType"][b.positions] % 2 == 0) for b in blocks]
-    points = np.concatenate([piece.points for piece in pieces])
-    return labelled_mesh(points, blocks, cell_data, _joined([p.point_data for p in pieces]))
-
-
-def _shifted(block: Block, points: int, cells: int) -> Block:
-    """Return the block with offsets added to its point indices and its positions."""
-    if (polyhedra := block.polyhedra) is not None:
-        sides = Ragged(polyhedra.sides.start, polyhedra.sides.flat + points)
-        polyhedra = replace(polyhedra, sides=sides)
-    return Block(block.kind, block.nodes + points, block.positions + cells, block.order, polyhedra)
+    grid = merged(pieces)
+    if "vtkGhostType" in grid.cell_data:  # copies of the cells of other pieces
+        own = grid.cell_data["vtkGhostType"] % 2 == 0
+        grid = replace(grid, blocks=[_only(block, own[block.positions]) for block in grid.blocks])
+    return [grid]
 
 
 def _only(block: Block, kept: NDArray[np.bool_]) -> Block:
@@ -80,31 +64,39 @@ def _only(block: Block, kept: NDArray[np.bool_]) -> Block:
     return replace(block, polyhedra=block.polyhedra.take(np.flatnonzero(kept)))
 
 
-def _joined(tables: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
-    """Concatenate the arrays that all the pieces have."""
-    names = [name for name in tables[0] if all(name in table for table in tables)]
-    return {name: np.concatenate([table[name] for table in tables]) for name in names}
-
-
-def _pieces(file: VtkFile) -> list[_Piece]:
-    if (kind := file.root.get("type")) != "UnstructuredGrid":
+def _pieces(file: VtkFile) -> list[Grid]:
+    if (kind := file.root.get("type")) not in ("UnstructuredGrid", "PolyData"):
         raise InputError(
             f"VTK's {kind!r:.40} is not supported; save it as an unstructured grid (.vtu), "
             "which ParaView's Append Datasets filter makes"
         )
-    pieces = file.root.iterfind("UnstructuredGrid/Piece")
-    return [_piece(file, piece) for piece in pieces if counts(piece, "NumberOfCells")[0]]
+    pieces = file.root.iterfind(f"{kind}/Piece")
+    return [_piece(file, piece, n) for piece in pieces if (n := _cell_count(piece, kind))]
 
 
-def _piece(file: VtkFile, piece: Element) -> _Piece:
+def _cell_count(piece: Element, kind: str) -> int:
+    """Return the number of a piece's cells. Those of PolyData must be all polygons or all lines."""
+    if kind == "UnstructuredGrid":
+        return counts(piece, "NumberOfCells")[0]
+    sizes = {tag: counts(piece, f"NumberOf{tag}", "0")[0] for tag in ("Verts", "Strips", *_POLY)}
+    if sum(sizes.values()) not in (sizes["Polys"], sizes["Lines"]):
+        raise InputError(
+            "PolyData is read only if it is all polygons or all lines; save it as an unstructured "
+            "grid (.vtu), which ParaView's Append Datasets filter makes"
+        )
+    return sum(sizes.values())
+
+
+def _piece(file: VtkFile, piece: Element, n_cells: int) -> Grid:
     """Read the points, cells and data of one <Piece>."""
-    n_points, n_cells = (counts(piece, f"NumberOf{what}")[0] for what in ("Points", "Cells"))
+    n_points = counts(piece, "NumberOfPoints")[0]
     item = child(piece, "Points/DataArray")
     points, width = file.array(item), counts(item, "NumberOfComponents", "3")[0]
     if width not in (2, 3) or len(points) != width * n_points:
         raise damaged("<Points>", f"it does not hold {n_points} points")
     points = np.pad(points.reshape(-1, width).astype(np.float64), ((0, 0), (0, 3 - width)))
-    items = {item.get("Name"): item for item in child(piece, "Cells")}
+    tag = next((tag for tag in _POLY if counts(piece, f"NumberOf{tag}", "0")[0]), "Cells")
+    items = {item.get("Name"): item for item in child(piece, tag)}
 
     def indices(name: str, count: int | None = None) -> Ints:
         if name not in items:
@@ -120,7 +112,8 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
             raise damaged(f"array {ends!r}", f"it does not cut up {name!r}")
         return Ragged(start, flat)
 
-    cells, types = lists("connectivity", "offsets", n_cells), indices("types", n_cells)
+    cells = lists("connectivity", "offsets", n_cells)
+    types = np.full(n_cells, _POLY[tag]) if tag in _POLY else indices("types", n_cells)
     check_indices(cells.flat, n_points, "a cell refers to point")
     blocks = vtk_blocks(cells, types)
     if len(general := np.flatnonzero(types == POLYHEDRON)):
@@ -134,7 +127,7 @@ def _piece(file: VtkFile, piece: Element) -> _Piece:
         check_indices(sides.flat, n_points, "a face refers to point")
         blocks.append(polyhedron_block(start, sides, general))
     cell_data = _scalars(file, piece, "CellData", n_cells)
-    return _Piece(points, blocks, n_cells, cell_data, _scalars(file, piece, "PointData", n_points))
+    return Grid(points, blocks, cell_data, _scalars(file, piece, "PointData", n_points))
 
 
 def _scalars(file: VtkFile, piece: Element, tag: str, count: int) -> dict[str, NDArray[Any]]:

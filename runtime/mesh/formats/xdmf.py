@@ -6,6 +6,7 @@ meshio is not used, because it refuses the files of DOLFINx, which hold a grid f
 from __future__ import annotations
 
 import math
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -13,10 +14,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Ints, Ragged, joined, look_up, ranks, starts
+from rheoforge.arrays import Floats, Ints, Ragged, look_up, ranks, starts
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.formats.labels import groups_of, labelled_mesh
-from rheoforge.runtime.mesh.formats.markup import child, counts, document
+from rheoforge.runtime.mesh.formats.grids import Grid, merged
+from rheoforge.runtime.mesh.formats.labels import LABEL_ARRAYS, groups_of
+from rheoforge.runtime.mesh.formats.markup import child, counts
 from rheoforge.runtime.mesh.formats.numbers import (
     advance,
     as_integers,
@@ -27,17 +29,19 @@ from rheoforge.runtime.mesh.formats.numbers import (
     parse,
     truncated,
 )
+from rheoforge.runtime.mesh.formats.sides import add_sides
 from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_block, vtk_blocks
+from rheoforge.runtime.mesh.formats.xdmf_tree import current_grids, linked_document
 from rheoforge.runtime.mesh.limits import require_memory
 from rheoforge.runtime.mesh.raw import (
     Block,
     RawMesh,
-    check_indices,
     polyhedron_block,
     scalar_fields,
 )
 from rheoforge.runtime.mesh.topology import set_hashes
 
+_CONVERT = "open it in ParaView, apply Append Datasets, and save it as .vtu"
 # XDMF's number in a mixed topology, VTK's type, the count of nodes (0 if given), and the names.
 _TYPES = (
     (1, 2, 0, "polyvertex"),
@@ -65,45 +69,107 @@ _TYPES = (
 
 
 def read(path: Path) -> RawMesh:
-    """Read an XDMF file. Its first grid is the mesh, and later ones add fields or tags."""
-    root = document(contents(path))
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    if not grids:
-        raise InputError("the file has no <Grid> with a <Topology>")
-    for collection in root.iterfind(".//Grid[@CollectionType='Spatial']"):
-        if len(collection.findall("Grid/Topology")) > 1:
-            raise InputError("a spatial collection of grids is not supported; save it as one grid")
-    geometry = child(grids[0], "Geometry")
+    """Read an XDMF file at its last time step.
+
+    Grids of new cells are pieces of the mesh. A grid that lists cells again gives them fields or
+    tags, and a grid of faces names sides.
+    """
+    found = grids(path)
+    dimension = max(grid.dimension for grid in found)
+    pieces: list[Grid] = []
+    repeats: list[tuple[Grid, int, Ints]] = []
+    for grid in (grid for grid in found if grid.dimension == dimension):
+        if earlier := _repeated(grid, pieces):
+            repeats.append((grid, *earlier))
+        else:
+            pieces.append(grid)
+    for grid, number, rows in repeats:
+        _add_fields(pieces[number], grid, rows)
+    raw = merged(pieces).raw_mesh()
+    first = starts(np.array([len(piece.corners(dimension)[1]) for piece in pieces]))
+    regions = [(p.name, np.arange(*first[i : i + 2])) for i, p in enumerate(pieces) if p.name]
+    regions = regions if len({name for name, _ in regions}) > 1 else []
+    for grid, number, rows in repeats:
+        is_part = len(rows) < first[number + 1] - first[number]
+        tags = [
+            data
+            for name, data in grid.cell_data.items()
+            if is_part or data.dtype.kind in "iu" or name.lower() in LABEL_ARRAYS
+        ]
+        if tags:
+            regions += groups_of(tags[0][grid.corners(dimension)[1]], first[number] + rows).items()
+        elif grid.name and is_part:
+            regions.append((grid.name, first[number] + rows))
+    for name, cells in regions:
+        raw.regions[name] = np.append(raw.regions.get(name, cells[:0]), cells)
+    for grid in (grid for grid in found if grid.dimension == dimension - 1):
+        if lost := add_sides(raw, grid, grid.name or "0"):
+            raw.notes.append(
+                f"{lost} elements of grid {grid.name!r:.60} are no cell's face, and are left out"
+            )
+    raw.notes = list(dict.fromkeys(raw.notes + [note for grid in found for note in grid.notes]))
+    return raw
+
+
+def grids(path: Path) -> list[Grid]:
+    """Return the file's grids. One that states no points or no cells has those of the first."""
+    elements, notes = current_grids(linked_document(path))
+    topologies = [item for element in elements for item in element.iterfind("Topology")]
+    geometries = [item for element in elements for item in element.iterfind("Geometry")]
+    if not topologies or not geometries:
+        raise InputError("the file has no <Grid> with a <Topology> and a <Geometry>")
+    points_of, blocks_of = cache(partial(_points, path)), cache(partial(_blocks, path))
+    result = []
+    for element in elements:
+        name, own = element.get("Name", ""), [*notes]
+        if element.get("GridType") == "Subset" or element.find("Set") is not None:
+            own.append("its <Set> elements and subsets are left out; give labels in an <Attribute>")
+        points = points_of(next(element.iterfind("Geometry"), geometries[0]))
+        blocks = blocks_of(next(element.iterfind("Topology"), topologies[0]))
+        cell_data = _scalars(element, "Cell", sum(len(b.positions) for b in blocks), path, own)
+        point_data = _scalars(element, "Node", len(points), path, own)
+        result.append(Grid(points, blocks, cell_data, point_data, name, own))
+    return result
+
+
+def _repeated(grid: Grid, pieces: list[Grid]) -> tuple[int, Ints] | None:
+    """Return the number of a piece that has all the grid's cells, and their rows in that piece."""
+    for number, piece in enumerate(pieces):
+        if np.array_equal(piece.points, grid.points):
+            known, wanted = (set_hashes(own.corners(grid.dimension)[0]) for own in (piece, grid))
+            if (rows := look_up(known, wanted)).min(initial=0) >= 0:
+                return number, rows
+    return None
+
+
+def _add_fields(piece: Grid, grid: Grid, rows: Ints) -> None:
+    """Give a piece the fields of a grid that repeats its cells `rows`. The rest get NaN."""
+    piece.point_data.update(grid.point_data)
+    targets, sources = piece.corners(grid.dimension)[1][rows], grid.corners(grid.dimension)[1]
+    for name, data in grid.cell_data.items():
+        values = piece.cell_data.get(name, np.full(piece.n_elements, np.nan)).astype(np.float64)
+        values[targets] = data[sources]
+        piece.cell_data[name] = values
+
+
+def _points(path: Path, geometry: Element) -> Floats:
+    """Return the points (n, 2 or 3) of a <Geometry>."""
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if kind not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
-        raise InputError(f"XDMF's geometry {kind!r:.40} is not supported")
+        raise InputError(f"XDMF's geometry {kind!r:.40} is not supported; {_CONVERT}")
     columns = [_data(item, path) for item in geometry.findall("DataItem")]
     width = len(kind.replace("_", ""))
     if len(columns) == 1 and not len(columns[0]) % width:
-        points = columns[0].reshape(-1, width)
-    elif len(columns) == width and len({len(column) for column in columns}) == 1:
-        points = np.column_stack(columns)
-    else:
-        raise damaged("<Geometry>", f"it does not hold points of {width} coordinates")
-    blocks = _blocks(grids[0], path)
-    n_cells = sum(len(block.positions) for block in blocks)
-    cell_data: dict[str, NDArray[Any]] = {}
-    point_data: dict[str, NDArray[Any]] = {}
-    for grid in root.iter("Grid"):  # time steps borrow the first grid's mesh; a later one wins
-        if grid is grids[0] or grid not in grids:
-            cell_data |= _scalars(grid, "Cell", n_cells, path)
-            point_data |= _scalars(grid, "Node", len(points), path)
-    raw = labelled_mesh(points, blocks, cell_data, point_data)
-    for grid in grids[1:]:
-        if grid.find("Time") is None:
-            _add_tags(raw, blocks, grid, path)
-    return raw
+        return columns[0].reshape(-1, width)
+    if len(columns) == width and len({len(column) for column in columns}) == 1:
+        return np.column_stack(columns)
+    raise damaged("<Geometry>", f"it does not hold points of {width} coordinates")
 
 
 def _data(item: Element, path: Path) -> NDArray[Any]:
     """Return the numbers of a <DataItem> as a flat array."""
-    if item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
-        raise InputError("a <DataItem> that refers to others is not supported")
+    if (layout := item.get("ItemType", "Uniform")) != "Uniform":
+        raise InputError(f"a <DataItem> of the type {layout!r:.40} is not supported; {_CONVERT}")
     size, text = math.prod(counts(item, "Dimensions")), (item.text or "").strip()
     require_memory(8 * size)
     name = item.get("NumberType", item.get("DataType", "Float"))
@@ -137,13 +203,12 @@ def _hdf(file: Path, name: str, size: int) -> NDArray[Any]:
         raise InputError(f"{file} is truncated or damaged, or has no data {name!r:.80}") from None
 
 
-def _blocks(grid: Element, path: Path) -> list[Block]:
-    """Return the elements of a grid's <Topology>."""
-    topology = child(grid, "Topology")
+def _blocks(path: Path, topology: Element) -> list[Block]:
+    """Return the elements of a <Topology>."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     types = [entry for entry in _TYPES if name in entry[3].split() and entry[1] != POLYHEDRON]
     if not types and name != "mixed":
-        raise InputError(f"XDMF's topology {name!r:.40} is not supported")
+        raise InputError(f"XDMF's topology {name!r:.40} is not supported; {_CONVERT}")
     item = child(topology, "DataItem")
     values = as_integers(_data(item, path), "<Topology>")
     if name == "mixed":
@@ -183,42 +248,24 @@ def _mixed(values: Ints) -> list[Block]:
     return blocks
 
 
-def _scalars(grid: Element, centre: str, count: int, path: Path) -> dict[str, NDArray[Any]]:
-    """Return a grid's attributes with the `centre` "Cell" or "Node" as scalar fields (count,)."""
+def _scalars(
+    grid: Element, centre: str, count: int, path: Path, notes: list[str]
+) -> dict[str, NDArray[Any]]:
+    """Return a grid's attributes with the `centre` "Cell" or "Node" as scalar fields (count,).
+
+    A scalar attribute that cannot be read adds a line to `notes`.
+    """
     result: dict[str, NDArray[Any]] = {}
     for attribute in grid.iterfind("Attribute"):
-        item = attribute.find("DataItem")
+        item, name = attribute.find("DataItem"), attribute.get("Name", "")
         if item is None or attribute.get("Center", "Node") != centre:
             continue
         plain = (item.attrib | attribute.attrib).get("ItemType", "Uniform") == "Uniform"
         if plain and math.prod(counts(item, "Dimensions", "0")) in (count, 2 * count, 3 * count):
-            result |= scalar_fields(attribute.get("Name", ""), _data(item, path), count)
+            result |= scalar_fields(name, _data(item, path), count)
+        elif attribute.get("AttributeType", attribute.get("Type", "Scalar")) == "Scalar":
+            notes.append(
+                f"the field {name!r:.60} is left out: it is no plain array of one value for each "
+                f"{centre.lower()}"
+            )
     return result
-
-
-def _add_tags(raw: RawMesh, cells: list[Block], grid: Element, path: Path) -> None:
-    """Add to the raw mesh the groups of a later grid, which labels some faces or cells."""
-    blocks = _blocks(grid, path)
-    labels = _scalars(grid, "Cell", sum(len(block.positions) for block in blocks), path)
-    for block in blocks if labels else ():
-        check_indices(block.nodes, len(raw.points), "a tagged element refers to point")
-        rows, listed = np.arange(len(block.positions)), Ragged.of_table(block.corners)
-        for name, members in groups_of([*labels.values()][0][block.positions], rows).items():
-            chosen = listed.take(members)
-            if block.dimension == raw.dimension - 1:
-                raw.facets[name] = Ragged.join([chosen, raw.facets.get(name, chosen)])
-            elif block.dimension == raw.dimension:
-                found = _cell_numbers(cells, raw.dimension, chosen)
-                raw.regions[name] = np.append(found, raw.regions.get(name, found))
-
-
-def _cell_numbers(blocks: list[Block], dimension: int, wanted: Ragged) -> Ints:
-    """Return the indices of the cells that have the `wanted` corners."""
-    cells = [block for block in blocks if block.dimension == dimension]
-    positions = joined([block.positions for block in cells])
-    plain = [block for block in cells if block.polyhedra is None]
-    keys = joined([set_hashes(Ragged.of_table(block.corners)) for block in plain])
-    found = look_up(keys, set_hashes(wanted))
-    if found.min() < 0:
-        raise InputError("a later <Grid> tags cells that the first one does not have")
-    return np.searchsorted(np.sort(positions), joined([block.positions for block in plain])[found])
