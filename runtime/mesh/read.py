@@ -107,7 +107,7 @@ def read_mesh(
         >>> mesh.cell_measures.tolist()
         [2.0]
     """
-    side_files = list(sides) if isinstance(sides, list | tuple) else [sides]
+    side_files = [sides] if isinstance(sides, str) or not isinstance(sides, Sequence) else sides
     for file in (path, *side_files):
         if not isinstance(file, str | os.PathLike) or "\0" in str(file):
             raise InputError(f"a mesh file is given by its path, not by {file!r:.60}")

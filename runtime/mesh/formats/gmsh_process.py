@@ -48,6 +48,9 @@ def read_unv(path: Path) -> RawMesh:
     # A group's header is eight integers and its name. Gmsh passes over groups of nodes.
     datasets = re.findall(rb"(?ms)^ +-1\s+24(?:67|77)\s*?\n(.*?)^ +-1\s*?$", data)
     headers = re.findall(rb"(?m)^(?: +\d+){8}\s*?\n *([^\s\d].*?)\s*?$", b"".join(datasets))
+    if b"0" not in headers:  # Gmsh's group for the elements that are in none
+        raw.facets.pop("0", None)
+        raw.regions.pop("0", None)
     if lost := [name for name in map(text, headers) if name not in raw.facets | raw.regions]:
         raw.notes.append(
             f"the groups {', '.join(map(repr, lost)):.200} hold no cells or faces, and are left "

@@ -118,7 +118,8 @@ def read_med(path: Path) -> RawMesh:
     grid = _grid(_read(copy, "med", "MED", "export the mesh alone from Salome, as .unv or .vtu"))
     groups = _members(families["ELEME"], grid.cell_data.get("cell_tags", np.zeros(0)))
     nodes = _members(families["NOEUD"], grid.point_data.get("point_tags", np.zeros(0)))
-    raw = mesh_of_blocks(grid.points.astype(float), grid.blocks, groups, grid.cell_data)
+    fields = {name: data.astype(float) for name, data in grid.cell_data.items()}
+    raw = mesh_of_blocks(grid.points.astype(float), grid.blocks, groups, fields)
     raw.point_sets = {name: members for name, members in nodes.items() if name not in groups}
     raw.point_fields = {name: data.astype(float) for name, data in grid.point_data.items()}
     return raw
