@@ -14,6 +14,7 @@ import sympy as sp
 
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.codegen.increments import WholeIncrements
+from rheoforge.codegen.monotone import never_falls
 from rheoforge.codegen.operations import OPERATIONS, differentiated
 from rheoforge.codegen.program import input_symbols
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
@@ -34,12 +35,14 @@ class Reduced:
     """A reduced law holds the SymPy expressions that its C evaluates.
 
     `curve` is the viscosity, or rate / stress if `inverted`. `stresses` is a Mandel vector.
+    `monotone` is 1 for the inputs with which an inverted curve surely never falls, and else 0.
     """
 
     inputs: dict[str, Expr]
     curve: Expr
     stresses: tuple[Expr, ...] = ()
     inverted: bool = False
+    monotone: Expr = sp.S.Zero
 
 
 def reduced(law: LawSpec, tree: Node) -> Reduced:
@@ -67,7 +70,8 @@ def reduced(law: LawSpec, tree: Node) -> Reduced:
     elif (viscosity := _inverse_power_law(given)) is not None:
         return Reduced(inputs, viscosity)
     else:
-        return Reduced(inputs, _curve(law.form, given), inverted=True)
+        monotone = never_falls(given, VARIABLE)
+        return Reduced(inputs, _curve(law.form, given), inverted=True, monotone=monotone)
     stable = without_cancellation(sp.Tuple(*stresses), VARIABLE).args
     return Reduced(inputs, _effective_viscosity(stable), stable)
 

@@ -35,13 +35,16 @@ def formula_source(spec: LawSpec) -> str:
 
 
 def _routines(spec: LawSpec, parts: Reduced) -> dict[str, Routine]:
-    """Return the routine `curve`, and for a tensor law also `tensor`."""
+    """Return the routine `curve`, with `monotone` if it is inverted, or a tensor law's `tensor`."""
     inputs = parts.inputs
     program = Program(list(inputs.values())[: spec.parameters])
     wanted = [inputs[name] for name in spec.derivatives]
     results = [program.value(parts.curve), program.log_slope(parts.curve, VARIABLE)]
     results += [program.derivative(parts.curve, symbol) for symbol in wanted]
     routines = {"curve": routine(program, inputs, [VARIABLE], results)}
+    if parts.inverted:
+        results = [program.value(parts.monotone)]
+        routines["monotone"] = routine(program, inputs, [VARIABLE], results)
     if parts.stresses:
         arguments = [*STRAIN, VARIABLE]
         results = [program.value(stress) for stress in parts.stresses]

@@ -9,6 +9,8 @@
 // curve() takes the shear stress in at[0], and gives:
 //   out[0]  rate / stress
 //   out[1]  d ln out[0] / d ln stress
+//
+// monotone() gives 1 in out[0] if the inputs prove that the rate never falls, and else 0.
 #include "law_abi.h"
 #include "law_extended.h"
 
@@ -49,19 +51,118 @@ INLINE void curve(const lanes *in, const lanes *steady, const lanes *at, lanes *
         rescue(careful_curve, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
+/* Compute in steady[] all that depends on the parameters alone. */
+INLINE void prepare_monotone(const lanes *in, lanes *steady)
+{
+    const lanes t0 = inverse(in[0]); // eta0
+    const lanes t1 = inverse(in[1]); // tau_half
+    const lanes t2 = -1.0 + in[2]; // alpha
+    const mask t3 = both(at_most(all(0.0), t1), at_most(all(0.0), t2));
+    const lanes t4 = pick(both(at_most(all(0.0), t0), t3), all(1.0), all(0.0));
+    steady[0] = t0;
+    steady[1] = t1;
+    steady[2] = t2;
+    steady[3] = t4;
+}
+
+/* Compute one point slowly, in numbers that neither overflow nor underflow. */
+UNOPTIMISED RARE void careful_monotone(const extended *in, const extended *at, extended *out)
+{
+    const int t0 = ext_at_most(extend(0.0), ext_sum(extend(-1.0), in[2])); // alpha
+    const int t1 = ext_both(ext_at_most(extend(0.0), ext_inverse(in[1])), t0); // tau_half
+    const int t2 = ext_both(ext_at_most(extend(0.0), ext_inverse(in[0])), t1); // eta0
+    out[0] = ext_pick(t2, extend(1.0), extend(0.0));
+}
+
+/* Compute a vector of points quickly, and then carefully any point at which that failed. */
+INLINE void monotone(const lanes *in, const lanes *steady, const lanes *at, lanes *out)
+{
+    out[0] = steady[3];
+
+    enum { ARGUMENTS = 1, OUTPUTS = 1 };
+    const mask failed = not_finite(OUTPUTS, out);
+    if (any(failed))
+        rescue(careful_monotone, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
+}
+
+/* In the lanes `todo`, bracket the lowest stress at which the curve rises through `rate`. Where
+ * there is none, leave `high` infinite.
+ *
+ * The search walks up from a tiny stress, `here`, to a trial, `next`. A step is at most a doubling,
+ * less near the rate, and never longer than Newton's, which cannot pass the root below a peak. If
+ * the curve was heading for the rate and has turned away by `next`, that stress becomes a `fence`,
+ * and the turn is found by bisection before the walk goes on. */
+static __attribute__((noinline)) void bracket(const lanes *in, const lanes *steady, lanes rate,
+                                              mask todo, lanes *low, lanes *high)
+{
+    const lanes zero = all(0), one = all(1), open = all(INFINITY);
+    lanes here = zero, next = all(1e-20), fence = open, miss = zero, order = zero;
+    lanes out[2 + DERIVATIVES];
+    mask was_below = {0};
+    for (int trial = 0; trial < 5000 && any(todo); trial++) {
+        curve(in, steady, &next, out);
+        const lanes ratio = out[0] * (next / rate), new_order = 1 + out[1];
+        const mask real = at_most(zero, ratio), above = at_most(one, ratio);
+        const mask positive = less(zero, ratio);
+        const lanes new_miss = pick(positive, lanes_log(pick(positive, ratio, one)), -open);
+
+        const lanes towards = pick(was_below, one, -one);
+        const mask heading = less(all(1e-9), towards * order);
+        const mask away = less(towards * new_order, all(-1e-9)) | ~real
+                          | less(towards * (new_miss - miss), all(-1e-9));
+        const mask turned = heading & away & ~(real & ~(was_below ^ above));
+        const mask tight = at_most(next, here * (1 + 1e-14));
+
+        /* A rate that rises to a pole, or to the end of its formula, has a limiting stress. */
+        const mask limit = was_below & turned & tight & (~real | less(all(1e9), order));
+        const mask crossed = above & (was_below | (less(all(1e-3), new_order) & ~turned));
+        const mask found = todo & (crossed | limit);
+        *low = pick(found & was_below, here, *low);
+        *high = pick(found, next, *high);
+        todo &= ~found & less(next, all(1e280));
+
+        const mask moves = ~turned | tight;
+        fence = pick(moves, pick(less(next, fence), fence, open), next);
+        here = pick(moves, next, here);
+        miss = pick(moves, new_miss, miss);
+        order = pick(moves, pick(positive, new_order, zero), order);
+        was_below = (moves & ~above) | (~moves & was_below);
+
+        const lanes newton = -miss / order;
+        lanes step = pick(less(magnitude(miss), all(3)), all(0.15), all(M_LN2));
+        step = pick(less(-open, miss), step, all(2 * M_LN2));
+        step = pick(less(all(1e30), here), all(20), step);
+        step = pick(less(zero, newton) & less(newton, step), newton + 1e-7, step);
+        const lanes ahead = here * lanes_exp(step), middle = (here + fence) / 2;
+        next = pick(less(ahead, middle), ahead, middle);
+        next = pick(at_most(fence, here * (1 + 1e-14)), fence, next);
+        next = pick(todo, next, one);
+    }
+}
+
 /* Find the stress at which the fluid shears at `rate`, and leave in `out` the viscosity, its slope
- * and its other derivatives.
+ * and its other derivatives. Where the curve `may_fall`, and so have several roots, it is the
+ * lowest, which a fluid loaded from rest meets first. Where there is none the viscosity is NaN.
  *
  * Newton's method runs on ln rate against ln stress, so a power law takes one step from any start.
  * Every trial narrows a bracket [low, high] of the stress. The bracket is halved instead when a
  * step would leave it, or is not under half the step before last. Each lane stops when it is
  * `solved`, or when its bracket has `closed`. */
-INLINE void invert(const lanes *in, const lanes *steady, lanes rate, lanes *out)
+INLINE void invert(const lanes *in, const lanes *steady, lanes rate, mask may_fall, lanes *out)
 {
     const lanes zero = all(0), one = all(1), lowest = all(1e-290), highest = all(1e290);
     lanes stress = one, low = zero, high = all(INFINITY), usable = zero, step = zero;
     lanes last = all(INFINITY), before_last = last;
     mask solved = {0}, closed = {0};
+    mask rootless = {0};
+    if (any(may_fall)) {
+        lanes below = low, above = high;
+        bracket(in, steady, rate, may_fall, &below, &above);
+        low = below, high = above;
+        closed = rootless = may_fall & less(highest, high);
+        stress = pick(may_fall & ~rootless, high, stress);
+        usable = pick(may_fall, low, usable);
+    }
     for (int trial = 0; trial < 300; trial++) {
         curve(in, steady, &stress, out);
         const lanes ratio = out[0] * (stress / rate), order = 1 + out[1];
@@ -80,6 +181,7 @@ INLINE void invert(const lanes *in, const lanes *steady, lanes rate, lanes *out)
         high = pick(above & ~lost, stress, high);
         low = pick(~above & ~lost, stress, low);
         closed = at_most(high, low * (1 + 1e-15)) | at_most(highest, low) | at_most(high, lowest);
+        closed |= rootless;
 
         /* Take Newton's step if it is trusted. If not, extend an open bracket or halve it. */
         const mask open_below = equal(low, zero), open_above = less(highest, high);
@@ -112,7 +214,7 @@ INLINE void invert(const lanes *in, const lanes *steady, lanes rate, lanes *out)
         out[i] = pick(jump & ~equal(change, change), zero, change);
     }
     out[1] = pick(jump, -one, -out[1] / order);
-    out[0] = pick(solved | jump, viscosity, all(NAN));
+    out[0] = pick((solved | jump) & ~rootless, viscosity, all(NAN));
 }
 
 INLINE int is_uniform(const int64_t *varies)
@@ -143,13 +245,18 @@ void rf_viscosity(int64_t count, const double *rate, const double *const *inputs
                   const int64_t *varies, double *viscosity, double *slope, double *by_input)
 {
     lanes in[INPUTS + 1], steady[3] = {0}, out[2 + DERIVATIVES];
+    lanes signs[4] = {0}, is_monotone = all(0);
     const int uniform = is_uniform(varies);
     for (int64_t point = 0; point < count; point += LANES) {
         const int64_t left = count - point;
         if ((!uniform || point == 0) && gather(inputs, varies, point, left, in))
             prepare_curve(in, steady);
         const lanes at = load(rate + point, left);
-        invert(in, steady, at, out);
+        if (!uniform || point == 0) {
+            prepare_monotone(in, signs);
+            monotone(in, signs, &at, &is_monotone);
+        }
+        invert(in, steady, at, equal(is_monotone, all(0)), out);
         store(viscosity + point, left, out[0]);
         store(slope + point, left, out[1]);
         for (int i = 0; i < DERIVATIVES; i++)

@@ -24,7 +24,24 @@ SYMPY_FUNCTIONS: Functions = {
 } | {"Piecewise": lambda *args: sp.Piecewise(*zip(args[::2], args[1::2], strict=True))}
 _LARGEST_EXACT = 1000
 # The classes of SymPy that stand for a result which `doit` works out.
-_UNEVALUATED = ("Derivative", "Trace", "Determinant", "UnevaluatedExpr", "Sum", "Subs", "Integral")
+_UNEVALUATED = [
+    "Derivative",
+    "Trace",
+    "Determinant",
+    "UnevaluatedExpr",
+    "Sum",
+    "Product",
+    "Subs",
+    "Integral",
+]
+_ADVICE = {
+    **dict.fromkeys(("re", "im", "conjugate", "arg"), "declare the symbols with real=True"),
+    **dict.fromkeys(("Sum", "Product"), "give it whole numbers as limits"),
+}
+_NO_MATRIX_SYMBOL = (
+    "a MatrixSymbol is not supported; use rheoforge.D for the strain rate, and a Matrix of "
+    "symbols for any other tensor"
+)
 
 
 def number(value: float) -> Expr:
@@ -146,6 +163,8 @@ def _scalar_if_single(result: Expr) -> Expr:
 def from_sympy(expression: Expr) -> Formula:
     """Return a SymPy expression or matrix as a formula. Symbols are known by their names alone."""
     try:
+        if isinstance(expression, sp.MatrixExpr) and expression.has(sp.MatrixSymbol):
+            raise InputError(_NO_MATRIX_SYMBOL)
         tree = _Reader().node(expression)
         return Formula(unparse(tree), tree)
     except RecursionError:
@@ -157,6 +176,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self._nodes: dict[Expr, Node] = {}
+        self._dummies: dict[str, int | None] = {}  # the index of each name's Dummy, if it is one
 
     def node(self, expression: Expr) -> Node:
         if isinstance(expression, sp.MatrixBase | sp.MatrixExpr):
@@ -171,6 +191,18 @@ class _Reader:
 
     def _convert(self, expression: Expr) -> Node:
         kind = type(expression).__name__
+        if isinstance(expression, sp.Indexed):
+            raise InputError(
+                f"the indexed symbol {excerpt(str(expression))} is not supported; give each term "
+                "a Symbol of its own, as from symbols('eta0:3'), and add them with sum()"
+            )
+        if isinstance(expression, sp.Symbol):
+            index = getattr(expression, "dummy_index", None)
+            if self._dummies.setdefault(normal_name(expression.name), index) != index:
+                raise InputError(
+                    f"two different symbols are named {excerpt(expression.name)}, and a parameter "
+                    "is known by its name alone; give each Dummy a name of its own"
+                )
         if expression.is_Atom:
             return _atom(expression)
         if expression.is_Add:
@@ -188,7 +220,10 @@ class _Reader:
                 return self.node(done)
         name = COMPARISONS[expression.rel_op] if expression.is_Relational else kind
         if name not in FUNCTIONS or isinstance(expression, sp.core.function.AppliedUndef):
-            raise InputError(f"the function {excerpt(name)} is not supported")
+            if expression.has(sp.MatrixSymbol):
+                raise InputError(_NO_MATRIX_SYMBOL)
+            hint = _ADVICE.get(name, "write it out with those in the reference on formulas")
+            raise InputError(f"the function {excerpt(name)} is not supported; {hint}")
         return Node(name, tuple(map(self.node, expression.args)))
 
     def _product(self, expression: Expr) -> Node:
@@ -232,6 +267,11 @@ def _atom(atom: Expr) -> Node:
         return Node("pi")
     if atom is sp.true or atom is sp.false:
         return Node("True") if atom else Node("Not", (Node("True"),))
+    if hasattr(atom, "scale_factor"):  # a unit, a prefix or a constant of sympy.physics.units
+        raise InputError(
+            f"{excerpt(str(atom))} is a unit, or has one; give plain numbers, all in one system "
+            "of units such as the SI"
+        )
     if not _is_finite(atom):
         raise InputError(f"the expression holds {excerpt(str(atom))}, which is not finite and real")
     if atom.is_Rational and 1 < atom.q <= _LARGEST_EXACT and atom > 0:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from rheoforge.formula.evaluation import (
 FieldValues = Callable[[str], Floats]  # gives the mesh field of a name at the points in hand
 PointFunction = Callable[[Floats], ArrayLike]
 _LONGEST_CHAIN = 100
+_FUNCTION_RULE = "a function takes one array of points (n, dimension), or the arrays x, y and z"
 # A formula printed from SymPy may be far longer than one that is typed.
 _LONGEST_STORED = 2_000_000
 
@@ -147,7 +149,7 @@ class Quantity:
             if isinstance(self.value, Formula):
                 return _checked(self.value.evaluate(known), points)
             if not isinstance(self.value, Field):
-                return _checked(self.value(points), points)
+                return _checked(call_at(self.value, points), points)
             if field_values is None:
                 raise InputError(f"the field {excerpt(self.value.name)} needs a mesh")
             return _checked(field_values(self.value.name), points)
@@ -167,6 +169,25 @@ def coordinates(points: Floats) -> dict[str, Any]:
         name: points[:, axis] if axis < points.shape[1] else np.zeros(len(points))
         for axis, name in enumerate(COORDINATES)
     }
+
+
+def call_at(function: Callable[..., Any], points: Floats) -> Any:
+    """Call a user's function with points (n, dim), or with x, y and z if it needs several."""
+    try:
+        declared = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return function(points)
+    names = [p.name for p in declared if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    by_axis = len(names) > 1 and {*names} <= {*COORDINATES}
+    try:
+        return function(*map(coordinates(points).get, names)) if by_axis else function(points)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"the function failed with {type(error).__name__} {excerpt(str(error), 120)}; "
+            f"{_FUNCTION_RULE}"
+        ) from error
 
 
 def point_text(point: Floats) -> str:
@@ -195,6 +216,8 @@ def _accept(value: object) -> float | Formula | Field | PointFunction:
         return finite_number(value)
     if isinstance(value, Field) or callable(value):
         return value
+    if hasattr(value, "units") or hasattr(value, "unit"):
+        raise InputError("the value has a unit; give plain numbers, all in one system of units")
     kind = type(value).__name__
     raise InputError(f"expected a number, a formula, a field or a function of points, not {kind}")
 
@@ -206,7 +229,10 @@ def _checked(result: ArrayLike, points: Floats) -> Floats:
     if values.shape == (len(points), 1):
         values = values[:, 0]
     if values.shape not in ((), (len(points),)):
-        raise InputError(f"expected one value at each of {len(points)} points, not {values.shape}")
+        raise InputError(
+            f"expected one value at each of {len(points)} points, not {values.shape}; "
+            f"{_FUNCTION_RULE}"
+        )
     if not np.isfinite(values).all():
         place = f" at {point_text(points[np.argmin(np.isfinite(values))])}" if values.ndim else ""
         raise InputError(f"the value is not a finite real number{place}")

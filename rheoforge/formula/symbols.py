@@ -15,6 +15,11 @@ Example:
 from __future__ import annotations
 
 import sympy as sp
+from sympy.printing.latex import tex_greek_dictionary
+
+# SymPy would print a dotted g and e. A subclass of Symbol would not equal a user's own symbol.
+tex_greek_dictionary.setdefault("gdot", r"\dot{\gamma}")
+tex_greek_dictionary.setdefault("edot", r"\dot{\varepsilon}")
 
 gdot: sp.Symbol = sp.Symbol("gdot", positive=True)
 """The shear rate, sqrt(2 D:D). It is the variable of a viscosity, shear stress or potential."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import is_sympy
-from rheoforge.formula.quantity import FieldValues, Quantity
+from rheoforge.formula.quantity import FieldValues, Quantity, call_at
 
 
 class Vector:
@@ -57,7 +57,8 @@ class Vector:
             return np.column_stack(
                 [part.at(points, parameters, fields) for part in self.components]
             )
-        result = self._function(points.copy())
+        with located(self.key):
+            result = call_at(self._function, points.copy())
         try:
             if isinstance(result, list | tuple) and len(result) == self._dimension:
                 result = np.stack(np.broadcast_arrays(*result, points[:, 0])[:-1], axis=1)

@@ -21,7 +21,7 @@ from rheoforge.law.law import Fluid, Law
 Values = Mapping[str, float]
 Range = tuple[float, float]
 DECADES = 30  # sampled on either side of 1
-_GRID = np.logspace(-DECADES, DECADES, 64 * DECADES + 1)
+GRID = np.logspace(-DECADES, DECADES, 64 * DECADES + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,16 @@ def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
     values = flow_values(fluid, values)
     if law.form == "shear_rate" and law.parsed:
         # The plain formula is enough to rule out a fold, which saves compiling a second kernel.
-        rate = law.parsed.evaluate({**values, "tau": _GRID})
+        rate = law.parsed.evaluate({**values, "tau": GRID})
         if not np.any(rate[1:] < rate[:-1] * (1 - 1e-9)):
             return []
-    return [rates_of(law, values, found) for found in sample(law, values).falling()]
+    samples = sample(law, values)
+    falling = samples.falling()
+    if law.form == "shear_rate":
+        # A rate that never rises again, as in Peierls creep, has only the branch that is used.
+        rising = samples.variable[samples.valid & (samples.growth > 1e-9)]
+        falling = [found for found in falling if (rising > found[1]).any()]
+    return [rates_of(law, values, found) for found in falling]
 
 
 def growth_exponent(fluid: Fluid, values: Values | None = None) -> float | None:
@@ -151,7 +157,7 @@ def evaluate(law: Law, values: Values, variable: Floats) -> Samples:
 def sample(law: Law, values: Values) -> Samples:
     """Sample the law in its own variable, more finely where it turns or may hide a drop."""
     law = explicit(law)
-    samples = evaluate(law, values, _GRID)
+    samples = evaluate(law, values, GRID)
     for _ in range(4):
         variable, growth = samples.variable, np.where(samples.valid, samples.growth, 1.0)
         least = np.minimum(growth[:-1], growth[1:]) * np.diff(np.log(variable))
@@ -173,7 +179,7 @@ def rates_of(law: Law, values: Values, found: Range) -> Range:
     """Return the shear rates that a range of the law's own variable covers."""
     if law.form != "shear_rate":
         return found
-    low, high = np.clip(found, _GRID[0], _GRID[-1])
+    low, high = np.clip(found, GRID[0], GRID[-1])
     stress = np.geomspace(low, high, 65)
     rate = np.nan_to_num(stress * evaluate(explicit(law), values, stress).ratio)
     return 0.0 if math.isinf(found[1]) else max(float(rate.min()), 0.0), float(rate.max())

@@ -15,12 +15,20 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
-from rheoforge.formula.evaluation import COORDINATES, LAW_VARIABLES, RESERVED, Formula, FormulaLike
+from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, FormulaLike
 from rheoforge.formula.functions import MATRIX_FUNCTIONS
 from rheoforge.formula.quantity import FieldValues, Quantity, Value, coordinates
 from rheoforge.formula.syntax import STRAIN_NAMES, unparse
 from rheoforge.kernels.laws import law_kernel
-from rheoforge.law.reading import ByName, by_name, interval, read_formula, variables_of
+from rheoforge.law.poles import divisors, refuse_past_poles
+from rheoforge.law.reading import (
+    ByName,
+    by_name,
+    interval,
+    missing_hint,
+    read_formula,
+    refuse_reserved,
+)
 from rheoforge.law.table import Table
 from rheoforge.runtime.hho.law_kernel import LawKernel
 
@@ -171,6 +179,7 @@ class Law:
     def _own(self, entries: ByName[object] | None) -> dict[str, object]:
         """Return the entries by name, and refuse any that is not a parameter of the law."""
         named = by_name(entries)
+        refuse_reserved(named)
         for name in named.keys() - set(self.parameters):
             raise InputError(f"no parameter {excerpt(name)}; {did_you_mean(name, self.parameters)}")
         return named
@@ -312,8 +321,7 @@ class Fluid:
     ) -> None:
         self.law, self.fitted_range = law, fitted_range
         given = by_name(parameters)
-        for name in sorted(given.keys() & RESERVED):
-            raise InputError(f"{name!r} is a reserved name, so it cannot be a parameter")
+        refuse_reserved(given)
         if law.is_tensor and "D" in given:
             raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
         self.parameters = {
@@ -329,16 +337,12 @@ class Fluid:
         missing = [name for name in self.law.parameters if name not in self.parameters]
         if not missing:
             return
-        from difflib import get_close_matches
-
         listed = ", ".join(excerpt(name) for name in missing[:12])
         message = f"no value is given for {listed}, which the law {self._label()} names"
         if spare := [name for name in self.parameters if name not in self.law.parameters]:
             message += f"; it does not name {', '.join(excerpt(name) for name in spare[:12])}"
-        variable = variables_of(self.law.form)[0]
-        is_absent = not (self.law.parsed and self.law.parsed.names & {*LAW_VARIABLES})
-        if not self.law.name and (is_absent or get_close_matches(variable, missing)):
-            message += f"; the law's variable is written {variable}"
+        if self.law.parsed and not self.law.name:
+            message += missing_hint(self.law.form, self.law.parsed, self.law.is_tensor, missing)
         raise InputError(message)
 
     def _label(self) -> str:
@@ -431,20 +435,40 @@ class Fluid:
                 self._require_range(name, values[name])
             else:
                 values[name] = np.ascontiguousarray(coordinates(np.asarray(points, float))[name])
+        if points is not None:
+            self._require_domain(values, np.asarray(points, float), field_values)
         return values
 
-    def check(self) -> None:
-        """Refuse a fluid whose viscosity is positive and finite at no shear rate.
+    def _require_domain(
+        self,
+        known: Mapping[str, float | Floats],
+        points: Floats | None = None,
+        field_values: FieldValues | None = None,
+    ) -> None:
+        """Refuse values past a pole: uniform ones, or given points those that vary in space."""
+        unused = self.unused()
+        formulas = [(q.key, q.value) for name, q in self.parameters.items() if name not in unused]
+        for key, formula in [(f"the law {self._label()}", self.law.parsed), *formulas]:
+            if isinstance(formula, Formula):
+                poles = divisors(formula, self.law.is_tensor)
+                with located(key):
+                    refuse_past_poles(poles, self.parameters, known, points, field_values)
 
-        A fluid that varies in space always passes. For a full report, see `check_law`.
+    def check(self) -> None:
+        """Refuse a fluid that is past a pole of its law, or has a usable viscosity at no rate.
+
+        What varies in space is checked by `values`, at its points. For a full report, see
+        `check_law`.
 
         Raises:
-            InputError: If no shear rate gives a usable viscosity.
+            InputError: If a temperature or a volume fraction is past a pole, or if no shear rate
+                gives a positive, finite viscosity.
 
         Example:
             >>> import rheoforge as rf
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
+        self._require_domain({})
         kernel = self.law.kernel()
         uniform = (self.parameters[name].uniform(self.parameters) for name in self.law.parameters)
         if None in uniform or {*COORDINATES} & {*self.law.inputs}:

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 from rheoforge.errors import InputError, excerpt, finite_number
-from rheoforge.formula.evaluation import LAW_VARIABLES, Formula, is_sympy, parse
+from rheoforge.formula.evaluation import LAW_VARIABLES, RESERVED, Formula, is_sympy, parse
 from rheoforge.formula.quantity import Quantity
-from rheoforge.formula.syntax import normal_name
+from rheoforge.formula.syntax import STRAIN_NAMES, normal_name
 
 MAX_OPERATIONS = 5000
+_MEANINGS = {
+    "p": "the pressure",
+    "gdot": "the shear rate",
+    "edot": "half the shear rate",
+    "tau": "the shear stress",
+    "speed": "the speed of slip",
+    **dict.fromkeys("xyz", "a coordinate"),
+}
+# Papers give these names to the spin, the velocity gradient and the identity.
+_TENSOR_NAMES = {"W", "L", "I", "Omega", "omega", "Ω", "ω"}
 Entry = TypeVar("Entry")
 # Mapping is invariant in its key, so a union there would refuse a plain dict[str, float].
 ByName: TypeAlias = Mapping[Any, Entry]
@@ -48,11 +58,50 @@ def read_formula(form: str, content: object) -> Formula:
     allowed = variables_of(form)
     for name in LAW_VARIABLES:
         if name in formula.names and name not in allowed:
-            hint = "; a law of the stress is given as shear_rate" * (name == "tau")
-            raise InputError(f"this is a function of {allowed[0]}, and cannot name {name}{hint}")
+            raise InputError(
+                f"this is a function of {allowed[0]}, and cannot name {name}, {_MEANINGS[name]}; "
+                f"{_remedy(form, formula, name)}if {name} is a parameter, rename it"
+            )
     if form == "shear_rate" and "tau" not in formula.names:
         raise InputError("the formula must name the shear stress, tau")
     return formula
+
+
+def _remedy(form: str, formula: Formula, name: str) -> str:
+    """Return advice for a formula that names another form's variable."""
+    if form == "friction" or name == "speed":
+        return ""
+    if form == "stress":
+        return "a stress that depends on itself, as a viscoelastic one does, is not supported; "
+    if "tau" in formula.names and formula.names & {"gdot", "edot"}:
+        return "an implicit law must be solved for shear_rate or for shear_stress; "
+    if name == "tau":
+        return "a law of the stress is given as shear_rate; "
+    return "a law of the rate is given as shear_stress or viscosity; "
+
+
+def refuse_reserved(names: Iterable[str]) -> None:
+    """Refuse a parameter whose name means something else in every formula."""
+    for name in sorted(RESERVED.intersection(names)):
+        raise InputError(
+            f"{name!r} is a reserved name, for {_MEANINGS.get(name, 'a constant')}, so it cannot "
+            f"be a parameter; rename it, as {name}0, in the formula too"
+        )
+
+
+def missing_hint(form: str, formula: Formula, is_tensor: bool, missing: list[str]) -> str:
+    """Return a clause on what names that have no value may have been meant as, or ""."""
+    from difflib import get_close_matches
+
+    if is_tensor and _TENSOR_NAMES.intersection(missing):
+        return (
+            "; the only tensors are D and eye(3), so a law cannot depend on the spin or the "
+            "whole velocity gradient"
+        )
+    variable = variables_of(form)[0]
+    named = formula.names & {*LAW_VARIABLES, *(("D", *STRAIN_NAMES) if is_tensor else ())}
+    is_meant = not named or get_close_matches(variable, missing)
+    return f"; the law's variable is written {variable}" if is_meant else ""
 
 
 def by_name(entries: ByName[Entry] | None) -> dict[str, Entry]:

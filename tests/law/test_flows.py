@@ -72,3 +72,19 @@ def test_a_solve_that_a_jump_in_the_stress_stops_names_it():
     with pytest.raises(rf.NotConverged) as caught:
         rf.Problem(rf.box("quad", [2, 8]), fluid, sides, max_iterations=20).solve()
     assert "the shear stress jumps at the shear rate 2," in "".join(caught.value.solution.warnings)
+
+
+def test_a_name_does_not_change_the_scheme():
+    def solved(law):
+        sides = {"top": rf.Velocity(["x*(1 - x)", 0]), "default": rf.Velocity(0)}
+        fluid = law(mu=2, r=1.5, delta=1)
+        problem = rf.Problem(rf.box("quad", [3, 3]), fluid, sides, degree=1, stabilization="face")
+        return problem.solve(threads=1).velocity([0.3, 0.7]).tolist()
+
+    listed = rf.laws["p-stokes"]
+    declared = dict(viscosity=listed.formula, defaults=listed.defaults, ranges=listed.ranges)
+    plain, namesake = rf.Law(**declared), rf.Law(**declared, name="p-stokes")
+    renamed = rf.Law.from_stored(listed.stored() | {"name": "mine"})
+    assert plain == namesake != listed == renamed
+    assert solved(plain) == solved(namesake) != solved(listed) == solved(renamed)
+    assert rf.Law.from_stored(namesake.stored()) == plain
