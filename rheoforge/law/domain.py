@@ -29,7 +29,7 @@ def domain_remarks(fluid: Fluid, values: Inputs, rates: Range, pressures: Range)
     if not law.parsed:
         return []
     rates = max(rates[0], REST_RATE), max(rates[1], REST_RATE)
-    remarks = []
+    remarks: list[str] = []
     for divisor in divisors(law.parsed, law.is_tensor):
         remarks += _pole(law, divisor, _extremes(divisor, values, rates, pressures))
     if law.form == "shear_rate":
