@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import excerpt
 from rheoforge.law import Fluid
+from rheoforge.model.conditions import Condition
+from rheoforge.model.corners import corner_warnings
 from rheoforge.model.exact import Exact
+from rheoforge.model.jumps import side_jumps, zone_jumps
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones
+from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
@@ -28,8 +34,50 @@ class Model:
     sides: Sides
     probes: Floats  # (n, dim)
     used_elsewhere: frozenset[str] = frozenset()  # parameters that a mesh or an output names
+    conditions: Mapping[str, Condition] = field(default_factory=dict)  # as they were given
 
-    def unused_parameters(self) -> list[str]:
+    def warnings(self) -> list[str]:
+        """Return every warning that is known before the solve."""
+        sides = self.sides.sides
+        jumps = [
+            *zone_jumps(self.zones),
+            *side_jumps(self.zones, self.fluid, sides, self.conditions),
+        ]
+        return [
+            *self._unused_parameters(),
+            *(jump.warning() for jump in jumps),
+            *corner_warnings(self.zones, sides, jumps),
+            *self._free_pressure(),
+        ]
+
+    unused_parameters = warnings
+
+    def _free_pressure(self) -> list[str]:
+        """Return a warning if a law names the pressure where nothing sets the pressure's level."""
+        feeling = [number for number, zone in enumerate(self.zones) if "p" in zone.fluid.law.inputs]
+        if not feeling or getattr(self.settings, "mean_pressure", None) is not None:
+            return []
+        parts, behind = self.mesh.parts, self.mesh.face_cells[:, 0]
+        outside = int(parts.max()) + 1  # stands for the surroundings, whose pressure is known
+        links = [np.zeros((0, 2), dtype=np.int64)]
+        for side in self.sides.sides:
+            own = parts[behind[side.faces]]
+            if side.partners is not None:
+                links.append(np.column_stack([own, parts[behind[side.partners]]]))
+            elif side.kind == "flow_rate":
+                links.append(np.column_stack([own[:-1], own[1:]]))
+            elif side.kind in ("pressure", "traction"):
+                links.append(np.column_stack([own, np.full(len(own), outside)]))
+        levels = components(outside + 1, np.concatenate(links))
+        free = self.zones.of_cell[levels[parts] != levels[outside]]
+        return [
+            f"{self.zones[number].key}: the law depends on p, but no side sets the pressure's "
+            "level, so the law saw a pressure of mean zero; set the level with "
+            "[solver] mean_pressure, or give a side a pressure or a traction"
+            for number in free[np.isin(free, feeling)][:1].tolist()
+        ]
+
+    def _unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""
         names = self.sides.names | self.used_elsewhere | (self.exact.names if self.exact else set())
         given: dict[str, str] = {}

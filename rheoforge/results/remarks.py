@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Ints
 from rheoforge.law.curves import falling_ranges, flow_values
 from rheoforge.law.shape import shape_of
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.results.results import Results
+from rheoforge.results.shares import volume_share
 
 # A law is singular at rest if its viscosity still goes as this power of the rate at the floor.
 _SINGULAR_SLOPE = 1e-3
+# The rate is zero somewhere in most flows, so this share may lie below any range without a warning.
+_STILL_SHARE = 1e-2
 
 
 def law_remarks(
@@ -30,8 +34,8 @@ def law_remarks(
     extras: dict[str, Any] = {}
     for number, zone in enumerate(zones):
         own, values = zones.of_cell == number, typical[number] | {"p": pressure}
-        shares = volumes[own] / volumes[own].sum()
-        remarks += _falling(zone, values, mean[own], spread[own], shares)
+        beyond = partial(_share_beyond, results, np.flatnonzero(own))
+        remarks += _falling(zone, values, beyond)
         if not results.converged:
             remarks += _jumps(zone, values, float((mean + spread)[own].max()))
         slope = zone.fluid.law.kernel().evaluate(np.array([results.floor]), values)[1][0]
@@ -42,12 +46,9 @@ def law_remarks(
             )
         if zone.fluid.fitted_range:
             low, high = zone.fluid.fitted_range
-            outside = {
-                "below": float(shares @ (mean[own] < low)),
-                "above": float(shares @ (mean[own] > high)),
-            }
+            outside = {"below": beyond(low, -1), "above": beyond(high, +1)}
             extras.setdefault("outside_fitted_range", {})[zone.key] = outside
-            if any(outside.values()):
+            if outside["below"] > _STILL_SHARE or outside["above"]:
                 remarks.append(
                     f"{zone.key}: the law was fitted from {low:g} to {high:g}, and the shear "
                     f"rate is below that in {100 * outside['below']:.3g} % of the volume and above "
@@ -56,19 +57,26 @@ def law_remarks(
     return remarks, extras
 
 
+def _share_beyond(results: Results, cells: Ints, rate: float, side: int) -> float:
+    """Return the share of some cells whose shear rate is above (side +1) or below (-1) a rate."""
+    if not 0 < rate < np.inf:
+        return float((rate > 0) == (side < 0))
+    level = rate * (1 + side * 1e-9)  # a rate that equals it but for rounding is not beyond it
+    return volume_share(results, cells, lambda sample: side * (sample.shear_rate - level))
+
+
 def _falling(
-    zone: Zone, values: dict[str, float], mean: Floats, spread: Floats, shares: Floats
+    zone: Zone, values: dict[str, float], beyond: Callable[[float, int], float]
 ) -> Iterator[str]:
     """Warn of each range of rates that the flow reaches and in which the stress falls."""
     if not zone.fluid.law.parsed or not {"gdot", "edot", "tau"} & zone.fluid.law.parsed.names:
         return
     for low, high in falling_ranges(zone.fluid, values):
         # A flow that has jumped the range has bands, whose places the law does not decide.
-        reached = mean + spread > low
-        if reached.any() and (mean - spread < high).any():
+        if (reached := beyond(low, +1)) and beyond(high, -1):
             yield (
                 f"{zone.key}: the shear stress falls between the shear rates {low:.4g} and "
-                f"{high:.4g}, which {100 * (shares @ reached):.3g} % of the volume reaches; the "
+                f"{high:.4g}, which {100 * reached:.3g} % of the volume reaches; the "
                 "law is not monotone there, so the solution may not be unique"
             )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,36 +14,38 @@ from rheoforge.law import Fluid
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
-from rheoforge.results.subdivision import midpoint_rule
+from rheoforge.results.shares import volume_share
 
 _NAMES = ("tau_y", "τ_y", "tau_yield", "sigma_y", "yield_stress")
 _RATES = 10.0 ** np.arange(-40, 30, 0.25)
 _FLAT = 0.05  # the log-slope of a flow curve below which it is a plateau
 _NEAR_CAP = 0.95  # a stress that can only approach the yield stress yields at this share of it
-_MOST_POINTS = 2_000_000
 _PLACES = 16  # how many cells of a zone are searched for a plateau
 
 
 def yielded_fraction(results: Results) -> float | None:
     """Return the share of the volume that has yielded, or None if no fluid has a yield stress."""
-    mesh = results.mesh
-    if not _gauges(results):
+    if not (gauges := _gauges(results)):
         return None
-    affordable = math.floor((_MOST_POINTS / len(mesh.cell_simplices)) ** (1 / mesh.dimension))
-    cells, points, weights = midpoint_rule(mesh, max(1, min(results.degree + 2, affordable)))
-    return float(weights[yielded(Sample(results, cells, points)) > 0].sum() / weights.sum())
+    return volume_share(results, np.arange(results.mesh.n_cells), partial(_excess, gauges))
 
 
 def yielded(sample: Sample) -> Floats:
     """Return 1 at points that have yielded, else 0. A fluid with no yield stress always has."""
     if not (gauges := _gauges(sample.results)):
         raise MissingField("no fluid has a yield stress")
-    stress, flowing = sample.viscosity * sample.shear_rate, np.ones(len(sample.cells))
+    return (_excess(gauges, sample) >= 0).astype(float)
+
+
+def _excess(gauges: Mapping[Zone, str | float], sample: Sample) -> Floats:
+    """Return by how much the shear stress is above the yield stress."""
+    excess = sample.viscosity * sample.shear_rate
     for zone, own in sample.by_zone():
         if zone in gauges:
-            inputs = sample.inputs(zone, own)
-            flowing[own] = stress[own] >= _threshold(zone.fluid, inputs, gauges[zone])
-    return flowing
+            excess[own] -= _threshold(zone.fluid, sample.inputs(zone, own), gauges[zone])
+        else:
+            excess[own] = 1.0
+    return excess
 
 
 def _gauges(results: Results) -> dict[Zone, str | float]:

@@ -36,7 +36,7 @@ def channel(fluid, axisymmetric=False, regions=None):
 )
 def test_the_yielded_share_of_the_volume(fluid, axisymmetric, expected):
     summary = channel(fluid, axisymmetric).summary()
-    assert summary["yielded_fraction"] == pytest.approx(expected, abs=0.02)
+    assert summary["yielded_fraction"] == pytest.approx(expected, abs=0.01)
 
 
 def test_each_region_has_its_own_yield_stress(tmp_path):

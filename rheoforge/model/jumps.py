@@ -1,0 +1,286 @@
+"""The search for data that jump inside a cell or a face, where quadrature cannot integrate them.
+
+The switching functions of a formula lead to the pieces of cells that may hold a jump. Samples of
+the value then decide: across a jump the difference stays, however close the two points come. A
+Python function has no switching functions, so all of its cells are sampled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import chain
+
+import numpy as np
+
+from rheoforge.abi import UNKNOWN_INPUTS
+from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.evaluation import COORDINATES, Formula
+from rheoforge.formula.quantity import Field, Quantity
+from rheoforge.formula.vectors import Vector
+from rheoforge.law import Fluid, Law
+from rheoforge.model.conditions import Condition
+from rheoforge.model.simplices import simplices_of, split
+from rheoforge.model.switches import STEPS, Bits, Switches
+from rheoforge.model.zones import Zone, Zones
+from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.mesh.geometry import cache_chunks
+from rheoforge.runtime.mesh.mesh import Mesh
+
+# From points (n, dim) and the cells or faces that they lie in, to values (n,) or (n, components).
+Values = Callable[[Floats, Ints], Floats]
+
+MARGIN = 1e-5  # a jump this close to a cell's boundary, as a share of its size, lies on it
+_SMALLEST = 1e-6  # a smaller jump, as a share of the value, is taken for rounding
+_LEVELS = 24  # how many times a cell's edges are halved in search of a thin layer
+_FOLLOWED = 256  # how many pieces or segments are followed, beside one for each cell
+_ALONG = np.linspace(0, 1, 9)[:, None]
+# A law or a slip coefficient is compared at these rates or speeds, each with a pressure.
+_RATES = np.array([1e-15, 1e-9, 1e-4, 0.7, 30.0, 1e4])[:, None]
+_PRESSURES = np.array([1e9, 0.0, 1e5, 1.3, 0.0, 1e7])[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """One place at which a datum jumps inside a cell, or inside a face of `side`."""
+
+    subject: str  # the key, and what jumps
+    point: Floats
+    item: int  # the cell or the face
+    side: Side | None = None
+
+    def warning(self) -> str:
+        """Return the warning, with its remedy."""
+        item, group = ("face", "side") if self.side else ("cell", "region")
+        return (
+            f"{self.subject} jumps inside a {item}, at {rounded_place(self.point)}, so the results "
+            f"may be far off; use a mesh whose {'edges' if self.side else 'faces'} follow the "
+            f"jump, with a {group} for each value"
+        )
+
+
+def rounded_place(point: Floats) -> str:
+    """Return a point as text, without the digits that a search leaves in doubt."""
+    shown = np.where(abs(point) > 1e-6 * abs(point).max(), point, 0.0)
+    return f"({', '.join(f'{value:.6g}' for value in shown)})"
+
+
+def zone_jumps(zones: Zones) -> Iterator[Jump]:
+    """Yield a jump for each fluid and each force that has one inside a cell."""
+    sharing: dict[tuple[Fluid, str], list[int]] = {}
+    for number, zone in enumerate(zones):
+        sharing.setdefault((zone.fluid, ""), []).append(number)
+        if zone.force:
+            sharing.setdefault((zone.fluid, zone.force.key), []).append(number)
+    for (fluid, force), numbers in sharing.items():
+        data = _force_data if force else _fluid_data
+        for subject, parts, values in data(zones, zones[numbers[0]]):
+            switches, is_opaque = _structure(parts, fluid.parameters)
+            if switches or is_opaque:
+                cells = np.flatnonzero(np.isin(zones.of_cell, numbers))
+                if found := _search(zones.mesh, cells, False, values, switches, is_opaque):
+                    yield Jump(subject, *found)
+                    break  # a parameter's jump would be found again in the law
+
+
+def side_jumps(
+    zones: Zones, fluid: Fluid, sides: Sequence[Side], conditions: Mapping[str, Condition]
+) -> Iterator[Jump]:
+    """Yield a jump for each side whose value has one inside a face."""
+    mesh = zones.mesh
+    for side in sides:
+        if side.data is None or not len(side.faces):
+            continue
+        condition = conditions.get(side.key.removeprefix("boundary."))
+        value = condition.value if condition else None
+        parts: list[object] = []
+        if isinstance(value, Law):
+            parts = [value.parsed]
+        elif value is not None and not (isinstance(value, str) and value == "exact"):
+            is_vector = side.kind in ("velocity", "traction")
+            vector = Vector(value if is_vector else [value], mesh.dimension if is_vector else 1, "")
+            parts = [part.value for part in vector.components]
+        switches, is_opaque = _structure(parts, fluid.parameters)
+        values = partial(side_values, mesh, side)
+        if found := _search(mesh, side.faces, True, values, switches, is_opaque):
+            yield Jump(f"{side.key}.{side.kind}: the value", *found, side)
+
+
+def side_values(mesh: Mesh, side: Side, points: Floats, faces: Ints) -> Floats:
+    """Return a side's vectors, or its slip coefficient at several speeds, at points on `faces`."""
+    if side.data is None:
+        return np.zeros(points.shape)
+    data = side.data(points, mesh.face_cells[faces, 0], mesh.face_normals[faces])
+    if side.kind == "slip":
+        return np.column_stack([data(speed.repeat(len(points)))[0] for speed in _RATES])
+    return np.asarray(data)
+
+
+_Datum = tuple[str, Sequence[object], Values]  # its name, what defines it, and its values
+
+
+def _force_data(zones: Zones, zone: Zone) -> Iterator[_Datum]:
+    assert zone.force
+    values = partial(_evaluate, zones, zone.force, zone.fluid)
+    yield f"{zone.force.key}: the force", [part.value for part in zone.force.components], values
+
+
+def _fluid_data(zones: Zones, zone: Zone) -> Iterator[_Datum]:
+    fluid, law = zone.fluid, zone.fluid.law
+    for name in law.parameters:
+        quantity = fluid.parameters[name]
+        values = partial(_evaluate, zones, quantity, fluid)
+        yield f"{zone.key}: the parameter {excerpt(name)}", [quantity.value], values
+
+    def viscosities(points: Floats, cells: Ints) -> Floats:
+        inputs = zones.inputs(zone, points, cells) | dict.fromkeys(UNKNOWN_INPUTS, _PRESSURES)
+        return law.kernel().evaluate(_RATES * np.ones(len(points)), inputs)[0].T
+
+    if law.parsed:
+        yield f"{zone.key}: the law", [law.parsed], viscosities
+
+
+def _evaluate(
+    zones: Zones, datum: Quantity | Vector, fluid: Fluid, points: Floats, cells: Ints
+) -> Floats:
+    return datum.at(points, fluid.parameters, zones.field_values(points, cells))
+
+
+def _structure(
+    parts: Sequence[object], parameters: Mapping[str, Quantity]
+) -> tuple[Switches | None, bool]:
+    """Return the switches of a datum, if it has any, and whether it may also jump elsewhere.
+
+    `parts` are the numbers, formulas, fields and functions that define it; none, if unknown.
+    """
+    formulas = [part for part in parts if isinstance(part, Formula)]
+    names = {name for formula in formulas for name in formula.names & parameters.keys()}
+    names = names.union(*(parameters[name].needs(parameters) for name in names))
+    sources = [*parts, *(parameters[name].value for name in names)]
+    texts = [source for source in sources if isinstance(source, Formula)]
+    is_opaque = not parts or any(map(callable, sources))
+    if any(isinstance(source, Field) for source in sources):  # by itself, it jumps only at faces
+        is_opaque |= any(node.op in STEPS for text in texts for node in text.tree.walk())
+    if not any(text.names & {*COORDINATES} for text in texts):
+        return None, is_opaque
+    switches = Switches(formulas, parameters)
+    return switches if switches.nodes else None, is_opaque
+
+
+def _search(
+    mesh: Mesh,
+    items: Ints,
+    are_faces: bool,
+    values: Values,
+    switches: Switches | None,
+    is_opaque: bool,
+) -> tuple[Floats, int] | None:
+    """Return a point inside one of the cells or faces at which the values jump, and that item."""
+    if switches and not switches.crossing(mesh.points.min(0)[None], mesh.points.max(0)[None]).any():
+        switches = None
+    if not switches and not is_opaque:
+        return None
+    start, simplices, centres = (
+        (mesh.face_simplex_start, mesh.face_simplices, mesh.face_centres)
+        if are_faces
+        else (mesh.cell_simplex_start, mesh.cell_simplices, mesh.cell_centres)
+    )
+    rows, owners = simplices_of(start, items)
+    corners, owners = mesh.points[simplices[rows]], items[owners]
+    corners += MARGIN * (centres[owners, None] - corners)
+    sampler = _Sampler(values, len(centres))
+    # A value that is not valid is for the solve to refuse, if it needs the value at that point.
+    with suppress(InputError), np.errstate(all="ignore"):
+        for level, pieces, own in chain(
+            _all_pieces(corners, owners) if is_opaque else (),
+            _crossed_pieces(corners, owners, switches) if switches else (),
+        ):
+            for part in cache_chunks(len(own)):
+                if found := sampler.jump(pieces[part], own[part], level):
+                    return found
+    return None
+
+
+_Pieces = Iterator[tuple[int, Floats, Ints]]  # how often they were halved, corners and owners
+
+
+def _all_pieces(corners: Floats, owners: Ints) -> _Pieces:
+    """Yield every simplex, in parts if there are few."""
+    level = 0
+    while len(corners) < _FOLLOWED:
+        corners, parents = split(corners)
+        owners, level = owners[parents], level + 1
+    yield level, corners, owners
+
+
+def _crossed_pieces(corners: Floats, owners: Ints, switches: Switches) -> _Pieces:
+    """Yield ever smaller pieces that a switch may cross."""
+    for level in range(_LEVELS + 1):
+        low, high = (reduce(end, corners.swapaxes(0, 1)) for end in (np.minimum, np.maximum))
+        bits = np.concatenate([switches.crossing(low[p], high[p]) for p in cache_chunks(len(low))])
+        kept = np.flatnonzero(bits)
+        if not len(kept):
+            return
+        if level and len(kept) > _FOLLOWED:
+            kept = kept[_fair_choice(owners[kept], bits[kept])]
+        corners, owners = corners[kept], owners[kept]
+        if level % 4 == 0:
+            yield level, corners, owners
+        corners, parents = split(corners)
+        owners = owners[parents]
+
+
+def _fair_choice(owners: Ints, bits: Bits) -> Ints:
+    """Choose a few pieces of each cell for each set of switches, so none crowds out another."""
+    shuffled = np.arange(len(owners)) * 0.6180339887498949 % 1
+    order = np.lexsort((shuffled, bits, owners))
+    is_first = np.append(True, (np.diff(owners[order]) != 0) | (np.diff(bits[order]) != 0))
+    firsts = np.flatnonzero(is_first)
+    ranks = np.arange(len(order)) - firsts[np.cumsum(is_first) - 1]
+    return np.asarray(order[ranks <= 1 + _FOLLOWED // len(firsts)])
+
+
+class _Sampler:
+    """Looks for a jump on the segments from the middle of each piece to its corners."""
+
+    def __init__(self, values: Values, n_items: int) -> None:
+        self._values, self._n_items = values, n_items
+        self._sizes: Floats | None = None  # (items, components): the largest value seen in each
+
+    def jump(self, corners: Floats, owners: Ints, level: int) -> tuple[Floats, int] | None:
+        """Return the point and the owner of a jump in pieces that were halved `level` times."""
+        _, count, dim = corners.shape
+        middles = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
+        tails, heads = middles.repeat(count, axis=0), corners.reshape(-1, dim)
+        owners, heights = owners.repeat(count), np.zeros((len(heads), 0))
+        for zoom in range(12 - level // 3):  # each divides by 8, down to 1e-11 of the cell
+            points = tails[:, None] + _ALONG * (heads - tails)[:, None]
+            points[:, -1] = heads
+            rises = self._rises(points, owners)
+            # A smooth function rises by much the same in each step, so a jump stands out.
+            odd = abs(rises - np.sort(rises, axis=1)[:, 3:5].mean(axis=1, keepdims=True)).max(2)
+            steps, oddest = odd.argmax(axis=1), odd.max(axis=1)
+            usual = 4 * np.sort(odd, axis=1)[:, 4] if zoom == 0 else 0.0
+            kept = np.flatnonzero(oddest > _SMALLEST + usual)
+            if not len(kept):
+                return None
+            steps, owners = steps[kept], owners[kept]
+            tails, heads = points[kept, steps], points[kept, steps + 1]
+            heights = np.column_stack([heights[kept], abs(rises[kept, steps]).max(axis=1)])
+        stays = heights[:, -1] > np.maximum(0.7 * heights[:, -4], _SMALLEST)
+        best = int(np.argmax(stays * heights[:, -1].round(3).clip(1e-3)))
+        return (heads[best], int(owners[best])) if stays.any() else None
+
+    def _rises(self, points: Floats, owners: Ints) -> Floats:
+        """Return the changes (n, 8, components) along points (n, 9, dim), over the values' size."""
+        values = self._values(points.reshape(-1, points.shape[2]), owners.repeat(points.shape[1]))
+        values = values.reshape(*points.shape[:2], -1)
+        if self._sizes is None:
+            self._sizes = np.zeros((self._n_items, values.shape[2]))
+        np.maximum.at(self._sizes, owners, np.nan_to_num(abs(values).max(axis=1), posinf=0.0))
+        sizes = self._sizes[owners, None]
+        sizes = sizes + 1e-9 * sizes.max(axis=2, keepdims=True)  # a component may be all rounding
+        return np.nan_to_num(np.diff(values, axis=1) / sizes, posinf=0.0, neginf=0.0)

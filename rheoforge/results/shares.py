@@ -1,0 +1,76 @@
+"""The share of a volume in which a field is not negative.
+
+The cells' simplices are split where the field may change sign. In each piece that is left the field
+is taken to be linear, and the part beyond its zero is measured exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.model.simplices import simplices_of, split
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import Sample
+from rheoforge.runtime.mesh.geometry import cache_chunks
+from rheoforge.runtime.mesh.mesh import true_measures
+
+_FEWEST_PIECES = 200  # a coarser mesh is split everywhere, as corners alone may miss a sign
+_SPLITS = (2_000, 200_000)  # the least and the most pieces that splitting may add, in 2D
+
+
+def volume_share(results: Results, cells: Ints, field: Callable[[Sample], Floats]) -> float:
+    """Return the share of the volume of `cells` in which `field` is zero or more."""
+    mesh = results.mesh
+    rows, owners = simplices_of(mesh.cell_simplex_start, cells)
+    corners, cells = mesh.points[mesh.cell_simplices[rows]], cells[owners]
+    measures = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    # A parameter may jump at a face, so the corners are moved into their own cell.
+    corners += 1e-8 * (mesh.cell_centres[cells, None] - corners)
+    count, n_parts = mesh.dimension + 1, 2**mesh.dimension
+    budget = int(np.clip(4 * len(cells), _SPLITS[0] * (n_parts // 4) ** 3, _SPLITS[1]))
+    inside = outside = 0.0
+    is_coarse = len(cells) < _FEWEST_PIECES
+    while len(cells):
+        values = np.empty((len(cells), count))
+        for part in cache_chunks(len(cells), 65536):
+            points = corners[part].reshape(-1, mesh.dimension)
+            values[part] = field(Sample(results, cells[part].repeat(count), points)).reshape(
+                -1, count
+            )
+        values.sort(axis=1)
+        volumes = true_measures(mesh, measures, corners.mean(axis=1))
+        low, high = values[:, 0], values[:, -1]
+        # Positive where the field changes sign, or would if it varied by half as much again.
+        doubt = np.where(is_coarse, 1.0, np.minimum(high, -low) / (high - low + 1e-300) + 0.5)
+        chosen = np.flatnonzero(doubt > 0)
+        chosen = chosen[np.argsort(-doubt[chosen], kind="stable")[: budget // n_parts]]
+        shares, volumes = np.delete(_linear_shares(values), chosen), np.delete(volumes, chosen)
+        inside, outside = inside + volumes @ shares, outside + volumes @ (1 - shares)
+        corners, parents = split(corners[chosen])
+        cells, measures = cells[chosen[parents]], measures[chosen[parents]] / n_parts
+        budget -= len(cells)
+        is_coarse &= len(cells) < _FEWEST_PIECES
+    return float(inside / (inside + outside))
+
+
+def _linear_shares(values: Floats) -> Floats:
+    """Return the share of each simplex in which a linear field is not negative.
+
+    `values` (n, dim + 1) holds the field at the corners, in rising order.
+    """
+    above = (values >= 0).sum(axis=1)
+    shares = (above == values.shape[1]).astype(float)
+    tip = values[above == 1]
+    shares[above == 1] = (tip[:, -1:] / (tip[:, -1:] - tip[:, :-1])).prod(axis=1)
+    all_but_one = above == values.shape[1] - 1
+    tip = values[all_but_one]
+    shares[all_but_one] = 1 - (tip[:, :1] / (tip[:, :1] - tip[:, 1:])).prod(axis=1)
+    if values.shape[1] == 4:  # the zero may also cut a tetrahedron into two wedges
+        wedges = abs(values[above == 2])
+        c, d, a, b = (wedges / wedges.max(axis=1, keepdims=True)).T
+        size = (a * b) ** 2 + a * b * (a + b) * (c + d) + (a * a + a * b + b * b) * c * d
+        shares[above == 2] = size / ((a + c) * (a + d) * (b + c) * (b + d))
+    return np.nan_to_num(shares)
