@@ -47,6 +47,7 @@ nav:
       - Checking a law: guide/law-check.md
       - Fitting a law: guide/fitting.md
       - Refinement studies: guide/convergence.md
+      - Warnings: guide/warnings.md
       - Linear solvers: guide/linear-solvers.md
       - PETSc and MPI: guide/parallel.md
   - Reference:

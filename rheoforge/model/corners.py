@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import combinations
+from itertools import combinations, groupby
 
 import numpy as np
 
@@ -55,9 +55,12 @@ def corner_warnings(zones: Zones, sides: Sequence[Side], jumps: Sequence[Jump]) 
                 places.setdefault(f"at {rounded_place(point)}", label)
     if not places:
         return []
-    listed = [f"{place} {label}" for place, label in places.items()][:_LISTED]
+    listed = [
+        f"{' and '.join(place for place, _ in own)} {label}"
+        for label, own in groupby(list(places.items())[:_LISTED], key=lambda entry: entry[1])
+    ]
     return [
-        f"the velocity jumps {' and '.join(listed)}{', and elsewhere' * (len(places) > _LISTED)}, "
+        f"the velocity jumps {', '.join(listed)}{', and elsewhere' * (len(places) > _LISTED)}, "
         "so the dissipation, and the forces, torques and pressures of those sides, may grow "
         "without limit as the mesh is refined; make the velocity continuous, or use "
         "flow_rate or slip"

@@ -2,7 +2,7 @@
 
 The switching functions of a formula lead to the pieces of cells that may hold a jump. Samples of
 the value then decide: across a jump the difference stays, however close the two points come. A
-Python function has no switching functions, so all of its cells are sampled.
+Python function has no switching functions, so the pieces are those in which it is least linear.
 """
 
 from __future__ import annotations
@@ -195,7 +195,7 @@ def _search(
     # A value that is not valid is for the solve to refuse, if it needs the value at that point.
     with suppress(InputError), np.errstate(all="ignore"):
         for level, pieces, own in chain(
-            _all_pieces(corners, owners) if is_opaque else (),
+            _uneven_pieces(corners, owners, values) if is_opaque else (),
             _crossed_pieces(corners, owners, switches) if switches else (),
         ):
             for part in cache_chunks(len(own)):
@@ -207,12 +207,24 @@ def _search(
 _Pieces = Iterator[tuple[int, Floats, Ints]]  # how often they were halved, corners and owners
 
 
-def _all_pieces(corners: Floats, owners: Ints) -> _Pieces:
-    """Yield every simplex, in parts if there are few."""
+def _uneven_pieces(corners: Floats, owners: Ints, values: Values) -> _Pieces:
+    """Yield the pieces in which the values are furthest from linear."""
     level = 0
     while len(corners) < _FOLLOWED:
         corners, parents = split(corners)
         owners, level = owners[parents], level + 1
+    n, count, dim = corners.shape
+    # Each piece is tried at a different inner point, so that a long thin layer meets one of them.
+    weights = 0.05 + np.arange(n)[:, None] * np.sqrt([2, 3, 5, 7])[:count] % 1
+    weights /= weights.sum(axis=1, keepdims=True)
+    inner = corners[:, 0] + np.einsum("nc,ncd->nd", weights, corners - corners[:, :1])
+    outer = values(corners.reshape(-1, dim), owners.repeat(count)).reshape(n, count, -1)
+    linear, found = np.einsum("nc,nck->nk", weights, outer), values(inner, owners).reshape(n, -1)
+    uneven = np.nan_to_num(abs(found - linear) / (abs(found) + abs(linear))).max(axis=1)
+    worst = np.argsort(-uneven)[:_FOLLOWED]
+    corners, owners = corners[worst], owners[worst]
+    yield level, corners, owners
+    corners[:, 0] = inner[worst]
     yield level, corners, owners
 
 

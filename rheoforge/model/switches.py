@@ -173,9 +173,9 @@ def _bound(node: Node, args: list[_Bounds]) -> _Bounds:
         case "tan":
             return _product(_cosine(first, np.pi / 2), _reciprocal(_cosine(first, 0.0)))
         case "Mod":
-            ends = (np.mod(end, args[1].low) for end in first)
+            rests = (np.mod(end, args[1].low) for end in first)
             wraps = _may_switch(op, args) | (args[1].low != args[1].high)
-            return _where(wraps, _hull(np.zeros(1), *args[1]), _hull(*ends))
+            return _where(wraps, _hull(np.zeros(1), *args[1]), _hull(*rests))
         case "atan2":
             angles = _hull(*(np.atan2(y, x) for y in first for x in args[1]))
             return _where(_may_switch(op, args), _hull(*np.array([[-np.pi], [np.pi]])), angles)

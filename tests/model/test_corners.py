@@ -22,7 +22,10 @@ def unbounded(boundary, fluid=WATER, mesh=None):
 
 def test_a_uniform_inflow_names_its_corners():
     (warning,) = read_case(FAULTS / "uniform_inlet.toml").problem.solve().warnings
-    for words in ("(0, 0) between boundary.left and boundary.default", "(0, 1)", "flow_rate"):
+    for words in (
+        "at (0, 0) and at (0, 1) between boundary.left and boundary.default",
+        "flow_rate",
+    ):
         assert words in warning
 
 

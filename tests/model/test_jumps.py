@@ -69,6 +69,7 @@ def test_a_run_names_the_key_the_place_and_the_remedy(name, pattern):
         "Piecewise((1, y < 0.43), (y + 0.57, True)) + "
         + step("(x - 0.33)^2 + (y - 0.44)^2 < 1e-9"),
         lambda q: np.where(np.hypot(q[:, 0] - 0.5, q[:, 1] - 0.6) < 0.1, 1e-8, 1.0),
+        lambda q: 1.0 + (abs(q[:, 1] - 0.4321) < 0.005),
         lambda q: np.exp(q[:, 0]) + 0.1 * (q[:, 1] > 0.43),
     ],
 )
@@ -149,7 +150,23 @@ def test_every_kind_of_boundary_value_is_searched(mesh, condition, count):
 
 @pytest.mark.parametrize(
     "function",
-    ["x*y-x", "x/y", "x^3", "y^-2", "Abs(x)^y", "cos(5*x)+sin(3*y)", "tan(x)", "Mod(x,0.7)", "atan2(y,x)", "cosh(x)-1", "log(Abs(x),3)", "Min(x,y)+Max(x,-y)", "erfc(x)*exp(y)", "sinc(4*x)", "ceiling(x)*y"],
+    [
+        "x*y-x",
+        "x/y",
+        "x^3",
+        "y^-2",
+        "Abs(x)^y",
+        "cos(5*x)+sin(3*y)",
+        "tan(x)",
+        "Mod(x,0.7)",
+        "atan2(y,x)",
+        "cosh(x)-1",
+        "log(Abs(x),3)",
+        "Min(x,y)+Max(x,-y)",
+        "erfc(x)*exp(y)",
+        "sinc(4*x)",
+        "ceiling(x)*y",
+    ],
 )
 def test_no_box_that_holds_a_switch_is_passed_over(function):
     formula, random = parse(step(f"{function} > 0.3")), np.random.default_rng(0)
