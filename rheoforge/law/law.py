@@ -320,6 +320,8 @@ class Fluid:
         fitted_range: tuple[float, float] | None = None,
     ) -> None:
         self.law, self.fitted_range = law, fitted_range
+        # A solve checks its fluid. A saved solution does not, and must give its values as solved.
+        self._is_checked = False
         given = by_name(parameters)
         refuse_reserved(given)
         if law.is_tensor and "D" in given:
@@ -435,7 +437,7 @@ class Fluid:
                 self._require_range(name, values[name])
             else:
                 values[name] = np.ascontiguousarray(coordinates(np.asarray(points, float))[name])
-        if points is not None:
+        if points is not None and self._is_checked:
             self._require_domain(values, np.asarray(points, float), field_values)
         return values
 
@@ -457,8 +459,8 @@ class Fluid:
     def check(self) -> None:
         """Refuse a fluid that is past a pole of its law, or has a usable viscosity at no rate.
 
-        What varies in space is checked by `values`, at its points. For a full report, see
-        `check_law`.
+        What varies in space is checked from then on by `values`, at its points. For a full
+        report, see `check_law`.
 
         Raises:
             InputError: If a temperature or a volume fraction is past a pole, or if no shear rate
@@ -468,6 +470,7 @@ class Fluid:
             >>> import rheoforge as rf
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
+        self._is_checked = True
         self._require_domain({})
         kernel = self.law.kernel()
         uniform = (self.parameters[name].uniform(self.parameters) for name in self.law.parameters)

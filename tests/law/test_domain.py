@@ -105,6 +105,9 @@ def test_values_past_a_pole_are_refused(fluid, message):
 
 def test_a_mesh_field_past_a_pole_is_refused():
     fluid = rf.laws["cross-wlf"](**MELT, T=rf.Field("heat"))
+    # A saved solution evaluates its fluid without a check, and must stay readable.
+    assert fluid.values([[1, 2]], lambda name: np.array([230.0]))["T"] == 230
+    fluid.check()
     with pytest.raises(rf.InputError, match=r"pole at \(1, 2\).*T = 230"):
         fluid.values([[0, 0], [1, 2]], lambda name: np.array([500.0, 230.0]))
 
@@ -157,3 +160,11 @@ def test_a_pole_or_a_rate_out_of_reach_is_named(fluid, message):
 
 def test_a_pole_that_the_flow_does_not_reach_is_not_named():
     assert remarks(typed("1/(1 - b*p)^2", b=0.25), pressures=(0, 3.9)) == []
+
+
+def test_no_law_of_the_corpus_has_a_pole_in_an_ordinary_flow(corpus):
+    for entry in corpus("laws"):
+        values = entry["fluid"].pop("parameters")
+        fluid = rf.Law(**entry["fluid"])(values)
+        if fluid.law.form != "shear_rate":  # each of those would have to be compiled
+            assert domain_remarks(fluid, fluid.values([[0.3, 0.4]]), (0, 100), (0, 1)) == []
