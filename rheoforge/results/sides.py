@@ -26,7 +26,7 @@ def side_summaries(results: Results, sides: Mapping[str, Ints]) -> dict[str, dic
 def _axis_pressure(results: Results, faces: Ints) -> float:
     """Return the mean of p - tau_rr along the axis, which has no area to bear a force."""
     mesh = results.mesh
-    ends = mesh.points[mesh.face_points[mesh.face_start[faces, None] + [0, 1]]]
+    ends = mesh.points[mesh.face_points[mesh.face_start[faces, None] + np.arange(2)]]
     # The two-point Gauss rule, whose weights are equal.
     shares = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
     points = ends[:, :1] + shares[:, None] * (ends[:, 1:] - ends[:, :1])
