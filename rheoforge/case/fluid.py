@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -103,10 +104,13 @@ def _law_from_file(given: Table, folder: Path, key: str) -> Law:
         curve = read_curve(file, **options)
         law = Law.from_table(curve.rate, stresses=curve.stress, name=file.name)
     except InputError as error:
-        message = str(error)
-        for option in ("curve", "columns", "decimal"):
-            message = message.replace(f"--{option}", f"table.{option} =")
-        raise InputError(f"{key}: {message}") from None
+        raise InputError(f"{key}: {_with_case_keys(str(error))}") from None
     for warning in curve.warnings:
-        log.warning(warning)
+        log.warning(_with_case_keys(warning))
     return law
+
+
+def _with_case_keys(message: str) -> str:
+    """Replace the options of `rheoforge fit` in a message by the keys of a case file."""
+    message = re.sub(r"--(curve|columns|decimal)(?= (?!if\b))", r"table.\1 =", message)
+    return message.replace("--columns", "table.columns")

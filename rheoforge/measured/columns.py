@@ -1,4 +1,4 @@
-"""Recognises from a column's heading which quantity it holds, and in which unit."""
+"""Recognises from a column's heading which quantity it holds, and which columns to use."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rheoforge.errors import InputError, did_you_mean
+from rheoforge.errors import InputError, did_you_mean, excerpt
+from rheoforge.measured.headings import BRACKETS, LOGARITHM, heading_unit
+from rheoforge.measured.units import conversion_factor
 
 SI = {"rate": "1/s", "stress": "Pa", "viscosity": "Pa s"}
 
@@ -24,42 +26,13 @@ _NAMES = {
 # These words mark a related quantity that must not be used, such as a normal stress.
 _OTHER_QUANTITY = re.compile(
     r"normal|oscill|complex|komplex|yield|axial|kinemat|relativ|specific|intrinsic|reduced|ratio\b"
-    r"|extension|elongation|amplitude|\b(log|lg|ln|std|stdev|sd|dev|deviation|err|error|fit|fitted"
+    r"|extension|elongation|amplitude|\b(std|stdev|sd|dev|deviation|err|error|fit|fitted"
     r"|model|uncertainty|constant|relaxation|sweep|ramp|vs|versus|against)\b|sinus|waveform"
 )
-_PREFIXES = {"": 1.0, "u": 1e-6, "m": 1e-3, "c": 1e-2, "d": 0.1, "h": 1e2, "k": 1e3, "g": 1e9}
-_PSI = 4.4482216152605 / 0.0254**2
-# Units are keyed in lower case, with only their letters, digits and slashes.
-_STRESS = {
-    **{f"{prefix}pa": factor for prefix, factor in _PREFIXES.items()},
-    **dict.fromkeys(("n/m2", "nm2", "pascal", "pascals"), 1.0),
-    **dict.fromkeys(("dyn/cm2", "dyne/cm2", "dynes/cm2", "d/cm2", "dyncm2"), 0.1),
-    **dict.fromkeys(("lb/100ft2", "lbf/100ft2"), _PSI / 14400),
-    **dict.fromkeys(("lb/ft2", "lbf/ft2"), _PSI / 144),
-    **{"bar": 1e5, "mbar": 1e2, "psi": _PSI, "n/mm2": 1e6},
-}
-_UNITS = {
-    "stress": _STRESS,
-    "viscosity": {
-        **{name + second: factor for name, factor in _STRESS.items() for second in ("s", "sec")},
-        **dict.fromkeys(("cp", "cps", "cpoise", "centipoise", "mns/m2"), 1e-3),
-        **dict.fromkeys(("p", "poise", "dyns/cm2"), 0.1),
-        **dict.fromkeys(("ns/m2", "nsm2", "kg/ms", "kg/m/s", "kgm1s1"), 1.0),
-    },
-    "rate": {
-        form.format(name): 1 / seconds
-        for names, seconds in (
-            (("s", "sec", "second"), 1.0),
-            (("min",), 60.0),
-            (("h", "hr"), 3600.0),
-            (("a", "yr", "year"), 365.25 * 86400),
-        )
-        for name in names
-        for form in ("1/{}", "/{}", "{}1", "per{}")
-    },
-}
-_BRACKETS = re.compile(r"\[([^\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
-_LIKE_A_UNIT = re.compile(r"[/·*^]|pa\b|pa\W?s\b|poise|\b(c?st|rpm|hz|torr|atm|s)\b", re.IGNORECASE)
+_APPARENT = re.compile(r"apparent|aparente|scheinbar|uncorr|unkorr|(?<![a-z])app?(?![a-z])", re.I)
+_CORRECTED = re.compile(r"(?<![a-z])(corr|korr|true|wahre|rabinow|weissenberg|bagley)", re.I)
+# These mark what the instrument was asked for, or a second record of what it measured.
+_SECONDARY = re.compile(r"\(step\)|\b(set|setpoint|target|nominal|command(ed)?|soll)\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -71,25 +44,34 @@ class Column:
     heading: tuple[str, ...] = ()  # its name, then the cells between that and its numbers
     stated_unit: str = ""  # from the user's list of columns; it overrides the heading
 
+    @property
+    def title(self) -> str:
+        """Return the column's name, or "" if it has none."""
+        return self.heading[0] if self.heading else ""
+
+    @property
+    def is_apparent(self) -> bool:
+        """Return whether the name says that the values lack a correction."""
+        return bool(_APPARENT.search(self.title))
+
+    @property
+    def is_corrected(self) -> bool:
+        """Return whether the name says that the values are corrected."""
+        return bool(_CORRECTED.search(self.title))
+
     def unit(self) -> tuple[str, float] | None:
         """Return the unit as written and its factor to SI, or None if the file gives no unit."""
-        if self.stated_unit:
-            certain, possible = [self.stated_unit], []
-        else:
-            name, *below = self.heading or ("",)
-            possible = ["".join(found) for found in _BRACKETS.findall(name)] + below
-            certain = [text for text in possible if _LIKE_A_UNIT.search(text)]
-            possible += [name[cut.end() :] for cut in re.finditer(r"[\s_/,]+", name)]
-        # Text that looks like a unit must be a known one; other text may be a mere remark.
-        for text in certain + possible:
-            if factor := _si_factor(self.kind, text):
-                return text.strip("[]() "), factor
-        if certain:
+        try:
+            if not self.stated_unit:
+                return heading_unit(self.heading, _name_length(self.title), SI[self.kind])
+            if factor := conversion_factor(self.stated_unit, SI[self.kind]):
+                return self.stated_unit, factor
+            raise InputError(f"{excerpt(self.stated_unit)} is not a known unit of {self.kind}")
+        except InputError as error:
             raise InputError(
-                f"column {self.index + 1}: {certain[0]!r} is not a known unit of {self.kind}; "
-                f"state one, as in --columns 'rate[1/s]=1,viscosity[mPa s]=2'"
-            )
-        return None
+                f"column {self.index + 1}, the {self.kind}: {error}; state the unit, "
+                "as in --columns 'rate[1/s]=1,viscosity[10^-3 Pa s]=2'"
+            ) from None
 
 
 def kind_of(heading: str) -> str | None:
@@ -98,9 +80,9 @@ def kind_of(heading: str) -> str | None:
         return None
     text = unicodedata.normalize("NFKD", heading.casefold().replace("ɣ", "γ"))
     text = "".join(c for c in text.replace("\u0307", "dot") if not unicodedata.combining(c))
-    if _OTHER_QUANTITY.search(text.replace("_", " ")):
+    if _OTHER_QUANTITY.search(text.replace("_", " ")) or LOGARITHM.search(text):
         return None
-    name = unicodedata.normalize("NFC", _BRACKETS.sub(" ", text))
+    name = unicodedata.normalize("NFC", BRACKETS.sub(" ", text))
     name = re.sub(r"([\s_/,]+(in\s)?(1[/_]s|s\^?-1|per.s))$", "", name.strip())
     name = " ".join(re.findall(r"[^\W_]+", name))
     return next((kind for kind, pattern in _NAMES.items() if re.search(pattern, name)), None)
@@ -140,20 +122,54 @@ def group_columns(columns: Sequence[Column]) -> list[dict[str, Column]]:
     return [group for group in groups if len(group) >= 2]
 
 
-def _si_factor(kind: str, text: str) -> float | None:
-    """Return the factor from a unit to SI, or None if it is no known unit of this kind.
+def best_columns(columns: Sequence[Column]) -> list[Column]:
+    """Return the named columns to use where several claim one quantity.
 
-    Letter case is ignored, except that it must tell millipascals from megapascals.
+    A corrected value outranks a plain one, and that an apparent one or a set point. A column whose
+    unit does not suit it, such as a strain named γ, ranks last.
     """
-    text = re.sub(r"^in\s", "", unicodedata.normalize("NFKC", text).strip("[]() "))
-    key = re.sub(r"[^A-Za-z0-9/]", "", text.replace("μ", "u").replace("_per_", "/"))
-    factor = _UNITS[kind].get("1/s" if text == "1_s" else key.lower())
-    if factor and key.lower().startswith("mpa") and not key.startswith("mP"):
-        if key.startswith("MPa"):
-            return 1e6
-        if not (kind == "viscosity" and key.startswith("m")):
-            raise InputError(
-                f"the unit {text!r} may be milli- or megapascals; write mPa or MPa, "
-                f"or state it, as in --columns 'rate=1,{kind}[m{SI[kind]}]=2'"
-            )
-    return factor
+    kinds = [column.kind for column in columns]
+    if len(kinds) <= 2:
+        return list(columns)
+    ranks = {column: _rank(column) for column in columns}
+    viscosities = [column for column in columns if column.kind == "viscosity"]
+    apparent_rates = [column for column in columns if column.kind == "rate" and column.is_apparent]
+    if 0 < len(apparent_rates) < kinds.count("rate"):
+        # An apparent viscosity is the stress over the apparent rate, and suits no other rate.
+        if "stress" in kinds:
+            ranks = {c: rank for c, rank in ranks.items() if c not in viscosities or rank == 3}
+        elif all(column.is_apparent for column in viscosities):
+            ranks |= dict.fromkeys(apparent_rates, 4)
+    best = {
+        kind: max(r for c, r in ranks.items() if c.kind == kind) for kind in {c.kind for c in ranks}
+    }
+    kept = [c for c, rank in ranks.items() if rank == best[c.kind] and (rank or c.kind != "rate")]
+    # Curves that stand side by side must not lose their own rates and borrow a neighbour's.
+    before, after = group_columns(columns), group_columns(kept)
+    orphaned = any(
+        group.get("rate") not in kept and any(column in kept for column in group.values())
+        for group in before
+    )
+    side_by_side = len(before) > 1 and len(after) > 1 and kinds.count("rate") > 1
+    return list(columns) if not after or (orphaned and side_by_side) else kept
+
+
+def _rank(column: Column) -> int:
+    """Rank a column from 0, for the wrong unit, to 3, for a corrected value."""
+    try:
+        unit = column.unit()
+    except InputError:
+        # A stress or a viscosity that is named in full stays, to be refused by name.
+        if column.kind == "rate" or _name_length(column.title) <= len("sigma"):
+            return 0
+        unit = None
+    is_strain = not unit and re.match(r"(γ|gamma)\s*($|[(\[])", column.title, re.I)
+    if column.is_apparent or is_strain or _SECONDARY.search(column.title):
+        return 1
+    return 3 if column.is_corrected else 2
+
+
+def _name_length(title: str) -> int:
+    """Return how many characters at the start of a heading name the quantity."""
+    ends = [word.end() for word in re.finditer(r"[^\s_/,(\[]+", title[:80])]
+    return next((end for end in ends if kind_of(title[:end])), ends[0] if ends else 0)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, excerpt
 from rheoforge.measured.columns import SI, Column
+from rheoforge.measured.headings import remarks_in
 from rheoforge.measured.sheets import Row, decimal_mark, possible_values
-from rheoforge.measured.tables import CurveTable, check_width, words_in
+from rheoforge.measured.tables import PRESSURE, CurveTable, check_width, words_in
 
 _STATISTIC = re.compile(r"(mean|average|avg|total|sum|min|max|median|std|stdev|sd)\b", re.I)
 
@@ -24,7 +26,7 @@ class FlowCurve:
     stress: Floats
     name: str = ""
     notes: tuple[str, ...] = ()  # which columns and units were used
-    warnings: tuple[str, ...] = ()  # which rows were left out
+    warnings: tuple[str, ...] = ()  # which rows were left out, and what may be misread
     in_si: bool = False  # whether the file gave every unit
 
     @property
@@ -37,19 +39,22 @@ class NoPoints(InputError):
     """Raised for a table that has no usable point, and so is probably not a flow curve."""
 
 
-def read_points(table: CurveTable, decimal: str | None) -> FlowCurve:
+def table_decimal_mark(table: CurveTable) -> str | None:
+    """Infer the decimal mark from the curve's own columns or, failing that, from all of them."""
+    rows = _point_rows(table)
+    own = (row[column.index] for row in rows for column in table.columns.values())
+    every = (cell for row in rows for cell in row.cells)
+    return decimal_mark(own, table.separator) or decimal_mark(every, table.separator)
+
+
+def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     """Return the flow curve in a table, from any two of rate, stress and viscosity.
 
-    Rows without a positive rate and stress are left out, with a warning. If `decimal` is None, the
-    decimal mark is inferred.
+    Rows without a positive rate and stress are left out, with a warning. `mark` is the decimal
+    mark, or None if that is in doubt.
     """
     check_width(table)
-    rows = [row for row in table.rows if not _STATISTIC.match(str(row[0]))]
-    group = table.columns
-    mark = decimal or decimal_mark(
-        (row[column.index] for row in rows for column in group.values()), table.separator
-    )
-    mark = mark or decimal_mark((cell for row in rows for cell in row.cells), table.separator)
+    rows, group = _point_rows(table), table.columns
     values = {kind: _column_values(rows, column, mark) for kind, column in group.items()}
     # A column with only zeros and blanks was not measured.
     values = {kind: v for kind, v in values.items() if np.any(np.nan_to_num(v) != 0)}
@@ -65,6 +70,7 @@ def read_points(table: CurveTable, decimal: str | None) -> FlowCurve:
         rate = values["rate"] if "rate" in values else values["stress"] / values["viscosity"]
         stress = values["stress"] if "stress" in values else values["viscosity"] * rate
     notes = [_column_note(group[kind], units[kind]) for kind in values]
+    notes += [f"passed over column {c.index + 1}, {excerpt(c.title)}" for c in table.unused]
     if np.mean((rate < 0) & (stress < 0)) > 0.5:
         rate, stress = -rate, -stress
         notes.append("rates and stresses are negative, as in reverse rotation: signs dropped")
@@ -81,9 +87,41 @@ def read_points(table: CurveTable, decimal: str | None) -> FlowCurve:
         f"{' or '.join(values)}: line {', '.join(skipped[:8])}{', ...' * (len(skipped) > 8)}"
     )
     in_si = all(units[kind] for kind in values)
-    return FlowCurve(
-        rate[usable], stress[usable], table.name, tuple(notes), (warning,) * bool(skipped), in_si
-    )
+    used = {group[kind]: bool(units[kind]) for kind in values}
+    warnings = (*[warning] * bool(skipped), *_column_warnings(used, table.unused))
+    return FlowCurve(rate[usable], stress[usable], table.name, tuple(notes), warnings, in_si)
+
+
+def _point_rows(table: CurveTable) -> list[Row]:
+    """Return the rows of a table but those that sum it up."""
+    return [row for row in table.rows if not _STATISTIC.match(str(row[0]))] or table.rows
+
+
+def _column_warnings(used: dict[Column, bool], unused: tuple[Column, ...]) -> Iterator[str]:
+    """Yield a warning for each column that may be misread. `used` tells which have a unit."""
+    lone_apparent_rate = {column.kind for column in unused if column.is_apparent} == {"rate"}
+    for column, has_unit in used.items():
+        place = f"column {column.index + 1}, {excerpt(column.title)},"
+        if column.kind == "rate" and column.is_apparent:
+            yield (
+                f"{place} is an apparent shear rate, so the law is only an apparent one; "
+                "give the rate after the Rabinowitsch correction"
+            )
+        if column.kind == "viscosity" and lone_apparent_rate and not column.is_corrected:
+            yield (
+                f"{place} is paired with the corrected shear rate; "
+                "if it is an apparent viscosity, pair it with the apparent rate by --columns"
+            )
+        if column.kind == "stress" and PRESSURE.search(column.title):
+            yield (
+                f"{place} is a pressure, and is taken as the shear stress; a capillary's wall "
+                "stress is the pressure, less the entrance loss, times D / 4L"
+            )
+        if not has_unit and (remarks := remarks_in(column.heading)):
+            yield (
+                f"{place} is taken as it stands, since {excerpt(remarks[0])} is no unit of "
+                f"{column.kind}; if it is not in {SI[column.kind]}, state its unit with --columns"
+            )
 
 
 def _column_values(rows: list[Row], column: Column, mark: str | None) -> Floats:
@@ -125,6 +163,8 @@ def _explain_empty_column(rows: list[Row], column: Column) -> str:
 def _column_note(column: Column, unit: tuple[str, float] | None) -> str:
     """Tell the user which column gave a quantity, and in which unit."""
     how = "no unit given, taken as it stands"
+    if remarks := remarks_in(column.heading):
+        how = f"{excerpt(remarks[0])} is not a unit, taken as it stands"
     if unit:
         how = f"in {unit[0]}" + (f", converted to {SI[column.kind]}" if unit[1] != 1 else "")
     return f"{column.kind} from column {column.index + 1}, {how}"

@@ -5,18 +5,22 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from rheoforge.errors import InputError, located
 from rheoforge.measured.columns import Column, parse_columns
-from rheoforge.measured.flow_curve import FlowCurve, NoPoints, read_points
+from rheoforge.measured.flow_curve import FlowCurve, NoPoints, read_points, table_decimal_mark
 from rheoforge.measured.sheets import Sheet, read_sheets
+from rheoforge.measured.steps import is_oscillatory, split_tests, temperature_warnings
 from rheoforge.measured.tables import CurveTable, explain_no_curve, find_tables
 
 _TRANSIENT = re.compile(r"peak hold|creep|relaxation|time sweep|stress growth|oscill", re.I)
+_CALIBRATION = re.compile(r"[ck]alibr|standard|referen[cz]", re.I)
+_NO_COLUMNS = "no columns of a flow curve"
+_MAX_NAMED = 6  # how many of the tables that were passed over a message names
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,8 @@ class _Candidate:
 
     name: str
     curve: FlowCurve | InputError
-    is_sweep: bool = True
+    objection: str = ""  # why it is not a steady sweep of the shear rate
+    doubtful: bool = False  # whether it may be a flow curve after all
 
 
 def read_curve(
@@ -43,61 +48,123 @@ def read_curve(
         decimal: The decimal mark, "." or ",". By default it is inferred.
     """
     with located(path):
-        found = _find_curves(Path(path), columns, decimal)
+        offered, others = _find_curves(Path(path), columns, decimal)
+        picked = _pick(offered, others, curve)
         curves = []
-        for entry in _pick(found, curve):
+        for entry in picked:
             if isinstance(entry.curve, InputError):
                 raise entry.curve
             curves.append(entry.curve)
+    others = [entry for entry in others if entry is not picked[0]]
+    notes = [note for part in curves for note in part.notes]
+    warnings = [warning for part in curves for warning in part.warnings]
+    if others:
+        notes.append(_passed_over(others))
+        suspects = [e for e in others if e.doubtful or _CALIBRATION.search(picked[0].name)]
+        if curve is None and suspects:
+            warnings.append(
+                f"read {picked[0].name!r} and {_passed_over(suspects)}; "
+                "choose with --curve NAME, and --columns if need be"
+            )
     return FlowCurve(
         np.concatenate([part.rate for part in curves]),
         np.concatenate([part.stress for part in curves]),
         " and ".join(part.name for part in curves),
-        tuple(dict.fromkeys(note for part in curves for note in part.notes)),
-        tuple(f"{path}: {warning}" for part in curves for warning in part.warnings),
+        tuple(dict.fromkeys(notes)),
+        tuple(f"{path}: {warning}" for warning in dict.fromkeys(warnings)),
         all(part.in_si for part in curves),
     )
 
 
 def list_curves(
     path: str | os.PathLike[str], columns: str | None = None, decimal: str | None = None
-) -> str:
-    """Return a numbered line for each flow curve in a file. The options are `read_curve`'s."""
+) -> tuple[str, str]:
+    """Return a numbered line for each flow curve in a file, and which tables were passed over.
+
+    The options are `read_curve`'s.
+    """
     with located(path):
-        return _listing(_find_curves(Path(path), columns, decimal))
+        offered, others = _find_curves(Path(path), columns, decimal)
+    return _listing(offered), _passed_over(others)
 
 
-def _find_curves(path: Path, columns: str | None, decimal: str | None) -> list[_Candidate]:
-    """Return the file's sweeps of the shear rate or, if it has none, all its curves."""
+def _find_curves(
+    path: Path, columns: str | None, decimal: str | None
+) -> tuple[list[_Candidate], list[_Candidate]]:
+    """Return the curves on offer, and the file's other tables.
+
+    The sweeps of the shear rate are on offer or, if the file has none, all its curves.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}")
     stated = parse_columns(columns) if columns else None
     repeat = columns.count(",") + 1 if columns and "=" not in columns else 0
     sheets = read_sheets(path)
     found = list(_read_tables(sheets, stated, repeat, decimal))
-    if not found:
-        guessed = list(_read_tables(sheets, parse_columns("rate,stress"), 2, decimal))
-        listing = "" if stated or len(guessed) < 2 else _listing(guessed)
+    curves = [entry for entry in found if entry.objection != _NO_COLUMNS]
+    if not curves:
+        pairs = _read_tables(sheets, parse_columns("rate,stress"), 2, decimal)
+        guessed = [entry for entry in pairs if entry.objection != _NO_COLUMNS]
+        cause = explain_no_curve(sheets, stated)
+        listing = _listing(guessed) if "--columns" in cause and len(guessed) > 1 else ""
         raise InputError(
-            explain_no_curve(sheets, stated)
-            + (listing and f"\nRead in pairs it holds these, for --curve NUMBER:\n{listing}")
+            cause + (listing and f"\nRead in pairs it holds these, for --curve NUMBER:\n{listing}")
         )
-    return [entry for entry in found if entry.is_sweep] or found
+    offered = [entry for entry in curves if not entry.objection]
+    if offered:
+        return offered, [entry for entry in found if entry.objection]
+    return curves, [entry for entry in found if entry.objection == _NO_COLUMNS]
 
 
 def _read_tables(
     sheets: list[Sheet], stated: list[Column] | None, repeat: int, decimal: str | None
 ) -> Iterator[_Candidate]:
     for table in (table for sheet in sheets for table in find_tables(sheet, stated, repeat)):
-        try:
-            curve = read_points(table, decimal)
-            yield _Candidate(table.name, curve, _is_sweep(curve, table))
-        except InputError as error:
-            yield _Candidate(table.name, error, not isinstance(error, NoPoints))
+        if not table.columns:
+            yield _Candidate(
+                table.name, InputError(f"{table.name!r} has {_NO_COLUMNS}"), _NO_COLUMNS
+            )
+            continue
+        mark = decimal or table_decimal_mark(table)
+        for test in split_tests(table, mark):
+            yield _read_test(test, mark)
 
 
-def _pick(found: list[_Candidate], choice: int | str | None) -> list[_Candidate]:
-    """Return the curves that `choice` names, or refuse it with a list of those on offer."""
+def _read_test(table: CurveTable, mark: str | None) -> _Candidate:
+    """Read one test, and judge whether it is a steady sweep and not a hold, rest or oscillation."""
+    objection = "oscillatory" if is_oscillatory(table) else ""
+    try:
+        curve = read_points(table, mark)
+    except InputError as error:
+        return _Candidate(
+            table.name, error, "no points" if isinstance(error, NoPoints) else objection
+        )
+    warnings = [*curve.warnings, *temperature_warnings(table, mark)]
+    if objection:
+        warnings.append(f"{table.name!r} is an oscillatory test; a flow curve needs steady shear")
+    curve = replace(curve, warnings=tuple(warnings))
+    if objection or _TRANSIENT.search(table.name):
+        return _Candidate(table.name, curve, objection or "transient")
+    rate = curve.rate
+    low, high = np.percentile(rate, [20, 80])
+    # A long hold may hide a short sweep, but the start-up of a hold is no sweep.
+    levels = np.unique(np.round(np.log(rate[len(rate) // 5 :]) / np.log(1.25)))
+    if len(rate) <= 2:
+        objection = "too few points"
+    elif table.alone and 2 * len(rate) <= len(table.rows):
+        objection = "mostly unusable rows"
+    elif high <= 1.1 * low and len(levels) < 4:
+        objection = "mostly one shear rate"
+    return _Candidate(table.name, curve, objection, bool(rate.max() > 2 * rate.min()))
+
+
+def _pick(
+    found: list[_Candidate], others: list[_Candidate], choice: int | str | None
+) -> list[_Candidate]:
+    """Return the curves that `choice` names, or refuse it with a list of those on offer.
+
+    The `others`, which were passed over, answer only to their names.
+    """
     if choice is None and len(found) == 1:
         return found
     problem = f"holds {len(found)} flow curves; pick one with --curve NUMBER"
@@ -110,10 +177,13 @@ def _pick(found: list[_Candidate], choice: int | str | None) -> list[_Candidate]
         named = [entry for entry in found if text == entry.name.casefold()]
         if not named and not text.isdigit():
             named = [entry for entry in found if text in entry.name.casefold()]
+            named = named or [entry for entry in others if text in entry.name.casefold()]
+        elif not named:  # a number past the end of the list may be a temperature
+            named = [e for e in found if re.search(rf"(?<![0-9.-]){text} (°|K\b)", e.name)]
         if len(named) == 1:
             return named
         problem = f"{choice!r} names {len(named) or 'none'} of its curves; pick a number"
-    raise InputError(f"{problem}:\n{_listing(found)}")
+    raise InputError(f"{problem}:\n{_listing(found)}\n{_passed_over(others)}".rstrip())
 
 
 def _listing(found: list[_Candidate]) -> str:
@@ -127,9 +197,8 @@ def _listing(found: list[_Candidate]) -> str:
     return "\n".join(lines)
 
 
-def _is_sweep(curve: FlowCurve, table: CurveTable) -> bool:
-    """Return whether a curve is a steady sweep of rates, and not a hold, rest or oscillation."""
-    low, high = np.percentile(curve.rate, [20, 80])
-    mostly_usable = not table.alone or 2 * len(curve.rate) > len(table.rows)
-    steady = mostly_usable and not _TRANSIENT.search(curve.name)
-    return bool(steady and high > 1.1 * low and len(curve.rate) > 2)
+def _passed_over(others: list[_Candidate]) -> str:
+    """Name the tables that are not on offer, each with the reason, or return "" for none."""
+    named = [f"{entry.name!r} ({entry.objection})" for entry in others[:_MAX_NAMED]]
+    more = f" and {len(others) - _MAX_NAMED} more" if len(others) > _MAX_NAMED else ""
+    return f"passed over {', '.join(named)}{more}" if others else ""

@@ -117,6 +117,7 @@ def decimal_mark(cells: Iterable[Cell], separator: str) -> str | None:
 
 def _normalise(text: str) -> str:
     """Replace typographic characters by plain ones, and drop invisible ones and extra spaces."""
+    text = re.sub(r"(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", text)  # or else 10³ would become 103
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
 

@@ -11,13 +11,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from rheoforge.errors import InputError
-from rheoforge.measured.columns import Column, group_columns, kind_of
+from rheoforge.measured.columns import Column, best_columns, group_columns, kind_of
+from rheoforge.measured.headings import LOGARITHM
 from rheoforge.measured.sheets import Row, Sheet, is_number
 
 # Instruments and spreadsheets write these in place of a missing number.
 _NO_VALUE = re.compile(r"[-+?*.]*|n\.?/?a\.?|[-+]?(nan|inf|infinity)|null|none|#.*[!?A]", re.I)
 _TEST_NAME = re.compile(r"(result|résultat|ergebnis|name)\s*:", re.I)
 _FAILED_POINT = re.compile(r"[0-9]+ \(\D*\)")  # Anton Paar's "12 (invalid)"
+_MARKUP = {
+    r"<(!doctype )?html": "HTML",
+    r"<[?!\w]": "XML",
+    r'\[?\{("|$)|\[$': "JSON",
+    "%?PDF-": "PDF",
+}
+PRESSURE = re.compile(r"pressure|druck|pression|presi[oó]n|^[Δd]?p\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -27,9 +35,20 @@ class CurveTable:
     name: str
     header: list[Row]  # the row of column names, then any rows of units
     rows: list[Row]
-    columns: dict[str, Column]  # by kind
+    columns: dict[str, Column]  # by kind; empty if the table holds no flow curve
     separator: str
     alone: bool  # whether no other curve shares these rows
+    place: int = 0  # which of the curves that stand side by side, from zero
+    unused: tuple[Column, ...] = ()  # columns that lost to a better one of their kind
+
+    def headings(self) -> dict[int, str]:
+        """Return the name and unit of each column that is not the curve's own, by its index."""
+        own = {column.index for column in self.columns.values()}
+        return {
+            index: " ".join(cell_text(row[index]) for row in self.header).strip()
+            for index in range(len(self.header[0].cells) if self.header else 0)
+            if index not in own
+        }
 
 
 @dataclass
@@ -43,6 +62,7 @@ class _Block:
 def find_tables(sheet: Sheet, stated: list[Column] | None, repeat: int) -> Iterator[CurveTable]:
     """Yield the table of each curve in a sheet, whether they are stacked or side by side.
 
+    A table of numbers that holds no curve is yielded with no columns.
     `stated` is the user's list of columns, which overrides the sheet's names. Unless `repeat` is
     zero, that list may repeat across the sheet, once in every `repeat` columns.
     """
@@ -57,16 +77,20 @@ def find_tables(sheet: Sheet, stated: list[Column] | None, repeat: int) -> Itera
             above, header = block.heading[:start], block.heading[start:]
         elif wide:
             header = []  # it names other quantities; under a mere title, the last header holds
-        titles = [" ".join(_text(cell) for cell in row.cells if cell != "") for row in above]
+        titles = [" ".join(cell_text(cell) for cell in row.cells if cell != "") for row in above]
         test = next((title for title in titles[::-1] if _TEST_NAME.match(title)), test)
-        groups = _column_groups(block, header, stated, repeat)
-        for group in groups:
+        groups, unused = _column_groups(block, header, stated, repeat)
+        if not groups and len(block.rows) > 2 and _numeric_width(block.rows) > 1:
+            groups = [{}]
+            titles = titles[: wide[-2:][0]] if wide and not header else titles
+        for place, group in enumerate(groups):
             label = titles[-1] if titles else ""
             if len(groups) > 1:
                 label = _side_by_side_label(group, above)
             name = ", ".join(dict.fromkeys(filter(None, (test, label))))
             name = name[:100] or f"from line {block.rows[0].line}"
-            yield CurveTable(name, header, block.rows, group, sheet.separator, len(groups) == 1)
+            alone = len(groups) == 1
+            yield CurveTable(name, header, block.rows, group, sheet.separator, alone, place, unused)
 
 
 def check_width(table: CurveTable) -> None:
@@ -87,6 +111,13 @@ def check_width(table: CurveTable) -> None:
 
 def explain_no_curve(sheets: list[Sheet], stated: list[Column] | None) -> str:
     """Say why the sheets hold no flow curve, and which option would help."""
+    start = str(sheets[0].rows[0][0]) if sheets and sheets[0].rows else ""
+    for pattern, name in _MARKUP.items():
+        if re.match(pattern, start, re.I):
+            return (
+                f"is {name}, which is not read; export the table of shear rates and stresses "
+                "or viscosities as CSV, text, .xls or .xlsx"
+            )
     blocks = [block for sheet in sheets for block in _blocks(sheet)]
     if not blocks:
         return "holds no rows of numbers"
@@ -96,6 +127,14 @@ def explain_no_curve(sheets: list[Sheet], stated: list[Column] | None) -> str:
         needed = max(column.index + 1 for column in stated) if stated else 2
         return f"needs at least {needed} columns of numbers, and has {width}"
     names = [word for row in block.heading[-2:] for word in words_in(row)][:12]
+    kinds = {kind_of(name) for name in names}
+    if logarithm := next(filter(LOGARITHM.search, names), None):
+        return f"the column {logarithm!r} holds logarithms; save the values themselves"
+    if kinds <= {"rate", None} and (pressure := next(filter(PRESSURE.search, names), None)):
+        return (
+            f"holds pressures ({pressure!r}) and no stress or viscosity, as raw capillary data do; "
+            "export the wall stress and shear rate after the Bagley and Rabinowitsch corrections"
+        )
     why = "its columns have no names"
     if names:
         why = f"its column names ({', '.join(names)}) lack a shear rate, or a stress or viscosity"
@@ -161,30 +200,36 @@ def _named_columns(row: Row) -> list[Column]:
 
 def _column_groups(
     block: _Block, header: list[Row], stated: list[Column] | None, repeat: int
-) -> list[dict[str, Column]]:
-    """Return the columns of each curve in a block, with their headings filled in."""
-    columns = _named_columns(header[0]) if header else []
+) -> tuple[list[dict[str, Column]], tuple[Column, ...]]:
+    """Return the columns of each curve in a block, and the named columns that are not used."""
+
+    def with_headings(columns: list[Column]) -> list[Column]:
+        return [
+            replace(c, heading=tuple(cell_text(row[c.index]) for row in header)) for c in columns
+        ]
+
+    named = with_headings(_named_columns(header[0])) if header else []
+    columns = best_columns(named)
     if stated:
         one_named_curve = len(group_columns(columns)) == 1
         columns, width = stated, _numeric_width(block.rows)
         if max(column.index for column in stated) >= width:
-            return []
+            return [], ()
         if repeat and width % repeat == 0 and not one_named_curve:
             columns = [
                 replace(column, index=column.index + shift)
                 for shift in range(0, width, repeat)
                 for column in stated
             ]
-    return group_columns(
-        [replace(c, heading=tuple(_text(row[c.index]) for row in header)) for c in columns]
-    )
+        return group_columns(with_headings(columns)), ()
+    return group_columns(columns), tuple(column for column in named if column not in columns)
 
 
 def _side_by_side_label(group: dict[str, Column], above: list[Row]) -> str:
     """Name one of several curves in a block by the text above it, or by its columns."""
     indices = sorted(column.index for column in group.values())
     measured = group.get("stress") or group["viscosity"]
-    labels = [_text(above[-1][index]) for index in (measured.index, *indices)] if above else []
+    labels = [cell_text(above[-1][index]) for index in (measured.index, *indices)] if above else []
     fallback = f"columns {indices[0] + 1} and {indices[-1] + 1}"
     return next(filter(None, labels), "") or " ".join((*measured.heading[:1], f"({fallback})"))
 
@@ -196,5 +241,6 @@ def _numeric_width(rows: Sequence[Row]) -> int:
     )
 
 
-def _text(cell: str | float) -> str:
+def cell_text(cell: str | float) -> str:
+    """Return a cell as text."""
     return cell if isinstance(cell, str) else f"{cell:g}"

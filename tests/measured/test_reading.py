@@ -117,7 +117,7 @@ def test_workbook_with_a_cover_sheet(tmp_path):
             "milli- or mega",
             {"columns": "rate,viscosity[mPa s]"},
         ),
-        (table("rate,stress (kgf/m2)"), "not a known unit", {"columns": "rate,stress[Pa]"}),
+        (table("rate,stress (kg/m3)"), "not a known unit", {"columns": "rate,stress[Pa]"}),
         (table("Speed,Apparent\n1/s,mPa s", "{r},{mv}"), "lack", {"columns": "rate,viscosity"}),
     ],
 )
@@ -144,7 +144,7 @@ def test_a_comma_that_may_group_thousands(read):
         (table("rate,stress", "{r},"), "holds no values"),
         (table("rate,stress", comma=True), "4 values under 2 names"),
         (table("rate (rpm),stress"), "not a known unit"),
-        (table("log rate,log stress"), "lack"),
+        (table("log rate,log stress"), "holds logarithms"),
         (table("rate,Complex viscosity"), "lack"),
     ],
 )

@@ -54,7 +54,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.law is None:
         if arguments.json:
             raise InputError("name the law to fit: rheoforge fit DATA LAW --json")
-        print(list_curves(arguments.data, **reading))
+        listing, passed_over = list_curves(arguments.data, **reading)
+        print(listing)
+        if passed_over:
+            print(passed_over, file=sys.stderr)
         return 0
     result = fit(
         arguments.data,
