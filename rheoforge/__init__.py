@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,16 @@ __all__ = [
     "Velocity", "box", "check_law", "converge", "edot", "fit", "gdot", "laws", "load", "p",
     "read_mesh", "speed", "tau", "x", "y", "z",
 ]  # fmt: skip
+
+if sys.platform == "win32":
+    _ADVICE = (
+        "rheoforge does not run on Windows itself. Run `wsl --install` in PowerShell, "
+        "and install rheoforge in the Linux (WSL) that this gives"
+    )
+    if sys.argv[0] == "-m" or sys.argv[0].lower().removesuffix(".exe").endswith("rheoforge"):
+        print(f"error: {_ADVICE}", file=sys.stderr)  # the command shows no traceback
+        sys.exit(2)
+    raise ImportError(_ADVICE)
 
 if TYPE_CHECKING:
     from rheoforge.errors import InputError, NotConverged, RheoforgeError

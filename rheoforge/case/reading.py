@@ -6,9 +6,11 @@ import logging
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
+from rheoforge.abi import MAX_DEGREE, CellSpec
 from rheoforge.case.constants import substitute_parameters
 from rheoforge.case.document import read_document, read_text
 from rheoforge.case.fluid import build_fluid, has_law, read_law
@@ -16,15 +18,18 @@ from rheoforge.case.keys import Table, match_name, quoted
 from rheoforge.case.mesh import build_mesh
 from rheoforge.case.output import Output, read_output
 from rheoforge.case.problem import build_problem
-from rheoforge.case.values import as_text
+from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.law import Fluid
 from rheoforge.problem import Problem, mark_used
+from rheoforge.runtime.flow.memory import require_memory_for_cells
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.parallel.agreement import require_agreement
-from rheoforge.runtime.parallel.launch import every_rank, world
+from rheoforge.runtime.parallel.launch import every_rank, launched, world
 
 log = logging.getLogger("rheoforge")
+
+_DEFAULT_DEGREE = signature(Problem).parameters["degree"].default
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,7 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         _required_table(document, "fluid")
         used = substitute_parameters(document)
         title = as_text(document["title"], "title") if document.get("title") else file.stem
+        _require_memory_for_box(document)
         mesh, box = build_mesh(_required_table(document, "mesh"), file.parent)
         output = read_output(document.get("output", {}), mesh)
         problem = build_problem(document, mesh, file.parent)
@@ -94,6 +100,25 @@ def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:
         document = read_document(read_text(file))
         substitute_parameters(document)
         return build_mesh(_required_table(document, "mesh"), file.parent)[0]
+
+
+def _require_memory_for_box(document: Table) -> None:
+    """Refuse a box that cannot be solved on, before the seconds that it takes to build."""
+    table, solver = _required_table(document, "mesh"), document.get("solver", {})
+    if "file" in table or not isinstance(table.get("cells"), list):
+        return
+    from rheoforge.runtime.mesh.boxes import box_size
+
+    try:
+        counts = [as_integer(count, "mesh.cells") for count in table["cells"]]
+        kind = as_keyword(table.get("kind", "hex" if len(counts) == 3 else "quad"), "mesh.kind")
+        cells, faces, neighbours = box_size(kind, counts)
+        degree = as_integer(solver.get("degree", _DEFAULT_DEGREE), "solver.degree")
+    except InputError:
+        return  # the readers of these tables report it
+    if 0 < degree <= MAX_DEGREE[len(counts)]:
+        ranks = launched()[1] if every_rank.get() else 1
+        require_memory_for_cells(cells // ranks, faces, neighbours, CellSpec(len(counts), degree))
 
 
 def _required_table(document: Table, name: str) -> Table:

@@ -29,9 +29,9 @@ def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
     try:
         notices = world().Dup()
     except InputError as error:
-        if not rank:
-            cause = f"this is one of {size} processes that were launched together, and {error}"
-            print(f"error: {cause}\n{SEPARATE_TASKS}", file=sys.stderr)
+        # Every process says so, since each may be a task with a log of its own.
+        cause = f"this is process {rank} of {size} that were launched together, and {error}"
+        sys.stderr.write(f"error: {cause}\n{SEPARATE_TASKS}\n")
         return BAD_INPUT
     every_rank.set(True)
     unsaid = io.StringIO()

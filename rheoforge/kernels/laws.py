@@ -18,6 +18,8 @@ from rheoforge.formula.evaluation import Formula
 from rheoforge.runtime.hho.derivative_kernel import DerivativeKernel
 from rheoforge.runtime.hho.law_kernel import LawKernel
 from rheoforge.runtime.native.cache import cached_text, digest
+from rheoforge.runtime.native.compiler import find_compiler
+from rheoforge.runtime.native.libmvec import libmvec_version
 from rheoforge.runtime.native.library import Library, load_library, template_text
 
 # The file of generated/ that gives the name of each shipped law's C, by the key of its LawSpec.
@@ -102,10 +104,10 @@ def _load(name: str, files: Mapping[str, str]) -> Library:
 
 def _flags(source: str) -> tuple[str, ...]:
     """Return the compiler's flags, which link glibc's vector functions where there are any."""
-    library, version = platform.libc_ver()
     long = source.count("\n") > _LONG_SOURCE
     flags = ("-Og", "-DRF_LONG_FORMULA") if long else ("-ftree-slp-vectorize",)
+    library, version = platform.libc_ver()
     if library != "glibc" or platform.machine() != "x86_64":
         return flags
-    minor = int(version.split(".")[1])
-    return (*flags, f"-DRF_LIBMVEC={minor}", "-lmvec") if minor >= 22 else flags
+    minor = libmvec_version(find_compiler(), int(version.split(".")[1]))
+    return (*flags, f"-DRF_LIBMVEC={minor}", "-lmvec") if minor else flags

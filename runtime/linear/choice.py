@@ -8,12 +8,18 @@ from typing import TYPE_CHECKING
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.runtime.linear.costs import Cost, direct_cost, iterative_cost, tangent_bytes
+from rheoforge.runtime.linear.costs import (
+    Cost,
+    direct_cost,
+    iterate_bytes,
+    iterative_cost,
+    tangent_bytes,
+)
 from rheoforge.runtime.linear.direct.backend import DirectBackend
 from rheoforge.runtime.linear.petsc.share import RankShare
 from rheoforge.runtime.linear.saddle import Saddle
 from rheoforge.runtime.linear.system import Backend, Reassemble, Stalled
-from rheoforge.runtime.native.machine import free_bytes
+from rheoforge.runtime.native.machine import free_bytes, held_bytes, peak_mb
 
 if TYPE_CHECKING:
     from rheoforge.runtime.linear.iterative.backend import IterativeBackend
@@ -61,6 +67,8 @@ class Choice:
 
     def factorise(self, values: Floats, weights: Floats) -> None:
         """Prepare to solve. Change to iterations if a factorisation runs out of memory."""
+        if self._is_new:
+            self._announce()
         try:
             self._backend.factorise(values, weights)
             return
@@ -118,22 +126,34 @@ class Choice:
         return int(max(usual, direct.step_work / self._iterative_cost.step_work))
 
     def _use_direct(self) -> None:
-        self._use(DirectBackend(self._saddle), "a factorisation", self._direct_cost())
+        self._use(DirectBackend(self._saddle))
 
     def _use_iterative(self) -> None:
         from rheoforge.runtime.linear.iterative.backend import IterativeBackend  # loads SciPy
 
         backend = IterativeBackend(self._saddle)
         self.iterations = backend.iterations
-        self._use(backend, "GMRES with multigrid", self._iterative_cost)
+        self._use(backend)
 
-    def _use(self, backend: DirectBackend | IterativeBackend, method: str, cost: Cost) -> None:
+    def _use(self, backend: DirectBackend | IterativeBackend) -> None:
         self._backend, self.penalty = backend, backend.penalty
         self.name, self.refresh_cost = backend.name, backend.refresh_cost
-        kind = "direct" if isinstance(backend, DirectBackend) else "iterative"
-        unknowns = self._saddle.pattern.n_nodes * self._saddle.pattern.block
-        size = _amount(cost.bytes)
-        log.info(f"linear solver: {kind} ({method} of {unknowns} unknowns, about {size})")
+        self._is_new = True
+
+    def _announce(self) -> None:
+        """Log the choice, and the run's peak memory. All but the solver's is by now measured."""
+        self._is_new, pattern = False, self._saddle.pattern
+        if not log.isEnabledFor(logging.INFO):
+            return
+        if isinstance(self._backend, DirectBackend):
+            method, cost = "direct (a factorisation", direct_cost(self._saddle.ordering.best)
+        else:
+            method, cost = "iterative (GMRES with multigrid", self._iterative_cost
+        peak = max(held_bytes() + cost.bytes + iterate_bytes(pattern), 2**20 * peak_mb())
+        log.info(
+            f"linear solver: {method} of {pattern.n_nodes * pattern.block} unknowns); "
+            f"the run needs about {_amount(peak)}"
+        )
 
     def _refusal(self) -> str:
         """Say how much memory is needed, and what would fit."""
@@ -148,7 +168,7 @@ class Choice:
             cells = int(0.8 * pattern.n_cells * free / (shared + needs[least]))
             advice = f"About {cells} cells would fit, or more at a lower degree or under mpiexec"
         return (
-            f"solver.linear: the {asked} solver needs {_amount(shared + needs[asked])} of memory "
+            f"solver.linear: the {asked} solver needs {_amount(shared + needs[asked])} more memory "
             f"for these {pattern.n_cells} cells, and {_amount(free)} is free. {advice}"
         )
 

@@ -22,6 +22,9 @@ _LOADING_MULTIGRID = 1.5e10
 _KRYLOV_VECTORS = 40
 # With their interior factors and the law's tangents, the cells' matrices grow by this factor.
 _TANGENT_SHARE = 2.2
+# Newton's method holds about five iterates and steps. With its strain, its residual and the cells'
+# forces, each is as long as about eight vectors on the faces.
+_NEWTON_VECTORS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,12 @@ class Cost:
 
 def tangent_bytes(pattern: Pattern) -> float:
     """Return the memory that Newton's method takes in addition to any backend's."""
-    return 8 * _TANGENT_SHARE * float(pattern.value_start[-1])
+    return 8 * _TANGENT_SHARE * float(pattern.value_start[-1]) + iterate_bytes(pattern)
+
+
+def iterate_bytes(pattern: Pattern) -> float:
+    """Return the part of that memory that is taken only after the first matrix is assembled."""
+    return 8.0 * _NEWTON_VECTORS * pattern.n_nodes * pattern.block
 
 
 def direct_cost(tree: Tree) -> Cost:

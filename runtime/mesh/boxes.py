@@ -26,6 +26,12 @@ _BYTES = {
     "hex": {3: 3000},
     "tet": {3: 9000},
 }
+# The cells in each grid cell, and the faces of each. A Voronoi cell has more, on average.
+_SHAPES = {
+    "quad": (1, 4), "triangle": (2, 3), "hexagon": (1, 6), "voronoi": (1, 5), "hex": (1, 6),
+    "tet": (6, 4),
+}  # fmt: skip
+_POLYGONS = ("hexagon", "voronoi")
 _SIDES = {
     2: (("left", "right"), ("bottom", "top")),
     3: (("left", "right"), ("front", "back"), ("bottom", "top")),
@@ -91,6 +97,19 @@ def box(
         return build(raw, source, scale, axisymmetric, conforming=True)
 
 
+def box_size(kind: str, cells: Sequence[int]) -> tuple[int, int, float]:
+    """Return a box's number of cells, and lower bounds on a mean cell's faces and neighbours.
+
+    Nothing is built. The arguments are those of `box`, and are refused as they are there.
+    """
+    counts = _counts(kind, cells)
+    _require_memory(kind, counts, 0.0)
+    # In a row or two, polygons have hardly more sides than squares.
+    in_grid_cell, faces = _SHAPES["quad" if min(counts) < 3 and kind in _POLYGONS else kind]
+    inner_share = 1 - sum(1 / count for count in counts) / len(counts)
+    return in_grid_cell * math.prod(counts), faces, faces * inner_share
+
+
 def _counts(kind: str, cells: Sequence[int]) -> list[int]:
     """Check `kind` and `cells`, and return the number of grid cells along each axis."""
     if not isinstance(kind, str) or kind not in _BYTES:
@@ -129,7 +148,7 @@ def _require_memory(kind: str, counts: list[int], distort: float) -> None:
     if math.prod(counts) * each > memory:
         fitting = [int((memory / each) ** (1 / dimension))] * dimension
         raise InputError(
-            f"cells = {counts!r:.60} is too many for this machine's {memory / 1e9:.0f} GB of "
+            f"cells = {counts!r:.60} is too many for this machine's {memory / 1e9:.3g} GB of "
             f"memory, where the mesh alone would fit up to about {fitting}"
         )
 

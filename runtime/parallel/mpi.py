@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.native.machine import cores
+from rheoforge.runtime.native.machine import cores, shared_cores
 from rheoforge.runtime.native.threads import thread_count
 from rheoforge.runtime.parallel.decomposition import ranks_of_cells, restrict
 from rheoforge.runtime.parallel.partition import Halo, Partition
@@ -78,6 +78,6 @@ class MpiPartition(Partition):
 def threads_for_a_rank(comm: Any) -> int:
     """Return this rank's number of threads, so that the ranks of one machine share its cores."""
     together = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = len(set().union(*together.allgather(cores()))) // together.size
+    share = min(len(set().union(*together.allgather(cores()))), shared_cores()) // together.size
     together.Free()
     return max(1, min(share, thread_count()))

@@ -63,7 +63,13 @@ class PetscBackend:
     def __init__(self, saddle: Saddle, share: RankShare, linear: str) -> None:
         self._layout, self._partition = Layout(saddle, share), share.partition
         self._dimension = saddle.centres.shape[1]
-        self._may_switch = linear not in ("direct", "iterative")
+        self._factoriser = _factoriser()
+        if linear == "direct" and not self._factoriser:
+            raise InputError(
+                "solver.linear: this PETSc was built without MUMPS, so it cannot factorise; "
+                'use "iterative", or a PETSc that has MUMPS, as conda-forge\'s does'
+            )
+        self._may_switch = bool(self._factoriser) and linear not in ("direct", "iterative")
         is_small = share.n_nodes_in_all * saddle.pattern.block <= _FACTORISED[self._dimension]
         self.iterations: list[int] = []
         # All ranks must free an earlier solve's objects together.
@@ -72,7 +78,7 @@ class PetscBackend:
 
     def _choose(self, direct: bool) -> None:
         self._direct, self._solver = direct, None
-        self.name = "petsc, mumps" if direct else "petsc, multigrid"
+        self.name = f"petsc, {self._factoriser}" if direct else "petsc, multigrid"
         self.penalty, self.refresh_cost = (1e3, 4.0) if direct else (1.0, 1.0)
         log.info(f"linear solver: {self.name}, on {self._partition.size} ranks")
 
@@ -139,7 +145,8 @@ class PetscBackend:
             raise Reassemble
         if self._direct:
             raise NotPositiveDefinite
-        raise Stalled(f"PETSc's solver stopped short, with the reason {reason}")
+        lack = "" if self._factoriser else ", and this PETSc has no MUMPS to change to"
+        raise Stalled(f"PETSc's solver stopped short, with the reason {reason}{lack}")
 
     def _attainable(self, g: Floats) -> Floats:
         """Return the divergence nearest to g that sums to zero over each closed part."""
@@ -216,6 +223,12 @@ class PetscBackend:
         cycle.setMGInterpolation(1, self._prolongation)
         cycle.getMGCoarseSolve().setOperators(self._coarse)
         cycle.getMGSmoother(1).setOperators(self._matrix)
+
+
+def _factoriser() -> str:
+    """Return the factorisation package that the user named, or else MUMPS, or "" without it."""
+    default = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else ""
+    return str(PETSc.Options().getString("fieldsplit_u_pc_factor_mat_solver_type", "") or default)
 
 
 @contextmanager

@@ -48,7 +48,7 @@ def room_for_iterations_only(monkeypatch):
 )
 def test_auto_says_which_it_takes(caplog, kind, cells, name):
     with caplog.at_level(logging.INFO, "rheoforge"):
-        choice.make_backend(saddle_of(cavity(kind, cells)), "auto")
+        cavity(kind, cells).solve()
     assert f"linear solver: {name} (" in caplog.text
 
 

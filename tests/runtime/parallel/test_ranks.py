@@ -7,13 +7,17 @@ import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 import pytest
 
+import rheoforge as rf
 from rheoforge.cli import main
+from rheoforge.model.fingerprint import fingerprint
+from rheoforge.runtime.parallel.agreement import require_agreement
 
 MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which("mpiexec")
 needs_petsc = pytest.mark.skipif(
@@ -99,7 +103,8 @@ def test_one_rank_compiles_and_the_pieces_hold_every_cell_once(tmp_path):
     done = run(2, write_case(tmp_path), options, RHEOFORGE_CACHE=str(cache), CC=str(compiler))
     assert done.returncode == 0, done.stderr
     assert "Linear solve converged" in done.stdout
-    assert len((tmp_path / "builds").read_text().splitlines()) == len(list(cache.glob("*.so")))
+    builds = (tmp_path / "builds").read_text()
+    assert builds.count("-o kernel.so") == len(list(cache.glob("*.so")))
     index = tmp_path / "case-results/solution.pvtu"
     pieces = [index.parent / each.get("Source") for each in ElementTree.parse(index).iter("Piece")]
     cells = [np.unique(np.concatenate(meshio.read(path).cell_data["cell"])) for path in pieces]
@@ -149,3 +154,115 @@ def test_a_script_gets_the_whole_solution_on_every_rank(tmp_path):
 def test_without_petsc_the_message_says_how_to_get_it(tmp_path, capsys):
     assert main(["run", str(write_case(tmp_path)), "--set", "solver.linear=petsc"]) == 2
     assert "conda-forge petsc4py" in capsys.readouterr().err
+
+
+def side_by_side(first, second, **environment):
+    other = [":", "-n", 1, sys.executable, "-m", "rheoforge", "run", second]
+    return run(1, first, *other, **environment)
+
+
+@needs_petsc
+def test_two_case_files_are_refused_together_and_solved_apart(tmp_path):
+    cases = []
+    for name, viscosity in (("thin", 1), ("thick", 10)):
+        (tmp_path / name).mkdir()
+        fluid = f'fluid = {{ law = "newtonian", parameters.mu = {viscosity} }}'
+        cases.append(write_case(tmp_path / name, fluid=fluid))
+    done = side_by_side(*cases)
+    assert (done.returncode, done.stderr.count("different problems")) == (2, 1), done.stderr
+    assert "RHEOFORGE_MPI=0" in done.stderr
+    assert side_by_side(*cases, RHEOFORGE_MPI="0").returncode == 0
+    paths = (case.parent / "case-results/summary.json" for case in cases)
+    thin, thick = (json.loads(path.read_text())["dissipation"] for path in paths)
+    assert thick == pytest.approx(10 * thin, rel=1e-9)
+
+
+@needs_petsc
+def test_a_script_whose_ranks_differ_is_refused_unless_they_run_apart(tmp_path):
+    script = tmp_path / "sweep.py"
+    script.write_text(
+        "import rheoforge as rf\n"
+        "from mpi4py.MPI import COMM_WORLD\n"
+        "drop = rf.Pressure(8 * (1 + COMM_WORLD.rank))\n"
+        "sides = {'left': drop, 'right': rf.Pressure(0), 'default': rf.Velocity(0)}\n"
+        "fluid = rf.laws['newtonian'](mu=1)\n"
+        "flow = rf.Problem(rf.box('quad', [4, 4]), fluid, sides, linear='petsc').solve()\n"
+        "print(f'{flow.velocity([[0.4, 0.5]])[0, 0]:.6f} ', end='')\n"
+    )
+    assert "they differ in boundary.left" in on_ranks(2, script).stderr
+    assert sorted(on_ranks(2, script, RHEOFORGE_MPI="0").stdout.split()) == ["1.000000", "2.000000"]
+
+
+def channel(mu=1.0, inlet=1.0, wall="speed", top=1.0, law="mu", **options):
+    sides = {"left": rf.Velocity([inlet, 0]), "right": rf.Pressure(0), "default": rf.Slip(wall)}
+    mesh = rf.box("quad", [3, 3], [[0, 1], [0, top]])
+    return fingerprint(rf.Problem(mesh, rf.Law(viscosity=law)(mu=mu), sides, **options)._model)
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second", "part"),
+    [
+        ("top", 1.0, 1 + 1e-9, "the mesh"),
+        ("law", "mu", "mu * gdot", "fluid.law"),
+        ("mu", 1e-20, 2e-20, "fluid.parameters.mu"),
+        ("mu", lambda at: 1 + at[:, 0], lambda at: 1 + at[:, 1], "fluid.parameters.mu"),
+        ("force", [0, -1], [0, -2], "fluid.force"),
+        ("force", lambda at: at, lambda at: -at, "fluid.force"),
+        ("inlet", 1.0, "1 + sin(6*pi*y)", "boundary.left"),  # equal at the faces' centres
+        ("wall", "speed", "speed^2", "boundary.default"),
+        ("degree", 1, 2, "the solver's settings"),
+    ],
+)
+def test_any_difference_between_the_ranks_is_named(name, first, second, part):
+    # This is the second rank, and the first has no complaint.
+    comm = SimpleNamespace(
+        rank=1, bcast=lambda _: channel(**{name: first}), allgather=lambda own: [None, own]
+    )
+    require_agreement(comm, channel(**{name: first}))
+    with pytest.raises(rf.InputError, match=f"ranks 0 and 1 .* differ in {part}\\. "):
+        require_agreement(comm, channel(**{name: second}))
+
+
+def as_second_task(*words, **environment):
+    command = [sys.executable, "-m", "rheoforge", *map(str, words)]
+    environment = os.environ | {"PMI_RANK": "1", "PMI_SIZE": "4"} | environment
+    return subprocess.run(command, capture_output=True, text=True, env=environment)
+
+
+def test_each_task_of_a_sweep_does_its_own_work(tmp_path):
+    assert "cavity" in as_second_task("example").stdout
+    done = as_second_task("run", write_case(tmp_path), "--json", RHEOFORGE_MPI="0")
+    assert json.loads(done.stdout)["converged"]
+
+
+@pytest.mark.skipif(bool(find_spec("petsc4py")), reason="petsc4py is installed")
+def test_without_mpi_every_task_of_a_sweep_names_the_switch(tmp_path):
+    done = as_second_task("run", write_case(tmp_path))
+    assert (done.returncode, "RHEOFORGE_MPI=0" in done.stderr) == (2, True)
+
+
+@needs_petsc
+def test_a_petsc_with_no_partitioner_and_no_mumps_gives_the_same_flow(tmp_path):
+    script = tmp_path / "bare.py"
+    script.write_text(
+        "from types import SimpleNamespace\n"
+        "from petsc4py import PETSc\n"
+        "from rheoforge.cli import console\n"
+        "PETSc.Sys = SimpleNamespace(hasExternalPackage=lambda name: False)\n"
+        "console()\n"
+    )
+    case = write_case(tmp_path)
+    bare = json.loads(on_ranks(3, script, "run", case, "--json").stdout)
+    done = run(2, case, "--json", "--petsc=-mat_partitioning_type absent")
+    assert "planes divide the cells" in done.stderr
+    assert bare["linear_solver"] == "petsc, multigrid"
+    assert answers(bare) == pytest.approx(answers(json.loads(done.stdout)), abs=1e-6)
+    done = on_ranks(2, script, "run", case, "--set", "solver.linear=direct")
+    assert (done.returncode, "built without MUMPS" in done.stderr) == (2, True)
+
+
+@needs_petsc
+def test_too_old_a_petsc_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("petsc4py.__version__", "3.18.5")
+    assert main(["run", str(write_case(tmp_path)), "--set", "solver.linear=petsc"]) == 2
+    assert "or later, and this is 3.18.5" in capsys.readouterr().err
