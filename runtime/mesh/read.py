@@ -77,7 +77,7 @@ def read_mesh(
     *,
     scale: float = 1.0,
     axisymmetric: bool = False,
-    sides: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
+    sides: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
 ) -> Mesh:
     r"""Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
 
@@ -107,6 +107,7 @@ def read_mesh(
         >>> mesh.cell_measures.tolist()
         [2.0]
     """
+    sides = () if sides is None else sides
     side_files = [sides] if isinstance(sides, str) or not isinstance(sides, Sequence) else sides
     for file in (path, *side_files):
         if not isinstance(file, str | os.PathLike) or "\0" in str(file):
