@@ -16,6 +16,7 @@ from processes import WORKLOADS, compile_bytecode, run_case, table, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
+from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Expansion
@@ -66,7 +67,7 @@ def assembly() -> None:
         mesh, fluid = rf.box(kind, cells), rf.laws["p-stokes"](mu=2, r=1.5)
         problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, degree)
         equations = Discretisation(problem._model).equations([])
-        equations.regularise(1e-9)
+        equations.regularise(Regularisation(1e-9, 1e-9))
         tangent = Tangent(equations, equations.nodes.condensed.backend("direct"), Clock())
         state = np.random.default_rng(0).random(equations.unknowns.size)
         at = Expansion(state, equations.viscous.strain(state))

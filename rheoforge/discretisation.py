@@ -16,6 +16,7 @@ from rheoforge.model.model import Model
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
 from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.floor import level_warnings
 from rheoforge.runtime.flow.memory import require_memory
 from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.restart import restart
@@ -87,14 +88,14 @@ class Discretisation:
         kernels, laws, *_ = load_all(builds)
         space, partition = self._space(kernels, earlier)
         whole = space if partition.size == 1 else Polynomials(kernels, model.mesh)
-        data = BoundaryData(whole, model.sides.sides)
+        data = BoundaryData(whole, model.sides.sides, model.settings.mean_pressure or 0.0)
         warn(*balance_inflow(data))
         if self.nodes is None or not self.nodes.suits(data):
             self.nodes = FlowNodes(space, data, partition)
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
         moments = force_moments(zones, space, partition.cells, data)
         equations = Equations(self.nodes, data, cell_laws, moments)
-        warn(*model.sides.notes, *data.notes(), *equations.notes)
+        warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
         return equations
 
     def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:
@@ -124,9 +125,15 @@ class Discretisation:
         failure = solver.newton.failure
         self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made
-        with clock.phase("output"), np.errstate(all="ignore"):
-            flow = solver.finish()
-        solution = solution_of(self.model, flow, warnings, clock)
+        try:
+            with clock.phase("output"), np.errstate(all="ignore"):
+                flow = solver.finish()
+            solution = solution_of(self.model, flow, list(warnings), clock)
+        except KeyboardInterrupt:  # the flow is solved, so its results are made after all
+            if equations.nodes.partition.size > 1:
+                raise
+            is_interrupted, flow = True, solver.finish()
+            solution = solution_of(self.model, flow, warnings, clock)
         if is_interrupted:
             raise Interrupted(solution)
         if not flow.converged:

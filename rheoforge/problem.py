@@ -27,7 +27,7 @@ from rheoforge.solution import Solution
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
-    *("stabilization", "gamma", "tolerance", "max_iterations", "linear"),
+    *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
 )
 
 
@@ -51,6 +51,7 @@ class Problem:
         tolerance: The relative change at which Newton's method stops.
         max_iterations: The most linear solves allowed.
         linear: The linear solver: `"auto"`, `"direct"`, `"iterative"` or `"petsc"`.
+        mean_pressure: The mean of the pressure wherever no side sets its level; by default 0.
 
     Example:
         >>> import rheoforge as rf
@@ -76,6 +77,7 @@ class Problem:
         tolerance: float = 1e-8,
         max_iterations: int = 200,
         linear: str = "auto",
+        mean_pressure: float | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError("mesh: expected a Mesh, from read_mesh, box or Mesh.from_arrays")
@@ -87,6 +89,7 @@ class Problem:
         self.force, self.exact, self.probes = force, exact, probes
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
+        self.mean_pressure = mean_pressure
         # Problems made by `replace` share this. A solve takes its entry out, so threads do not.
         self._idle: list[Discretisation] = []
         self._model = self._checked()
@@ -154,7 +157,7 @@ class Problem:
 
     def _checked(self) -> Model:
         """Check all that can be checked without compiling."""
-        solver = (getattr(self, name) for name in _ARGUMENTS[-5:])
+        solver = (getattr(self, name) for name in _ARGUMENTS[-6:])
         settings = settings_of(self.mesh, self.degree, *solver)
         zones = Zones(self.mesh, self.fluid, self.regions, self.force, self.exact)
         sides = Sides(zones, self.fluid, self.boundaries)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.linear import ordering
@@ -50,7 +51,7 @@ def test_an_input_can_be_overwritten_at_the_laws_points(before):
     equations.laws.set_input(0, "mu", 1 + equations.nodes.space.law_points()[0][:, 1])
     state = np.random.default_rng(0).normal(size=equations.unknowns.size)
     for each in (equations, other):
-        each.regularise(1e-9)
+        each.regularise(Regularisation(1e-9, 1e-9))
     np.testing.assert_array_equal(
         equations.evaluate(state).residual, other.evaluate(state).residual
     )

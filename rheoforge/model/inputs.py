@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import located
 from rheoforge.formula.evaluation import COORDINATES
+from rheoforge.law.linearity import is_linear
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.hho.inputs import ZoneLaw
@@ -22,13 +22,12 @@ def zone_law(zones: Zones, zone: Zone) -> ZoneLaw:
     with located(zone.key):
         fluid.check()
     uniform = [fluid.parameters[name].uniform(fluid.parameters) for name in law.parameters]
-    names = law.parsed.names if law.parsed else {"gdot"}
     return ZoneLaw(
         zone.key,
         law.kernel(),
         partial(zones.inputs, zone),
         is_uniform=None not in uniform and not {*COORDINATES} & {*law.inputs},
-        is_linear=law.form == "viscosity" and not {"gdot", "edot", *UNKNOWN_INPUTS} & names,
+        is_linear=is_linear(law),
         face_inputs=law.face_inputs,
     )
 
@@ -69,4 +68,5 @@ def _exact_levels(zones: Zones, data: BoundaryData, count: int) -> Floats:
     whole = data.polynomials
     means = whole.project(lambda at, cells: zones.exact("pressure", at, cells)[:, None], count)
     totals = np.bincount(levels, whole.volumes * means[:, 0, 0])[levels]
-    return np.asarray((levels > 0) * totals / np.bincount(levels, whole.volumes)[levels])
+    means = totals / np.bincount(levels, whole.volumes)[levels]
+    return np.asarray((levels > 0) * (means - data.mean_pressure))

@@ -23,6 +23,7 @@ class Settings:
     tolerance: float
     max_iterations: int
     linear: str
+    mean_pressure: float | None  # wherever no side sets the level
 
 
 def settings_of(
@@ -33,6 +34,7 @@ def settings_of(
     tolerance: Any,
     max_iterations: Any,
     linear: Any,
+    mean_pressure: Any = None,
 ) -> Settings:
     """Check the settings as a user gave them."""
     highest = MAX_DEGREE[mesh.dimension]
@@ -45,6 +47,7 @@ def settings_of(
         _between(tolerance, "tolerance", 1e-15, 0.5),
         _whole(max_iterations, "max_iterations", 1_000_000),
         _choice(linear, "linear", LINEAR_SOLVERS),
+        None if mean_pressure is None else _between(mean_pressure, "mean_pressure", -1e100, 1e100),
     )
 
 

@@ -12,6 +12,7 @@ rigid motions, and m are their multipliers.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -23,10 +24,12 @@ from rheoforge.runtime.flow.friction import WallFriction
 from rheoforge.runtime.flow.loads import Loads
 from rheoforge.runtime.flow.multipliers import Constraints
 from rheoforge.runtime.flow.nodes import FlowNodes
-from rheoforge.runtime.flow.terms import Derivative, Iterate, Term
+from rheoforge.runtime.flow.terms import Derivative, Iterate, Regularisation, Term
 from rheoforge.runtime.flow.unknowns import Unknowns
-from rheoforge.runtime.flow.viscous import ViscousStress
+from rheoforge.runtime.flow.viscous import LawFailure, ViscousStress
 from rheoforge.runtime.hho.inputs import CellLaws
+
+_AT_REST = 1e-40  # a shear rate that is nothing in any units
 
 
 class Equations:
@@ -46,14 +49,15 @@ class Equations:
         motions = rigid_motions(data, self.friction.dragging)
         self.notes = require_equilibrium(nodes.space, nodes.partition, data, motions, moments)
         self.constraints = Constraints(nodes, data, motions)
-        self.unknowns = Unknowns(nodes, data, len(self.constraints.rows))
+        self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
         self.loads = Loads(nodes, self.unknowns, data, moments, self.constraints.targets)
+        self.rest_forces, self.rest_stress = self._at_rest()
 
-    def regularise(self, floor: float, frozen: bool = False, pressure: float = 0.0) -> None:
-        """Let the laws see sqrt(gdot^2 + floor^2); if `frozen`, only `floor` and `pressure`."""
-        self.floor = floor
+    def regularise(self, floors: Regularisation) -> None:
+        """Give every term the floors that keep it finite at rest."""
+        self.floors = floors
         for term in self.terms:
-            term.regularise(floor, frozen, pressure)
+            term.regularise(floors)
 
     def evaluate(self, state: Floats) -> Iterate:
         """Return the residual at a state, with the strain and the dissipation there."""
@@ -79,16 +83,28 @@ class Equations:
 
     def mean_stress(self, iterate: Iterate) -> float:
         """Return a typical shear stress: the dissipation per volume over the mean shear rate."""
-        return iterate.dissipation / (self.data.volume * iterate.rate) if iterate.rate else 0.0
+        moving = abs(iterate.dissipation) / (self.data.volume * iterate.rate) if iterate.rate else 0
+        return moving + self.rest_stress
+
+    def _at_rest(self) -> tuple[Floats | None, float]:
+        """Return the forces of a stress that does not vanish at rest, and its size; or None, 0."""
+        if self.laws.has_tensor:
+            self.regularise(Regularisation(_AT_REST, _AT_REST))
+            with suppress(LawFailure), np.errstate(all="ignore"):
+                rest = self.evaluate(np.zeros(self.unknowns.size))
+                stress = self.nodes.traction(rest.slots, self.nodes.space.mesh.cell_faces)
+                # The kernel nudges the strain off zero, which a yield stress would answer.
+                if stress > 1e-3 * _AT_REST * self.laws.viscosity(np.array([_AT_REST]), 0.0)[0]:
+                    return rest.residual + self.loads.vector, stress
+        return None, 0.0
 
     def _empty_forces(self) -> tuple[Floats, Floats]:
         return np.empty(self.unknowns.size), np.empty((len(self.nodes.of_slot), self.nodes.block))
 
     def _constrain(self, state: Floats, result: Floats) -> None:
         """Add the multipliers' forces and rows, and drop the forces that the walls bear."""
-        unknowns, rows = self.unknowns, self.constraints.rows
-        free = unknowns.free(result)
-        if len(rows):
-            free += np.einsum("t,tnb->nb", unknowns.multipliers(state), rows)
-            unknowns.multipliers(result)[:] = [unknowns.work(r, unknowns.free(state)) for r in rows]
+        unknowns, free = self.unknowns, self.unknowns.free(result)
+        if len(self.constraints.targets):
+            self.constraints.add_forces(unknowns.multipliers(state), free)
+            unknowns.multipliers(result)[:] = self.constraints.measure(unknowns.free(state))
         self.nodes.confine(free)

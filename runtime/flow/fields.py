@@ -56,6 +56,7 @@ class SolvedFlow:
     remark: str  # a warning about the accuracy reached, or ""
     tangents: int  # how many were assembled
     linear_solver: str
+    krylov_iterations: int  # in all the linear solves; 0 for a factorisation
     face_unknowns: int
     dissipation: float
     body_force: Floats  # (dim,): its integral

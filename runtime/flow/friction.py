@@ -15,7 +15,7 @@ from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.side import Drag
 from rheoforge.runtime.flow.matrix import CellMatrices
 from rheoforge.runtime.flow.nodes import FlowNodes
-from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate
+from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate, Regularisation
 
 _SLOWEST, _DECADES = 1e-18, 30
 
@@ -23,12 +23,11 @@ _SLOWEST, _DECADES = 1e-18, 30
 class WallFriction:
     """The slip walls' term. See `Term`. `dragging` lists the whole mesh's faces that have drag.
 
-    The coefficient sees sqrt(speed^2 + floor^2), where the floor is that on the shear rate times
-    the flow's length.
+    `nodes` are those of the slip faces that this rank holds.
     """
 
     def __init__(self, nodes: FlowNodes, data: BoundaryData) -> None:
-        self._nodes, self._length, polynomials = nodes, data.length, data.polynomials
+        self._nodes, polynomials = nodes, data.polynomials
         mesh, self._dimension = polynomials.mesh, polynomials.spec.dimension
         sides = [side for side in data.of_kind("slip") if side.data is not None]
         count = polynomials.spec.degree + 2
@@ -38,7 +37,7 @@ class WallFriction:
         every = joined([side.faces for side in sides])
         is_held = nodes.of_face >= 0
         self._rule = polynomials.face_points(every[is_held[every]], count)
-        self._own = nodes.of_face[self._rule.items]
+        self.nodes = nodes.of_face[self._rule.items]
         first, dragging = 0, []
         for side in sides:
             assert side.data is not None
@@ -59,12 +58,12 @@ class WallFriction:
         self.dragging = joined(dragging)
         self._tangents = np.zeros((first, self._dimension, self._dimension))
 
-    def regularise(self, floor: float, frozen: bool, pressure: float) -> None:
-        self._floor, self._frozen = floor * self._length, frozen
+    def regularise(self, floors: Regularisation) -> None:
+        self._floor, self._frozen = floors.speed, floors.frozen
 
     def add_forces(self, iterate: Iterate) -> None:
         traction = self._traction(self._velocity(iterate.state))
-        self._nodes.values(iterate.residual)[self._own] += self._moments(traction)
+        self._nodes.values(iterate.residual)[self.nodes] += self._moments(traction)
 
     def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         slide = self._velocity(step)
@@ -89,9 +88,9 @@ class WallFriction:
         self._tangents = _tangents(beta, slope, dual, direction)
         rows = self._tangents[:, :, None, :] * rule.basis[:, None, :, None]
         blocks = rule.integrate(rows.reshape(len(beta), self._dimension * nodes.block))
-        blocks = blocks.reshape(len(self._own), nodes.block, nodes.block)
-        projectors = nodes.projectors[nodes.projector_of[self._own]]
-        matrices.add_to_diagonal(self._own, projectors @ blocks @ projectors)
+        blocks = blocks.reshape(len(self.nodes), nodes.block, nodes.block)
+        projectors = nodes.projectors[nodes.projector_of[self.nodes]]
+        matrices.add_to_diagonal(self.nodes, projectors @ blocks @ projectors)
         return partial(self._apply, self._tangents)
 
     def derivative(self, iterate: Iterate) -> Derivative:
@@ -99,6 +98,25 @@ class WallFriction:
         beta, slope, speed = self._respond(velocity)
         direction = velocity / speed[:, None]
         return partial(self._apply, _tangents(beta, slope, direction, direction))
+
+    def mean_traction(self, state: Floats, floor: float | None = None) -> float:
+        """Return the mean size of the drag on a flow, under the present floor or another."""
+        speed = np.linalg.norm(self._velocity(state), axis=1)
+        return self._mean(self._coefficient(np.hypot(speed, floor or self._floor)) * speed)
+
+    def traction_at(self, speed: float) -> float:
+        """Return the mean size of the drag if the fluid slid at one speed everywhere."""
+        return self._mean(self._coefficient(np.full(len(self._rule.weights), speed))) * speed
+
+    def speed_at(self, stress: float) -> float:
+        """Return about the speed at which the mean drag is `stress`, or 0 if there is none."""
+        low, high = _SLOWEST**2, _SLOWEST**-2
+        if not self.traction_at(low) < stress < self.traction_at(high):
+            return 0.0
+        while high > 1.01 * low:
+            middle = (low * high) ** 0.5
+            low, high = (middle, high) if self.traction_at(middle) < stress else (low, middle)
+        return high
 
     def greatest_work(self, state: Floats) -> float:
         """Return the work on a flow of its own drag, or of a far faster flow's if that is more."""
@@ -109,16 +127,25 @@ class WallFriction:
                 traction[points] = np.fmax(traction[points], drag(faster)[0] * faster)
         return float(self._nodes.partition.sum(self._rule.weights @ (traction * speed)))
 
+    def _coefficient(self, speed: Floats) -> Floats:
+        beta = np.concatenate([[], *(drag(speed[points])[0] for _, points, drag in self._drags)])
+        return np.where(beta > 0, beta, 0.0)
+
+    def _mean(self, values: Floats) -> float:
+        weights = self._rule.weights
+        total, area = self._nodes.partition.sum(np.array([weights @ values, weights.sum()]))
+        return float(total / (area or 1.0))
+
     def _apply(self, tangents: Floats, step: Floats, out: Floats, slots: Floats) -> None:
         traction = np.einsum("qcd,qd->qc", tangents, self._velocity(step))
-        self._nodes.values(out)[self._own] += self._moments(traction)
+        self._nodes.values(out)[self.nodes] += self._moments(traction)
 
     def _velocity(self, state: Floats) -> Floats:
-        shape = len(self._own), self._dimension, self._rule.basis.shape[1]
-        return self._rule.evaluate(self._nodes.values(state)[self._own].reshape(shape))
+        shape = len(self.nodes), self._dimension, self._rule.basis.shape[1]
+        return self._rule.evaluate(self._nodes.values(state)[self.nodes].reshape(shape))
 
     def _moments(self, traction: Floats) -> Floats:
-        return self._rule.integrate(traction).reshape(len(self._own), self._nodes.block)
+        return self._rule.integrate(traction).reshape(len(self.nodes), self._nodes.block)
 
     def _traction(self, velocity: Floats) -> Floats:
         """Return beta u, and raise on every rank if the coefficient fails on any."""

@@ -6,6 +6,8 @@ constrained to zero, and the multiplier is a force that vanishes if the loads ba
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
@@ -18,36 +20,54 @@ from rheoforge.runtime.linear.system import Backend
 
 
 class Constraints:
-    """The rows of C, (n, free nodes, block), and their `targets`. Those of inlets come first.
+    """The matrix C, and the `targets` of its rows. Those of inlets come first.
 
-    No stress resists a rigid motion, so the matrix gets a spring against each, at `pins`.
+    C is kept only on the nodes that some row touches. No stress resists a rigid motion, so the
+    flow's matrix gets a spring against each, at `pins`.
     """
 
     def __init__(self, nodes: FlowNodes, data: BoundaryData, motions: list[Motion]) -> None:
         self.motions, self.nodes, self._data = motions, nodes, data
-        shape = nodes.n_free, nodes.block
-        rows, targets = [], []
-        for side in data.inlets:
-            flux = data.mesh.face_normals[side.faces] * data.polynomials.areas[side.faces, None]
-            own, flux = nodes.held(side.faces, flux)
-            rows.append(np.zeros(shape))
-            rows[-1][own, :: nodes.space.spec.face_modes] = flux
-            targets.append(-side.inflow)
-        faces = nodes.faces[: nodes.n_free]
-        fields = np.zeros((len(motions), *shape))
+        faces, inlets = nodes.faces[: nodes.n_free], nodes.of_face[data.faces("flow_rate")]
+        fields = np.zeros((len(motions), nodes.n_free, nodes.block))
         for field, motion in zip(fields, motions, strict=True):
             own = np.flatnonzero(data.parts_of(faces) == motion.part)
             field[own] = motion.on_faces(data.polynomials, faces[own])
             nodes.confine(field)
-            if motion.is_free:
-                rows.append(field * (nodes.shares[: nodes.n_free, None] / data.volume))
-                targets.append(0.0)
-        self.rows, self.targets = np.array(rows).reshape(len(rows), *shape), np.array(targets)
+        free = fields[np.array([motion.is_free for motion in motions], dtype=bool)]
+        self._support = np.arange(nodes.n_free) if len(free) else np.sort(inlets[inlets >= 0])
+        self._counted = ~np.isin(self._support, nodes.halo.repeated)  # by this rank
+        rows = self._rows = np.zeros(
+            (len(data.inlets) + len(free), len(self._support), nodes.block)
+        )
+        for row, side in zip(rows, data.inlets, strict=False):
+            flux = data.mesh.face_normals[side.faces] * data.polynomials.areas[side.faces, None]
+            own, flux = nodes.held(side.faces, flux)
+            row[np.searchsorted(self._support, own), :: nodes.space.spec.face_modes] = flux
+        if len(free):
+            rows[len(data.inlets) :] = free * (nodes.shares[: nodes.n_free, None] / data.volume)
+        self.targets = np.array([-side.inflow for side in data.inlets] + [0.0] * len(free))
         # Where inlets are the only openings their flows sum to zero, so the first follows.
         levels = data.inlet_levels.tolist()
         following = [levels.index(level) for level in set(levels) if level >= 0]
         self.independent = np.delete(np.arange(len(rows)), following)
         self.pins = _pins(nodes, fields)
+
+    def measure(self, velocities: Floats, power: int = 1) -> Floats:
+        """Return C times the free nodes' `velocities`, with C's entries raised to a `power`."""
+        own = velocities[self._support] * self._counted[:, None]
+        rows = self._rows if power == 1 else self._rows**power
+        return np.asarray(self.nodes.partition.sum(np.einsum("tnb,nb->t", rows, own)))
+
+    def add_forces(self, multipliers: Floats, forces: Floats) -> None:
+        """Add the transpose of C times `multipliers` to the free nodes' `forces`."""
+        forces[self._support] += np.einsum("t,tnb->nb", multipliers, self._rows)
+
+    def row(self, number: int) -> Floats:
+        """Return one row of C, on all the free nodes."""
+        row = np.zeros((self.nodes.n_free, self.nodes.block))
+        row[self._support] = self._rows[number]
+        return row
 
     def remove_drift(self, own: Floats, velocity: Floats, faces: Ints, on_faces: Floats) -> None:
         """Make a flow orthogonal to the free motions, in place.
@@ -84,37 +104,37 @@ class Border:
     def __init__(
         self, constraints: Constraints, matrices: CellMatrices, unknowns: Unknowns, backend: Backend
     ) -> None:
-        self._independent, self._work, self._backend = (
-            constraints.independent,
-            unknowns.work,
-            backend,
-        )
-        springs = [_spring(constraints.nodes, matrices, *pin) for pin in constraints.pins]
-        self._rows = [*constraints.rows[constraints.independent], *springs]
+        self._constraints, self._work, self._backend = constraints, unknowns.work, backend
+        self._springs = [_spring(constraints.nodes, matrices, *pin) for pin in constraints.pins]
         self._responses: list[tuple[Floats, Floats]] = []
 
     def meet(self, velocity: Floats, pressure: Floats, targets: Floats, tolerance: float) -> Floats:
         """Correct a solution, in place, so that it meets `targets`; return the multipliers."""
-        multipliers, rows, count = np.zeros(len(targets)), self._rows, len(self._independent)
-        if not rows:
+        multipliers, independent = np.zeros(len(targets)), self._constraints.independent
+        if not (count := len(independent)) + len(self._springs):
             return multipliers
         if not self._responses:
-            tolerance = min(tolerance, 1e-8 if len(rows) > count else 1e-4)
-            rest = np.zeros(len(pressure))
-            self._responses = [self._backend.solve(row, rest, tolerance) for row in rows]
-            self._coupling = np.array(
-                [[self._work(r, u) for u, _ in self._responses] for r in rows]
+            tolerance, rest = (
+                min(tolerance, 1e-8 if self._springs else 1e-4),
+                np.zeros(len(pressure)),
             )
+            rows = chain(map(self._constraints.row, independent), self._springs)
+            self._responses = [self._backend.solve(row, rest, tolerance) for row in rows]
+            self._coupling = np.array([self._measure(u) for u, _ in self._responses]).T
         scale = 1 / np.sqrt(np.maximum(abs(np.diag(self._coupling)), 1e-300))
         coupling = self._coupling - np.diag(np.arange(len(scale)) >= count)
-        excess = np.array([self._work(row, velocity) for row in rows])
-        excess[:count] -= targets[self._independent]
+        excess = self._measure(velocity)
+        excess[:count] -= targets[independent]
         sizes = scale * np.linalg.lstsq(scale[:, None] * coupling * scale, scale * excess, 1e-13)[0]
         for size, (u, p) in zip(sizes, self._responses, strict=True):
             velocity -= size * u
             pressure -= size * p
-        multipliers[self._independent] = sizes[:count]
+        multipliers[independent] = sizes[:count]
         return multipliers
+
+    def _measure(self, velocity: Floats) -> Floats:
+        met = self._constraints.measure(velocity)[self._constraints.independent]
+        return np.array([*met, *(self._work(spring, velocity) for spring in self._springs)])
 
 
 def _spring(nodes: FlowNodes, matrices: CellMatrices, node: int, direction: Floats) -> Floats:

@@ -41,6 +41,12 @@ class FlowNodes(Numbering):
         self.halo.add(free)
         return free
 
+    def traction(self, forces: Floats, faces: Ints) -> float:
+        """Return the mean size, over all ranks, of the traction that forces on `faces` make."""
+        sizes = np.sqrt(np.einsum("nb,nb->n", forces, forces))
+        force, area = self.partition.sum(np.array([sizes.sum(), self.space.areas[faces].sum()]))
+        return float(force / (area or 1.0))
+
 
 def _arrangement(data: BoundaryData) -> tuple[Ints, ...]:
     return data.fixed_faces, data.wall.faces, data.faces("slip"), data.periodic, data.closed

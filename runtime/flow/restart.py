@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import Fields
-from rheoforge.runtime.flow.start import Start, first_iterate, floor_for
+from rheoforge.runtime.flow.floor import regularisation_for
+from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import Tangent
+from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -25,11 +29,10 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
         state = _state(equations, fields)
         rate = equations.viscous.rate(equations.viscous.strain(state))
         if rate > 0 and _meets_boundaries(equations, state):
-            equations.regularise(floor_for(equations, state, rate))
-            try:
-                return Start(equations.evaluate(state), None, 0)
-            except LawFailure:
-                pass
+            equations.regularise(regularisation_for(equations, state, rate))
+            with suppress(LawFailure):
+                if _suits_loads(equations, iterate := equations.evaluate(state)):
+                    return Start(iterate, None, 0)
     earlier = np.concatenate([fields.pressure, fields.strain], axis=1)
     space = equations.nodes.space
     places = space.strain_places()
@@ -57,7 +60,7 @@ def _state(equations: Equations, fields: Fields) -> Floats:
     unknowns.faces(state)[:] = fields.face_velocity[nodes.faces].reshape(-1, nodes.block)
     unknowns.interiors(state)[:] = fields.interior[cells]
     unknowns.pressures(state)[:] = fields.pressure[cells, 0]
-    unknowns.level(state)
+    unknowns.level(state, equations.data.mean_pressure)
     return state
 
 
@@ -68,13 +71,22 @@ def _meets_boundaries(equations: Equations, state: Floats) -> bool:
     fixed = slice(nodes.n_free, None)
     unknowns.faces(wanted)[fixed] = unknowns.faces(equations.loads.lifting)[fixed]
     nodes.confine(unknowns.free(wanted))
-    flows = np.array([unknowns.work(row, unknowns.free(state)) for row in constraints.rows])
+    flows = constraints.measure(unknowns.free(state))
     inlets = slice(len(equations.data.inlets))
     close = np.allclose(flows[inlets], constraints.targets[inlets], rtol=1e-9, atol=0)
     meets = bool(close and unknowns.norm(wanted - state) <= 1e-12 * unknowns.norm(state))
     if meets:
         state[:] = wanted
     return meets
+
+
+def _suits_loads(equations: Equations, iterate: Iterate) -> bool:
+    """Tell whether a flow that loads drive takes up about the work that they do."""
+    if equations.loads.is_pushed:
+        return True
+    supplied = equations.unknowns.work(equations.loads.vector, iterate.state)
+    excess = equations.unknowns.work(iterate.residual, iterate.state)
+    return abs(excess) < 0.5 * supplied
 
 
 def _sample(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:

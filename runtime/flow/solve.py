@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from rheoforge.errors import InputError
-from rheoforge.runtime.flow.fields import SolvedFlow, fields_of
-from rheoforge.runtime.flow.start import Start
+from rheoforge.runtime.flow.balance import Equilibrium
+from rheoforge.runtime.flow.fields import Fields, SolvedFlow, fields_of
+from rheoforge.runtime.flow.floor import typical_pressure
+from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.system import FlowSystem
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.mesh.info import aspect_ratios
 from rheoforge.runtime.nonlinear.newton import Newton
 from rheoforge.runtime.nonlinear.system import Step
 
+log = logging.getLogger("rheoforge")
+
 # A first matrix that costs more solves than this also serves a few steps of Picard's kind.
 _COSTLY, _EARLY_STEPS = 4, 2
 # From about this aspect ratio, a cell's shape alone can make its matrix indefinite by rounding.
 _THIN = 1e4
+_HARMLESS_FLOOR = 1e-5  # as a share of the mean shear rate
 
 
 class FlowSolver:
@@ -35,33 +43,50 @@ class FlowSolver:
         max_solves: int,
     ) -> None:
         self.tangent, self.equations, self.converged = tangent, tangent.equations, False
+        self._limits, self._is_warm = (tolerance, max_solves), begin is not first_iterate
+        self._outcome: tuple[Iterate, Equilibrium, Callable[[Fields], SolvedFlow]] | None = None
+        self._begin(begin)
+
+    def run(self) -> None:
+        """Iterate, and set `converged`. If it is false, `newton.failure` says why."""
+        self._iterate()
+        history = self.newton.history
+        if not self.converged and self._is_warm and len(history) < self.newton.max_solves:
+            log.info("the earlier solution led nowhere; starting afresh")
+            self._begin(first_iterate)
+            self.newton.history = history
+            self._iterate()
+
+    def _begin(self, begin: Callable[[Tangent, float], Start]) -> None:
         try:
-            start = begin(tangent, tolerance / 4 if self.equations.is_linear else 1e-3)
+            start = begin(self.tangent, self._limits[0] / 4 if self.equations.is_linear else 1e-3)
         except LawFailure as error:
             raise InputError(f"{error}, at the first guess of the flow") from None
         except Stalled as error:
             raise InputError(f"solver.linear: {error}") from None
         except NotPositiveDefinite:
             raise InputError(": ".join(self._why_indefinite())) from None
-        self.newton = Newton(FlowSystem(tangent, start.step), start.iterate, tolerance, max_solves)
+        self._system = FlowSystem(self.tangent, start.step)
+        self.newton = Newton(self._system, start.iterate, *self._limits)
         self._start = start.solves, start.at_rest, start.is_unscaled
 
-    def run(self) -> None:
-        """Iterate, and set `converged`. If it is false, `newton.failure` says why."""
+    def _iterate(self) -> None:
         newton, tangent, equations = self.newton, self.tangent, self.equations
         solves, self.converged, is_unscaled = self._start
         for index in range(solves):
             newton.record(1.0, 1.0, index == 0)
         if self.converged:
             return
-        is_costly = tangent.refresh_cost > _COSTLY and not equations.laws.is_general
-        keep = is_unscaled and (equations.is_linear or is_costly)
+        is_costly = tangent.refresh_cost > _COSTLY
+        keep = is_unscaled and (equations.is_linear or is_costly) and not equations.laws.is_general
         early_steps = _EARLY_STEPS if keep and not equations.is_linear else 0
         try:
             converged = newton.run(tangent if keep else None, early_steps)
             if converged and equations.is_linear and not newton.met_round_off:
                 self._settle_pressure()
             self.converged = converged
+            if not converged:
+                newton.failure += self._why_slow()
         except (LawFailure, Stalled) as error:
             newton.failure = str(error)
         except NotPositiveDefinite:
@@ -75,46 +100,57 @@ class FlowSolver:
         return ExactJacobian(self.tangent, self.newton.point)
 
     def finish(self) -> SolvedFlow:
-        """Return the flow as plain arrays. This ends the solver, and lets go of its matrix.
+        """Return the flow as plain arrays. This lets go of the matrix, and may be repeated.
 
         Forces and pressures come from the last linear solve, whose stress is in equilibrium. The
         law's own is less so: near rest, a thinning fluid's stress is a steep function of a
         velocity that is known only to the tolerance.
         """
+        if self._outcome is None:
+            self._outcome = self._conclude()
+            del self.tangent, self.newton, self._system  # the factorisation is the largest thing
+        iterate, final, record = self._outcome
+        equations = self.equations
+        # The momentum rows that incompressibility took over give the pressure's higher modes.
+        pressure = equations.unknowns.pressures(final.state).copy()
+        higher = equations.unknowns.pressures(final.residual)[:, 1:]
+        pressure[:, 1:] += higher / equations.nodes.space.volumes[:, None]
+        return record(fields_of(equations, iterate, pressure, final.slots))
+
+    def _conclude(self) -> tuple[Iterate, Equilibrium, Callable[[Fields], SolvedFlow]]:
+        """Take all that the results need from the solver's large parts."""
         newton, equations, nodes = self.newton, self.equations, self.equations.nodes
-        iterate, last, history, remark = newton.point, newton.final_step, newton.history, ""
-        state, residual, slots = iterate.state, iterate.residual, iterate.slots
+        iterate, last, remark = newton.point, newton.final_step, ""
+        final = Equilibrium(iterate.state, iterate.residual, iterate.slots)
         if last:
-            residual, slots = self.tangent.apply_in_cells(last.solved)
-            state = last.start.state + last.solved
-            residual += last.start.residual
-            slots += last.start.slots
+            final = self._system.equilibrium or Equilibrium.after(last, self.tangent)
+            share = equations.floors.speed / (equations.data.length * iterate.rate or math.inf)
             if newton.met_round_off and last.change > newton.tolerance:
                 remark = f"round-off limits the velocity to a relative error of {last.change:.0e}"
-        # The momentum rows that incompressibility took over give the pressure's higher modes.
-        pressure = equations.unknowns.pressures(state).copy()
-        pressure[:, 1:] += (
-            equations.unknowns.pressures(residual)[:, 1:] / nodes.space.volumes[:, None]
-        )
-        tangents, linear_solver = self.tangent.count, self.tangent.backend.name
-        # The factorisation is the largest thing in memory.
-        del self.tangent, self.newton, newton, last, state, residual
-        return SolvedFlow(
+            elif self._system.has_raised_floor and share > _HARMLESS_FLOOR:
+                remark = (
+                    "to converge, the floor on the shear rate was raised to "
+                    f"{equations.floors.rate:.2g}, or {share:.0e} of the mean rate; where the fluid "
+                    "shears more slowly than that, it does not follow its law"
+                )
+        record = partial(
+            SolvedFlow,
             equations.data.polynomials,
-            fields_of(equations, iterate, pressure, slots),
-            nodes.partition,
-            equations.floor,
-            [dict(entry) for entry in history],
-            self.converged,
-            remark,
-            tangents,
-            linear_solver,
-            nodes.n_free_in_all * nodes.block,
-            iterate.dissipation,
-            equations.loads.body_force,
-            equations.laws.typical,
-            equations.data.free_level[equations.data.parts],
+            partition=nodes.partition,
+            floor=equations.floors.rate,
+            history=[dict(entry) for entry in newton.history],
+            converged=self.converged,
+            remark=remark,
+            tangents=self.tangent.count,
+            linear_solver=self.tangent.backend.name,
+            krylov_iterations=sum(self.tangent.backend.iterations),
+            face_unknowns=nodes.n_free_in_all * nodes.block,
+            dissipation=iterate.dissipation,
+            body_force=equations.loads.body_force,
+            typical_inputs=equations.laws.typical,
+            free_level=equations.data.free_level[equations.data.parts],
         )
+        return iterate, final, record
 
     def _settle_pressure(self) -> None:
         """Refine a linear flow whose pressure magnifies the velocity's error, as in a long slit."""
@@ -145,12 +181,29 @@ class FlowSolver:
             equations.unknowns.work(equations.loads.vector, iterate.state) > 1.001 * drag + viscous
         )
 
+    def _why_slow(self) -> str:
+        """Return a clause that names what in the law may keep the steps from shrinking."""
+        equations, rate = self.equations, self.newton.point.rate
+        rates = np.geomspace(1e-3, 1e2, 100) * rate
+        index = equations.laws.least_index(rates, typical_pressure(equations))
+        if index < -1e-6:
+            return " (the flow curve falls, so there may be no steady flow or several)"
+        if index < 0.05 and equations.laws.uses_pressure:
+            return (
+                " (the stress is capped by the pressure, so the flow may form shear bands of no "
+                "width; add a least viscosity to the law, or use degree 1)"
+            )
+        return ""
+
     def _why_indefinite(self) -> tuple[str, str]:
         """Return the key to look at and the likely cause, when a matrix cannot be factorised."""
         cells = self.equations.data.polynomials
         aspect = aspect_ratios(cells.mesh)
         if aspect.max() < _THIN:
-            return "fluid", "the viscosity varies over too wide a range to solve"
+            walls = ", or outweighs the walls' friction," * bool(
+                len(self.equations.friction.dragging)
+            )
+            return "fluid", f"the viscosity varies{walls} over too wide a range to solve"
         advice = "use rounder cells" + " or a lower degree" * (cells.spec.degree > 1)
         return "mesh", (
             f"{cells.describe(int(np.argmax(aspect)))} is {aspect.max():.0e} times longer than it "

@@ -8,22 +8,30 @@ which the law dissipates the work that the forces do.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.floor import (
+    FLOOR,
+    plug_floor,
+    regularisation_for,
+    typical_pressure,
+    typical_stress,
+)
 from rheoforge.runtime.flow.tangent import Tangent
-from rheoforge.runtime.flow.terms import Expansion, Iterate
+from rheoforge.runtime.flow.terms import Expansion, Iterate, Regularisation
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.nonlinear.line_search import search
 
-# The floor on the shear rate, as a share of the flow's own.
-FLOOR = 1e-9
 # A flow with less than this many times the energy of round-off is at rest.
 _REST = 1e8
+# A flow that would slip this many times faster than it shears is taken for a sliding plug.
+_SLIDES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +45,6 @@ class Start:
     at_rest: bool = False
 
 
-def floor_for(equations: Equations, state: Floats, rate: float) -> float:
-    """Return the floor on the shear rate for a flow whose mean shear rate is `rate`.
-
-    A nearly rigid flow has no shear to speak of, but rounding gives it some in proportion to its
-    speed.
-    """
-    return FLOOR * max(rate, 1e-2 * equations.unknowns.norm(state) / equations.data.length)
-
-
 def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = None) -> Start:
     """Find a first iterate, by linear solves to the given `accuracy`.
 
@@ -53,20 +52,31 @@ def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = No
     one shear rate, which the data imply.
     """
     equations = tangent.equations
-    laws = equations.laws
-    pressure = _typical_pressure(equations)
-    if earlier is not None and (rate := equations.viscous.rate(earlier)) > 0:
-        equations.regularise(FLOOR * rate)
-        try:
-            return _scaled(tangent, accuracy, earlier, rate, pressure)
-        except (LawFailure, NotPositiveDefinite):
-            pass  # the earlier flow is of no use to this law
+    length, pressure = equations.data.length, typical_pressure(equations)
+    rate, speed = _scales(equations, pressure)
+    if earlier is not None and (before := equations.viscous.rate(earlier)) > 0:
+        # Beside friction, a viscosity of the wrong order would make a plug of the flow.
+        is_alike = 1 / _SLIDES < before * length / speed < _SLIDES
+        if is_alike or not len(equations.friction.dragging):
+            equations.regularise(Regularisation(FLOOR * before, FLOOR * before * length))
+            with suppress(LawFailure, NotPositiveDefinite):  # then it is of no use to this law
+                return _scaled(tangent, accuracy, earlier, before, pressure)
+    equations.regularise(Regularisation(rate, speed, frozen=True, pressure=pressure))
     rest = np.zeros(equations.nodes.space.strain_start[-1])
-    rate = _driven_rate(equations)
-    if not rate and (stress := _typical_stress(equations)):
-        rate = laws.rate_at(stress, pressure)
-    equations.regularise(rate or 1.0, frozen=True, pressure=pressure)
-    return _scaled(tangent, accuracy, rest, rate or 1.0, pressure)
+    return _scaled(tangent, accuracy, rest, rate, pressure)
+
+
+def _scales(equations: Equations, pressure: float) -> tuple[float, float]:
+    """Return the shear rate and the speed of slip that the data imply."""
+    length, friction, stress = equations.data.length, equations.friction, typical_stress(equations)
+    pushed = _driven_rate(equations)
+    rate = pushed or (stress and equations.laws.rate_at(stress, pressure)) or 1.0
+    speed = rate * length
+    if not len(friction.dragging):
+        return rate, speed
+    if not pushed and (sliding := friction.speed_at(stress)) > _SLIDES * speed:
+        speed = sliding
+    return max(rate, plug_floor(equations, speed, friction.traction_at(speed))), speed
 
 
 def _scaled(
@@ -76,12 +86,15 @@ def _scaled(
     equations, laws = tangent.equations, tangent.equations.laws
     lifting, total = equations.loads.lifting, equations.nodes.partition.sum
     tangent.assemble(Expansion(lifting, strain, damping=0.0))
-    loads = equations.loads.vector.copy()
+    forces = equations.loads.vector
+    if equations.rest_forces is not None:
+        forces = forces - equations.rest_forces
+    loads = forces.copy()
     if equations.is_linear:
         loads[:] = 0
     equations.unknowns.multipliers(loads)[:] = 0
     is_pushed, is_loaded = equations.loads.is_pushed, total(loads.any())
-    right = equations.loads.vector - loads
+    right = forces - loads
     if is_pushed:
         right -= tangent.apply(lifting)
     pushed, driven, solves = lifting.copy(), np.zeros(equations.unknowns.size), 0
@@ -90,19 +103,26 @@ def _scaled(
             part += tangent.solve(side, accuracy)
             solves += 1
     whole = pushed + driven
+    equations.unknowns.level(whole, equations.data.mean_pressure)
     n = equations.unknowns.n_velocities
     power = _power(tangent, driven) if is_loaded else 0.0
     if power <= _REST * tangent.noise(driven):
         power, driven[:n] = 0.0, 0.0
     if not (power or is_pushed or _power(tangent, pushed) > _REST * tangent.noise(pushed)):
         whole[:n] = 0
-        equations.regularise(FLOOR * rate)
-        return Start(_usable(equations, whole, pressure), None, solves, at_rest=True)
+        equations.regularise(Regularisation(FLOOR * rate, FLOOR * rate * equations.data.length))
+        return Start(
+            _require_rest(equations, _usable(equations, whole, pressure)),
+            None,
+            solves,
+            at_rest=True,
+        )
 
     viscosity = float(laws.viscosity(np.array([rate]), pressure)[0])
     pushed_rate = equations.viscous.rate(equations.viscous.strain(pushed)) if is_pushed else 0.0
     state = np.concatenate([pushed[:n], whole[n:]])
-    equations.regularise(floor_for(equations, state, pushed_rate) or FLOOR * rate)
+    lowest = 0.0 if is_pushed else FLOOR * rate
+    equations.regularise(regularisation_for(equations, state, pushed_rate, lowest=lowest))
     if power:
         driven[n:] = 0
         state += _scale(equations, state, driven, power, viscosity, pushed_rate, pressure) * driven
@@ -123,10 +143,13 @@ def _scale(
     strain = equations.viscous.strain(driven)
     rate = equations.viscous.rate(strain)
     guess = 1.0
-    if rate > 0 and viscosity > 0:
+    slides = equations.unknowns.norm(driven) > _SLIDES * rate * equations.data.length
+    if rate > 0 and viscosity > 0 and not slides:
         guess = equations.laws.rate_at(viscosity * rate, pressure) / rate
-    floor = floor_for(equations, state + guess * driven, max(pushed_rate, guess * rate))
-    equations.regularise(floor)
+    fastest = max(pushed_rate, guess * rate)
+    equations.regularise(regularisation_for(equations, state + guess * driven, fastest))
+    if equations.rest_forces is not None:
+        power += equations.unknowns.work(equations.rest_forces, driven)
     base = _usable(equations, state, pressure)
 
     def slope(length: float) -> float:
@@ -134,6 +157,15 @@ def _scale(
 
     at_start = slope(0.0)
     return search(slope, at_start, guess, None, 0.02, 1e30 * guess) if at_start < 0 else 0.0
+
+
+def _require_rest(equations: Equations, iterate: Iterate) -> Iterate:
+    """Refuse a rest in which the pressure does not bear the loads: rounding hid the flow."""
+    nodes, pressure = equations.nodes, abs(typical_pressure(equations))
+    left = nodes.traction(equations.unknowns.free(iterate.residual), nodes.faces[: nodes.n_free])
+    if left > 1e-3 * typical_stress(equations) + 1e-9 * pressure > 0:
+        raise NotPositiveDefinite("the first linear solve is not in equilibrium")
+    return iterate
 
 
 def _power(tangent: Tangent, flow: Floats) -> float:
@@ -160,28 +192,3 @@ def _driven_rate(equations: Equations) -> float:
     data = equations.data
     speeds = [abs(side.inflow) / data.polynomials.areas[side.faces].sum() for side in data.inlets]
     return float(max([abs(data.fixed_values).max(initial=0), *speeds]) / data.length)
-
-
-def _typical_stress(equations: Equations) -> float:
-    """Return the wall shear stress that would bear the loads, if the pressure bore none."""
-    data = equations.data
-    tractions = data.loads[:, :, 0]
-    normals = (
-        data.mesh.face_normals[data.loaded_faces] * data.polynomials.areas[data.loaded_faces, None]
-    )
-    excess = tractions + _boundary_pressure(equations) * normals
-    total = np.linalg.norm(excess, axis=1).sum() + equations.loads.weight
-    return float(total * data.length / (2 * data.volume))
-
-
-def _boundary_pressure(equations: Equations) -> float:
-    data = equations.data
-    pushing = -np.einsum("fc,fc->", data.loads[:, :, 0], data.mesh.face_normals[data.loaded_faces])
-    return float(pushing / (data.polynomials.areas[data.loaded_faces].sum() or 1.0))
-
-
-def _typical_pressure(equations: Equations) -> float:
-    data = equations.data
-    if not len(data.loaded_faces):
-        return 0.0
-    return _boundary_pressure(equations) + equations.loads.weight * data.length / data.volume

@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.flow.start import floor_for
+from rheoforge.runtime.flow.balance import Equilibrium, imbalance
+from rheoforge.runtime.flow.floor import raised_floor, regularisation_for
 from rheoforge.runtime.flow.tangent import Tangent
-from rheoforge.runtime.flow.terms import Expansion, Iterate
+from rheoforge.runtime.flow.terms import Expansion, Iterate, Regularisation
 from rheoforge.runtime.flow.viscous import LawFailure
+from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.nonlinear.layout import Layout
 from rheoforge.runtime.nonlinear.line_search import search
 from rheoforge.runtime.nonlinear.system import Step
@@ -24,6 +26,7 @@ _NOISE, _NOISIEST = 1e6, 1e-3
 _ROUND_OFF = 1e-12
 _ACCURACY = 0.1  # of the line search
 _STEEP = 1e8
+_PATIENCE = 15  # the floor rises after this many steps that have not halved the change
 
 
 class FlowSystem:
@@ -34,22 +37,37 @@ class FlowSystem:
         self._unknowns, self._laws = tangent.equations.unknowns, tangent.equations.laws
         self.layout: Layout = self._unknowns
         self.is_linear = tangent.equations.is_linear
-        self._lowest_floor = 1e-6 * tangent.equations.floor
+        self._lowest_floor = 1e-6 * tangent.equations.floors.speed / tangent.equations.data.length
+        self._least_change, self._idle_steps = math.inf, 0
+        self.has_raised_floor = False
+        self._borne = 0.0  # the greatest stress that the flow has been seen to bear in balance
+        self.equilibrium: Equilibrium | None = None  # of the last step, if that was measured
         self._previous: Iterate | None = None
         self._solved, self._last_change = first_step, 1.0
         self._picard_until = math.inf  # the change below which Newton's tangent is trusted
 
     def linearise(self, point: Iterate) -> tuple[Iterate, Tangent]:
-        """Fit the floor on the shear rate to the flow, and assemble the tangent."""
+        """Fit the floors to the flow, and assemble the tangent.
+
+        The floor rises if rounding spoils the matrix, or if the steps have stopped shrinking.
+        """
         equations = self._equations
-        floor = max(floor_for(equations, point.state, point.rate), self._lowest_floor)
-        if not 0.5 < floor / equations.floor < 2:
-            equations.regularise(floor)
-            point = equations.evaluate(point.state)
-        damping = float(self._last_change < self._picard_until)
-        at = Expansion(point.state, point.strain, self._previous, self._solved, damping)
-        self._tangent.assemble(at)
-        return point, self._tangent
+        if self._idle_steps >= _PATIENCE:
+            self._raise_floor(point)
+        while True:
+            floors, old = self._floors(point), equations.floors
+            if not (0.5 < floors.rate / old.rate < 2 and 0.5 < floors.speed / old.speed < 2):
+                equations.regularise(floors)
+                point = equations.evaluate(point.state)
+            damping = float(self._last_change < self._picard_until)
+            at = Expansion(point.state, point.strain, self._previous, self._solved, damping)
+            try:
+                self._tangent.assemble(at)
+                return point, self._tangent
+            except NotPositiveDefinite:
+                if not self._raise_floor(point):
+                    raise
+                self._previous = self._solved = None
 
     def descends(self, point: Iterate, direction: Floats) -> bool:
         """Tell whether the energy falls along `direction`."""
@@ -70,8 +88,12 @@ class FlowSystem:
     def advance(self, step: Step[Iterate]) -> tuple[Iterate, float]:
         """Take a step. If a general tangent served badly, fall back on Picard's for a while."""
         self._previous, self._solved, self._last_change = step.start, step.solved, step.change
+        self.equilibrium = None
+        self._idle_steps += 1
+        if step.change < self._least_change / 2:
+            self._least_change, self._idle_steps = step.change, 0
         iterate, length = self._least_energy(step)
-        if self._laws.is_general and (not self._tangent.is_solved or length < 0.1):
+        if not self._tangent.is_solved or (self._laws.uses_pressure and length < 0.1):
             self._picard_until, self._solved = min(self._picard_until, step.change) / 3, None
         return iterate, length
 
@@ -88,6 +110,32 @@ class FlowSystem:
             return False
         pressure = self._unknowns.rms_pressure(point.state)
         return self._equations.mean_stress(point) <= _ROUND_OFF * pressure
+
+    def imbalance(self, step: Step[Iterate], point: Iterate) -> float:
+        """Return how far the law's stress at `point` is from that which `step` predicted."""
+        if self.is_linear and not len(self._equations.friction.dragging):
+            return 0.0
+        self.equilibrium = Equilibrium.after(step, self._tangent)
+        error, floors = imbalance(self._tangent, point, self.equilibrium), self._equations.floors
+        if error < 0.1 and floors.rate * self._equations.data.length > 2 * floors.speed:
+            # A floor that was raised for a plug holds only if the stress is as it was guessed.
+            self._borne = max(self._borne, self._equations.mean_stress(point))
+            if self._floors(point).rate < floors.rate / 10:
+                return 1.0
+        return error
+
+    def _raise_floor(self, point: Iterate) -> bool:
+        """Raise the lowest floor, and tell whether there was room to."""
+        self._least_change, self._idle_steps = math.inf, 0
+        floor = self._floors(point).speed / self._equations.data.length
+        raised = floor if self.is_linear else raised_floor(self._equations, point, floor)
+        if raised > floor:
+            self._lowest_floor, self.has_raised_floor = raised, True
+        return raised > floor
+
+    def _floors(self, point: Iterate) -> Regularisation:
+        limits = self._borne, self._lowest_floor
+        return regularisation_for(self._equations, point.state, point.rate, *limits)
 
     def _least_energy(self, step: Step[Iterate]) -> tuple[Iterate, float]:
         equations, unknowns = self._equations, self._unknowns

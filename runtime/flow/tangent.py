@@ -164,8 +164,7 @@ class Tangent:
             unknowns.interiors(scales)[:] = 1 / np.bincount(nodes.slot_cells, stiffness)[:, None]
             unknowns.pressures(scales)[:] = 1 / self.matrices.secants[:, None]
             unknowns.pressures(scales)[:, 0] = self._weights
-            rows = self.equations.constraints.rows
-            unknowns.multipliers(scales)[:] = [1 / unknowns.work(row * free, row) for row in rows]
+            unknowns.multipliers(scales)[:] = 1 / self.equations.constraints.measure(free, power=2)
         return unknowns.dot(self._row_scales * first, second)
 
 

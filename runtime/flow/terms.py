@@ -41,13 +41,26 @@ class Expansion:
     damping: float = 1.0  # 1 gives Newton's tangent, and 0 Picard's
 
 
+@dataclass(frozen=True)
+class Regularisation:
+    """The laws see sqrt(gdot^2 + rate^2), and the walls sqrt(|u|^2 + speed^2).
+
+    If `frozen`, they see only `rate`, `speed` and `pressure`, which makes the problem linear.
+    """
+
+    rate: float
+    speed: float
+    frozen: bool = False
+    pressure: float = 0.0
+
+
 class Term(Protocol):
     """One force in the momentum equation. Every rank must make the same calls."""
 
     is_linear: bool
 
-    def regularise(self, floor: float, frozen: bool, pressure: float) -> None:
-        """Set the least shear rate; if `frozen`, see only that rate and `pressure`."""
+    def regularise(self, floors: Regularisation) -> None:
+        """Take the floors that keep the term finite at rest."""
 
     def add_forces(self, iterate: Iterate) -> None:
         """Add this term's forces at the iterate's state to its residual."""

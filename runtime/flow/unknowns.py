@@ -95,13 +95,13 @@ class Unknowns(Layout):
         total = np.einsum("c,cm,cm->", self._nodes.space.volumes, pressures, pressures)
         return sqrt(self._sum(total) / self._data.volume)
 
-    def level(self, state: Floats) -> None:
-        """Shift the pressure, in place, to a mean of zero wherever nothing sets its level."""
+    def level(self, state: Floats, mean: float = 0.0) -> None:
+        """Shift the pressure, in place, to the given mean wherever nothing sets its level."""
         data, volumes = self._data, self._nodes.space.volumes
         if (count := int(data.free_level.max()) + 2) == 1:
             return
         weights = volumes * self.pressures(state)[:, 0], volumes
         total, volume = self._sum(np.array([np.bincount(self._levels, w, count) for w in weights]))
-        means = np.concatenate([[0.0], total[1:] / volume[1:]])
+        means = np.concatenate([[0.0], total[1:] / volume[1:] - mean])
         self.pressures(state)[:, 0] -= means[self._levels]
         self.multipliers(state)[: len(data.inlets)] -= means[data.inlet_levels + 1]

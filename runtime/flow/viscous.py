@@ -16,7 +16,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.runtime.flow.matrix import CellMatrices, PointTangents
 from rheoforge.runtime.flow.nodes import FlowNodes
-from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate
+from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate, Regularisation
 from rheoforge.runtime.hho.inputs import CellLaws
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.nonlinear.system import Undefined
@@ -47,8 +47,8 @@ class ViscousStress:
         total = self._sum(np.einsum("c,cam,cam->", self._space.volumes, own, own))
         return sqrt(2 * total / self._volume)
 
-    def regularise(self, floor: float, frozen: bool, pressure: float) -> None:
-        self._laws.struct.set(floor=floor, frozen=frozen, pressure=pressure)
+    def regularise(self, floors: Regularisation) -> None:
+        self._laws.struct.set(floor=floors.rate, frozen=floors.frozen, pressure=floors.pressure)
 
     def add_forces(self, iterate: Iterate) -> None:
         outputs = iterate.strain, self._stress, self._report, iterate.slots, iterate.residual

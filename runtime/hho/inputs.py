@@ -48,8 +48,9 @@ class CellLaws:
         self._space, self._partition, library = space, partition, space.kernels.flow
         self.is_linear = all(law.is_linear for law in laws)
         self.uses_pressure = any(_PRESSURE in law.kernel.inputs for law in laws)
+        self.has_tensor = any(law.kernel.tensor_address for law in laws)
         # A general tangent is unsymmetric, or has a column for the pressure.
-        self.is_general = self.uses_pressure or any(law.kernel.tensor_address for law in laws)
+        self.is_general = self.uses_pressure or self.has_tensor
         self.typical: list[dict[str, float]] = [{} for _ in laws]
         self._zone_start = starts(np.bincount(self.of_cell, minlength=len(laws)))
         self._zone_cells = np.argsort(self.of_cell, kind="stable")
@@ -99,6 +100,22 @@ class CellLaws:
             rates = np.geomspace(rates[upper - 1], rates[min(upper, len(rates) - 1)], 128)
             stresses = self.viscosity(rates, pressure) * rates
         return float(rates[np.argmax(stresses >= target)])
+
+    def rate_with_viscosity(self, viscosity: float, pressure: float) -> float:
+        """Return the least rate at which some zone is that thin, or about as thin as it gets."""
+        curves = self._curves(_RATES, pressure)[:, 0]
+        softest = np.where(curves > 0, curves, np.inf).min(axis=0)
+        return float(_RATES[np.argmax(softest <= max(viscosity, 2 * softest.min()))])
+
+    def least_index(self, rates: Floats, pressure: float) -> float:
+        """Return the least d ln stress / d ln rate of any zone at these rates, but at most 1."""
+        return 1 + float(np.fmin.reduce(self._curves(rates, pressure)[:, 1], None, initial=0.0))
+
+    def _curves(self, rates: Floats, pressure: float) -> Floats:
+        """Return each zone's viscosity and its logarithmic slope, at typical inputs."""
+        inputs = (typical | {_PRESSURE: pressure} for typical in self.typical)
+        zones = zip(self.laws, inputs, strict=True)
+        return np.array([law.kernel.evaluate(rates, values) for law, values in zones])
 
     def _points_of(self, zone: int) -> Ints:
         cells = self._zone_cells[self._zone_start[zone] : self._zone_start[zone + 1]]

@@ -23,6 +23,8 @@ _KEEP_SCALE, _LARGEST_KEPT_CHANGE = 3e-4, 0.1
 _MEMORY_OF_LAST_STEP = 0.03
 _NEAR_FULL_STEP = 0.4, 2.5
 _SHORT_STEP = 0.1
+# The imbalance allowed is this times the root of the tolerance: 4e-3 at a tolerance of 1e-8.
+_BALANCE, _LOOSEST_BALANCE = 40.0, 0.1
 _FRESH_GAIN = 3.0  # the logarithm of the factor by which a step on a new J cuts the error
 
 
@@ -73,6 +75,8 @@ class Newton(Generic[Point]):
         self.failure = ""  # why it stopped short
         self.final_step: Step[Point] | None = None  # set once it has converged
         self.met_round_off = False  # whether the steps stopped shrinking because of rounding
+        self.imbalance = 0.0  # of the last step, if that was small enough to end the run
+        self.balance_tolerance = min(_BALANCE * math.sqrt(tolerance), _LOOSEST_BALANCE)
         self._reuse = Reuse(tolerance)
 
     def run(self, linear: Linearisation | None = None, early_steps: int = 0) -> bool:
@@ -100,16 +104,22 @@ class Newton(Generic[Point]):
             self.point, length = system.advance(step)
             self.record(step.change, length, not keep)
             is_done = step.change <= self.tolerance or is_noise or system.is_trivial(self.point)
+            last_change, self.imbalance = step.change, 0.0
             if is_done and linear.is_solved and not early_steps:
-                self.final_step, self.met_round_off = step, is_noise
-                return True
-            if early_steps:
+                self.imbalance = system.imbalance(step, self.point)
+                log.debug(f"     imbalance {self.imbalance:.2e}")
+                if self.imbalance <= self.balance_tolerance:
+                    self.final_step, self.met_round_off = step, is_noise
+                    return True
+                keep, last_change = False, max(step.change, self.imbalance)
+            elif early_steps:
                 early_steps = early_steps - 1 if length > _SHORT_STEP else 0
                 keep = early_steps > 0
             else:
                 keep = linear.is_solved and self._reuse.is_worthwhile(length, linear.refresh_cost)
-            last_change = step.change
         self.failure = f"the limit of {self.max_solves} linear solves was reached"
+        if self.imbalance:
+            self.failure += f", with the equations out of balance by {self.imbalance:.1g}"
         return False
 
     def record(self, change: float, length: float, is_fresh: bool) -> None:

@@ -68,6 +68,9 @@ class System(Protocol[Point]):
     def advance(self, step: Step[Point]) -> tuple[Point, float]:
         """Move along a step, and return the new point and the multiple of the step taken."""
 
+    def imbalance(self, step: Step[Point], point: Point) -> float:
+        """Return the relative error of the equations at `point`, reached by a small `step`."""
+
     def is_round_off(self, step: Step[Point]) -> bool:
         """Tell whether rounding errors alone would explain a step."""
 

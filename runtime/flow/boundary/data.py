@@ -26,7 +26,10 @@ class BoundaryData:
     share one *pressure level*, which is free unless a pressure or a traction sets it.
     """
 
-    def __init__(self, polynomials: Polynomials, sides: Sequence[Side]) -> None:
+    def __init__(
+        self, polynomials: Polynomials, sides: Sequence[Side], mean_pressure: float = 0.0
+    ) -> None:
+        self.mean_pressure = mean_pressure  # wherever its level is free
         self.polynomials, self.mesh = polynomials, polynomials.mesh
         self.sides = [side for side in sides if len(side.faces)]
         self.volume = float(polynomials.volumes.sum())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
 from rheoforge.runtime.flow.terms import Expansion
@@ -37,7 +38,7 @@ def linearised(fluid, space, slip="0.5 * speed^-0.4"):
     mesh = rf.box(kind, cells, axisymmetric=axisymmetric)
     problem = rf.Problem(mesh, fluid, boundaries, degree, stabilization=stabilization)
     equations = Discretisation(problem._model).equations([])
-    equations.regularise(1e-9)
+    equations.regularise(Regularisation(1e-9, 1e-9))
     state, step = np.random.default_rng(3).normal(size=(2, equations.unknowns.size))
     for vector in (state, step):
         equations.unknowns.faces(vector)[equations.nodes.n_free :] = 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from tests.runtime.hho.local_operators import Local, Polynomial, random_cell
 
@@ -19,7 +20,7 @@ class Stabilisation:
         fluid = rf.laws["p-stokes"](mu=1, r=r)
         problem = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, 1, stabilization="face")
         self.equations = Discretisation(problem._model).equations([])
-        self.equations.regularise(1e-30)
+        self.equations.regularise(Regularisation(1e-30, 1e-30))
         self.local = Local(self.equations.nodes.space)
 
     def __call__(self, u, v):

@@ -57,6 +57,9 @@ class Bratu:
     def advance(self, step):
         return self.evaluate(step.start.state + step.direction), 1.0
 
+    def imbalance(self, step, point):
+        return abs(point.residual).max() / self.heating
+
     def is_round_off(self, step):
         return False
 

@@ -1,0 +1,100 @@
+"""Choosing the floor that keeps a law finite at rest: the law sees sqrt(gdot^2 + floor^2).
+
+The floor is 1e-9 of the flow's own shear rate. A plug that slides on its walls has no shear rate
+of its own, and would become so stiff that rounding outweighs the wall's friction. There
+the floor rises until the viscosity is at most
+
+    1e7 * stress * length / speed
+
+which lets the plug deform by about 1e-7 of its speed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.terms import Iterate, Regularisation
+
+FLOOR = 1e-9
+_STIFFEST_PLUG = 1e7
+# A floor rises by this factor, up to a share of the mean shear rate or of the mean stress.
+_FLOOR_STEP, _HIGHEST_FLOOR, _HIGHEST_STRESS = 30.0, 1e-4, 1e-7
+
+
+def regularisation_for(
+    equations: Equations, state: Floats, rate: float, stress: float = 0.0, lowest: float = 0.0
+) -> Regularisation:
+    """Fit the floors to a flow whose mean shear rate is `rate`, and which may bear `stress`.
+
+    A nearly rigid flow has no shear to speak of, but rounding gives it some in proportion to its
+    speed. `lowest` stops the floor from following a flow that dies away.
+    """
+    speed, length = equations.unknowns.norm(state), equations.data.length
+    floor = max(FLOOR * max(rate, 1e-2 * speed / length), lowest)
+    if not (speed and len(equations.friction.dragging)):
+        return Regularisation(floor, floor * length)
+    stress = max(stress, equations.friction.mean_traction(state, floor * length))
+    return Regularisation(max(floor, plug_floor(equations, speed, stress)), floor * length)
+
+
+def raised_floor(equations: Equations, iterate: Iterate, floor: float) -> float:
+    """Return a higher floor for a flow that will not converge, or `floor` if that would spoil it.
+
+    A thickening fluid has a far lower stress than the pressure's rounding where it barely moves.
+    Its floor goes straight to where the two are alike.
+    """
+    stress, pressure = equations.mean_stress(iterate), typical_pressure(equations)
+    rounding = 1e-13 * (stress + equations.unknowns.rms_pressure(iterate.state))
+    wanted = max(_FLOOR_STEP * floor, equations.laws.rate_at(rounding, pressure))
+    harmless = equations.laws.rate_at(_HIGHEST_STRESS * stress, pressure)
+    highest = max(_HIGHEST_FLOOR * iterate.rate, min(harmless, iterate.rate))
+    return min(wanted, highest) if highest > 2 * floor else floor
+
+
+def plug_floor(equations: Equations, speed: float, stress: float) -> float:
+    """Return the floor for a plug that slides at `speed` and bears `stress` or its loads."""
+    stress = max(stress, typical_stress(equations))
+    viscosity = _STIFFEST_PLUG * stress * equations.data.length / speed
+    return (
+        equations.laws.rate_with_viscosity(viscosity, typical_pressure(equations)) if stress else 0
+    )
+
+
+def typical_stress(equations: Equations) -> float:
+    """Return the wall shear stress that would bear the loads, if the pressure bore none."""
+    data, faces = equations.data, equations.data.loaded_faces
+    normals = data.mesh.face_normals[faces] * data.polynomials.areas[faces, None]
+    excess = data.loads[:, :, 0] + boundary_pressure(equations) * normals
+    total = np.linalg.norm(excess, axis=1).sum() + equations.loads.weight
+    return float(total * data.length / (2 * data.volume)) + equations.rest_stress
+
+
+def boundary_pressure(equations: Equations) -> float:
+    """Return the mean pressure on the sides that have a pressure or a traction."""
+    data = equations.data
+    pushing = -np.einsum("fc,fc->", data.loads[:, :, 0], data.mesh.face_normals[data.loaded_faces])
+    return float(pushing / (data.polynomials.areas[data.loaded_faces].sum() or 1.0))
+
+
+def typical_pressure(equations: Equations) -> float:
+    """Guess the pressure in the fluid, before it is solved for."""
+    data = equations.data
+    if not len(data.loaded_faces):
+        return data.mean_pressure
+    return boundary_pressure(equations) + equations.loads.weight * data.length / data.volume
+
+
+def level_warnings(equations: Equations) -> list[str]:
+    """Warn if the pressures that drive the flow differ by too little to survive rounding."""
+    data, faces = equations.data, equations.data.loaded_faces
+    forces = np.einsum("fc,fc->f", data.loads[:, :, 0], data.mesh.face_normals[faces])
+    level = abs(boundary_pressure(equations))
+    spread = np.ptp(forces / data.polynomials.areas[faces]) if len(faces) else 0.0
+    if spread <= 1e-14 * level or typical_stress(equations) > 1e-9 * level:
+        return []
+    return [
+        f"boundary: the given pressures differ by {spread:.2g} at a level of {level:.3g}, so "
+        "rounding may hide the flow; subtract that level from them all"
+    ]
