@@ -78,7 +78,6 @@ class Discretisation:
                 log.warning(text)
 
         model, zones = self.model, self.model.zones
-        warn(*model.unused_parameters())
         builds: list[Callable[[], Any]] = [
             partial(cell_kernels, model.settings.spec),
             lambda: [zone_law(zones, zone) for zone in zones],
@@ -96,6 +95,7 @@ class Discretisation:
         moments = force_moments(zones, space, partition.cells, data)
         equations = Equations(self.nodes, data, cell_laws, moments)
         warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
+        warn(*model.warnings())
         return equations
 
     def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:

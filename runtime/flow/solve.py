@@ -120,18 +120,18 @@ class FlowSolver:
     def _conclude(self) -> tuple[Iterate, Equilibrium, Callable[[Fields], SolvedFlow]]:
         """Take all that the results need from the solver's large parts."""
         newton, equations, nodes = self.newton, self.equations, self.equations.nodes
-        iterate, last, remark = newton.point, newton.final_step, ""
+        iterate, last, remarks = newton.point, newton.final_step, []
         final = Equilibrium(iterate.state, iterate.residual, iterate.slots)
         if last:
             final = self._system.equilibrium or Equilibrium.after(last, self.tangent)
             share = equations.floors.speed / (equations.data.length * iterate.rate or math.inf)
             if newton.met_round_off and last.change > newton.tolerance:
-                remark = f"round-off limits the velocity to a relative error of {last.change:.0e}"
-            elif self._system.has_raised_floor and share > _HARMLESS_FLOOR:
-                remark = (
+                remarks.append(f"round-off limits the velocity to a relative error of {last.change:.0e}")
+            if self._system.has_raised_floor and share > _HARMLESS_FLOOR:
+                remarks.append(
                     "to converge, the floor on the shear rate was raised to "
-                    f"{equations.floors.rate:.2g}, or {share:.0e} of the mean rate; where the fluid "
-                    "shears more slowly than that, it does not follow its law"
+                    f"{equations.floors.rate:.2g}, or {share:.0e} of the mean rate; where the "
+                    "fluid shears more slowly than that, it does not follow its law"
                 )
         record = partial(
             SolvedFlow,
@@ -140,7 +140,7 @@ class FlowSolver:
             floor=equations.floors.rate,
             history=[dict(entry) for entry in newton.history],
             converged=self.converged,
-            remark=remark,
+            remark="; ".join(remarks),
             tangents=self.tangent.count,
             linear_solver=self.tangent.backend.name,
             krylov_iterations=sum(self.tangent.backend.iterations),
