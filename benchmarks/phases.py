@@ -16,10 +16,9 @@ from processes import WORKLOADS, compile_bytecode, run_case, table, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
-from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import Tangent
-from rheoforge.runtime.flow.terms import Expansion
+from rheoforge.runtime.flow.terms import Expansion, Regularisation
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.threads import together, using_threads

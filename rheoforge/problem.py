@@ -167,7 +167,15 @@ class Problem:
                 probes = as_points(self.mesh, self.probes)
                 find_cells(self.mesh, probes)
         return Model(
-            self.mesh, self.fluid, self.regions, self.exact, settings, zones, sides, probes
+            self.mesh,
+            self.fluid,
+            self.regions,
+            self.exact,
+            settings,
+            zones,
+            sides,
+            probes,
+            conditions=self.boundaries,
         )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
+from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.linear import ordering
 

@@ -72,8 +72,8 @@ def test_an_unused_parameter_is_a_warning_unless_a_condition_uses_it(problem):
 def test_a_flow_that_reaches_a_falling_part_of_its_curve_is_flagged(problem):
     fluid = rf.Law(viscosity="0.11 + 1/(1 + gdot^2)")()
     gentle = problem.replace(fluid=fluid, boundaries=LID | {"top": rf.Velocity(["0.01", 0])})
-    assert not gentle.solve().warnings
-    assert "the shear stress falls between" in problem.replace(fluid=fluid).solve().warnings[0]
+    assert "stress falls" not in " ".join(gentle.solve().warnings)
+    assert "stress falls between" in " ".join(problem.replace(fluid=fluid).solve().warnings)
 
 
 def test_the_share_of_the_flow_outside_the_fitted_range_is_reported():

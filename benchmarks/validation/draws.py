@@ -39,7 +39,7 @@ class Duct:
     has_force: bool
 
     def error(self, solution: rf.Solution) -> float:
-        """Return the greatest relative error of the flow rate, the inlet's pressure and a probe's."""
+        """Return the greatest relative error of the flow rate and of two pressures."""
         sides, inlet = solution.summary()["boundaries"], 0.0 if self.has_force else 1.0
         return max(
             abs(sides["right"]["flow_rate"] / self.flow_rate - 1),
@@ -49,7 +49,7 @@ class Duct:
 
 
 def duct_mesh(plug: float, is_pipe: bool) -> rf.Mesh:
-    """Return 2 x 24 cells with a line of faces where the plug ends, so that they resolve the flow."""
+    """Return 2 x 24 cells with a line of faces where the plug ends."""
     heights = np.r_[np.linspace(0, plug, 9), plug + (1 - plug) * np.linspace(0, 1, 17)[1:] ** 1.3]
     points = [(x, y) for x in (0, LENGTH / 2, LENGTH) for y in heights]
     cells = [[a, a + 25, a + 26, a + 1] for first in (0, 25) for a in range(first, first + 24)]

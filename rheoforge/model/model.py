@@ -50,12 +50,10 @@ class Model:
             *self._free_pressure(),
         ]
 
-    unused_parameters = warnings
-
     def _free_pressure(self) -> list[str]:
         """Return a warning if a law names the pressure where nothing sets the pressure's level."""
         feeling = [number for number, zone in enumerate(self.zones) if "p" in zone.fluid.law.inputs]
-        if not feeling or getattr(self.settings, "mean_pressure", None) is not None:
+        if not feeling or self.settings.mean_pressure is not None:
             return []
         parts, behind = self.mesh.parts, self.mesh.face_cells[:, 0]
         outside = int(parts.max()) + 1  # stands for the surroundings, whose pressure is known

@@ -10,6 +10,7 @@ import numpy as np
 
 from rheoforge.arrays import Ints
 from rheoforge.law.curves import falling_ranges, flow_values
+from rheoforge.law.domain import domain_remarks
 from rheoforge.law.shape import shape_of
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.results.results import Results
@@ -36,8 +37,13 @@ def law_remarks(
         own, values = zones.of_cell == number, typical[number] | {"p": pressure}
         beyond = partial(_share_beyond, results, np.flatnonzero(own))
         remarks += _falling(zone, values, beyond)
+        inputs = zones.inputs(zone, results.mesh.cell_centres[own], np.flatnonzero(own))
+        rates = float((mean - spread)[own].min()), float((mean + spread)[own].max())
+        means = results.coefficients.pressure[own, 0, 0]
+        poles = domain_remarks(zone.fluid, inputs, rates, (float(means.min()), float(means.max())))
+        remarks += [f"{zone.key}: {pole}" for pole in poles]
         if not results.converged:
-            remarks += _jumps(zone, values, float((mean + spread)[own].max()))
+            remarks += _jumps(zone, values, rates[1])
         slope = zone.fluid.law.kernel().evaluate(np.array([results.floor]), values)[1][0]
         if abs(slope) > _SINGULAR_SLOPE:
             extras["regularization"] = (

@@ -126,7 +126,9 @@ class FlowSolver:
             final = self._system.equilibrium or Equilibrium.after(last, self.tangent)
             share = equations.floors.speed / (equations.data.length * iterate.rate or math.inf)
             if newton.met_round_off and last.change > newton.tolerance:
-                remarks.append(f"round-off limits the velocity to a relative error of {last.change:.0e}")
+                remarks.append(
+                    f"round-off limits the velocity to a relative error of {last.change:.0e}"
+                )
             if self._system.has_raised_floor and share > _HARMLESS_FLOOR:
                 remarks.append(
                     "to converge, the floor on the shear rate was raised to "

@@ -17,6 +17,8 @@ RELEASES = sorted(HERE.glob("release_*"))
 record = SimpleNamespace(**runpy.run_path(str(HERE / "record.py")))
 program_results = functools.cache(record.program_results)
 problems_of = functools.cache(record.problems_of)
+# These took one value for each cell. tests/results checks them against closed forms.
+CORRECTED = ("below", "above", "yielded_fraction")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -38,9 +40,9 @@ def differences(found, recorded, tolerance, path=""):
     """
     if isinstance(recorded, dict) and isinstance(found, dict):
         for key, own in recorded.items():
-            if key in found:
+            if key in found and key not in CORRECTED:
                 yield from differences(found[key], own, tolerance, f"{path}.{key}")
-            else:
+            elif key not in found:
                 yield f"{path}.{key} is gone"
     elif isinstance(recorded, list) and isinstance(found, list) and len(found) == len(recorded):
         for index, pair in enumerate(zip(found, recorded, strict=True)):

@@ -67,7 +67,10 @@ def test_a_stiff_power_law_slides_as_a_plug(K, n):
 
 def test_a_floor_raised_for_a_plug_comes_down_where_the_flow_must_shear():
     """The walls barely drag, but the lid shears the fluid, far below the first floor."""
-    sides = {"default": rf.Velocity(["1 + 0.001*y", 0, 0]), "ends": rf.Slip(1e-9, "Abs(z - 0.5) > 0.49")}
+    sides = {
+        "default": rf.Velocity(["1 + 0.001*y", 0, 0]),
+        "ends": rf.Slip(1e-9, "Abs(z - 0.5) > 0.49"),
+    }
     solution = rf.Problem(rf.box("hex", [1, 2, 1]), POWER_LAW(K=1, n=0.3), sides, 1).solve()
     assert solution.stress([0.4, 0.4, 0.4])[0, 1] == pytest.approx(0.001**0.3, rel=1e-5)
 
@@ -119,7 +122,9 @@ def test_an_ideal_plastic_in_a_slit_ten_thousand_gaps_long():
 def test_a_strongly_anisotropic_potential_converges_in_few_steps():
     N = sp.Symbol("N")
     d = sp.rot_axis3(0.4) * rf.D * sp.rot_axis3(0.4).T
-    hill = sum(d[i, i] ** 2 for i in range(3)) + 2 * (d[1, 2] ** 2 + d[0, 2] ** 2 + N * d[0, 1] ** 2)
+    hill = sum(d[i, i] ** 2 for i in range(3)) + 2 * (
+        d[1, 2] ** 2 + d[0, 2] ** 2 + N * d[0, 1] ** 2
+    )
     law, mesh = rf.Law(potential=0.75 * (2 * hill) ** sp.Rational(2, 3)), rf.box("quad", [12, 12])
     for value in (0.03, 0.01, 0.003):
         assert len(rf.Problem(mesh, law(N=value), LID).solve().history) <= 25

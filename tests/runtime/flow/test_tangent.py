@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
-from rheoforge.runtime.flow.terms import Expansion
+from rheoforge.runtime.flow.terms import Expansion, Regularisation
 from rheoforge.runtime.native.clock import Clock
 
 TURN = "Matrix([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.runtime.flow.terms import Regularisation
 from rheoforge.discretisation import Discretisation
+from rheoforge.runtime.flow.terms import Regularisation
 from tests.runtime.hho.local_operators import Local, Polynomial, random_cell
 
 CASES = [(2, 1), (2, 2), (3, 1)]
