@@ -13,7 +13,10 @@ Table = dict[str, Any]
 LAW_KEYS = ("law", "viscosity", "shear_stress", "shear_rate", "potential", "stress", "table")
 CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "periodic")
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
-SOLVER_KEYS = ("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear")
+SOLVER_KEYS = (
+    *("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear"),
+    "mean_pressure",
+)
 
 # A layout maps each key to the layout of its subtable, or to None if the key takes a value.
 # NAME stands for a key that the user chooses, such as the name of a side.

@@ -36,6 +36,7 @@ _SOLVER_TYPES = {
     "tolerance": as_number,
     "max_iterations": as_integer,
     "linear": as_keyword,
+    "mean_pressure": as_number,
 }
 
 
