@@ -68,6 +68,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "iterations": flow.tangents,
         "linear_solves": len(results.history),
         "linear_solver": flow.linear_solver,
+        "krylov_iterations": flow.krylov_iterations,
         "unknowns": {"face": flow.face_unknowns, "pressure": basis.mesh.n_cells},
         "seconds": {},
         "peak_mb": max(flow.partition.gather(peak_mb())),

@@ -266,3 +266,11 @@ def test_a_warm_run_compiles_nothing_and_imports_no_heavy_package(run):
     imported = set(re.findall(r"(?m)\| +(\w+)", done.stderr))
     assert "numpy" in imported
     assert not imported & {"sympy", "jinja2", "scipy", "meshio", "matplotlib"}
+
+
+def test_krylov_iterations_are_counted(run):
+    assert json.loads(run("--json")[1])["krylov_iterations"] == 0
+    _, out, _ = run("--set", "solver.linear=iterative")
+    summary = json.loads((RESULTS / "summary.json").read_text())
+    assert summary["krylov_iterations"] >= summary["linear_solves"]
+    assert f"; {summary['krylov_iterations']} Krylov iterations in all)" in out
