@@ -56,6 +56,7 @@ class Choice:
         self.iterations: list[int] = []
         self._backend: DirectBackend | IterativeBackend
         self._may_change = True
+        self._is_new: bool  # whether the backend has yet to be announced
         may_iterate = linear != "direct" and self._fits(self._iterative_cost)
         may_factorise = linear != "iterative" and self._fits(self._direct_cost())
         if not pattern.n_nodes or (may_factorise and (not may_iterate or self._prefers_direct())):
