@@ -13,7 +13,7 @@ from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
 from rheoforge.runtime.flow.totals import face_flow_rates
-from rheoforge.runtime.hho.quadrature import box_rule
+from rheoforge.runtime.mesh.quadrature import box_rule
 
 _CLOSURE = 1e-4  # of psi's range: a greater gap round a loop means a source inside it
 

@@ -18,8 +18,8 @@ import numpy as np
 from rheoforge.abi import CELL_ABI_VERSION, CellSpec
 from rheoforge.arrays import Floats, Ints, aligned, owners, run_heads, starts
 from rheoforge.errors import BuildError, InputError
-from rheoforge.runtime.hho.quadrature import rule_fields
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
+from rheoforge.runtime.mesh.quadrature import rule_fields
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.native.machine import memory
 from rheoforge.runtime.native.pool import PerThread, in_ranges

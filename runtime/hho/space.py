@@ -16,8 +16,8 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.hho.basis import MESH_ARRAYS, CellKernels, Polynomials, run_kernel
-from rheoforge.runtime.hho.quadrature import rule_fields
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.quadrature import rule_fields
 from rheoforge.runtime.native.library import Library, Struct
 
 # The fewest multiplications that repay giving a range of cells to another thread.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rheoforge.arrays import Floats, Ints, joined
+from rheoforge.arrays import Bools, Floats, Ints, joined
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.frozen import frozen, sealed
 from rheoforge.runtime.mesh.indices import mask
@@ -23,7 +23,7 @@ Boundary = IndexLists | Callable[[Floats], ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A mesh of polygons or polyhedra with flat faces, each shared by at most two cells.
+    """A mesh of polygons or polyhedra with flat or curved faces, each shared by at most two cells.
 
     Make one with `box`, `read_mesh` or `Mesh.from_arrays`. Indices count from 0, and are held in
     C-contiguous int64 arrays. Each `*_start` array cuts another into rows: for example, the faces
@@ -67,6 +67,15 @@ class Mesh:
         patch_types: The type that the file declares for a boundary, if that type implies a
             condition, as OpenFOAM's "empty", "wedge", "symmetry" and "cyclic" do.
         patch_partners: The boundary that the file pairs with each cyclic one.
+        order: The polynomial degree of the curved simplices, or 1 if all are straight. The
+            measures and centres are those of the curved faces and cells. A curved face's normal is
+            that of the flat face through its corners, and a curved cell has no `cell_corners`.
+        face_curves: For each of `face_simplices`, its row in `face_bends`, or -1 if it is
+            straight. It is empty if `order` is 1.
+        face_bends: How far (n, nodes, dim) each Lagrange node of a curved simplex lies from its
+            place on the straight one.
+        cell_curves: The same as `face_curves`, for `cell_simplices`.
+        cell_bends: The same as `face_bends`, for `cell_simplices`.
 
     Example:
         >>> import rheoforge as rf
@@ -101,12 +110,22 @@ class Mesh:
     notes: tuple[str, ...] = ()
     patch_types: dict[str, str] = field(default_factory=dict)
     patch_partners: dict[str, str] = field(default_factory=dict)
+    order: int = 1
+    face_curves: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    face_bends: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    cell_curves: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    cell_bends: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
     def __post_init__(self) -> None:
         for name in ("patch_types", "patch_partners"):  # these describe only existing boundaries
             kept = {key: own for key, own in getattr(self, name).items() if key in self.boundaries}
             object.__setattr__(self, name, kept)
-        for name in {own.name for own in fields(self)} - {"axisymmetric", "source", "notes"}:
+        for name in {own.name for own in fields(self)} - {
+            "axisymmetric",
+            "source",
+            "notes",
+            "order",
+        }:
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "notes", tuple(self.notes))
 
@@ -297,6 +316,13 @@ def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:
     returned unchanged.
     """
     return 2 * np.pi * centres[:, 1] * measures if mesh.axisymmetric else measures
+
+
+def curved_faces(mesh: Mesh) -> Bools:
+    """Return which faces (n_faces,) have a curved simplex."""
+    if mesh.order == 1:
+        return np.zeros(mesh.n_faces, dtype=bool)
+    return np.asarray(np.logical_or.reduceat(mesh.face_curves >= 0, mesh.face_simplex_start[:-1]))
 
 
 def boundary_faces(mesh: Mesh) -> Ints:

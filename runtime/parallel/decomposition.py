@@ -86,6 +86,7 @@ def restrict(mesh: Mesh, cells: Ints) -> Mesh:
         cell_corners=mesh.cell_corners[cells],
         cell_measures=mesh.cell_measures[cells],
         cell_centres=mesh.cell_centres[cells],
+        cell_curves=mesh.cell_curves[simplices] if mesh.order > 1 else mesh.cell_curves,
         regions={},
         cell_fields={},
     )

@@ -9,7 +9,7 @@ from scipy import linalg
 
 import rheoforge as rf
 from rheoforge.abi import MANDEL_AXES
-from rheoforge.runtime.hho.quadrature import box_rule, simplex_rule
+from rheoforge.runtime.mesh.quadrature import box_rule, simplex_rule
 from tests.runtime.hho.local_operators import Local, Polynomial, random_cell, space_of
 
 CASES = [(2, 1), (2, 2), (3, 1)]
