@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from rheoforge.case.keys import Table, dotted
+from rheoforge.case.keys import GMSH_KEYS, Table, dotted
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.syntax import normal_name
 
 _NUMERIC_KEYS = {
-    "mesh": ("cells", "bounds", "distort", "scale"),
+    "mesh": ("cells", "bounds", "distort", "scale", *GMSH_KEYS),
     "solver": ("degree", "gamma", "tolerance", "max_iterations"),
     "output": ("probes", "lines"),
 }

@@ -13,6 +13,8 @@ Table = dict[str, Any]
 LAW_KEYS = ("law", "viscosity", "shear_stress", "shear_rate", "potential", "stress", "table")
 CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "periodic")
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
+GMSH_KEYS = ("parameters", "size", "order")
+FILE_KEYS = ("file", "sides", *GMSH_KEYS)
 SOLVER_KEYS = (
     *("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear"),
     "mean_pressure",
@@ -24,9 +26,12 @@ NAME = "*"
 _FLUID: Table = {**dict.fromkeys((*LAW_KEYS, "force", "fitted_range")), "parameters": {NAME: None}}
 LAYOUT: Table = {
     "title": None,
-    "mesh": dict.fromkeys(("file", "sides", *BOX_KEYS, "scale", "axisymmetric")),
+    "mesh": {
+        **dict.fromkeys((*FILE_KEYS, *BOX_KEYS, "scale", "axisymmetric")),
+        "parameters": {NAME: None},
+    },
     "fluid": {**_FLUID, "regions": {NAME: _FLUID}},
-    "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset"))},
+    "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity"))},
     "solver": dict.fromkeys(SOLVER_KEYS),
     "exact": dict.fromkeys(("velocity", "pressure")),
     "output": {
@@ -66,7 +71,7 @@ def canonical_key(typed: str, layout: Mapping[str, Any], path: Sequence[str]) ->
     hint = did_you_mean(key, layout)
     if owners and not hint.startswith("did"):
         hint = f"it belongs under {' or '.join(f'[{owner}]' for owner in owners)}"
-    elif "parameters" in layout and not hint.startswith("did"):
+    elif "law" in layout and not hint.startswith("did"):
         hint = f"a parameter of the law goes in `parameters = {{ ... }}`; otherwise {hint}"
     raise InputError(f"{dotted([*path, typed])}: unknown key; {hint}")
 
@@ -91,11 +96,12 @@ def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
 def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
     """Return the keys that cannot share a table with `key`, such as a second law."""
     if section == "mesh":
-        return BOX_KEYS if key == "file" else ("file", "sides") if key == "kind" else ()
+        return BOX_KEYS if key == "file" else FILE_KEYS if key == "kind" else ()
     if section == "fluid" and key in LAW_KEYS:
         return (*LAW_KEYS, "fitted_range")
     if section == "boundary" and key in CONDITION_KEYS:
-        return CONDITION_KEYS if key == "periodic" else (*CONDITION_KEYS, "offset")
+        extras = {"periodic": "offset", "slip": "wall_velocity"}
+        return (*CONDITION_KEYS, *(extra for owner, extra in extras.items() if owner != key))
     return ()
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from rheoforge.case.keys import BOX_KEYS, Table
+from rheoforge.case.keys import BOX_KEYS, FILE_KEYS, Table, dotted
 from rheoforge.case.values import (
     as_flag,
     as_integer,
@@ -30,6 +30,8 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
 
         if "sides" in table:
             raise InputError("mesh.sides: this names the faces of a mesh file, so give file too")
+        if extra := [key for key in FILE_KEYS if key in table]:
+            raise InputError(f"mesh.{extra[0]}: this applies to a file, and not to a box")
         options |= _box_arguments(table)
         with located("mesh"):
             return box(**options), options
@@ -41,6 +43,13 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
     given = table.get("sides", [])
     names = given if isinstance(given, list) else [given]
     sides = [as_path(name, "mesh.sides", folder) for name in names]
+    options["parameters"] = {
+        name: as_number(value, dotted(["mesh", "parameters", name]))
+        for name, value in table.get("parameters", {}).items()
+    }
+    for key, checked in {"size": as_number, "order": as_integer}.items():
+        if key in table:
+            options[key] = checked(table[key], f"mesh.{key}")
     with located("mesh.file"):
         return read_mesh(file, sides=sides, **options), None
 

@@ -116,6 +116,12 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
     kind = one_of(table, CONDITION_KEYS, ["boundary", name])
     value = table[kind]
     where = as_text(table["where"], f"{key}.where") if "where" in table else None
+    moving = {"wall_velocity": table["wall_velocity"]} if "wall_velocity" in table else {}
+    if moving and kind != "slip":
+        raise InputError(
+            f"{key}.wall_velocity: it stands only beside slip; "
+            "for a moving wall without slip, give velocity"
+        )
     if kind == "periodic":
         partner = as_text(str(value) if type(value) is int else value, f"{key}.periodic")
         with located(key):
@@ -127,7 +133,7 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
     if isinstance(value, str) and value.strip().casefold() == "exact":
         value = "exact"
     with located(key):
-        return _CONDITIONS[kind](value, where)
+        return _CONDITIONS[kind](value, where, **moving)
 
 
 def _exact(table: Table) -> Exact:

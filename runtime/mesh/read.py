@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,12 @@ _SIGNATURES = (
     (rb"(?im)^[ \t]{0,80}\*(node|heading)\b", "abaqus", "read"),
     (rb"\A# vtk DataFile", "meshio_readers", "read_vtk"),
     (rb"\A\s*-1[ \t\r]*\n\s*\d{2,4}[ \t\r]*\n", "gmsh_process", "read_unv"),
+)
+# A pattern in the first bytes of each CAD format, and the suffix by which Gmsh knows the format.
+_CAD = (
+    (rb"\A\s*ISO-10303-21", ".step"),
+    (rb"\A.{72}S[ 0]{6}1\r?\n", ".iges"),
+    (rb"\A\s*(DBRep_DrawableShape|CASCADE Topology)", ".brep"),
 )
 _SUFFIXES = {
     ".inp": ("abaqus", "read"),
@@ -57,7 +63,7 @@ _UNSUPPORTED = (
     (rb"\ACDF[\x01\x02\x05]", f"Exodus meshes are not supported; {_CONVERT}"),
     (rb"(?m)^NDIME=", f"SU2 meshes are not supported; {_CONVERT}"),
     (rb"(?m)^mesh3d\b", f"Netgen meshes are not supported; {_CONVERT}"),
-    (rb"\A(solid\b|ISO-10303)", "STL and STEP files hold shapes, not cells; mesh it with Gmsh"),
+    (rb"\Asolid\b", "STL files hold shapes, not cells; mesh it with Gmsh"),
     (
         rb"\A(\x93NUMPY|PK\x03\x04)",
         "pass NumPy arrays to rheoforge.Mesh.from_arrays, or save a .vtu",
@@ -78,13 +84,17 @@ def read_mesh(
     scale: float = 1.0,
     axisymmetric: bool = False,
     sides: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    size: float | None = None,
+    order: int | None = None,
 ) -> Mesh:
     r"""Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
 
     The formats are Gmsh (.msh, and .geo if Gmsh is installed), VTU, legacy VTK, XDMF, Medit,
     Abaqus, MED, UNV (through Gmsh), .typ2, .node/.ele, FVCA6 and OpenFOAM. The format is recognised
     from the content where possible, and otherwise from the suffix. Cells that touch through
-    duplicate points or hanging nodes are joined, with a warning.
+    duplicate points or hanging nodes are joined, with a warning. Gmsh also meshes STEP, IGES and
+    BREP files. The coordinates of a STEP or IGES file are converted to millimetres.
 
     Args:
         path: The file or folder.
@@ -93,6 +103,10 @@ def read_mesh(
         sides: A second file that holds the mesh's named faces, as FEniCS and SimVascular write
             them (XDMF, .vtp, .vtu or .vtk). Each label in it names a side. In a folder or a list
             of several files, each file is one side, named after the file.
+        parameters: Values for the names that a .geo file declares with DefineConstant.
+        size: The largest size of the cells that Gmsh makes, before `scale`.
+        order: The polynomial degree of the cells that Gmsh makes, from 1 to 5. By default it is
+            the file's own, or else 2 if the geometry has curves.
 
     Raises:
         InputError: If the file cannot be read, or its cells are degenerate, tangled or overlapping.
@@ -114,7 +128,7 @@ def read_mesh(
             raise InputError(f"a mesh file is given by its path, not by {file!r:.60}")
     with located(path):
         try:
-            raw: RawMesh = _call(*_reader(Path(path)))
+            raw = _raw_mesh(Path(path), scale, parameters=parameters, size=size, order=order)
             if side_files:
                 _add_side_files(raw, [Path(file) for file in side_files])
             return build(raw, str(path), scale, axisymmetric)
@@ -123,6 +137,38 @@ def read_mesh(
             raise InputError(f"cannot read{other or ' it'}: {error.strerror or error}") from None
         except MemoryError:
             raise InputError("the mesh does not fit in this machine's memory") from None
+
+
+def _raw_mesh(path: Path, scale: float, **options: object) -> RawMesh:
+    """Read a mesh, or have Gmsh make one of a geometry with these `options`."""
+    module, function, path = _reader(path)
+    raw: RawMesh
+    if module != "geo" and function != "read_cad":
+        for key in (key for key, value in options.items() if value not in (None, {})):
+            raise InputError(
+                f"{key}: this file is a mesh already, and {key} applies only to a geometry that "
+                "Gmsh meshes (.geo, STEP, IGES or BREP)"
+            )
+        raw = _call(module, function, path)
+        return raw
+    from rheoforge.runtime.mesh.formats import geo
+    from rheoforge.runtime.mesh.formats.gmsh_process import Meshing, read_cad
+
+    meshing = Meshing.checked(**options)
+    if module == "geo":
+        return geo.read(path, meshing)
+    raw = read_cad(path, meshing, suffix := _cad_suffix(_head(path)))
+    if suffix != ".brep" and scale == 1:
+        raw.notes.append(
+            "the coordinates are in millimetres, whatever unit the file was saved in; "
+            "scale = 1e-3 gives metres"
+        )
+    return raw
+
+
+def _cad_suffix(head: bytes) -> str:
+    """Return the usual suffix of a CAD file that begins with `head`, or "" for any other file."""
+    return next((suffix for mark, suffix in _CAD if re.search(mark, head)), "")
 
 
 def _reader(path: Path) -> tuple[str, str, Path]:
@@ -137,6 +183,8 @@ def _reader(path: Path) -> tuple[str, str, Path]:
         raise InputError("the file is empty")
     if suffix == ".geo":
         return "geo", "read", path
+    if _cad_suffix(head):
+        return "gmsh_process", "read_cad", path
     for signature, module, function in _SIGNATURES:
         if re.search(signature, head):
             return module, function, path

@@ -10,12 +10,15 @@ hold such a word are therefore spelt differently in the copy.
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rheoforge.errors import InputError
+import numpy as np
+
+from rheoforge.errors import InputError, did_you_mean
 from rheoforge.files import text
-from rheoforge.runtime.mesh.formats.gmsh_process import run_gmsh
+from rheoforge.runtime.mesh.formats.gmsh_process import Meshing, run_gmsh
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.raw import RawMesh
 
@@ -37,17 +40,43 @@ _MERGE = "\0"  # stands for a checked Merge while the words are searched
 # Added to a name that ends like a keyword, such as RunnerSystem, so that Gmsh cannot run it.
 _DEFUSED = "_0x0_"
 _ASSIGNED = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*(?:\[\s*\]\s*|\(\s*\)\s*)?=(?!=)")
+_SETS_ORDER = re.compile(r"\bMesh\s*\.\s*ElementOrder\s*=(?!=)|\bSetOrder\b")
+_LONGEST_EDGE = 3  # times the size; Gmsh's tetrahedra stay below this
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path, meshing: Meshing) -> RawMesh:
     """Mesh a .geo file with Gmsh, and read the result."""
     with TemporaryDirectory() as folder:
         script = Path(folder, "shape.geo")
-        script.write_text(harmless_copy(path, script.parent), encoding="utf-8")
-        raw = run_gmsh(script, "mesh", "a .geo file")
+        script.write_text(code := harmless_copy(path, script.parent), encoding="utf-8")
+        known = _constants(code)
+        for name in (name for name in meshing.parameters if name not in known):
+            raise InputError(
+                f"parameters: no DefineConstant sets {name!r:.60}; {did_you_mean(name, known, 1)}"
+            )
+        values = {known[name]: value for name, value in meshing.parameters.items()}
+        meshing = replace(meshing, parameters=values)
+        raw = run_gmsh(script, "mesh", "a .geo file", meshing, curve=not _SETS_ORDER.search(code))
+    if meshing.size:
+        edges = raw.points[raw.shells.sides.flat] - raw.points[raw.shells.sides.following()]
+        if (longest := np.linalg.norm(edges, axis=1).max()) > _LONGEST_EDGE * meshing.size:
+            raw.notes.append(
+                f"size is {meshing.size:g}, but edges are up to {longest:.3g} long. It does not "
+                "change the counts of cells that Transfinite and Layers give"
+            )
     raw.facets = {name.replace(_DEFUSED, ""): faces for name, faces in raw.facets.items()}
     raw.regions = {name.replace(_DEFUSED, ""): cells for name, cells in raw.regions.items()}
     return raw
+
+
+def _constants(script: str) -> dict[str, str]:
+    """Return the numbers that DefineConstant declares: each name as typed, and as respelt."""
+    script = re.sub(_STRING, '""', script)
+    names = []
+    for block in re.findall(r"\bDefineConstant\s*[\[(]([^;]*)", script):
+        # A number's attributes, in braces, have no equals signs.
+        names += re.findall(r'(?:^|,)\s*([A-Za-z_]\w*)\s*=(?!=|[\s{]*")', block)
+    return {name.replace(_DEFUSED, ""): name for name in names}
 
 
 def harmless_copy(path: Path, folder: Path) -> str:

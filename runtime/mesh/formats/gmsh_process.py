@@ -2,38 +2,66 @@
 
 from __future__ import annotations
 
+import json
 import re
 import subprocess
 import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, finite_number, located
 from rheoforge.files import text
 from rheoforge.runtime.mesh.formats import msh
 from rheoforge.runtime.mesh.formats.numbers import contents
+from rheoforge.runtime.mesh.limits import largest_data
 from rheoforge.runtime.mesh.raw import RawMesh
 
-_SCRIPT = """
-import sys
-sys.path.insert(0, sys.argv[1])
-import gmsh
-gmsh.initialize(readConfigFiles=False)
-gmsh.option.setNumber("General.Terminal", 0)
-try:
-    gmsh.open(sys.argv[2])
-    dimension = gmsh.model.getDimension()
-    if dimension > 0 and not len(gmsh.model.mesh.getElementTypes(dimension)):
-        gmsh.model.mesh.generate(dimension)
-    # A geometry's groups choose what is meshed, but a mesh keeps the cells that have no group.
-    everything = sys.argv[2] != "shape.geo" or not gmsh.model.getPhysicalGroups(dimension)
-    for name, value in (("MshFileVersion", 4.1), ("Binary", 1), ("SaveAll", everything)):
-        gmsh.option.setNumber("Mesh." + name, value)
-    gmsh.write("shape.msh")
-except Exception as error:
-    sys.exit(str(error))
-"""
+_PROGRAM = Path(__file__).with_name("gmsh_program.py")
+_HIGHEST_ORDER = 5
+_BYTES_OF_A_CELL = 100  # in Gmsh's file
+
+
+@dataclass(frozen=True)
+class Meshing:
+    """How Gmsh is to mesh a geometry. Whatever is None is left to the file."""
+
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    size: float | None = None
+    order: int | None = None
+
+    @staticmethod
+    def checked(parameters: object, size: object, order: object) -> Meshing:
+        """Return these arguments of `read_mesh` as plain numbers, or refuse them."""
+        parameters = {} if parameters is None else parameters
+        if not isinstance(parameters, Mapping):
+            raise InputError(f"parameters: expected numbers by name, not {parameters!r:.60}")
+        numbers = {}
+        for name, value in parameters.items():
+            with located(f"parameters: {name!r:.60}"):
+                numbers[str(name)] = finite_number(value)
+        with located("size"):
+            if (
+                length := None if size is None else finite_number(size)
+            ) is not None and length <= 0:
+                raise InputError(f"expected a positive length, not {length:g}")
+        with located("order"):
+            degree = None if order is None else finite_number(order)
+            if degree is not None and degree not in range(1, _HIGHEST_ORDER + 1):
+                raise InputError(f"expected a whole number from 1 to {_HIGHEST_ORDER}, not {order}")
+        return Meshing(numbers, length, None if degree is None else int(degree))
+
+
+def read_cad(path: Path, meshing: Meshing, suffix: str) -> RawMesh:
+    """Mesh a STEP, IGES or BREP file. `suffix` tells Gmsh which of these it is."""
+    if meshing.parameters:
+        raise InputError("parameters: only a .geo file has parameters")
+    with TemporaryDirectory() as folder:
+        # A copy, because Gmsh also runs any script NAME.opt that lies beside a file.
+        (copy := Path(folder, f"shape{suffix}")).write_bytes(contents(path))
+        return run_gmsh(copy, "mesh", "a CAD file", meshing, curve=True, cad=True)
 
 
 def read_unv(path: Path) -> RawMesh:
@@ -44,7 +72,7 @@ def read_unv(path: Path) -> RawMesh:
     with TemporaryDirectory() as folder:
         # A copy, because Gmsh also runs any script NAME.opt that lies beside a file.
         (copy := Path(folder, "shape.unv")).write_bytes(data)
-        raw = run_gmsh(copy, "read", "an I-DEAS universal (.unv) file")
+        raw = run_gmsh(copy, "read", "an I-DEAS universal (.unv) file", Meshing())
     # A group's header is eight integers and its name. Gmsh passes over groups of nodes.
     datasets = re.findall(rb"(?ms)^ +-1\s+24(?:67|77)\s*?\n(.*?)^ +-1\s*?$", data)
     headers = re.findall(rb"(?m)^(?: +\d+){8}\s*?\n *([^\s\d].*?)\s*?$", b"".join(datasets))
@@ -59,15 +87,20 @@ def read_unv(path: Path) -> RawMesh:
     return raw
 
 
-def run_gmsh(file: Path, verb: str, kind: str) -> RawMesh:
+def run_gmsh(
+    file: Path, verb: str, kind: str, meshing: Meshing, *, curve: bool = False, cad: bool = False
+) -> RawMesh:
     """Return the mesh that Gmsh makes of a file named shape.*, in a folder of its own.
 
-    Messages say that Gmsh was to `verb` a file of this `kind`.
+    Messages say that Gmsh was to `verb` a file of this `kind`. With `curve`, a geometry with
+    curves gets curved cells even if no order is given. A `cad` file holds shapes and no sizes.
     """
     if (spec := find_spec("gmsh")) is None or spec.origin is None:
         raise InputError(f"Gmsh is needed to {verb} {kind}: run `pip install gmsh`")
+    settings = vars(meshing) | {"file": file.name, "curve": curve, "cad": cad}
+    settings["most_cells"] = largest_data() // _BYTES_OF_A_CELL
     done = subprocess.run(
-        [sys.executable, "-I", "-c", _SCRIPT, str(Path(spec.origin).parent), file.name],
+        [sys.executable, "-I", _PROGRAM, Path(spec.origin).parent, json.dumps(settings)],
         cwd=file.parent,
         stdin=subprocess.DEVNULL,
         capture_output=True,
