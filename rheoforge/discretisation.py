@@ -11,7 +11,7 @@ import numpy as np
 
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
-from rheoforge.model.inputs import force_moments, zone_law
+from rheoforge.model.inputs import body_force, zone_law
 from rheoforge.model.model import Model
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
@@ -92,8 +92,8 @@ class Discretisation:
         if self.nodes is None or not self.nodes.suits(data):
             self.nodes = FlowNodes(space, data, partition)
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
-        moments = force_moments(zones, space, partition.cells, data)
-        equations = Equations(self.nodes, data, cell_laws, moments)
+        force = body_force(zones, space, partition.cells, data)
+        equations = Equations(self.nodes, data, cell_laws, force)
         warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
         warn(*model.warnings())
         return equations

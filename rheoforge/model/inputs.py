@@ -12,6 +12,7 @@ from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law.linearity import is_linear
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.runtime.flow.boundary.data import BoundaryData
+from rheoforge.runtime.flow.potential import BodyForce
 from rheoforge.runtime.hho.inputs import ZoneLaw
 from rheoforge.runtime.hho.space import Space
 
@@ -32,13 +33,16 @@ def zone_law(zones: Zones, zone: Zone) -> ZoneLaw:
     )
 
 
-def force_moments(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> Floats | None:
-    """Integrate the body force against each basis function of `space`, whose cells are `cells`."""
+def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> BodyForce | None:
+    """Return the load of the zones' forces on `space`, whose cells are `cells`, or None.
+
+    The `face` stabilisation and an exact solution keep the paper's load, with no correction.
+    """
     if not any(zone.force or zone.exact for zone in zones):
         return None
     spec = space.spec
     count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
-    means = np.zeros((len(cells), spec.dimension, spec.cell_modes))
+    load = BodyForce(space)
     levels = _exact_levels(zones, data, count)[cells]
 
     def force(zone: Zone, level: float, points: Floats, own: Ints) -> Floats:
@@ -51,12 +55,13 @@ def force_moments(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -
         own = np.flatnonzero(zones.of_cell[cells] == number)
         uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
         if uniform is not None:
-            means[own, :, 0] = uniform
+            load.set_uniform(own, uniform)
         elif zone.force or zone.exact:
+            corrected = not zone.exact and spec.stabilization != "face"
             for level in set(levels[own].tolist()):
                 part = own[levels[own] == level]
-                means[part] = space.project(partial(force, zone, level), count, part)
-    return np.asarray(means * space.volumes[:, None, None])
+                load.set_varying(part, partial(force, zone, level), count, corrected)
+    return load
 
 
 def _exact_levels(zones: Zones, data: BoundaryData, count: int) -> Floats:

@@ -24,6 +24,7 @@ from rheoforge.runtime.flow.friction import WallFriction
 from rheoforge.runtime.flow.loads import Loads
 from rheoforge.runtime.flow.multipliers import Constraints
 from rheoforge.runtime.flow.nodes import FlowNodes
+from rheoforge.runtime.flow.potential import BodyForce
 from rheoforge.runtime.flow.terms import Derivative, Iterate, Regularisation, Term
 from rheoforge.runtime.flow.unknowns import Unknowns
 from rheoforge.runtime.flow.viscous import LawFailure, ViscousStress
@@ -35,11 +36,11 @@ _AT_REST = 1e-40  # a shear rate that is nothing in any units
 class Equations:
     """The sum of the `terms`, with the constraints and the loads.
 
-    `moments` (cells, dim, modes) are those of the body force, or None. `notes` are warnings.
+    `force` is the body force, or None. `notes` are warnings.
     """
 
     def __init__(
-        self, nodes: FlowNodes, data: BoundaryData, laws: CellLaws, moments: Floats | None
+        self, nodes: FlowNodes, data: BoundaryData, laws: CellLaws, force: BodyForce | None
     ) -> None:
         self.nodes, self.data, self.laws = nodes, data, laws
         self.viscous = ViscousStress(nodes, laws, data.volume)
@@ -47,10 +48,11 @@ class Equations:
         self.terms: list[Term] = [self.viscous, self.friction]
         self.is_linear = all(term.is_linear for term in self.terms)
         motions = rigid_motions(data, self.friction.dragging)
+        moments = force.moments if force else None
         self.notes = require_equilibrium(nodes.space, nodes.partition, data, motions, moments)
         self.constraints = Constraints(nodes, data, motions)
         self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
-        self.loads = Loads(nodes, self.unknowns, data, moments, self.constraints.targets)
+        self.loads = Loads(nodes, self.unknowns, data, force, self.constraints.targets)
         self.rest_forces, self.rest_stress = self._at_rest()
 
     def regularise(self, floors: Regularisation) -> None:

@@ -7,14 +7,17 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.nodes import FlowNodes
+from rheoforge.runtime.flow.potential import BodyForce
 from rheoforge.runtime.flow.unknowns import Unknowns
+from rheoforge.runtime.mesh.mesh import curved_faces
+from rheoforge.runtime.mesh.quadrature import box_rule
 
 
 class Loads:
     """The right-hand side `vector`, and `lifting`: the state that is zero but on fixed faces.
 
-    `moments` (cells, dim, modes) are those of the body force, or None. `targets` are the values
-    that the multipliers' constraints ask for.
+    `force` is the body force, or None. `targets` are the values that the multipliers' constraints
+    ask for.
     """
 
     def __init__(
@@ -22,7 +25,7 @@ class Loads:
         nodes: FlowNodes,
         unknowns: Unknowns,
         data: BoundaryData,
-        moments: Floats | None,
+        force: BodyForce | None,
         targets: Floats,
     ) -> None:
         total = nodes.partition.sum
@@ -33,14 +36,16 @@ class Loads:
         self.body_force = np.zeros(nodes.space.spec.dimension)
         self.weight = 0.0  # the sum of the body force's magnitudes
         self.body_slots: Floats | None = None  # its share on each face of each cell
-        if moments is not None:
-            self.body_force = total(moments[:, :, 0].sum(axis=0))
-            self.weight = float(total(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
+        if force is not None:
+            self.body_force = total(force.moments[:, :, 0].sum(axis=0))
+            self.weight = float(total(np.linalg.norm(force.moments[:, :, 0], axis=1).sum()))
             self.body_slots = np.empty((len(nodes.of_slot), nodes.block))
-            arrays = moments, self.body_slots, self.vector
+            arrays = force.in_cells(), self.body_slots, self.vector
             nodes.space.with_velocities("rf_load", nodes.of_slot, nodes.count, *arrays)
+            if force.slots is not None:
+                self.body_slots += force.slots
             nodes.gather(self.body_slots, self.vector)
-            curved, support = _hydrostatic_support(nodes, data, moments)
+            curved, support = _hydrostatic_support(nodes, data, force)
             unknowns.faces(self.vector)[curved] += support
         loaded, loads = nodes.held(data.loaded_faces, data.loads)
         unknowns.faces(self.vector)[loaded] += loads.reshape(len(loads), nodes.block)
@@ -49,24 +54,27 @@ class Loads:
 
 
 def _hydrostatic_support(
-    nodes: FlowNodes, data: BoundaryData, moments: Floats
+    nodes: FlowNodes, data: BoundaryData, force: BodyForce
 ) -> tuple[Ints, Floats]:
     """Return the nodes of curved slip walls, and loads on them that keep a heavy fluid at rest.
 
-    The ends of a chord may move through it, so a pressure that varies along the chord does work.
-    The wall bears the part of that pressure which the body force explains.
+    Only the net flow through such a face is zero, so a pressure that varies along it does work.
+    The wall bears the part of that pressure which the body force explains: the integral of the
+    cell's load from the face's centre, and the psi of `potential.py`.
     """
-    slipping = data.faces("slip")
-    curved = slipping[data.wall.turns[: len(slipping)] > 0]
+    mesh, space, slipping = data.mesh, nodes.space, data.faces("slip")
+    curved = slipping[(data.wall.turns[: len(slipping)] > 0) | curved_faces(mesh)[slipping]]
     faces = curved[nodes.of_face[curved] >= 0]
     own = nodes.of_face[faces]
-    mesh, space = data.mesh, nodes.space
     if not len(own):
         return own, np.zeros((0, nodes.block))
-    cells = nodes.slot_cells[nodes.slots[own, 0]]
-    force = space.evaluate(moments, cells, mesh.face_centres[faces]) / space.volumes[cells, None]
-    rule = data.polynomials.face_points(faces, space.spec.degree + 1)
-    offsets = rule.points - mesh.face_centres[faces[rule.rows]]
-    pressure = np.einsum("qc,qc->q", force[rule.rows], offsets)
-    loads = rule.integrate(-pressure[:, None] * mesh.face_normals[faces[rule.rows]])
-    return own, loads.reshape(len(own), nodes.block)
+    slots, moments = nodes.slots[own, 0], force.in_cells()
+    rule = data.polynomials.face_points(faces, data.point_count)
+    cells, centres = nodes.slot_cells[slots[rule.rows]], mesh.face_centres[faces[rule.rows]]
+    offsets, pressure = rule.points - centres, np.zeros(len(cells))
+    for along, weight in box_rule(1, space.spec.degree // 2 + 1):
+        values = space.evaluate(moments, cells, centres + along * offsets)
+        pressure += weight * np.einsum("qc,qc->q", values, offsets) / space.volumes[cells]
+    normals = mesh.face_normals[faces[rule.rows]]
+    loads = rule.integrate(-pressure[:, None] * normals).reshape(len(own), nodes.block)
+    return own, loads if force.slots is None else loads - force.slots[slots]
