@@ -8,6 +8,7 @@ simplices. Last, it resolves the named groups and checks that no cells overlap.
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -313,10 +314,10 @@ def _solid_mesh(
         cells = Ragged(shells.start, cell_faces)
         return _flat_faced(points, faces, face_cells, facets, cells, corners), face_sides
 
-    def split(diagonals: bool) -> tuple[Mesh, Ints]:
+    def split(flipped: Bools | None) -> tuple[Mesh, Ints]:
         """Build the mesh with its warped faces cut into triangles."""
         try:
-            more, pieces, parent = split_warped(points, faces, facets, warped, diagonals=diagonals)
+            more, pieces, parent = split_warped(points, faces, facets, warped, flipped=flipped)
         except BadCell as error:
             raise BadCell(face_cells[error.cell, 0], TANGLED) from None
         start, entries = take_rows(starts(np.bincount(parent)), cell_faces)
@@ -325,10 +326,15 @@ def _solid_mesh(
         return mesh, face_sides[parent]
 
     try:
-        return split(diagonals=True)
+        return split(np.zeros(len(faces), dtype=bool))
     except BadCell:
         # Opposite faces of a thin cell can cross if their diagonals differ; fans follow the warp.
-        return split(diagonals=False)
+        with suppress(BadCell):
+            return split(None)
+    from rheoforge.runtime.mesh.untangle import with_other_diagonals
+
+    cells = Ragged(shells.start, cell_faces)
+    return with_other_diagonals(split, points, faces, face_cells, cells, warped)
 
 
 def _flat_faced(

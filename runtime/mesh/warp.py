@@ -16,21 +16,23 @@ _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]
 
 
 def split_warped(
-    points: Floats, faces: Ragged, facets: Facets, warped: Bools, *, diagonals: bool
+    points: Floats, faces: Ragged, facets: Facets, warped: Bools, *, flipped: Bools | None
 ) -> tuple[Floats, Ragged, Ints]:
     """Split the `warped` faces, and return the points, the new faces and each one's parent face.
 
-    The parents ascend. With `diagonals`, a quadrilateral is cut along a diagonal. Any other face
-    becomes a fan round a new point at the mean of its corners or, failing that, is ear-clipped.
+    The parents ascend. Unless `flipped` is None, a quadrilateral is cut along a diagonal: the other
+    one where `flipped` (n_faces,) holds. Any other face becomes a fan round a new point at the mean
+    of its corners or, failing that, is ear-clipped.
     """
     chosen, flat = np.flatnonzero(warped), np.flatnonzero(~warped)
     parents, pieces = [flat], [faces.take(flat)]
     for rows, indices in faces.take(chosen).by_size():
         rows, size = chosen[rows], len(indices)
         corners, normals = gather(points, indices), facets.normals[:, rows]
-        if size == 4 and diagonals:
+        if size == 4 and flipped is not None:
             parents.append(np.repeat(rows, 2))
-            pieces.append(Ragged.of_table(_split_quadrilaterals(corners, indices, normals)))
+            halves = _split_quadrilaterals(corners, indices, normals, flipped[rows])
+            pieces.append(Ragged.of_table(halves))
             continue
         middles = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
         spokes = corners - middles[:, None]
@@ -67,10 +69,10 @@ def snap_coordinates(points: Floats, tolerance: float) -> Floats:
     return result
 
 
-def _split_quadrilaterals(corners: Floats, indices: Ints, normals: Floats) -> Ints:
+def _split_quadrilaterals(corners: Floats, indices: Ints, normals: Floats, flipped: Bools) -> Ints:
     """Return triangles (2 n, 3) that halve quadrilaterals with the corners (3, 4, n).
 
-    The cut is the shorter diagonal, or the only one that lies inside.
+    The cut is the shorter diagonal, or the only one that lies inside; where `flipped`, the other.
     """
     edges = np.roll(corners, -1, axis=1) - corners
     turns = dot(cross(np.roll(edges, 1, axis=1), edges), normals[:, None])
@@ -79,5 +81,5 @@ def _split_quadrilaterals(corners: Floats, indices: Ints, normals: Floats) -> In
         np.where(blunt[i] | blunt[i + 2], 0.0, dot(span, span) + dot(span, _SKEW) ** 2)
         for i, span in enumerate((corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]))
     ]
-    turned = np.where(lengths[0] <= lengths[1], indices, np.roll(indices, -1, axis=0))
+    turned = np.where((lengths[0] <= lengths[1]) != flipped, indices, np.roll(indices, -1, axis=0))
     return turned[[0, 1, 2, 0, 2, 3]].T.reshape(-1, 3)
