@@ -20,6 +20,7 @@ from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
 from rheoforge.results.fields import at_points, in_cells
 from rheoforge.results.results import Results
+from rheoforge.results.sampling import Sample
 from rheoforge.results.summary import summarised_results
 from rheoforge.runtime.flow import totals
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow
@@ -38,7 +39,8 @@ class Solution:
 
     The method of each field takes points of shape (..., dim), and returns an array of shape (...)
     followed by the field's own axes. A point on a face or a vertex gets the mean over the cells
-    that meet there. A point outside the mesh raises `InputError`.
+    that meet there. A point outside the mesh raises `InputError`, unless it is on the true
+    surface that a curved wall only just misses.
 
     A solution never changes. In place of a parameter that was a Python function, it keeps that
     function's values, as a polynomial in each cell.
@@ -317,7 +319,7 @@ class Solution:
         ):
             raise InputError("expected one cell of the mesh for each point")
         names = [names] if isinstance(names, str) else names
-        return in_cells(self._results, cells, points, names, required=True)
+        return in_cells(Sample(self._results, cells, points), names, required=True)
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """Return what `save` writes: data that JSON can hold, and named arrays.

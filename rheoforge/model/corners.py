@@ -23,6 +23,7 @@ from rheoforge.model.jumps import MARGIN, Jump, rounded_place, side_values
 from rheoforge.model.simplices import simplices_of
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _SMALLEST = 5e-3  # a smaller jump, as a share of the sides' top speed, may come of a curve's facets
@@ -74,7 +75,7 @@ def _corners(zones: Zones, sides: Sequence[Side]) -> Iterator[_Corner]:
     sides = [side for kind in kinds for side in sides if side.kind == kind and len(side.faces)]
     numbers = np.repeat(np.arange(len(sides)), [len(side.faces) for side in sides])
     faces = np.concatenate([side.faces for side in sides])
-    ends, pairs = _shared_ridges(mesh, faces)
+    ends, pairs, rows = _shared_ridges(mesh, faces)
     is_given = np.array([side.kind == "velocity" for side in sides])
     moves = is_given & [side.data is not None for side in sides]
     kept = moves[numbers[pairs]].any(axis=0)
@@ -95,7 +96,7 @@ def _corners(zones: Zones, sides: Sequence[Side]) -> Iterator[_Corner]:
         velocity[which, ridges] = values[: -len(side.faces)].reshape(points.shape).swapaxes(0, 1)
     gap = velocity[0] - velocity[1]
     # A slip wall fixes only the normal velocity, and an opening only the tangential one.
-    normals = mesh.face_normals[faces[1], None, None]
+    normals = _normals(mesh, faces[1], rows[kept], ends)[:, None]
     across = (gap * normals).sum(axis=3, keepdims=True) * normals
     slips = np.array([side.kind == "slip" for side in sides])[owners[1], None, None, None]
     whole = is_given[owners[1], None, None, None]
@@ -116,10 +117,11 @@ def _corners(zones: Zones, sides: Sequence[Side]) -> Iterator[_Corner]:
         yield label, ends[ridge].mean(axis=0), int(faces[0, ridge])
 
 
-def _shared_ridges(mesh: Mesh, faces: Ints) -> tuple[Floats, Ints]:
+def _shared_ridges(mesh: Mesh, faces: Ints) -> tuple[Floats, Ints, Ints]:
     """Return the points (2D) or edges (3D) that exactly two of `faces` share.
 
-    The results are their ends (n, dim - 1, dim), and the positions (2, n) in `faces`, lower first.
+    The results are their ends (n, dim - 1, dim), the positions (2, n) in `faces`, lower first,
+    and the simplex (n,) of the second face that holds each.
     """
     rows, owners = simplices_of(mesh.face_simplex_start, faces)
     dim = mesh.dimension
@@ -131,7 +133,21 @@ def _shared_ridges(mesh: Mesh, faces: Ints) -> tuple[Floats, Ints]:
     firsts = starts[:-1][np.diff(starts) == 2]
     pairs = owners[order[np.array([firsts, firsts + 1])]]
     apart = pairs[0] != pairs[1]
-    return mesh.points[ridges[order[firsts[apart]]]], pairs[:, apart]
+    seconds = rows[order[firsts[apart] + 1] // dim]
+    return mesh.points[ridges[order[firsts[apart]]]], pairs[:, apart], seconds
+
+
+def _normals(mesh: Mesh, faces: Ints, rows: Ints, points: Floats) -> Floats:
+    """Return unit normals, of either sign, at points (n, q, dim) of the simplices `rows`."""
+    normals, count = mesh.face_normals[faces, None].repeat(points.shape[1], axis=1), points.shape[1]
+    bends = Bends(mesh, rows, of_faces=True)
+    if len(curved := np.flatnonzero(bends.is_curved)):
+        tangents = bends.tangents(curved.repeat(count), points[curved].reshape(-1, mesh.dimension))
+        first, last = tangents[:, 0], tangents[:, -1]
+        found = np.cross(first, last) if mesh.dimension == 3 else first[:, ::-1] * [1, -1]
+        found /= np.linalg.norm(found, axis=1, keepdims=True)
+        normals[curved] = found.reshape(len(curved), count, -1)
+    return normals
 
 
 def _grows_linearly(zones: Zones, point: Floats, face: int) -> bool:

@@ -31,6 +31,7 @@ def fingerprint(model: Model) -> dict[str, object]:
     topology = mesh.face_start, mesh.face_points, mesh.face_cells
     parts: dict[str, object] = {
         "the mesh": [mesh.points, mesh.axisymmetric, _hashed(*topology)],
+        "the mesh's curves": [mesh.order, _hashed(mesh.cell_curves), mesh.cell_bends],
         "the mesh's fields": [
             [name, values]
             for fields in (mesh.cell_fields, mesh.point_fields)

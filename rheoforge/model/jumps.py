@@ -3,6 +3,9 @@
 The switching functions of a formula lead to the pieces of cells that may hold a jump. Samples of
 the value then decide: across a jump the difference stays, however close the two points come. A
 Python function has no switching functions, so the pieces are those in which it is least linear.
+
+Pieces are cut from the straight simplices, and then follow the bends. A curved face follows a jump
+only as well as it follows the true surface, so the search keeps that far from it.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from rheoforge.model.simplices import simplices_of, split
 from rheoforge.model.switches import STEPS, Bits, Switches
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.geometry import cache_chunks
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -109,6 +113,12 @@ def side_jumps(
             yield Jump(f"{side.key}.{side.kind}: the value", *found, side)
 
 
+def has_switches(fluid: Fluid) -> bool:
+    """Return whether a formula in a fluid's law or parameters may jump with position."""
+    parts = [fluid.law.parsed, *(fluid.parameters[name].value for name in fluid.law.parameters)]
+    return _structure(parts, fluid.parameters)[0] is not None
+
+
 def side_values(mesh: Mesh, side: Side, points: Floats, faces: Ints) -> Floats:
     """Return a side's vectors, or its slip coefficient at several speeds, at points on `faces`."""
     if side.data is None:
@@ -179,8 +189,10 @@ def _search(
     is_opaque: bool,
 ) -> tuple[Floats, int] | None:
     """Return a point inside one of the cells or faces at which the values jump, and that item."""
-    if switches and not switches.crossing(mesh.points.min(0)[None], mesh.points.max(0)[None]).any():
-        switches = None
+    if switches:
+        bulge = mesh.order**2 * abs(mesh.cell_bends).max(initial=0.0)
+        low, high = mesh.points.min(axis=0) - bulge, mesh.points.max(axis=0) + bulge
+        switches = switches if switches.crossing(low[None], high[None]).any() else None
     if not switches and not is_opaque:
         return None
     start, simplices, centres = (
@@ -190,18 +202,57 @@ def _search(
     )
     rows, owners = simplices_of(start, items)
     corners, owners = mesh.points[simplices[rows]], items[owners]
-    corners += MARGIN * (centres[owners, None] - corners)
-    sampler = _Sampler(values, len(centres))
+    shapes = _Shapes(Bends(mesh, rows, are_faces), owners, len(centres))
+    middles = centres[owners, None]
+    middles[shapes.curved] = corners[shapes.curved].mean(axis=1, keepdims=True)
+    corners += MARGIN * (middles - corners)
+    owners[shapes.curved] = len(centres) + np.arange(len(shapes.curved))
+    values = partial(shapes.values, values)
+    sampler = _Sampler(values, len(shapes.items))
     # A value that is not valid is for the solve to refuse, if it needs the value at that point.
     with suppress(InputError), np.errstate(all="ignore"):
         for level, pieces, own in chain(
             _uneven_pieces(corners, owners, values) if is_opaque else (),
-            _crossed_pieces(corners, owners, switches) if switches else (),
+            _crossed_pieces(corners, owners, switches, shapes) if switches else (),
         ):
             for part in cache_chunks(len(own)):
                 if found := sampler.jump(pieces[part], own[part], level):
-                    return found
+                    point, owner = found[0][None], np.array([found[1]])
+                    return shapes.follow(point, owner)[0], int(shapes.items[found[1]])
     return None
+
+
+class _Shapes:
+    """The true shapes of the pieces' owners: the n cells or faces, and then each curved simplex."""
+
+    def __init__(self, bends: Bends, items: Ints, n: int) -> None:
+        self.curved = np.flatnonzero(bends.is_curved)
+        self.items = np.append(np.arange(n), items[self.curved])  # the cell or face of each owner
+        self._bends, self._n = bends, n
+
+    def follow(self, points: Floats, owners: Ints) -> Floats:
+        """Return where points (n, dim) of the straight owners truly lie."""
+        if not len(self.curved):
+            return points
+        points, bent = points.copy(), owners >= self._n
+        which = self.curved[owners[bent] - self._n]
+        points[bent] = self._bends.follow(which, points[bent], inset=True)
+        return points
+
+    def values(self, values: Values, points: Floats, owners: Ints) -> Floats:
+        """Return a datum's values at points of the straight owners."""
+        return values(self.follow(points, owners), self.items[owners])
+
+    def boxes(self, corners: Floats, owners: Ints, level: int) -> tuple[Floats, Floats]:
+        """Return the ends (n, dim) of boxes round pieces that were halved `level` times."""
+        points = self.follow(corners.reshape(-1, corners.shape[2]), owners.repeat(corners.shape[1]))
+        points = points.reshape(corners.shape).swapaxes(0, 1)
+        low, high = (reduce(end, points) for end in (np.minimum, np.maximum))
+        if (bent := owners >= self._n).any():
+            # Halving an edge quarters its bulge, and the inner edges of a piece may be longer.
+            bulges = 4.0 ** min(0, 1 - level) * self._bends.reaches[owners[bent] - self._n, None]
+            low[bent], high[bent] = low[bent] - bulges, high[bent] + bulges
+        return low, high
 
 
 _Pieces = Iterator[tuple[int, Floats, Ints]]  # how often they were halved, corners and owners
@@ -228,10 +279,10 @@ def _uneven_pieces(corners: Floats, owners: Ints, values: Values) -> _Pieces:
     yield level, corners, owners
 
 
-def _crossed_pieces(corners: Floats, owners: Ints, switches: Switches) -> _Pieces:
+def _crossed_pieces(corners: Floats, owners: Ints, switches: Switches, shapes: _Shapes) -> _Pieces:
     """Yield ever smaller pieces that a switch may cross."""
     for level in range(_LEVELS + 1):
-        low, high = (reduce(end, corners.swapaxes(0, 1)) for end in (np.minimum, np.maximum))
+        low, high = shapes.boxes(corners, owners, level)
         bits = np.concatenate([switches.crossing(low[p], high[p]) for p in cache_chunks(len(low))])
         kept = np.flatnonzero(bits)
         if not len(kept):

@@ -10,12 +10,15 @@ import numpy as np
 
 from rheoforge.arrays import Floats, owners
 from rheoforge.errors import InputError, finite_number, located
-from rheoforge.results.fields import AXES, FIELDS, Values, at_points
+from rheoforge.results.fields import AXES, FIELDS, Values, cell_means
 from rheoforge.results.results import Results
+from rheoforge.results.subdivision import subdivide_faces
+from rheoforge.runtime.mesh.locate import locate
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _PIXELS = {2: 160_000, 3: 50_000}
 _WIDEST = 5.0  # a more slender view is stretched to this ratio of its sides
+_OUTLINE_PIECES = 100_000  # curved walls are cut into about this many flat pieces, or fewer
 
 
 class Plane(NamedTuple):
@@ -70,15 +73,18 @@ def rasterise(results: Results, plane: Plane | None) -> Raster:
     across, up = (low[i] + (np.arange(n) + 0.5) / n * (high - low)[i] for i, n in enumerate(counts))
     points = np.full((len(up), len(across), mesh.dimension), plane.position if plane else 0.0)
     points[:, :, axes[0]], points[:, :, axes[1]] = across, up[:, None]
-    flat = at_points(results, points.reshape(-1, mesh.dimension), FIELDS)
+    pixels = points.reshape(-1, mesh.dimension)
+    flat = cell_means(results, pixels, locate(mesh, pixels, strict=True), FIELDS)
     fields = {name: a.reshape(*points.shape[:2], *a.shape[1:]) for name, a in flat.items()}
     return Raster(plane, axes, across, up, ratio, outline, fields)
 
 
 def _widest_plane(mesh: Mesh, axis: int) -> Plane:
     """Return the middle plane, unless another cuts a far greater area."""
-    outer, ends = mesh.face_cells[:, 1] < 0, mesh.points[mesh.face_points, axis]
+    outer, ends = mesh.face_cells[:, 1] < 0, _walls(mesh)[:, :, axis]
     positions = np.linspace(ends.min(), ends.max(), 21)
+    if mesh.order > 1:  # curved walls give the middle only to a few digits
+        positions[10] = round(positions[10], 2 - int(np.floor(np.log10(np.ptp(ends))))) + 0.0
     # A section closes the part of the boundary below it, so their projected areas are equal.
     projected = (mesh.face_measures * mesh.face_normals[:, axis])[outer]
     heights = mesh.face_centres[outer, axis] - 1e-9 * np.ptp(ends)
@@ -86,10 +92,21 @@ def _widest_plane(mesh: Mesh, axis: int) -> Plane:
     return Plane(axis, float(positions[10 if areas[10] >= 0.7 * areas.max() else areas.argmax()]))
 
 
+def _walls(mesh: Mesh) -> Floats:
+    """Return the boundary as segments or triangles (n, dim, dim), which follow its curves."""
+    rows = np.flatnonzero(mesh.face_cells[owners(mesh.face_simplex_start), 1] < 0)
+    if mesh.order == 1:
+        return np.asarray(mesh.points[mesh.face_simplices[rows]])
+    is_curved = mesh.face_curves[rows] >= 0
+    level = (_OUTLINE_PIECES / max(is_curved.sum(), 1)) ** (1 / (mesh.dimension - 1))
+    pieces = subdivide_faces(mesh, rows[is_curved], int(np.clip(level, 2, 24)))
+    flat = mesh.points[mesh.face_simplices[rows[~is_curved]]]
+    return np.concatenate([flat, pieces.points[pieces.corners]])
+
+
 def _outline(mesh: Mesh, plane: Plane | None) -> Floats:
     """Return the segments (n, 2, dim) in which the plane cuts the boundary."""
-    outer = mesh.face_cells[owners(mesh.face_simplex_start), 1] < 0
-    corners: Floats = mesh.points[mesh.face_simplices[outer]]
+    corners = _walls(mesh)
     if plane is None:
         return corners
     heights = corners[:, :, plane.axis] - plane.position

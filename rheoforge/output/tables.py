@@ -14,6 +14,7 @@ from rheoforge.files import writing
 from rheoforge.results.fields import AXES, FIELDS, TENSOR, at_points, components
 from rheoforge.results.results import Results
 from rheoforge.runtime.flow.totals import wall_shear
+from rheoforge.runtime.mesh.following import face_middles
 from rheoforge.runtime.mesh.mesh import true_measures
 
 
@@ -36,14 +37,15 @@ def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
     for name, members in sorted(mesh.boundaries.items(), key=lambda side: -len(side[1])):
         sides[members] = _inert(name)
     centres, measures = mesh.face_centres[faces], mesh.face_measures[faces]
+    places = face_middles(mesh, faces)
     columns = {
         "side": sides[faces],
-        **_split("", centres),
+        **_split("", places),
         "measure": true_measures(mesh, measures, centres),
         **_split("shear_", traction),
         "wall_shear_stress": np.linalg.norm(traction, axis=1),
     }
-    order = np.lexsort((*centres.T[::-1], sides[faces].astype(str)))
+    order = np.lexsort((*places.T[::-1], sides[faces].astype(str)))
     _write({name: values[order] for name, values in columns.items()}, path)
 
 

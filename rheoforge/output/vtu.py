@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from binascii import b2a_base64
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -15,9 +16,10 @@ from rheoforge.arrays import Floats, Ints, starts, take_rows
 from rheoforge.files import writing
 from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, components, in_cells
 from rheoforge.results.results import Results
-from rheoforge.results.subdivision import affordable_level, subdivide
+from rheoforge.results.sampling import Sample, needs_inset
+from rheoforge.results.subdivision import affordable_level, subdivide, subdivide_faces
 from rheoforge.runtime.flow.totals import wall_shear
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 
 _MOST_POINTS = 2_000_000  # about 300 MB of file
 _LINE, _POLYGON = 3, 7  # VTK's numbers for cell shapes
@@ -52,7 +54,8 @@ def write_piece(results: Results, path: Path, part: Mesh, cells: Ints) -> dict[s
 def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays, Arrays]:
     """Subdivide `part`, whose cells have these `numbers`. Return it with point and cell data."""
     mesh = results.mesh
-    blocks = subdivide(part, affordable_level(part, results.degree + 1, _MOST_POINTS))
+    level = affordable_level(part, max(results.degree + 1, mesh.order), _MOST_POINTS)
+    blocks = subdivide(part, level)
     points = np.concatenate([block.points for block in blocks])
     cells = numbers[np.concatenate([block.cells for block in blocks])]
     first = starts(np.array([len(block.points) for block in blocks]))
@@ -61,7 +64,11 @@ def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays
     shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
     grid = _Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
     # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
-    fields = in_cells(results, cells, points + 1e-11 * (mesh.cell_centres[cells] - points), FIELDS)
+    sample = Sample(results, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
+    if needs_inset(results):
+        inner = np.concatenate([block.points for block in subdivide(part, level, inset=True)])
+        sample = replace(sample, inner=inner + 1e-11 * (mesh.cell_centres[cells] - inner))
+    fields = in_cells(sample, FIELDS)
     for name, values in fields.items():
         if FIELDS[name].components == VECTOR:
             fields[name] = _in_space(values)
@@ -71,14 +78,24 @@ def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays
 
 
 def write_wall_vtu(results: Results, path: str | os.PathLike[str]) -> None:
-    """Write the boundary faces, with the shear stress on each."""
+    """Write the boundary faces, with the shear stress on each. A curved face is cut into pieces."""
     mesh = results.mesh
-    faces, traction = wall_shear(results.basis, results.coefficients)
+    walls, traction = wall_shear(results.basis, results.coefficients)
+    is_curved = curved_faces(mesh)[walls]
+    faces = walls[~is_curved]
     start, entries = take_rows(mesh.face_start, faces)
     used, corners = np.unique(mesh.face_points[entries], return_inverse=True)
-    shapes = np.full(len(faces), _LINE if mesh.dimension == 2 else _POLYGON)
-    grid = _Grid(mesh.points[used], start, corners, shapes)
-    _write(path, results, grid, {}, {"wall_shear_stress": _in_space(traction), "face": faces})
+    rows = take_rows(mesh.face_simplex_start, walls[is_curved])[1]
+    pieces = subdivide_faces(mesh, rows, 2 * mesh.order)
+    faces = np.concatenate([faces, pieces.cells[pieces.corners[:, 0]]])
+    grid = _Grid(
+        np.concatenate([mesh.points[used], pieces.points]),
+        np.append(start, start[-1] + mesh.dimension * (1 + np.arange(len(pieces.corners)))),
+        np.append(corners, len(used) + pieces.corners),
+        np.full(len(faces), _LINE if mesh.dimension == 2 else _POLYGON),
+    )
+    traction = _in_space(traction[np.searchsorted(walls, faces)])
+    _write(path, results, grid, {}, {"wall_shear_stress": traction, "face": faces})
 
 
 def _in_space(vectors: Floats) -> Floats:

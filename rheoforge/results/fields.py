@@ -43,14 +43,12 @@ FIELDS = {
 }
 
 
-def in_cells(
-    results: Results, cells: Ints, points: Floats, names: Iterable[str], *, required: bool = False
-) -> Values:
-    """Return the named fields at `points` (n, dim), each in its own one of `cells` (n,).
+def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) -> Values:
+    """Return the named fields at the points of a sample.
 
     A field that this flow does not have is left out, or refused if the fields are `required`.
     """
-    sample, values = Sample(results, cells, points), {}
+    values = {}
     for name in names:
         if name not in FIELDS:
             raise InputError(no_such_field(name, FIELDS))
@@ -69,11 +67,26 @@ def at_points(
 
     A point outside the mesh gets NaN, or is refused if the fields are `required`.
     """
-    rows, cells = find_cells(results.mesh, points) if required else results.mesh.locate(points)
+    pairs = find_cells(results.mesh, points) if required else results.mesh.locate(points)
+    return cell_means(results, points, pairs, names, required=required)
+
+
+def cell_means(
+    results: Results,
+    points: Floats,
+    pairs: tuple[Ints, Ints],
+    names: Iterable[str],
+    *,
+    required: bool = False,
+) -> Values:
+    """Return the fields as `at_points` does, given the `pairs` that `Mesh.locate` returns."""
+    rows, cells = pairs
     first = np.flatnonzero(np.diff(rows, prepend=-1))
     counts = np.diff(first, append=len(rows))
     means = {}
-    for name, values in in_cells(results, cells, points[rows], names, required=required).items():
+    for name, values in in_cells(
+        Sample(results, cells, points[rows]), names, required=required
+    ).items():
         means[name] = np.full((len(points), *values.shape[1:]), np.nan)
         means[name][rows[first]] = (np.add.reduceat(values, first).T / counts).T
     return means

@@ -28,11 +28,14 @@ from rheoforge.model.zones import Region, Zone, Zones, as_fluid, fluid_zones
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.hho.basis import Points, Polynomials
+from rheoforge.runtime.mesh.following import Bends
+from rheoforge.runtime.mesh.lagrange import lattice
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _TOLERATED = 0.01  # the relative error of the kept stress, above which a warning is given
 _EXTRA_POINTS = 3  # k + 3 points in each direction leave one more than the fit can match
 _INSET = 1e-5  # how far inside its cell a corner is sampled, so that a jump on a face is not seen
+_BULGE_STEPS = 4  # the steps along each edge at which a curved simplex is sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,10 +213,17 @@ def _values(quantity: Quantity, points: Floats) -> Floats:
 
 
 def _corners(mesh: Mesh, cells: Ints) -> Floats:
-    """Return points just inside the corners of the cells, where a slope takes its extremes."""
-    corners = mesh.points[mesh.cell_simplices[take_rows(mesh.cell_simplex_start, cells)[1]]]
+    """Return points just inside the corners of the cells, where a slope takes its extremes.
+
+    In a curved cell an extreme may lie anywhere on a bulge, so points across it are added.
+    """
+    rows = take_rows(mesh.cell_simplex_start, cells)[1]
+    corners, bends = mesh.points[mesh.cell_simplices[rows]], Bends(mesh, rows)
     inside = corners + _INSET * (corners.mean(axis=1, keepdims=True) - corners)
-    return np.asarray(inside.reshape(-1, mesh.dimension))
+    curved, places = np.flatnonzero(bends.is_curved), lattice(mesh.dimension, _BULGE_STEPS)
+    across = inside[curved, :1] + places @ (inside[curved, 1:] - inside[curved, :1])
+    across = bends.follow(curved.repeat(len(places)), across.reshape(-1, mesh.dimension))
+    return np.concatenate([inside[~bends.is_curved].reshape(-1, mesh.dimension), across])
 
 
 def _fit_cells(fits: CellFits, rule: Points, values: Floats) -> None:

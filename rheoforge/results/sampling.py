@@ -17,6 +17,7 @@ import numpy as np
 
 from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
+from rheoforge.model.jumps import has_switches
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 
@@ -25,13 +26,25 @@ class MissingField(Exception):
     """This flow has no such field. The message says why."""
 
 
+def needs_inset(results: Results) -> bool:
+    """Return whether a fluid's formulas may jump along curved faces.
+
+    The faces follow such a jump only closely, so a point on one may get the wrong cell's value.
+    """
+    return results.mesh.order > 1 and any(has_switches(zone.fluid) for zone in results.zones)
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The fields at `points` (n, dim), which lie in `cells` (n,). Each is computed on first use."""
+    """The fields at `points` (n, dim), which lie in `cells` (n,). Each is computed on first use.
+
+    If `inner` (n, dim) is given, the fluids' parameters are taken there in place of the points.
+    """
 
     results: Results
     cells: Ints
     points: Floats
+    inner: Floats | None = None
 
     @cached_property
     def velocity(self) -> Floats:
@@ -77,7 +90,8 @@ class Sample:
 
     def inputs(self, zone: Zone, own: Ints | slice) -> dict[str, float | Floats]:
         """Return the inputs of a zone's law at the points that `own` picks, which lie in it."""
-        values = self.results.zones.inputs(zone, self.points[own], self.cells[own])
+        points = self.points if self.inner is None else self.inner
+        values = self.results.zones.inputs(zone, points[own], self.cells[own])
         return values | {"p": self.pressure[own]} if "p" in zone.fluid.law.inputs else values
 
     @cached_property

@@ -13,7 +13,9 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.model.simplices import simplices_of, split
 from rheoforge.results.results import Results
-from rheoforge.results.sampling import Sample
+from rheoforge.results.sampling import Sample, needs_inset
+from rheoforge.runtime.mesh.bending import stretches
+from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.geometry import cache_chunks
 from rheoforge.runtime.mesh.mesh import true_measures
 
@@ -29,19 +31,25 @@ def volume_share(results: Results, cells: Ints, field: Callable[[Sample], Floats
     measures = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     # A parameter may jump at a face, so the corners are moved into their own cell.
     corners += 1e-8 * (mesh.cell_centres[cells, None] - corners)
+    # The pieces are those of the straight simplices, which `bends` takes to the curved ones.
+    bends, which, inset = Bends(mesh, rows), np.arange(len(rows)), needs_inset(results)
     count, n_parts = mesh.dimension + 1, 2**mesh.dimension
     budget = int(np.clip(4 * len(cells), _SPLITS[0] * (n_parts // 4) ** 3, _SPLITS[1]))
     inside = outside = 0.0
+    fraction = 1.0  # of its simplex that a piece fills
     is_coarse = len(cells) < _FEWEST_PIECES
     while len(cells):
         values = np.empty((len(cells), count))
         for part in cache_chunks(len(cells), 65536):
-            points = corners[part].reshape(-1, mesh.dimension)
-            values[part] = field(Sample(results, cells[part].repeat(count), points)).reshape(
-                -1, count
-            )
+            straight, own = corners[part].reshape(-1, mesh.dimension), which[part].repeat(count)
+            inner = bends.follow(own, straight, inset=True) if inset else None
+            sample = Sample(results, cells[part].repeat(count), bends.follow(own, straight), inner)
+            values[part] = field(sample).reshape(-1, count)
         values.sort(axis=1)
-        volumes = true_measures(mesh, measures, corners.mean(axis=1))
+        centres, volumes, curved = corners.mean(axis=1), measures.copy(), bends.is_curved[which]
+        if curved.any():
+            volumes[curved] = stretches(bends.tangents(which[curved], centres[curved])) * fraction
+        volumes = true_measures(mesh, volumes, bends.follow(which, centres))
         low, high = values[:, 0], values[:, -1]
         # Positive where the field changes sign, or would if it varied by half as much again.
         doubt = np.where(is_coarse, 1.0, np.minimum(high, -low) / (high - low + 1e-300) + 0.5)
@@ -51,6 +59,7 @@ def volume_share(results: Results, cells: Ints, field: Callable[[Sample], Floats
         inside, outside = inside + volumes @ shares, outside + volumes @ (1 - shares)
         corners, parents = split(corners[chosen])
         cells, measures = cells[chosen[parents]], measures[chosen[parents]] / n_parts
+        which, fraction = which[chosen[parents]], fraction / n_parts
         budget -= len(cells)
         is_coarse &= len(cells) < _FEWEST_PIECES
     return float(inside / (inside + outside))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
+from rheoforge.runtime.mesh.bending import stretches
+from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 # Corners in VTK's order, of a square and then of the rest of a cube.
@@ -33,8 +35,11 @@ def affordable_level(mesh: Mesh, wanted: int, points: int) -> int:
     return 1
 
 
-def subdivide(mesh: Mesh, level: int) -> list[Pieces]:
-    """Cut every edge into `level` parts. Quadrilaterals and hexahedra keep their shape."""
+def subdivide(mesh: Mesh, level: int, *, inset: bool = False) -> list[Pieces]:
+    """Cut every edge into `level` parts. Straight quadrilaterals and hexahedra keep their shape.
+
+    The points follow curved cells, and with `inset` they keep just inside them.
+    """
     dim, is_box = mesh.dimension, mesh.cell_corners[:, 0] >= 0
     blocks = []
     if is_box.any():
@@ -48,8 +53,23 @@ def subdivide(mesh: Mesh, level: int) -> list[Pieces]:
         corners = mesh.points[mesh.cell_simplices[chosen]]
         mirrored = _inside_out(corners)
         corners[mirrored, :2] = corners[mirrored, 1::-1]
-        blocks.append(_place(corners, cells[chosen], *_simplex_lattice(dim, level)))
+        block = _place(corners, cells[chosen], *_simplex_lattice(dim, level))
+        blocks.append(_bent(block, Bends(mesh, np.flatnonzero(chosen)), inset))
     return blocks
+
+
+def subdivide_faces(mesh: Mesh, rows: Ints, level: int) -> Pieces:
+    """Cut the edges of some face simplices into `level` parts. `cells` then holds their faces."""
+    corners = mesh.points[mesh.face_simplices[rows]]
+    faces = owners(mesh.face_simplex_start)[rows]
+    if mesh.dimension == 3:  # the pieces turn about the face's normal, as its own corners do
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    else:
+        normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
+    mirrored = np.einsum("nc,nc->n", normals, mesh.face_normals[faces]) < 0
+    corners[mirrored, :2] = corners[mirrored, 1::-1]
+    block = _place(corners, faces, *_simplex_lattice(mesh.dimension - 1, level))
+    return _bent(block, Bends(mesh, rows, of_faces=True))
 
 
 def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
@@ -59,6 +79,13 @@ def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
     points = (weights[pieces].mean(axis=1) @ corners).reshape(-1, mesh.dimension)
     measures = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     measures = np.repeat(measures / (len(pieces) * math.factorial(mesh.dimension)), len(pieces))
+    if mesh.order > 1:
+        rows = np.arange(len(corners))
+        bends, which = Bends(mesh, rows), rows.repeat(len(pieces))
+        curved = bends.is_curved[which]
+        stretch = stretches(bends.tangents(which[curved], points[curved]))
+        measures[curved] = stretch / (len(pieces) * math.factorial(mesh.dimension))
+        points = bends.follow(which, points)
     measures = true_measures(mesh, measures, points)
     return np.repeat(owners(mesh.cell_simplex_start), len(pieces)), points, measures
 
@@ -73,6 +100,14 @@ def _place(corners: Floats, cells: Ints, weights: Floats, pieces: Ints) -> Piece
     points = (weights @ corners).reshape(-1, corners.shape[2])
     placed = np.arange(len(cells))[:, None, None] * len(weights) + pieces
     return Pieces(points, np.repeat(cells, len(weights)), placed.reshape(-1, pieces.shape[1]))
+
+
+def _bent(block: Pieces, bends: Bends, inset: bool = False) -> Pieces:
+    """Move the points of subdivided simplices onto the curved ones."""
+    if not bends.is_curved.any():
+        return block
+    which = np.arange(len(block.points)) // (len(block.points) // len(bends.is_curved))
+    return block._replace(points=bends.follow(which, block.points, inset=inset))
 
 
 def _grid(dim: int, size: int) -> Ints:
@@ -94,7 +129,7 @@ def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
     Its pieces are the paths along the edges of a grid's cubes that keep x >= y >= z.
     """
     grid = _grid(dim, level + 1)
-    inside = np.diff(grid).max(axis=1) <= 0
+    inside = (np.diff(grid) <= 0).all(axis=1)
     steps = np.eye(dim, dtype=np.int64)
     paths = np.array([np.cumsum([0 * steps[0], *order], axis=0) for order in permutations(steps)])
     mirrored = _inside_out(paths.astype(float))

@@ -136,7 +136,7 @@ def coarsest_first(problems: Sequence[Problem]) -> list[Problem]:
         pair = f"{coarse.source} and {fine.source}"
         if (coarse.dimension, coarse.axisymmetric) != (fine.dimension, fine.axisymmetric):
             raise InputError(f"{pair} differ in dimension or symmetry")
-        # Chords of a curved wall change the measure, but not by this much.
+        # The facets of a curved wall change the measure, but not by this much.
         if not 0.75 < coarse.cell_measures.sum() / fine.cell_measures.sum() < 1 / 0.75:
             raise InputError(
                 f"{pair} are not meshes of one domain: they measure "

@@ -1,12 +1,14 @@
 """This module finds the cells that contain points, and interpolates the mesh's fields there.
 
 A point is in a cell if it is in one of the cell's simplices, that is, if none of its barycentric
-coordinates there is negative. Bounding boxes keep the number of such tests small.
+coordinates there is negative. Bounding boxes keep the number of such tests small. In a curved
+simplex the test is made on the point of the straight one that the bend takes there.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 
@@ -15,7 +17,9 @@ from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints, distinct, joined, look_up, owners, run_heads, take_rows
 from rheoforge.errors import InputError, did_you_mean
-from rheoforge.runtime.mesh.geometry import cross, dot, gather, norm, place, round_off, safe_divide
+from rheoforge.runtime.mesh.following import Bends, dual_normals
+from rheoforge.runtime.mesh.geometry import dot, gather, norm, place, round_off, safe_divide
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.search import batches, in_boxes
 
@@ -39,10 +43,7 @@ class _Simplices:
     def __init__(self, corners: Floats) -> None:
         self.origins = np.ascontiguousarray(corners[:, 0])
         edges = corners[:, 1:] - corners[:, :1]
-        if len(corners) == 2:
-            normals = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
-        else:
-            normals = cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+        normals = dual_normals(edges)
         gradients = safe_divide(normals, dot(normals[:, 0], edges[:, 0]))
         self.gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
         self.gradient_norms = norm(self.gradients)
@@ -54,10 +55,13 @@ class _Simplices:
         weights[0] += 1
         return weights
 
-    def depths(self, rows: Ints, weights: Floats) -> Floats:
-        """Return each point's distance from its simplex's nearest side, negative if outside."""
+    def depths(self, rows: Ints, weights: Floats, slack: Floats | float = 0.0) -> Floats:
+        """Return each point's distance from its simplex's nearest side, negative if outside.
+
+        The sides are first moved outward by `slack` (dim + 1, m).
+        """
         norms = self.gradient_norms.take(rows, axis=1)
-        return np.where(norms[0] > 0, safe_divide(weights, norms).min(axis=0), -np.inf)
+        return np.where(norms[0] > 0, (safe_divide(weights, norms) + slack).min(axis=0), -np.inf)
 
 
 def _candidate_simplices(mesh: Mesh, points: Floats, tolerance: float) -> Ints:
@@ -89,18 +93,35 @@ def _candidate_simplices(mesh: Mesh, points: Floats, tolerance: float) -> Ints:
     return np.flatnonzero(counts)
 
 
-def locate(mesh: Mesh, given: ArrayLike) -> tuple[Ints, Ints]:
-    """Return every pair of a point and a cell that contains it, as `Mesh.locate` describes."""
+def locate(mesh: Mesh, given: ArrayLike, *, strict: bool = False) -> tuple[Ints, Ints]:
+    """Return every pair of a point and a cell that contains it, as `Mesh.locate` describes.
+
+    A curved wall misses the true one by a little. Unless the search is `strict`, a point that is
+    outside by no more than that is given to the nearest cell.
+    """
     points = _coordinates(mesh, given)
     finite = np.flatnonzero((np.abs(points) < 1e100).all(axis=0))
     points, noise, power = points.take(finite, axis=1), round_off(mesh.points), 1 / mesh.dimension
     widest = _TOLERANCE * mesh.cell_measures.max() ** power + noise
+    # No point of a simplex moves further than this multiple of its nodes' greatest bend.
+    widest += mesh.order**2 * np.abs(mesh.cell_bends).max(initial=0.0)
     near = _candidate_simplices(mesh, points, widest)
     keys, step = [], max(len(finite), 1 << 18)
+    near_keys, near_gaps = [], []
     for first in range(0, len(near), step):
         rows = near[first : first + step]
         cells = np.searchsorted(mesh.cell_simplex_start, rows, "right") - 1
         tolerance = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
+        if mesh.order > 1:
+            is_curved = mesh.cell_curves[rows] >= 0
+            for point, row, gaps in _near_curved(
+                mesh, rows[is_curved], points, tolerance[is_curved]
+            ):
+                own = finite[point] * mesh.n_cells + cells[is_curved][row]
+                keys.append(own[gaps <= 0])
+                near_keys.append(own[gaps > 0])
+                near_gaps.append(gaps[gaps > 0])
+            rows, cells, tolerance = rows[~is_curved], cells[~is_curved], tolerance[~is_curved]
         corners = gather(mesh.points, mesh.cell_simplices[rows].T)
         for point, row in in_boxes(
             points, corners.min(axis=1) - tolerance, corners.max(axis=1) + tolerance
@@ -110,7 +131,41 @@ def locate(mesh: Mesh, given: ArrayLike) -> tuple[Ints, Ints]:
             depths = simplices.depths(local, simplices.weights(local, points.take(point, axis=1)))
             inside = depths >= -tolerance[row]
             keys.append(finite[point[inside]] * mesh.n_cells + cells[row[inside]])
+    if near_keys and not strict:
+        close = joined(near_keys)
+        close = close[np.lexsort((np.concatenate(near_gaps), close // mesh.n_cells))]
+        close = close[run_heads(close // mesh.n_cells)]
+        is_found = mask(finite[-1] + 1, joined(keys) // mesh.n_cells)
+        keys.append(close[~is_found[close // mesh.n_cells]])
     return np.divmod(distinct(joined(keys)), mesh.n_cells)
+
+
+def _near_curved(
+    mesh: Mesh, rows: Ints, points: Floats, tolerance: Floats
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Yield pairs of a point and a curved simplex that may truly hold it, as positions in `rows`.
+
+    With each pair comes how far the point is outside, beyond the simplex's `tolerance`.
+    """
+    bends, simplices = (
+        Bends(mesh, rows),
+        _Simplices(gather(mesh.points, mesh.cell_simplices[rows].T)),
+    )
+    doubts, hulls = bends.doubts.T, bends.hulls.T
+    padding = tolerance + 2 * doubts.max(axis=0)
+    # How far each side of the straight simplex must move outward to hold the curved one.
+    heights = np.einsum("csm,cam->sam", simplices.gradients, hulls - simplices.origins[:, None])
+    heights[0] += 1
+    bulges = padding - heights.min(axis=1) / simplices.gradient_norms
+    for point, row in in_boxes(points, hulls.min(axis=1) - padding, hulls.max(axis=1) + padding):
+        weights = simplices.weights(row, points.take(point, axis=1))
+        kept = simplices.depths(row, weights, bulges[:, row]) >= 0
+        point, row = point[kept], row[kept]
+        straight, misses = bends.straighten(row, points.take(point, axis=1).T)
+        weights = simplices.weights(row, straight.T)
+        kept = simplices.depths(row, weights, doubts[:, row]) - misses >= -tolerance[row]
+        gaps = misses - simplices.depths(row, weights) - tolerance[row]
+        yield point[kept], row[kept], gaps[kept]
 
 
 def field_values(mesh: Mesh, name: str, cells: Ints, given: ArrayLike) -> Floats:
@@ -132,14 +187,20 @@ def field_values(mesh: Mesh, name: str, cells: Ints, given: ArrayLike) -> Floats
 
 
 def _interpolated(mesh: Mesh, nodal: Floats, cells: Ints, points: Floats) -> Floats:
-    """Interpolate `nodal` linearly, in the simplex of its cell that each point lies deepest in."""
+    """Interpolate `nodal` linearly, in the simplex of its cell that each point lies deepest in.
+
+    In a curved simplex the field bends with it, and so stays continuous.
+    """
     values = np.empty(len(cells))
     for part in batches(np.diff(mesh.cell_simplex_start)[cells]):
         start, rows = take_rows(mesh.cell_simplex_start, cells[part])
         point, indices, every = owners(start), mesh.cell_simplices[rows].T, np.arange(len(rows))
         simplices = _Simplices(np.moveaxis(mesh.points[indices], -1, 0))
-        weights = simplices.weights(every, points[:, part].take(point, axis=1))
-        depths = simplices.depths(every, weights)
+        straight, misses = Bends(mesh, rows).straighten(
+            every, points[:, part].take(point, axis=1).T
+        )
+        weights = simplices.weights(every, straight.T)
+        depths = simplices.depths(every, weights) - misses
         best = np.flatnonzero(~(depths < np.maximum.reduceat(depths, start[:-1])[point]))
         best = best[run_heads(point[best])]
         values[part] = dot(weights[:, best], nodal[indices[:, best]])

@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.arrays import owners
+from rheoforge.runtime.mesh.lagrange import mapped
+from tests.model.round_meshes import directions, radii, ring, shell
 
 C_SHAPE = [[0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [3, 2], [3, 3], [0, 3]]
 
@@ -70,3 +73,36 @@ def test_a_stored_mesh_comes_back_and_damage_is_refused():
                 rf.Mesh.from_stored(data, arrays | {name: wrong})
     with pytest.raises(rf.InputError, match="version 2"):
         rf.Mesh.from_stored(data | {"version": 2}, arrays)
+
+
+ROUND = [(ring, 2), (ring, 3), (ring, 4), (shell, 2), (shell, 3)]
+
+
+@pytest.mark.parametrize(("make", "order"), ROUND)
+def test_a_bulge_and_the_true_wall_are_inside_and_a_sliver_is_not(make, order):
+    mesh = make(order)
+    rays = directions(mesh.dimension)
+    for radius in (1, 1.02, 1.5, 1.98, 2):
+        assert np.unique(mesh.locate(radius * rays)[0]).size == len(rays), radius
+    for radius in (0.95, 2.1) if make is shell else (0.985, 2.03):
+        assert not len(mesh.locate(radius * rays)[0]), radius
+
+
+@pytest.mark.parametrize(("make", "order"), ROUND)
+def test_a_point_of_a_curved_cell_is_found_in_it_alone(make, order):
+    mesh, dim = make(order), make(order).dimension
+    weights = np.random.default_rng(4).dirichlet([0.5] * (dim + 1), 30).clip(1e-6)
+    weights /= weights.sum(axis=1, keepdims=True)
+    points = mapped(mesh.points[mesh.cell_simplices], mesh.cell_bends, order, weights[:, 1:])[0]
+    which, cells = mesh.locate(points.reshape(-1, dim))
+    assert which.tolist() == list(range(points[..., 0].size))
+    assert cells.tolist() == owners(mesh.cell_simplex_start).repeat(30).tolist()
+    mesh = replace(mesh, point_fields={"r": radii(mesh.points)})
+    expected = radii(mesh.points)[mesh.cell_simplices] @ weights.T
+    values = mesh.field_values("r", cells, points.reshape(-1, dim))
+    np.testing.assert_allclose(values, expected.ravel(), atol=1e-10)
+
+
+def test_a_flat_side_of_a_curved_cell_is_exact():
+    points = [[1.2, 0], [1.2, -1e-6], [-1e-6, 1.7]]
+    assert ring(count=2, turn=np.pi / 2).locate(points)[0].tolist() == [0]
