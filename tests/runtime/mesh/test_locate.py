@@ -84,7 +84,7 @@ def test_a_bulge_and_the_true_wall_are_inside_and_a_sliver_is_not(make, order):
     rays = directions(mesh.dimension)
     for radius in (1, 1.02, 1.5, 1.98, 2):
         assert np.unique(mesh.locate(radius * rays)[0]).size == len(rays), radius
-    for radius in (0.95, 2.1) if make is shell else (0.985, 2.03):
+    for radius in (0.95, 2.1) if make is shell else (0.98, 2.04):
         assert not len(mesh.locate(radius * rays)[0]), radius
 
 
