@@ -18,6 +18,7 @@ enum {
     FITTED = UP_TO(DEGREE + 1),   /* of the force */
     TERMS = UP_TO(DEGREE + 2),    /* of the potential */
     FACE_MODES = MODES - BALANCED,
+    STRIDE = PADDED(FITTED),
 };
 
 /* The correction fades between these shares of the force's square that grad psi leaves. */
@@ -49,15 +50,17 @@ static void list_monomials(monomials *m)
             m->times[a][j] = m->times[m->times[m->parent[a]][j]][m->axis[a]];
 }
 
-/* Subtracts from `values` its parts along `count` orthonormal rows, whose sizes go to `parts`.
+/* Subtracts from each of `count` rows its part along `unit`, whose size goes to parts[b * STRIDE].
  * Rows have n numbers, a multiple of WIDTH. */
-INLINE void remove_parts(int count, int64_t n, const double *rows, double *values, double *parts)
+INLINE void remove_part(const int count, int64_t n, const double *unit, double *rows, double *parts)
 {
-    for (int a = 0; a < count; a++, rows += n) {
-        vec sum = {0};
-        for (int64_t q = 0; q < n; q += WIDTH) sum += VEC(rows + q) * VEC(values + q);
-        const double part = parts[a] = total(sum);
-        for (int64_t q = 0; q < n; q += WIDTH) VEC(values + q) -= part * VEC(rows + q);
+    vec sum[WIDTH] = {{0}};
+    for (int64_t q = 0; q < n; q += WIDTH)
+        UNROLL for (int b = 0; b < count; b++) sum[b] += VEC(unit + q) * VEC(rows + b * n + q);
+    UNROLL for (int b = 0; b < count; b++) sum[b] = splat(parts[b * STRIDE] = total(sum[b]));
+    for (int64_t q = 0; q < n; q += WIDTH) {
+        const vec along = VEC(unit + q);
+        UNROLL for (int b = 0; b < count; b++) VEC(rows + b * n + q) -= sum[b] * along;
     }
 }
 
@@ -66,10 +69,12 @@ static void orthonormalise(int count, int64_t n, double *rows, double *triangle)
 {
     for (int a = 0; a < count; a++) {
         double *row = rows + a * n;
-        triangle[a * count + a] = sqrt(dot(n, row, row));
-        set_scaled(n, 1 / triangle[a * count + a], row, row);
-        for (int b = a + 1; b < count; b++)
-            remove_parts(1, n, row, rows + b * n, triangle + b * count + a);
+        triangle[a * STRIDE + a] = sqrt(dot(n, row, row));
+        set_scaled(n, 1 / triangle[a * STRIDE + a], row, row);
+        int b = a + 1;
+        for (; b + WIDTH <= count; b += WIDTH)
+            remove_part(WIDTH, n, row, rows + b * n, triangle + b * STRIDE + a);
+        for (; b < count; b++) remove_part(1, n, row, rows + b * n, triangle + b * STRIDE + a);
     }
 }
 
@@ -77,8 +82,8 @@ static void orthonormalise(int count, int64_t n, double *rows, double *triangle)
 INLINE void to_monomials(int count, const double *triangle, double *parts)
 {
     for (int b = count - 1; b >= 0; b--) {
-        parts[b] /= triangle[b * FITTED + b];
-        for (int a = 0; a < b; a++) parts[a] -= parts[b] * triangle[b * FITTED + a];
+        const double part = parts[b] *= 1 / triangle[b * STRIDE + b];
+        for (int a = 0; a < b; a++) parts[a] -= part * triangle[b * STRIDE + a];
     }
 }
 
@@ -86,12 +91,12 @@ INLINE void to_monomials(int count, const double *triangle, double *parts)
 static frame cell_frame(int64_t count, const double *points, const double *roots, rf_scratch work)
 {
     const int64_t n = PADDED(count);
-    double *rows = take_zeros(&work, DIM * n), triangle[DIM][DIM];
+    double *rows = take_zeros(&work, DIM * n), triangle[DIM][STRIDE];
     frame f = {0};
     for (int j = 0; j < DIM; j++) {
         for (int64_t q = 0; q < count; q++)
             rows[j * n + q] = roots[q] * (points[q * DIM + j] - points[j]);
-        remove_parts(1, n, roots, rows + j * n, f.centre + j);
+        remove_part(1, n, roots, rows + j * n, f.centre + j);
         f.centre[j] += points[j];
     }
     orthonormalise(DIM, n, rows, (double *)triangle);
@@ -111,11 +116,11 @@ static void tabulate(const monomials *m, const frame *f, int64_t count, const do
     const int64_t n = PADDED(count);
     for (int64_t q = 0; q < n; q += WIDTH) {
         vec xi[DIM] = {{0}};
-        for (int j = 0; j < DIM; j++) {
-            vec x;
+        UNROLL for (int j = 0; j < DIM; j++) {
+            vec x = {0};
             UNROLL for (int lane = 0; lane < WIDTH; lane++)
                 x[lane] = points[(q + lane < count ? q + lane : q) * DIM + j];
-            for (int l = j; l < DIM; l++) xi[l] += f->inverse[l][j] * (x - f->centre[j]);
+            UNROLL for (int l = j; l < DIM; l++) xi[l] += f->inverse[l][j] * (x - f->centre[j]);
         }
         for (int a = 1; a < TERMS; a++)
             VEC(rows + a * n + q) = VEC(rows + m->parent[a] * n + q) * xi[m->axis[a]];
@@ -137,42 +142,40 @@ static int fit(const struct rf_potential *args, int64_t cell, const monomials *m
     const int64_t n = PADDED(count);
     const double *points = args->points + first * DIM, *force = args->force + first * DIM;
     double *rows = take(&work, TERMS * n), *values = take_zeros(&work, DIM * n);
-    double *triangle = take(&work, FITTED * FITTED), volume = 0;
+    double *triangle = take_zeros(&work, FITTED * STRIDE), volume = 0;
     VEC(rows + n - WIDTH) = splat(0);
     for (int64_t q = 0; q < count; q++) /* no weight may vanish, as the gradient divides by it */
-        volume += rows[q] = fabs(args->weights[first + q]) + 1e-200;
+        rows[q] = fabs(args->weights[first + q]) + 1e-200;
+    for (int64_t q = 0; q < n; q += WIDTH) volume += total(VEC(rows + q));
     for (int64_t q = 0; q < n; q += WIDTH) VEC(rows + q) = root(VEC(rows + q) * (1 / volume));
     *f = cell_frame(count, points, rows, work);
     tabulate(m, f, count, points, rows);
     orthonormalise(FITTED, n, rows, triangle);
 
-    double parts[DIM][FITTED], slopes[DIM][FITTED] = {{0}}, terms[FITTED], missed = 0;
+    double parts[DIM][STRIDE], slopes[DIM][STRIDE], terms[STRIDE];
+    for (int64_t q = 0; q < count; q++)
+        UNROLL for (int j = 0; j < DIM; j++)
+            values[j * n + q] = rows[q] * dot(DIM, f->axes[j], force + q * DIM);
+    for (int a = 0; a < FITTED; a++) remove_part(DIM, n, rows + a * n, values, (double *)parts + a);
+    const double missed = dot(DIM * n, values, values);
     memset(psi, 0, sizeof(double) * TERMS);
     for (int j = 0; j < DIM; j++) {
-        for (int64_t q = 0; q < count; q++)
-            values[q] = rows[q] * dot(DIM, f->axes[j], force + q * DIM);
-        remove_parts(FITTED, n, rows, values, parts[j]);
-        missed += dot(n, values, values);
         memcpy(terms, parts[j], sizeof terms);
         to_monomials(FITTED, triangle, terms);
         for (int a = BALANCED; a < FITTED; a++)
             psi[m->times[a][j]] += terms[a] / (m->degree[a] + 1);
     }
     /* Its projection onto degree k is left to the pressure. The last rows are still monomials. */
-    double weights[TERMS];
-    memcpy(weights, psi, sizeof weights);
-    memset(weights, 0, sizeof(double) * FITTED);
-    for (int b = MODES; b < FITTED; b++) add_scaled(b + 1, psi[b], triangle + b * FITTED, weights);
-    transpose_times_vector(TERMS, n, rows, n, weights, values);
+    transpose_times_vector(TERMS - FITTED, n, rows + FITTED * n, n, psi + FITTED, values);
     times_vector(MODES, n, rows, values, terms);
+    for (int b = MODES; b < FITTED; b++) add_scaled(MODES, psi[b], triangle + b * STRIDE, terms);
     to_monomials(MODES, triangle, terms);
     set_scaled(MODES, -1, terms, psi);
 
     double unbalanced = missed, left = missed;
     for (int j = 0; j < DIM; j++) {
-        for (int b = 0; b < FITTED; b++)
-            add_scaled(b + 1, (m->powers[b][j] + 1) * psi[m->times[b][j]], triangle + b * FITTED,
-                       slopes[j]);
+        for (int b = 0; b < FITTED; b++) terms[b] = (m->powers[b][j] + 1) * psi[m->times[b][j]];
+        transpose_times_vector(FITTED, STRIDE, triangle, STRIDE, terms, slopes[j]);
         for (int a = BALANCED; a < FITTED; a++) {
             unbalanced += parts[j][a] * parts[j][a];
             left += (parts[j][a] - slopes[j][a]) * (parts[j][a] - slopes[j][a]);
@@ -181,13 +184,13 @@ static int fit(const struct rf_potential *args, int64_t cell, const monomials *m
     const double share = unbalanced > 0 ? trust(left / unbalanced) : 0;
     if (share == 0) return 0;
     set_scaled(TERMS, share, psi, psi);
-    for (int j = 0; j < DIM; j++)
-        transpose_times_vector(FITTED, n, rows, n, slopes[j], values + j * n);
-    for (int64_t q = 0; q < count; q++) {
-        const double scale = share / rows[q];
-        for (int c = 0; c < DIM; c++)
-            for (int j = c; j < DIM; j++)
-                args->gradient[(first + q) * DIM + c] += scale * f->inverse[j][c] * values[j * n + q];
+    for (int c = 0; c < DIM; c++) {
+        memset(terms, 0, sizeof terms);
+        for (int j = c; j < DIM; j++)
+            add_scaled(STRIDE, share * f->inverse[j][c], slopes[j], terms);
+        transpose_times_vector(FITTED, n, rows, n, terms, values);
+        for (int64_t q = 0; q < count; q++)
+            args->gradient[(first + q) * DIM + c] = values[q] / rows[q];
     }
     return 1;
 }
@@ -202,16 +205,17 @@ static void load_slot(const struct rf_potential *args, int64_t slot, const monom
     set_scaled(count, args->signs[slot], args->face_weights + first, rows);
     tabulate(m, f, count, args->face_points + first * DIM, rows);
     transpose_times_vector(TERMS, n, rows, n, psi, values);
+    double sums[DIM][FACE_MODES] = {{0}};
     for (int64_t q = 0; q < count; q++)
-        for (int c = 0; c < DIM; c++)
+        UNROLL for (int c = 0; c < DIM; c++)
             add_scaled(FACE_MODES, values[q] * args->face_normals[(first + q) * DIM + c],
-                       args->face_basis + (first + q) * FACE_MODES,
-                       args->slots + (slot * DIM + c) * FACE_MODES);
+                       args->face_basis + (first + q) * FACE_MODES, sums[c]);
+    memcpy(args->slots + slot * DIM * FACE_MODES, sums, sizeof sums);
 }
 
 int64_t rf_potential_work_size(int64_t points)
 {
-    return (TERMS + 2 * DIM) * PADDED(points) + PADDED(FITTED * FITTED);
+    return (TERMS + 2 * DIM) * PADDED(points) + FITTED * STRIDE;
 }
 
 int64_t rf_potential(int64_t first, int64_t last, const void *arguments)
