@@ -14,7 +14,7 @@ LAW_KEYS = ("law", "viscosity", "shear_stress", "shear_rate", "potential", "stre
 CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "periodic")
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
 GMSH_KEYS = ("parameters", "size", "order")
-FILE_KEYS = ("file", "sides", *GMSH_KEYS)
+FILE_KEYS = ("file", "sides", "smooth", *GMSH_KEYS)
 SOLVER_KEYS = (
     *("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear"),
     "mean_pressure",

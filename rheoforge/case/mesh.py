@@ -47,7 +47,7 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
         name: as_number(value, dotted(["mesh", "parameters", name]))
         for name, value in table.get("parameters", {}).items()
     }
-    for key, checked in {"size": as_number, "order": as_integer}.items():
+    for key, checked in {"size": as_number, "order": as_integer, "smooth": as_flag}.items():
         if key in table:
             options[key] = checked(table[key], f"mesh.{key}")
     with located("mesh.file"):

@@ -13,6 +13,7 @@ from rheoforge.law import Fluid
 from rheoforge.model.conditions import Condition
 from rheoforge.model.corners import corner_warnings
 from rheoforge.model.exact import Exact
+from rheoforge.model.faceting import facet_warnings
 from rheoforge.model.jumps import side_jumps, zone_jumps
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
@@ -48,6 +49,7 @@ class Model:
             *(jump.warning() for jump in jumps),
             *corner_warnings(self.zones, sides, jumps),
             *self._free_pressure(),
+            *facet_warnings(self.mesh, sides),
         ]
 
     def _free_pressure(self) -> list[str]:

@@ -87,6 +87,7 @@ def read_mesh(
     parameters: Mapping[str, float] | None = None,
     size: float | None = None,
     order: int | None = None,
+    smooth: bool = False,
 ) -> Mesh:
     r"""Read and check a mesh file, or an OpenFOAM case or polyMesh folder.
 
@@ -107,6 +108,8 @@ def read_mesh(
         size: The largest size of the cells that Gmsh makes, before `scale`.
         order: The polynomial degree of the cells that Gmsh makes, from 1 to 5. By default it is
             the file's own, or else 2 if the geometry has curves.
+        smooth: Whether to recover the round walls of a first-order mesh from its facets. Sharp
+            edges stay sharp, and flat faces flat.
 
     Raises:
         InputError: If the file cannot be read, or its cells are degenerate, tangled or overlapping.
@@ -126,12 +129,19 @@ def read_mesh(
     for file in (path, *side_files):
         if not isinstance(file, str | os.PathLike) or "\0" in str(file):
             raise InputError(f"a mesh file is given by its path, not by {file!r:.60}")
+    if not isinstance(smooth, bool | np.bool_):
+        raise InputError(f"smooth must be true or false, not {smooth!r:.60}")
     with located(path):
         try:
             raw = _raw_mesh(Path(path), scale, parameters=parameters, size=size, order=order)
             if side_files:
                 _add_side_files(raw, [Path(file) for file in side_files])
-            return build(raw, str(path), scale, axisymmetric)
+            mesh = build(raw, str(path), scale, axisymmetric)
+            if not smooth:
+                return mesh
+            from rheoforge.runtime.mesh.smoothing import smoothed
+
+            return smoothed(mesh)
         except OSError as error:
             other = f" {error.filename}" if error.filename not in (None, str(Path(path))) else ""
             raise InputError(f"cannot read{other or ' it'}: {error.strerror or error}") from None

@@ -82,7 +82,7 @@ def _join_shapes(model: Any) -> None:
     if model.getDimension() < 2:
         raise ValueError("it holds no solid and no surface")
     if model.getDimension() == 2 and _extents(model)[2] > 1e-4 * max(_extents(model)):
-        model.occ.healShapes(tolerance=1e-7 * max(_extents(model)))
+        model.occ.healShapes(tolerance=1e-5 * max(_extents(model)))
         model.occ.synchronize()
         if model.getDimension() == 2:
             raise ValueError("its surfaces enclose no solid, and lie in no plane of constant z")
