@@ -16,12 +16,14 @@ from importlib import import_module
 
 Restore = Callable[[], object]
 
+_ROUTINES = "dgemm", "dsyrk", "sgemm", "ssyrk"
+
 
 class Blas:
-    """The addresses of `dgemm` and `dsyrk`. `limit()` sets one thread and returns its undoing."""
+    """The addresses of routines, by name. `limit()` sets one thread and returns its undoing."""
 
-    def __init__(self, dgemm: int, dsyrk: int, limit: Callable[[], Restore]) -> None:
-        self.dgemm, self.dsyrk, self._limit = dgemm, dsyrk, limit
+    def __init__(self, routines: dict[str, int], limit: Callable[[], Restore]) -> None:
+        self.routines, self._limit = routines, limit
         self._restore: list[Restore] = []
         self._users, self._lock = 0, threading.Lock()
 
@@ -71,11 +73,11 @@ def from_numpy() -> Blas:
         set_threads(1)
         return lambda: set_threads(before)
 
-    dgemm, dsyrk = (
-        ctypes.cast(library[f"scipy_{name}_64_"], ctypes.c_void_p).value or 0
-        for name in ("dgemm", "dsyrk")
-    )
-    return Blas(dgemm, dsyrk, limit)
+    routines = {
+        name: ctypes.cast(library[f"scipy_{name}_64_"], ctypes.c_void_p).value or 0
+        for name in _ROUTINES
+    }
+    return Blas(routines, limit)
 
 
 def from_scipy() -> Blas:
@@ -88,7 +90,7 @@ def from_scipy() -> Blas:
     open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, item, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
     )
-    capsules = (vars(cython_blas)["__pyx_capi__"][name] for name in ("dgemm", "dsyrk"))
-    dgemm, dsyrk = (open_capsule(capsule, name_of(capsule)) for capsule in capsules)
+    capsules = vars(cython_blas)["__pyx_capi__"]
+    routines = {name: open_capsule(capsules[name], name_of(capsules[name])) for name in _ROUTINES}
     pools = ThreadpoolController().select(user_api="blas")
-    return Blas(dgemm, dsyrk, lambda: pools.limit(limits=1).restore_original_limits)
+    return Blas(routines, lambda: pools.limit(limits=1).restore_original_limits)

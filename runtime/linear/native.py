@@ -17,12 +17,13 @@ def graph_library() -> Library:
     return load_library("graph", files, "".join(files[name] for name in headers))
 
 
-def cholesky_library(block: int) -> Library:
-    """Load the Cholesky factorisation for this block size."""
+def cholesky_library(block: int, single: bool = False) -> Library:
+    """Load the Cholesky factorisation for this block size, in double or single precision."""
     names = ("ordering.h", "cholesky.h", "cholesky_dense.h", "cholesky.c")
     files = _files(names)
     declarations = files["ordering.h"] + files["cholesky.h"]
-    return load_library("cholesky", files, declarations, (f"-DBLOCK={block:d}",))
+    flags = f"-DBLOCK={block:d}", f"-DREAL={'float' if single else 'double'}"
+    return load_library("cholesky", files, declarations, flags)
 
 
 def blocks_library(fine: int, coarse: int) -> Library:

@@ -17,6 +17,9 @@ from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.linear.ordering import Ordering
 from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.native.library import Struct
+from rheoforge.runtime.native.pool import in_ranges
+
+_ENTRIES_FOR_A_THREAD = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,16 @@ class Saddle:
         p = p.reshape(self.pattern.n_cells)
         graph_library().call("constraint_add_force", self._struct, p, result)
         return result
+
+    def product(self, values: Floats, u: Floats) -> Floats:
+        """Return the sum of the cells' matrices times u, of shape (n_nodes, block)."""
+        pattern = self.pattern
+        forces = np.zeros((len(pattern.slot_nodes), pattern.block))
+        grain = pattern.n_cells * _ENTRIES_FOR_A_THREAD // max(values.size, 1) + 1
+        operands = self._struct, pattern.value_start, values, u, forces
+        in_ranges(graph_library(), "cells_product", pattern.n_cells, grain, *operands)
+        unknowns = pattern.block * pattern.slot_nodes[:, None] + np.arange(pattern.block)
+        return np.bincount(unknowns.ravel(), forces.ravel(), u.size).reshape(-1, pattern.block)
 
     def flux_energy(self, u: Floats, weights: Floats) -> float:
         """Return u . B^T W B u as if no fluxes cancelled: the scale of its rounding error."""

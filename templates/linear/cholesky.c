@@ -29,7 +29,7 @@ static Columns columns_of(const Tree *tree, int32_t f, int update)
     return (Columns){first * BLOCK, (first + nodes) * BLOCK, rows, width * BLOCK};
 }
 
-INLINE Panel panel_at(Columns c, int64_t first, double *data)
+INLINE Panel panel_at(Columns c, int64_t first, real *data)
 {
     int64_t stride = PADDED(c.rows - first);
     /* A stride of a high power of two would put all columns in the same few cache sets. */
@@ -104,50 +104,53 @@ static const Task *draw(Queue *queue, const Task *last)
     return wait_for(queue, &queue->finished, task->after) ? task : 0;
 }
 
-INLINE void add_vector(double *restrict to, const double *restrict from)
+INLINE void add_block(real *restrict to, int64_t stride, const real *restrict from, int64_t step)
 {
-    UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) VEC(to + i) += VEC(from + i);
-    UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i];
-}
-
-INLINE void add_block(double *to, int64_t stride, const double *from, int64_t from_stride)
-{
-    UNROLLED for (int j = 0; j < BLOCK; j++) add_vector(to + j * stride, from + j * from_stride);
-}
-
-INLINE void add_transposed(double *restrict to, int64_t stride, const double *restrict from)
-{
-    for (int j = 0; j < BLOCK; j++, to += stride, from++) {
-        for (int i = 0; i < BLOCK / 4 * 4; i += 4) {
-            const double *entry = from + i * BLOCK;
-            VEC(to + i) += (vec){entry[0], entry[BLOCK], entry[2 * BLOCK], entry[3 * BLOCK]};
-        }
-        UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i * BLOCK];
+    UNROLLED for (int j = 0; j < BLOCK; j++, to += stride, from += step) {
+        enum { MOST = BLOCK / BROAD * BROAD, FOURS = BLOCK / 4 * 4 };
+        UNROLLED for (int i = 0; i < MOST; i += BROAD) *(broad *)(to + i) += *(broad *)(from + i);
+        UNROLLED for (int i = MOST; i < FOURS; i += 4) NARROW(to + i) += NARROW(from + i);
+        UNROLLED for (int i = FOURS; i < BLOCK; i++) to[i] += from[i];
     }
 }
 
-static void add_cell(Panel p, const int32_t *slot_row, int32_t slots, const double *block)
+/* Add a multiple of a cell's block, whose entry (i, j) is at from[i * down + j * across]. */
+INLINE void add_scaled(real *restrict to, int64_t stride, double scale,
+                       const double *restrict from, int down, int across)
+{
+    for (int j = 0; j < BLOCK; j++, to += stride, from += across) {
+        UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) {
+            const double *entry = from + i * down;
+            vec scaled = scale * (vec){entry[0], entry[down], entry[2 * down], entry[3 * down]};
+            NARROW(to + i) += __builtin_convertvector(scaled, narrow);
+        }
+        UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += scale * from[i * down];
+    }
+}
+
+static void add_cell(Panel p, const int32_t *slot_row, int32_t slots, double scale,
+                     const double *block)
 {
     for (int32_t i = 0; i < slots; i++)
         for (int32_t j = 0; j <= i; j++, block += BLOCK * BLOCK) {
             int64_t a = slot_row[i] * BLOCK - p.first, b = slot_row[j] * BLOCK - p.first;
             int64_t column = least(a, b);
             if (column < 0 || column >= p.columns) continue;
-            double *to = p.data + column * p.stride + (a + b - column);
-            if (a <= b) add_block(to, p.stride, block, BLOCK);
-            if (a >= b && i != j) add_transposed(to, p.stride, block);
+            real *to = p.data + column * p.stride + (a + b - column);
+            if (a <= b) add_scaled(to, p.stride, scale, block, 1, BLOCK);
+            if (a >= b && i != j) add_scaled(to, p.stride, scale, block, BLOCK, 1);
         }
 }
 
-static void add_child(Panel p, const int32_t *border_row, Columns update, double *data)
+static void add_child(Panel p, const int32_t *border_row, Columns update, real *data)
 {
     EACH_PANEL(from, update, data) {
         for (int64_t j = 0; j < from.columns / BLOCK; j++) {
             int64_t column = border_row[j] * BLOCK - p.first;
             if (column < 0) continue;
             if (column >= p.columns) return;
-            double *to = p.data + column * p.stride - p.first;
-            const double *source = from.data + j * BLOCK * from.stride;
+            real *to = p.data + column * p.stride - p.first;
+            const real *source = from.data + j * BLOCK * from.stride;
             for (int64_t i = j; i * BLOCK < from.rows; i++)
                 add_block(to + border_row[i] * BLOCK, p.stride, source + i * BLOCK, from.stride);
         }
@@ -155,17 +158,20 @@ static void add_child(Panel p, const int32_t *border_row, Columns update, double
     }
 }
 
-INLINE double *update_of(const Cholesky *c, int32_t f, double *stack)
+INLINE real *factor_of(const Cholesky *c, int32_t f) { return (real *)c->memory + c->factor_at[f]; }
+
+INLINE real *update_of(const Cholesky *c, int32_t f, real *stack)
 {
-    return (c->stack[f] ? stack : c->memory) + c->update_at[f];
+    return (c->stack[f] ? stack : (real *)c->memory) + c->update_at[f];
 }
 
-static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values, double *stack)
+static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values, real *stack)
 {
     const Tree *t = c->tree;
     for (int32_t cell = t->first_cell[f]; cell >= 0; cell = t->next_cell[cell])
         add_cell(p, t->slot_row + t->slot_start[cell],
-                 t->slot_start[cell + 1] - t->slot_start[cell], values + c->value_start[cell]);
+                 t->slot_start[cell + 1] - t->slot_start[cell], c->scale,
+                 values + c->value_start[cell]);
     for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child])
         add_child(p, t->border_row + t->border_start[child], columns_of(t, child, 1),
                   update_of(c, child, stack));
@@ -173,10 +179,10 @@ static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values
 
 /* Compute one panel of a front, waiting for earlier ones, or all of them if `only` is negative. */
 static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t only,
-                           const double *values, double *stack)
+                           const double *values, real *stack)
 {
     Columns pivots = columns_of(c->tree, f, 0);
-    double *factor = c->memory + c->factor_at[f];
+    real *factor = factor_of(c, f);
     int32_t index = -1;
     for (int update = 0; update < 2; update++) {
         Columns columns = update ? columns_of(c->tree, f, 1) : pivots;
@@ -187,8 +193,8 @@ static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t o
             EACH_PANEL(from, pivots, factor) {
                 if (from.first >= p.first) break;
                 if (only >= 0 && !wait_for(queue, c->panels_done + f, used + 1)) return 0;
-                if (c->dgemm && pivots.rows >= BLAS_ROWS)
-                    subtract_by_blas(p, from, !used++, c->dgemm, c->dsyrk);
+                if (c->gemm && pivots.rows >= BLAS_ROWS)
+                    subtract_by_blas(p, from, !used++, c->gemm, c->syrk);
                 else
                     subtract_product(p, from, !used++);
             }
@@ -204,13 +210,26 @@ static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t o
 int64_t cholesky_factorise(int64_t first, int64_t last, const void *arguments)
 {
     const struct cholesky_factorise args = *(const struct cholesky_factorise *)arguments;
+#ifdef __SSE__ /* Couplings fade along a duct, and x86 is slow with the tiniest numbers. */
+    const unsigned mode = __builtin_ia32_stmxcsr(), flush_to_zero = 0x8000;
+    __builtin_ia32_ldmxcsr(mode | flush_to_zero);
+#endif
     for (const Task *task = 0; (task = draw(args.queue, task));)
         for (int32_t f = task->first; f <= task->last; f++)
             if (!factorise_front(args.c, args.queue, f, task->panel, args.values, args.stack)) {
                 __atomic_store_n(&args.queue->failed, 1, __ATOMIC_RELAXED);
-                return 0;
+                break;
             }
+#ifdef __SSE__
+    __builtin_ia32_ldmxcsr(mode);
+#endif
     return 0;
+}
+
+INLINE void add_vector(double *restrict to, const double *restrict from)
+{
+    UNROLLED for (int i = 0; i < BLOCK / 4 * 4; i += 4) VEC(to + i) += VEC(from + i);
+    UNROLLED for (int i = BLOCK / 4 * 4; i < BLOCK; i++) to[i] += from[i];
 }
 
 INLINE void copy_vector(double *to, const double *from) { memcpy(to, from, BLOCK * sizeof *to); }
@@ -232,7 +251,7 @@ static void forward_front(const Cholesky *c, int32_t f, const double *rhs, doubl
         for (int32_t k = t->border_start[child]; k < t->border_start[child + 1]; k++, from += BLOCK)
             add_vector(vector + t->border_row[k] * BLOCK, from);
     }
-    EACH_PANEL(p, pivots, c->memory + c->factor_at[f]) forward_panel(p, vector + p.first);
+    EACH_PANEL(p, pivots, factor_of(c, f)) forward_panel(p, vector + p.first);
     memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
 }
 
@@ -246,7 +265,7 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
     for (int32_t k = t->border_start[f]; k < t->border_start[f + 1]; k++, to += BLOCK)
         copy_vector(to, x + (int64_t)t->border[k] * BLOCK);
     VEC(to) = (vec){0};
-    double *end = c->memory + c->factor_at[f] + measure(pivots, &panels);
+    real *end = factor_of(c, f) + measure(pivots, &panels);
     while (panels--) {
         Panel p = panel_at(pivots, panels * pivots.width, 0);
         p.data = end -= p.columns * p.stride;
@@ -254,7 +273,8 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
     }
     memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
     for (int64_t k = 0; k * BLOCK < pivots.last; k++)
-        copy_vector(u + (int64_t)t->order[first + k] * BLOCK, vector + k * BLOCK);
+        EACH(i, BLOCK)
+            u[(int64_t)t->order[first + k] * BLOCK + i] = c->scale * vector[k * BLOCK + i];
 }
 
 int64_t cholesky_forward(int64_t first, int64_t last, const void *arguments)

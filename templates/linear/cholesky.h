@@ -1,4 +1,5 @@
-/* Block multifrontal Cholesky factorisation. Compile with BLOCK, the unknowns on each node. */
+/* Block multifrontal Cholesky factorisation. Compile with BLOCK, the unknowns on each node, and
+   REAL, the type of the factor's numbers. */
 #include "kernel.h"
 #include "ordering.h"
 
@@ -15,19 +16,20 @@ typedef struct {
     const int32_t *tasks; /* (n_tasks, 4) */
 } Queue;
 
-/* Offsets count doubles. */
+/* Offsets count numbers: REALs in `memory` and its stacks, and doubles in a solve. */
 typedef struct {
     const Tree *tree;
-    double *memory;
+    double scale;                         /* the factor is that of this multiple of the matrix */
+    void *memory;
     const int64_t *factor_at, *update_at; /* (n_fronts), in `memory` */
     const int64_t *vector_at;             /* (n_fronts), in a solve's `vectors` */
     const int64_t *stack;                 /* (n_fronts): 1 if its update is on its thread's stack */
     int32_t *panels_done;                 /* (n_fronts), zeroed before each factorisation */
     const int64_t *value_start;           /* (n_cells) */
-    uintptr_t dgemm, dsyrk;               /* Fortran BLAS, or 0 */
+    uintptr_t gemm, syrk;                 /* Fortran BLAS, or 0 */
 } Cholesky;
 
-/* For each front: the doubles in its factor and in its update, and its panels. True if any front
+/* For each front: the numbers in its factor and in its update, and its panels. True if any front
    is large enough to use BLAS. */
 int32_t cholesky_measure(const Tree *tree, int64_t *factor, int64_t *update, int64_t *panels);
 /* Stack items of the given sizes, one for each front of a subtree but its root, so that each
@@ -40,7 +42,7 @@ struct cholesky_factorise {
     const Cholesky *c;
     Queue *queue;
     const double *values;
-    double *stack;
+    void *stack;
 };
 
 rf_kernel cholesky_forward;

@@ -7,14 +7,20 @@
 #define UNROLLED UNROLL_BY(4)
 #define EACH(i, count) UNROLLED for (int i = 0; i < (count); i++)
 
+/* The factor's numbers, in vectors of 4 and in the widest vectors, which hold BROAD. */
+typedef REAL real;
+typedef real narrow __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
+typedef real broad __attribute__((vector_size(sizeof(wide)), aligned(4), may_alias));
+#define NARROW(address) (*(narrow *)(address))
+
 /* A tile has STRIP rows and 4 columns, and stays in registers. */
-enum { STRIP = LANES == 8 ? 32 : 12 };
+enum { BROAD = sizeof(broad) / sizeof(real), STRIP = (LANES == 8 ? 4 : 3) * BROAD };
 
 /* The columns of a panel in a small front and in a large one, and the fewest that repay packing. */
 enum { SMALL_WIDTH = 64, LARGE_WIDTH = 192, PACKED_COLUMNS = 32 };
 
 typedef struct {
-    double *data;
+    real *data;
     int64_t first, columns, rows, stride; /* `first` is its first row and column in the front */
 } Panel;
 
@@ -27,12 +33,12 @@ enum { OVERWRITE, SUBTRACT, SOLVE };
    triangle that follows b. */
 #define DEFINE_TILE(name, Type)                                                                    \
     INLINE void name(int vectors, int64_t last, int mode, int64_t columns, int64_t depth,          \
-                     const double *a, int64_t a_stride, const double *b, int64_t stride,           \
-                     double *c, int64_t c_stride)                                                  \
+                     const real *a, int64_t a_stride, const real *b, int64_t stride,               \
+                     real *c, int64_t c_stride)                                                    \
     {                                                                                              \
         Type sum[4][4], column[4];                                                                 \
         int64_t row[4];                                                                            \
-        EACH(v, vectors) row[v] = v + 1 < vectors ? v * (int64_t)sizeof(Type) / 8 : last;          \
+        EACH(v, vectors) row[v] = v + 1 < vectors ? v * (int)(sizeof(Type) / sizeof *c) : last;    \
         EACH(j, 4) EACH(v, vectors) sum[j][v] = (Type){0};                                         \
         for (int64_t k = 0; k < depth; k++, a += a_stride, b += stride) {                          \
             EACH(v, vectors) column[v] = *(Type *)(a + row[v]);                                    \
@@ -50,42 +56,44 @@ enum { OVERWRITE, SUBTRACT, SOLVE };
         }                                                                                          \
     }
 
-DEFINE_TILE(narrow_tile, vec)
-DEFINE_TILE(wide_tile, wide)
+DEFINE_TILE(narrow_tile, narrow)
+DEFINE_TILE(broad_tile, broad)
 
-INLINE void any_tile(int64_t rows, int mode, int64_t columns, int64_t depth, const double *a,
-                     int64_t a_stride, const double *b, int64_t stride, double *c, int64_t c_stride)
+INLINE void any_tile(int64_t rows, int mode, int64_t columns, int64_t depth, const real *a,
+                     int64_t a_stride, const real *b, int64_t stride, real *c, int64_t c_stride)
 {
 #define OPERANDS mode, columns, depth, a, a_stride, b, stride, c, c_stride
-    int64_t last = PADDED(rows) - LANES;
-    if (STRIP > 3 * LANES && last > 2 * LANES) wide_tile(4, last, OPERANDS);
-    else if (last > LANES) wide_tile(3, last, OPERANDS);
-    else if (last > 0) wide_tile(2, last, OPERANDS);
-    else if (LANES > 4 && last == 0) wide_tile(1, 0, OPERANDS);
+    int64_t last = PADDED(rows) - BROAD;
+    if (STRIP > 3 * BROAD && last > 2 * BROAD) broad_tile(4, last, OPERANDS);
+    else if (last > BROAD) broad_tile(3, last, OPERANDS);
+    else if (last > 0) broad_tile(2, last, OPERANDS);
+    else if (BROAD > 4 && last == 0) broad_tile(1, 0, OPERANDS);
+    else if (BROAD > 12 && rows > 8) narrow_tile(3, 8, OPERANDS);
+    else if (BROAD > 8 && rows > 4) narrow_tile(2, 4, OPERANDS);
     else narrow_tile(1, 0, OPERANDS);
 }
 
 /* Subtract from a panel the product of an earlier, factorised one with its own transpose. */
 static void subtract_product(Panel to, Panel from, int overwrite)
 {
-    const double *a = from.data + (to.first - from.first);
-    _Alignas(64) double packed[LARGE_WIDTH * STRIP];
+    const real *a = from.data + (to.first - from.first);
+    _Alignas(64) real packed[LARGE_WIDTH * STRIP];
     for (int64_t strip = 0; strip < to.rows; strip += STRIP) {
         int64_t end = least(strip + STRIP, to.rows), stride = from.stride;
-        const double *rows = a + strip;
+        const real *rows = a + strip;
         /* A strip that many tiles read is worth copying to aligned, consecutive memory. */
         if (least(to.columns, end) >= PACKED_COLUMNS && from.columns <= LARGE_WIDTH) {
             for (int64_t k = 0; k < from.columns; k++)
-                EACH(v, STRIP / LANES) {
-                    const double *source = rows + k * stride + v * LANES;
-                    *(wide *)(packed + k * STRIP + v * LANES) = *(wide *)source;
+                EACH(v, STRIP / BROAD) {
+                    const real *source = rows + k * stride + v * BROAD;
+                    *(broad *)(packed + k * STRIP + v * BROAD) = *(broad *)source;
                     __builtin_prefetch(source + STRIP, 0, 2);
                 }
             rows = packed, stride = STRIP;
         }
         for (int64_t j = 0; j < to.columns && j < end; j += 4) {
             int64_t i = j > strip ? j : strip;
-            double *c = to.data + j * to.stride + i;
+            real *c = to.data + j * to.stride + i;
             any_tile(end - i, overwrite ? OVERWRITE : SUBTRACT, to.columns - j, from.columns,
                      rows + (i - strip), stride, a + j, from.stride, c, to.stride);
         }
@@ -93,36 +101,36 @@ static void subtract_product(Panel to, Panel from, int overwrite)
 }
 
 /* The same by BLAS. On a little-endian machine these integers suit 32-bit and 64-bit builds. */
-static void subtract_by_blas(Panel to, Panel from, int overwrite, uintptr_t dgemm, uintptr_t dsyrk)
+static void subtract_by_blas(Panel to, Panel from, int overwrite, uintptr_t gemm, uintptr_t syrk)
 {
     typedef const int64_t *Size;
-    typedef const double *In;
+    typedef const real *In;
     typedef const char *Flag;
-    typedef void Gemm(Flag, Flag, Size, Size, Size, In, In, Size, In, Size, In, double *, Size);
-    typedef void Syrk(Flag, Flag, Size, Size, In, In, Size, In, double *, Size);
-    const double *a = from.data + (to.first - from.first), alpha = -1, beta = !overwrite;
+    typedef void Gemm(Flag, Flag, Size, Size, Size, In, In, Size, In, Size, In, real *, Size);
+    typedef void Syrk(Flag, Flag, Size, Size, In, In, Size, In, real *, Size);
+    const real *a = from.data + (to.first - from.first), alpha = -1, beta = !overwrite;
     int64_t below = to.rows - to.columns;
-    ((Syrk *)dsyrk)("L", "N", &to.columns, &from.columns, &alpha, a, &from.stride, &beta, to.data,
+    ((Syrk *)syrk)("L", "N", &to.columns, &from.columns, &alpha, a, &from.stride, &beta, to.data,
                     &to.stride);
     if (below)
-        ((Gemm *)dgemm)("N", "T", &below, &to.columns, &from.columns, &alpha, a + to.columns,
+        ((Gemm *)gemm)("N", "T", &below, &to.columns, &from.columns, &alpha, a + to.columns,
                         &from.stride, a, &from.stride, &beta, to.data + to.columns, &to.stride);
 }
 
 /* Factorise the first columns of a 4 by 4 tile on the diagonal. False at a bad pivot. */
-INLINE int factorise_corner(double *corner, int64_t columns, int64_t stride)
+INLINE int factorise_corner(real *corner, int64_t columns, int64_t stride)
 {
     UNROLLED for (int j = 0; j < 4; j++) {
         if (j >= columns) break;
-        double *column = corner + j * stride;
-        vec sum = VEC(column);
+        real *column = corner + j * stride;
+        narrow sum = NARROW(column);
         UNROLLED for (int k = 0; k < j; k++)
-            sum -= VEC(corner + k * stride) * corner[k * stride + j];
+            sum -= NARROW(corner + k * stride) * corner[k * stride + j];
         if (!(sum[j] > 0 && sum[j] < INFINITY)) return 0;
-        double reciprocal = 1 / sqrt(sum[j]);
+        real reciprocal = 1 / sqrt(sum[j]);
         sum *= reciprocal;
         sum[j] = reciprocal;
-        VEC(column) = sum;
+        NARROW(column) = sum;
     }
     return 1;
 }
@@ -132,8 +140,8 @@ static int factorise_panel(Panel p)
     for (int64_t strip = 0; strip < p.rows; strip += STRIP) {
         int64_t end = least(strip + STRIP, p.rows);
         for (int64_t j = 0; j < p.columns && j < end; j += 4) {
-            double *column = p.data + j * p.stride;
-            const double *row = p.data + j;
+            real *column = p.data + j * p.stride;
+            const real *row = p.data + j;
             int64_t i = strip, columns = p.columns - j;
             if (j >= strip) {
                 narrow_tile(1, 0, SUBTRACT, columns, j, row, p.stride, row, p.stride, column + j,
@@ -152,13 +160,16 @@ static int factorise_panel(Panel p)
     return 1;
 }
 
-enum { AHEAD = 512 }; /* how many doubles ahead the solves fetch */
+enum { AHEAD = 4096 / sizeof(real) }; /* how many numbers ahead the solves fetch */
+
+/* The solves compute in double precision, whatever the factor's. */
+INLINE vec widened(const real *x) { return (vec){x[0], x[1], x[2], x[3]}; }
 
 /* x = L^-1 x over a panel's rows. The padding of x stays as it is. */
 static void forward_panel(Panel p, double *x)
 {
     for (int64_t j = 0; j < p.columns; j += 4) {
-        const double *column[4];
+        const real *column[4];
         double known[4] = {0};
         int64_t columns = p.columns - j;
         UNROLLED for (int k = 0; k < 4; k++) {
@@ -168,11 +179,11 @@ static void forward_panel(Panel p, double *x)
             if (k < columns) sum = known[k] = sum * column[k][j + k];
             x[j + k] = sum;
         }
-        const double *soon = column[0] + 4 * p.stride + AHEAD;
+        const real *soon = column[0] + 4 * p.stride + AHEAD;
         for (int64_t i = j + 4; i < p.rows; i += 4) {
             __builtin_prefetch(soon + 4 * i), __builtin_prefetch(soon + 4 * i + 8);
             vec sum = VEC(x + i);
-            UNROLLED for (int k = 0; k < 4; k++) sum -= VEC(column[k] + i) * known[k];
+            UNROLLED for (int k = 0; k < 4; k++) sum -= widened(column[k] + i) * known[k];
             VEC(x + i) = sum;
         }
     }
@@ -182,15 +193,15 @@ static void forward_panel(Panel p, double *x)
 static void backward_panel(Panel p, double *x)
 {
     for (int64_t j = (p.columns - 1) & -4; j >= 0; j -= 4) {
-        const double *column[4];
+        const real *column[4];
         vec sum[4];
         int64_t columns = p.columns - j;
         UNROLLED for (int k = 0; k < 4; k++)
             column[k] = p.data + (k < columns ? j + k : j) * p.stride, sum[k] = (vec){0};
-        const double *soon = column[0] - 4 * p.stride - AHEAD;
+        const real *soon = column[0] - 4 * p.stride - AHEAD;
         for (int64_t i = PADDED(p.rows) - 4; i > j; i -= 4) {
             __builtin_prefetch(soon + 4 * i + 8), __builtin_prefetch(soon + 4 * i);
-            UNROLLED for (int k = 0; k < 4; k++) sum[k] += VEC(column[k] + i) * VEC(x + i);
+            UNROLLED for (int k = 0; k < 4; k++) sum[k] += widened(column[k] + i) * VEC(x + i);
         }
         UNROLLED for (int k = 3; k >= 0; k--) {
             if (k >= columns) continue;

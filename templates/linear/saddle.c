@@ -1,6 +1,5 @@
-#include <stdint.h>
-
 #include "saddle.h"
+#include "simd.h"
 
 static inline double flux(const Constraint *b, int64_t slot, const double *u)
 {
@@ -40,4 +39,33 @@ void constraint_add_force(const Constraint *b, const double *p, double *out)
             double *node = out + b->slot_nodes[slot] * b->block;
             for (int64_t k = 0; k < b->block; k++) node[k] += entries[k] * pressure;
         }
+}
+
+/* Return row . x, and add `factor` times the row to y. */
+INLINE double use_row(int64_t n, const double *row, const double *x, double factor, double *y)
+{
+    vec sums = {0};
+    int64_t k = 0;
+    for (; k + 4 <= n; k += 4)
+        sums += VEC(row + k) * VEC(x + k), VEC(y + k) += factor * VEC(row + k);
+    double sum = total(sums);
+    for (; k < n; k++) sum += row[k] * x[k], y[k] += factor * row[k];
+    return sum;
+}
+
+int64_t cells_product(int64_t first, int64_t last, const void *arguments)
+{
+    const struct cells_product args = *(const struct cells_product *)arguments;
+    const int64_t n = args.b->block, *start = args.b->slot_start, *nodes = args.b->slot_nodes;
+    const double *row = args.values + args.value_start[first];
+    for (int64_t cell = first; cell < last; cell++)
+        for (int64_t i = start[cell]; i < start[cell + 1]; i++)
+            for (int64_t j = start[cell]; j <= i; j++)
+                for (int64_t r = 0; r < n; r++, row += n) {
+                    const double mirrored = j < i ? args.u[nodes[i] * n + r] : 0;
+                    const double *x = args.u + nodes[j] * n;
+                    const double sum = use_row(n, row, x, mirrored, args.forces + j * n);
+                    args.forces[i * n + r] += sum;
+                }
+    return 0;
 }

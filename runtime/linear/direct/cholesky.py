@@ -19,11 +19,15 @@ from rheoforge.runtime.native.threads import thread_count
 
 
 class Cholesky:
-    """A factor in the order of `tree`. It takes its memory only when it first factorises."""
+    """A factor in the order of `tree`. It takes its memory only when it first factorises.
 
-    def __init__(self, pattern: Pattern, tree: Tree) -> None:
-        self._pattern = pattern
-        self._library = cholesky_library(pattern.block)
+    A `single` factor is computed and stored in single precision, in half the time and memory. Its
+    solves are still in double precision, so they invert a symmetric matrix that is close to A.
+    """
+
+    def __init__(self, pattern: Pattern, tree: Tree, single: bool = False) -> None:
+        self._pattern, self._type = pattern, np.dtype(np.float32 if single else np.float64)
+        self._library = cholesky_library(pattern.block, single)
         self.tree = tree
         self._threads = thread_count()
         self._schedule = plan(self.tree, self._library, self._threads)
@@ -33,7 +37,7 @@ class Cholesky:
     @property
     def bytes(self) -> int:
         """Return the memory that the factor and its work space take."""
-        return 8 * self._schedule.memory
+        return self._type.itemsize * self._schedule.memory
 
     def factorise(self, values: Floats) -> None:
         """Factorise the matrix whose `values` are laid out as `Pattern.value_start` says."""
@@ -46,12 +50,17 @@ class Cholesky:
         schedule = self._schedule
         if len(self._memory) != schedule.memory:
             self._memory = np.empty(0)
-            self._memory = aligned(schedule.memory)
+            self._memory = aligned(self.bytes // 8 + 1).view(self._type)[: schedule.memory]
         blas = find_blas() if schedule.uses_blas else None
+        letter = "s" if self._type == np.float32 else "d"
+        # A power of four changes no digit of the factor, and keeps it in range in any units.
+        largest = values[self._pattern.value_start[:-1][np.diff(self._pattern.slot_start) > 0]]
+        scale = 4.0 ** -(int(np.frexp(largest.max(initial=0.0))[1]) // 2)
         factor = Struct(
             self._library,
             "Cholesky",
             tree=self.tree.struct(self._library),
+            scale=scale,
             memory=self._memory,
             factor_at=schedule.factor_at,
             update_at=schedule.update_at,
@@ -59,8 +68,8 @@ class Cholesky:
             stack=schedule.stack,
             panels_done=np.zeros(self.tree.n_fronts, np.int32),
             value_start=self._pattern.value_start,
-            dgemm=blas.dgemm if blas else 0,
-            dsyrk=blas.dsyrk if blas else 0,
+            gemm=blas.routines[f"{letter}gemm"] if blas else 0,
+            syrk=blas.routines[f"{letter}syrk"] if blas else 0,
         )
         stacks = [self._memory[at:] for at in schedule.stack_at]
         with blas.single_threaded() if blas else nullcontext():

@@ -19,12 +19,12 @@ from rheoforge.runtime.native.library import Library
 
 _WORK_FOR_A_THREAD = 3e6
 # Tiles read a little beyond the last column of a panel.
-_MARGIN = 32
+_MARGIN = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The tasks, and offsets and sizes in doubles. `templates/linear/cholesky.h` explains them."""
+    """The tasks, and offsets and sizes in numbers. `templates/linear/cholesky.h` explains them."""
 
     threads: int
     uses_blas: bool

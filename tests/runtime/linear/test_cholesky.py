@@ -74,6 +74,22 @@ def test_large_fronts_give_the_same_bits_on_any_number_of_threads(
     assert all(np.array_equal(results[0], other) for other in results)
 
 
+@pytest.mark.parametrize("block", [3, 9])
+def test_a_single_precision_factor_is_as_accurate_as_its_numbers(random_system, block):
+    system = random_system(3, 60, 400, block)
+    f = np.random.default_rng(1).normal(size=(400, block))
+    shuffled = build_tree(system.pattern, np.random.default_rng(0).permutation(400))
+    for tree in (system.saddle.ordering.best, shuffled):
+        results = []
+        for threads in (1, 3):
+            with using_threads(threads):
+                factor = Cholesky(system.pattern, tree, single=True)
+                factor.factorise(system.values(0.0))
+                results.append(factor.solve(f))
+        assert np.array_equal(*results)
+        assert 1e-9 < abs(system.operators()[0] @ results[0].ravel() - f.ravel()).max() < 1e-5
+
+
 def test_subtrees_give_the_same_bits_on_any_number_of_threads(stokes):
     system = stokes(rf.box("hex", (10, 10, 10)))
     results = []

@@ -6,6 +6,7 @@ import pytest
 import rheoforge as rf
 from rheoforge.errors import BuildError
 from rheoforge.runtime.linear import ordering
+from rheoforge.runtime.linear.direct import backend as direct
 from rheoforge.runtime.linear.direct import cholesky
 from rheoforge.runtime.linear.direct.backend import DirectBackend
 from rheoforge.runtime.linear.system import NotPositiveDefinite
@@ -85,6 +86,37 @@ def test_a_floating_inclusion(stokes, contrast):
     assert check(stokes(mesh, np.where(inside, contrast, 1.0)), 1e-4).solves < 20
 
 
+@pytest.fixture
+def single(monkeypatch):
+    monkeypatch.setattr(direct, "_SINGLE_FLOPS", 0)
+
+
+@pytest.mark.parametrize("open_sides", [(), ("right",)])
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
+@pytest.mark.parametrize(("length", "viscosity"), [(1, 1), (1e-9, 1e-40), (1e6, 1e40)])
+def test_a_single_precision_factor_meets_any_tolerance(
+    stokes, single, open_sides, tolerance, length, viscosity
+):
+    system = stokes(rf.box("tet", (3, 3, 3), scale=length), viscosity, open_sides)
+    assert check(system, tolerance).is_single
+
+
+@pytest.mark.parametrize("contrast", [1e-12, 3e5, 1e8])
+def test_single_precision_gives_way_if_rounding_would_hold_a_body(stokes, single, contrast):
+    mesh = rf.box("hex", (7, 7, 7))
+    inside = abs(mesh.cell_centres - 0.5).max(axis=1) < 0.25
+    assert not check(stokes(mesh, np.where(inside, contrast, 1.0)), 1e-4).is_single
+
+
+def test_a_heavy_fluid_stays_at_rest_in_single_precision(stokes, single):
+    system = stokes(rf.box("tet", (3, 3, 3)))
+    backend, depth = DirectBackend(system.saddle), system.saddle.centres[:, 2] - 0.5
+    u, p = system.solve(backend, system.saddle.force(depth), np.zeros(len(depth)), 1e-3)
+    assert backend.is_single
+    assert abs(u).max() < 1e-10
+    np.testing.assert_allclose(p, depth, atol=1e-10)
+
+
 def test_separate_parts_have_their_own_pressure_levels(stokes, side_by_side):
     mesh = rf.box("triangle", (5, 4))
     closed = side_by_side(stokes(mesh), stokes(rf.box("quad", (3, 6)), 10.0))
@@ -110,7 +142,7 @@ def test_an_indefinite_matrix_is_reported_and_keeps_the_penalty(stokes):
 
 
 def test_lu_takes_over_if_the_kernel_cannot_be_built(stokes, monkeypatch):
-    def fail(block):
+    def fail(*_):
         raise BuildError("the compiler failed")
 
     monkeypatch.setattr(cholesky, "cholesky_library", fail)
