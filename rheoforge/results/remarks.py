@@ -11,7 +11,6 @@ import numpy as np
 from rheoforge.arrays import Ints
 from rheoforge.law.curves import falling_ranges, flow_values
 from rheoforge.law.domain import domain_remarks
-from rheoforge.law.shape import shape_of
 from rheoforge.model.zones import Zone, Zones
 from rheoforge.results.results import Results
 from rheoforge.results.shares import volume_share
@@ -89,6 +88,8 @@ def _falling(
 
 def _jumps(zone: Zone, values: dict[str, float], highest_rate: float) -> list[str]:
     """Warn of each jump in the flow curve below the highest rate that the flow reaches."""
+    from rheoforge.law.shape import shape_of  # only a run that fails needs it
+
     law = zone.fluid.law
     if law.is_tensor or law.form == "shear_rate":  # a jump in the rate does no harm
         return []

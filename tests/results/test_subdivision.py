@@ -5,6 +5,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.results.subdivision import affordable_level, midpoint_rule, subdivide
+from tests.model.round_meshes import radii, ring, shell
 
 BOXES = [(kind, [3, 4]) for kind in ("quad", "triangle", "hexagon", "voronoi")]
 BOXES += [(kind, [2, 3, 2]) for kind in ("hex", "tet", "voronoi")]
@@ -41,3 +42,18 @@ def test_midpoint_rule_gives_the_volume_of_a_cylinder():
 def test_the_level_falls_to_keep_within_a_number_of_points():
     mesh = rf.box("quad", [10, 10])
     assert [affordable_level(mesh, 4, most) for most in (10**6, 1600, 1599, 1)] == [4, 3, 2, 1]
+
+
+@pytest.mark.parametrize(("make", "volume"), [(ring, 3 * np.pi), (shell, 14 * np.pi / 9)])
+def test_pieces_of_curved_cells_fill_the_round_body(make, volume):
+    mesh = make(3)
+    (block,) = subdivide(mesh, 12)
+    corners = block.points[block.corners]
+    measures = np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(mesh.dimension)
+    assert measures.min() > 0
+    assert measures.sum() == pytest.approx(volume, rel=5e-3)
+    assert radii(block.points).min() == pytest.approx(1, abs=5e-3)
+    _, points, weights = midpoint_rule(mesh, 4)
+    assert weights.sum() == pytest.approx(volume, rel=5e-3)
+    mean_radius = 14 / 9 if make is ring else 45 / 28
+    assert np.average(radii(points), weights=weights) == pytest.approx(mean_radius, rel=2e-3)
