@@ -346,4 +346,4 @@ class _Sampler:
         np.maximum.at(self._sizes, owners, np.nan_to_num(abs(values).max(axis=1), posinf=0.0))
         sizes = self._sizes[owners, None]
         sizes = sizes + 1e-9 * sizes.max(axis=2, keepdims=True)  # a component may be all rounding
-        return np.nan_to_num(np.diff(values, axis=1) / sizes, posinf=0.0, neginf=0.0)
+        return np.asarray(np.nan_to_num(np.diff(values, axis=1) / sizes, posinf=0.0, neginf=0.0))

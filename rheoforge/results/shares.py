@@ -82,4 +82,4 @@ def _linear_shares(values: Floats) -> Floats:
         c, d, a, b = (wedges / wedges.max(axis=1, keepdims=True)).T
         size = (a * b) ** 2 + a * b * (a + b) * (c + d) + (a * a + a * b + b * b) * c * d
         shares[above == 2] = size / ((a + c) * (a + d) * (b + c) * (b + d))
-    return np.nan_to_num(shares)
+    return np.asarray(np.nan_to_num(shares))

@@ -11,6 +11,7 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.runtime.mesh.bending import stretches
 from rheoforge.runtime.mesh.following import Bends
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 # Corners in VTK's order, of a square and then of the rest of a cube.
@@ -51,10 +52,8 @@ def subdivide(mesh: Mesh, level: int, *, inset: bool = False) -> list[Pieces]:
         cells = owners(mesh.cell_simplex_start)
         chosen = ~is_box[cells]
         corners = mesh.points[mesh.cell_simplices[chosen]]
-        mirrored = _inside_out(corners)
-        corners[mirrored, :2] = corners[mirrored, 1::-1]
-        block = _place(corners, cells[chosen], *_simplex_lattice(dim, level))
-        blocks.append(_bent(block, Bends(mesh, np.flatnonzero(chosen)), inset))
+        bends, mirrored = Bends(mesh, np.flatnonzero(chosen)), _inside_out(corners)
+        blocks.append(_simplex_pieces(corners, cells[chosen], mirrored, bends, level, inset))
     return blocks
 
 
@@ -66,10 +65,8 @@ def subdivide_faces(mesh: Mesh, rows: Ints, level: int) -> Pieces:
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     else:
         normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
-    mirrored = np.einsum("nc,nc->n", normals, mesh.face_normals[faces]) < 0
-    corners[mirrored, :2] = corners[mirrored, 1::-1]
-    block = _place(corners, faces, *_simplex_lattice(mesh.dimension - 1, level))
-    return _bent(block, Bends(mesh, rows, of_faces=True))
+    mirrored = np.flatnonzero(np.einsum("nc,nc->n", normals, mesh.face_normals[faces]) < 0)
+    return _simplex_pieces(corners, faces, mirrored, Bends(mesh, rows, of_faces=True), level)
 
 
 def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
@@ -102,12 +99,26 @@ def _place(corners: Floats, cells: Ints, weights: Floats, pieces: Ints) -> Piece
     return Pieces(points, np.repeat(cells, len(weights)), placed.reshape(-1, pieces.shape[1]))
 
 
-def _bent(block: Pieces, bends: Bends, inset: bool = False) -> Pieces:
-    """Move the points of subdivided simplices onto the curved ones."""
-    if not bends.is_curved.any():
-        return block
-    which = np.arange(len(block.points)) // (len(block.points) // len(bends.is_curved))
-    return block._replace(points=bends.follow(which, block.points, inset=inset))
+def _simplex_pieces(
+    corners: Floats, cells: Ints, mirrored: Ints, bends: Bends, level: int, inset: bool = False
+) -> Pieces:
+    """Subdivide simplices along their bends. The `mirrored` ones are turned the other way out."""
+    weights, pieces = _simplex_lattice(corners.shape[1] - 1, level)
+    corners[mirrored, :2] = corners[mirrored, 1::-1]
+    block = _place(corners, cells, weights, pieces)
+    if inset:
+        which = np.arange(len(cells)).repeat(len(weights))
+        return block._replace(points=bends.follow(which, block.points, inset=True))
+    if bends.is_curved.any():
+        points, is_mirrored = (
+            block.points.reshape(len(cells), len(weights), -1),
+            mask(len(cells), mirrored),
+        )
+        swapped = weights[:, [1, 0, *range(2, weights.shape[1])]]
+        for chosen, own in ((~is_mirrored, weights), (is_mirrored, swapped)):
+            which = np.flatnonzero(chosen & bends.is_curved)
+            points[which] += bends.shifts(which, own)
+    return block
 
 
 def _grid(dim: int, size: int) -> Ints:
@@ -129,7 +140,7 @@ def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
     Its pieces are the paths along the edges of a grid's cubes that keep x >= y >= z.
     """
     grid = _grid(dim, level + 1)
-    inside = (np.diff(grid) <= 0).all(axis=1)
+    inside = np.diff(grid).max(axis=1, initial=0) <= 0
     steps = np.eye(dim, dtype=np.int64)
     paths = np.array([np.cumsum([0 * steps[0], *order], axis=0) for order in permutations(steps)])
     mirrored = _inside_out(paths.astype(float))

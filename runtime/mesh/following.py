@@ -16,7 +16,7 @@ import numpy as np
 from rheoforge.abi import exponents
 from rheoforge.arrays import Floats, Ints, owners, run_heads, take_rows
 from rheoforge.runtime.mesh.geometry import cache_chunks, cross, dot, norm, safe_divide
-from rheoforge.runtime.mesh.lagrange import lattice
+from rheoforge.runtime.mesh.lagrange import lattice, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 
 _NEWTON_STEPS = 40
@@ -38,7 +38,8 @@ class Bends:
         )
         self._order, self._dimension = mesh.order, simplices.shape[1] - 1
         self.is_curved = curves[rows] >= 0 if len(curves) else np.zeros(len(rows), dtype=bool)
-        self._numbers, rows = np.cumsum(self.is_curved) - 1, rows[self.is_curved]
+        self._numbers: Ints = np.cumsum(self.is_curved, dtype=np.int64) - 1
+        rows = rows[self.is_curved]
         self._corners = mesh.points[simplices[rows]]
         shape = 0, len(self._nodes), mesh.dimension
         self._bends = bends[curves[rows]] if len(rows) else np.zeros(shape)
@@ -57,6 +58,14 @@ class Bends:
                 places = margins[1:] + (1 - margins.sum(axis=0)) * places
             moved[chosen[part]] = self._corners[own, 0] + self._mapped(own, places, 1)[0].T
         return moved
+
+    def shifts(self, which: Ints, weights: Floats) -> Floats:
+        """Return how far (n, q, dim) the barycentric `weights` (q, d + 1) move in each simplex.
+
+        The simplices must be curved. This is much quicker than `follow` for so many points.
+        """
+        shapes = shape_functions(self._order, weights[:, 1:])[:, 0]
+        return np.asarray(shapes @ self._bends[self._numbers[which]])
 
     def tangents(self, which: Ints, points: Floats) -> Floats:
         """Return dx / dxi (n, d, dim) at points of the straight simplices, which must be bent."""

@@ -53,7 +53,7 @@ def test_pieces_of_curved_cells_fill_the_round_body(make, volume):
     assert measures.min() > 0
     assert measures.sum() == pytest.approx(volume, rel=5e-3)
     assert radii(block.points).min() == pytest.approx(1, abs=5e-3)
-    _, points, weights = midpoint_rule(mesh, 4)
+    _, points, weights = midpoint_rule(mesh, 12)
     assert weights.sum() == pytest.approx(volume, rel=5e-3)
     mean_radius = 14 / 9 if make is ring else 45 / 28
     assert np.average(radii(points), weights=weights) == pytest.approx(mean_radius, rel=2e-3)
