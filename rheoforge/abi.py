@@ -7,7 +7,7 @@ from itertools import product
 from math import comb, sqrt
 from typing import Any
 
-CELL_ABI_VERSION = 4
+CELL_ABI_VERSION = 5
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
 STABILIZATIONS = ("coupled", "face")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
@@ -23,6 +24,12 @@ class Condition:
     value: VectorLike | Law
     where: FormulaLike | Callable[[Floats], ArrayLike] | None = None
     key: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        # A copy, so that later changes to the caller's list or array do not reach a problem.
+        for name, value in vars(self).items():
+            if isinstance(value, list | np.ndarray):
+                object.__setattr__(self, name, value.copy())
 
 
 class Velocity(Condition):
@@ -89,6 +96,7 @@ class FlowRate(Condition):
     key = "flow_rate"
 
 
+@dataclass(frozen=True, eq=False)
 class Slip(Condition):
     """Make a side a wall along which the fluid slides, against the traction `-value * u`.
 
@@ -96,12 +104,16 @@ class Slip(Condition):
         value: The slip coefficient: 0 for free slip, a number, or a formula that may use `speed`.
         where: Picks the faces by their centres, in place of the side's name. It is a condition
             such as `"y > 0.5"`, or a function that gives a truth value for each centre.
+        wall_velocity: The velocity at which the wall moves along itself, as a list of components
+            or a function of points. `u` and `speed` are then relative to the wall.
 
     Example:
         >>> import rheoforge as rf
         >>> wall = rf.Slip("1e4 * speed^-0.5")
+        >>> barrel = rf.Slip(1e5, wall_velocity=["-y", "x", 0])
     """
 
+    wall_velocity: VectorLike | None = field(default=None, kw_only=True)
     key = "slip"
 
 

@@ -83,9 +83,11 @@ def _side_values(mesh: Mesh, side: Side, offset: float) -> object:
     if side.data is None or not len(faces := side.faces):
         return None
     points = _face_points(mesh, faces, offset)
-    values = side.data(points, mesh.face_cells[faces, 0], mesh.face_normals[faces])
+    places = points, mesh.face_cells[faces, 0], mesh.face_normals[faces]
+    values = side.data(*places)
     if callable(values):
-        return [values(np.full(len(faces), speed))[0] for speed in _SLIP_SPEEDS]
+        moving = side.wall_velocity and side.wall_velocity(*places)
+        return [moving, *(values(np.full(len(faces), speed))[0] for speed in _SLIP_SPEEDS)]
     return values
 
 

@@ -303,11 +303,16 @@ class Sides:
         self._use(quantity.names, key, faces)
         if kind == "slip" and "p" in quantity.names:
             raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
+        moving = self._wall_velocity(condition, side, faces)
         if kind == "slip" and "speed" in quantity.names:
-            return Side(side, kind, faces, self._nonlinear_drag(quantity), is_linear=False)
-        uniform = quantity.uniform(self._fluid.parameters)
+            drag = self._nonlinear_drag(quantity)
+            return Side(side, kind, faces, drag, is_linear=False, wall_velocity=moving)
+        if kind != "flow_rate" and quantity.uniform(self._fluid.parameters) == 0:
+            if moving:
+                self.notes.append(f"{side}.wall_velocity: with slip = 0 it drags no fluid along")
+            return Side(side, kind, faces)
         if kind != "flow_rate":
-            return Side(side, kind, faces, None if uniform == 0 else self._scalar(kind, quantity))
+            return Side(side, kind, faces, self._scalar(kind, quantity), wall_velocity=moving)
         centres, cells = self.mesh.face_centres[faces], self.mesh.face_cells[faces, 0]
         totals = quantity.at(
             centres, self._fluid.parameters, self._zones.field_values(centres, cells)
@@ -318,6 +323,13 @@ class Sides:
                 "to set a profile, give a velocity"
             )
         return Side(side, kind, faces, inflow=float(totals[0]))
+
+    def _wall_velocity(self, condition: Condition, side: str, faces: Ints) -> SideFunction | None:
+        if not isinstance(condition, Slip) or condition.wall_velocity is None:
+            return None
+        vector = Vector(condition.wall_velocity, self.mesh.dimension, f"{side}.wall_velocity")
+        self._use(vector.names, f"{side}.wall_velocity", faces)
+        return self._vector(vector)
 
     def _use(self, names: frozenset[str], key: str, faces: Ints) -> None:
         """Record the names that a condition uses, and warn if a region there has other values."""
@@ -387,10 +399,16 @@ def _alike(first: Condition, second: Condition) -> bool:
     """Tell whether both can hold on one face. Two flow rates are two totals, even if equal."""
     if first.key != second.key or first.key == "flow_rate":
         return False
-    values = [
-        own.value.tolist() if isinstance(own.value, np.ndarray) else own.value
-        for own in (first, second)
-    ]
-    values = [list(value) if isinstance(value, tuple) else value for value in values]
-    values = [0 if isinstance(v, list) and all(part == 0 for part in v) else v for v in values]
-    return bool(values[0] == values[1])
+    return all(
+        _plain(getattr(first, name, None)) == _plain(getattr(second, name, None))
+        for name in ("value", "wall_velocity")
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Return a vector as a list, and as 0 if it is zero or absent."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(value) if any(part != 0 for part in value) else 0
+    return 0 if value is None else value

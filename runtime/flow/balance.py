@@ -52,11 +52,10 @@ def imbalance(tangent: Tangent, iterate: Iterate, predicted: Equilibrium) -> flo
     nodes, unknowns, space = equations.nodes, equations.unknowns, equations.nodes.space
     faces, cells = space.mesh.cell_faces, nodes.slot_cells
     areas, pressures = space.areas[faces], unknowns.pressures(iterate.state)[cells, 0]
-    outward = np.where(space.mesh.face_cells[faces, 0] == cells, areas, -areas)
-    viscous = iterate.slots.copy()
-    viscous[:, :: space.spec.face_modes] += (outward * pressures)[
-        :, None
-    ] * space.mesh.face_normals[faces]
+    outward = np.where(space.mesh.face_cells[faces, 0] == cells, pressures, -pressures)
+    viscous = space.fluxes(faces).reshape(iterate.slots.shape)
+    viscous *= outward[:, None]
+    viscous += iterate.slots
     drag = equations.friction.mean_traction(iterate.state)
     stress = max(nodes.traction(viscous, faces), drag)
     stiffness = tangent.matrices.weights[cells] * areas * space.spec.degree**2

@@ -1,6 +1,6 @@
 """The flow's condensed system, A u + B^T p = f and B u = g, as the linear solvers see it.
 
-Row T of B is minus the flux out of cell T, which only each face's mean velocity carries.
+Row T of B is minus the flux out of cell T.
 """
 
 from __future__ import annotations
@@ -29,9 +29,7 @@ class CondensedSystem:
         mesh, is_free = space.mesh, nodes.of_slot < nodes.n_free
         faces, own = mesh.cell_faces[is_free], nodes.of_slot[is_free]
         inward = np.where(mesh.face_cells[faces, 0] == nodes.slot_cells[is_free], -1.0, 1.0)
-        divergence = np.zeros((len(faces), nodes.block))
-        flux = mesh.face_normals[faces] * (inward * space.areas[faces])[:, None]
-        divergence[:, :: space.spec.face_modes] = flux
+        divergence = space.fluxes(faces).reshape(-1, nodes.block) * inward[:, None]
         held = np.flatnonzero(nodes.projector_of[own] >= 0)
         projectors = nodes.projectors[nodes.projector_of[own[held]]]
         projected = np.einsum("nab,nb->na", projectors, divergence[held])

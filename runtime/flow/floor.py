@@ -65,17 +65,15 @@ def plug_floor(equations: Equations, speed: float, stress: float) -> float:
 def typical_stress(equations: Equations) -> float:
     """Return the wall shear stress that would bear the loads, if the pressure bore none."""
     data, faces = equations.data, equations.data.loaded_faces
-    normals = data.mesh.face_normals[faces] * data.polynomials.areas[faces, None]
-    excess = data.loads[:, :, 0] + boundary_pressure(equations) * normals
-    total = np.linalg.norm(excess, axis=1).sum() + equations.loads.weight
+    excess = data.loads + boundary_pressure(equations) * data.polynomials.fluxes(faces)
+    total = np.linalg.norm(excess[:, :, 0], axis=1).sum() + equations.loads.weight
     return float(total * data.length / (2 * data.volume)) + equations.rest_stress
 
 
 def boundary_pressure(equations: Equations) -> float:
     """Return the mean pressure on the sides that have a pressure or a traction."""
-    data = equations.data
-    pushing = -np.einsum("fc,fc->", data.loads[:, :, 0], data.mesh.face_normals[data.loaded_faces])
-    return float(pushing / (data.polynomials.areas[data.loaded_faces].sum() or 1.0))
+    areas = equations.data.polynomials.areas[equations.data.loaded_faces]
+    return float(equations.data.pressures @ areas / (areas.sum() or 1.0))
 
 
 def typical_pressure(equations: Equations) -> float:
@@ -88,10 +86,8 @@ def typical_pressure(equations: Equations) -> float:
 
 def level_warnings(equations: Equations) -> list[str]:
     """Warn if the pressures that drive the flow differ by too little to survive rounding."""
-    data, faces = equations.data, equations.data.loaded_faces
-    forces = np.einsum("fc,fc->f", data.loads[:, :, 0], data.mesh.face_normals[faces])
-    level = abs(boundary_pressure(equations))
-    spread = np.ptp(forces / data.polynomials.areas[faces]) if len(faces) else 0.0
+    pressures, level = equations.data.pressures, abs(boundary_pressure(equations))
+    spread = np.ptp(pressures) if len(pressures) else 0.0
     if spread <= 1e-14 * level or typical_stress(equations) > 1e-9 * level:
         return []
     return [

@@ -1,6 +1,6 @@
 """The drag of slip walls, as a term of the momentum equation:
 
-int over the walls of  beta(|u|) u . v
+int over the walls of  beta(|u - w|) (u - w) . v,    where the wall moves at w
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ class WallFriction:
 
     def __init__(self, nodes: FlowNodes, data: BoundaryData) -> None:
         self._nodes, polynomials = nodes, data.polynomials
-        mesh, self._dimension = polynomials.mesh, polynomials.spec.dimension
+        self._dimension = polynomials.spec.dimension
         sides = [side for side in data.of_kind("slip") if side.data is not None]
         count = polynomials.spec.degree + 2
         self.is_linear = all(side.is_linear for side in sides)
@@ -38,22 +38,26 @@ class WallFriction:
         is_held = nodes.of_face >= 0
         self._rule = polynomials.face_points(every[is_held[every]], count)
         self.nodes = nodes.of_face[self._rule.items]
+        self._wall = np.zeros(self._rule.points.shape)
         first, dragging = 0, []
         for side in sides:
             assert side.data is not None
             rule = polynomials.face_points(side.faces, count)
-            faces = rule.items[rule.rows]
-            place = rule.points, mesh.face_cells[faces, 0], mesh.face_normals[faces]
+            place = data.places(rule)
             if side.is_linear:
-                beta = side.data(*place)(np.ones(len(faces)))[0]
+                beta = side.data(*place)(np.ones(len(rule.rows)))[0]
             else:
-                beta = _first_drag(side.data(*place), np.full(len(faces), _SLOWEST))
+                beta = _first_drag(side.data(*place), np.full(len(rule.rows), _SLOWEST))
             if fault := _fault(side.key, beta):
                 raise InputError(fault)
             dragging.append(side.faces[rule.sum(beta) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
             drag = side.data(place[0][own], place[1][own], place[2][own])
             self._drags.append((side.key, slice(first, first + len(own)), drag))
+            if side.wall_velocity is not None:
+                moving, normals = side.wall_velocity(*place)[own], rule.normals[own]
+                across = np.einsum("qc,qc->q", moving, normals)
+                self._wall[first : first + len(own)] = moving - across[:, None] * normals
             first += len(own)
         self.dragging = joined(dragging)
         self._tangents = np.zeros((first, self._dimension, self._dimension))
@@ -62,24 +66,25 @@ class WallFriction:
         self._floor, self._frozen = floors.speed, floors.frozen
 
     def add_forces(self, iterate: Iterate) -> None:
-        traction = self._traction(self._velocity(iterate.state))
+        traction = self._traction(self._slip(iterate.state))
         self._nodes.values(iterate.residual)[self.nodes] += self._moments(traction)
 
     def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         slide = self._velocity(step)
-        traction = self._traction(self._velocity(start.state) + length * slide)
+        traction = self._traction(self._slip(start.state) + length * slide)
         work = np.einsum("q,qc,qc->", self._rule.weights, traction, slide)
         return float(self._nodes.partition.sum(work))
 
     def add_to_matrix(self, matrices: CellMatrices, at: Expansion) -> Derivative:
         """Add the primal-dual tangent, which has the same form as that of the cells."""
-        nodes, rule, velocity = self._nodes, self._rule, self._velocity(at.state)
+        nodes, rule, velocity = self._nodes, self._rule, self._slip(at.state)
         beta, slope, speed = self._respond(velocity)
         direction = dual = velocity / speed[:, None]
         if at.step is not None:
-            predicted = np.einsum("qcd,qd->qc", self._tangents, self._velocity(at.step))
+            change = self._slip(at.step) if at.previous is None else self._velocity(at.step)
+            predicted = np.einsum("qcd,qd->qc", self._tangents, change)
             if at.previous is not None:
-                before = self._velocity(at.previous.state)
+                before = self._slip(at.previous.state)
                 predicted += self._respond(before)[0][:, None] * before
             size = np.maximum(np.linalg.norm(predicted, axis=1), beta * speed)[:, None]
             thins = (slope[:, None] < 0) & (size > 0)
@@ -94,14 +99,20 @@ class WallFriction:
         return partial(self._apply, self._tangents)
 
     def derivative(self, iterate: Iterate) -> Derivative:
-        velocity = self._velocity(iterate.state)
+        velocity = self._slip(iterate.state)
         beta, slope, speed = self._respond(velocity)
         direction = velocity / speed[:, None]
         return partial(self._apply, _tangents(beta, slope, direction, direction))
 
+    def add_wall_motion(self, forces: Floats) -> None:
+        """Add the drag of the moving walls on a fluid at rest, by the last matrix's tangent."""
+        moments = self._moments(np.einsum("qcd,qd->qc", self._tangents, self._wall))
+        projectors = self._nodes.projectors[self._nodes.projector_of[self.nodes]]
+        self._nodes.values(forces)[self.nodes] += np.einsum("nab,nb->na", projectors, moments)
+
     def mean_traction(self, state: Floats, floor: float | None = None) -> float:
         """Return the mean size of the drag on a flow, under the present floor or another."""
-        speed = np.linalg.norm(self._velocity(state), axis=1)
+        speed = np.linalg.norm(self._slip(state), axis=1)
         return self._mean(self._coefficient(np.hypot(speed, floor or self._floor)) * speed)
 
     def traction_at(self, speed: float) -> float:
@@ -120,7 +131,7 @@ class WallFriction:
 
     def greatest_work(self, state: Floats) -> float:
         """Return the work on a flow of its own drag, or of a far faster flow's if that is more."""
-        speed = np.linalg.norm(self._velocity(state), axis=1)
+        speed = np.linalg.norm(self._slip(state), axis=1)
         traction = np.zeros(len(speed))
         for _, points, drag in self._drags:
             for faster in np.outer([1, 1e6], speed[points] + self._floor):
@@ -143,6 +154,9 @@ class WallFriction:
     def _velocity(self, state: Floats) -> Floats:
         shape = len(self.nodes), self._dimension, self._rule.basis.shape[1]
         return self._rule.evaluate(self._nodes.values(state)[self.nodes].reshape(shape))
+
+    def _slip(self, state: Floats) -> Floats:
+        return self._velocity(state) - self._wall
 
     def _moments(self, traction: Floats) -> Floats:
         return self._rule.integrate(traction).reshape(len(self.nodes), self._nodes.block)

@@ -32,7 +32,8 @@ class Loads:
         self.lifting, self.vector = np.zeros(unknowns.size), np.zeros(unknowns.size)
         fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
         unknowns.faces(self.lifting)[fixed] = values.reshape(len(values), nodes.block)
-        self.is_pushed = bool(total(self.lifting.any() or targets.any()))  # by a given motion
+        # Whether a given motion drives the flow.
+        self.is_pushed = bool(total(self.lifting.any() or targets.any()) or data.wall_speed)
         self.body_force = np.zeros(nodes.space.spec.dimension)
         self.weight = 0.0  # the sum of the body force's magnitudes
         self.body_slots: Floats | None = None  # its share on each face of each cell
@@ -75,6 +76,5 @@ def _hydrostatic_support(
     for along, weight in box_rule(1, space.spec.degree // 2 + 1):
         values = space.evaluate(moments, cells, centres + along * offsets)
         pressure += weight * np.einsum("qc,qc->q", values, offsets) / space.volumes[cells]
-    normals = mesh.face_normals[faces[rule.rows]]
-    loads = rule.integrate(-pressure[:, None] * normals).reshape(len(own), nodes.block)
+    loads = rule.integrate(-pressure[:, None] * rule.normals).reshape(len(own), nodes.block)
     return own, loads if force.slots is None else loads - force.slots[slots]

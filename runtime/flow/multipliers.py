@@ -41,9 +41,8 @@ class Constraints:
             (len(data.inlets) + len(free), len(self._support), nodes.block)
         )
         for row, side in zip(rows, data.inlets, strict=False):
-            flux = data.mesh.face_normals[side.faces] * data.polynomials.areas[side.faces, None]
-            own, flux = nodes.held(side.faces, flux)
-            row[np.searchsorted(self._support, own), :: nodes.space.spec.face_modes] = flux
+            own, fluxes = nodes.held(side.faces, data.polynomials.fluxes(side.faces))
+            row[np.searchsorted(self._support, own)] = fluxes.reshape(-1, nodes.block)
         if len(free):
             rows[len(data.inlets) :] = free * (nodes.shares[: nodes.n_free, None] / data.volume)
         self.targets = np.array([-side.inflow for side in data.inlets] + [0.0] * len(free))

@@ -58,12 +58,11 @@ class BodyForce:
         faces, slot_faces = np.unique(mesh.cell_faces[slots], return_inverse=True)
         is_outward = mesh.face_cells[faces[slot_faces], 0] == rule.items[owners(start)]
         sides = space.face_points(faces, spec.degree + 2)
-        normals = mesh.face_normals[faces[sides.rows]]
         gradient, loads = np.zeros(force.shape), np.zeros((len(slots), spec.block))
         arguments = (
             *(rule.start, rule.points, rule.weights, force),
             *(start, slot_faces, np.where(is_outward, 1.0, -1.0)),
-            *(sides.start, sides.points, sides.weights, normals, sides.basis),
+            *(sides.start, sides.points, sides.weights, sides.normals, sides.basis),
             *(gradient, loads),
         )
         library = _potential_library(spec.dimension, spec.degree)

@@ -48,7 +48,7 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
 
 
 def _same(first: Mesh, second: Mesh) -> bool:
-    arrays = ("points", "cell_faces", "face_points", "cell_simplices")
+    arrays = ("points", "cell_faces", "face_points", "cell_simplices", "cell_bends")
     return first is second or all(
         np.array_equal(getattr(first, n), getattr(second, n)) for n in arrays
     )

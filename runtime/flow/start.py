@@ -97,6 +97,7 @@ def _scaled(
     right = forces - loads
     if is_pushed:
         right -= tangent.apply(lifting)
+        equations.friction.add_wall_motion(right)
     pushed, driven, solves = lifting.copy(), np.zeros(equations.unknowns.size), 0
     for part, side in ((pushed, right), (driven, loads)):
         if total(side.any()):
@@ -188,7 +189,9 @@ def _usable(equations: Equations, state: Floats, pressure: float) -> Iterate:
 
 
 def _driven_rate(equations: Equations) -> float:
-    """Return the shear rate that the given velocities and flow rates imply."""
+    """Return the shear rate that the given velocities, flow rates and moving walls imply."""
     data = equations.data
     speeds = [abs(side.inflow) / data.polynomials.areas[side.faces].sum() for side in data.inlets]
-    return float(max([abs(data.fixed_values).max(initial=0), *speeds]) / data.length)
+    return float(
+        max([abs(data.fixed_values).max(initial=0), data.wall_speed, *speeds]) / data.length
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.flow.boundary.normals import normal_rows
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import boundary_faces
@@ -16,7 +17,10 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 def face_flow_rates(basis: Polynomials, fields: Fields) -> Floats:
     """Return the flow through every face, along its normal."""
     means = fields.face_velocity[:, :, 0]
-    return np.asarray(basis.areas * np.einsum("fc,fc->f", means, basis.mesh.face_normals))
+    flows = basis.areas * np.einsum("fc,fc->f", means, basis.mesh.face_normals)
+    curved = np.flatnonzero(basis.is_curved)
+    flows[curved] = np.einsum("fcm,fcm->f", fields.face_velocity[curved], basis.fluxes(curved))
+    return np.asarray(flows)
 
 
 def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:
@@ -24,7 +28,14 @@ def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:
     faces = boundary_faces(basis.mesh)
     areas, normals = basis.areas[faces, None], basis.mesh.face_normals[faces]
     traction = fields.wall_forces[:, :, 0] / np.where(areas > 0, areas, np.inf)
-    return faces, traction - normals * np.einsum("fc,fc->f", traction, normals)[:, None]
+    shear = traction - normals * np.einsum("fc,fc->f", traction, normals)[:, None]
+    curved = np.flatnonzero(basis.is_curved[faces])
+    rows = normal_rows(basis, faces[curved])
+    pushing = np.einsum("facm,fcm->fa", rows, fields.wall_forces[curved])
+    shear[curved] = (
+        traction[curved] - np.einsum("fa,fac->fc", pushing, rows[..., 0]) / areas[curved]
+    )
+    return faces, shear
 
 
 def side_totals(
@@ -42,7 +53,7 @@ def side_totals(
     weights = np.where(on_axis, 1.0, rule.weights)
     mean_pressures = rule.sum(weights * pressures[:, 0]) / rule.sum(weights)
     forces = fields.wall_forces[:, :, 0].copy()
-    thrusts = np.einsum("fc,fc->f", forces, mesh.face_normals[faces])
+    thrusts = basis.normal_means(faces, fields.wall_forces) * basis.areas[faces]
     arms = np.einsum("fim,fjm->fij", rule.project(rule.points), fields.wall_forces)
     turning = arms - arms.transpose(0, 2, 1)
     torques = turning[:, 0, 1] if mesh.dimension == 2 else turning[:, [1, 2, 0], [2, 0, 1]]

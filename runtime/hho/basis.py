@@ -18,7 +18,7 @@ import numpy as np
 from rheoforge.abi import CELL_ABI_VERSION, CellSpec
 from rheoforge.arrays import Floats, Ints, aligned, owners, run_heads, starts
 from rheoforge.errors import BuildError, InputError
-from rheoforge.runtime.mesh.mesh import Mesh, true_measures
+from rheoforge.runtime.mesh.mesh import Mesh, curved_faces, true_measures
 from rheoforge.runtime.mesh.quadrature import rule_fields
 from rheoforge.runtime.native.library import Library, Struct
 from rheoforge.runtime.native.machine import memory
@@ -31,6 +31,7 @@ MESH_ARRAYS = (
     *("points", "face_normals", "face_measures", "cell_measures"),
     *("face_cells", "cell_start", "cell_faces", "cell_corners"),
     *("face_simplex_start", "face_simplices", "cell_simplex_start", "cell_simplices"),
+    *("order", "face_curves", "cell_curves", "face_bends", "cell_bends"),
 )
 _CHUNK_POINTS = 1 << 17
 _scratch = threading.local()
@@ -94,8 +95,9 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class FacePoints(Points):
-    """Quadrature points of some faces, with the values of each face's basis."""
+    """Quadrature points of some faces, with the normals and the values of each face's basis."""
 
+    normals: Floats  # (n_points, dim), out of each face's first cell
     basis: Floats  # (n_points, face_modes)
 
     def integrate(self, values: Floats) -> Floats:
@@ -123,6 +125,14 @@ class Polynomials:
         self.kernels, self.spec, self.mesh = kernels, kernels.spec, mesh
         self.geometry = Struct(kernels.geometry, "rf_space", n_cells=mesh.n_cells)
         self.geometry.set(mesh={name: getattr(mesh, name) for name in MESH_ARRAYS})
+        self.is_curved = curved_faces(mesh)
+        if mesh.axisymmetric:  # the axis is straight, however its nodes are spaced along it
+            self.is_curved &= mesh.points[mesh.face_points, 1].reshape(-1, 2).sum(axis=1) > 0
+        # A curved face has one rule for its basis, operators and data, so that they agree exactly.
+        self.curved_count = self.spec.degree + 3
+        in_cell = self.spec.degree + 2 + (mesh.order > 2)
+        self.curved_rule = rule_fields(mesh.dimension, mesh.order, in_cell, 1, 1, self.curved_count)
+        self.geometry.set(curved_rule=self.curved_rule)
         self.most_faces = int(np.diff(mesh.cell_start).max(initial=0))
         self.most_simplices = max(
             int(np.diff(start).max(initial=0))
@@ -137,24 +147,49 @@ class Polynomials:
     @cached_property
     def volumes(self) -> Floats:
         """The measure of each cell."""
+        if self.mesh.order > 1:  # as the rule of a curved cell's basis finds it
+            return np.asarray(self.records.numbers[self.records.start])
         return true_measures(self.mesh, self.mesh.cell_measures, self.mesh.cell_centres)
 
     @cached_property
     def areas(self) -> Floats:
         """The measure of each face."""
-        return true_measures(self.mesh, self.mesh.face_measures, self.mesh.face_centres)
+        areas = true_measures(self.mesh, self.mesh.face_measures, self.mesh.face_centres).copy()
+        if self.is_curved.any():
+            areas[self.is_curved] = self._curved_integrals[0]
+        return areas
 
-    def face_points(self, faces: Ints, count: int) -> FacePoints:
-        """Return a rule on the listed faces, with `count` points in each direction."""
-        rule, per_simplex = self._rule(face=count), count ** (self.spec.dimension - 1)
-        start = starts(np.diff(self.mesh.face_simplex_start)[faces] * per_simplex)
-        points, weights = np.empty((start[-1], self.spec.dimension)), np.empty(start[-1])
-        basis, faces = np.empty((start[-1], self.spec.face_modes)), np.ascontiguousarray(faces)
-        arguments = rule, faces, start, points, weights, basis
-        self.run_geometry(
-            "rf_face_points", len(faces), arguments, per_simplex * self.most_simplices
-        )
-        return FacePoints(faces, start, points, weights, basis)
+    def fluxes(self, faces: Ints) -> Floats:
+        """Return the moments (n, dim, modes) of the normal: times a velocity, they give its flux."""
+        fluxes = np.zeros((len(faces), self.spec.dimension, self.spec.face_modes))
+        fluxes[:, :, 0] = self.mesh.face_normals[faces] * self.areas[faces, None]
+        if (curved := self.is_curved[faces]).any():
+            rows = np.cumsum(self.is_curved) - 1
+            fluxes[curved] = self._curved_integrals[1][rows[faces[curved]]]
+        return fluxes
+
+    def normal_means(self, faces: Ints, moments: Floats) -> Floats:
+        """Return the mean normal part of vectors on faces, given their moments (n, dim, modes)."""
+        fluxes = self.fluxes(faces)
+        squares = np.einsum("fcm,fcm->f", fluxes, fluxes)
+        products = np.einsum("fcm,fcm->f", fluxes, moments)
+        return np.asarray(products / np.where(squares > 0, squares, 1.0))
+
+    def face_points(self, faces: Ints, count: int, curved_count: int = 0) -> FacePoints:
+        """Return a rule on the listed faces, with `count` points in each direction.
+
+        Curved faces take their own rule, unless `curved_count` is given.
+        """
+        curved_count, dimension = curved_count or self.curved_count, self.spec.dimension
+        each = np.where(self.is_curved[faces], curved_count, count) ** (dimension - 1)
+        counts = np.diff(self.mesh.face_simplex_start)[faces] * each
+        start, faces = starts(counts), np.ascontiguousarray(faces)
+        points, normals = np.empty((2, start[-1], dimension))
+        weights, basis = np.empty(start[-1]), np.empty((start[-1], self.spec.face_modes))
+        rule = self._rule(face=count, curved_face=curved_count)
+        arguments = rule, faces, start, points, weights, normals, basis
+        self.run_geometry("rf_face_points", len(faces), arguments, int(counts.max(initial=0)))
+        return FacePoints(faces, start, points, weights, normals, basis)
 
     def cell_points(self, count: int, cells: Ints | None = None) -> Iterator[Points]:
         """Yield a rule with `count` points in each direction, for a few cells at a time."""
@@ -236,12 +271,26 @@ class Polynomials:
         self, kernel: str, size: int, arguments: tuple[Any, ...], points: int = 0, grain: int = 32
     ) -> int:
         """Run a geometry kernel on `size` items, of up to `points` quadrature points each."""
-        library = self.kernels.geometry
-        work = library.call("rf_work_size", self.most_faces, self.most_simplices, points)
+        library, work = self.kernels.geometry, self.geometry_work(points)
         return run_kernel(library, kernel, size, work, (self.geometry, *arguments), grain)
 
+    def geometry_work(self, points: int = 0) -> int:
+        """Return the size of a geometry kernel's scratch space."""
+        faces, simplices = self.most_faces, self.most_simplices
+        samples = simplices * self.curved_count**self.mesh.dimension * (self.mesh.order > 1)
+        return int(self.kernels.geometry.call("rf_work_size", faces, simplices, points, samples))
+
+    @cached_property
+    def _curved_integrals(self) -> tuple[Floats, Floats]:
+        """The measures and the `fluxes` of the curved faces."""
+        faces = np.flatnonzero(self.is_curved)
+        chunks = np.array_split(faces, 1 + len(faces) * self.curved_count**2 // _CHUNK_POINTS)
+        rules = (self.face_points(chunk, 1) for chunk in chunks)
+        measures, fluxes = zip(*((r.measures, r.integrate(r.normals)) for r in rules), strict=True)
+        return np.concatenate(measures), np.concatenate(fluxes)
+
     def _rule(self, **counts: int) -> Struct:
-        fields = rule_fields(self.spec.dimension, **counts)
+        fields = rule_fields(self.spec.dimension, self.mesh.order, **counts)
         return Struct(self.kernels.geometry, "rf_rule", **fields)
 
 

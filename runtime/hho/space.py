@@ -36,10 +36,10 @@ class Space(Polynomials):
         spec, self.gamma = self.spec, gamma
         if spec.stabilization == "face":
             # Its terms are far from smooth, and the paper's figures need them integrated well.
-            counts = (spec.degree + 4,) * 3
+            counts = (spec.degree + 4,) * 4
         else:
-            counts = (spec.degree + 1 + spec.axisymmetric, spec.degree + 2, spec.degree + 1)
-        self._law_rule = rule_fields(spec.dimension, *counts)
+            counts = (spec.degree + 1 + spec.axisymmetric, spec.degree + 2, 1, 1)
+        self._law_rule = rule_fields(spec.dimension, mesh.order, *counts)
         self.geometry.set(rule=self._law_rule, gamma=gamma)
         self.records = self.build_records(bases_only=False)
         self.point_start = self.records.point_start
@@ -48,7 +48,7 @@ class Space(Polynomials):
         own = (1 + spec.deviators) * spec.cell_modes + 1
         self.strain_start = starts(own + self.face_counts * spec.block - self.redundant)
         self._most_points = int(np.diff(self.point_start).max(initial=0))
-        self._work = kernels.flow.call("rf_work_size", self.most_faces, 0, self._most_points)
+        self._work = kernels.flow.call("rf_work_size", self.most_faces, 0, self._most_points, 0)
         self._grain = max(1, _THREAD_WORK // (own + self.most_faces * spec.block) ** 2)
 
     def law_points(self) -> tuple[Floats, Ints]:
@@ -64,6 +64,7 @@ class Space(Polynomials):
             "rf_space",
             mesh={name: getattr(self.mesh, name) for name in MESH_ARRAYS},
             rule=self._law_rule,
+            curved_rule=self.curved_rule,
             gamma=self.gamma,
             records=self.records.numbers,
             record_start=self.records.start,
@@ -85,8 +86,7 @@ class Space(Polynomials):
 
     def with_velocities(self, kernel: str, slot_nodes: Ints, n_nodes: int, *arguments: Any) -> None:
         """Run, on every cell, a kernel that needs the operators of the cell's velocities."""
-        library, records = self.kernels.geometry, self.records
-        work = library.call("rf_work_size", self.most_faces, self.most_simplices, 0)
+        library, records, work = self.kernels.geometry, self.records, self.geometry_work()
         head = self.numbered(slot_nodes, n_nodes, library), records.cells, records.models
         run_kernel(library, kernel, self.mesh.n_cells, work, (*head, *arguments), 64)
 

@@ -11,7 +11,9 @@ from functools import cache
 
 import numpy as np
 
+from rheoforge.abi import VECTOR_WIDTH
 from rheoforge.arrays import Floats
+from rheoforge.runtime.mesh.lagrange import shape_functions
 
 
 @cache
@@ -31,15 +33,31 @@ def simplex_rule(dimension: int, count: int) -> Floats:
 
 
 def rule_fields(
-    dimension: int, simplex: int = 1, box: int = 1, face: int = 1
+    dimension: int, order: int, simplex: int = 1, box: int = 1, face: int = 1, curved_face: int = 1
 ) -> dict[str, Floats | int]:
-    """Return the fields of the kernels' `rf_rule`, given each shape's points in a direction."""
+    """Return the fields of the kernels' `rf_rule`, given each shape's points in a direction.
+
+    `order` is that of the mesh.
+    """
     rules = {
         "simplex": simplex_rule(dimension, simplex),
         "box": box_rule(dimension, box),
         "face": simplex_rule(dimension - 1, face),
+        "curved_face": simplex_rule(dimension - 1, curved_face),
     }
-    return rules | {f"{name}_count": len(rule) for name, rule in rules.items()}
+    fields: dict[str, Floats | int] = {f"{name}_count": len(rule) for name, rule in rules.items()}
+    if order > 1:
+        fields["simplex_shapes"] = _shapes(dimension, simplex, order)
+        fields["curved_face_shapes"] = _shapes(dimension - 1, curved_face, order)
+    return fields | rules
+
+
+@cache
+def _shapes(dimension: int, count: int, order: int) -> Floats:
+    """Return a padded row for each Lagrange node, with its value and gradient at each point."""
+    shapes = shape_functions(order, simplex_rule(dimension, count)[:, :-1])
+    rows = shapes.reshape(-1, shapes.shape[2]).T
+    return np.ascontiguousarray(np.pad(rows, [(0, 0), (0, -rows.shape[1] % VECTOR_WIDTH)]))
 
 
 @cache

@@ -24,18 +24,24 @@ typedef struct {
     const double *points, *face_normals, *face_measures, *cell_measures;
     const int64_t *face_cells, *cell_start, *cell_faces, *cell_corners;
     const int64_t *face_simplex_start, *face_simplices, *cell_simplex_start, *cell_simplices;
+    int64_t order; /* if it is 1, the rest is not read */
+    const int64_t *face_curves, *cell_curves;
+    const double *face_bends, *cell_bends;
 } rf_mesh;
 
-/* Quadrature on the unit simplex, the unit box and a face's unit simplex. A row holds a point's
- * coordinates and then its weight; the weights sum to 1. */
+/* Quadrature on the unit simplex, the unit box and a face's unit simplex, straight or curved. A row
+ * holds a point's coordinates and then its weight; the weights sum to 1. The `shapes` have a padded
+ * row for each Lagrange node, with its function's value and gradient at each point. */
 typedef struct {
-    int64_t simplex_count, box_count, face_count;
-    const double *simplex, *box, *face;
+    int64_t simplex_count, box_count, face_count, curved_face_count;
+    const double *simplex, *box, *face, *curved_face;
+    const double *simplex_shapes, *curved_face_shapes;
 } rf_rule;
 
 typedef struct {
     rf_mesh mesh;
     rf_rule rule;                /* for the law */
+    rf_rule curved_rule;         /* for the bases and operators of curved cells and faces */
     double gamma;                /* the stabilisation's weight */
     double *records;             /* bases and operators, shared among translated cells */
     const int64_t *record_start; /* for each cell, into `records` */
@@ -46,7 +52,7 @@ typedef struct {
 } rf_space;
 
 void rf_describe(rf_descriptor *descriptor);
-int64_t rf_work_size(int64_t faces, int64_t simplices, int64_t points);
+int64_t rf_work_size(int64_t faces, int64_t simplices, int64_t points, int64_t samples);
 
 /* The points and weights of a rule in the listed cells. Those of item i begin at start[i]. */
 rf_kernel rf_cell_points;
@@ -58,14 +64,14 @@ struct rf_cell_points {
     double *points, *weights;
 };
 
-/* The same on faces, with the values of each face's basis. */
+/* The same on faces, with the normals and the values of each face's basis. */
 rf_kernel rf_face_points;
 struct rf_face_points {
     rf_scratch work;
     const rf_space *space;
     const rf_rule *rule;
     const int64_t *faces, *start;
-    double *points, *weights, *basis;
+    double *points, *weights, *normals, *basis;
 };
 
 /* Polynomials (n_cells, components, modes) at points, each in the cell that is listed for it. */

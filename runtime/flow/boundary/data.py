@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, joined
+from rheoforge.errors import InputError
 from rheoforge.runtime.flow.boundary.normals import (
     Wall,
+    curved_tilts,
     normal_projectors,
     slip_length_of_facets,
     smooth_wall,
@@ -16,7 +19,10 @@ from rheoforge.runtime.flow.boundary.normals import (
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.hho.basis import FacePoints, Polynomials
 from rheoforge.runtime.mesh.components import components
+from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import boundary_faces
+
+_ASKEW = 0.02  # the share of its speed at which a wall may seem to move across itself
 
 
 class BoundaryData:
@@ -40,10 +46,13 @@ class BoundaryData:
         self.fixed_values = self._moments(("velocity", "axis"), projected=True)
         self.loaded_faces = self.faces("traction", "pressure")
         self.loads = self._moments(("traction", "pressure"), projected=False)
+        self.pressures = -polynomials.normal_means(self.loaded_faces, self.loads)
         self.inlets = self.of_kind("flow_rate")
         partners = [side.partners for side in self.sides if side.partners is not None]
         self.periodic = np.column_stack([self.faces("periodic"), joined(partners)])
         self.wall, self.projectors = self._constrain()
+        self.tilts = curved_tilts(polynomials, self.wall.faces)
+        self.wall_speed = self._fastest_wall()
         self.parts = self.mesh.parts
         if len(self.periodic):
             self.parts = components(self.n_parts, self.parts_of(self.periodic))[self.parts]
@@ -69,9 +78,11 @@ class BoundaryData:
         """Evaluate a side's vectors at the points of a rule."""
         if side.data is None:
             return np.zeros(rule.points.shape)
-        faces = rule.items[rule.rows]
-        cells, normals = self.mesh.face_cells[faces, 0], self.mesh.face_normals[faces]
-        return np.asarray(side.data(rule.points, cells, normals))
+        return np.asarray(side.data(*self.places(rule)))
+
+    def places(self, rule: FacePoints) -> tuple[Floats, Ints, Floats]:
+        """Return the arguments of a `SideFunction` at the points of a rule."""
+        return rule.points, self.mesh.face_cells[rule.items[rule.rows], 0], rule.normals
 
     def notes(self) -> list[str]:
         """Return a warning for each slip wall whose facets add drag."""
@@ -82,7 +93,7 @@ class BoundaryData:
                 rounded = float(f"{length:.1g}")
                 notes.append(
                     f"{side.key}: flat triangles stand for this curved wall, and add a drag like "
-                    f"that of a slip length of about {rounded:g}; smaller ones add less"
+                    f"that of a slip length of about {rounded:g}; curved cells add none"
                 )
         return notes
 
@@ -93,17 +104,49 @@ class BoundaryData:
         for side in self.of_kind(*kinds):
             if side.data is not None:
                 rule = self.polynomials.face_points(side.faces, self.point_count)
-                reduce = rule.project if projected else rule.integrate
+                reduce = partial(self._velocities, rule) if projected else rule.integrate
                 moments[first : first + len(side.faces)] = reduce(self.sample(side, rule))
             first += len(side.faces)
         return moments
+
+    def _velocities(self, rule: FacePoints, values: Floats) -> Floats:
+        """Project velocities onto the faces, keeping the flow through each curved one."""
+        projected, curved = rule.project(values), self.polynomials.is_curved[rule.items]
+        fluxes = self.polynomials.fluxes(rule.items[curved])
+        flows = rule.sum(rule.weights * np.einsum("qc,qc->q", values, rule.normals))[curved]
+        missed = flows - np.einsum("fcm,fcm->f", fluxes, projected[curved])
+        projected[curved] += fluxes * (missed / (fluxes**2).sum(axis=(1, 2)))[:, None, None]
+        return projected
+
+    def _fastest_wall(self) -> float:
+        """Return the greatest speed of a slip wall, and refuse one that moves across itself."""
+        fastest, doubts = 0.0, np.zeros(self.mesh.n_faces)
+        doubts[self.wall.faces] = _ASKEW + self.wall.turns + self.tilts
+        for side in self.of_kind("slip"):
+            if side.wall_velocity is not None:
+                rule = self.polynomials.face_points(side.faces, 2)
+                velocity = side.wall_velocity(*self.places(rule))
+                speed = float(np.linalg.norm(velocity, axis=1).max())
+                across = abs(np.einsum("qc,qc->q", velocity, rule.normals))
+                excess = across - speed * doubts[rule.items[rule.rows]]
+                if excess.max() > 0:
+                    raise InputError(
+                        f"{side.key}.wall_velocity: the wall must move along itself, but at "
+                        f"{place(rule.points[excess.argmax()])} it moves across at "
+                        f"{across[excess.argmax()]:.3g}; work in the frame that moves with it"
+                    )
+                fastest = max(fastest, speed)
+        return fastest
 
     def _constrain(self) -> tuple[Wall, Floats]:
         """Return the faces that move in some directions only, and the projectors onto those."""
         slipping, ends = self.faces("slip"), self.faces("pressure", "flow_rate")
         faces = np.concatenate([slipping, ends])
         is_open = np.arange(len(faces)) >= len(slipping)
-        wall = smooth_wall(self.mesh, faces, is_open.astype(np.int64))
+        # A curved face has its true normal, and tells nothing of the facets beside it.
+        labels = np.where(self.polynomials.is_curved[faces], 2, is_open)
+        wall = smooth_wall(self.mesh, faces, labels)
+        wall.turns[labels == 2] = 0
         projectors = normal_projectors(self.polynomials, wall, is_open)
         projectors[: len(slipping)] = np.eye(projectors.shape[1]) - projectors[: len(slipping)]
         return wall, projectors

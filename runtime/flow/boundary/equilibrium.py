@@ -34,10 +34,10 @@ def require_equilibrium(
             cells = np.flatnonzero(data.parts[partition.cells] == motion.part)
             sums += partition.sum(_work(motion.in_cells(space, cells), moments[cells]))
         net, along, gross = abs(sums)
-        chords = data.wall.turns.max(initial=0) ** 2 / 8
-        if net <= (_ROUND_OFF + chords) * gross + 1e-13 * level:
+        facets = data.wall.turns.max(initial=0) ** 2 / 8 + data.tilts.max(initial=0)
+        if net <= (_ROUND_OFF + facets) * gross + 1e-13 * level:
             continue
-        if net > _QUADRATURE * along + (_TYPED_DIGITS + chords) * gross:
+        if net > _QUADRATURE * along + (_TYPED_DIGITS + facets) * gross:
             raise InputError(
                 f"boundary: nothing holds the fluid against a rigid {motion.name}, and the loads "
                 f"drive it ({100 * net / along:.3g} % of those along it are unbalanced); "
@@ -58,9 +58,9 @@ def _surface_work(data: BoundaryData, motion: Motion) -> tuple[Floats, float]:
     faces, loads = data.loaded_faces[own], data.loads[own]
     if not len(faces):
         return np.zeros(3), 0.0
-    areas, normals = data.polynomials.areas[faces], data.mesh.face_normals[faces]
-    pulling = np.einsum("fc,fc->", loads[:, :, 0], normals) / areas.sum()
-    loads[:, :, 0] -= pulling * areas[:, None] * normals
+    areas = data.polynomials.areas[faces]
+    pulling = -float(data.pressures[own] @ areas / areas.sum())
+    loads -= pulling * data.polynomials.fluxes(faces)
     moving = motion.on_faces(data.polynomials, faces).reshape(loads.shape)
     return _work(moving, loads), abs(pulling) * areas.sum()
 

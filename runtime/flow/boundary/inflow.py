@@ -27,8 +27,8 @@ def balance_inflow(data: BoundaryData) -> list[str]:
     Return a warning for each correction.
     """
     faces, values = data.fixed_faces, data.fixed_values
-    normals, areas = data.mesh.face_normals[faces], data.polynomials.areas[faces]
-    fluxes = areas * np.einsum("fc,fc->f", values[:, :, 0], normals)
+    normals, areas = data.polynomials.fluxes(faces), data.polynomials.areas[faces]
+    fluxes = np.einsum("fcm,fcm->f", values, normals)
     motions = areas * np.linalg.norm(values[:, :, 0], axis=1)
     levels = data.free_level[data.parts_of(faces)]
     inflows = np.array([side.inflow for side in data.inlets])
@@ -45,7 +45,7 @@ def balance_inflow(data: BoundaryData) -> list[str]:
     uneven = np.flatnonzero(abs(excess[1:]) > _ROUND_OFF * motion[1:])
     doubt = np.zeros(len(faces))
     if len(uneven):
-        doubt = _quadrature_doubt(data, fluxes) + _chord_doubt(data, fluxes, motions)
+        doubt = _quadrature_doubt(data, fluxes) + _facet_doubt(data, fluxes, motions)
     for level in uneven.tolist():
         mismatch, moving = excess[level + 1], motion[level + 1]
         if abs(mismatch) > doubt[levels == level].sum() + _TYPED_DIGITS * moving:
@@ -60,8 +60,8 @@ def balance_inflow(data: BoundaryData) -> list[str]:
     carried = np.bincount(levels + 1, abs(fluxes), count)
     share = np.divide(excess, carried, out=np.zeros(count), where=carried > 1e-6 * passing)
     share[0] = 0
-    change = share[levels + 1] * abs(np.einsum("fc,fc->f", values[:, :, 0], normals))
-    values[:, :, 0] -= change[:, None] * normals
+    change = share[levels + 1] * abs(data.polynomials.normal_means(faces, values))
+    values -= change[:, None, None] * normals
     return notes
 
 
@@ -71,15 +71,19 @@ def _quadrature_doubt(data: BoundaryData, fluxes: Floats) -> Floats:
     for count in (2 * data.point_count + 1, 3 * data.point_count + 2):
         finer = []
         for side in data.of_kind("velocity", "axis"):
-            rule = data.polynomials.face_points(side.faces, 1 if side.data is None else count)
-            flow = rule.sum(data.sample(side, rule) * rule.weights[:, None])
-            finer.append(np.einsum("fc,fc->f", flow, data.mesh.face_normals[side.faces]))
+            own = 1 if side.data is None else count
+            rule = data.polynomials.face_points(side.faces, own, own)
+            flows = np.einsum("qc,qc->q", data.sample(side, rule), rule.normals)
+            finer.append(rule.sum(flows * rule.weights))
         doubt += 3 * abs(np.concatenate([np.zeros(0), *finer]) - fluxes)
     return doubt
 
 
-def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
-    """Estimate the flux that flat faces miss: a share of about a^2 / 6, where they turn by a."""
+def _facet_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
+    """Estimate the flux that flat faces miss: a share of about a^2 / 6, where they turn by a.
+
+    Curved faces miss less by another factor of a^2.
+    """
     mesh = data.mesh
     others = boundary_faces(mesh)
     others = others[~np.isin(others, data.fixed_faces, kind="table")]
@@ -88,7 +92,8 @@ def _chord_doubt(data: BoundaryData, fluxes: Floats, motions: Floats) -> Floats:
     doubt = wall.turns[: len(fluxes)] ** 2 * motions / 3
     if mesh.dimension == 3:
         doubt += 1.3 * abs(fluxes) * _rim_shares(mesh, wall)[: len(fluxes)]
-    return np.asarray(doubt)
+    is_curved = data.polynomials.is_curved[data.fixed_faces]
+    return np.asarray(doubt * np.where(is_curved, wall.turns.max(initial=0) ** 2, 1.0))
 
 
 def _rim_shares(mesh: Mesh, wall: Wall) -> Floats:

@@ -1,8 +1,8 @@
-"""The smooth wall that flat faces stand for.
+"""The normal of a wall: the true one on curved faces, and that of the wall that flat ones stand for.
 
-Setting every moment of u . n to zero on the chords of a curve locks the flow as if it could not
-slip. So only the mean uses the face's own normal, which keeps the wall tight, and the higher
-moments use a normal that turns along the face.
+No fluid crosses a face F if int_F (u . n) psi = 0 for each of its polynomials psi. With the normal
+of a facet, that locks the flow as if it could not slip. So there only the mean uses the face's own
+normal, which keeps the wall tight, and the higher moments use a normal that turns along the face.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from rheoforge.runtime.mesh.mesh import Mesh
 _CORNER_DEGREES = 35.0
 # Smaller angles may come from a file's six digits, and are too small to lock the flow.
 _FLAT = 1e-4
+# A second-order face's normal errs by up to this multiple of the square of its turn.
+_TILT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> F
     mesh, spec = polynomials.mesh, polynomials.spec
     normals = mesh.face_normals[wall.faces]
     rows = np.einsum("fc,ab->facb", normals, np.eye(spec.face_modes))
+    is_bent = polynomials.is_curved[wall.faces]
+    rows[is_bent] = normal_rows(polynomials, wall.faces[is_bent])
     curved = np.flatnonzero(wall.turns)
     if len(curved):
         rule = polynomials.face_points(wall.faces[curved], spec.degree + 2)
@@ -76,6 +80,25 @@ def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> F
     if len(curved):
         rows[curved] = np.linalg.qr(rows[curved].transpose(0, 2, 1))[0].transpose(0, 2, 1)
     return np.asarray(rows.transpose(0, 2, 1) @ rows)
+
+
+def normal_rows(polynomials: Polynomials, faces: Ints) -> Floats:
+    """Return orthonormal rows (n, modes, dim, modes) that span the normal vectors n psi."""
+    rule, spec = polynomials.face_points(faces, 1), polynomials.spec
+    rows = np.stack([rule.project(rule.normals * psi[:, None]) for psi in rule.basis.T], axis=3)
+    columns = np.linalg.qr(rows.reshape(len(faces), spec.block, spec.face_modes))[0]
+    return np.moveaxis(columns.reshape(rows.shape), 3, 1)
+
+
+def curved_tilts(polynomials: Polynomials, faces: Ints) -> Floats:
+    """Estimate how far each curved face's normal errs from the true wall's. It is 0 on the rest."""
+    curved, tilts = np.flatnonzero(polynomials.is_curved[faces]), np.zeros(len(faces))
+    if len(curved):
+        rule = polynomials.face_points(faces[curved], 1)
+        away = rule.normals - polynomials.mesh.face_normals[rule.items[rule.rows]]
+        turns = 2 * np.maximum.reduceat(np.linalg.norm(away, axis=1), rule.start[:-1])
+        tilts[curved] = _TILT * turns**2
+    return tilts
 
 
 def slip_length_of_facets(mesh: Mesh, wall: Wall, chosen: Ints) -> float:

@@ -58,7 +58,7 @@ def rigid_motions(data: BoundaryData, dragging: Ints) -> list[Motion]:
 
 
 def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
-    mesh, wall = data.mesh, data.wall
+    mesh = data.mesh
     inside = data.parts == part
     centre = np.average(mesh.cell_centres[inside], axis=0, weights=mesh.cell_measures[inside])
     outline = mesh.face_centres[inside[mesh.face_cells[:, 0]]] - centre
@@ -68,12 +68,10 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
         offsets = np.column_stack([np.ones(len(points)), points - centre])
         return np.asarray(np.einsum("gcj,nj->ncg", generators, offsets))
 
-    rows = owners(wall.start)
-    own = data.parts_of(wall.faces[rows]) == part
-    moving, normals = velocities(mesh.points[wall.corners[own]]), wall.normals[own]
+    rows, points, normals, allowed = _wall_samples(data, part)
+    moving = velocities(points)
     crossing = normals[:, :, None] * np.einsum("nc,ncg->ng", normals, moving)[:, None, :]
-    slips = (rows[own] < len(data.faces("slip")))[:, None, None]
-    allowed = _CROSSING + _CROSSING_PER_TURN * _turns_beside(data, rows)[own, None, None]
+    slips = (rows < len(data.faces("slip")))[:, None, None]
     pairs = data.periodic[data.parts_of(data.periodic[:, 0]) == part]
     here, there = (velocities(mesh.face_centres[side]) for side in pairs.T)
     faults = [np.where(slips, crossing, moving - crossing) / allowed, (here - there) / _CROSSING]
@@ -98,32 +96,36 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
     return motions
 
 
-def _turns_beside(data: BoundaryData, rows: Ints) -> Floats:
-    """Return the doubt in each corner's normal, which is largest at the end of a curve."""
-    wall = data.wall
-    own = data.mesh.face_normals[wall.faces[rows]]
-    is_end = np.linalg.norm(wall.normals - own, axis=1) < 1e-7
-    turns = wall.turns
-    if data.mesh.dimension == 2:  # an element's edge is only as true as its whole turn allows
-        cells = data.mesh.face_cells[wall.faces, 0]
-        turns = np.bincount(cells, turns)[cells] * (turns > 0)
-    return np.asarray(turns[rows] + wall.turns[rows] * is_end / _CROSSING_PER_TURN)
+def _wall_samples(data: BoundaryData, part: int) -> tuple[Ints, Floats, Floats, Floats]:
+    """Return rows of the wall's faces, points on them, the normals there, and their doubt.
+
+    A flat face gives its corners, and a curved one some points inside it.
+    """
+    wall, is_curved = data.wall, data.polynomials.is_curved[data.wall.faces]
+    rows, is_own = owners(wall.start), data.parts_of(wall.faces) == part
+    # An estimated normal is most in doubt at the end of a curve.
+    is_end = np.linalg.norm(wall.normals - data.mesh.face_normals[wall.faces[rows]], axis=1) < 1e-7
+    doubts = wall.turns[rows] * (_CROSSING_PER_TURN + is_end)
+    flat, curved = (is_own & ~is_curved)[rows], np.flatnonzero(is_own & is_curved)
+    rule = data.polynomials.face_points(wall.faces[curved], 1, 2)
+    return (
+        np.concatenate([rows[flat], curved[rule.rows]]),
+        np.concatenate([data.mesh.points[wall.corners[flat]], rule.points]),
+        np.concatenate([wall.normals[flat], rule.normals]),
+        _CROSSING + np.concatenate([doubts[flat], data.tilts[curved[rule.rows]]])[:, None, None],
+    )
 
 
 def _leaks(data: BoundaryData, part: int, velocities: Callable[[Floats], Floats]) -> Floats:
-    """Return the flow through each cell's slip faces over what is allowed, once for each face.
+    """Return the mean flow through each straight slip face over what is allowed.
 
-    It depends only on the cell's vertices, which lie on the true wall, so this test is sharp.
+    It depends only on the face's ends, which lie on the true wall, so this test is sharp.
     """
     mesh, faces = data.mesh, data.faces("slip")
-    own = data.parts_of(faces) == part
+    own = (data.parts_of(faces) == part) & ~data.polynomials.is_curved[faces]
     faces, turns = faces[own], data.wall.turns[: len(own)][own]
-    lengths = mesh.face_measures[faces]
     fluxes = np.einsum("fc,fcg->fg", mesh.face_normals[faces], velocities(mesh.face_centres[faces]))
-    cells = np.unique(mesh.face_cells[faces, 0], return_inverse=True)[1]
-    net = np.column_stack([np.bincount(cells, lengths * flux) for flux in fluxes.T])
-    allowed = np.bincount(cells, lengths * (_CROSSING + _CROSSING_PER_TURN * turns))
-    return np.asarray((net / allowed[:, None])[cells])
+    return np.asarray(fluxes / (_CROSSING + _CROSSING_PER_TURN * turns)[:, None])
 
 
 def _harmless(faults: Floats) -> Floats:

@@ -29,3 +29,4 @@ class Side:
     inflow: float = 0.0  # of a `flow_rate` side
     partners: Ints | None = None  # of a `periodic` side, face by face
     is_linear: bool = True  # false where the drag depends on the speed
+    wall_velocity: SideFunction | None = None  # of a `slip` side that moves along itself

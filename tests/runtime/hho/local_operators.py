@@ -83,7 +83,7 @@ class Local:
         space, spec, cell = self.space, self.space.spec, self.cell
         library, place = space.kernels.geometry, space.mesh.cell_start[cell] * spec.block
         n, slots = space.mesh.n_cells, len(space.mesh.cell_faces)
-        work = library.call("rf_work_size", len(self.faces), space.most_simplices, 0)
+        work = space.geometry_work()
         model = space.records.models[space.records.cells == cell]
         head = space.numbered(np.arange(slots), slots, library), np.array([cell]), model
         interior = slots * spec.block + cell * spec.interior + np.arange(spec.interior)

@@ -109,7 +109,7 @@ def test_quadrature_and_typed_digits_are_forgiven(solve, total, channel, ends):
 def test_straight_sides_explain_a_mismatch_in_a_pipe(solve, total, outlet, simplices):
     mesh = straight(pipe(4, 1), simplices=simplices)
     solution = solve(mesh, {"in": rf.Velocity([1, 0, 0], START), "out": outlet} | WALLS)
-    assert "straight sides" in solution.warnings[-1]
+    assert any("straight sides" in warning for warning in solution.warnings)
     assert total(solution, "in", "flow_rate") == pytest.approx(-total(solution, "out", "flow_rate"))
     with pytest.raises(rf.InputError, match="cannot leave"):
         solve(mesh, {"in": rf.Velocity([1.1, 0, 0], START), "out": outlet} | WALLS)
