@@ -8,11 +8,10 @@ from math import factorial
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
-from rheoforge.runtime.mesh.lagrange import mapped
+from rheoforge.runtime.mesh.geometry import cache_chunks, cross, dot, norm, wedge
+from rheoforge.runtime.mesh.lagrange import shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.quadrature import simplex_rule
-
-_CHUNK = 4096
 
 
 def with_bends(
@@ -20,7 +19,7 @@ def with_bends(
 ) -> Mesh:
     """Return the straight `mesh` with some simplices curved. They must fit together.
 
-    `faces` and `cells` each list rows (n,) of the mesh's simplices, and their bends (n, nodes, dim).
+    `faces` and `cells` each list rows (n,) of the mesh's simplices, and bends (n, nodes, dim).
     """
     if not len(cells[0]):
         return mesh
@@ -35,36 +34,56 @@ def with_bends(
         items, curves = owners(start)[rows], np.full(len(simplices), -1)
         curves[rows] = np.arange(len(rows))
         corners = mesh.points[simplices[rows]] - centres[items, None]
-        added = np.zeros((len(measures), 1 + mesh.dimension))
-        np.add.at(
-            added, items, _moments(corners, bends, order) - _moments(corners, 0 * bends, order)
-        )
+        gained = _gained_moments(corners, bends, order)
+        added = np.column_stack([np.bincount(items, own, len(measures)) for own in gained])
         changes |= {f"{kind}_curves": curves, f"{kind}_bends": bends}
         changes[f"{kind}_measures"] = measures = measures + added[:, 0]
         changes[f"{kind}_centres"] = centres + added[:, 1:] / measures[:, None]
     return replace(mesh, order=order, **changes)  # type: ignore[arg-type]
 
 
-def _moments(corners: Floats, bends: Floats, order: int) -> Floats:
-    """Return the integrals (n, 1 + dim) of 1 and of the position over curved simplices."""
-    dimension = corners.shape[1] - 1
-    rule, moments = simplex_rule(dimension, 2 * order), np.empty((len(bends), 1 + bends.shape[2]))
-    for first in range(0, len(bends), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        points, tangents = mapped(corners[part], bends[part], order, rule[:, :-1])
-        weights = stretches(tangents) * rule[:, -1] / factorial(dimension)
-        moments[part] = np.column_stack([weights.sum(1), np.einsum("nq,nqc->nc", weights, points)])
-    return moments
+def _gained_moments(corners: Floats, bends: Floats, order: int) -> Floats:
+    """Return what bending adds to the integrals (1 + dim, n) of 1 and of the position."""
+    dimension, space = corners.shape[1] - 1, corners.shape[2]
+    # The rule is exact in a cell. A face's measure is no polynomial.
+    count = (dimension * (order - 1) + order) // 2 + 1 if dimension == space else order + 3
+    rule, moments = simplex_rule(dimension, count), np.empty((1 + space, len(bends)))
+    shapes = shape_functions(order, rule[:, :-1])
+    linear = np.column_stack([1 - rule[:, :-1].sum(axis=1), rule[:, :-1]])
+    for part in cache_chunks(len(bends), 1 + 16384 // len(rule)):
+        own = corners[part]
+        weights = np.abs(_spanned(_tangents(own, bends[part], shapes))) * rule[:, -1:]
+        straight = stretches(own[:, 1:] - own[:, :1])
+        moments[0, part] = weights.sum(axis=0) - straight
+        shares = weights.T @ linear - straight[:, None] / (dimension + 1)
+        moments[1:, part] = np.einsum("nv,nvc->cn", shares, own)
+        moments[1:, part] += np.einsum("na,nac->cn", weights.T @ shapes[:, 0], bends[part])
+    return moments / factorial(dimension)
+
+
+def jacobians(corners: Floats, bends: Floats, shapes: Floats) -> Floats:
+    """Return the signed Jacobians (q, n) of simplices, given `shape_functions` at q places."""
+    return _spanned(_tangents(corners, bends, shapes))
+
+
+def _tangents(corners: Floats, bends: Floats, shapes: Floats) -> Floats:
+    """Return dx / dxi (d, dim, q, n), laid out so that each component is contiguous."""
+    gradients = np.ascontiguousarray(shapes[:, 1:].swapaxes(0, 1))
+    tangents = gradients[:, None] @ np.ascontiguousarray(bends.T)
+    tangents += (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)[:, :, None]
+    return tangents
+
+
+def _spanned(tangents: Floats) -> Floats:
+    """Return the size of the box that `tangents` (d, dim, ...) span, with its sign if d = dim."""
+    if len(tangents) == 1:
+        return norm(tangents[0])
+    if tangents.shape[1] == 2:
+        return wedge(tangents[0], tangents[1])
+    normals = cross(tangents[0], tangents[1])
+    return norm(normals) if len(tangents) == 2 else dot(normals, tangents[2])
 
 
 def stretches(tangents: Floats) -> Floats:
     """Return the size of the box that `tangents` (..., d, dim) span."""
-    if tangents.shape[-2] == 1:
-        return np.asarray(np.linalg.norm(tangents[..., 0, :], axis=-1))
-    first, second = tangents[..., 0, :], tangents[..., 1, :]
-    if tangents.shape[-1] == 2:
-        return np.asarray(abs(first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]))
-    normals = np.cross(first, second)
-    if tangents.shape[-2] == 2:
-        return np.asarray(np.linalg.norm(normals, axis=-1))
-    return np.asarray(abs(np.einsum("...c,...c->...", normals, tangents[..., 2, :])))
+    return np.abs(_spanned(np.moveaxis(tangents, (-2, -1), (0, 1))))

@@ -1,8 +1,8 @@
 """This module turns a `RawMesh` into a checked `Mesh`.
 
-It scales the points, replaces curved edges by chords, and makes the cells meet face to face. It
-then numbers the faces, splits warped ones, measures faces and cells and divides them into
-simplices. Last, it resolves the named groups and checks that no cells overlap.
+It scales the points, and makes the cells meet face to face. It then numbers the faces, splits
+warped ones, measures faces and cells and divides them into simplices. It resolves the named groups
+and checks that no cells overlap. Last, it bends the simplices to follow any higher-order elements.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ log = logging.getLogger("rheoforge")
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 LARGEST, _SMALLEST = 1e50, 1e-50
 _ROUNDING_WARP = 1e-6  # a warp below this fraction of the face's size is put down to rounding
-_CURVED_HINT = ". If a curved edge cuts through it, refine there or set Mesh.HighOrderOptimize = 2"
+_CURVED_HINT = ". Curved cells must also be sound with straight edges, so refine there"
 
 
 def build(
@@ -64,8 +64,9 @@ def build(
     if not isinstance(axisymmetric, bool | np.bool_):
         raise InputError(f"axisymmetric must be true or false, not {axisymmetric!r:.60}")
     axisymmetric = bool(axisymmetric) or raw.axisymmetric
-    points = _coordinates(raw, scale, axisymmetric)
+    points = given = _coordinates(raw, scale, axisymmetric)
     shells, dimension, named, baffles = raw.shells, raw.dimension, {}, joined([])
+    to_bend = bool(raw.higher_order)
     try:
         if conforming:
             partner = topology.match_sides(points, shells)
@@ -74,21 +75,17 @@ def build(
 
             shells = topology.without_collapsed(shells, dimension)
             named = _named_sides(raw, shells) | raw.patches
-            if raw.curves or raw.higher_order:
-                from rheoforge.runtime.mesh.curves import dropped_curvature, with_chords
-
-                raw.notes += dropped_curvature(points, raw.higher_order)
-                if raw.curves:
-                    points, shells = with_chords(raw, points, shells, named)
             points, shells, partner, baffles = repaired(raw, points, shells, named)
         if dimension == 2:
             mesh, face_sides = _plane_mesh(points, shells, partner)
         else:
             # After a repair, snapping could move a hanging node off its edge.
             may_snap = not conforming and len(shells.sides) == len(raw.shells.sides)
-            mesh, face_sides = _solid_mesh(points, shells, partner, may_snap=may_snap)
+            mesh, face_sides = _solid_mesh(
+                points, shells, partner, may_snap=may_snap, to_bend=to_bend
+            )
     except BadCell as error:
-        hint = _CURVED_HINT if raw.curves and str(error) == TANGLED else ""
+        hint = _CURVED_HINT if to_bend and "tangled" in str(error) else ""
         raise InputError(f"{raw.shells.describe(points, error.cell)} {error}{hint}") from None
     origins = np.where(face_sides >= 0, shells.origin[face_sides], -1)
     boundaries, interfaces = _named_faces(raw, mesh, named, origins)
@@ -104,15 +101,19 @@ def build(
         patch_types=raw.patch_types,
         patch_partners=raw.patch_partners,
     )
-    if axisymmetric and mesh.points[mesh.face_points, 1].min() < 0:
-        raise InputError("a curved edge crosses the axis y = 0 of an axisymmetric mesh")
     if conforming:
         return mesh if dimension == 2 else _without_unused_points(mesh)
     from rheoforge.runtime.mesh.overlap import check_boundary
 
     mesh = _without_unused_points(mesh)
-    on_baffle = mask(len(partner), baffles)[face_sides[:, 0]]
-    notes = tuple(f"{source}: {note}" for note in raw.notes + check_boundary(mesh, on_baffle))
+    raw.notes += check_boundary(mesh, mask(len(partner), baffles)[face_sides[:, 0]])
+    if to_bend:
+        from rheoforge.runtime.mesh.curving import curved
+
+        mended = shells.cell_points.sizes != raw.shells.cell_points.sizes
+        mesh, remarks = curved(mesh, raw, given, origins, mended)
+        raw.notes += remarks
+    notes = tuple(f"{source}: {note}" for note in raw.notes)
     for note in notes:
         log.warning(note)
     return replace(mesh, notes=notes)
@@ -130,7 +131,7 @@ def _coordinates(raw: RawMesh, scale: float, axisymmetric: bool) -> Floats:
     if raw.points.shape[1] not in (raw.dimension, 3):
         raise InputError(f"{raw.dimension}D cells have {raw.points.shape[1]}D points")
     used = np.zeros(len(raw.points), dtype=bool)
-    for indices in (raw.shells.sides.flat, *raw.curves, *(b.nodes for b in raw.higher_order)):
+    for indices in (raw.shells.sides.flat, *(b.nodes for b in raw.higher_order)):
         used[indices] = True
     if not used.any():
         raise InputError("the cells have no points")
@@ -287,18 +288,25 @@ def _warped(points: Floats, facets: Facets) -> Bools:
 
 
 def _solid_mesh(
-    points: Floats, shells: Shells, partner: Ints, *, may_snap: bool
+    points: Floats, shells: Shells, partner: Ints, *, may_snap: bool, to_bend: bool
 ) -> tuple[Mesh, Ints]:
     """Return the 3D mesh, still without names, and the sides (n_faces, 2) of each face.
 
     Warped faces are split into triangles. With `may_snap`, nearly equal coordinates are first made
-    equal, if that flattens more than half of those faces.
+    equal, if that flattens more than half of those faces. With `to_bend`, quadrilaterals are cut
+    so that curved cells need few tetrahedra.
     """
     from rheoforge.runtime.mesh.polyhedra import convex_hexahedra
-    from rheoforge.runtime.mesh.warp import snap_coordinates, split_warped
+    from rheoforge.runtime.mesh.warp import (
+        flips_to_first,
+        from_lowest,
+        snap_coordinates,
+        split_warped,
+    )
 
     face_sides, face_cells, cell_faces = _faces(shells, partner)
     faces = shells.sides.take(face_sides[:, 0])
+    faces = from_lowest(points, faces) if to_bend else faces
     facets = measure_facets(points, faces)
     _require_measures(facets.measures, face_cells)
     warped = _warped(points, facets)
@@ -325,6 +333,9 @@ def _solid_mesh(
         mesh = _flat_faced(more, pieces, face_cells[parent], measured, cells, corners)
         return mesh, face_sides[parent]
 
+    if to_bend:
+        with suppress(BadCell):
+            return split(flips_to_first(points, faces, facets))
     try:
         return split(np.zeros(len(faces), dtype=bool))
     except BadCell:

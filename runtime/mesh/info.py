@@ -8,7 +8,13 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.runtime.mesh.geometry import cache_chunks, dot, gather
-from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces, true_measures, unnamed_faces
+from rheoforge.runtime.mesh.mesh import (
+    Mesh,
+    boundary_faces,
+    curved_cells,
+    true_measures,
+    unnamed_faces,
+)
 
 
 def describe(mesh: Mesh) -> dict[str, Any]:
@@ -24,6 +30,8 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "dimension": mesh.dimension,
         "axisymmetric": mesh.axisymmetric,
         "cells": mesh.n_cells,
+        "order": mesh.order,
+        "curved_cells": int(curved_cells(mesh).sum()),
         "faces": mesh.n_faces,
         "boundary_faces": len(outer),
         "parts": int(mesh.parts.max()) + 1,

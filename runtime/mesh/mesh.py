@@ -34,8 +34,8 @@ class Mesh:
     ones to `Mesh.from_arrays`, which measures the cells afresh.
 
     Attributes:
-        points: The coordinates (n_points, dim). Points that were added to split cells or to
-            follow curves come last.
+        points: The coordinates (n_points, dim). Points that were added to split faces or cells
+            come last.
         face_start: The offsets (n_faces + 1,) of each face in `face_points`.
         face_points: The points of each face, in order. The normal is (dy, -dx) in 2D, and follows
             the right-hand rule in 3D.
@@ -73,7 +73,7 @@ class Mesh:
         face_curves: For each of `face_simplices`, its row in `face_bends`, or -1 if it is
             straight. It is empty if `order` is 1.
         face_bends: How far (n, nodes, dim) each Lagrange node of a curved simplex lies from its
-            place on the straight one.
+            place on the straight one. Of the vertices, only one added inside a face or cell moves.
         cell_curves: The same as `face_curves`, for `cell_simplices`.
         cell_bends: The same as `face_bends`, for `cell_simplices`.
 
@@ -323,6 +323,13 @@ def curved_faces(mesh: Mesh) -> Bools:
     if mesh.order == 1:
         return np.zeros(mesh.n_faces, dtype=bool)
     return np.asarray(np.logical_or.reduceat(mesh.face_curves >= 0, mesh.face_simplex_start[:-1]))
+
+
+def curved_cells(mesh: Mesh) -> Bools:
+    """Return which cells (n_cells,) have a curved simplex."""
+    if mesh.order == 1:
+        return np.zeros(mesh.n_cells, dtype=bool)
+    return np.asarray(np.logical_or.reduceat(mesh.cell_curves >= 0, mesh.cell_simplex_start[:-1]))
 
 
 def boundary_faces(mesh: Mesh) -> Ints:

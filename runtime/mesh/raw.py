@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,10 +52,9 @@ class RawMesh:
         patch_partners: The patch that the source pairs with each cyclic one.
         axisymmetric: Whether the source declares that x is an axis of symmetry and y the radius.
         regions: Named groups of cells.
-        curves: Tables (n, order + 1) of the nodes along the edges of higher-order 2D elements.
         cell_fields: Named arrays with a value for each cell.
         point_fields: Named arrays with a value for each point.
-        higher_order: The 3D elements that have more nodes than corners.
+        higher_order: The cells that have more nodes than corners, with their indices as positions.
         notes: Warnings for the user, to which building adds.
     """
 
@@ -69,7 +68,6 @@ class RawMesh:
         self.patch_partners: dict[str, str] = {}
         self.axisymmetric = False
         self.regions: dict[str, Ints] = {}
-        self.curves: list[Ints] = []
         self.cell_fields: dict[str, Floats] = {}
         self.point_fields: dict[str, Floats] = {}
         self.higher_order: list[Block] = []
@@ -80,7 +78,7 @@ class RawMesh:
 class Block:
     """A block holds elements of one kind and order.
 
-    An element lists its corners first. In 2D the `order - 1` inner nodes of each edge follow.
+    An element lists its corners first. The rest follow in one of the orders of `node_orders`.
     """
 
     kind: str
@@ -106,14 +104,6 @@ class Block:
         if self.dimension == 2:
             return Shells.of_polygons(Ragged.of_table(self.corners))
         return Shells.of_solids(SOLID_SIDES[self.kind], self.corners)
-
-    def curves(self) -> Ints:
-        """Return the nodes (n_edges, order + 1) along each edge of the 2D elements."""
-        n, size = self.corners.shape
-        inner = self.nodes[:, size : size * self.order].reshape(n, size, self.order - 1)
-        ends = self.corners[:, :, None]
-        edges = np.concatenate([ends, inner, np.roll(ends, -1, axis=1)], axis=2)
-        return edges.reshape(-1, self.order + 1)
 
 
 def polygon_blocks(loops: Ragged, positions: Ints | None = None) -> list[Block]:
@@ -172,11 +162,7 @@ def mesh_of_blocks(
         if len(chosen := loop_of[members][loop_of[members] >= 0]):
             raw.facets[name] = loops.take(chosen)
     raw.cell_fields = {name: data[positions] for name, data in (element_fields or {}).items()}
-    curved = [block for block in cells if block.order > 1]
-    if dimension == 2:
-        raw.curves = [block.curves() for block in curved]
-    else:
-        raw.higher_order = curved
+    raw.higher_order = [replace(b, positions=cell_of[b.positions]) for b in cells if b.order > 1]
     return raw
 
 

@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Ints, owners
 from rheoforge.errors import InputError
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.lagrange import MAX_ORDER, lattice
+from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 
-VERSION = 1
+VERSION = 2  # version 1 has no curved simplices
 _REALS = "points face_measures face_centres face_normals cell_measures cell_centres"
 _INDICES = (
     "face_start face_points face_cells cell_start cell_faces face_simplex_start face_simplices "
     "cell_simplex_start cell_simplices cell_corners"
 )
 _ARRAYS = dict.fromkeys(_REALS.split(), "f") | dict.fromkeys(_INDICES.split(), "i")
+_CURVES = {"face_curves": "i", "cell_curves": "i", "face_bends": "f", "cell_bends": "f"}
 _INDEX_GROUPS, _FIELDS = ("boundaries", "interfaces", "regions"), ("cell_fields", "point_fields")
 _GROUPS = dict.fromkeys(_INDEX_GROUPS, "i") | dict.fromkeys(_FIELDS, "f")
 _DECLARED = ("patch_types", "patch_partners")  # stored only by the meshes that have them
@@ -30,9 +32,9 @@ _DECLARED = ("patch_types", "patch_partners")  # stored only by the meshes that 
 def to_arrays(mesh: Mesh) -> tuple[dict[str, object], dict[str, NDArray[np.generic]]]:
     """Return the mesh's names and settings, and its arrays by name."""
     data: dict[str, object] = {"version": VERSION, "axisymmetric": mesh.axisymmetric}
-    data |= {"source": mesh.source, "notes": list(mesh.notes)}
+    data |= {"source": mesh.source, "notes": list(mesh.notes), "order": mesh.order}
     data |= {key: dict(getattr(mesh, key)) for key in _DECLARED if getattr(mesh, key)}
-    arrays = {name: getattr(mesh, name) for name in _ARRAYS}
+    arrays = {name: getattr(mesh, name) for name in _ARRAYS | (_CURVES if mesh.order > 1 else {})}
     for group in _GROUPS:  # numbered, so that users' names never become the names of files
         data[group] = list(getattr(mesh, group))
         arrays |= {f"{group}_{i}": array for i, array in enumerate(getattr(mesh, group).values())}
@@ -47,7 +49,10 @@ def _require(holds: object, name: str) -> None:
 def _array(arrays: Mapping[str, ArrayLike], name: str, kind: str) -> Any:
     """Return a stored array as contiguous float64 (`kind` "f") or int64 (`kind` "i")."""
     array = np.asarray(arrays.get(name))
-    _require(array.dtype.kind == kind and array.ndim in (1, 2), name)
+    _require(
+        array.dtype.kind == kind and array.ndim in ((3,) if name.endswith("_bends") else (1, 2)),
+        name,
+    )
     return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A"])
 
 
@@ -59,13 +64,18 @@ def _texts(data: Mapping[str, Any], key: str) -> list[str]:
 def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mesh:
     """Rebuild a mesh from the results of `to_arrays`, and refuse damaged data."""
     _require(isinstance(data, dict) and "version" in data, "version")
-    if data["version"] != VERSION:
+    if data["version"] not in (1, VERSION):
         raise InputError(
-            f"the stored mesh has version {data['version']!r:.20}, but only {VERSION} can be read"
+            f"the stored mesh has version {data['version']!r:.20}, "
+            f"but only 1 and {VERSION} can be read"
         )
     _require(isinstance(data.get("axisymmetric"), bool), "axisymmetric")
     _require(isinstance(data.get("source"), str), "source")
-    members = {name: _array(arrays, name, kind) for name, kind in _ARRAYS.items()}
+    order = data.get("order") if data["version"] == VERSION else 1
+    _require(type(order) is int and 1 <= order <= MAX_ORDER, "order")
+    kinds = _ARRAYS | (_CURVES if order != 1 else {})
+    members = {name: _array(arrays, name, kind) for name, kind in kinds.items()}
+    members["order"] = order
     members["notes"] = tuple(_texts(data, "notes"))
     for group, kind in _GROUPS.items():
         names = _texts(data, group)
@@ -78,6 +88,8 @@ def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mes
     _check_shapes(mesh)
     _check_indices(mesh)
     _check_geometry(mesh)
+    if mesh.order > 1:
+        _check_curves(mesh)
     return mesh
 
 
@@ -135,6 +147,18 @@ def _check_indices(mesh: Mesh) -> None:
             count = mesh.n_cells if group == "regions" else mesh.n_faces
             _require(members.ndim == 1 and _within(members, 0, count), group)
     _require(all((second[faces] < 0).all() for faces in mesh.boundaries.values()), "boundaries")
+
+
+def _check_curves(mesh: Mesh) -> None:
+    """Check that each curved simplex has its own bends, and that curved cells are no boxes."""
+    for kind, dimension in (("face", mesh.dimension - 1), ("cell", mesh.dimension)):
+        curves, bends = getattr(mesh, f"{kind}_curves"), getattr(mesh, f"{kind}_bends")
+        shape = (len(lattice(dimension, mesh.order)), mesh.dimension)
+        _require(bends.shape[1:] == shape and (np.abs(bends) < 1e155).all(), f"{kind}_bends")
+        _require(curves.shape == (len(getattr(mesh, f"{kind}_simplices")),), f"{kind}_curves")
+        rows = np.sort(curves[curves != -1])
+        _require(np.array_equal(rows, np.arange(len(bends))), f"{kind}_curves")
+    _require((mesh.cell_corners[curved_cells(mesh)] == -1).all(), "cell_corners")
 
 
 def _check_geometry(mesh: Mesh) -> None:

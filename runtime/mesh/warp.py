@@ -15,6 +15,32 @@ from rheoforge.runtime.mesh.polygons import clip_ears, in_plane
 _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]
 
 
+def heights(points: Floats) -> Floats:
+    """Return the heights (...) of points (..., 3) along a direction in which few are level."""
+    return points @ _SKEW[:, 0]
+
+
+def from_lowest(points: Floats, faces: Ragged) -> Ragged:
+    """Return the faces with each quadrilateral starting at its lowest corner.
+
+    If each is cut from there, all that meet at a cell's lowest corner are cut through it.
+    """
+    entries = faces.start[:-1][faces.sizes == 4, None] + np.arange(4)
+    turns = heights(points)[faces.flat[entries]].argmin(axis=1)[:, None]
+    flat = faces.flat.copy()
+    flat[entries] = faces.flat[entries[:, :1] + (turns + np.arange(4)) % 4]
+    return Ragged(faces.start, flat)
+
+
+def flips_to_first(points: Floats, faces: Ragged, facets: Facets) -> Bools:
+    """Return the `flipped` (n_faces,) that cuts convex quadrilaterals from their first corners."""
+    rows, flipped = np.flatnonzero(faces.sizes == 4), np.zeros(len(faces), dtype=bool)
+    corners = gather(points, faces.flat[faces.start[rows] + np.arange(4)[:, None]])
+    first, second = _diagonal_costs(corners, facets.normals[:, rows])
+    flipped[rows] = (first > second) & (second > 0)
+    return flipped
+
+
 def split_warped(
     points: Floats, faces: Ragged, facets: Facets, warped: Bools, *, flipped: Bools | None
 ) -> tuple[Floats, Ragged, Ints]:
@@ -74,12 +100,17 @@ def _split_quadrilaterals(corners: Floats, indices: Ints, normals: Floats, flipp
 
     The cut is the shorter diagonal, or the only one that lies inside; where `flipped`, the other.
     """
+    first, second = _diagonal_costs(corners, normals)
+    turned = np.where((first <= second) != flipped, indices, np.roll(indices, -1, axis=0))
+    return turned[[0, 1, 2, 0, 2, 3]].T.reshape(-1, 3)
+
+
+def _diagonal_costs(corners: Floats, normals: Floats) -> list[Floats]:
+    """Return the squared lengths (n,) of the two diagonals, or 0 for one at a blunt corner."""
     edges = np.roll(corners, -1, axis=1) - corners
     turns = dot(cross(np.roll(edges, 1, axis=1), edges), normals[:, None])
     blunt = turns <= 1e-3 * turns.max(axis=0)
-    lengths = [
+    return [
         np.where(blunt[i] | blunt[i + 2], 0.0, dot(span, span) + dot(span, _SKEW) ** 2)
         for i, span in enumerate((corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]))
     ]
-    turned = np.where((lengths[0] <= lengths[1]) != flipped, indices, np.roll(indices, -1, axis=0))
-    return turned[[0, 1, 2, 0, 2, 3]].T.reshape(-1, 3)

@@ -69,11 +69,7 @@ def vtk_block(code: int, nodes: Ints, positions: Ints) -> Block:
         return polyhedron_block(shells.start, shells.sides, positions)
     for order in range(1, _MAX_ORDER + 1) if code in _LAGRANGE else ():
         if node_count(kind := _LAGRANGE[code], order) == size:
-            columns = np.arange(size)
-            if kind == "quad":  # the last two edges run against the loop
-                edges = columns[4 : 4 * order].reshape(4, order - 1)
-                edges[2:] = edges[2:, ::-1].copy()
-            return Block(kind, nodes[:, columns], positions, order)
+            return Block(kind, nodes, positions, order)
     raise InputError(
         f"cell {positions[0]} (counted from 0) has VTK's type {code} and {size} points, "
         "which is not supported, or the file is damaged"
