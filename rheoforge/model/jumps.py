@@ -12,9 +12,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import Condition
+from rheoforge.model.conditions import Condition, Slip
 from rheoforge.model.simplices import simplices_of, split
 from rheoforge.model.switches import STEPS, Bits, Switches
 from rheoforge.model.zones import Zone, Zones
@@ -100,17 +101,26 @@ def side_jumps(
             continue
         condition = conditions.get(side.key.removeprefix("boundary."))
         value = condition.value if condition else None
-        parts: list[object] = []
-        if isinstance(value, Law):
-            parts = [value.parsed]
-        elif value is not None and not (isinstance(value, str) and value == "exact"):
-            is_vector = side.kind in ("velocity", "traction")
-            vector = Vector(value if is_vector else [value], mesh.dimension if is_vector else 1, "")
-            parts = [part.value for part in vector.components]
-        switches, is_opaque = _structure(parts, fluid.parameters)
-        values = partial(side_values, mesh, side)
-        if found := _search(mesh, side.faces, True, values, switches, is_opaque):
-            yield Jump(f"{side.key}.{side.kind}: the value", *found, side)
+        size = mesh.dimension if side.kind in ("velocity", "traction") else 0
+        data = [(f"{side.kind}: the value", side, _parts(value, size))]
+        if side.wall_velocity and isinstance(condition, Slip):
+            wall = replace(side, kind="velocity", data=side.wall_velocity)
+            parts = _parts(condition.wall_velocity, mesh.dimension)
+            data.append(("wall_velocity: the value", wall, parts))
+        for subject, own, parts in data:
+            switches, is_opaque = _structure(parts, fluid.parameters)
+            values = partial(side_values, mesh, own)
+            if found := _search(mesh, side.faces, True, values, switches, is_opaque):
+                yield Jump(f"{side.key}.{subject}", *found, side)
+
+
+def _parts(value: Any, size: int) -> list[object]:
+    """Return what defines a condition's value, which has `size` components, or 0 for a scalar."""
+    if isinstance(value, Law):
+        return [value.parsed]
+    if value is None or (isinstance(value, str) and value == "exact"):
+        return []
+    return [part.value for part in Vector(value if size else [value], size or 1, "").components]
 
 
 def has_switches(fluid: Fluid) -> bool:

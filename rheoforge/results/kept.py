@@ -237,8 +237,12 @@ def _fit_cells(fits: CellFits, rule: Points, values: Floats) -> None:
     values = np.where(is_known, values, means[rows])
 
     def projected(values: Floats) -> tuple[Floats, Floats]:
-        coefficients = rule.sum(phi * (shares * values)[:, None])
-        return coefficients, np.einsum("qm,qm->q", phi, coefficients[rows])
+        coefficients, fitted = np.zeros((len(rule.items), modes)), np.zeros(len(values))
+        # In a curved cell the basis is only nearly orthonormal under this rule, so fit again.
+        for _ in range(1 if fits.basis.mesh.order == 1 else 3):
+            coefficients += rule.sum(phi * (shares * (values - fitted))[:, None])
+            fitted = np.einsum("qm,qm->q", phi, coefficients[rows])
+        return coefficients, fitted
 
     def misfit(fitted: Floats) -> Floats:
         return rule.sum(shares * (fitted / values - 1) ** 2)

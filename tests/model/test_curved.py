@@ -50,3 +50,12 @@ def test_ranks_tell_meshes_apart_by_their_bends():
 
     mesh = ring()
     assert not np.allclose(curves(mesh), curves(replace(mesh, cell_bends=mesh.cell_bends / 2)))
+
+
+@pytest.mark.parametrize(("factor", "count"), [("1", 0), ("Heaviside(x - 0.1)", 1)])
+def test_a_turning_wall_is_reported_only_if_its_velocity_jumps_inside_a_face(factor, count):
+    barrel = rf.Slip(1, wall_velocity=[f"-y*{factor}", f"x*{factor}"])
+    problem = rf.Problem(ring(), NEWTONIAN(mu=1), {"outer": barrel, "inner": rf.Velocity(0)})
+    warnings = problem._model.warnings()
+    assert len(warnings) == count
+    assert all(own.startswith("boundary.outer.wall_velocity: the value jumps") for own in warnings)
