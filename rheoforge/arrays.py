@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -156,3 +157,10 @@ def gather_rows(n_rows: int, rows: Sequence[Ints], items: Sequence[Ints]) -> tup
     if (row[1:] < row[:-1]).any():
         table = table.take(np.argsort(row, kind="stable"), axis=0)
     return starts(np.bincount(row, minlength=n_rows)), np.ascontiguousarray(table)
+
+
+def detached(value: Any) -> Any:
+    """Copy a caller's lists and arrays, so that later changes to them do not reach a problem."""
+    if isinstance(value, list):
+        return [detached(item) for item in value]
+    return value.copy() if isinstance(value, np.ndarray) else value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
 import re
 import sys
@@ -47,8 +48,6 @@ def clear_drafts(folder: Path) -> None:
 @contextmanager
 def _locked(folder: Path, alone: bool) -> Iterator[bool]:
     """Try to lock a folder, and yield whether it worked. The lock ends with the process."""
-    import fcntl  # Windows has none, and must get as far as the message that says so
-
     with ExitStack() as stack:
         is_locked = False
         with suppress(OSError):

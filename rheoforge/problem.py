@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, detached
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid, Law
@@ -86,7 +86,7 @@ class Problem:
         self.mesh, self.fluid = mesh, as_fluid(fluid, "fluid")
         self.boundaries = MappingProxyType(_conditions(boundaries))
         self.regions = MappingProxyType(_regions(regions))
-        self.force, self.exact, self.probes = force, exact, probes
+        self.force, self.exact, self.probes = detached(force), exact, detached(probes)
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self.mean_pressure = mean_pressure

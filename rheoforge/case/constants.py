@@ -11,7 +11,7 @@ from rheoforge.formula.syntax import normal_name
 
 _NUMERIC_KEYS = {
     "mesh": ("cells", "bounds", "distort", "scale", *GMSH_KEYS),
-    "solver": ("degree", "gamma", "tolerance", "max_iterations"),
+    "solver": ("degree", "gamma", "tolerance", "max_iterations", "mean_pressure"),
     "output": ("probes", "lines"),
 }
 

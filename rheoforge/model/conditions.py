@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, detached
 from rheoforge.formula.evaluation import FormulaLike
 from rheoforge.formula.quantity import Value
 from rheoforge.law import Law
@@ -26,10 +25,8 @@ class Condition:
     key: ClassVar[str]
 
     def __post_init__(self) -> None:
-        # A copy, so that later changes to the caller's list or array do not reach a problem.
         for name, value in vars(self).items():
-            if isinstance(value, list | np.ndarray):
-                object.__setattr__(self, name, value.copy())
+            object.__setattr__(self, name, detached(value))
 
 
 class Velocity(Condition):

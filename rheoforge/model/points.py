@@ -13,7 +13,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 def as_points(mesh: Mesh, points: ArrayLike) -> Floats:
     """Return points (..., dim) as an array (n, dim), or refuse them."""
     try:
-        array = np.asarray(points, dtype=float)
+        array = np.array(points, dtype=float)
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.shape[-1:] != (mesh.dimension,) or not np.isfinite(array).all():
