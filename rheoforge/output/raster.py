@@ -83,6 +83,7 @@ def _widest_plane(mesh: Mesh, axis: int) -> Plane:
     """Return the middle plane, unless another cuts a far greater area."""
     outer, ends = mesh.face_cells[:, 1] < 0, _walls(mesh)[:, :, axis]
     positions = np.linspace(ends.min(), ends.max(), 21)
+    positions[abs(positions) < 1e-11 * np.ptp(ends)] = 0  # CAD programs leave such rounding
     if mesh.order > 1:  # curved walls give the middle only to a few digits
         positions[10] = round(positions[10], 2 - int(np.floor(np.log10(np.ptp(ends))))) + 0.0
     # A section closes the part of the boundary below it, so their projected areas are equal.

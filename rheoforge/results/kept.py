@@ -236,13 +236,17 @@ def _fit_cells(fits: CellFits, rule: Points, values: Floats) -> None:
     means = rule.sum(np.where(is_known, shares * values, 0)) / rule.sum(shares * is_known)
     values = np.where(is_known, values, means[rows])
 
+    # In a curved cell the basis is only nearly orthonormal under this rule.
+    inverses = None
+    if fits.basis.mesh.order > 1:
+        products = [rule.sum(phi * (shares * own)[:, None]) for own in phi.T]
+        inverses = np.linalg.inv(np.stack(products, axis=1))
+
     def projected(values: Floats) -> tuple[Floats, Floats]:
-        coefficients, fitted = np.zeros((len(rule.items), modes)), np.zeros(len(values))
-        # In a curved cell the basis is only nearly orthonormal under this rule, so fit again.
-        for _ in range(1 if fits.basis.mesh.order == 1 else 3):
-            coefficients += rule.sum(phi * (shares * (values - fitted))[:, None])
-            fitted = np.einsum("qm,qm->q", phi, coefficients[rows])
-        return coefficients, fitted
+        coefficients = rule.sum(phi * (shares * values)[:, None])
+        if inverses is not None:
+            coefficients = np.einsum("nab,nb->na", inverses, coefficients)
+        return coefficients, np.einsum("qm,qm->q", phi, coefficients[rows])
 
     def misfit(fitted: Floats) -> Floats:
         return rule.sum(shares * (fitted / values - 1) ** 2)
