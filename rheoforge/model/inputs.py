@@ -42,6 +42,8 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
         return None
     spec = space.spec
     count = spec.degree + (4 if spec.dimension == 2 or spec.stabilization == "face" else 2)
+    if space.mesh.order > 2:  # a coarser rule than the bases' own would set a heavy fluid moving
+        count = max(count, spec.degree + 3)
     load = BodyForce(space)
     levels = _exact_levels(zones, data, count)[cells]
 

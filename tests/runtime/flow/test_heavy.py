@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from benchmarks.validation.meshes import ring, shell, straight
+from benchmarks.validation.meshes import ring, second_order, shell, straight
 from rheoforge.runtime.flow.potential import BodyForce
 
 WATER = rf.laws["newtonian"](mu=1)
@@ -50,6 +50,7 @@ MESHES = {
     "warped": lambda: rf.box("hex", [3, 3, 3], distort=0.05),
     "facets": lambda: straight(ring(16, 2, 0.4)),
     "faceted sphere": lambda: straight(shell(2, 1)),
+    "curved": lambda: second_order(ring(24, 2, 0.4)),
 }
 
 
@@ -62,6 +63,18 @@ def test_a_potential_of_two_degrees_more_than_the_pressure_is_balanced_exactly(u
         return power * (points @ slope)[:, None] ** (power - 1) * slope
 
     assert speed(mesh, force) < 1e-7 * uncorrected(speed, mesh, force)
+
+
+@pytest.mark.parametrize("build", [straight, second_order])
+def test_a_round_mantle_rests_under_radial_gravity(uncorrected, build):
+    mesh, radius = build(ring(48, 6, 0.3)), "sqrt(x^2 + y^2)"
+    force = [f"-exp(-{radius}/2)*{axis}/{radius}" for axis in "xy"]
+    assert speed(mesh, force) < 5e-3 * uncorrected(speed, mesh, force)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_curved_slip_walls_bear_a_uniform_weight(degree):
+    assert speed(second_order(ring(16, 2, 0.4)), [1e4, 2e4], degree=degree) < 1e-8
 
 
 def test_the_walls_bear_the_true_pressure():
