@@ -3,11 +3,13 @@
 The flow through a channel of half-width r goes as r^3 to r^7, by its section and by how much the
 fluid thins. So a gap g between the facets and the wall that they stand for changes it by about
 
-    5 (integral of g / r^2) / (integral of 1 / r),
+    5 (integral of w g / r) / (integral of w)
 
-over all the walls. The weight 1 / r favours the narrow parts, which resist most. The gap has a
-sign, so it cancels between two walls that bend alike. The drag on an obstacle goes as its radius,
-and changes by the gap times the curvature, however wide the channel is.
+over all the walls. The weight w should be the dissipation, which is not known yet. So the larger of
+two estimates is taken: w = 1 / r for a narrow part that resists most, and w = 1 for a wide one that
+feeds it, as a die's manifold does. The gap has a sign, so it cancels between two walls that bend
+alike. The drag on an obstacle goes as its radius, and changes by the gap times the curvature,
+however wide the channel is.
 """
 
 from __future__ import annotations
@@ -55,7 +57,8 @@ def facet_warnings(mesh: Mesh, sides: Sequence[Side]) -> list[str]:
     def totals(values: Floats) -> Floats:
         return np.bincount(side, areas * values, len(walls)).astype(float)
 
-    shares = _POWER * totals(gaps / radii**2) / totals(1 / radii).sum()
+    estimates = (_POWER * totals(w * gaps / radii) / totals(w).sum() for w in (1 / radii, radii**0))
+    shares = max(estimates, key=lambda own: abs(own.sum()))
     cost, named, result = (
         abs(shares.sum()),
         (shares * shares.sum()).argmax(),

@@ -102,10 +102,10 @@ def _curve_bends(points: Floats, edges: Ints, labels: Ints) -> Floats:
     smooth = (turns < 2 * np.sin(_SHARP / 2)) & (labels[ends // 2] == labels[across // 2])
     smooth &= ~straight & (lengths < _LENGTH_RATIO * lengths[across])
     smooth &= smooth[across]
-    # The circle through three points has its centre in their plane, off this edge's middle.
+    # The curvature of the circle through three points, as a vector across this edge.
     offsets = spokes[across] - _dot(spokes[across], units)[:, None] * units
-    heights = _dot(spokes[across], spokes[across] - spokes)
-    curvatures = 2 * offsets / np.where(smooth, heights, np.inf)[:, None]
+    spans = lengths[across] * np.linalg.norm(spokes[across] - spokes, axis=1)
+    curvatures = 2 * offsets / np.where(smooth, spans, np.inf)[:, None]
     sizes = np.linalg.norm(curvatures, axis=1)
     agree = _dot(curvatures, curvatures[ends ^ 1]) > 0
     smooth &= agree | agree[across]  # a lone kink, or a zigzag, is no curve

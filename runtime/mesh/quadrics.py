@@ -121,7 +121,9 @@ def _fitted(points: Floats, triangles: Ints, normals: Floats) -> _Quadrics:
 def _least_squares(local: Floats, counts: Ints) -> tuple[Floats, Floats]:
     """Return a to h (n, 8) and the misfit (n,) for `counts` points each in `local` (n, m, 3)."""
     terms = np.concatenate([local[..., :2], local[..., _FIRST] * local[..., _SECOND]], axis=2)
-    heights = local[..., 2:]
+    # Near points count for more, since any other surface leaves its quadric with distance.
+    nearness = 0.4 / np.maximum((local**2).sum(axis=2, keepdims=True), 0.06)
+    terms, heights = terms * nearness, local[..., 2:] * nearness
     matrices, moments = terms.swapaxes(1, 2) @ terms, terms.swapaxes(1, 2) @ heights
     height = np.sqrt((heights**2).sum(axis=(1, 2)) / counts)
     # So few points fit exactly whatever the surface is, and their misfit says nothing.

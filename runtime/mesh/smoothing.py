@@ -1,59 +1,84 @@
 """This module gives a first-order mesh the round walls that its facets stand for.
 
 Each edge of a wall becomes a parabola through a point of the recovered wall. Every simplex that
-has such an edge is bent by it, so faces and cells fit together.
+has such an edge is bent by it, so faces and cells fit together. Where that would push a wall
+through a thin cell, the cell's other edges bend too, and so on through a boundary layer.
 """
 
 from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from itertools import combinations, count
+from itertools import combinations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, Ragged, distinct, gather_rows, look_up, owners
-from rheoforge.runtime.mesh.bending import with_bends
+from rheoforge.arrays import Bools, Floats, Ints, distinct, look_up, owners, take_rows
+from rheoforge.runtime.mesh.bending import jacobians
+from rheoforge.runtime.mesh.cones import with_cones
 from rheoforge.runtime.mesh.facets import KEY_BASE, Bends, edge_keys, facets_of, recovered_bends
 from rheoforge.runtime.mesh.geometry import cache_chunks, place
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.lagrange import lattice, mapped
+from rheoforge.runtime.mesh.lagrange import barycentric, lattice, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.nodes import Nodes
+from rheoforge.runtime.mesh.straightening import untangled
 
 log = logging.getLogger("rheoforge")
 
 _ORDER = 2
-_LEAST_STRETCH = 0.05  # of a bent simplex at any point, against the straight one
-_MOST_LAYERS = 100  # of thin cells that bend with a wall
+_SQUEEZED = 0.05  # a bent simplex's least Jacobian over the straight one, in a cell that is thin
+_MOST_LAYERS = 100
 
 
 def smoothed(mesh: Mesh) -> Mesh:
     """Return the mesh with its walls, and the borders between its regions, made round."""
     if mesh.order > 1:
         return _noted(mesh, "its cells are curved already, so smooth changes nothing")
-    bends = recovered_bends(mesh, _walls(mesh))
+    bends = recovered_bends(mesh, walls := _walls(mesh))
     if not len(bends.keys):
         return _noted(mesh, "smooth found no round wall; a fold of 44 degrees or more stays sharp")
-    if mesh.dimension == 3:
-        mesh, stuck = _coned(mesh, bends)
-    else:
-        bends, stuck = _carried_inward(mesh, bends), np.zeros(0, dtype=np.int64)
-    bends, tangled = _untangled(mesh, bends, stuck)
-    if len(tangled):
+    fixed = distinct(edge_keys(*_edges(facets_of(mesh, walls)[0])))
+    # A flat face may be cut along other diagonals than its cell is, but a bent one may not.
+    uncut = (np.diff(mesh.cell_simplex_start) > 1) & (mesh.dimension == 3)
+    stuck, latest = np.zeros(mesh.n_cells, dtype=bool), bends
+    for layer in range(_MOST_LAYERS + 1):
+        bent = _bent_cells(mesh, bends)
+        if len(cells := np.flatnonzero(bent & uncut)):
+            # The halves of a warped side lie between the same two cells.
+            pairs = edge_keys(*(mesh.face_cells.T + 1))
+            sides = np.searchsorted(distinct(pairs), pairs)
+            mesh, failed = with_cones(mesh, cells, mesh.cell_centres[cells], sides)
+            uncut[cells], stuck[failed] = False, True
+        if layer == _MOST_LAYERS:
+            break
+        latest = _carried_inward(mesh, _squeezed_cells(mesh, bends, latest), bends, fixed)
+        if not len(latest.keys):
+            break
+        bends = Bends(
+            np.append(bends.keys, latest.keys), np.vstack([bends.vectors, latest.vectors])
+        )
+    nodes = Nodes.of_chosen(mesh, _ORDER, bent)
+    values = np.zeros((nodes.count, mesh.dimension))
+    values[nodes.of_cells] = _at_nodes(mesh.cell_simplices[nodes.cell_rows], bends)
+    if stuck.any():
+        values[nodes.of_cells[stuck[nodes.cells(mesh)]]] = 0
+        beside = np.append(stuck, False)[mesh.face_cells].any(axis=1)
+        values[nodes.of_faces[beside[nodes.faces(mesh)]]] = 0
         mesh = _noted(
             mesh,
-            f"smooth would tangle {len(tangled)} of the cells, the first at "
-            f"{place(mesh.cell_centres[tangled[0]])}, so the wall is left straighter there; "
-            "smaller faces on the wall would follow it",
+            f"smooth leaves {stuck.sum()} cells straight, the first at "
+            f"{place(mesh.cell_centres[stuck.argmax()])}, since they are far from convex",
         )
-    return with_bends(
-        mesh, _ORDER, _nodal(mesh.face_simplices, bends), _nodal(mesh.cell_simplices, bends)
-    )
+    mesh, notes = untangled(mesh, nodes, values)
+    return _noted(mesh, *notes)
 
 
-def _noted(mesh: Mesh, note: str) -> Mesh:
-    log.warning(note := f"{mesh.source}: {note}")
-    return replace(mesh, notes=(*mesh.notes, note))
+def _noted(mesh: Mesh, *notes: str) -> Mesh:
+    notes = tuple(f"{mesh.source}: {note}" for note in notes)
+    for note in notes:
+        log.warning(note)
+    return replace(mesh, notes=mesh.notes + notes)
 
 
 def _walls(mesh: Mesh) -> Ints:
@@ -67,98 +92,63 @@ def _walls(mesh: Mesh) -> Ints:
     return np.flatnonzero(chosen)
 
 
-def _edge_rows(simplices: Ints, bends: Bends) -> tuple[Ints, Ints]:
-    """Return the simplices (n,) that have a bent edge, and the rows (n, edges) of their edges."""
-    ends = np.concatenate(np.divmod(bends.keys, KEY_BASE))
-    touched = mask(max(ends.max(initial=0), simplices.max(initial=0)) + 1, ends)
-    near = np.flatnonzero(touched[simplices].sum(axis=1) > 1)
+def _edges(simplices: Ints) -> tuple[Ints, Ints]:
+    """Return the two ends (n, edges) of each edge of the simplices."""
     tails, heads = np.array(list(combinations(range(simplices.shape[1]), 2))).T
-    rows = bends.rows(simplices[near][:, tails], simplices[near][:, heads])
-    bent = (rows >= 0).any(axis=1)
-    return near[bent], rows[bent]
+    return simplices[:, tails], simplices[:, heads]
 
 
-def _nodal(simplices: Ints, bends: Bends) -> tuple[Ints, Floats]:
-    """Return the simplices (n,) with a bent edge, and the bends (n, nodes, dim) of their nodes."""
-    chosen, rows = _edge_rows(simplices, bends)
-    places = lattice(simplices.shape[1] - 1, _ORDER)
-    shares = np.column_stack([1 - places.sum(axis=1), places])
+def _bent_simplices(mesh: Mesh, simplices: Ints, bends: Bends) -> Ints:
+    """Return the rows of the simplices that have a bent edge."""
+    touched = mask(len(mesh.points), np.concatenate(np.divmod(bends.keys, KEY_BASE)))
+    near = np.flatnonzero(touched[simplices].sum(axis=1) > 1)
+    return near[(bends.rows(*_edges(simplices[near])) >= 0).any(axis=1)]
+
+
+def _bent_cells(mesh: Mesh, bends: Bends) -> Bools:
+    """Return which cells (n_cells,) have a face with a bent edge."""
+    faces = owners(mesh.face_simplex_start)[_bent_simplices(mesh, mesh.face_simplices, bends)]
+    return mask(mesh.n_cells + 1, mesh.face_cells[faces])[:-1]  # the extra entry serves -1
+
+
+def _at_nodes(simplices: Ints, bends: Bends) -> Floats:
+    """Return the bends (n, nodes, dim) at the Lagrange nodes of the simplices."""
+    shares = barycentric(simplices.shape[1] - 1, _ORDER)
     shapes = np.array([4 * one * other for one, other in combinations(shares.T, 2)])
-    return chosen, shapes.T @ bends.at(rows)
+    return np.asarray(shapes.T @ bends.at(bends.rows(*_edges(simplices))))
 
 
-def _coned(mesh: Mesh, bends: Bends) -> tuple[Mesh, Ints]:
-    """Cut the polyhedra that are to be bent into tetrahedra that stand on their faces' triangles.
+def _squeezed_cells(mesh: Mesh, bends: Bends, latest: Bends) -> Ints:
+    """Return the cells where a simplex with one of the `latest` bends is all but inside out."""
+    rows = _bent_simplices(mesh, mesh.cell_simplices, latest)
+    shapes = shape_functions(_ORDER, lattice(mesh.dimension, 2 * _ORDER))
+    wrong = np.zeros(len(rows), dtype=bool)
+    for part in cache_chunks(len(rows), 2048):
+        simplices = mesh.cell_simplices[rows[part]]
+        corners = mesh.points[simplices]
+        sizes = jacobians(corners, _at_nodes(simplices, bends), shapes)
+        straight = np.linalg.det(corners[:, 1:] - corners[:, :1])
+        wrong[part] = (sizes / straight < _SQUEEZED).any(axis=0)
+    return distinct(owners(mesh.cell_simplex_start)[rows[wrong]])
 
-    A flat face may be cut along other diagonals than its cell is, but a bent one may not. The
-    apex is the cell's centroid. Also return the faces of the cells that it cannot see whole.
+
+def _carried_inward(mesh: Mesh, cells: Ints, bends: Bends, fixed: Ints) -> Bends:
+    """Return bends for the straight edges of `cells`, except those whose keys are in `fixed`.
+
+    The bend of an edge e under a quadratic displacement is H(e, e). Each cell takes the least H
+    that gives its bent edges, which only shears a thin cell.
     """
-    faces = owners(mesh.face_simplex_start)[_edge_rows(mesh.face_simplices, bends)[0]]
-    cells = distinct(mesh.face_cells[faces])
-    cells = cells[(cells >= 0) & (np.diff(mesh.cell_simplex_start)[cells] > 1)]
-    sides = Ragged(mesh.cell_start, mesh.cell_faces).take(cells)
-    bases, face = facets_of(mesh, sides.flat)
-    row = np.repeat(sides.owners, np.diff(mesh.face_simplex_start)[sides.flat])
-    signs = np.where(mesh.face_cells[face, 0] == cells[row], 1, -1)
-    reach = mesh.points[bases[:, 0]] - mesh.cell_centres[cells[row]]
-    hidden = mask(len(cells), row[signs * (reach * mesh.face_normals[face]).sum(axis=1) <= 0])
-    seen, apexes = ~hidden[row], len(mesh.points) + np.cumsum(~hidden) - 1
-    owner = owners(mesh.cell_simplex_start)
-    kept = ~mask(mesh.n_cells, cells[~hidden])[owner]
-    start, simplices = gather_rows(
-        mesh.n_cells,
-        [owner[kept], cells[row[seen]]],
-        [mesh.cell_simplices[kept], np.column_stack([apexes[row], bases])[seen]],
-    )
-    points = np.concatenate([mesh.points, mesh.cell_centres[cells[~hidden]]])
-    coned = replace(mesh, points=points, cell_simplex_start=start, cell_simplices=simplices)
-    return coned, face[~seen]
-
-
-def _tangled(mesh: Mesh, bends: Bends) -> Ints:
-    """Return the cells' simplices that the bends turn inside out, or nearly."""
-    chosen, nodal = _nodal(mesh.cell_simplices, bends)
-    places, wrong = lattice(mesh.dimension, 2 * _ORDER), np.zeros(len(chosen), dtype=bool)
-    for part in cache_chunks(len(chosen), 2048):
-        corners = mesh.points[mesh.cell_simplices[chosen[part]]]
-        sizes = np.linalg.det(mapped(corners, nodal[part], _ORDER, places)[1])
-        straight = np.linalg.det(corners[:, 1:] - corners[:, :1])[:, None]
-        wrong[part] = (sizes * straight < _LEAST_STRETCH * straight**2).any(axis=1)
-    return chosen[wrong]
-
-
-def _carried_inward(mesh: Mesh, bends: Bends) -> Bends:
-    """Bend the thin triangles of a 2D boundary layer along with the wall, layer by layer."""
-    walls = facets_of(mesh, _walls(mesh))[0]
-    fixed = edge_keys(walls[:, 0], walls[:, 1])
-    for _ in range(_MOST_LAYERS):
-        tails = mesh.cell_simplices[_tangled(mesh, bends)]
-        heads, each = np.roll(tails, -1, axis=1), np.arange(len(tails))
-        rows, keys = bends.rows(tails, heads), edge_keys(tails, heads)
-        free = (rows < 0) & (look_up(fixed, keys.ravel()).reshape(keys.shape) < 0)
-        if not free.any():
-            break
-        # A displacement that is quadratic along the most bent edge only shears a thin triangle.
-        vectors, edges = bends.at(rows), mesh.points[heads] - mesh.points[tails]
-        most = np.linalg.norm(vectors, axis=2).argmax(axis=1)
-        along = edges[each, most]
-        shares = np.einsum("nec,nc->ne", edges, along) / (along**2).sum(axis=1)[:, None]
-        added = (shares[..., None] ** 2 * vectors[each, most, None])[free]
-        bends = Bends(np.append(bends.keys, keys[free]), np.concatenate([bends.vectors, added]))
-    return bends
-
-
-def _untangled(mesh: Mesh, bends: Bends, stuck: Ints) -> tuple[Bends, Ints]:
-    """Straighten the `stuck` faces, and halve the bends of tangled cells. Return the cells too."""
-    cells, owner = [mesh.face_cells[stuck, 0]], owners(mesh.cell_simplex_start)
-    simplices, factor = facets_of(mesh, stuck)[0], 0.0
-    for attempt in count():
-        rows = _edge_rows(simplices, bends)[1]
-        factors = np.where(mask(len(bends.keys), rows[rows >= 0]), factor, 1.0)
-        vectors = (bends.vectors * factors[:, None])[factors > 0]
-        bends = Bends(bends.keys[factors > 0], vectors)
-        if not len(wrong := _tangled(mesh, bends)):
-            break
-        cells.append(owner[wrong])
-        simplices, factor = mesh.cell_simplices[wrong], 0.5 if attempt < 4 else 0.0
-    return bends, distinct(np.concatenate(cells))
+    start, simplices = take_rows(mesh.cell_simplex_start, cells)
+    tails, heads = _edges(mesh.cell_simplices[simplices])
+    cell, tails, heads = owners(start).repeat(tails.shape[1]), tails.ravel(), heads.ravel()
+    rows, keys = bends.rows(tails, heads), edge_keys(tails, heads)
+    free = (rows < 0) & (look_up(fixed, keys) < 0)
+    if not free.any():
+        return Bends(keys[free], bends.vectors[:0])
+    edges = mesh.points[heads] - mesh.points[tails]
+    terms = (edges[:, :, None] * edges[:, None]).reshape(len(edges), -1)
+    known, first = terms * ~free[:, None], start[:-1] * (len(cell) // len(simplices))
+    matrices = np.add.reduceat(known[:, :, None] * known[:, None], first)
+    moments = np.add.reduceat(known[:, :, None] * bends.at(rows)[:, None], first)
+    forms = np.linalg.pinv(matrices, 1e-3, hermitian=True) @ moments
+    return Bends(keys[free], np.einsum("nt,ntc->nc", terms[free], forms[cell[free]]))
