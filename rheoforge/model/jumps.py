@@ -159,7 +159,11 @@ def _fluid_data(zones: Zones, zone: Zone) -> Iterator[_Datum]:
         inputs = zones.inputs(zone, points, cells) | dict.fromkeys(UNKNOWN_INPUTS, _PRESSURES)
         return law.kernel().evaluate(_RATES * np.ones(len(points)), inputs)[0].T
 
-    if law.parsed:
+    if not law.parsed:
+        return
+    # With no switch of its own, a law jumps only where a parameter does, and those were searched.
+    switches, is_opaque = _structure([law.parsed], fluid.parameters)
+    if is_opaque or (switches and not {*switches.nodes}.isdisjoint(law.parsed.tree.walk())):
         yield f"{zone.key}: the law", [law.parsed], viscosities
 
 

@@ -71,8 +71,8 @@ def test_a_stored_mesh_comes_back_and_damage_is_refused():
         for wrong in (spoilt, array[None, None], array.astype(str), None):
             with pytest.raises(rf.InputError, match="damaged"):
                 rf.Mesh.from_stored(data, arrays | {name: wrong})
-    with pytest.raises(rf.InputError, match="version 2"):
-        rf.Mesh.from_stored(data | {"version": 2}, arrays)
+    with pytest.raises(rf.InputError, match="version 99"):
+        rf.Mesh.from_stored(data | {"version": 99}, arrays)
 
 
 ROUND = [(ring, 2), (ring, 3), (ring, 4), (shell, 2), (shell, 3)]
