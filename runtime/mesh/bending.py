@@ -46,7 +46,7 @@ def _gained_moments(corners: Floats, bends: Floats, order: int) -> Floats:
     """Return what bending adds to the integrals (1 + dim, n) of 1 and of the position."""
     dimension, space = corners.shape[1] - 1, corners.shape[2]
     # The rule is exact in a cell. A face's measure is no polynomial.
-    count = (dimension * (order - 1) + order) // 2 + 1 if dimension == space else order + 3
+    count = (dimension * (order - 1) + order) // 2 + 1 if dimension == space else order + 2
     rule, moments = simplex_rule(dimension, count), np.empty((1 + space, len(bends)))
     shapes = shape_functions(order, rule[:, :-1])
     linear = np.column_stack([1 - rule[:, :-1].sum(axis=1), rule[:, :-1]])

@@ -158,8 +158,9 @@ def _coordinates(raw: RawMesh, scale: float, axisymmetric: bool) -> Floats:
             raise InputError("an axisymmetric mesh must be 2D: x is the axis and y the radius")
         radius = points[:, 1]
         radius[np.abs(radius) <= 1e-10 * extents[1] + round_off(points)] = 0.0
-        if radius.min() < 0:
-            lowest = place(points[radius.argmin()])
+        corners = raw.shells.sides.flat  # an edge that only bulges across is straightened later
+        if radius[corners].min() < 0:
+            lowest = place(points[corners[radius[corners].argmin()]])
             raise InputError(f"y is the radius of an axisymmetric mesh, but a point is at {lowest}")
     return points
 

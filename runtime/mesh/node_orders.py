@@ -106,5 +106,6 @@ def _inside(kind: str, order: int, parts: str, *, by_rows: bool = False) -> Ints
 def _rows(kind: str, order: int) -> Ints:
     """Return the inner nodes row by row, with the first coordinate changing fastest."""
     dimension = CORNERS[kind].shape[1]
-    grid = np.array(list(product(range(1, order), repeat=dimension)), dtype=np.int64)[:, ::-1]
+    grid = np.array(list(product(range(1, order), repeat=dimension)), dtype=np.int64)
+    grid = grid.reshape(-1, dimension)[:, ::-1]
     return grid[grid[:, :2].sum(axis=1) < order] if kind in ("triangle", "prism") else grid

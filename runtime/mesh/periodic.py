@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, Ragged
+from rheoforge.arrays import Floats, Ints, Ragged, owners, take_rows
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import bounding_boxes, place, round_off
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.lagrange import barycentric
+from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 from rheoforge.runtime.mesh.search import pairs_in_boxes
 
 _ADVICE = "periodic sides need the same faces, as Gmsh's Periodic Curve and Periodic Surface give"
@@ -18,7 +19,7 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     """Return `partner` (n,) and `shift` (dim,): `faces[i]` moved by `shift` is `partner[i]`.
 
     The shift is the difference of the two boundaries' centroids. Two faces match if their bounding
-    boxes and areas agree and their normals are opposite.
+    boxes and areas agree and their normals are opposite. Curved ones must also bend alike.
     """
     faces, others = np.asarray(faces, dtype=np.int64), np.asarray(partner_faces, dtype=np.int64)
     if len(faces) != len(others) or not len(faces):
@@ -28,25 +29,31 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
         )
     if mask(mesh.n_faces, faces)[others].any():
         raise InputError("the sides share faces, but a face cannot be periodic with itself")
+    loops = Ragged(mesh.face_start, mesh.face_points)
+    boxes, other_boxes = (
+        np.array(bounding_boxes(mesh.points, loops.take(side))) for side in (faces, others)
+    )
     origin = mesh.face_centres[faces[0]]
     here, there = (
         np.average(mesh.face_centres[side] - origin, axis=0, weights=mesh.face_measures[side])
         for side in (faces, others)
     )
-    shift, loops = there - here, Ragged(mesh.face_start, mesh.face_points)
-    boxes, other_boxes = (
-        np.array(bounding_boxes(mesh.points, loops.take(side))) for side in (faces, others)
-    )
+    shift, centres, is_curved = there - here, mesh.face_centres, curved_faces(mesh)
+    if is_curved[faces].any() or is_curved[others].any():
+        # Pair the faces by their corners, so that unequal bends are reported as such.
+        centres = np.add.reduceat(mesh.points[loops.flat], loops.start[:-1]) / loops.sizes[:, None]
+        shift = (centres[others] - centres[faces]).mean(axis=0)
     # Wide enough for a file of six or seven digits, and far below the size of the face.
     tolerance = np.minimum(1e-3 * (boxes[1] - boxes[0]).max(axis=0), 1e-5 * np.abs(boxes).max())
     tolerance += 8 * round_off(mesh.points)
-    moved = (mesh.face_centres[faces] + shift).T
-    other, own = pairs_in_boxes(mesh.face_centres[others].T, moved - tolerance, moved + tolerance)
+    moved = (centres[faces] + shift).T
+    other, own = pairs_in_boxes(centres[others].T, moved - tolerance, moved + tolerance)
     gaps = np.abs(boxes[:, :, own] + shift[:, None] - other_boxes[:, :, other]).max(axis=(0, 1))
     facing = (mesh.face_normals[faces[own]] * mesh.face_normals[others[other]]).sum(axis=1)
     areas = mesh.face_measures[others[other]] / mesh.face_measures[faces[own]]
+    either = is_curved[faces[own]] | is_curved[others[other]]
     close = gaps <= tolerance[own]
-    alike = np.flatnonzero(close & (facing < -0.999) & (np.abs(areas - 1) < 0.01))
+    alike = np.flatnonzero(close & (facing < -0.999) & ((np.abs(areas - 1) < 0.01) | either))
     alike = alike[np.argsort(-gaps[alike])]  # the closest is written last
     partner = np.full(len(faces), -1)
     partner[own[alike]] = others[other[alike]]
@@ -59,7 +66,31 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
             f"side when moved by {place(shift)}, the first at "
             f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}"
         )
+    if (bent := is_curved[faces] | is_curved[partner]).any():
+        _check_bends(mesh, faces[bent], partner[bent], shift, tolerance[bent])
     return partner, np.where(np.abs(shift) <= round_off(mesh.points), 0.0, shift)
+
+
+def _check_bends(mesh: Mesh, faces: Ints, partners: Ints, shift: Floats, tolerance: Floats) -> None:
+    """Refuse pairs of faces unless each node of one has its like on the other."""
+
+    def nodes(side: Ints) -> tuple[Ints, Floats]:
+        start, rows = take_rows(mesh.face_simplex_start, side)
+        shares, curves = barycentric(mesh.dimension - 1, mesh.order), mesh.face_curves[rows]
+        places = shares @ mesh.points[mesh.face_simplices[rows]]
+        places[curves >= 0] += mesh.face_bends[curves[curves >= 0]]
+        return owners(len(shares) * start), places.reshape(-1, mesh.dimension).T
+
+    (pair, here), (other_pair, there) = nodes(faces), nodes(partners)
+    here, reach = here + shift[:, None], tolerance[pair]
+    other, own = pairs_in_boxes(there, here - reach, here + reach)
+    lost = pair[~mask(len(pair), own[pair[own] == other_pair[other]])]
+    if len(lost):
+        raise InputError(
+            "the sides do not match: their faces are curved differently, the first at "
+            f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}. If tangled cells were "
+            "straightened there, refine them"
+        )
 
 
 def _rotation(mesh: Mesh, faces: Ints, others: Ints) -> str:

@@ -19,10 +19,13 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.nodes import Nodes
 
 _LEAST_RATIO = 1e-3
+# Where two sides of a cell lie on one smooth wall, the Jacobian vanishes between them. No quadrature
+# point lies there, so the places of the check are drawn toward the middle by this share.
+_INSET = 0.02
 _FINE = 12  # the steps along an edge between the places of a closer look
 _CLEAR_RATIO = 0.4  # a simplex that exceeds this at a few places needs no closer look
 # The shares of its bend that a node keeps, step by step.
-_SHARES = np.array([1, 0.97, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0])
+_SHARES = np.array([1, 0.99, 0.96, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0])
 
 
 def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]:
@@ -82,7 +85,8 @@ def _is_sound(corners: Floats, bends: Floats, order: int, axisymmetric: bool) ->
 
 @cache
 def _shapes(dimension: int, order: int, steps: int) -> Floats:
-    return shape_functions(order, lattice(dimension, steps))
+    places = lattice(dimension, steps)
+    return shape_functions(order, places + _INSET * (places.mean(axis=0) - places))
 
 
 def _least_ratios(corners: Floats, bends: Floats, shapes: Floats) -> Floats:

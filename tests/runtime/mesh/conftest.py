@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from rheoforge.arrays import owners
+from rheoforge.runtime.mesh.lagrange import mapped
+from rheoforge.runtime.mesh.quadrature import simplex_rule
 
 
 def _simplex_measures(points, simplices):
@@ -15,10 +17,48 @@ def _simplex_measures(points, simplices):
     return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
 
 
+def _sampled(mesh, kind):
+    """Quadrature points and tangents on the simplices of the faces or cells, and the weights."""
+    simplices, curves = getattr(mesh, f"{kind}_simplices"), getattr(mesh, f"{kind}_curves")
+    bends, dim = getattr(mesh, f"{kind}_bends"), simplices.shape[1] - 1
+    bends = np.concatenate([bends, np.zeros((1, *bends.shape[1:]))])[curves]
+    rule = simplex_rule(dim, 2 * mesh.order)
+    corners = mesh.points[simplices]
+    points, tangents = mapped(corners, bends, mesh.order, rule[:, :-1])
+    return points, tangents, corners[:, 1:] - corners[:, :1], rule[:, -1] / math.factorial(dim)
+
+
+def _check_curved(mesh, tolerance):
+    """The curved faces of each cell enclose just what its curved simplices fill."""
+    points, tangents, edges, weights = _sampled(mesh, "cell")
+    sizes = np.linalg.det(tangents) * np.sign(np.linalg.det(edges))[:, None] * weights
+    first = mesh.cell_simplex_start[:-1]
+    assert sizes.min() > 0
+    assert np.add.reduceat(sizes.sum(axis=1), first) == pytest.approx(mesh.cell_measures, tolerance)
+    moments = np.add.reduceat(np.einsum("nq,nqc->nc", sizes, points), first)
+    assert moments / mesh.cell_measures[:, None] == pytest.approx(mesh.cell_centres, abs=tolerance)
+
+    def across(spans):
+        plane = mesh.dimension == 2
+        return spans[..., 0, ::-1] * [1, -1] if plane else np.cross(*np.moveaxis(spans, -2, 0))
+
+    points, tangents, edges, weights = _sampled(mesh, "face")
+    signs = np.sign((across(edges) * mesh.face_normals[owners(mesh.face_simplex_start)]).sum(1))
+    lifted = np.concatenate([points, np.ones_like(points[..., :1])], axis=2)
+    fluxes = np.einsum("n,q,nqi,nqj->nij", signs, weights, across(tangents), lifted)
+    fluxes = np.add.reduceat(fluxes, mesh.face_simplex_start[:-1])[mesh.cell_faces]
+    fluxes[mesh.face_cells[mesh.cell_faces, 0] != owners(mesh.cell_start)] *= -1
+    totals = np.add.reduceat(fluxes, mesh.cell_start[:-1]) / mesh.cell_measures[:, None, None]
+    assert np.abs(totals - np.eye(mesh.dimension, mesh.dimension + 1)).max() < 100 * tolerance
+    return mesh
+
+
 def _check(mesh, tolerance=1e-9):
     """Everything that the kernels rely on, by the divergence theorem and by the simplices."""
     type(mesh).from_stored(*mesh.to_arrays())
     assert all(array.flags.c_contiguous for array in mesh.to_arrays()[1].values())
+    if mesh.order > 1:
+        return _check_curved(mesh, tolerance)
     cell, face, dim = owners(mesh.cell_start), mesh.cell_faces, mesh.dimension
     signs = np.where(mesh.face_cells[face, 0] == cell, 1, -1)
     vectors = mesh.face_normals[face] * (signs * mesh.face_measures[face])[:, None]
