@@ -123,7 +123,7 @@ class Elements:
             span, own = corners[:, edge[1]] - corners[:, edge[0]], offsets[:, inside(edge)]
             along = safe_divide(np.einsum("nac,nc->na", own, span), (span**2).sum(axis=1)[:, None])
             off = is_off(np.linalg.norm(own - along[:, :, None] * span[:, None], axis=2), span)
-            result[np.ix_(rows[off], [set(edge) <= set(side) for side in self.sides])] = True
+            result[rows[off]] |= np.array([set(edge) <= set(side) for side in self.sides])
         for i, side in enumerate(self.sides):
             if len(side) > 2 and inside(side).any():
                 span = corners[:, side[2]] - corners[:, side[0]]

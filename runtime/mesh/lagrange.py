@@ -20,14 +20,14 @@ MAX_ORDER = 6  # the error of a wall then falls as h^7
 @cache
 def lattice(dimension: int, order: int) -> Floats:
     """Return the coordinates xi (nodes, dimension) of the nodes."""
-    return np.array(exponents(dimension, order)) / order
+    return np.array(exponents(dimension, order), dtype=np.float64) / order
 
 
 @cache
 def barycentric(dimension: int, order: int) -> Floats:
     """Return the share (nodes, dimension + 1) that each vertex has in each node."""
     steps = np.array(exponents(dimension, order))
-    return np.column_stack([order - steps.sum(axis=1), steps]) / order
+    return np.asarray(np.column_stack([order - steps.sum(axis=1), steps]) / order)
 
 
 @cache
@@ -38,7 +38,7 @@ def inward_blend(dimension: int, order: int) -> tuple[Bools, Floats]:
     vertices alike. The functions are hierarchical: each belongs to one vertex, edge or triangle.
     """
     shares = barycentric(dimension, order)
-    inner, columns = (shares > 0).all(axis=1), []
+    inner, columns = np.asarray((shares > 0).all(axis=1)), []
     for node in shares[~inner]:
         own = shares[:, node > 0]
         spread = own + (1 - own.sum(axis=1, keepdims=True)) / own.shape[1]

@@ -19,8 +19,8 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.nodes import Nodes
 
 _LEAST_RATIO = 1e-3
-# Where two sides of a cell lie on one smooth wall, the Jacobian vanishes between them. No quadrature
-# point lies there, so the places of the check are drawn toward the middle by this share.
+# Where two sides of a cell lie on one smooth wall, the Jacobian vanishes between them. No
+# quadrature point lies there, so the places of the check are drawn inward by this share.
 _INSET = 0.02
 _FINE = 12  # the steps along an edge between the places of a closer look
 _CLEAR_RATIO = 0.4  # a simplex that exceeds this at a few places needs no closer look
@@ -36,7 +36,7 @@ def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]
     """
     home, corners = nodes.cells(mesh), mesh.points[mesh.cell_simplices[nodes.cell_rows]]
     steps, kept = np.zeros(nodes.count, dtype=np.int64), bends
-    changed = is_bent = bends.any(axis=1)
+    changed = is_bent = np.asarray(bends.any(axis=1))
     tangled = np.zeros(mesh.n_cells, dtype=bool)
     while changed.any():
         rows = np.flatnonzero(changed[nodes.of_cells].any(axis=1))
@@ -46,7 +46,7 @@ def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]
         steps += changed
         tangled |= cells
         kept = bends * _SHARES[steps, None]
-    is_bent = kept.any(axis=1)
+    is_bent = np.asarray(kept.any(axis=1))
     on_faces, in_cells = is_bent[nodes.of_faces].any(axis=1), is_bent[nodes.of_cells].any(axis=1)
     result = with_bends(
         mesh,

@@ -17,7 +17,7 @@ _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])[:, None]
 
 def heights(points: Floats) -> Floats:
     """Return the heights (...) of points (..., 3) along a direction in which few are level."""
-    return points @ _SKEW[:, 0]
+    return np.asarray(points @ _SKEW[:, 0])
 
 
 def from_lowest(points: Floats, faces: Ragged) -> Ragged:
