@@ -22,6 +22,7 @@ from rheoforge.runtime.mesh.geometry import cache_chunks
 _ENOUGH_POINTS = 13  # for 8 coefficients and a measure of the misfit
 _MOST_POINTS = 30
 _SWEEPS = 3  # how many rings of triangles a good fit may spread over
+_ADVANTAGE = 4  # how much better a fit from further away must be
 _LEAST_MISFIT = 1e-4  # of the heights; it settles the terms that the points leave free
 _MOST_TILT = np.radians(40)  # between a triangle and its quadric
 # The two axes that each quadratic term multiplies.
@@ -53,14 +54,14 @@ def surface_bends(points: Floats, triangles: Ints, normals: Floats) -> Floats:
     quadrics, corners = _fitted(points, triangles, normals), points[triangles]
     chosen, costs = triangles[:, 0].copy(), np.full(len(triangles), np.inf)
     offers = np.arange(len(points))
-    for _ in range(_SWEEPS):
+    for sweep in range(_SWEEPS):
         for rows in offers[triangles.T]:
             values, gradients = quadrics.at(rows, corners)
             lengths = np.linalg.norm(gradients, axis=2) + 1e-300
             cosines = np.einsum("nqc,nc->nq", gradients, normals) / lengths
             cost = quadrics.misfits[rows] + (abs(values) / lengths).max(axis=1)
             upright = (cosines * np.sign(cosines[:, :1])).min(axis=1) > np.cos(_MOST_TILT)
-            better = upright & (cost < costs)
+            better = upright & (cost * (_ADVANTAGE if sweep else 1) < costs)
             chosen[better], costs[better] = rows[better], cost[better]
         falling = np.argsort(-costs)  # the best of a vertex's triangles is written last
         offers[triangles[falling].ravel()] = np.repeat(chosen[falling], 3)

@@ -152,14 +152,13 @@ def read_mesh(
 def _raw_mesh(path: Path, scale: float, **options: object) -> RawMesh:
     """Read a mesh, or have Gmsh make one of a geometry with these `options`."""
     module, function, path = _reader(path)
-    raw: RawMesh
     if module != "geo" and function != "read_cad":
         for key in (key for key, value in options.items() if value not in (None, {})):
             raise InputError(
                 f"{key}: this file is a mesh already, and {key} applies only to a geometry that "
                 "Gmsh meshes (.geo, STEP, IGES or BREP)"
             )
-        raw = _call(module, function, path)
+        raw: RawMesh = _call(module, function, path)
         return raw
     from rheoforge.runtime.mesh.formats import geo
     from rheoforge.runtime.mesh.formats.gmsh_process import Meshing, read_cad

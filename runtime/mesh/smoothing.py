@@ -63,8 +63,8 @@ def smoothed(mesh: Mesh) -> Mesh:
     values[nodes.of_cells] = _at_nodes(mesh.cell_simplices[nodes.cell_rows], bends)
     if stuck.any():
         values[nodes.of_cells[stuck[nodes.cells(mesh)]]] = 0
-        beside = np.append(stuck, False)[mesh.face_cells].any(axis=1)
-        values[nodes.of_faces[beside[nodes.faces(mesh)]]] = 0
+        beside = np.append(stuck, False)[mesh.face_cells[nodes.faces(mesh)]]
+        values[nodes.of_faces[beside.any(axis=1)]] = 0
         mesh = _noted(
             mesh,
             f"smooth leaves {stuck.sum()} cells straight, the first at "

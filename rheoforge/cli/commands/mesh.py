@@ -44,6 +44,8 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
     yield "dimension", f"{report['dimension']}{', axisymmetric' * report['axisymmetric']}"
     parts = f" in {report['parts']} separate parts" * (report["parts"] > 1)
     yield "cells", f"{report['cells']}{parts}"
+    if report["curved_cells"]:
+        yield "curved cells", f"{report['curved_cells']}, of order {report['order']}"
     yield "faces", f"{report['faces']}, of which {report['boundary_faces']} on the boundary"
     yield "bounds", " x ".join(f"[{low:.8g}, {high:.8g}]" for low, high in report["bounds"])
     yield "volume" if solid else "area", f"{report['measure']:.8g}"

@@ -93,7 +93,7 @@ def test_a_die_keeps_its_creases_and_its_flat_land(gmsh):
     [
         ("Sphere(1) = {0, 0, 0, 1};", 0.5, 4 * np.pi / 3, 1e-3),
         ("Cone(1) = {0, 0, 0, 0, 0, 4, 2, 1};", 0.7, 28 * np.pi / 3, 1e-4),
-        ("Torus(1) = {0, 0, 0, 2, 1, Pi/2};", 0.5, np.pi**2, 2e-3),  # no quadric; flat, 3e-2
+        ("Torus(1) = {0, 0, 0, 2, 1, Pi/2};", 0.5, np.pi**2, 1e-3),
         ("Disk(1) = {0, 0, 0, 2, 1};", 0.3, 2 * np.pi, 2e-4),
         ("Rectangle(1) = {0, 0, 0, 4, 3, 1};", 0.4, 8 + np.pi, 3e-4),
     ],
