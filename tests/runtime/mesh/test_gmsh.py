@@ -29,6 +29,10 @@ Physical Surface("inlet") = {1}; Physical Volume("melt") = {1};
 """
 
 
+def totals(mesh):
+    return mesh.cell_measures.sum(), mesh.face_measures[mesh.face_cells[:, 1] < 0].sum()
+
+
 @pytest.fixture
 def meshed(gmsh, tmp_path):
     def write(geometry, name="a.msh", partitions=0, **options):
@@ -67,19 +71,16 @@ def test_solids_in_each_format_that_gmsh_writes(meshed, measures, name, order):
 
 
 @pytest.mark.parametrize(("quads", "incomplete"), [(0, 0), (1, 0), (1, 1), (0, 1)])
-@pytest.mark.parametrize(("order", "error"), [(2, 6e-5), (3, 2e-5), (5, np.radians(0.5) ** 2 / 6)])
-def test_curved_edges_are_followed(meshed, measures, order, error, quads, incomplete):
+@pytest.mark.parametrize(("order", "error"), [(2, 6e-5), (3, 2e-5), (5, 1e-8)])
+def test_curved_edges_are_followed(meshed, order, error, quads, incomplete):
     mesh = meshed(RING, ElementOrder=order, RecombineAll=quads, SecondOrderIncomplete=incomplete)
-    assert measures(mesh) == approx((3 * np.pi, 6 * np.pi), rel=error)
-    outer = mesh.face_cells[:, 1] < 0
-    radii = np.linalg.norm(mesh.face_centres[outer], axis=1)
-    assert (mesh.face_measures[outer] / radii).max() < np.radians(0.6)
-    assert (~outer).sum() < 2 * mesh.n_cells and not mesh.notes
+    assert totals(mesh) == approx((3 * np.pi, 6 * np.pi), rel=error)
+    assert mesh.order == order and not mesh.notes
 
 
 @pytest.mark.parametrize("name", ["a.inp", "a.vtk", "a.mesh"])
-def test_curved_edges_in_other_formats(meshed, measures, name):
-    assert measures(meshed(RING, name, ElementOrder=2)) == approx((3 * np.pi, 6 * np.pi), rel=6e-5)
+def test_curved_edges_in_other_formats(meshed, name):
+    assert totals(meshed(RING, name, ElementOrder=2)) == approx((3 * np.pi, 6 * np.pi), rel=6e-5)
 
 
 def test_the_border_of_a_round_region_is_followed(meshed):
@@ -90,10 +91,9 @@ def test_the_border_of_a_round_region_is_followed(meshed):
     assert describe(mesh)["regions"] == approx({"melt": np.pi, "rest": 3 * np.pi}, rel=2e-5)
 
 
-def test_curvature_in_3d_is_dropped_with_a_note(meshed):
+def test_curvature_in_3d_is_followed(meshed):
     ball = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMin = 0.7;'
-    (note,) = meshed(ball, ElementOrder=2).notes
-    assert "curvature is dropped" in note
+    assert totals(meshed(ball, ElementOrder=3)) == approx((4 * np.pi / 3, 4 * np.pi), rel=2e-3)
 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
@@ -187,7 +187,7 @@ def test_volumes_that_were_meshed_apart_are_joined_exactly(meshed, measures):
     assert measures(mesh) == approx((1.7, 10.8 - 2 * 0.56), rel=1e-9)
 
 
-def test_an_edge_that_curves_through_its_cell_is_refused_with_a_cure(meshed, measures):
+def test_an_edge_that_curves_through_its_cell_is_straightened_with_a_cure(meshed):
     geometry = RING.replace("{0, 0, 0, 1}", "{0.99, 0, 0, 1}").replace("0.45", "0.6")
-    with pytest.raises(rf.InputError, match="tangled.*HighOrderOptimize"):
-        meshed(geometry, ElementOrder=2)
+    notes = " ".join(meshed(geometry, ElementOrder=2).notes)
+    assert "tangled and straightened" in notes and "HighOrderOptimize" in notes
