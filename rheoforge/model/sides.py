@@ -310,7 +310,7 @@ class Sides:
         if kind != "flow_rate" and quantity.uniform(self._fluid.parameters) == 0:
             if moving:
                 self.notes.append(f"{side}.wall_velocity: with slip = 0 it drags no fluid along")
-            return Side(side, kind, faces)
+            return Side(side, kind, faces, wall_velocity=moving)
         if kind != "flow_rate":
             return Side(side, kind, faces, self._scalar(kind, quantity), wall_velocity=moving)
         centres, cells = self.mesh.face_centres[faces], self.mesh.face_cells[faces, 0]

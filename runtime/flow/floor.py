@@ -4,9 +4,11 @@ The floor is 1e-9 of the flow's own shear rate. A plug that slides on its walls 
 of its own, and would become so stiff that rounding outweighs the wall's friction. There
 the floor rises until the viscosity is at most
 
-    1e7 * stress * length / speed
+    stress * length / (give * speed)
 
-which lets the plug deform by about 1e-7 of its speed.
+which lets the plug deform by the share `give` of its speed. That is 1e-7 between straight walls.
+Curved walls have normals that err by some tilt, and force that much deformation on any plug, which
+would then seem to yield. There `give` is the tilt, and fades as the flow shears faster than that.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.terms import Iterate, Regularisation
 
 FLOOR = 1e-9
-_STIFFEST_PLUG = 1e7
+_LEAST_GIVE = 1e-7
 # A floor rises by this factor, up to a share of the mean shear rate or of the mean stress.
 _FLOOR_STEP, _HIGHEST_FLOOR, _HIGHEST_STRESS = 30.0, 1e-4, 1e-7
 
@@ -36,7 +38,7 @@ def regularisation_for(
     if not (speed and len(equations.friction.dragging)):
         return Regularisation(floor, floor * length)
     stress = max(stress, equations.friction.mean_traction(state, floor * length))
-    return Regularisation(max(floor, plug_floor(equations, speed, stress)), floor * length)
+    return Regularisation(max(floor, plug_floor(equations, speed, stress, rate)), floor * length)
 
 
 def raised_floor(equations: Equations, iterate: Iterate, floor: float) -> float:
@@ -53,10 +55,15 @@ def raised_floor(equations: Equations, iterate: Iterate, floor: float) -> float:
     return min(wanted, highest) if highest > 2 * floor else floor
 
 
-def plug_floor(equations: Equations, speed: float, stress: float) -> float:
-    """Return the floor for a plug that slides at `speed` and bears `stress` or its loads."""
-    stress = max(stress, typical_stress(equations))
-    viscosity = _STIFFEST_PLUG * stress * equations.data.length / speed
+def plug_floor(equations: Equations, speed: float, stress: float, rate: float = 0.0) -> float:
+    """Return the floor for a plug that slides at `speed` and bears `stress` or its loads.
+
+    `rate` is its mean shear rate, if that is known.
+    """
+    stress, length = max(stress, typical_stress(equations)), equations.data.length
+    tilt = equations.data.slip_tilt
+    give = tilt and tilt**2 / max(tilt, rate * length / speed)
+    viscosity = stress * length / (max(give, _LEAST_GIVE) * speed)
     return (
         equations.laws.rate_with_viscosity(viscosity, typical_pressure(equations)) if stress else 0
     )

@@ -18,6 +18,7 @@ from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate, Regularisation
 
 _SLOWEST, _DECADES = 1e-18, 30
+_ROUNDING = 1e-13
 
 
 class WallFriction:
@@ -113,6 +114,7 @@ class WallFriction:
     def mean_traction(self, state: Floats, floor: float | None = None) -> float:
         """Return the mean size of the drag on a flow, under the present floor or another."""
         speed = np.linalg.norm(self._slip(state), axis=1)
+        speed[speed < _ROUNDING * np.linalg.norm(self._wall, axis=1)] = 0  # it moves with the wall
         return self._mean(self._coefficient(np.hypot(speed, floor or self._floor)) * speed)
 
     def traction_at(self, speed: float) -> float:

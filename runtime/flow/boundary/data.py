@@ -52,6 +52,8 @@ class BoundaryData:
         self.periodic = np.column_stack([self.faces("periodic"), joined(partners)])
         self.wall, self.projectors = self._constrain()
         self.tilts = curved_tilts(polynomials, self.wall.faces)
+        areas = polynomials.areas[self.faces("slip")]
+        self.slip_tilt = float(self.tilts[: len(areas)] @ areas / (areas.sum() or 1.0))  # the mean
         self.wall_speed = self._fastest_wall()
         self.parts = self.mesh.parts
         if len(self.periodic):
@@ -119,7 +121,7 @@ class BoundaryData:
         return projected
 
     def _fastest_wall(self) -> float:
-        """Return the greatest speed of a slip wall, and refuse one that moves across itself."""
+        """Return the greatest speed of a wall that drags, and refuse any that moves across itself."""
         fastest, doubts = 0.0, np.zeros(self.mesh.n_faces)
         doubts[self.wall.faces] = _ASKEW + self.wall.turns + self.tilts
         for side in self.of_kind("slip"):
@@ -135,7 +137,7 @@ class BoundaryData:
                         f"{place(rule.points[excess.argmax()])} it moves across at "
                         f"{across[excess.argmax()]:.3g}; work in the frame that moves with it"
                     )
-                fastest = max(fastest, speed)
+                fastest = max(fastest, speed * (side.data is not None))
         return fastest
 
     def _constrain(self) -> tuple[Wall, Floats]:
