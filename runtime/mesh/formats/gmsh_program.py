@@ -11,10 +11,13 @@ import math
 import sys
 from typing import Any
 
+import numpy as np
+
 _CURVED_ORDER = 2
 _CELLS_ROUND_A_CIRCLE = 12
 _MOST_DEFAULT_CELLS = 20_000
 _CELLS_IN_A_CUBE = {2: 2.3, 3: 4.6}  # simplices in a square or a cube whose side is their size
+_TETRAHEDRON = 4  # Gmsh's number for this kind of element
 _UNSET = 1e22  # Gmsh's largest size if none is given
 
 
@@ -40,7 +43,7 @@ def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
         gmsh.option.setNumber("Mesh.ElementOrder", 1)
     if dimension > 0 and not len(model.mesh.getElementTypes(dimension)):
         model.mesh.generate(dimension)
-    if order or (settings["curve"] and _has_curves(model)):
+    if order or (settings["curve"] and _gains_from_curving(model)):
         model.mesh.setOrder(order or _CURVED_ORDER)
         if gmsh.option.getNumber("Mesh.HighOrderOptimize") and order != 1:
             model.mesh.optimize("HighOrder")
@@ -56,15 +59,21 @@ def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
     return [own for own in model.getEntities(dimension) if "Discrete" not in model.getType(*own)]
 
 
-def _has_curves(model: Any) -> bool:
-    """Return whether any edge of the geometry is not a straight line."""
+def _gains_from_curving(model: Any) -> bool:
+    """Return whether the geometry has curves, and its cells are not layers swept along a helix.
+
+    Gmsh leaves the inner edges of such layers straight, so their thin cells would tangle.
+    """
+    curves = []
     for _, tag in _drawn(model, 1):
         (low,), (high,) = model.getParametrizationBounds(1, tag)
         flat = model.getValue(1, tag, [low + (high - low) * (i / 16) ** 1.1 for i in range(17)])
-        points = [flat[i : i + 3] for i in range(0, len(flat), 3)]
-        if sum(map(math.dist, points, points[1:])) > (1 + 1e-10) * math.dist(points[0], points[-1]):
-            return True
-    return False
+        points = np.reshape(flat, (-1, 3))
+        length = sum(map(math.dist, points, points[1:]))
+        if length > (1 + 1e-10) * math.dist(points[0], points[-1]):
+            curves.append((points[4:13:4] - points[0]) / length)
+    is_layered = bool(set(model.mesh.getElementTypes(3)) - {_TETRAHEDRON})
+    return bool(curves) and not (is_layered and abs(np.linalg.det(np.array(curves))).max() > 1e-6)
 
 
 def _extents(model: Any) -> list[float]:

@@ -131,6 +131,15 @@ def test_hexahedra_fit_their_faces_and_stay_periodic(heights):
     assert match_periodic(mesh, *ends)[1] == approx([0, 0, 1])
 
 
+def test_a_twisted_screw_is_meshed_flat_and_smoothed_and_stays_periodic(gmsh):
+    flat = rf.read_mesh(PARTS / "screw.geo")
+    mesh = smoothed(flat)
+    assert flat.order == 1 and not mesh.notes
+    assert mesh.cell_measures.sum() == approx(0.9 * np.pi * (22.5**2 - 19.5**2) * 45, rel=1e-4)
+    shift = match_periodic(mesh, mesh.boundaries["inlet"], mesh.boundaries["outlet"])[1]
+    assert shift == approx([0, 0, 45])
+
+
 def test_a_thin_boundary_layer_bends_with_its_wall():
     # The wall bulges by 0.019, which is through the first four layers.
     mesh = smoothed(ring(1 + np.append(0, np.geomspace(0.002, 1, 10)), 16))
