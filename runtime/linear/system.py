@@ -37,7 +37,7 @@ class Backend(Protocol):
     refresh_cost: float  # about how many calls of `solve` take as long as a new tangent
 
     def factorise(self, values: Floats, weights: Floats) -> None:
-        """Prepare to solve. Both arrays stay unchanged until the next call."""
+        """Prepare to solve. Until the next call the backend owns `values`, and may change them."""
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Return u (n_nodes, block) and p (n_cells), to `tolerance` in u's energy norm."""

@@ -12,12 +12,17 @@ typedef struct {
     vec part[VECTORS];
 } Node;
 
+/* Vector v of a row of FINE numbers. */
+INLINE vec part_of(const double *row, int v)
+{
+    const double *x = row + 4 * v;
+    return v < WHOLE ? VEC(x) : (vec){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
+}
+
 INLINE Node load(const double *x)
 {
     Node node;
-    EACH(v, WHOLE) node.part[v] = VEC(x + 4 * v);
-    x += 4 * WHOLE;
-    if (REST) node.part[VECTORS - 1] = (vec){x[0], REST > 1 ? x[1] : 0, REST > 2 ? x[2] : 0, 0};
+    EACH(v, VECTORS) node.part[v] = part_of(x, v);
     return node;
 }
 
@@ -27,16 +32,23 @@ INLINE void store(double *x, Node node)
     EACH(i, REST) x[4 * WHOLE + i] = node.part[VECTORS - 1][i];
 }
 
+/* Vector v of row r of a block. It is quicker to read on into the next row than to read three
+   numbers, so its padding is arbitrary. */
+INLINE vec row_part(int rows, const double *block, int r, int v)
+{
+    return FINE == 3 && r + 1 < rows ? VEC(block + r * FINE) : part_of(block + r * FINE, v);
+}
+
 /* The total of sums[r] gains row r of the block times x. */
 INLINE void add_product(int rows, vec *sums, const double *block, Node x)
 {
-    EACH(r, rows) EACH(v, VECTORS) sums[r] += VEC(block + r * FINE + 4 * v) * x.part[v];
+    EACH(r, rows) EACH(v, VECTORS) sums[r] += row_part(rows, block, r, v) * x.part[v];
 }
 
 /* y + block^T x. Its padding holds arbitrary numbers. */
 INLINE Node plus_transposed(int rows, Node y, const double *block, const double *x)
 {
-    EACH(r, rows) EACH(v, VECTORS) y.part[v] += VEC(block + r * FINE + 4 * v) * x[r];
+    EACH(r, rows) EACH(v, VECTORS) y.part[v] += row_part(rows, block, r, v) * x[r];
     return y;
 }
 
@@ -53,33 +65,6 @@ static void add_block(double *restrict sum, const double *restrict block, int tr
     }
     for (int i = 0; i < SQUARE / 4 * 4; i += 4) VEC(sum + i) += VEC(block + i);
     for (int i = SQUARE / 4 * 4; i < SQUARE; i++) sum[i] += block[i];
-}
-
-/* Gauss-Jordan elimination in place. Returns how many pivots were left out as not positive. */
-static int invert(double *block)
-{
-    int dropped = 0;
-    double least[FINE];
-    for (int i = 0; i < FINE; i++) least[i] = 1e-14 * fabs(block[i * FINE + i]);
-    for (int i = 0; i < FINE; i++) {
-        double *own = block + i * FINE;
-        const int usable = own[i] > least[i];
-        const double inverse = usable ? 1 / own[i] : 0;
-        dropped += !usable;
-        Node pivot = load(own);
-        EACH(v, VECTORS) pivot.part[v] *= inverse;
-        store(own, pivot);
-        own[i] = inverse;
-        for (int r = 0; r < FINE; r++) {
-            if (r == i) continue;
-            const double factor = block[r * FINE + i];
-            Node other = load(block + r * FINE);
-            EACH(v, VECTORS) other.part[v] -= factor * pivot.part[v];
-            store(block + r * FINE, other);
-            block[r * FINE + i] = -factor * inverse;
-        }
-    }
-    return dropped;
 }
 
 typedef struct {

@@ -1,17 +1,62 @@
 #include "blocks.h"
 #include "block_algebra.h"
 
-int64_t blocks_collect(int64_t first, int64_t last, const void *arguments)
+int64_t blocks_sum(int64_t first, int64_t last, const void *arguments)
 {
-    const struct blocks_collect args = *(const struct blocks_collect *)arguments;
-    const Matrix *a = args.a;
-    for (int64_t k = a->start[first]; k < a->start[last]; k++) {
+    const struct blocks_sum args = *(const struct blocks_sum *)arguments;
+    for (int64_t k = first; k < last; k++) {
+        const int64_t own = args.source_start[k], end = args.source_start[k + 1];
+        if (end == own + 1 && args.sources[own] % 2 == 0) continue;
         double sum[SQUARE] = {0};
-        for (int64_t s = args.source_start[k]; s < args.source_start[k + 1]; s++)
+        for (int64_t s = own; s < end; s++)
             add_block(sum, args.values + args.sources[s] / 2 * SQUARE, args.sources[s] & 1);
-        memcpy(a->blocks + k * SQUARE, sum, sizeof sum);
+        memcpy(args.values + args.sources[own] / 2 * SQUARE, sum, sizeof sum);
     }
     return 0;
+}
+
+int64_t blocks_move(int64_t first, int64_t last, const void *arguments)
+{
+    const struct blocks_move args = *(const struct blocks_move *)arguments;
+    for (int64_t chain = first; chain < last; chain++) {
+        const int64_t head = args.heads[chain];
+        double displaced[SQUARE];
+        memcpy(displaced, args.values + head * SQUARE, sizeof displaced);
+        for (int64_t k = head; k < args.n_blocks; k = args.origins[k]) {
+            const int closes = args.origins[k] == head;
+            const double *from = closes ? displaced : args.values + args.origins[k] * SQUARE;
+            memcpy(args.values + k * SQUARE, from, sizeof displaced);
+            if (closes) break;
+        }
+    }
+    return 0;
+}
+
+/* Gauss-Jordan elimination in place. Returns how many pivots were left out as not positive. */
+static int invert(double *block)
+{
+    int dropped = 0;
+    double least[FINE];
+    for (int i = 0; i < FINE; i++) least[i] = 1e-14 * fabs(block[i * FINE + i]);
+    for (int i = 0; i < FINE; i++) {
+        double *own = block + i * FINE;
+        const int usable = own[i] > least[i];
+        const double inverse = usable ? 1 / own[i] : 0;
+        dropped += !usable;
+        Node pivot = load(own);
+        EACH(v, VECTORS) pivot.part[v] *= inverse;
+        store(own, pivot);
+        own[i] = inverse;
+        for (int r = 0; r < FINE; r++) {
+            if (r == i) continue;
+            const double factor = block[r * FINE + i];
+            Node other = load(block + r * FINE);
+            EACH(v, VECTORS) other.part[v] -= factor * pivot.part[v];
+            store(block + r * FINE, other);
+            block[r * FINE + i] = -factor * inverse;
+        }
+    }
+    return dropped;
 }
 
 int64_t blocks_invert(int64_t first, int64_t last, const void *arguments)

@@ -1,6 +1,5 @@
 /* One level of a multigrid. Compile with FINE and COARSE, the unknowns on each node of this level
-   and of the next. Kernels read whole vectors of 4, so every array of blocks ends with 4 spare,
-   finite doubles. */
+   and of the next. */
 #include "kernel.h"
 
 /* How threads share a sweep: by chunks of `size` items. Two chunks are rivals if they touch the
@@ -28,13 +27,21 @@ typedef struct {
     const int32_t *fine_nodes, *which; /* in the order of coarse nodes: the block, and its node */
 } Transfer;
 
-/* Block k of rows first..last-1 becomes the sum of its sources. A source is twice a block's number
-   in `values`, plus 1 to transpose it. */
-rf_kernel blocks_collect;
-struct blocks_collect {
-    const Matrix *a;
+/* For each k in the range, the sum of its sources replaces the first of them. A source is twice a
+   block's number in `values`, plus 1 to transpose it. */
+rf_kernel blocks_sum;
+struct blocks_sum {
     const int64_t *source_start, *sources;
-    const double *values;
+    double *values;
+};
+
+/* Move block origins[k] to place k, for all k below n_blocks. Each move frees the place for the
+   next, so they form chains and rings. The range counts those, and `heads` has their starts. */
+rf_kernel blocks_move;
+struct blocks_move {
+    int64_t n_blocks;
+    const int64_t *heads, *origins;
+    double *values;
 };
 
 /* Returns how many pivots were not positive. Their unknowns are left out of the inverse. */

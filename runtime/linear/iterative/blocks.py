@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.linear.iterative.chunks import Chunks
@@ -20,13 +21,17 @@ from rheoforge.runtime.native.pool import PerThread, in_ranges
 _ENTRIES_FOR_A_THREAD = 50_000
 
 
-def zero_blocks(count: int, rows: int, columns: int) -> Floats:
-    """Return zeros (count, rows, columns), followed by the spare numbers that the kernels read."""
-    return np.zeros(count * rows * columns + 4)[:-4].reshape(count, rows, columns)
-
-
 def _grain(n_rows: int, entries: int) -> int:
     return n_rows * _ENTRIES_FOR_A_THREAD // max(entries, 1) + 1
+
+
+def _chain_heads(origins: Ints) -> Ints:
+    """Return where each chain of moves from origins[k] to k starts: at a free place, if any."""
+    count, size = len(origins), int(origins.max(initial=-1)) + 1
+    moves = csr_array((np.ones(count, bool), (np.arange(count), origins)), (size, size))
+    chains = connected_components(moves, directed=False)[1][:count]
+    free_first = np.argsort(np.bincount(origins)[:count] > 0, kind="stable")
+    return free_first[np.unique(chains[free_first], return_index=True)[1]]
 
 
 class BlockMatrix:
@@ -34,6 +39,7 @@ class BlockMatrix:
 
     Source block k lies at (rows[k], columns[k]), and its transpose at the mirrored place, unless
     `whole[k]`. Every node needs a diagonal block. `coarse_block` is that of the next level.
+    To save memory, the matrix is formed in the array that held its sources.
     """
 
     def __init__(
@@ -66,24 +72,23 @@ class BlockMatrix:
             raise ValueError("a node has no diagonal block")
         self.start = starts(np.bincount(rows, minlength=self.n_rows))
         self.columns = columns.astype(np.int32)
-        self.blocks = zero_blocks(len(columns), block, block)
+        self._origins = self._sources[self._source_start[:-1]] // 2
+        self._heads = _chain_heads(self._origins)
 
         self.struct = Struct(
-            self.library,
-            "Matrix",
-            n_rows=self.n_rows,
-            start=self.start,
-            columns=self.columns,
-            blocks=self.blocks,
+            self.library, "Matrix", n_rows=self.n_rows, start=self.start, columns=self.columns
         )
 
-    def _over_rows(self, function: str, *arguments: Any) -> int:
-        grain = _grain(self.n_rows, self.blocks.size)
-        return in_ranges(self.library, function, self.n_rows, grain, self.struct, *arguments)
+    def _share(self, function: str, count: int, *arguments: Any) -> int:
+        return in_ranges(self.library, function, count, _grain(count, self.blocks.size), *arguments)
 
     def collect(self, values: Floats) -> None:
-        """Fill the matrix by summing the source blocks in `values`."""
-        self._over_rows("blocks_collect", self._source_start, self._sources, values)
+        """Take over `values`, and turn its source blocks into the matrix's."""
+        count = len(self.columns)
+        self.blocks = values.reshape(-1, self.block, self.block)[:count]
+        self.struct.set(blocks=self.blocks)
+        self._share("blocks_sum", count, self._source_start, self._sources, values)
+        self._share("blocks_move", len(self._heads), count, self._heads, self._origins, values)
 
     def diagonal(self) -> Floats:
         """Return the diagonal, of shape (n_rows, block)."""
@@ -104,7 +109,7 @@ class BlockMatrix:
 
     def invert(self) -> bool:
         """Invert the diagonal blocks, ready for sweeps. Return False unless all are definite."""
-        return not self._over_rows("blocks_invert")
+        return not self._share("blocks_invert", self.n_rows, self.struct)
 
     def backward(self, b: Floats, x: Floats, carried: Floats) -> None:
         """Do a backward Gauss-Seidel sweep on x, and leave in `carried` what `forward` needs."""
@@ -125,8 +130,7 @@ class Transfer:
         self._library: Library = blocks_library(fine_block, self.coarse_block)
         order = np.argsort(fine, kind="stable")
         fine, coarse = fine[order], coarse[order]
-        self._blocks = zero_blocks(*blocks.shape)
-        np.take(blocks, order, axis=0, out=self._blocks, mode="clip")
+        self._blocks = np.ascontiguousarray(blocks[order])
         which = np.argsort(coarse, kind="stable")
         self.struct = Struct(
             self._library,
@@ -181,6 +185,7 @@ class Coarsening:
         order = np.argsort(position)
         self._rows = np.stack([start[order], start[order + 1]], axis=1)
         self._columns = position[columns].astype(np.int32)
+        self._half = np.empty((len(columns), self.coarse.block, self.coarse.block))
 
     def restricted(self, fine: Floats) -> Floats:
         """Return P^T fine."""
@@ -191,13 +196,12 @@ class Coarsening:
     def update(self) -> None:
         """Compute `coarse` from the fine matrix, which must not be inverted yet."""
         fine, coarse = self._fine, self.coarse
-        half = np.empty((len(self._columns), coarse.block, coarse.block))
         marks = PerThread(lambda _: np.full(fine.n_rows + coarse.n_rows, -1, np.int32))
         reached = PerThread(lambda _: np.empty(self._reach, np.int32))
         work = PerThread(lambda _: np.empty((self._reach, coarse.block, fine.block)))
-        operands = fine.struct, self.transfer.struct, self._rows, self._columns, half
+        operands = fine.struct, self.transfer.struct, self._rows, self._columns, self._half
         grain = _grain(coarse.n_rows, 10 * fine.blocks.size)
         in_ranges(
             fine.library, "blocks_coarsen", coarse.n_rows, grain, *operands, marks, reached, work
         )
-        coarse.collect(half)
+        coarse.collect(self._half)

@@ -10,16 +10,21 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from rheoforge.arrays import Floats, Ints, owners, starts, take_rows
-from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, zero_blocks
+from rheoforge.runtime.linear.iterative.blocks import BlockMatrix
 from rheoforge.runtime.linear.iterative.chunks import Chunks
 from rheoforge.runtime.linear.native import patches_library
 from rheoforge.runtime.native.library import Struct
+from rheoforge.runtime.native.pool import PerThread
+
+# Overlapping patches read a block about this often. Within one chunk, they find it in the cache.
+_READINGS = 6
 
 
 class Patches:
     """The patches' factors. Node `nodes[k]`, in the matrix's numbering, is in patch `labels[k]`.
 
-    Factors are banded, so a ring or a line of any length costs in proportion to its nodes.
+    Factors are banded, so a ring or a line of any length costs in proportion to its nodes. They
+    are stored in single precision, so the residual that a sweep leaves is only approximate.
     """
 
     def __init__(self, matrix: BlockMatrix, labels: Ints, nodes: Ints) -> None:
@@ -32,27 +37,31 @@ class Patches:
         reach, entries = take_rows(row_start, nodes)
         places = np.add.reduceat(matrix.places[nodes], start[:-1]) / np.diff(start)[:, None]
         touches = patches[owners(reach)], columns[entries]
-        self._chunks = Chunks(library, places, *touches, len(entries) * matrix.block**2)
+        size = len(entries) * matrix.block**2 // _READINGS
+        self._chunks = Chunks(library, places, *touches, size)
         position = self._chunks.position[patches]
         order, widths = _bands(matrix, patches * matrix.n_rows + nodes, position)
-        factor_start = starts(widths)
+        member_start = starts(np.bincount(position))
+        self._matrix, self._most_blocks = matrix, np.add.reduceat(widths, member_start[:-1]).max()
         self._struct = Struct(
             library,
             "Patches",
-            member_start=starts(np.bincount(position)),
+            member_start=member_start,
             nodes=nodes[order].astype(np.int32),
-            factor_start=factor_start,
-            factor=zero_blocks(int(factor_start[-1]), matrix.block, matrix.block),
+            band_start=starts(widths - 1),
             row_start=row_start,
             sources=sources,
             columns=columns.astype(np.int32),
-            blocks=matrix.blocks,
             member_of=np.full(matrix.n_rows, -1),
         )
+        numbers = library.call("patches_size", self._struct, len(nodes))
+        self._struct.set(factor=np.zeros(numbers, np.float32))
 
     def factorise(self) -> bool:
         """Factorise the patches, before the matrix's `invert`, and tell if all are definite."""
-        return not self._chunks.sweep("patches_factorise", self._struct)
+        self._struct.set(blocks=self._matrix.blocks)
+        work = PerThread(lambda _: np.empty(self._most_blocks * self._matrix.block**2))
+        return not self._chunks.sweep("patches_factorise", self._struct, work)
 
     def sweep(self, x: Floats, residual: Floats) -> None:
         """Correct x on each patch in turn, and keep `residual` up to date."""
@@ -70,7 +79,7 @@ def _whole_rows(matrix: BlockMatrix) -> tuple[Ints, Ints, Ints]:
 
 
 def _bands(matrix: BlockMatrix, keys: Ints, position: Ints) -> tuple[Ints, Ints]:
-    """Return an order of the patches' nodes, and the blocks in each one's row of the factor.
+    """Return an order of the patches' nodes, and the blocks in each one's column of the factor.
 
     `keys` are sorted, and each encodes a patch and a node. `position` is that patch's in the sweep.
     """

@@ -1,6 +1,7 @@
 """An approximate solution of A x = b: x = P (P^T A P)^-1 P^T b by multigrid, and then smoothing.
 
-P prolongs continuous, piecewise linear velocities to the nodes.
+P prolongs continuous, piecewise linear velocities to the nodes. Patches, if any, come before both,
+so that the last step is a sweep in double precision, which leaves the true residual.
 """
 
 from __future__ import annotations
@@ -48,8 +49,10 @@ class VelocityCycle:
         self._fitted: Floats | None = None  # the weights that the coarse spaces were made for
 
     def update(self, values: Floats, weights: Floats) -> None:
-        """Take new values, and rebuild the coarse spaces if the viscosity has drifted far."""
+        """Take over new values, and rebuild the coarse spaces if the viscosity has drifted far."""
         fitted, self._fitted = self._fitted, None
+        if self._sections:
+            self._sections.factorise(values)
         self.matrix.collect(values)
         self.diagonal = self.matrix.diagonal()
         if not (np.isfinite(self.diagonal).all() and (weights > 0).all()):
@@ -60,8 +63,6 @@ class VelocityCycle:
         else:
             fitted = weights.copy()
             self._fit(weights)
-        if self._sections:
-            self._sections.factorise(values)
         if (self._patches and not self._patches.factorise()) or not self.matrix.invert():
             raise NotPositiveDefinite("a pivot is not positive")
         self._fitted = fitted
@@ -75,20 +76,23 @@ class VelocityCycle:
         coarse = self._continuous.coarse
         self._multigrid = Multigrid(coarse, rigid_motions(coarse.places), cycles=2)
 
-    def smooth_part(self, b: Floats, x: Floats) -> None:
-        """Write to x the continuous field that approximately solves A x = b."""
+    def smooth_part(self, b: Floats, x: Floats, base: Floats | None = None) -> None:
+        """Write to x the continuous field that approximately solves A x = b, plus `base`."""
         correction = self._multigrid.apply(self._continuous.restricted(b))
-        self._continuous.transfer.prolong(correction, x)
+        self._continuous.transfer.prolong(correction, x, base)
 
     def apply(self, b: Floats, x: Floats, residual: Floats) -> None:
         """Write an approximate solution to x, and b - A x to `residual`."""
-        self.smooth_part(b, x)
+        if self._patches:
+            x[:], residual[:] = 0.0, b
+            self._patches.sweep(x, residual)
+            self.smooth_part(residual, x, base=x)
+        else:
+            self.smooth_part(b, x)
         self._sweep(b, x, residual)
         if self._sections:
             self._sections.correct(x, residual)
             self._sweep(b, x, residual)
-        if self._patches:
-            self._patches.sweep(x, residual)
 
     def _sweep(self, b: Floats, x: Floats, residual: Floats) -> None:
         self.matrix.backward(b, x, residual)

@@ -5,6 +5,7 @@ from scipy import sparse
 from rheoforge.runtime.linear.gmres import Gmres
 from rheoforge.runtime.linear.iterative import chunks
 from rheoforge.runtime.linear.iterative.blocks import BlockMatrix, Coarsening
+from rheoforge.runtime.linear.iterative.patches import Patches
 from rheoforge.runtime.native.threads import using_threads
 
 SIZES = [(2, 2), (3, 6), (9, 3)]
@@ -64,6 +65,23 @@ def test_coarsening_is_the_galerkin_product(random_system, block, coarse_block):
     expected = x + p @ y
     coarsening.transfer.prolong(y, x, x)
     np.testing.assert_allclose(x, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("block", "coarse_block"), SIZES)
+def test_a_sweep_solves_on_each_patch_in_turn(random_system, block, coarse_block):
+    matrix, dense = collected(random_system(1, 12, 30, block), coarse_block)
+    matrix.places[:] = np.arange(30)[:, None]  # so that the patches are swept in this order
+    members = [np.arange(first, first + 12) for first in (0, 9, 18)]
+    patches = Patches(matrix, np.repeat(np.arange(3), 12), np.concatenate(members))
+    assert patches.factorise()
+    b = np.random.default_rng(1).normal(size=len(dense))
+    x, expected, residual = np.zeros(len(b)), np.zeros(len(b)), b.copy()
+    patches.sweep(x, residual)
+    for nodes in members:
+        own = (block * nodes[:, None] + np.arange(block)).ravel()
+        expected[own] += np.linalg.solve(dense[np.ix_(own, own)], (b - dense @ expected)[own])
+    np.testing.assert_allclose(x, expected, atol=1e-6 * abs(expected).max())
+    np.testing.assert_allclose(residual, b - dense @ x, atol=1e-5)
 
 
 def test_gmres_finds_the_least_weighted_residual_of_its_space():
