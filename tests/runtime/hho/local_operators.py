@@ -58,7 +58,34 @@ def strain_rows(space, cell):
     size = on_faces + spec.dimension * spec.cell_modes
     count = spec.deviators * spec.cell_modes + 1 + on_faces - spec.redundant
     record = space.records.numbers[space.records.start[cell] + spec.head_size :]
+    if spec.dimension == 3 and spec.stabilization == "coupled":
+        return _multiplied(spec, space.face_counts[cell], record)
     return record[: count * padded(size)].reshape(count, -1)[:, :size]
+
+
+def _multiplied(spec, faces, record):
+    """The same rows, from the factors that layout.c.j2 describes."""
+    modes, on_faces = spec.cell_modes, faces * spec.face_modes
+    jumps, size = on_faces - spec.redundant // 3, 3 * (on_faces + modes)
+    shapes = [(1, 3 * modes), (modes - 1, size), (3 * modes + jumps, on_faces + modes)]
+    shapes += [(jumps, (c + 1) * jumps) for c in range(3)]
+    parts = np.split(record, np.cumsum([rows * padded(width) for rows, width in shapes]))
+    places, dependent, scalar, *weights = (
+        part.reshape(rows, -1)[:, :width]
+        for part, (rows, width) in zip(parts, shapes, strict=False)
+    )
+    unknowns = np.eye(size)
+    own = np.vstack([unknowns[3 * on_faces :][: spec.interior], dependent])[places[0].astype(int)]
+    of_faces = unknowns[: 3 * on_faces].reshape(faces, 3, -1, size).swapaxes(0, 1)
+    images = scalar @ np.hstack([of_faces.reshape(3, -1, size), own.reshape(3, -1, size)])
+    gradient = images[:, : 3 * modes].reshape(3, 3, modes, size)
+    shears = [(gradient[c, j] + gradient[j, c]) / 2**0.5 for c, j in [(0, 1), (0, 2), (1, 2)]]
+    mandel = np.array([gradient[c, c] for c in range(3)] + shears)
+    residuals = np.zeros((3 * jumps, size))
+    for columns, image in zip(weights, images, strict=True):
+        residuals[: columns.shape[1]] += columns.T @ image[3 * modes :]
+    deviator = np.einsum("am,mbn->abn", DEVIATORS, mandel).reshape(-1, size)
+    return np.vstack([deviator, mandel[:3, 0].sum(axis=0), residuals])
 
 
 class Local:
