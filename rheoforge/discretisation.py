@@ -16,7 +16,7 @@ from rheoforge.model.model import Model
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
 from rheoforge.runtime.flow.equations import Equations
-from rheoforge.runtime.flow.floor import level_warnings
+from rheoforge.runtime.flow.floor import level_warnings, plug_warnings
 from rheoforge.runtime.flow.memory import require_memory
 from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.restart import restart
@@ -95,7 +95,7 @@ class Discretisation:
         force = body_force(zones, space, partition.cells, data)
         equations = Equations(self.nodes, data, cell_laws, force)
         warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
-        warn(*model.warnings())
+        warn(*plug_warnings(equations), *model.warnings())
         return equations
 
     def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:

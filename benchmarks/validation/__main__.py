@@ -8,7 +8,7 @@ from importlib import import_module
 
 from benchmarks.validation.figure import HEADER
 
-TOPICS = ("ducts", "curved", "contrasts", "ice", "cavity", "units")
+TOPICS = ("ducts", "curved", "solids", "contrasts", "ice", "cavity", "units")
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -48,7 +48,7 @@ def developed(shape: str, n: float, slip: str, drive: str, cells: int = 16) -> F
     sides = rf.Problem(mesh, fluid, ends | {"default": wall}, force=force).solve().summary()
     case = f"{shape}, n = {n}, {slip}, by {drive}"
     if drive == "flow rate":
-        drop = sides["boundaries"]["left"]["mean_pressure"]
+        drop = sides["boundaries"]["left"]["pressure"]
         return Figure(f"{case}: pressure drop", drop, 2 * gradient, 1e-4)
     return Figure(f"{case}: flow rate", sides["boundaries"]["right"]["flow_rate"], flow, 1e-4)
 
@@ -74,7 +74,7 @@ def square_duct(n: float, cells: int = 6, degree: int = 2) -> Figure:
         "default": rf.Velocity(0),
     }
     solution = rf.Problem(mesh, rf.laws["power-law"](K=1, n=n), boundaries, degree).solve()
-    gradient = 4 * solution.summary()["boundaries"]["inlet"]["mean_pressure"]
+    gradient = 4 * solution.summary()["boundaries"]["inlet"]["pressure"]
     return Figure(f"n = {n}: f Re", gradient / 2, _DUCT[n], 3e-3)
 
 

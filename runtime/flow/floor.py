@@ -8,7 +8,7 @@ the floor rises until the viscosity is at most
 
 which lets the plug deform by the share `give` of its speed. That is 1e-7 between straight walls.
 Curved walls have normals that err by some tilt, and force that much deformation on any plug, which
-would then seem to yield. There `give` is the tilt, and fades as the flow shears faster than that.
+would then seem to yield. There `give` is the tilt, unless the flow deforms by clearly more.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from rheoforge.runtime.flow.terms import Iterate, Regularisation
 
 FLOOR = 1e-9
 _LEAST_GIVE = 1e-7
+_HIDDEN = 1.5  # a deformation of up to this many tilts may come from the walls' errors alone
+_PLATEAU = 0.01  # the log-slope of a flow curve below which it has a yield stress
 # A floor rises by this factor, up to a share of the mean shear rate or of the mean stress.
 _FLOOR_STEP, _HIGHEST_FLOOR, _HIGHEST_STRESS = 30.0, 1e-4, 1e-7
 
@@ -62,11 +64,25 @@ def plug_floor(equations: Equations, speed: float, stress: float, rate: float = 
     """
     stress, length = max(stress, typical_stress(equations)), equations.data.length
     tilt = equations.data.slip_tilt
-    give = tilt and tilt**2 / max(tilt, rate * length / speed)
+    give = tilt and tilt / (1 + min(rate * length / (_HIDDEN * tilt * speed), 1e3) ** 8)
     viscosity = stress * length / (max(give, _LEAST_GIVE) * speed)
     return (
         equations.laws.rate_with_viscosity(viscosity, typical_pressure(equations)) if stress else 0
     )
+
+
+def plug_warnings(equations: Equations) -> list[str]:
+    """Warn if the errors of curved walls may decide where a sliding fluid yields."""
+    data, rates = equations.data, np.geomspace(1e-20, 1e10, 61)
+    if data.mesh.dimension == 2 or not (data.slip_tilt and len(equations.friction.dragging)):
+        return []
+    if equations.laws.least_index(rates, typical_pressure(equations)) > _PLATEAU:
+        return []
+    return [
+        f"the fluid has a yield stress, and slips on curved walls whose normals err by about "
+        f"{data.slip_tilt:.1g}; a deformation of less than that share of its speed is not "
+        "resolved, so a plug beside a part that yields may count as yielded"
+    ]
 
 
 def typical_stress(equations: Equations) -> float:

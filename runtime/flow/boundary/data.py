@@ -23,6 +23,7 @@ from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import boundary_faces
 
 _ASKEW = 0.02  # the share of its speed at which a wall may seem to move across itself
+_WORST_TILT = 10.0  # the error of a normal at its worst point, over the face's estimate
 
 
 class BoundaryData:
@@ -95,7 +96,7 @@ class BoundaryData:
                 rounded = float(f"{length:.1g}")
                 notes.append(
                     f"{side.key}: flat triangles stand for this curved wall, and add a drag like "
-                    f"that of a slip length of about {rounded:g}; curved cells add none"
+                    f"that of a slip length of about {rounded:g}; curved cells add far less"
                 )
         return notes
 
@@ -121,9 +122,9 @@ class BoundaryData:
         return projected
 
     def _fastest_wall(self) -> float:
-        """Return the greatest speed of a wall that drags, and refuse any that moves across itself."""
+        """Return the greatest speed of a wall that drags, and refuse one that moves across."""
         fastest, doubts = 0.0, np.zeros(self.mesh.n_faces)
-        doubts[self.wall.faces] = _ASKEW + self.wall.turns + self.tilts
+        doubts[self.wall.faces] = _ASKEW + self.wall.turns + _WORST_TILT * self.tilts
         for side in self.of_kind("slip"):
             if side.wall_velocity is not None:
                 rule = self.polynomials.face_points(side.faces, 2)

@@ -19,7 +19,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 _CORNER_DEGREES = 35.0
 # Smaller angles may come from a file's six digits, and are too small to lock the flow.
 _FLAT = 1e-4
-# A second-order face's normal errs by up to this multiple of the square of its turn.
+# A curved face's normal errs, in the mean, by about this multiple of the square of its turn.
 _TILT = 0.03
 
 
