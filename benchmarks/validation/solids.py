@@ -19,7 +19,7 @@ _CUT = "BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }"
 # Each duct's shape, of length 1/2, a point of fastest flow, and by n the speed there and the flow.
 _DUCTS = {
     "annulus": (
-        f"Cylinder(1) = {{0, 0, 0, 0.5, 0, 0, 1}}; Cylinder(2) = {{0, 0, 0, 0.5, 0, 0, 0.5}}; {_CUT}",
+        "Cylinder(1) = {0, 0, 0, 0.5, 0, 0, 1}; Cylinder(2) = {0, 0, 0, 0.5, 0, 0, 0.5};" + _CUT,
         {1: (0.7355343, 0.03165942, 0.04947382), 0.5: (0.7282895, 0.005323896, 0.009339858)},
     ),
     "ellipse": (

@@ -1,4 +1,4 @@
-"""The normal of a wall: the true one on curved faces, and that of the wall that flat ones stand for.
+"""The normal of a wall: a curved face's own, or that of the wall that flat faces stand for.
 
 No fluid crosses a face F if int_F (u . n) psi = 0 for each of its polynomials psi. With the normal
 of a facet, that locks the flow as if it could not slip. So there only the mean uses the face's own
