@@ -15,9 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from processes import WORKLOADS, Peer, Timed, compile_bytecode, run_case, table, timed
+from processes import GEOMETRY, WORKLOADS, Peer, Timed, compile_bytecode, make_mesh, run_case, table
 
-GEOMETRY = Path(__file__).parents[1] / "tests" / "data" / "parts"
 # Gmsh's `h` and `curv`.
 Sizes = tuple[float, int]
 
@@ -46,7 +45,7 @@ PARTS = [
         {"rheoforge": ((4, 0), 3), "NGSolve": ((4, 0), 4)},
     ),
     Part(
-        *("coathanger", 200, 146.1, 7e-3, [(24, 5), (16, 6), (12, 8), (8, 8)]),
+        *("coathanger", 200, 146.1, 7e-3, [(24, 5), (16, 6), (12, 8), (8, 8), (6, 10)]),
         {"rheoforge": ((16, 6), 2), "NGSolve": ((8, 8), 4)},
     ),
 ]
@@ -91,9 +90,7 @@ class Race:
     def _mesh(self, part: Part, sizes: Sizes) -> Path:
         mesh = self._folder / f"{part.name}-{sizes[0]}-{sizes[1]}.msh"
         if not mesh.exists():
-            gmsh = [sys.executable, "-c", "import gmsh, sys; gmsh.initialize(sys.argv, run=True)"]
-            numbers = ["-setnumber", "h", sizes[0], "-setnumber", "curv", sizes[1]]
-            timed([*gmsh, GEOMETRY / f"{part.name}.geo", *numbers, "-3", "-v", "1", "-o", mesh])
+            make_mesh(GEOMETRY / f"{part.name}.geo", mesh, h=sizes[0], curv=sizes[1])
         return mesh
 
 

@@ -1,18 +1,20 @@
 """Assembly beside this machine's dgemm rate, start-up beside two imports, and growth with size.
 
-python benchmarks/phases.py [assembly] [startup] [growth-2d] [growth-3d]
+python benchmarks/phases.py [assembly] [startup] [growth-2d] [growth-3d] [growth-die] [curves]
 """
 
 from __future__ import annotations
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from statistics import median
 
 import numpy as np
-from processes import WORKLOADS, compile_bytecode, run_case, table, timed
+from processes import GEOMETRY, WORKLOADS, compile_bytecode, make_mesh, run_case, table, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rheoforge as rf
@@ -113,11 +115,41 @@ def growth(workload: str, sizes: list[list[int]], repeats: int) -> None:
     print(table(head, rows))
 
 
+def growth_die() -> None:
+    """The coat-hanger die at degree 2, on about 10,000 and 100,000 curved tetrahedra."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for h, curv in (16, 6), (3.3, 20), (1.0, 44):  # the first fills the caches
+            mesh = make_mesh(GEOMETRY / "coathanger.geo", Path(folder, "die.msh"), h=h, curv=curv)
+            settings = f"mesh.file={mesh}", "boundary.inlet.pressure=200"
+            run = run_case(WORKLOADS / "part.toml", 2, *settings)
+            cells, solver = run.output["mesh"]["cells"], run.output["linear_solver"]
+            each = f"{1e3 * run.seconds / cells:.2f}", f"{1024 * run.peak_mb / cells:.0f}"
+            rows.append([cells, solver, f"{run.seconds:.1f}", f"{run.peak_mb:.0f}", *each])
+    print(table(["Cells", "Solver", "Seconds", "Peak MB", "ms a cell", "kB a cell"], rows[1:]))
+
+
+def curves() -> None:
+    """One mesh of round inclusions, with curved cells and with straight ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        geometry, case = WORKLOADS / "inclusions.geo", WORKLOADS / "inclusions.toml"
+        meshes = [make_mesh(geometry, Path(folder, f"{n}.msh"), order=n) for n in (2, 1)]
+        rounds = [[run_case(case, 2, f"mesh.file={mesh}") for mesh in meshes] for _ in range(6)]
+    curved, straight = (
+        median(run.seconds for run in runs[1:]) for runs in zip(*rounds, strict=True)
+    )
+    cells = rounds[0][0].output["mesh"]["cells"]
+    ratio = curved / straight
+    print(f"{cells} cells: curved {curved:.2f} s; straight {straight:.2f} s; {ratio:.2f}\n")
+
+
 PARTS: dict[str, Callable[[], None]] = {
     "assembly": assembly,
     "startup": startup,
     "growth-2d": lambda: growth("cavity-thinning", [[128] * 2, [405] * 2], 5),
     "growth-3d": lambda: growth("cavity-3d", [[22] * 3, [32] * 3, [48] * 3], 3),
+    "growth-die": growth_die,
+    "curves": curves,
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ import rheoforge
 
 WORKLOADS = Path(__file__).with_name("workloads")
 PEERS = Path(__file__).with_name("peers")
+GEOMETRY = Path(__file__).parents[1] / "tests" / "data" / "parts"
 PEER_MODULES = ("peer_launcher", "ngsolve_cholesky")
 
 
@@ -58,13 +59,18 @@ def run_case(
         return timed(command, **environment)
 
 
-def make_cylinder_mesh() -> Path:
-    """Mesh peers/cylinder.geo into peers/cylinder.msh, and return the mesh's path."""
-    mesh = PEERS / "cylinder.msh"
+def make_mesh(geometry: Path, mesh: Path, **numbers: float) -> Path:
+    """Mesh a .geo file, with other values for its constants, and return the mesh's path."""
     # Gmsh gets a process of its own, since a timed child inherits this one's peak memory.
     gmsh = [sys.executable, "-c", "import gmsh, sys; gmsh.initialize(sys.argv, run=True)"]
-    timed([*gmsh, PEERS / "cylinder.geo", "-2", "-format", "msh41", "-v", "1", "-o", mesh])
+    options = [word for pair in numbers.items() for word in ("-setnumber", *pair)]
+    timed([*gmsh, geometry, *options, "-3", "-format", "msh41", "-v", "1", "-o", mesh])
     return mesh
+
+
+def make_cylinder_mesh() -> Path:
+    """Mesh peers/cylinder.geo into peers/cylinder.msh, and return the mesh's path."""
+    return make_mesh(PEERS / "cylinder.geo", PEERS / "cylinder.msh")
 
 
 class Peer:
