@@ -51,7 +51,11 @@ def raised_floor(equations: Equations, iterate: Iterate, floor: float) -> float:
     """
     stress, pressure = equations.mean_stress(iterate), typical_pressure(equations)
     rounding = 1e-13 * (stress + equations.unknowns.rms_pressure(iterate.state))
-    wanted = max(_FLOOR_STEP * floor, equations.laws.rate_at(rounding, pressure))
+    # Where the law is steep, a small step of the floor is already a large one of the stress.
+    at_floor = floor * equations.laws.viscosity(np.array([floor]), pressure)[0]
+    steep = equations.laws.rate_at(_FLOOR_STEP**2 * at_floor, pressure)
+    stepped = steep if floor < steep < _FLOOR_STEP * floor else _FLOOR_STEP * floor
+    wanted = max(stepped, 3 * floor, equations.laws.rate_at(rounding, pressure))
     harmless = equations.laws.rate_at(_HIGHEST_STRESS * stress, pressure)
     highest = max(_HIGHEST_FLOOR * iterate.rate, min(harmless, iterate.rate))
     return min(wanted, highest) if highest > 2 * floor else floor

@@ -29,6 +29,7 @@ log = logging.getLogger("rheoforge")
 _COSTLY, _EARLY_STEPS = 4, 2
 # From about this aspect ratio, a cell's shape alone can make its matrix indefinite by rounding.
 _THIN = 1e4
+_STIFFEST = 1e11  # from about this ratio of viscous stress to friction, rounding hides the friction
 _HARMLESS_FLOOR = 1e-5  # as a share of the mean shear rate
 
 
@@ -187,7 +188,8 @@ class FlowSolver:
         """Return a clause that names what in the law may keep the steps from shrinking."""
         equations, rate = self.equations, self.newton.point.rate
         rates = np.geomspace(1e-3, 1e2, 100) * rate
-        index = equations.laws.least_index(rates, typical_pressure(equations))
+        pressure = typical_pressure(equations)
+        index = equations.laws.least_index(rates, pressure)
         if index < -1e-6:
             return " (the flow curve falls, so there may be no steady flow or several)"
         if index < 0.05 and equations.laws.uses_pressure:
@@ -195,6 +197,11 @@ class FlowSolver:
                 " (the stress is capped by the pressure, so the flow may form shear bands of no "
                 "width; add a least viscosity to the law, or use degree 1)"
             )
+        viscosity = equations.laws.viscosity(np.array([equations.floors.rate]), pressure)[0]
+        speed = equations.unknowns.norm(self.newton.point.state)
+        drag = equations.friction.traction_at(speed)
+        if viscosity * speed > _STIFFEST * drag * equations.data.length > 0:
+            return " (the viscosity outweighs the walls' friction over too wide a range to solve)"
         return ""
 
     def _why_indefinite(self) -> tuple[str, str]:

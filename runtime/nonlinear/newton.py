@@ -133,4 +133,6 @@ class Newton(Generic[Point]):
         """Choose the linear solve's tolerance: no tighter than the step can use."""
         if self.system.is_linear:
             return 1e-2
+        if self.imbalance:  # this step is taken for the forces' sake, which lag behind the state
+            return 1e-3
         return max(min(1e-2, last_change), 1e-3, min(0.1, 0.1 * self.tolerance / last_change))
