@@ -49,10 +49,9 @@ def _require(holds: object, name: str) -> None:
 def _array(arrays: Mapping[str, ArrayLike], name: str, kind: str) -> Any:
     """Return a stored array as contiguous float64 (`kind` "f") or int64 (`kind` "i")."""
     array = np.asarray(arrays.get(name))
-    _require(
-        array.dtype.kind == kind and array.ndim in ((3,) if name.endswith("_bends") else (1, 2)),
-        name,
-    )
+    kinds = "fiu" if kind == "f" else "i"  # older MED meshes hold a field of whole numbers
+    _require(array.dtype.kind in kinds, name)
+    _require(array.ndim in ((3,) if name.endswith("_bends") else (1, 2)), name)
     return np.require(array, np.float64 if kind == "f" else np.int64, ["C", "A"])
 
 

@@ -106,3 +106,13 @@ def test_a_point_of_a_curved_cell_is_found_in_it_alone(make, order):
 def test_a_flat_side_of_a_curved_cell_is_exact():
     points = [[1.2, 0], [1.2, -1e-6], [-1e-6, 1.7]]
     assert ring(count=2, turn=np.pi / 2).locate(points)[0].tolist() == [0]
+
+
+def test_a_stored_field_may_hold_whole_numbers():
+    # Release 0.1.0 stored the `cell_tags` of a MED file as integers.
+    data, arrays = rf.box("quad", [3, 1]).to_arrays()
+    data, arrays = data | {"cell_fields": ["cell_tags"]}, arrays | {"cell_fields_0": [-6, -6, 2]}
+    tags = rf.Mesh.from_stored(data, arrays).cell_fields["cell_tags"]
+    assert tags.dtype == np.float64 and tags.tolist() == [-6, -6, 2]
+    with pytest.raises(rf.InputError, match="damaged: cell_faces"):
+        rf.Mesh.from_stored(data, arrays | {"cell_faces": arrays["cell_faces"] + 0.5})
