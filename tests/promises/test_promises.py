@@ -123,7 +123,12 @@ def test_a_saved_solution_starts_a_solve(release, name, recorded):
     problem, points = problems_of(release)[name], recorded["points"]
     fresh, restarted = problem.solve(), problem.solve(start=rf.load(release / f"saved/{name}.npz"))
     assert restarted.velocity(points) == pytest.approx(fresh.velocity(points), abs=1e-7)
-    assert restarted.history[0]["update"] < 1e-3 < fresh.history[0]["update"]
+    if name == "curved":
+        # Release 0.1.0 saved chords where the mesh now has curves, so this start is from another
+        # mesh. That is a correction, and the start must still help.
+        assert len(restarted.history) < len(fresh.history)
+    else:
+        assert restarted.history[0]["update"] < 1e-3 < fresh.history[0]["update"]
 
 
 def test_the_comparisons_notice_a_break():

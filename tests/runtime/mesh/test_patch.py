@@ -1,4 +1,7 @@
-"""On any mesh, a Newtonian flow of degree k + 1 with a pressure of degree k is exact."""
+"""On any straight mesh, a Newtonian flow of degree k + 1 with a pressure of degree k is exact.
+
+On a curved face it is no polynomial of the face's coordinates, so there it converges with k.
+"""
 
 import json
 
@@ -9,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import rheoforge as rf
 
 
-def patch_error(mesh, degree=1):
+def patch_error(mesh, degree=1, extra=0):
     """The worst error in velocity or pressure, both of order one, at a point of each cell."""
     low, size = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0).max()
     a, b = np.linalg.qr(np.random.default_rng(0).normal(size=(mesh.dimension, 2)))[0].T
@@ -26,14 +29,22 @@ def patch_error(mesh, degree=1):
             degree * (gradient - (degree + 1) * np.outer(along(x, a) ** (degree - 1), b)) / size**2
         )
 
-    fluid, walls = rf.laws["newtonian"], {"default": rf.Velocity(velocity)}
+    fluid = rf.laws["newtonian"]
+    walls = dict.fromkeys(["default", *mesh.patch_types], rf.Velocity(velocity))
     fluid = fluid(**dict.fromkeys(fluid.parameters, 1))
-    solution = rf.Problem(mesh, fluid, walls, degree, force=force, tolerance=1e-11).solve()
+    solution = rf.Problem(mesh, fluid, walls, degree + extra, force=force, tolerance=1e-11).solve()
     points = mesh.points[mesh.cell_simplices[mesh.cell_simplex_start[:-1]]].mean(axis=1)
     found = solution.sample(np.arange(mesh.n_cells), points, ["velocity", "pressure"])
     excess = found["pressure"] * size - along(points, a + b) ** degree
     excess -= (np.bincount(mesh.parts, excess) / np.bincount(mesh.parts))[mesh.parts]
     return max(np.abs(found["velocity"] - velocity(points)).max(), np.abs(excess).max())
+
+
+def is_reproduced(mesh):
+    if mesh.order == 1:
+        return patch_error(mesh) < 1e-9
+    errors = [patch_error(mesh, extra=extra) for extra in (0, 2, 5)]
+    return errors[1] < errors[0] / 100 and errors[2] < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -51,7 +62,7 @@ def test_the_corpus(shared):
     folder = shared / "corpus" / "meshes"
     for entry in json.loads((folder / "index.json").read_text(encoding="utf-8")):
         if entry["expect"] != "refused":
-            assert patch_error(rf.read_mesh(folder / entry["file"])) < 1e-9, entry["file"]
+            assert is_reproduced(rf.read_mesh(folder / entry["file"])), entry["file"]
 
 
 @pytest.mark.parametrize(
@@ -69,4 +80,4 @@ def test_the_corpus(shared):
     ],
 )
 def test_files_from_other_programs(shared, name):
-    assert patch_error(rf.read_mesh(shared / "data" / name)) < 1e-9
+    assert is_reproduced(rf.read_mesh(shared / "data" / name))
