@@ -23,23 +23,39 @@ def with_bends(
     """
     if not len(cells[0]):
         return mesh
-    changes = {"cell_corners": mesh.cell_corners.copy()}
+    changes: dict[str, Floats | Ints] = {"cell_corners": mesh.cell_corners.copy()}
     changes["cell_corners"][owners(mesh.cell_simplex_start)[cells[0]]] = -1
     for kind, (rows, bends) in {"face": faces, "cell": cells}.items():
-        simplices, start = (
-            getattr(mesh, f"{kind}_simplices"),
-            getattr(mesh, f"{kind}_simplex_start"),
-        )
-        measures, centres = getattr(mesh, f"{kind}_measures"), getattr(mesh, f"{kind}_centres")
-        items, curves = owners(start)[rows], np.full(len(simplices), -1)
+        curves = np.full(len(getattr(mesh, f"{kind}_simplices")), -1)
         curves[rows] = np.arange(len(rows))
-        corners = mesh.points[simplices[rows]] - centres[items, None]
-        gained = _gained_moments(corners, bends, order)
-        added = np.column_stack([np.bincount(items, own, len(measures)) for own in gained])
         changes |= {f"{kind}_curves": curves, f"{kind}_bends": bends}
-        changes[f"{kind}_measures"] = measures = measures + added[:, 0]
-        changes[f"{kind}_centres"] = centres + added[:, 1:] / measures[:, None]
+        changes |= _measured(mesh, kind, order, rows, bends)
     return replace(mesh, order=order, **changes)  # type: ignore[arg-type]
+
+
+def without_bends(mesh: Mesh) -> Mesh:
+    """Return the straight mesh from which a curved one was bent."""
+    changes: dict[str, Floats] = {}
+    for kind in ("face", "cell"):
+        curves, bends = getattr(mesh, f"{kind}_curves"), getattr(mesh, f"{kind}_bends")
+        rows = np.flatnonzero(curves >= 0)
+        changes |= _measured(mesh, kind, mesh.order, rows, bends[curves[rows]], sign=-1)
+        changes |= {f"{kind}_curves": curves[:0], f"{kind}_bends": np.zeros((0, 0, 0))}
+    return replace(mesh, order=1, **changes)  # type: ignore[arg-type]
+
+
+def _measured(
+    mesh: Mesh, kind: str, order: int, rows: Ints, bends: Floats, sign: int = 1
+) -> dict[str, Floats]:
+    """Return the measures and centres of the faces or cells, with bends added or taken away."""
+    measures, centres = getattr(mesh, f"{kind}_measures"), getattr(mesh, f"{kind}_centres")
+    items = owners(getattr(mesh, f"{kind}_simplex_start"))[rows]
+    corners = mesh.points[getattr(mesh, f"{kind}_simplices")[rows]] - centres[items, None]
+    gained = sign * _gained_moments(corners, bends, order)
+    added = np.column_stack([np.bincount(items, own, len(measures)) for own in gained])
+    measures = measures + added[:, 0]
+    centres = centres + added[:, 1:] / measures[:, None]
+    return {f"{kind}_measures": measures, f"{kind}_centres": centres}
 
 
 def _gained_moments(corners: Floats, bends: Floats, order: int) -> Floats:

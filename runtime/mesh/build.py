@@ -7,7 +7,6 @@ and checks that no cells overlap. Last, it bends the simplices to follow any hig
 
 from __future__ import annotations
 
-import logging
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -41,11 +40,10 @@ from rheoforge.runtime.mesh.geometry import (
 )
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+from rheoforge.runtime.mesh.notes import with_notes
 from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, triangulate
 from rheoforge.runtime.mesh.raw import RawMesh
 from rheoforge.runtime.mesh.shells import BadCell, Shells
-
-log = logging.getLogger("rheoforge")
 
 # Fourth powers of lengths, and their inverses, must stay within double precision.
 LARGEST, _SMALLEST = 1e50, 1e-50
@@ -113,10 +111,7 @@ def build(
         mended = shells.cell_points.sizes != raw.shells.cell_points.sizes
         mesh, remarks = curved(mesh, raw, given, origins, mended)
         raw.notes += remarks
-    notes = tuple(f"{source}: {note}" for note in raw.notes)
-    for note in notes:
-        log.warning(note)
-    return replace(mesh, notes=notes)
+    return with_notes(mesh, *raw.notes)
 
 
 def _coordinates(raw: RawMesh, scale: float, axisymmetric: bool) -> Floats:

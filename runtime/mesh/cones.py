@@ -19,11 +19,13 @@ from rheoforge.runtime.mesh.warp import heights
 _THINNEST = 1e-3  # the least share of its cell's volume that a tetrahedron may have
 
 
-def with_cones(mesh: Mesh, cells: Ints, middles: Floats, sides: Ints) -> tuple[Mesh, Ints]:
+def with_cones(
+    mesh: Mesh, cells: Ints, middles: Floats, sides: Ints, *, centred: bool = False
+) -> tuple[Mesh, Ints]:
     """Return the mesh with `cells` divided anew, and those of them that could not be.
 
     `middles` (n, 3) are the means of their corners. The faces that were cut from one side of a cell
-    have the same number in `sides` (n_faces,).
+    have the same number in `sides` (n_faces,). With `centred`, no cone starts from a corner.
     """
     faces = Ragged(mesh.cell_start, mesh.cell_faces).take(cells)
     cut, entries = take_rows(mesh.face_simplex_start, faces.flat)
@@ -44,7 +46,7 @@ def with_cones(mesh: Mesh, cells: Ints, middles: Floats, sides: Ints) -> tuple[M
     side = 2 * sides[face] + (outward[:, 0] > 0)
     is_beside = mask(side.max() + 1, side[touches])[side]
     fits = touches | (is_solid(mesh.points[lowest]) & ~is_beside)
-    from_corner = np.logical_and.reduceat(fits, start[:-1])
+    from_corner = np.logical_and.reduceat(fits, start[:-1]) & (not centred)
     from_middle = np.logical_and.reduceat(is_solid(middles), start[:-1]) & ~from_corner
     apexes = np.where(from_corner, lowest, len(mesh.points) + np.cumsum(from_middle) - 1)
     bases = from_middle[row] | (from_corner[row] & ~touches)

@@ -17,7 +17,7 @@ from rheoforge.runtime.mesh.lagrange import MAX_ORDER, barycentric, inward_blend
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.nodes import Nodes
 from rheoforge.runtime.mesh.raw import RawMesh
-from rheoforge.runtime.mesh.straightening import untangled
+from rheoforge.runtime.mesh.straightening import tangled_cells, untangled
 from rheoforge.runtime.mesh.topology import hashed
 
 
@@ -49,12 +49,14 @@ def curved(
     has_curve = is_curved[origins].any(axis=1)
     wanted = has_curve | (warped & walls)
     free &= np.logical_or.reduceat(wanted[mesh.cell_faces], mesh.cell_start[:-1])
+    middles, is_cut = np.zeros_like(mesh.cell_centres), np.zeros(mesh.n_cells, dtype=bool)
     for group in groups:
-        rows = np.flatnonzero(free[group.cells])
-        if mesh.dimension == 3 and group.kind != "tet" and len(rows):
-            middles = group.corners[rows].mean(axis=1)
-            mesh, failed = with_cones(mesh, group.cells[rows], middles, origins[:, 0])
-            free[failed] = False
+        middles[group.cells] = group.corners.mean(axis=1)
+        is_cut[group.cells] = mesh.dimension == 3 and group.kind != "tet"
+    n_corners = len(mesh.points)
+    if len(cells := np.flatnonzero(free & is_cut)):
+        mesh, failed = with_cones(mesh, cells, middles[cells], origins[:, 0])
+        free[failed] = False
     moving = (has_curve | warped) & _all_cells(mesh, free)
     if len(lost := np.flatnonzero(wanted & ~moving)):
         notes.append(
@@ -67,11 +69,22 @@ def curved(
     order = max(group.order for group in groups)
     if order > MAX_ORDER:
         notes.append(f"its elements of order {order} are followed to order {MAX_ORDER}")
-    nodes = Nodes.of_chosen(mesh, min(order, MAX_ORDER), free)
-    bends = _element_bends(mesh, nodes, groups)
-    bends[nodes.of_faces[~moving[nodes.faces(mesh)]]] = 0
-    if nodes.order > 2:
-        _blend_inward(mesh, nodes, bends, walls)
+
+    def bent_nodes(mesh: Mesh) -> tuple[Nodes, Floats]:
+        nodes = Nodes.of_chosen(mesh, min(order, MAX_ORDER), free)
+        bends = _element_bends(mesh, nodes, groups)
+        bends[nodes.of_faces[~moving[nodes.faces(mesh)]]] = 0
+        if nodes.order > 2:
+            _blend_inward(mesh, nodes, bends, walls)
+        return nodes, bends
+
+    nodes, bends = bent_nodes(mesh)
+    # In a sheared cell, a cone from a corner has slivers, which can tangle though the element is
+    # sound. A cone from the middle has twice the tetrahedra, but none so thin.
+    from_corner = is_cut & (mesh.cell_simplices[mesh.cell_simplex_start[:-1], 0] < n_corners)
+    if len(cells := np.flatnonzero(tangled_cells(mesh, nodes, bends, from_corner))):
+        mesh = with_cones(mesh, cells, middles[cells], origins[:, 0], centred=True)[0]
+        nodes, bends = bent_nodes(mesh)
     mesh, straightened = untangled(mesh, nodes, bends)
     return mesh, notes + straightened
 

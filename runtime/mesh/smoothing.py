@@ -7,8 +7,6 @@ through a thin cell, the cell's other edges bend too, and so on through a bounda
 
 from __future__ import annotations
 
-import logging
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -22,9 +20,8 @@ from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric, lattice, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.nodes import Nodes
+from rheoforge.runtime.mesh.notes import with_notes
 from rheoforge.runtime.mesh.straightening import untangled
-
-log = logging.getLogger("rheoforge")
 
 _ORDER = 2
 _SQUEEZED = 0.05  # a bent simplex's least Jacobian over the straight one, in a cell that is thin
@@ -34,10 +31,12 @@ _MOST_LAYERS = 100
 def smoothed(mesh: Mesh) -> Mesh:
     """Return the mesh with its walls, and the borders between its regions, made round."""
     if mesh.order > 1:
-        return _noted(mesh, "its cells are curved already, so smooth changes nothing")
+        return with_notes(mesh, "its cells are curved already, so smooth changes nothing")
     bends = recovered_bends(mesh, walls := _walls(mesh))
     if not len(bends.keys):
-        return _noted(mesh, "smooth found no round wall; a fold of 44 degrees or more stays sharp")
+        return with_notes(
+            mesh, "smooth found no round wall; a fold of 44 degrees or more stays sharp"
+        )
     fixed = distinct(edge_keys(*_edges(facets_of(mesh, walls)[0])))
     # A flat face may be cut along other diagonals than its cell is, but a bent one may not.
     uncut = (np.diff(mesh.cell_simplex_start) > 1) & (mesh.dimension == 3)
@@ -65,20 +64,13 @@ def smoothed(mesh: Mesh) -> Mesh:
         values[nodes.of_cells[stuck[nodes.cells(mesh)]]] = 0
         beside = np.append(stuck, False)[mesh.face_cells[nodes.faces(mesh)]]
         values[nodes.of_faces[beside.any(axis=1)]] = 0
-        mesh = _noted(
+        mesh = with_notes(
             mesh,
             f"smooth leaves {stuck.sum()} cells straight, the first at "
             f"{place(mesh.cell_centres[stuck.argmax()])}, since they are far from convex",
         )
     mesh, notes = untangled(mesh, nodes, values)
-    return _noted(mesh, *notes)
-
-
-def _noted(mesh: Mesh, *notes: str) -> Mesh:
-    notes = tuple(f"{mesh.source}: {note}" for note in notes)
-    for note in notes:
-        log.warning(note)
-    return replace(mesh, notes=mesh.notes + notes)
+    return with_notes(mesh, *notes)
 
 
 def _walls(mesh: Mesh) -> Ints:

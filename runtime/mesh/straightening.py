@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats
+from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.runtime.mesh.bending import jacobians, with_bends
 from rheoforge.runtime.mesh.geometry import cache_chunks, place
 from rheoforge.runtime.mesh.indices import mask
@@ -28,11 +28,13 @@ _CLEAR_RATIO = 0.4  # a simplex that exceeds this at a few places needs no close
 _SHARES = np.array([1, 0.99, 0.96, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0])
 
 
-def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]:
+def untangled(
+    mesh: Mesh, nodes: Nodes, bends: Floats, ties: Ints | None = None
+) -> tuple[Mesh, list[str]]:
     """Return the straight `mesh` with the `bends` (n_nodes, dim) as far as its cells allow.
 
     Also return a note, in a list, if any were cut back. A node has one bend for all its simplices,
-    so they still fit together.
+    so they still fit together. Nodes with the same number in `ties` (n_nodes,) are cut back alike.
     """
     home, corners = nodes.cells(mesh), mesh.points[mesh.cell_simplices[nodes.cell_rows]]
     steps, kept = np.zeros(nodes.count, dtype=np.int64), bends
@@ -43,6 +45,8 @@ def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]
         sound = _is_sound(corners[rows], kept[nodes.of_cells[rows]], nodes.order, mesh.axisymmetric)
         cells = mask(mesh.n_cells, home[rows[~sound]])
         changed = mask(nodes.count, nodes.of_cells[cells[home]]) & is_bent & (_SHARES[steps] > 0)
+        if ties is not None:
+            changed = mask(nodes.count, ties[changed])[ties]
         steps += changed
         tangled |= cells
         kept = bends * _SHARES[steps, None]
@@ -64,6 +68,15 @@ def untangled(mesh: Mesh, nodes: Nodes, bends: Floats) -> tuple[Mesh, list[str]]
         f"{place(mesh.cell_centres[home[moves.argmax()]])}. To keep the shape, refine there or set "
         "Mesh.HighOrderOptimize = 2 in Gmsh"
     ]
+
+
+def tangled_cells(mesh: Mesh, nodes: Nodes, bends: Floats, among: Bools) -> Bools:
+    """Return which (n_cells,) of the cells marked in `among` the `bends` would tangle."""
+    home = nodes.cells(mesh)
+    rows = np.flatnonzero(among[home])
+    corners = mesh.points[mesh.cell_simplices[nodes.cell_rows[rows]]]
+    sound = _is_sound(corners, bends[nodes.of_cells[rows]], nodes.order, mesh.axisymmetric)
+    return mask(mesh.n_cells, home[rows[~sound]])
 
 
 def _is_sound(corners: Floats, bends: Floats, order: int, axisymmetric: bool) -> Bools:

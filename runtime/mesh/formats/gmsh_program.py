@@ -39,9 +39,12 @@ def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
     if size and dimension > 1:
         _require_room(model, size, settings["most_cells"])
         _impose_size(gmsh, size)
-    if order:
-        gmsh.option.setNumber("Mesh.ElementOrder", 1)
     if dimension > 0 and not len(model.mesh.getElementTypes(dimension)):
+        # Gmsh 4.15 aborts if it generates prisms above order 2, but it can raise them afterwards.
+        if (own := int(gmsh.option.getNumber("Mesh.ElementOrder"))) > 2:
+            order = order or own
+        if order:
+            gmsh.option.setNumber("Mesh.ElementOrder", 1)
         model.mesh.generate(dimension)
     if order or (settings["curve"] and _gains_from_curving(model)):
         model.mesh.setOrder(order or _CURVED_ORDER)
@@ -62,7 +65,7 @@ def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
 def _gains_from_curving(model: Any) -> bool:
     """Return whether the geometry has curves, and its cells are not layers swept along a helix.
 
-    Gmsh leaves the inner edges of such layers straight, so their thin cells would tangle.
+    The corners of such layers are exact, but Gmsh puts further nodes on a coarse spline.
     """
     curves = []
     for _, tag in _drawn(model, 1):

@@ -1,6 +1,7 @@
 """Higher-order elements become curved simplices."""
 
 import pickle
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -14,6 +15,7 @@ from rheoforge.runtime.mesh.elements import corner_functions
 from rheoforge.runtime.mesh.formats.msh import ELEMENT_TYPES
 from rheoforge.runtime.mesh.info import describe
 from rheoforge.runtime.mesh.lagrange import inward_blend, lattice, mapped
+from rheoforge.runtime.mesh.matching import bent_alike
 from rheoforge.runtime.mesh.mesh import curved_cells, curved_faces
 from rheoforge.runtime.mesh.node_orders import CORNERS, GMSH_PARTS, digits, gmsh_places
 from rheoforge.runtime.mesh.periodic import match_periodic
@@ -278,6 +280,64 @@ def test_periodic_sides_must_bend_alike(elements, kind):
     assert shift(0) == approx(np.eye(unit.shape[1])[0])
     with pytest.raises(rf.InputError, match="curved differently"):
         shift(0.01)
+
+
+def ends_of(mesh):
+    """The pairs of faces (n, 2) whose corners lie at x = 0 and at x = 1."""
+    middles = np.add.reduceat(mesh.points[mesh.face_points], mesh.face_start[:-1])
+    middles = np.round(middles / np.diff(mesh.face_start)[:, None], 9)
+    order = np.lexsort(middles.T)
+    return np.column_stack([order[middles[order, 0] == x] for x in (0, 1)])
+
+
+@pytest.mark.parametrize(("growth", "mean"), [(1, 1.5), (-1, 0)])
+@pytest.mark.parametrize("kind", ["triangle", "quad", "tet", "prism", "hex"])
+def test_periodic_sides_are_bent_alike(elements, sound, kind, growth, mean):
+    unit, cells = elements(kind, 2, [2, 2, 2][: CORNERS[kind].shape[1]])
+    points = unit.copy()
+    points[:, 0] += 0.01 * (1 + growth * unit[:, 0]) * np.abs(np.sin(2 * np.pi * unit[:, 1]))
+    given = built(kind, 2, points, cells)
+    pairs = ends_of(given)
+    mesh = bent_alike(given, pairs)
+    assert "made alike by moving them up to " + ("0.005" if mean else "0.01") in mesh.notes[0]
+    assert sound(mesh).cell_measures.sum() == approx(1, abs=1e-12)
+    assert match_periodic(mesh, *pairs.T)[1] == approx(np.eye(unit.shape[1])[0])
+    # A parabola's mean height is two thirds of its greatest.
+    offset = np.average(mesh.face_centres[pairs[:, 0], 0], weights=mesh.face_measures[pairs[:, 0]])
+    assert offset == approx(0.01 * mean * 2 / 3, rel=0.01, abs=1e-12)
+    assert bent_alike(mesh, pairs) is mesh
+
+
+def test_a_side_is_straightened_with_its_periodic_partner(elements, sound):
+    unit, cells = elements("triangle", 2, [2, 1])
+    points = unit.copy()
+    points[(unit == [0, 0.5]).all(axis=1) | (unit == [1, 0.5]).all(axis=1), 0] += 0.3
+    given = built("triangle", 2, points, cells)
+    assert "1 curved cell was tangled" in given.notes[0] and given.cell_measures.sum() > 1.1
+    mesh = bent_alike(given, ends_of(given))
+    assert sound(mesh).cell_measures.sum() == approx(1, abs=1e-12)
+    assert 0.09 < np.abs(mesh.face_bends).max() < 0.13  # the cell tangles at 0.125
+
+
+def test_the_sheared_hexahedra_of_a_screw_are_followed_and_stay_periodic(gmsh, tmp_path):
+    screw = (Path(__file__).parents[2] / "data" / "parts" / "screw.geo").read_text()
+    (tmp_path / "screw.geo").write_text("Geometry.ExtrudeSplinePoints = 100;" + screw)
+    mesh = rf.read_mesh(tmp_path / "screw.geo", order=2)
+    assert mesh.order == 2 and not mesh.notes
+    assert mesh.cell_measures.sum() == approx(0.9 * np.pi * (22.5**2 - 19.5**2) * 45, rel=1e-4)
+    inlet = mesh.boundaries["inlet"]
+    partners, shift = match_periodic(mesh, inlet, mesh.boundaries["outlet"])
+    assert shift == approx([0, 0, 45])
+    assert bent_alike(mesh, np.column_stack([inlet, partners])) is mesh
+
+
+def test_a_geometry_may_ask_for_prisms_of_third_order(gmsh, tmp_path, measures):
+    (tmp_path / "rod.geo").write_text(ROD + "Mesh.ElementOrder = 3;")
+    mesh = rf.read_mesh(tmp_path / "rod.geo")
+    assert mesh.order == 3 and measures(mesh) == approx((2 * np.pi, 6 * np.pi), rel=3e-4)
+    (tmp_path / "rod.geo").write_text(ROD + "Mesh.ElementOrder = 3; Mesh 3;")  # Gmsh aborts
+    with pytest.raises(rf.InputError, match="prisms of order 3"):
+        rf.read_mesh(tmp_path / "rod.geo")
 
 
 def test_a_curved_mesh_is_stored_whole_and_checked(elements):
