@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rheoforge.arrays import Floats
@@ -15,7 +16,7 @@ from rheoforge.runtime.linear.costs import (
     iterative_cost,
     tangent_bytes,
 )
-from rheoforge.runtime.linear.direct.backend import DirectBackend
+from rheoforge.runtime.linear.direct.backend import DirectBackend, suits_single_precision
 from rheoforge.runtime.linear.petsc.share import RankShare
 from rheoforge.runtime.linear.saddle import Saddle
 from rheoforge.runtime.linear.system import Backend, Reassemble, Stalled
@@ -102,8 +103,11 @@ class Choice:
         raise Reassemble
 
     def _direct_cost(self) -> Cost:
+        """Estimate a factorisation. It must have room to change from single precision to double."""
         try:
-            cost = direct_cost(self._saddle.ordering.quick)
+            tree = self._saddle.ordering.quick
+            cost = direct_cost(tree, suits_single_precision(self._saddle, tree))
+            cost = replace(cost, bytes=direct_cost(tree).bytes)
             if self._linear == "direct" and self._room < cost.bytes < 2 * self._room:
                 return direct_cost(self._saddle.ordering.best)  # a slower ordering may fit
             return cost
@@ -147,7 +151,8 @@ class Choice:
         if not log.isEnabledFor(logging.INFO):
             return
         if isinstance(self._backend, DirectBackend):
-            method, cost = "direct (a factorisation", direct_cost(self._saddle.ordering.best)
+            method = "direct (a factorisation"
+            cost = direct_cost(self._saddle.ordering.best, self._backend.is_single)
         else:
             method, cost = "iterative (GMRES with multigrid", self._iterative_cost
         peak = max(held_bytes() + cost.bytes + iterate_bytes(pattern), 2**20 * peak_mb())

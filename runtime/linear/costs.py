@@ -1,7 +1,7 @@
 """Estimates of each backend's time and memory, fitted to runs in 2D and 3D at degrees 1 to 5.
 
 Work is counted in flops of a large matrix product. Nothing here depends on the number of threads,
-so neither does the choice of a backend.
+so neither does the choice of a backend. `benchmarks/costs.py` fits the times anew.
 """
 
 from __future__ import annotations
@@ -18,7 +18,14 @@ from rheoforge.runtime.mesh.geometry import shown_areas
 
 # These are the counts of a typical nonlinear run.
 _FACTORISATIONS, _SOLVES, _ITERATIONS = 5, 12, 80
+# A run with a factor in single precision takes this share of the time of one in double.
+SINGLE_SHARE = 0.4
+# An iterative run's work for each entry of the cells' matrices, for each row of one of their
+# blocks, and for each entry that the patch smoother covers.
+ITERATIVE_WORK = 1_500, 49_000, 9_000
 _LOADING_MULTIGRID = 1.5e10
+# The patches' factors take this share of the memory of the cells' matrices.
+_PATCH_SHARE = 0.65
 _KRYLOV_VECTORS = 40
 # With their interior factors and the law's tangents, the cells' matrices grow by this factor.
 _TANGENT_SHARE = 2.2
@@ -46,20 +53,25 @@ def iterate_bytes(pattern: Pattern) -> float:
     return 8.0 * _NEWTON_VECTORS * pattern.n_nodes * pattern.block
 
 
-def direct_cost(tree: Tree) -> Cost:
-    """Estimate the cost of the direct backend with this assembly tree."""
+def direct_cost(tree: Tree, single: bool = False) -> Cost:
+    """Estimate the cost of the direct backend with this assembly tree and precision."""
     work = _FACTORISATIONS * tree.factorise_work + _SOLVES * tree.solve_work
-    return Cost(work, tree.factorise_work, 8 * 1.3 * tree.entries)
+    share, size = (SINGLE_SHARE, 4) if single else (1.0, 8)
+    return Cost(share * work, share * tree.factorise_work, size * 1.3 * tree.entries)
 
 
 def iterative_cost(saddle: Saddle) -> Cost:
     """Estimate the cost of the iterative backend from the size and the shapes of the cells."""
-    pattern = saddle.pattern
-    entries, block = float(pattern.value_start[-1]), pattern.block
-    patched, stretched = _awkward_shares(saddle)
-    work = entries * (6750 + 45_000 / block) * (1 + 1.5 * patched)
-    doubles = entries * (1 + 6 / block + 1.4 * patched) + _KRYLOV_VECTORS * pattern.n_nodes * block
+    pattern, (counts, stretched) = saddle.pattern, iterative_counts(saddle)
+    work, (_, rows, patched) = float(np.dot(ITERATIVE_WORK, counts)), counts
+    doubles = 6 * rows + _PATCH_SHARE * patched + _KRYLOV_VECTORS * pattern.n_nodes * pattern.block
     return Cost(work * (1 + 3 * stretched) + _LOADING_MULTIGRID, work / _ITERATIONS, 8 * doubles)
+
+
+def iterative_counts(saddle: Saddle) -> tuple[tuple[float, float, float], float]:
+    """Return the counts that ITERATIVE_WORK multiplies, and the share of very stretched cells."""
+    entries, (patched, stretched) = float(saddle.pattern.value_start[-1]), _awkward_shares(saddle)
+    return (entries, entries / saddle.pattern.block, patched * entries), stretched
 
 
 def _awkward_shares(saddle: Saddle) -> tuple[float, float]:

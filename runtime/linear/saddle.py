@@ -86,7 +86,8 @@ class Saddle:
         operands = self._struct, pattern.value_start, values, u, forces
         in_ranges(graph_library(), "cells_product", pattern.n_cells, grain, *operands)
         unknowns = pattern.block * pattern.slot_nodes[:, None] + np.arange(pattern.block)
-        return np.bincount(unknowns.ravel(), forces.ravel(), u.size).reshape(-1, pattern.block)
+        sums = np.bincount(unknowns.ravel(), forces.ravel(), u.size)
+        return np.asarray(sums, float).reshape(-1, pattern.block)
 
     def flux_energy(self, u: Floats, weights: Floats) -> float:
         """Return u . B^T W B u as if no fluxes cancelled: the scale of its rounding error."""

@@ -60,6 +60,7 @@ class DirectBackend:
         if method not in ("cholesky", "lu"):
             raise ValueError(f"no such factorisation: {method!r}")
         self._saddle, self.name, tree = saddle, method, saddle.ordering.best
+        self.penalty: float
         self._make_factor(single=suits_single_precision(saddle, tree))
         self.solves = 0
         self.refresh_cost = tree.factorise_work / max(tree.solve_work, 1.0)
@@ -125,6 +126,7 @@ class DirectBackend:
         """Return u and p, by conjugate gradients on the pressure."""
         saddle, weights, penalty, gain = self._saddle, self._weights, self._penalty, self._gain
         u = self._invert(f + saddle.force(penalty * weights * g))
+        tolerance = max(tolerance, self._error / _SLACK)  # refinement does the rest
         p = np.zeros(len(g))
         r = saddle.attainable(saddle.divergence_of(u) - g, weights)
         direction = np.zeros(len(g))
