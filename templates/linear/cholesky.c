@@ -273,8 +273,7 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
     }
     memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
     for (int64_t k = 0; k * BLOCK < pivots.last; k++)
-        EACH(i, BLOCK)
-            u[(int64_t)t->order[first + k] * BLOCK + i] = c->scale * vector[k * BLOCK + i];
+        copy_vector(u + (int64_t)t->order[first + k] * BLOCK, vector + k * BLOCK);
 }
 
 int64_t cholesky_forward(int64_t first, int64_t last, const void *arguments)

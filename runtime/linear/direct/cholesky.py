@@ -26,7 +26,8 @@ class Cholesky:
     """
 
     def __init__(self, pattern: Pattern, tree: Tree, single: bool = False) -> None:
-        self._pattern, self._type = pattern, np.dtype(np.float32 if single else np.float64)
+        self._pattern, self._single = pattern, single
+        self._type = np.dtype(np.float32 if single else np.float64)
         self._library = cholesky_library(pattern.block, single)
         self.tree = tree
         self._threads = thread_count()
@@ -52,15 +53,12 @@ class Cholesky:
             self._memory = np.empty(0)
             self._memory = aligned(self.bytes // 8 + 1).view(self._type)[: schedule.memory]
         blas = find_blas() if schedule.uses_blas else None
-        letter = "s" if self._type == np.float32 else "d"
-        # A power of four changes no digit of the factor, and keeps it in range in any units.
-        largest = values[self._pattern.value_start[:-1][np.diff(self._pattern.slot_start) > 0]]
-        scale = 4.0 ** -(int(np.frexp(largest.max(initial=0.0))[1]) // 2)
+        letter, self._scale = ("s", self._fitting_scale(values)) if self._single else ("d", 1.0)
         factor = Struct(
             self._library,
             "Cholesky",
             tree=self.tree.struct(self._library),
-            scale=scale,
+            scale=self._scale,
             memory=self._memory,
             factor_at=schedule.factor_at,
             update_at=schedule.update_at,
@@ -87,7 +85,12 @@ class Cholesky:
         stacks = list(np.empty((schedule.threads, schedule.vector_stack)))
         self._run("cholesky_forward", self._factor, schedule.forward, stacks, f, x, vectors)
         self._run("cholesky_backward", self._factor, schedule.backward, stacks, x, u)
-        return u
+        return self._scale * u if self._single else u
+
+    def _fitting_scale(self, values: Floats) -> float:
+        """Return a power of two that brings the matrix within single precision's range."""
+        corners = values[self._pattern.value_start[:-1][np.diff(self._pattern.slot_start) > 0]]
+        return float(2.0 ** -int(np.frexp(corners.max(initial=0.0))[1]))
 
     def _run(
         self, function: str, factor: Struct, tasks: Indices, stacks: list[Floats], *arrays: Floats
