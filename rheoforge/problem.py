@@ -161,6 +161,10 @@ class Problem:
         settings = settings_of(self.mesh, self.degree, *solver)
         zones = Zones(self.mesh, self.fluid, self.regions, self.force, self.exact)
         sides = Sides(zones, self.fluid, self.boundaries)
+        if (mesh := _with_periodic_sides_alike(sides)) is not self.mesh:
+            self.mesh = mesh
+            zones = Zones(mesh, self.fluid, self.regions, self.force, self.exact)
+            sides = Sides(zones, self.fluid, self.boundaries)
         probes: Floats = np.zeros((0, self.mesh.dimension))
         if self.probes is not None and (not isinstance(self.probes, Sized) or len(self.probes)):
             with located("output.probes"):
@@ -182,6 +186,16 @@ class Problem:
 def mark_used(problem: Problem, names: Iterable[str]) -> None:
     """Keep a problem from warning that these parameters are unused."""
     problem._model = replace(problem._model, used_elsewhere=frozenset(names))
+
+
+def _with_periodic_sides_alike(sides: Sides) -> Mesh:
+    """Return the sides' mesh, or a copy if its periodic partners had to be given one shape."""
+    pairs = [(side.faces, side.partners) for side in sides.sides if side.partners is not None]
+    if not pairs or sides.mesh.order == 1:
+        return sides.mesh
+    from rheoforge.runtime.mesh.matching import bent_alike
+
+    return bent_alike(sides.mesh, np.concatenate([np.column_stack(pair) for pair in pairs]))
 
 
 def _conditions(boundaries: object) -> dict[str, Condition]:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, Ragged, owners, take_rows
+from rheoforge.arrays import Floats, Ints, Ragged
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import bounding_boxes, place, round_off
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.lagrange import barycentric
 from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 from rheoforge.runtime.mesh.search import pairs_in_boxes
 
@@ -19,7 +18,8 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     """Return `partner` (n,) and `shift` (dim,): `faces[i]` moved by `shift` is `partner[i]`.
 
     The shift is the difference of the two boundaries' centroids. Two faces match if their bounding
-    boxes and areas agree and their normals are opposite. Curved ones must also bend alike.
+    boxes and areas agree and their normals are opposite. Curved ones match by their corners,
+    and `matching.bent_alike` then gives them one shape.
     """
     faces, others = np.asarray(faces, dtype=np.int64), np.asarray(partner_faces, dtype=np.int64)
     if len(faces) != len(others) or not len(faces):
@@ -40,7 +40,7 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     )
     shift, centres, is_curved = there - here, mesh.face_centres, curved_faces(mesh)
     if is_curved[faces].any() or is_curved[others].any():
-        # Pair the faces by their corners, so that unequal bends are reported as such.
+        # Pair the faces by their corners, since their bends may differ.
         centres = np.add.reduceat(mesh.points[loops.flat], loops.start[:-1]) / loops.sizes[:, None]
         shift = (centres[others] - centres[faces]).mean(axis=0)
     # Wide enough for a file of six or seven digits, and far below the size of the face.
@@ -66,31 +66,7 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
             f"side when moved by {place(shift)}, the first at "
             f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}"
         )
-    if (bent := is_curved[faces] | is_curved[partner]).any():
-        _check_bends(mesh, faces[bent], partner[bent], shift, tolerance[bent])
     return partner, np.where(np.abs(shift) <= round_off(mesh.points), 0.0, shift)
-
-
-def _check_bends(mesh: Mesh, faces: Ints, partners: Ints, shift: Floats, tolerance: Floats) -> None:
-    """Refuse pairs of faces unless each node of one has its like on the other."""
-
-    def nodes(side: Ints) -> tuple[Ints, Floats]:
-        start, rows = take_rows(mesh.face_simplex_start, side)
-        shares, curves = barycentric(mesh.dimension - 1, mesh.order), mesh.face_curves[rows]
-        places = shares @ mesh.points[mesh.face_simplices[rows]]
-        places[curves >= 0] += mesh.face_bends[curves[curves >= 0]]
-        return owners(len(shares) * start), places.reshape(-1, mesh.dimension).T
-
-    (pair, here), (other_pair, there) = nodes(faces), nodes(partners)
-    here, reach = here + shift[:, None], tolerance[pair]
-    other, own = pairs_in_boxes(there, here - reach, here + reach)
-    lost = pair[~mask(len(pair), own[pair[own] == other_pair[other]])]
-    if len(lost):
-        raise InputError(
-            "the sides do not match: their faces are curved differently, the first at "
-            f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}. If tangled cells were "
-            "straightened there, refine them"
-        )
 
 
 def _rotation(mesh: Mesh, faces: Ints, others: Ints) -> str:

@@ -267,19 +267,19 @@ def test_cells_with_hanging_nodes_stay_straight(elements, measures):
 
 
 @pytest.mark.parametrize("kind", ["quad", "tet", "hex"])
-def test_periodic_sides_must_bend_alike(elements, kind):
+def test_a_flow_is_periodic_through_ends_that_were_curved_differently(elements, kind):
     unit, cells = elements(kind, 2, [2, 2, 2][: CORNERS[kind].shape[1]])
-
-    def shift(growth):
-        points = unit.copy()
-        points[:, 0] += 0.02 * (1 + growth * unit[:, 0]) * np.sin(2 * np.pi * unit[:, 1])
-        mesh = built(kind, 2, points, cells)
-        ends = (np.flatnonzero(np.abs(mesh.face_centres[:, 0] - x) < 0.05) for x in (0, 1))
-        return match_periodic(mesh, *ends)[1]
-
-    assert shift(0) == approx(np.eye(unit.shape[1])[0])
-    with pytest.raises(rf.InputError, match="curved differently"):
-        shift(0.01)
+    points, dim = unit.copy(), unit.shape[1]
+    points[:, 0] += 0.02 * (1 + unit[:, 0]) * np.sin(2 * np.pi * unit[:, 1])
+    sides = {
+        "in": rf.Periodic("out", where="x < 0.05"),
+        "out": rf.Periodic("in", where="x > 0.95"),
+        "default": rf.Velocity(["y*(1 - y)", 0, 0][:dim]),
+    }
+    fluid, force = rf.Law(viscosity="mu")(mu=1), [2, 0, 0][:dim]
+    problem = rf.Problem(built(kind, 2, points, cells), fluid, sides, degree=3, force=force)
+    assert "made alike" in problem.mesh.notes[0] and problem.replace().mesh is problem.mesh
+    assert problem.solve().velocity([[0.4, 0.3, 0.6][:dim]])[0, 0] == approx(0.21, abs=1e-6)
 
 
 def ends_of(mesh):
