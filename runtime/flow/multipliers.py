@@ -117,7 +117,7 @@ class Border:
                 min(tolerance, 1e-8 if self._springs else 1e-4),
                 np.zeros(len(pressure)),
             )
-            rows = chain(map(self._constraints.row, independent), self._springs)
+            rows = chain(map(self._constraints.row, independent.tolist()), self._springs)
             self._responses = [self._backend.solve(row, rest, tolerance) for row in rows]
             self._coupling = np.array([self._measure(u) for u, _ in self._responses]).T
         scale = 1 / np.sqrt(np.maximum(abs(np.diag(self._coupling)), 1e-300))

@@ -160,7 +160,7 @@ class Polynomials:
         return areas
 
     def fluxes(self, faces: Ints) -> Floats:
-        """Return the moments (n, dim, modes) of the normal: times a velocity, they give its flux."""
+        """Return the moments (n, dim, modes) of the normal, which give a velocity's flux."""
         fluxes = np.zeros((len(faces), self.spec.dimension, self.spec.face_modes))
         fluxes[:, :, 0] = self.mesh.face_normals[faces] * self.areas[faces, None]
         if (curved := self.is_curved[faces]).any():

@@ -67,17 +67,23 @@ def _multiplied(spec, faces, record):
     """The same rows, from the factors that layout.c.j2 describes."""
     modes, on_faces = spec.cell_modes, faces * spec.face_modes
     jumps, size = on_faces - spec.redundant // 3, 3 * (on_faces + modes)
-    shapes = [(1, 3 * modes), (modes - 1, size), (3 * modes + jumps, on_faces + modes)]
+    shapes = [(1, 3 * modes), (modes - 1, modes - 1), (3 * modes + jumps, on_faces + modes)]
     shapes += [(jumps, (c + 1) * jumps) for c in range(3)]
     parts = np.split(record, np.cumsum([rows * padded(width) for rows, width in shapes]))
-    places, dependent, scalar, *weights = (
+    places, inverse, scalar, *weights = (
         part.reshape(rows, -1)[:, :width]
         for part, (rows, width) in zip(parts, shapes, strict=False)
     )
     unknowns = np.eye(size)
-    own = np.vstack([unknowns[3 * on_faces :][: spec.interior], dependent])[places[0].astype(int)]
     of_faces = unknowns[: 3 * on_faces].reshape(faces, 3, -1, size).swapaxes(0, 1)
-    images = scalar @ np.hstack([of_faces.reshape(3, -1, size), own.reshape(3, -1, size)])
+    interior, higher = np.split(unknowns[3 * on_faces :], [spec.interior])
+
+    def images_with(dependent):
+        own = np.vstack([interior, dependent])[places[0].astype(int)]
+        return scalar @ np.hstack([of_faces.reshape(3, -1, size), own.reshape(3, -1, size)])
+
+    divergence = sum(images_with(0 * higher)[c, c * modes :][1:modes] for c in range(3))
+    images = images_with(inverse @ (higher - divergence))
     gradient = images[:, : 3 * modes].reshape(3, 3, modes, size)
     shears = [(gradient[c, j] + gradient[j, c]) / 2**0.5 for c, j in [(0, 1), (0, 2), (1, 2)]]
     mandel = np.array([gradient[c, c] for c in range(3)] + shears)
