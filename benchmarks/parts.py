@@ -37,19 +37,19 @@ class Part:
 # orders 3 to 5 on two meshes, extrapolated.
 PARTS = [
     Part(
-        *("pipe", 24, 16.336818, 1e-3, [(2, 0), (1.7, 0), (1.4, 0), (1.2, 0), (1, 0)]),
-        {"rheoforge": ((1.2, 0), 2), "NGSolve": ((1.4, 0), 4)},
+        *("pipe", 24, 16.336818, 1e-3, [(1.7, 0), (1.4, 0), (1.2, 0), (1, 0)]),
+        {"rheoforge": ((1.2, 0), 2), "NGSolve": ((1, 0), 3)},
     ),
     Part(
-        *("annulus", 40, 46.81992, 2e-3, [(16, 0), (12, 0), (8, 0), (6, 0), (5, 0), (4, 0)]),
-        {"rheoforge": ((4, 0), 3), "NGSolve": ((4, 0), 4)},
+        *("annulus", 40, 46.81992, 2e-3, [(8, 0), (6, 0), (5, 0), (4, 0)]),
+        {"rheoforge": ((5, 0), 3), "NGSolve": ((4, 0), 4)},
     ),
     Part(
         *("coathanger", 200, 146.1, 7e-3, [(24, 5), (16, 6), (12, 8), (8, 8), (6, 10)]),
         {"rheoforge": ((16, 6), 2), "NGSolve": ((8, 8), 4)},
     ),
 ]
-DEGREES = {"rheoforge": range(1, 5), "NGSolve": range(2, 7)}
+DEGREES = {"rheoforge": range(2, 5), "NGSolve": range(3, 6)}
 
 
 class Race:
@@ -70,7 +70,7 @@ class Race:
             case = WORKLOADS / "part.toml"
             run = run_case(case, self._threads, *settings, f"solver.degree={degree}")
             flow = run.output["boundaries"]["outlet"]["flow_rate"]
-            cells = run.output["mesh"]["cells"]
+            cells = run.output["unknowns"]["pressure"]
         return run, abs(flow) / part.flow_rate - 1, cells
 
     def search(self, who: str, part: Part) -> tuple[Sizes, int]:

@@ -123,7 +123,7 @@ def growth_die() -> None:
             mesh = make_mesh(GEOMETRY / "coathanger.geo", Path(folder, "die.msh"), h=h, curv=curv)
             settings = f"mesh.file={mesh}", "boundary.inlet.pressure=200"
             run = run_case(WORKLOADS / "part.toml", 2, *settings)
-            cells, solver = run.output["mesh"]["cells"], run.output["linear_solver"]
+            cells, solver = run.output["unknowns"]["pressure"], run.output["linear_solver"]
             each = f"{1e3 * run.seconds / cells:.2f}", f"{1024 * run.peak_mb / cells:.0f}"
             rows.append([cells, solver, f"{run.seconds:.1f}", f"{run.peak_mb:.0f}", *each])
     print(table(["Cells", "Solver", "Seconds", "Peak MB", "ms a cell", "kB a cell"], rows[1:]))
@@ -138,7 +138,7 @@ def curves() -> None:
     curved, straight = (
         median(run.seconds for run in runs[1:]) for runs in zip(*rounds, strict=True)
     )
-    cells = rounds[0][0].output["mesh"]["cells"]
+    cells = rounds[0][0].output["unknowns"]["pressure"]
     ratio = curved / straight
     print(f"{cells} cells: curved {curved:.2f} s; straight {straight:.2f} s; {ratio:.2f}\n")
 
