@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from types import ModuleType
 from typing import NoReturn
 
 from rheoforge import __version__
@@ -41,6 +42,8 @@ def console() -> NoReturn:
     # The solver runs its own threads, and OpenBLAS's would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # imports make many objects, and hardly any garbage
+    # Beautiful Soup only decodes text here. Its CSS selectors would add a sixth to a small run.
+    sys.modules.setdefault("soupsieve", ModuleType("soupsieve"))
     treat_as_interrupts()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -46,7 +46,7 @@ class IterativeBackend:
         # A larger penalty helps the pressure, but locks the continuous fields.
         self.penalty = 2.0
         # At a high degree in 3D, assembling the cells' matrices takes longer than a solve.
-        self.refresh_cost = max(0.5, (pattern.block / 27) ** 2)
+        self.refresh_cost = max(0.5, (pattern.block / 18) ** 2)
         self.limit: int | None = None
         self.iterations: list[int] = []
         load_iterative_libraries(pattern.block, saddle.centres.shape[1])

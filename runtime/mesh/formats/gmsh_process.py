@@ -106,7 +106,13 @@ def run_gmsh(
         capture_output=True,
     )
     if not done.returncode and (result := file.with_suffix(".msh")).is_file():
-        return msh.read(result)
+        raw = msh.read(result)
+        if file.with_name("twisted").exists():
+            raw.notes.append(
+                "Gmsh curves twisted layers along a coarse spline, which may miss the true wall "
+                "and change the flow by several per cent; use order = 1 with smooth = true"
+            )
+        return raw
     reason = text(done.stderr).strip().rpartition("\n")[2] or "it stopped without a word"
     if library := re.search(r"(\S+): cannot open shared object file", reason):
         raise InputError(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import math
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,14 @@ def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
         if order:
             gmsh.option.setNumber("Mesh.ElementOrder", 1)
         model.mesh.generate(dimension)
-    if order or (settings["curve"] and _gains_from_curving(model)):
+    has_curves, is_twisted = _curving(model) if settings["curve"] else (False, False)
+    if order or (has_curves and not is_twisted):
         model.mesh.setOrder(order or _CURVED_ORDER)
         if gmsh.option.getNumber("Mesh.HighOrderOptimize") and order != 1:
             model.mesh.optimize("HighOrder")
+    kinds = model.mesh.getElementTypes(3)
+    if is_twisted and any(model.mesh.getElementProperties(kind)[2] > 1 for kind in kinds):
+        Path("twisted").touch()  # `gmsh_process` then warns
     # A geometry's groups choose what is meshed, but a mesh keeps the cells that have no group.
     everything = name != "shape.geo" or not model.getPhysicalGroups(dimension)
     for key, value in (("MshFileVersion", 4.1), ("Binary", 1), ("SaveAll", everything)):
@@ -62,8 +67,8 @@ def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
     return [own for own in model.getEntities(dimension) if "Discrete" not in model.getType(*own)]
 
 
-def _gains_from_curving(model: Any) -> bool:
-    """Return whether the geometry has curves, and its cells are not layers swept along a helix.
+def _curving(model: Any) -> tuple[bool, bool]:
+    """Return whether the geometry has curves, and whether its cells are layers swept along a helix.
 
     The corners of such layers are exact, but Gmsh puts further nodes on a coarse spline.
     """
@@ -76,7 +81,8 @@ def _gains_from_curving(model: Any) -> bool:
         if length > (1 + 1e-10) * math.dist(points[0], points[-1]):
             curves.append((points[4:13:4] - points[0]) / length)
     is_layered = bool(set(model.mesh.getElementTypes(3)) - {_TETRAHEDRON})
-    return bool(curves) and not (is_layered and abs(np.linalg.det(np.array(curves))).max() > 1e-6)
+    is_twisted = is_layered and any(abs(np.linalg.det(curve)) > 1e-6 for curve in curves)
+    return bool(curves), is_twisted
 
 
 def _extents(model: Any) -> list[float]:

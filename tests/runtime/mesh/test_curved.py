@@ -323,7 +323,7 @@ def test_the_sheared_hexahedra_of_a_screw_are_followed_and_stay_periodic(gmsh, t
     screw = (Path(__file__).parents[2] / "data" / "parts" / "screw.geo").read_text()
     (tmp_path / "screw.geo").write_text("Geometry.ExtrudeSplinePoints = 100;" + screw)
     mesh = rf.read_mesh(tmp_path / "screw.geo", order=2)
-    assert mesh.order == 2 and not mesh.notes
+    assert mesh.order == 2 and ["twisted layers" in note for note in mesh.notes] == [True]
     assert mesh.cell_measures.sum() == approx(0.9 * np.pi * (22.5**2 - 19.5**2) * 45, rel=1e-4)
     inlet = mesh.boundaries["inlet"]
     partners, shift = match_periodic(mesh, inlet, mesh.boundaries["outlet"])
