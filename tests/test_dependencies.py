@@ -63,7 +63,7 @@ def test_multigrid_gives_the_parabola():
 def test_the_blas_of_scipy_is_found_and_limited():
     blas = from_scipy()
     with blas.single_threaded():
-        assert blas.dgemm and blas.dsyrk
+        assert blas.routines["dgemm"] and blas.routines["dsyrk"]
 
 
 @uses("pymetis")
