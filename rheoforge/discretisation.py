@@ -92,7 +92,8 @@ class Discretisation:
         if self.nodes is None or not self.nodes.suits(data):
             self.nodes = FlowNodes(space, data, partition)
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
-        force = body_force(zones, space, partition.cells, data)
+        with partition.failing_together():
+            force = body_force(zones, space, partition.cells, data)
         equations = Equations(self.nodes, data, cell_laws, force)
         warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
         warn(*plug_warnings(equations), *model.warnings())

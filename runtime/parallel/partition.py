@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
@@ -36,6 +39,20 @@ class Partition:
     def gather(self, value: Any) -> list[Any]:
         """Return every rank's value, on every rank."""
         return [value]
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise on every rank the bad input that any finds in a block, which must not communicate.
+
+        The others would wait for the failed rank until MPI aborted them.
+        """
+        fault: InputError | None = None
+        try:
+            yield
+        except InputError as error:
+            fault = error
+        if first := next(filter(None, self.gather(fault)), None):
+            raise first
 
     def assemble(self, rows: Ints, values: Floats, size: int) -> Floats:
         """Return an array of `size` rows, in which each rank's `values` fill its `rows`."""
