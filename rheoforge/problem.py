@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Floats, detached
+from rheoforge.arrays import detached
 from rheoforge.discretisation import Discretisation
-from rheoforge.errors import InputError, located
+from rheoforge.errors import InputError
 from rheoforge.law import Fluid, Law
+from rheoforge.model.checking import checked_model
 from rheoforge.model.conditions import Condition, VectorLike
 from rheoforge.model.exact import Exact
 from rheoforge.model.model import Model
-from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.settings import settings_of
-from rheoforge.model.sides import Sides
-from rheoforge.model.zones import Region, Zones, as_fluid
+from rheoforge.model.zones import Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.solution import Solution
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
+    *("accuracy", "goals"),
 )
 
 
@@ -52,6 +52,9 @@ class Problem:
         max_iterations: The most linear solves allowed.
         linear: The linear solver: `"auto"`, `"direct"`, `"iterative"` or `"petsc"`.
         mean_pressure: The mean of the pressure wherever no side sets its level; by default 0.
+        accuracy: A relative error. The degree rises and cells are split until each goal has it.
+        goals: Paths in the summary, such as `"boundaries.inlet.pressure"`; by default
+            `["dissipation"]`.
 
     Example:
         >>> import rheoforge as rf
@@ -78,6 +81,8 @@ class Problem:
         max_iterations: int = 200,
         linear: str = "auto",
         mean_pressure: float | None = None,
+        accuracy: float | None = None,
+        goals: Sequence[str] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError("mesh: expected a Mesh, from read_mesh, box or Mesh.from_arrays")
@@ -89,7 +94,7 @@ class Problem:
         self.force, self.exact, self.probes = detached(force), exact, detached(probes)
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
-        self.mean_pressure = mean_pressure
+        self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
         # Problems made by `replace` share this. A solve takes its entry out, so threads do not.
         self._idle: list[Discretisation] = []
         self._model = self._checked()
@@ -157,45 +162,15 @@ class Problem:
 
     def _checked(self) -> Model:
         """Check all that can be checked without compiling."""
-        solver = (getattr(self, name) for name in _ARGUMENTS[-6:])
+        solver = (getattr(self, name) for name in _ARGUMENTS[-8:])
         settings = settings_of(self.mesh, self.degree, *solver)
-        zones = Zones(self.mesh, self.fluid, self.regions, self.force, self.exact)
-        sides = Sides(zones, self.fluid, self.boundaries)
-        if (mesh := _with_periodic_sides_alike(sides)) is not self.mesh:
-            self.mesh = mesh
-            zones = Zones(mesh, self.fluid, self.regions, self.force, self.exact)
-            sides = Sides(zones, self.fluid, self.boundaries)
-        probes: Floats = np.zeros((0, self.mesh.dimension))
-        if self.probes is not None and (not isinstance(self.probes, Sized) or len(self.probes)):
-            with located("output.probes"):
-                probes = as_points(self.mesh, self.probes)
-                find_cells(self.mesh, probes)
-        return Model(
-            self.mesh,
-            self.fluid,
-            self.regions,
-            self.exact,
-            settings,
-            zones,
-            sides,
-            probes,
-            conditions=self.boundaries,
-        )
+        data = self.force, self.exact, self.boundaries, self.probes
+        return checked_model(self.mesh, self.fluid, self.regions, *data, settings)
 
 
 def mark_used(problem: Problem, names: Iterable[str]) -> None:
     """Keep a problem from warning that these parameters are unused."""
     problem._model = replace(problem._model, used_elsewhere=frozenset(names))
-
-
-def _with_periodic_sides_alike(sides: Sides) -> Mesh:
-    """Return the sides' mesh, or a copy if its periodic partners had to be given one shape."""
-    pairs = [(side.faces, side.partners) for side in sides.sides if side.partners is not None]
-    if not pairs or sides.mesh.order == 1:
-        return sides.mesh
-    from rheoforge.runtime.mesh.matching import bent_alike
-
-    return bent_alike(sides.mesh, np.concatenate([np.column_stack(pair) for pair in pairs]))
 
 
 def _conditions(boundaries: object) -> dict[str, Condition]:

@@ -17,7 +17,7 @@ GMSH_KEYS = ("parameters", "size", "order")
 FILE_KEYS = ("file", "sides", "smooth", *GMSH_KEYS)
 SOLVER_KEYS = (
     *("degree", "stabilization", "gamma", "tolerance", "max_iterations", "linear"),
-    "mean_pressure",
+    *("mean_pressure", "accuracy", "goals"),
 )
 
 # A layout maps each key to the layout of its subtable, or to None if the key takes a value.

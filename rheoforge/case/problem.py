@@ -37,6 +37,8 @@ _SOLVER_TYPES = {
     "max_iterations": as_integer,
     "linear": as_keyword,
     "mean_pressure": as_number,
+    "accuracy": as_number,
+    "goals": lambda paths, _: paths,
 }
 
 

@@ -11,7 +11,8 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, l
 from rheoforge.runtime.mesh.mesh import Mesh
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative", "petsc")
-_DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
+DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
+FINEST_ACCURACY = 1e-10  # rounding and the floor on the shear rate come soon after
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Settings:
     max_iterations: int
     linear: str
     mean_pressure: float | None  # wherever no side sets the level
+    accuracy: float | None = None  # the relative error at which refinement stops
+    goals: tuple[str, ...] = ()  # the paths in the summary whose errors `accuracy` bounds
 
 
 def settings_of(
@@ -35,12 +38,14 @@ def settings_of(
     max_iterations: Any,
     linear: Any,
     mean_pressure: Any = None,
+    accuracy: Any = None,
+    goals: Any = None,
 ) -> Settings:
     """Check the settings as a user gave them."""
     highest = MAX_DEGREE[mesh.dimension]
     degree = _whole(degree, "degree", highest, f" in {mesh.dimension}D")
     stabilization = _choice(stabilization, "stabilization", STABILIZATIONS)
-    gamma = _DEFAULT_GAMMA[stabilization] if gamma is None else gamma
+    gamma = DEFAULT_GAMMA[stabilization] if gamma is None else gamma
     return Settings(
         CellSpec(mesh.dimension, degree, mesh.axisymmetric, stabilization),
         _between(gamma, "gamma", 1e-8, 1e8),
@@ -48,7 +53,23 @@ def settings_of(
         _whole(max_iterations, "max_iterations", 1_000_000),
         _choice(linear, "linear", LINEAR_SOLVERS),
         None if mean_pressure is None else _between(mean_pressure, "mean_pressure", -1e100, 1e100),
+        None if accuracy is None else _between(accuracy, "accuracy", FINEST_ACCURACY, 0.5),
+        _goals(goals, accuracy),
     )
+
+
+def _goals(goals: Any, accuracy: Any) -> tuple[str, ...]:
+    if accuracy is None:
+        if goals is not None:
+            raise InputError("solver.goals: they need an accuracy, as in accuracy = 1e-3")
+        return ()
+    paths = ["dissipation"] if goals is None else [goals] if isinstance(goals, str) else goals
+    if not (isinstance(paths, list | tuple) and paths and all(isinstance(p, str) for p in paths)):
+        raise InputError(
+            'solver.goals: expected paths in the summary, as in ["boundaries.inlet.pressure"], '
+            f"not {excerpt(str(goals), 40)}"
+        )
+    return tuple(dict.fromkeys(path.strip() for path in paths))
 
 
 def _whole(value: Any, key: str, highest: int, where: str = "") -> int:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,10 @@ from rheoforge.arrays import Bools, Floats, Ints, joined
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.frozen import frozen, sealed
 from rheoforge.runtime.mesh.indices import mask
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Indices = Sequence[int] | NDArray[np.integer]
 IndexLists = Sequence[Indices] | NDArray[np.integer]
@@ -30,8 +35,8 @@ class Mesh:
     of cell `i` are `cell_faces[cell_start[i]:cell_start[i + 1]]`. In an axisymmetric mesh the
     measures are those of the plane, without the factor 2 pi y.
 
-    A mesh does not change: its arrays and dictionaries are read-only. To move points, pass the new
-    ones to `Mesh.from_arrays`, which measures the cells afresh.
+    A mesh does not change: its arrays and dictionaries are read-only. `moved` and `refine` return
+    new meshes.
 
     Attributes:
         points: The coordinates (n_points, dim). Points that were added to split faces or cells
@@ -115,6 +120,8 @@ class Mesh:
     face_bends: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
     cell_curves: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     cell_bends: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    # Gives these same cells at another order, from the CAD model. It is for the package's own use.
+    cad: Callable[[int], Mesh] | None = None
 
     def __post_init__(self) -> None:
         for name in ("patch_types", "patch_partners"):  # these describe only existing boundaries
@@ -125,6 +132,7 @@ class Mesh:
             "source",
             "notes",
             "order",
+            "cad",
         }:
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "notes", tuple(self.notes))
@@ -258,6 +266,58 @@ class Mesh:
         from rheoforge.runtime.mesh.locate import field_values
 
         return field_values(self, name, np.asarray(cells, dtype=np.int64), points)
+
+    def moved(self, points: ArrayLike | Callable[[Floats], ArrayLike]) -> Mesh:
+        """Return a copy with its points moved, and the same cells, names and fields.
+
+        Args:
+            points: The new coordinates, shaped like `points`; or a function from points (n, dim)
+                to their new places, which curved faces then follow too.
+
+        Raises:
+            InputError: If the move tangles a cell.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh = rf.box("quad", [2, 1])
+            >>> mesh.moved(mesh.points * [4, 1]).cell_measures.tolist()
+            [2.0, 2.0]
+        """
+        from rheoforge.runtime.mesh.moving import moved
+
+        return moved(self, points)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh, with its names and fields, to a file that `read_mesh` reads back.
+
+        Args:
+            path: The file. Its suffix chooses the format; `.vtu` holds any mesh.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.box("quad", [2, 1]).write("box.vtu")
+            >>> sorted(rf.read_mesh("box.vtu").boundaries)
+            ['bottom', 'left', 'right', 'top']
+        """
+        from rheoforge.output.mesh_file import write_mesh
+
+        write_mesh(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the cells, with a colour for each named side and region, and return the figure.
+
+        Args:
+            path: A PNG, PDF, SVG or JPG file to write. With none, `pyplot.show()` shows the figure.
+            ax: Matplotlib axes to draw in, in place of a new figure.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> len(rf.box("quad", [2, 1]).plot("box.png").axes)
+            1
+        """
+        from rheoforge.output.mesh_plot import plot_mesh  # Matplotlib is slow to import
+
+        return plot_mesh(self, path, ax)
 
     def __repr__(self) -> str:
         return f"<Mesh of {self.n_cells} cells in {self.dimension}D: {self.source}>"
