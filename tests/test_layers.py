@@ -18,7 +18,7 @@ FORBIDDEN = [
     *(("runtime.nonlinear", "runtime.hho"), ("runtime.nonlinear", "runtime.mesh")),
 ]
 # A public method of these may forward to a module above its own.
-FORWARDING = {("runtime.mesh.mesh", "Mesh"), ("study.refinement", "Study")}
+FORWARDING = {("runtime.mesh.mesh", "Mesh"), ("study.refinement", "Study"), ("law.law", "Law")}
 
 
 def sources():
@@ -43,8 +43,12 @@ def imports(module, tree):
     excused = set()
     for owner in tree.body:
         if (module, getattr(owner, "name", "")) in FORWARDING:
-            methods = (m for m in owner.body if not getattr(m, "name", "_").startswith("_"))
+            methods = (m for m in owner.body if not is_private(getattr(m, "name", "_")))
             excused |= {node for method in methods for node in ast.walk(method)}
+    forwarded = {ast.dump(node) for node in excused if isinstance(node, ast.ImportFrom)}
+    for block in tree.body:  # such a method's annotation may name the class that it forwards to
+        if isinstance(block, ast.If):
+            excused |= {node for node in block.body if ast.dump(node) in forwarded}
     for node in set(ast.walk(tree)) - excused:
         if isinstance(node, ast.Import):
             paths = [(alias.name, "") for alias in node.names]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
@@ -50,6 +50,15 @@ class Field:
             raise InputError("a field needs the name of an array in the mesh file")
 
 
+@dataclass(frozen=True, eq=False)
+class CellValues(Field):
+    """A field that brings its own values (n_cells,), which a problem then puts on its mesh."""
+
+    values: Floats = field(repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+
 class Quantity:
     """A quantity is a checked `Value`: a number, a formula, a mesh field or a function of points.
 
@@ -60,6 +69,15 @@ class Quantity:
         self.key = key
         with located(key):
             self.value: float | Formula | Field | PointFunction = _accept(value)
+
+    @classmethod
+    def of_parameter(cls, value: object, key: str) -> Quantity:
+        """Return the quantity of a fluid's parameter, which may also be an array over the cells."""
+        is_array = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        if is_array and not _has_unit(value):
+            with located(key):
+                value = _cell_values(value)
+        return cls(value, key)
 
     def __repr__(self) -> str:
         return repr(self.value.text if isinstance(self.value, Formula) else self.value)
@@ -161,6 +179,8 @@ Value: TypeAlias = FormulaLike | Field | Mapping[str, str] | PointFunction | Qua
 A field may also be written as in a case file, `{"field": name}`. A function takes points
 (n, dimension) and returns n values.
 """
+Parameter: TypeAlias = Value | Sequence[float] | NDArray[np.floating] | NDArray[np.integer]
+"""The value of a fluid's parameter: a `Value`, or an array with a number for each cell."""
 
 
 def coordinates(points: Floats) -> dict[str, Any]:
@@ -216,10 +236,32 @@ def _accept(value: object) -> float | Formula | Field | PointFunction:
         return finite_number(value)
     if isinstance(value, Field) or callable(value):
         return value
-    if hasattr(value, "units") or hasattr(value, "unit"):
+    if _has_unit(value):
         raise InputError("the value has a unit; give plain numbers, all in one system of units")
     kind = type(value).__name__
     raise InputError(f"expected a number, a formula, a field or a function of points, not {kind}")
+
+
+def _has_unit(value: object) -> bool:
+    return hasattr(value, "units") or hasattr(value, "unit")
+
+
+def _cell_values(array: Any) -> CellValues:
+    """Check and copy an array that should have a number for each cell."""
+    rule = "an array needs one real number for each cell of the mesh"
+    try:
+        values = np.asarray(array)
+    except (TypeError, ValueError):  # rows of several lengths
+        raise InputError(rule) from None
+    if values.dtype.kind not in "fiub" or not values.size:
+        raise InputError(rule)
+    if values.shape[1:] not in ((), (1,)):
+        raise InputError(f"{rule}, in the order of mesh.cell_centres, not the shape {values.shape}")
+    values = values.astype(float).ravel()
+    if (is_bad := ~np.isfinite(values) | np.ma.getmaskarray(array).ravel()).any():
+        raise InputError(f"the value for cell {np.argmax(is_bad)} is not a finite number")
+    values.flags.writeable = False
+    return CellValues(f"array of {len(values)}", values)
 
 
 def _checked(result: ArrayLike, points: Floats) -> Floats:

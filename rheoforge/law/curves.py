@@ -16,7 +16,8 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.syntax import Node, unparse
-from rheoforge.law.law import Fluid, Law
+from rheoforge.law.fluid import Fluid
+from rheoforge.law.law import Law
 
 Values = Mapping[str, float]
 Range = tuple[float, float]

@@ -9,7 +9,8 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.law import curves
 from rheoforge.law.curves import Range
-from rheoforge.law.law import Fluid, Law
+from rheoforge.law.fluid import Fluid
+from rheoforge.law.law import Law
 from rheoforge.law.poles import Divisor, Inputs, divisors, with_rate
 from rheoforge.runtime.hho.law_kernel import REST_RATE
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.law.catalogue import laws
-from rheoforge.law.law import Fluid, Law
+from rheoforge.law.fluid import Fluid
+from rheoforge.law.law import Law
 
 
 def find_law(text: str, folder: str | os.PathLike[str] = ".") -> Law:

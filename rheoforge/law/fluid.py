@@ -1,0 +1,220 @@
+"""This module defines fluids: laws whose parameters have values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rheoforge.abi import UNKNOWN_INPUTS
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, excerpt, finite_number, located
+from rheoforge.formula.evaluation import COORDINATES, Formula
+from rheoforge.formula.quantity import FieldValues, Parameter, Quantity, coordinates
+from rheoforge.law.law import Law
+from rheoforge.law.poles import divisors, refuse_past_poles
+from rheoforge.law.reading import (
+    ByName,
+    by_name,
+    missing_hint,
+    refuse_reserved,
+)
+
+
+class Fluid:
+    """A fluid is a law with values for its parameters. It is usually made by calling the law.
+
+    Args:
+        law: The constitutive law.
+        parameters: A value for each parameter that has no default. Other entries define names
+            for the values' formulas to use.
+        fitted_range: The lowest and highest shear rates at which the fluid was measured.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> rf.laws["power-law"](K=2, n=0.5)
+        Fluid(Law(viscosity='K*gdot^(n - 1)'), {'K': 2.0, 'n': 0.5})
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        parameters: ByName[Parameter],
+        fitted_range: tuple[float, float] | None = None,
+    ) -> None:
+        self.law, self.fitted_range = law, fitted_range
+        # A solve checks its fluid. A saved solution does not, and must give its values as solved.
+        self._is_checked = False
+        given = by_name(parameters)
+        refuse_reserved(given)
+        if law.is_tensor and "D" in given:
+            raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
+        self.parameters = {
+            name: Quantity.of_parameter(value, f"parameter {excerpt(name)}")
+            for name, value in {**law.defaults, **given}.items()
+        }
+        self._require_all()
+        for name, quantity in self.parameters.items():
+            if (value := quantity.uniform(self.parameters)) is not None:
+                self._require_range(name, value)
+
+    def _require_all(self) -> None:
+        missing = [name for name in self.law.parameters if name not in self.parameters]
+        if not missing:
+            return
+        listed = ", ".join(excerpt(name) for name in missing[:12])
+        message = f"no value is given for {listed}, which the law {self._label()} names"
+        if spare := [name for name in self.parameters if name not in self.law.parameters]:
+            message += f"; it does not name {', '.join(excerpt(name) for name in spare[:12])}"
+        if self.law.parsed and not self.law.name:
+            message += missing_hint(self.law.form, self.law.parsed, self.law.is_tensor, missing)
+        raise InputError(message)
+
+    def _label(self) -> str:
+        return excerpt(self.law.name or self.law.formula)
+
+    def _require_range(self, name: str, value: float | Floats) -> None:
+        low, high = self.law.ranges.get(name, (-math.inf, math.inf))
+        outside = np.extract((value < low) | (value > high), value)
+        if outside.size:
+            bound = f"at least {low:g}" if outside[0] < low else f"at most {high:g}"
+            raise InputError(
+                f"parameter {excerpt(name)} is {outside[0]:g}, "
+                f"but must be {bound} to give a viscosity in the law {self._label()}"
+            )
+
+    def replace(self, parameters: ByName[Parameter] | None = None, /, **named: Parameter) -> Fluid:
+        """Return the same fluid with some values changed.
+
+        Args:
+            parameters: New values by name or by SymPy symbol.
+            **named: New values by name.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).replace(n=0.8).values()
+            {'K': 2.0, 'n': 0.8}
+        """
+        changed = self.parameters | by_name(parameters) | by_name(named)
+        return Fluid(self.law, changed, self.fitted_range)
+
+    def with_fitted_range(self, low: float, high: float) -> Fluid:
+        """Return the same fluid, marked as measured between two shear rates.
+
+        Args:
+            low: The lowest shear rate that was measured.
+            high: The highest shear rate that was measured.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).with_fitted_range(1, 100).fitted_range
+            (1.0, 100.0)
+        """
+        with located("fitted_range"):
+            low, high = finite_number(low), finite_number(high)
+            if not 0 <= low < high:
+                raise InputError("expected two shear rates, the lower first")
+        return Fluid(self.law, self.parameters, (low, high))
+
+    def unused(self, also_used: Iterable[str] = ()) -> list[str]:
+        """Return the parameters on which the law does not depend, even through another.
+
+        Args:
+            also_used: Names that count as used, such as those in a boundary's formula.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["newtonian"](mu="2*a", a=1, b=1).unused()
+            ['b']
+        """
+        used = {*self.law.parameters, *also_used} & self.parameters.keys()
+        for name in list(used):
+            used |= self.parameters[name].needs(self.parameters).keys()
+        return [name for name in self.parameters if name not in used]
+
+    def values(
+        self, points: ArrayLike | None = None, field_values: FieldValues | None = None
+    ) -> dict[str, float | Floats]:
+        """Return each input of the law but the pressure: a float, or an array (n,) if it varies.
+
+        Args:
+            points: The points (n, dimension). They are needed only if an input varies in space.
+            field_values: A function that gives the named field of the mesh at those points.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["newtonian"](mu="1 + x").values([[0, 0], [1, 0]])
+            {'mu': array([1., 2.])}
+        """
+        values: dict[str, float | Floats] = {}
+        for name in self.law.inputs:
+            if name in UNKNOWN_INPUTS:
+                continue
+            quantity = self.parameters.get(name)
+            if quantity and (uniform := quantity.uniform(self.parameters)) is not None:
+                values[name] = uniform
+            elif points is None:
+                raise InputError(f"{excerpt(name)} varies in space, so it needs points")
+            elif quantity:
+                values[name] = quantity.at(points, self.parameters, field_values)
+                self._require_range(name, values[name])
+            else:
+                values[name] = np.ascontiguousarray(coordinates(np.asarray(points, float))[name])
+        if points is not None and self._is_checked:
+            self._require_domain(values, np.asarray(points, float), field_values)
+        return values
+
+    def _require_domain(
+        self,
+        known: Mapping[str, float | Floats],
+        points: Floats | None = None,
+        field_values: FieldValues | None = None,
+    ) -> None:
+        """Refuse values past a pole: uniform ones, or given points those that vary in space."""
+        unused = self.unused()
+        formulas = [(q.key, q.value) for name, q in self.parameters.items() if name not in unused]
+        for key, formula in [(f"the law {self._label()}", self.law.parsed), *formulas]:
+            if isinstance(formula, Formula):
+                poles = divisors(formula, self.law.is_tensor)
+                with located(key):
+                    refuse_past_poles(poles, self.parameters, known, points, field_values)
+
+    def check(self) -> None:
+        """Refuse a fluid that is past a pole of its law, or has a usable viscosity at no rate.
+
+        What varies in space is checked from then on by `values`, at its points. For a full
+        report, see `check_law`.
+
+        Raises:
+            InputError: If a temperature or a volume fraction is past a pole, or if no shear rate
+                gives a positive, finite viscosity.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
+        """
+        self._is_checked = True
+        self._require_domain({})
+        kernel = self.law.kernel()
+        uniform = (self.parameters[name].uniform(self.parameters) for name in self.law.parameters)
+        if None in uniform or {*COORDINATES} & {*self.law.inputs}:
+            return
+        rates = np.logspace(-30, 30, 241)
+        # An unknown has no value yet, so zero and a range of sizes are tried with each rate.
+        sizes = np.append(0.0, np.logspace(-12, 12, 9))[:, None]
+        viscosity, _ = kernel.evaluate(rates, self.values() | dict.fromkeys(UNKNOWN_INPUTS, sizes))
+        friction = self.law.form == "friction"
+        if np.any(np.isfinite(viscosity) & (viscosity >= 0 if friction else viscosity > 0)):
+            return
+        faults = {"negative": viscosity < 0, "zero": viscosity == 0, "infinite": viscosity > 0}
+        fault = next((word for word, at in faults.items() if at.any()), "not a real number")
+        what, rate = ("slip coefficient", "speed") if friction else ("viscosity", "shear rate")
+        raise InputError(
+            f"the {what} of {self._label()} is {fault}, and usable at no {rate}; "
+            "check its parameters"
+        )
+
+    def __repr__(self) -> str:
+        return f"Fluid({self.law!r}, {self.parameters!r})"
