@@ -37,6 +37,24 @@ def node_count(kind: str, order: int) -> int:
     return {"line": n, "triangle": triangle, "quad": n**2, "prism": n * triangle, **solids}[kind]
 
 
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """A drawing holds all that Gmsh needs to mesh a geometry again.
+
+    Attributes:
+        files: The content of each file, by name.
+        settings: The settings of `gmsh_program`.
+        fingerprint: A number that tells the mesh of the model's surfaces from any other.
+        sketch: For a first-order mesh, the nodes (n, nodes, 3) of those surfaces' elements at
+            order 2, by kind. It is None if they are not known.
+    """
+
+    files: dict[str, bytes]
+    settings: dict[str, object]
+    fingerprint: float
+    sketch: dict[str, Floats] | None
+
+
 class RawMesh:
     """A mesh as a reader or a generator gives it, which `build` turns into a `Mesh`.
 
@@ -55,6 +73,7 @@ class RawMesh:
         cell_fields: Named arrays with a value for each cell.
         point_fields: Named arrays with a value for each point.
         higher_order: The cells that have more nodes than corners, with their indices as positions.
+        drawing: The geometry from which Gmsh made the mesh, if it has exact shapes.
         notes: Warnings for the user, to which building adds.
     """
 
@@ -71,6 +90,7 @@ class RawMesh:
         self.cell_fields: dict[str, Floats] = {}
         self.point_fields: dict[str, Floats] = {}
         self.higher_order: list[Block] = []
+        self.drawing: Drawing | None = None
         self.notes: list[str] = []
 
 

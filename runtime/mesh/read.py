@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.build import build
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.notes import with_notes
 from rheoforge.runtime.mesh.raw import RawMesh
 
 _HEAD = 16384
@@ -137,11 +139,17 @@ def read_mesh(
             if side_files:
                 _add_side_files(raw, [Path(file) for file in side_files])
             mesh = build(raw, str(path), scale, axisymmetric)
-            if not smooth:
-                return mesh
-            from rheoforge.runtime.mesh.smoothing import smoothed
+            if smooth:
+                from rheoforge.runtime.mesh.smoothing import smoothed
 
-            return smoothed(mesh)
+                if mesh.order == 1:
+                    return smoothed(mesh)
+                mesh = with_notes(mesh, "its cells are curved already, so smooth changes nothing")
+            if raw.drawing is None:
+                return mesh
+            from rheoforge.runtime.mesh.cad import CadModel
+
+            return replace(mesh, cad=CadModel(mesh, raw.drawing, float(scale)))
         except OSError as error:
             other = f" {error.filename}" if error.filename not in (None, str(Path(path))) else ""
             raise InputError(f"cannot read{other or ' it'}: {error.strerror or error}") from None

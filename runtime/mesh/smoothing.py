@@ -29,25 +29,47 @@ _MOST_LAYERS = 100
 
 
 def smoothed(mesh: Mesh) -> Mesh:
-    """Return the mesh with its walls, and the borders between its regions, made round."""
-    if mesh.order > 1:
-        return with_notes(mesh, "its cells are curved already, so smooth changes nothing")
-    bends = recovered_bends(mesh, walls := _walls(mesh))
+    """Return a first-order mesh with round walls and borders between regions, and log any limit."""
+    mesh, notes = with_round_walls(mesh)
+    return with_notes(mesh, *notes)
+
+
+def with_round_walls(mesh: Mesh) -> tuple[Mesh, list[str]]:
+    """Return what `smoothed` does, and the notes that it would log."""
+    bends = recovered_bends(mesh, walls := wall_faces(mesh))
     if not len(bends.keys):
-        return with_notes(
-            mesh, "smooth found no round wall; a fold of 44 degrees or more stays sharp"
+        return mesh, ["smooth found no round wall; a fold of 44 degrees or more stays sharp"]
+    mesh, bends, bent, stuck = with_room(mesh, bends, walls, np.zeros(mesh.n_cells, dtype=bool))
+    nodes, notes = Nodes.of_chosen(mesh, _ORDER, bent), []
+    values = np.zeros((nodes.count, mesh.dimension))
+    values[nodes.of_cells] = at_nodes(mesh.cell_simplices[nodes.cell_rows], bends, _ORDER)
+    if stuck.any():
+        values[nodes_of(mesh, nodes, stuck)] = 0
+        notes.append(
+            f"smooth leaves {stuck.sum()} cells straight, the first at "
+            f"{place(mesh.cell_centres[stuck.argmax()])}, since they are far from convex"
         )
-    fixed = distinct(edge_keys(*_edges(facets_of(mesh, walls)[0])))
+    mesh, straightened = untangled(mesh, nodes, values)
+    return mesh, notes + straightened
+
+
+def with_room(
+    mesh: Mesh, bends: Bends, walls: Ints, matching: Bools
+) -> tuple[Mesh, Bends, Bools, Bools]:
+    """Prepare the cells for the `bends` of the edges of the faces `walls`.
+
+    Return the mesh with its bent cells divided to match their faces, the bends carried on through
+    thin cells, which cells (n_cells,) are bent, and which could not be divided. The cells marked
+    in `matching` are divided that way already.
+    """
+    fixed = distinct(edge_keys(*edges_of(facets_of(mesh, walls)[0])))
     # A flat face may be cut along other diagonals than its cell is, but a bent one may not.
-    uncut = (np.diff(mesh.cell_simplex_start) > 1) & (mesh.dimension == 3)
+    uncut = (np.diff(mesh.cell_simplex_start) > 1) & (mesh.dimension == 3) & ~matching
     stuck, latest = np.zeros(mesh.n_cells, dtype=bool), bends
     for layer in range(_MOST_LAYERS + 1):
         bent = _bent_cells(mesh, bends)
         if len(cells := np.flatnonzero(bent & uncut)):
-            # The halves of a warped side lie between the same two cells.
-            pairs = edge_keys(*(mesh.face_cells.T + 1))
-            sides = np.searchsorted(distinct(pairs), pairs)
-            mesh, failed = with_cones(mesh, cells, mesh.cell_centres[cells], sides)
+            mesh, failed = with_cones(mesh, cells, mesh.cell_centres[cells], side_numbers(mesh))
             uncut[cells], stuck[failed] = False, True
         if layer == _MOST_LAYERS:
             break
@@ -57,23 +79,22 @@ def smoothed(mesh: Mesh) -> Mesh:
         bends = Bends(
             np.append(bends.keys, latest.keys), np.vstack([bends.vectors, latest.vectors])
         )
-    nodes = Nodes.of_chosen(mesh, _ORDER, bent)
-    values = np.zeros((nodes.count, mesh.dimension))
-    values[nodes.of_cells] = _at_nodes(mesh.cell_simplices[nodes.cell_rows], bends)
-    if stuck.any():
-        values[nodes.of_cells[stuck[nodes.cells(mesh)]]] = 0
-        beside = np.append(stuck, False)[mesh.face_cells[nodes.faces(mesh)]]
-        values[nodes.of_faces[beside.any(axis=1)]] = 0
-        mesh = with_notes(
-            mesh,
-            f"smooth leaves {stuck.sum()} cells straight, the first at "
-            f"{place(mesh.cell_centres[stuck.argmax()])}, since they are far from convex",
-        )
-    mesh, notes = untangled(mesh, nodes, values)
-    return with_notes(mesh, *notes)
+    return mesh, bends, bent, stuck
 
 
-def _walls(mesh: Mesh) -> Ints:
+def side_numbers(mesh: Mesh) -> Ints:
+    """Return a number (n_faces,) that the halves of a warped side share, as they share cells."""
+    pairs = edge_keys(*(mesh.face_cells.T + 1))
+    return np.searchsorted(distinct(pairs), pairs)
+
+
+def nodes_of(mesh: Mesh, nodes: Nodes, cells: Bools) -> Ints:
+    """Return the numbers of the nodes in the marked `cells` (n_cells,) and on their faces."""
+    beside = np.append(cells, False)[mesh.face_cells[nodes.faces(mesh)]].any(axis=1)
+    return np.append(nodes.of_cells[cells[nodes.cells(mesh)]], nodes.of_faces[beside])
+
+
+def wall_faces(mesh: Mesh) -> Ints:
     """Return the faces on the boundary, on a named interface or between regions."""
     chosen = mesh.face_cells[:, 1] < 0
     for faces in mesh.interfaces.values():
@@ -84,7 +105,7 @@ def _walls(mesh: Mesh) -> Ints:
     return np.flatnonzero(chosen)
 
 
-def _edges(simplices: Ints) -> tuple[Ints, Ints]:
+def edges_of(simplices: Ints) -> tuple[Ints, Ints]:
     """Return the two ends (n, edges) of each edge of the simplices."""
     tails, heads = np.array(list(combinations(range(simplices.shape[1]), 2))).T
     return simplices[:, tails], simplices[:, heads]
@@ -94,7 +115,7 @@ def _bent_simplices(mesh: Mesh, simplices: Ints, bends: Bends) -> Ints:
     """Return the rows of the simplices that have a bent edge."""
     touched = mask(len(mesh.points), np.concatenate(np.divmod(bends.keys, KEY_BASE)))
     near = np.flatnonzero(touched[simplices].sum(axis=1) > 1)
-    return near[(bends.rows(*_edges(simplices[near])) >= 0).any(axis=1)]
+    return near[(bends.rows(*edges_of(simplices[near])) >= 0).any(axis=1)]
 
 
 def _bent_cells(mesh: Mesh, bends: Bends) -> Bools:
@@ -103,11 +124,11 @@ def _bent_cells(mesh: Mesh, bends: Bends) -> Bools:
     return mask(mesh.n_cells + 1, mesh.face_cells[faces])[:-1]  # the extra entry serves -1
 
 
-def _at_nodes(simplices: Ints, bends: Bends) -> Floats:
+def at_nodes(simplices: Ints, bends: Bends, order: int) -> Floats:
     """Return the bends (n, nodes, dim) at the Lagrange nodes of the simplices."""
-    shares = barycentric(simplices.shape[1] - 1, _ORDER)
+    shares = barycentric(simplices.shape[1] - 1, order)
     shapes = np.array([4 * one * other for one, other in combinations(shares.T, 2)])
-    return np.asarray(shapes.T @ bends.at(bends.rows(*_edges(simplices))))
+    return np.asarray(shapes.T @ bends.at(bends.rows(*edges_of(simplices))))
 
 
 def _squeezed_cells(mesh: Mesh, bends: Bends, latest: Bends) -> Ints:
@@ -118,7 +139,7 @@ def _squeezed_cells(mesh: Mesh, bends: Bends, latest: Bends) -> Ints:
     for part in cache_chunks(len(rows), 2048):
         simplices = mesh.cell_simplices[rows[part]]
         corners = mesh.points[simplices]
-        sizes = jacobians(corners, _at_nodes(simplices, bends), shapes)
+        sizes = jacobians(corners, at_nodes(simplices, bends, _ORDER), shapes)
         straight = np.linalg.det(corners[:, 1:] - corners[:, :1])
         wrong[part] = (sizes / straight < _SQUEEZED).any(axis=0)
     return distinct(owners(mesh.cell_simplex_start)[rows[wrong]])
@@ -131,7 +152,7 @@ def _carried_inward(mesh: Mesh, cells: Ints, bends: Bends, fixed: Ints) -> Bends
     that gives its bent edges, which only shears a thin cell.
     """
     start, simplices = take_rows(mesh.cell_simplex_start, cells)
-    tails, heads = _edges(mesh.cell_simplices[simplices])
+    tails, heads = edges_of(mesh.cell_simplices[simplices])
     cell, tails, heads = owners(start).repeat(tails.shape[1]), tails.ravel(), heads.ravel()
     rows, keys = bends.rows(tails, heads), edge_keys(tails, heads)
     free = (rows < 0) & (look_up(fixed, keys) < 0)

@@ -12,16 +12,26 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
+from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, finite_number, located
 from rheoforge.files import text
 from rheoforge.runtime.mesh.formats import msh
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.limits import largest_data
-from rheoforge.runtime.mesh.raw import RawMesh
+from rheoforge.runtime.mesh.raw import Drawing, RawMesh
 
 _PROGRAM = Path(__file__).with_name("gmsh_program.py")
 _HIGHEST_ORDER = 5
 _BYTES_OF_A_CELL = 100  # in Gmsh's file
+# Ways to get a mesh's surfaces again, from the quickest to the most faithful. Meshing the volumes
+# may change the surfaces, and so may drawing the helices of twisted layers more finely.
+_REPEATS = (
+    {"surfaces_only": True, "fine_helices": True},
+    {"surfaces_only": False, "fine_helices": True},
+    {"surfaces_only": False, "fine_helices": False},
+)
 
 
 @dataclass(frozen=True)
@@ -95,24 +105,61 @@ def run_gmsh(
     Messages say that Gmsh was to `verb` a file of this `kind`. With `curve`, a geometry with
     curves gets curved cells even if no order is given. A `cad` file holds shapes and no sizes.
     """
+    settings = vars(meshing) | {"file": file.name, "curve": curve, "cad": cad}
+    files = {own.name: own.read_bytes() for own in file.parent.iterdir()}
+    _run(settings, file.with_suffix(".msh"), verb, kind)
+    raw = msh.read(file.with_suffix(".msh"))
+    if file.with_name("twisted").exists():
+        raw.notes.append(
+            "Gmsh curves twisted layers along a coarse spline, which may miss the true wall "
+            "and change the flow by several per cent; use order = 1 with smooth = true"
+        )
+    if file.with_name("fingerprint").exists():
+        raw.drawing = Drawing(files, settings, *_surfaces(file.parent))
+    return raw
+
+
+def surface_elements(drawing: Drawing, order: int) -> dict[str, Floats]:
+    """Return the nodes (n, nodes, 3) of the elements on a drawing's surfaces, by kind.
+
+    They have the corners that Gmsh gave them before, and this `order`. In 2D they are lines.
+    """
+    for repeat in _REPEATS:
+        with TemporaryDirectory() as name:
+            folder = Path(name)
+            for file, content in drawing.files.items():
+                (folder / file).write_bytes(content)
+            settings = drawing.settings | repeat | {"surface_order": order}
+            _run(settings, folder / "elements", "curve", "the walls of a geometry")
+            fingerprint, elements = _surfaces(folder)
+        if elements is not None and abs(fingerprint - drawing.fingerprint) < 1e-5:
+            return elements
+    raise InputError(
+        "Gmsh does not mesh it the same way twice, so its walls cannot be curved anew. Read it "
+        "again, with General.NumThreads = 1 if it sets more"
+    )
+
+
+def _surfaces(folder: Path) -> tuple[float, dict[str, Floats] | None]:
+    """Return the fingerprint and any elements that `gmsh_program` has left in a folder."""
+    elements = {file.stem: np.load(file) for file in sorted(folder.glob("elements/*.npy"))}
+    fingerprint = float((folder / "fingerprint").read_bytes())
+    return fingerprint, elements if (folder / "elements").exists() else None
+
+
+def _run(settings: Mapping[str, object], result: Path, verb: str, kind: str) -> None:
+    """Run `gmsh_program` in the folder of `result`, which it is to write."""
     if (spec := find_spec("gmsh")) is None or spec.origin is None:
         raise InputError(f"Gmsh is needed to {verb} {kind}: run `pip install gmsh`")
-    settings = vars(meshing) | {"file": file.name, "curve": curve, "cad": cad}
-    settings["most_cells"] = largest_data() // _BYTES_OF_A_CELL
+    settings = {**settings, "most_cells": largest_data() // _BYTES_OF_A_CELL}
     done = subprocess.run(
         [sys.executable, "-I", _PROGRAM, Path(spec.origin).parent, json.dumps(settings)],
-        cwd=file.parent,
+        cwd=result.parent,
         stdin=subprocess.DEVNULL,
         capture_output=True,
     )
-    if not done.returncode and (result := file.with_suffix(".msh")).is_file():
-        raw = msh.read(result)
-        if file.with_name("twisted").exists():
-            raw.notes.append(
-                "Gmsh curves twisted layers along a coarse spline, which may miss the true wall "
-                "and change the flow by several per cent; use order = 1 with smooth = true"
-            )
-        return raw
+    if not done.returncode and result.exists():
+        return
     reason = text(done.stderr).strip().rpartition("\n")[2] or "it stopped without a word"
     if library := re.search(r"(\S+): cannot open shared object file", reason):
         raise InputError(

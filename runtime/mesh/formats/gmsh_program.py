@@ -2,6 +2,10 @@
 
 `gmsh_process` starts it in a process of its own, with the folder of the gmsh package and the
 settings as JSON. It imports nothing of rheoforge, so that it starts quickly.
+
+For a geometry it also writes `fingerprint`, which identifies the mesh of the surfaces (in 2D, of
+the curves), and may write the nodes of their curved elements into the folder `elements`. With the
+setting `surface_order` it writes only those two.
 """
 
 from __future__ import annotations
@@ -19,16 +23,46 @@ _CELLS_ROUND_A_CIRCLE = 12
 _MOST_DEFAULT_CELLS = 20_000
 _CELLS_IN_A_CUBE = {2: 2.3, 3: 4.6}  # simplices in a square or a cube whose side is their size
 _TETRAHEDRON = 4  # Gmsh's number for this kind of element
+_SPLINE_POINTS = 2000  # on a helix, which Gmsh draws as a spline
 _UNSET = 1e22  # Gmsh's largest size if none is given
 
 
-def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
-    """Open the file, mesh it unless it holds a mesh, and save the mesh."""
-    name, size, order = settings["file"], settings["size"], settings["order"]
+def _main(gmsh: Any, settings: dict[str, Any]) -> None:
+    """Mesh the file, and write what the settings ask for."""
+    _open(gmsh, settings)
+    model, dimension = gmsh.model, gmsh.model.getDimension()
+    if settings.get("surfaces_only"):
+        if not len(model.mesh.getElementTypes(dimension)):
+            gmsh.option.setNumber("Mesh.ElementOrder", 1)
+            model.mesh.generate(dimension - 1)
+    else:
+        _mesh(gmsh, settings)
+    if order := settings.get("surface_order"):
+        _write_fingerprint(model)
+        _write_elements(gmsh, order)
+        return
+    # A geometry's groups choose what is meshed, but a mesh keeps the cells that have no group.
+    everything = settings["file"] != "shape.geo" or not model.getPhysicalGroups(dimension)
+    for key, value in (("MshFileVersion", 4.1), ("Binary", 1), ("SaveAll", everything)):
+        gmsh.option.setNumber(f"Mesh.{key}", value)
+    gmsh.write("shape.msh")
+    if dimension > 1 and 0 < len(_drawn(model, dimension - 1)) == len(
+        model.getEntities(dimension - 1)
+    ):
+        _write_fingerprint(model)
+        if _highest_order(model, dimension) == 1:
+            _write_sketch(gmsh)
+
+
+def _open(gmsh: Any, settings: dict[str, Any]) -> None:
+    """Open the file, and set the sizes of the cells."""
+    name, size = settings["file"], settings["size"]
     numbers = settings["parameters"].items()
     flags = [word for key, value in numbers for word in ("-setnumber", key, repr(value))]
     gmsh.initialize(["gmsh", *flags], readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    if settings.get("fine_helices"):
+        gmsh.option.setNumber("Geometry.ExtrudeSplinePoints", _SPLINE_POINTS)
     gmsh.open(name)
     model = gmsh.model
     if settings["cad"]:
@@ -36,10 +70,14 @@ def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
         size = size or _default_size(model)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_ROUND_A_CIRCLE)
         gmsh.option.setNumber("Mesh.MeshSizeMin", size / 10)
-    dimension = model.getDimension()
-    if size and dimension > 1:
+    if size and model.getDimension() > 1:
         _require_room(model, size, settings["most_cells"])
         _impose_size(gmsh, size)
+
+
+def _mesh(gmsh: Any, settings: dict[str, Any]) -> None:
+    """Mesh the model unless it holds a mesh, and give the cells their order."""
+    model, order, dimension = gmsh.model, settings["order"], gmsh.model.getDimension()
     if dimension > 0 and not len(model.mesh.getElementTypes(dimension)):
         # Gmsh 4.15 aborts if it generates prisms above order 2, but it can raise them afterwards.
         if (own := int(gmsh.option.getNumber("Mesh.ElementOrder"))) > 2:
@@ -47,19 +85,55 @@ def _write_mesh(gmsh: Any, settings: dict[str, Any]) -> None:
         if order:
             gmsh.option.setNumber("Mesh.ElementOrder", 1)
         model.mesh.generate(dimension)
-    has_curves, is_twisted = _curving(model) if settings["curve"] else (False, False)
-    if order or (has_curves and not is_twisted):
+    curves = _curves(model) if settings["curve"] else {}
+    # The corners of layers swept along a helix are exact, but further nodes lie on a coarse spline.
+    is_twisted = any(curves.values()) and bool(set(model.mesh.getElementTypes(3)) - {_TETRAHEDRON})
+    if order or (curves and not is_twisted):
         model.mesh.setOrder(order or _CURVED_ORDER)
         if gmsh.option.getNumber("Mesh.HighOrderOptimize") and order != 1:
             model.mesh.optimize("HighOrder")
-    kinds = model.mesh.getElementTypes(3)
-    if is_twisted and any(model.mesh.getElementProperties(kind)[2] > 1 for kind in kinds):
+    if is_twisted and _highest_order(model, 3) > 1:
         Path("twisted").touch()  # `gmsh_process` then warns
-    # A geometry's groups choose what is meshed, but a mesh keeps the cells that have no group.
-    everything = name != "shape.geo" or not model.getPhysicalGroups(dimension)
-    for key, value in (("MshFileVersion", 4.1), ("Binary", 1), ("SaveAll", everything)):
-        gmsh.option.setNumber(f"Mesh.{key}", value)
-    gmsh.write("shape.msh")
+
+
+def _highest_order(model: Any, dimension: int) -> int:
+    kinds = model.mesh.getElementTypes(dimension)
+    return max((int(model.mesh.getElementProperties(kind)[2]) for kind in kinds), default=0)
+
+
+def _write_fingerprint(model: Any) -> None:
+    """Write a sum that changes if any element of the surfaces moves, but not with their order."""
+    kinds = model.mesh.getElementTypes(model.getDimension() - 1)
+    found = [model.mesh.getBarycenters(kind, -1, False, True) for kind in kinds]
+    centres = np.concatenate([np.zeros(3), *found]).reshape(-1, 3)
+    phases = centres @ [271.8, 141.4, 57.7] / (np.ptp(centres, axis=0).max() or 1)
+    Path("fingerprint").write_text(repr(float(np.sin(phases).sum())), encoding="ascii")
+
+
+def _write_sketch(gmsh: Any) -> None:
+    """Write the surfaces at order 2, from which the error of a first-order mesh is estimated."""
+    model = gmsh.model
+    curves = _curves(model)
+    if not curves and all(model.getType(*own) == "Plane" for own in model.getEntities(2)):
+        Path("elements").mkdir()
+    elif not any(winds and model.getType(1, tag) == "Nurb" for tag, winds in curves.items()):
+        _write_elements(gmsh, _CURVED_ORDER)  # there is no helix, whose spline would mislead
+
+
+def _write_elements(gmsh: Any, order: int) -> None:
+    """Drop the cells, raise the surfaces to this order, and write their elements' nodes."""
+    mesh, dimension = gmsh.model.mesh, gmsh.model.getDimension()
+    mesh.clear(gmsh.model.getEntities(dimension))
+    for key in ("SecondOrderLinear", "SecondOrderIncomplete"):
+        gmsh.option.setNumber(f"Mesh.{key}", 0)
+    mesh.setOrder(1)
+    mesh.setOrder(order)
+    Path("elements").mkdir()
+    for kind in mesh.getElementTypes(dimension - 1):
+        *_, count, _, corners = mesh.getElementProperties(kind)
+        nodes = mesh.getNodesByElementType(kind, -1, False)[1].reshape(-1, count, 3)
+        name = {2: "line", 3: "triangle", 4: "quad"}[corners]
+        np.save(f"elements/{name}.npy", nodes * gmsh.option.getNumber("Mesh.ScalingFactor"))
 
 
 def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
@@ -67,22 +141,17 @@ def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
     return [own for own in model.getEntities(dimension) if "Discrete" not in model.getType(*own)]
 
 
-def _curving(model: Any) -> tuple[bool, bool]:
-    """Return whether the geometry has curves, and whether its cells are layers swept along a helix.
-
-    The corners of such layers are exact, but Gmsh puts further nodes on a coarse spline.
-    """
-    curves = []
+def _curves(model: Any) -> dict[int, bool]:
+    """Return for each curve that is not straight, by its tag, whether it winds out of a plane."""
+    curves = {}
     for _, tag in _drawn(model, 1):
         (low,), (high,) = model.getParametrizationBounds(1, tag)
         flat = model.getValue(1, tag, [low + (high - low) * (i / 16) ** 1.1 for i in range(17)])
         points = np.reshape(flat, (-1, 3))
         length = sum(map(math.dist, points, points[1:]))
         if length > (1 + 1e-10) * math.dist(points[0], points[-1]):
-            curves.append((points[4:13:4] - points[0]) / length)
-    is_layered = bool(set(model.mesh.getElementTypes(3)) - {_TETRAHEDRON})
-    is_twisted = is_layered and any(abs(np.linalg.det(curve)) > 1e-6 for curve in curves)
-    return bool(curves), is_twisted
+            curves[tag] = abs(np.linalg.det((points[4:13:4] - points[0]) / length)) > 1e-6
+    return curves
 
 
 def _extents(model: Any) -> list[float]:
@@ -153,6 +222,6 @@ def _impose_size(gmsh: Any, size: float) -> None:
 if __name__ == "__main__":
     sys.path.insert(0, sys.argv[1])
     try:
-        _write_mesh(__import__("gmsh"), json.loads(sys.argv[2]))
+        _main(__import__("gmsh"), json.loads(sys.argv[2]))
     except Exception as error:
         sys.exit(str(error))
