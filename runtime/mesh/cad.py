@@ -60,4 +60,4 @@ def rounded(mesh: Mesh) -> Mesh:
     """
     from rheoforge.runtime.mesh.smoothing import with_round_walls
 
-    return mesh if mesh.order > 1 else with_round_walls(mesh)[0]
+    return with_round_walls(mesh)[0]

@@ -16,7 +16,6 @@ from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.build import build
 from rheoforge.runtime.mesh.formats.numbers import contents
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.notes import with_notes
 from rheoforge.runtime.mesh.raw import RawMesh
 
 _HEAD = 16384
@@ -144,7 +143,7 @@ def read_mesh(
 
                 if mesh.order == 1:
                     return smoothed(mesh)
-                mesh = with_notes(mesh, "its cells are curved already, so smooth changes nothing")
+                mesh = smoothed(mesh)  # it only warns
             if raw.drawing is None:
                 return mesh
             from rheoforge.runtime.mesh.cad import CadModel

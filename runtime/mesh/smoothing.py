@@ -29,13 +29,15 @@ _MOST_LAYERS = 100
 
 
 def smoothed(mesh: Mesh) -> Mesh:
-    """Return a first-order mesh with round walls and borders between regions, and log any limit."""
+    """Return the mesh with its walls, and the borders between its regions, made round."""
     mesh, notes = with_round_walls(mesh)
     return with_notes(mesh, *notes)
 
 
 def with_round_walls(mesh: Mesh) -> tuple[Mesh, list[str]]:
     """Return what `smoothed` does, and the notes that it would log."""
+    if mesh.order > 1:
+        return mesh, ["its cells are curved already, so smooth changes nothing"]
     bends = recovered_bends(mesh, walls := wall_faces(mesh))
     if not len(bends.keys):
         return mesh, ["smooth found no round wall; a fold of 44 degrees or more stays sharp"]
