@@ -25,11 +25,21 @@ _DRAGS = {
     },
 }
 
+_DISCS = "Disk(1) = {0, 0, 0, 2}; Disk(2) = {0, 0, 0, 1};"
+_STRIP = "Rectangle(1) = {-12, 0, 0, 24, 2}; Disk(2) = {0, 0, 0, 1};"
+_CUT = "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }"
+
 
 def _mesh(blocks: Sequence[Block], kind: str, order: int, **options: Any) -> rf.Mesh:
     if order == 1:
         return straight(blocks, None, kind == "triangle", **options)
     return curved(blocks, kind, order, **options)
+
+
+def _strip(kind: str, cells: int, order: int, is_round: bool = False) -> rf.Mesh:
+    if kind == "drawn":
+        return drawn(_STRIP + _CUT, 1 / cells, order, axisymmetric=is_round)
+    return _mesh(around_a_body(cells), kind, order, axisymmetric=is_round)
 
 
 def _family(order: int) -> str:
@@ -40,7 +50,8 @@ def couette(n: float, kind: str, cells: Sequence[int], order: int, slips: bool =
     """Return a power law's flow between radii 1 and 2, as the inner wall turns at unit rate.
 
     If the outer wall `slips` against the traction -u, and n = 1, the speed is 1 / r, and friction
-    takes a quarter of the work.
+    takes a quarter of the work. `cells` are the counts around and across. The kind "drawn" is
+    Gmsh's mesh with that count across, and knows its CAD model.
     """
     torque = 4 * math.pi if slips else 2 * math.pi * (2 / (n * (1 - 2 ** (-2 / n)))) ** n
 
@@ -49,7 +60,10 @@ def couette(n: float, kind: str, cells: Sequence[int], order: int, slips: bool =
             "inner": rf.Velocity(["-y", "x"], "x^2 + y^2 < 1.01"),
             "default": rf.Slip(1) if slips else rf.Velocity(0),
         }
-        mesh = _mesh(ring(*cells), kind, order)
+        if kind == "drawn":
+            mesh = drawn(_DISCS + _CUT, 1 / cells[1], order)
+        else:
+            mesh = _mesh(ring(*cells), kind, order)
         return rf.Problem(mesh, rf.laws["power-law"](K=1, n=n), sides, **options)
 
     references = {
@@ -65,7 +79,7 @@ def confined(body: str, n: float, kind: str, cells: int, order: int) -> Flow:
     drag = _DRAGS[body][n] * (0.5 if body == "cylinder" else 6 * math.pi)
 
     def problem(**options: Any) -> rf.Problem:
-        mesh = _mesh(around_a_body(cells), kind, order, axisymmetric=body == "sphere")
+        mesh = _strip(kind, cells, order, body == "sphere")
         sides = {
             "body": rf.Velocity(0, "x^2 + y^2 < 1.0001"),
             "middle": rf.Slip(0, "y < 1e-9"),
@@ -75,6 +89,26 @@ def confined(body: str, n: float, kind: str, cells: int, order: int) -> Flow:
 
     name = f"{body}, n = {n}, {cells} {kind} of order {order}"
     return Flow(name, _family(order), problem, {"dissipation": drag, DRAG: drag})
+
+
+def cylinder_in_a_stream(fluid: str, cells: int) -> Flow:
+    """Return Poiseuille flow of a "Newtonian" or a "thinning" fluid past half a cylinder.
+
+    The drags are NGSolve's, at orders 4 to 6. The published Newtonian one is 132.36.
+    """
+    r, drag = {"Newtonian": (2, 132.35745), "thinning": (1.4, 61.30910)}[fluid]
+
+    def problem(**options: Any) -> rf.Problem:
+        sides = {
+            "cylinder": rf.Velocity(0, "x^2 + y^2 < 1.0001"),
+            "middle": rf.Slip(0, "y < 1e-9"),
+            "default": rf.Velocity(["1.5*(1 - y^2/4)", 0]),
+        }
+        law = rf.laws["p-stokes"](mu=2, delta=0.1, r=r)
+        return rf.Problem(_strip("drawn", cells, 2), law, sides, **options)
+
+    references = {"boundaries.cylinder.force[0]": Reference(drag / 2, 3e-7)}
+    return Flow(f"cylinder in a {fluid} stream, {cells} drawn", "bodies", problem, references)
 
 
 def vessel_drag(is_bubble: bool) -> Reference:

@@ -222,6 +222,24 @@ def square_duct(n: float, kind: str, cells: int, drive: str = "flow rate") -> Fl
     return Flow(f"square duct, n = {n}, {cells} {kind}, by {drive}", "solids", problem, references)
 
 
+def plastic_square_duct(kind: str, cells: int) -> Flow:
+    """Return Bingham flow in a quarter of a unit square duct, with a plug and dead corners.
+
+    The pressure gradient and the viscosity are 1, and the yield stress is 0.15. The reference is
+    from Q2 finite elements in NGSolve, on up to 96 x 96 cells, with a floor of 1e-8 on the rate.
+    """
+    flow = Reference(2.523735e-3, 2e-6)
+
+    def problem(**options: Any) -> rf.Problem:
+        mesh = rf.box(kind, [1, cells, cells], [[0, 0.25], [0, 0.5], [0, 0.5]])
+        sides = ends(0.25, 0.25) | {"front": rf.Slip(0), "bottom": rf.Slip(0)}
+        fluid = _plastic(0.15, 1).fluid()
+        return rf.Problem(mesh, fluid, sides | {"default": rf.Velocity(0)}, **options)
+
+    references = {"dissipation": flow * 0.25, OUTLET: flow}
+    return Flow(f"square duct, Bingham, {cells} {kind}", "plugs", problem, references)
+
+
 # The inlet's pressure and the flow rate: Rabinowitsch's integral, the developed profile by
 # quadrature, and Taylor-Hood elements in NGSolve at orders 3 to 5 on two meshes, extrapolated.
 _PARTS = {

@@ -22,7 +22,14 @@ from statistics import median
 import rheoforge as rf
 from benchmarks.accuracy.bodies import confined, couette, turning_sphere, vessel
 from benchmarks.accuracy.corners import excess_loss, l_shape, orifice
-from benchmarks.accuracy.ducts import MATERIALS, developed, part, round_pipe, square_duct
+from benchmarks.accuracy.ducts import (
+    MATERIALS,
+    developed,
+    part,
+    plastic_square_duct,
+    round_pipe,
+    square_duct,
+)
 from benchmarks.accuracy.flows import Flow
 from benchmarks.accuracy.manufactured import contrast, manufactured
 
@@ -84,6 +91,8 @@ def _solids() -> Iterator[Flow]:
     yield square_duct(0.5, "hex", 2).at(2)
     yield square_duct(0.3, "tet", 3, "pressure").at(1)
     yield square_duct(1.5, "hex", 1).at(3)
+    yield plastic_square_duct("hex", 2).at(2)
+    yield plastic_square_duct("tet", 4).at(1)
     yield round_pipe("n = 1", "tet", 0.7, 2).at(1)
     yield round_pipe("n = 0.35", "tet", 0.7, 2, "flow rate").at(2)
     yield round_pipe("Bingham", "hex", 2, 2).at(2)

@@ -58,6 +58,12 @@ def value_at(summary: Mapping[str, Any], path: str) -> float:
     return float(found)
 
 
+def rounds_over_last(summary: Mapping[str, Any]) -> float:
+    """Return the time of all the rounds of an adaptive run, over that of its last."""
+    seconds = [own["seconds"] for own in summary["accuracy"]["rounds"]]
+    return float(sum(seconds) / seconds[-1])
+
+
 def gauss(breaks: Sequence[float] | Floats, count: int) -> tuple[Floats, Floats]:
     """Return the nodes and weights of Gauss's rule of `count` points between each two breaks."""
     nodes, weights = np.polynomial.legendre.leggauss(count)

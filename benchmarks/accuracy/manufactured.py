@@ -67,11 +67,9 @@ def _references(field: str, fluid: str) -> dict[str, Reference]:
     density = sp.lambdify(axes, weight * FLUIDS[fluid][1](square, strain, pressure, axes[0]))
     at = dict(zip(axes, _PROBE, strict=False))
     breaks = [np.linspace(0, 1, 25 if len(axes) == 2 else 4)] * len(axes)
-    return {
-        "dissipation": integral(density, *breaks),
-        "probes[0].velocity[1]": Reference(float(velocity[1].subs(at))),
-        "probes[0].pressure": Reference(float(pressure.subs(at))),
-    }
+    values = {"probes[0].velocity[1]": velocity[1], "probes[0].pressure": pressure}
+    probed = {path: Reference(float(own.subs(at))) for path, own in values.items() if own != 0}
+    return {"dissipation": integral(density, *breaks), **probed}
 
 
 def manufactured(field: str, fluid: str, mesh: str, cells: int) -> Flow:
