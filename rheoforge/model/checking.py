@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rheoforge.arrays import Floats
 from rheoforge.errors import located
 from rheoforge.law import Fluid
+from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.conditions import Condition, VectorLike
 from rheoforge.model.exact import Exact
 from rheoforge.model.model import Model
@@ -32,6 +33,7 @@ def checked_model(
     settings: Settings,
 ) -> Model:
     """Return the model of a problem, whose mesh may be a mended copy of the given one."""
+    mesh, fluid, regions = with_cell_values(mesh, fluid, regions)
 
     def resolved(mesh: Mesh) -> tuple[Zones, Sides]:
         zones = Zones(mesh, fluid, regions, force, exact)
@@ -40,7 +42,10 @@ def checked_model(
     zones, sides = with_periods_alike(mesh, resolved)
     mesh = zones.mesh
     points = _probes(mesh, probes)
-    return Model(mesh, fluid, regions, exact, settings, zones, sides, points, conditions=conditions)
+    cut = np.arange(mesh.n_cells), np.zeros(0, dtype=np.int64), np.zeros(0)
+    return Model(
+        mesh, fluid, regions, exact, settings, zones, sides, points, *cut, conditions=conditions
+    )
 
 
 def _probes(mesh: Mesh, probes: ArrayLike | None) -> Floats:

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import excerpt
 from rheoforge.law import Fluid
 from rheoforge.model.conditions import Condition
 from rheoforge.model.corners import corner_warnings
 from rheoforge.model.exact import Exact
-from rheoforge.model.faceting import facet_warnings
 from rheoforge.model.jumps import side_jumps, zone_jumps
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
@@ -34,8 +33,16 @@ class Model:
     zones: Zones
     sides: Sides
     probes: Floats  # (n, dim)
+    origins: Ints  # (n_cells,): each cell's cell in the given mesh; if merged, its largest part's
+    cut_faces: Ints  # the inner faces that stand for a border
+    cut_gaps: Floats  # the mean distance from each of those to its border, along its normal
     used_elsewhere: frozenset[str] = frozenset()  # parameters that a mesh or an output names
     conditions: Mapping[str, Condition] = field(default_factory=dict)  # as they were given
+
+    @property
+    def uncut(self) -> Ints:
+        """The cells that still hold a jump."""
+        return np.array(sorted({jump.item for jump in zone_jumps(self.zones)}), dtype=np.int64)
 
     def warnings(self) -> list[str]:
         """Return every warning that is known before the solve."""
@@ -49,7 +56,6 @@ class Model:
             *(jump.warning() for jump in jumps),
             *corner_warnings(self.zones, sides, jumps),
             *self._free_pressure(),
-            *facet_warnings(self.mesh, sides),
         ]
 
     def _free_pressure(self) -> list[str]:
