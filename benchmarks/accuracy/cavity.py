@@ -22,9 +22,11 @@ from benchmarks.processes import WORKLOADS, Peer, Timed, compile_bytecode, run_c
 HEIGHTS = 0.3, 0.6, 0.8, 0.9
 GOALS = [f"probes[{i}].velocity[0]" for i in range(len(HEIGHTS))]
 # By the law's r: u_x at the heights on the centre line, and its absolute uncertainty. They are from
-# NGSolve at high orders, on meshes that are graded geometrically towards the ends of the lid.
+# NGSolve on meshes that are graded geometrically towards the ends of the lid. For r = 1.25 it ran
+# at order 8, on 40 x 40 cells with 12 layers more at each wall of those ends; on 20 x 20, the
+# values differ by at most 2e-6.
 SPEEDS = {
-    1.25: ((-0.023697, -0.107923, -0.051621, 0.066271), 1e-5),
+    1.25: ((-0.0236967, -0.1079262, -0.0516237, 0.0662771), 2e-6),
     2.75: ((-0.196273, -0.205398, 0.187054, 0.551529), 2e-5),
 }
 TARGET = 2e-5
@@ -55,7 +57,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the solvers in turn, print the table, and return the exit status."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy.cavity")
     parser.add_argument("--ngsolve", type=Path, metavar="PYTHON", help="a Python with NGSolve")
-    parser.add_argument("--accuracy", type=float, default=2e-4, help="relative, at each probe")
+    parser.add_argument("--accuracy", type=float, default=1.8e-4, help="relative, at each probe")
     parser.add_argument("--degree", type=int, default=2, help="of the first round")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=5)

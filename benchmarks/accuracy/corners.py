@@ -16,12 +16,9 @@ from benchmarks.validation.meshes import Block, straight
 from rheoforge.arrays import Floats
 
 EXPONENT = 0.544483736782464  # the root of sin(3 pi l / 2) = l
-# The excess loss over twice the wall stress, and the uncertainty of its last digit, in plane and
-# round flow. They come from an independent finite element solution on graded meshes.
-_LOSSES = {
-    "contraction": ((0.37413, 2e-5), (0.56354, 2e-5)),
-    "stick-slip": ((0.14328, 2e-5), (0.2221, 1e-4)),
-}
+# The excess loss over twice the wall stress, in plane and in round flow. Taylor-Hood elements in
+# NGSolve, on meshes graded geometrically to the corner, give these digits at orders 9 and 11.
+_LOSSES = {"contraction": (0.3741256, 0.5635438), "stick-slip": (0.1432755, 0.2221161)}
 _X, _Y = sp.symbols("x y", real=True)
 
 
@@ -117,7 +114,7 @@ def excess_loss(shape: str, is_round: bool, kind: str, cells: int) -> Flow:
 
     The narrow part has unit radius or half-width, which `cells` span, and unit mean speed.
     """
-    loss, doubt = _LOSSES[shape][is_round]
+    loss = _LOSSES[shape][is_round]
     flow, gradient, stress = (math.pi, 8, 4) if is_round else (1, 3, 3)
     blocks = [_rectangle([3 * cells, cells], (0, 5), (0, 1))]
     drop, start = 5 * gradient + 2 * stress * loss, -5
@@ -141,7 +138,7 @@ def excess_loss(shape: str, is_round: bool, kind: str, cells: int) -> Flow:
             sides["jet"] = rf.Slip(0, "Min(x, y - 1 + 1e-9) > 0")
         return rf.Problem(mesh, rf.laws["newtonian"](mu=1), sides, **options)
 
-    pressure = Reference(drop, 2 * stress * doubt / drop)
+    pressure = Reference(drop, 2 * stress * 2e-7 / drop)
     name = f"{'round' if is_round else 'plane'} {shape}, {cells} {kind}"
     return Flow(name, "corners", problem, {"dissipation": pressure * flow, INLET: pressure})
 
