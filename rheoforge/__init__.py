@@ -10,8 +10,8 @@ __version__ = "0.1.0"
 __all__ = [
     "D", "Exact", "Field", "FlowRate", "Fluid", "InputError", "Law", "Mesh", "NotConverged",
     "Periodic", "Pressure", "Problem", "Region", "RheoforgeError", "Slip", "Solution", "Traction",
-    "Velocity", "box", "check_law", "converge", "edot", "fit", "gdot", "laws", "load", "p",
-    "read_mesh", "speed", "tau", "x", "y", "z",
+    "Velocity", "box", "check_law", "converge", "edot", "extrude", "fit", "gdot", "laws", "load",
+    "p", "read_mesh", "speed", "tau", "x", "y", "z",
 ]  # fmt: skip
 
 if sys.platform == "win32":
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from rheoforge.formula.symbols import D, edot, gdot, p, speed, tau, x, y, z
     from rheoforge.law import Fluid, Law
     from rheoforge.law.catalogue import laws
+    from rheoforge.model.columns import extrude
     from rheoforge.model.conditions import FlowRate, Periodic, Pressure, Slip, Traction, Velocity
     from rheoforge.model.exact import Exact
     from rheoforge.model.zones import Region
@@ -49,6 +50,7 @@ else:
         "formula.symbols": "D edot gdot p speed tau x y z",
         "law": "Fluid Law",
         "law.catalogue": "laws",
+        "model.columns": "extrude",
         "model.conditions": "FlowRate Periodic Pressure Slip Traction Velocity",
         "model.exact": "Exact",
         "model.zones": "Region",

@@ -1,19 +1,15 @@
-"""VTK's XML files of unstructured grids, which ParaView opens."""
+"""A solution's fields and wall stresses as .vtu files, which ParaView opens."""
 
 from __future__ import annotations
 
 import os
-from binascii import b2a_base64
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints, starts, take_rows
-from rheoforge.files import writing
+from rheoforge.arrays import Ints, starts, take_rows
+from rheoforge.output.vtk_xml import Arrays, Grid, declared, in_space, write_grid
 from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, components, in_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample, needs_inset
@@ -24,17 +20,6 @@ from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 _MOST_POINTS = 2_000_000  # about 300 MB of file
 _LINE, _POLYGON = 3, 7  # VTK's numbers for cell shapes
 _SHAPES = {(2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}  # by dimension and corners
-_KINDS = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
-_CHUNK = 3 << 20  # a multiple of 3, so that the encoded chunks join
-
-Arrays = Mapping[str, NDArray[Any]]
-
-
-class _Grid(NamedTuple):
-    points: Floats
-    start: Ints
-    connectivity: Ints
-    shapes: NDArray[Any]
 
 
 def write_vtu(results: Results, path: str | os.PathLike[str]) -> None:
@@ -48,10 +33,10 @@ def write_piece(results: Results, path: Path, part: Mesh, cells: Ints) -> dict[s
     _write(path, results, grid, on_points, on_cells)
     points = {"Points": np.zeros((0, 3))}
     sections = {"PointData": on_points, "CellData": on_cells, "Points": points}
-    return {tag: list(map(_declared, own, own.values())) for tag, own in sections.items()}
+    return {tag: list(map(declared, own, own.values())) for tag, own in sections.items()}
 
 
-def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays, Arrays]:
+def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[Grid, Arrays, Arrays]:
     """Subdivide `part`, whose cells have these `numbers`. Return it with point and cell data."""
     mesh = results.mesh
     level = affordable_level(part, max(results.degree + 1, mesh.order), _MOST_POINTS)
@@ -62,7 +47,7 @@ def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays
     corners = np.concatenate([block.corners.ravel() + first[i] for i, block in enumerate(blocks)])
     counts, widths = zip(*(block.corners.shape for block in blocks), strict=True)
     shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
-    grid = _Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
+    grid = Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
     # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
     sample = Sample(results, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
     if needs_inset(results):
@@ -71,7 +56,7 @@ def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[_Grid, Arrays
     fields = in_cells(sample, FIELDS)
     for name, values in fields.items():
         if FIELDS[name].components == VECTOR:
-            fields[name] = _in_space(values)
+            fields[name] = in_space(values)
         elif FIELDS[name].components == TENSOR:
             fields[name] = np.column_stack([*components(name, values).values()])
     return grid, fields, {"cell": cells[corners[grid.start[:-1]]]}
@@ -88,67 +73,19 @@ def write_wall_vtu(results: Results, path: str | os.PathLike[str]) -> None:
     rows = take_rows(mesh.face_simplex_start, walls[is_curved])[1]
     pieces = subdivide_faces(mesh, rows, 2 * mesh.order)
     faces = np.concatenate([faces, pieces.cells[pieces.corners[:, 0]]])
-    grid = _Grid(
+    grid = Grid(
         np.concatenate([mesh.points[used], pieces.points]),
         np.append(start, start[-1] + mesh.dimension * (1 + np.arange(len(pieces.corners)))),
         np.append(corners, len(used) + pieces.corners),
         np.full(len(faces), _LINE if mesh.dimension == 2 else _POLYGON),
     )
-    traction = _in_space(traction[np.searchsorted(walls, faces)])
+    traction = in_space(traction[np.searchsorted(walls, faces)])
     _write(path, results, grid, {}, {"wall_shear_stress": traction, "face": faces})
 
 
-def _in_space(vectors: Floats) -> Floats:
-    """Pad vectors to the three components that VTK expects."""
-    result = np.zeros((len(vectors), 3))
-    result[:, : vectors.shape[1]] = vectors
-    return result
-
-
 def _write(
-    path: str | os.PathLike[str], results: Results, grid: _Grid, points: Arrays, cells: Arrays
+    path: str | os.PathLike[str], results: Results, grid: Grid, points: Arrays, cells: Arrays
 ) -> None:
-    index = np.int32 if len(grid.connectivity) < 2**31 else np.int64
-    topology = {
-        "connectivity": grid.connectivity.astype(index),
-        "offsets": grid.start[1:].astype(index),
-        "types": grid.shapes.astype(np.uint8),
-    }
-    with writing(path, (".vtu",)) as draft, open(draft, "wb") as file:
-        file.write(b'<?xml version="1.0"?>\n')
-        if not results.converged:
-            file.write(b"<!-- NOT CONVERGED: this is the last iterate, not a solution -->\n")
-        file.write(
-            b'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
-            b'header_type="UInt64">\n<UnstructuredGrid>\n'
-        )
-        _section(file, "FieldData", {"converged": np.array([results.converged], dtype=np.uint8)})
-        sizes = len(grid.points), len(grid.shapes)
-        file.write(b'<Piece NumberOfPoints="%d" NumberOfCells="%d">\n' % sizes)
-        _section(file, "PointData", points)
-        _section(file, "CellData", cells)
-        _section(file, "Points", {"Points": _in_space(grid.points)})
-        _section(file, "Cells", topology)
-        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
-
-
-def _declared(name: str, array: NDArray[Any]) -> str:
-    shape = f' NumberOfComponents="{array.shape[1]}"' if array.ndim == 2 else ""
-    return f'type="{_KINDS[array.dtype.str[1:]]}" Name="{name}"{shape}'
-
-
-def _section(file: BinaryIO, tag: str, arrays: Arrays) -> None:
-    """Write arrays under one tag. Their names are the program's own, so they need no escaping."""
-    file.write(f"<{tag}>\n".encode())
-    for name, array in arrays.items():
-        file.write(
-            f"<DataArray {_declared(name, array)} "
-            f'NumberOfTuples="{len(array)}" format="binary">\n'.encode()
-        )
-        data = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().view(np.uint8)
-        # The length and the data are one encoded stream: nine bytes make the first whole groups.
-        file.write(b2a_base64(len(data).to_bytes(8, "little") + data[:1].tobytes(), newline=False))
-        for first in range(1, len(data), _CHUNK):
-            file.write(b2a_base64(data[first : first + _CHUNK].data, newline=False))
-        file.write(b"\n</DataArray>\n")
-    file.write(f"</{tag}>\n".encode())
+    remark = "" if results.converged else "NOT CONVERGED: this is the last iterate, not a solution"
+    state = {"converged": np.array([results.converged], dtype=np.uint8)}
+    write_grid(path, grid, points, cells, state, remark)

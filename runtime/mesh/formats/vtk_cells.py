@@ -42,7 +42,18 @@ _FIXED = {
 _IN_GRID_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # the pixel and the voxel
 _PRISM_SIDES = {15: 5, 16: 6}
 _LAGRANGE = {68: "line", 69: "triangle", 70: "quad", 71: "tet", 72: "hex", 73: "prism"}
+_FIRST_ORDER = {
+    "line": 3, "triangle": 5, "polygon": 7, "quad": 9, "tet": 10, "hex": 12, "prism": 13,
+    "pyramid": 14,
+}  # fmt: skip
 _MAX_ORDER = 10
+
+
+def vtk_type(kind: str, order: int) -> tuple[int, list[int] | slice]:
+    """Return VTK's type for an element, and the columns that put Gmsh's corners in its order."""
+    if order > 1:
+        return next(code for code, own in _LAGRANGE.items() if own == kind), slice(None)
+    return _FIRST_ORDER[kind], [0, 2, 1, 3, 5, 4] if kind == "prism" else slice(None)
 
 
 def vtk_blocks(cells: Ragged, types: Ints) -> list[Block]:

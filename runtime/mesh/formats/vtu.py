@@ -20,6 +20,7 @@ from rheoforge.runtime.mesh.formats.markup import child, counts
 from rheoforge.runtime.mesh.formats.numbers import as_integers, contents, damaged, nested_lists
 from rheoforge.runtime.mesh.formats.vtk_arrays import TYPES, VtkFile
 from rheoforge.runtime.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
+from rheoforge.runtime.mesh.formats.vtu_names import written_mesh
 from rheoforge.runtime.mesh.raw import (
     Block,
     RawMesh,
@@ -33,12 +34,17 @@ _POLY = {"Polys": 7, "Lines": 3}  # the sections of PolyData, and the VTK types 
 
 def read(path: Path) -> RawMesh:
     """Read a .vtu, .pvtu or .vtp file, joining its pieces and dropping ghost cells."""
-    return grids(path)[0].raw_mesh()
+    file = VtkFile(contents(path))
+    grid = _grid(file, path)
+    return written_mesh(file, grid) or grid.raw_mesh()
 
 
 def grids(path: Path) -> list[Grid]:
     """Return the file's elements, as a list of one grid."""
-    file = VtkFile(contents(path))
+    return [_grid(VtkFile(contents(path)), path)]
+
+
+def _grid(file: VtkFile, path: Path) -> Grid:
     if file.root.get("type") == "PUnstructuredGrid":
         pieces = []
         for item in file.root.iterfind("*/Piece"):
@@ -53,7 +59,7 @@ def grids(path: Path) -> list[Grid]:
     if "vtkGhostType" in grid.cell_data:  # copies of the cells of other pieces
         own = grid.cell_data["vtkGhostType"] % 2 == 0
         grid = replace(grid, blocks=[_only(block, own[block.positions]) for block in grid.blocks])
-    return [grid]
+    return grid
 
 
 def _only(block: Block, kept: NDArray[np.bool_]) -> Block:
