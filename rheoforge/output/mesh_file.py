@@ -146,7 +146,7 @@ def _gmsh_elements(mesh: Mesh, faces: Ints) -> ElementMesh:
     if others := [b for b in elements.blocks if b.kind in ("polygon", "polyhedron")]:
         fault = (
             f"has no element like cell {others[0].positions[0]} (counted from 0): a general "
-            f"{others[0].kind}, or a cell with hanging nodes{' or split faces' * (mesh.dimension > 2)}"
+            f"{others[0].kind}, or a cell with split sides"
         )
     elif elements.order < mesh.order:
         fault = "is written with curves only for triangles and tetrahedra"

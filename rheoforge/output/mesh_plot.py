@@ -116,7 +116,7 @@ def _draw_cells(axes: Axes, mesh: Mesh) -> Legend:
         legend.append((name, Patch(facecolor=tuple(tint), edgecolor=_INK, linewidth=0.5)))
     _stroke(axes, mesh, np.arange(mesh.n_faces), color=_INK, linewidth=_line_width(mesh.n_cells))
     _stroke(axes, mesh, unnamed_faces(mesh), color="black", linewidth=1)
-    width, height = np.ptp(mesh.points, axis=0)
+    width, height = np.ptp(mesh.points, axis=0).tolist()
     ratio = float(np.clip(height / width, 1 / _SLENDEREST, _SLENDEREST))
     if is_slender := ratio != height / width:
         ratio = 0.25 if ratio < 1 else 4.0

@@ -14,11 +14,12 @@ If VTK's cells cannot express the mesh, as with curved polyhedra, it also has `w
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, finite_number, located
 from rheoforge.runtime.mesh.formats.grids import Grid
 from rheoforge.runtime.mesh.formats.numbers import damaged
 from rheoforge.runtime.mesh.formats.vtk_arrays import VtkFile
@@ -32,6 +33,21 @@ class WrittenMesh(RawMesh):
     """A raw mesh that comes with the `whole` mesh which it shows only in part."""
 
     whole: Mesh
+
+    def restored(self, source: str, scale: float, axisymmetric: bool) -> Mesh:
+        """Return the whole mesh, with the arguments of `build`."""
+        mesh = replace(self.whole, source=source, notes=())
+        if scale == 1 and axisymmetric is False:
+            return mesh
+        from rheoforge.runtime.mesh.moving import moved
+
+        with located("scale"):
+            if finite_number(scale) <= 0:
+                raise InputError(f"it must be positive, not {scale}")
+        if axisymmetric and mesh.dimension != 2:
+            raise InputError("an axisymmetric mesh must be 2D: x is the axis and y the radius")
+        mesh = replace(mesh, axisymmetric=mesh.axisymmetric or bool(axisymmetric))
+        return moved(mesh, scale * mesh.points)
 
 
 def written_mesh(file: VtkFile, grid: Grid) -> RawMesh | None:
@@ -79,7 +95,7 @@ def _with_whole(raw: RawMesh, whole: Mesh) -> RawMesh:
     """Attach the whole mesh, unless another program has changed the cells or the points since."""
     if whole.order > 1:
         raw.notes.append(
-            "its curved cells are read as straight, as the file's other cells list them"
+            "its curved cells are read as straight, since VTK's cells cannot hold them"
         )
     points = raw.points[: len(whole.points), : whole.dimension]
     if len(raw.shells) != whole.n_cells or not np.array_equal(points, whole.points):
