@@ -80,7 +80,8 @@ def _write_vtu(mesh: Mesh, faces: Ints, path: str | os.PathLike[str]) -> None:
         **{key: getattr(mesh, key) for key in ("axisymmetric", "patch_types", "patch_partners")},
     }
     whole: dict[str, NDArray[Any]] = {}
-    if elements.order < mesh.order or baffles(mesh).any():
+    # Above order 2, reading an element places its inner nodes anew.
+    if elements.order < mesh.order or mesh.order > 2 or baffles(mesh).any():
         header["whole"], whole = mesh.to_arrays()
         header["shapes"] = {name: array.shape for name, array in whole.items()}
     extras = {WHOLE + name: array.ravel() for name, array in whole.items()}
@@ -115,8 +116,8 @@ def _vtk_grid(elements: ElementMesh) -> Grid:
     for block in elements.blocks:
         count = len(block.positions)
         if block.polyhedra is None:
-            code, columns = vtk_type(block.kind, block.order)
-            rows.append(Ragged.of_table(block.nodes[:, columns]))
+            code = vtk_type(block.kind, block.order)
+            rows.append(Ragged.of_table(block.nodes))
             streams.append(Ragged(np.zeros(count + 1, dtype=np.int64), joined([])))
         else:
             code, points = POLYHEDRON, block.polyhedra.cell_points

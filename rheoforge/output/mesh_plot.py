@@ -21,6 +21,7 @@ from rheoforge.arrays import Floats, Ints, Ragged, owners, starts, take_rows
 from rheoforge.errors import InputError
 from rheoforge.files import writing
 from rheoforge.output.digest import printable
+from rheoforge.output.surface_image import surface_image
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.mesh import Mesh, curved_faces, unnamed_faces
 
@@ -57,10 +58,10 @@ def plot_mesh(mesh: Mesh, path: str | os.PathLike[str] | None, ax: Axes | None) 
 
 def _new_figure(is_shown: bool) -> Figure:
     if not is_shown:
-        return Figure(figsize=(8, 5.5), layout="compressed")
+        return Figure(figsize=(9, 5.5), layout="compressed")
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(8, 5.5), layout="compressed")
+    return pyplot.figure(figsize=(9, 5.5), layout="compressed")
 
 
 def _colours() -> Iterator[Any]:
@@ -123,7 +124,9 @@ def _draw_cells(axes: Axes, mesh: Mesh) -> Legend:
     axes.margins(0.03 * min(1, ratio), 0.03 * min(1, 1 / ratio))
     axes.set_aspect(ratio * width / height)
     for axis, share in ((axes.xaxis, 0.6 / ratio), (axes.yaxis, 1.4 * ratio)):
-        axis.set_major_locator(MaxNLocator(int(np.clip(8 * share, 1, 7)), min_n_ticks=1))
+        axis.set_major_locator(
+            MaxNLocator(int(np.clip(8 * share, 1, 7)), steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
     title = f"{mesh.n_cells:,} cells" + ", not to scale" * is_slender
     axes.set(xlabel="x", ylabel="y (radius)" if mesh.axisymmetric else "y", title=title)
     return legend
@@ -139,9 +142,7 @@ def _view(extents: Floats) -> Floats:
 
 
 def _draw_surface(axes: Axes, mesh: Mesh) -> Legend:
-    """Draw the faces that are turned to the viewer, in parallel projection."""
-    from rheoforge.output.surface_image import surface_image
-
+    """Draw the boundary from two opposite directions, in parallel projection."""
     colours, legend = _colours(), Legend()
     of_faces = np.tile(to_rgb(_GREY), (mesh.n_faces, 1))
     for name, faces in mesh.boundaries.items():
@@ -150,18 +151,24 @@ def _draw_surface(axes: Axes, mesh: Mesh) -> Legend:
     if legend and len(unnamed_faces(mesh)):
         legend.append(("(no name)", Patch(facecolor=_GREY)))
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    view = _view(high - low)
-    image, extent = surface_image(mesh, view, of_faces)
-    axes.imshow(image, origin="lower", extent=extent, interpolation="antialiased")
-    # The directions of the axes, in a corner below the picture.
-    size = 0.08 * max(extent[1] - extent[0], extent[3] - extent[2])
-    origin = np.array([extent[0] - 0.4 * size, extent[2] - 0.4 * size])
-    for name, direction in zip("xyz", view[:2].T, strict=True):
-        tip = origin + size * direction
-        axes.plot(*np.transpose([origin, tip]), color=_INK, linewidth=1)
-        x, y = tip + 0.25 * size * direction / np.linalg.norm(direction)
-        axes.text(x, y, name, ha="center", va="center")
-    axes.set(xlim=(extent[0] - 1.8 * size, extent[1]), ylim=(extent[2] - 0.8 * size, extent[3]))
+    front, left = _view(high - low), 0.0
+    for view in (front, front * [[-1], [1], [-1]]):
+        image = surface_image(mesh, view, of_faces)
+        height, width = image.shape[:2]
+        axes.imshow(image, origin="lower", extent=(left, left + width, 0, height))
+        size = 0.1 * max(width, height)
+        _draw_directions(axes, view, np.array([left + width / 2, -1.5 * size]), size)
+        left += max(width, 3 * size) + size
+    axes.set(xlim=(min(0, width / 2 - 1.5 * size), left - size), ylim=(-2.8 * size, height))
     axes.set_axis_off()
     axes.set_title(f"{mesh.n_cells:,} cells, {' x '.join(f'{own:.4g}' for own in high - low)}")
     return legend
+
+
+def _draw_directions(axes: Axes, view: Floats, origin: Floats, size: float) -> None:
+    """Draw the directions of x, y and z from `origin`."""
+    for name, direction in zip("xyz", view[:2].T, strict=True):
+        tip = origin + size * direction
+        axes.plot(*np.transpose([origin, tip]), color=_INK, linewidth=1)
+        x, y = tip + 0.35 * size * direction / np.linalg.norm(direction)
+        axes.text(x, y, name, ha="center", va="center", fontsize="small")

@@ -14,18 +14,16 @@ from rheoforge.runtime.mesh.geometry import wedge
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.search import batches
 
-_PIXELS = 1500  # along the longer side
+_PIXELS = 1000  # along the longer side
 _CURVED_PIECES = 30_000  # curved faces are cut into about this many flat triangles, or fewer
 _LIGHT = np.array([-0.3, 0.6, 0.74])  # across, up and toward the viewer
 
 
-def surface_image(
-    mesh: Mesh, view: Floats, colours: Floats
-) -> tuple[Floats, tuple[float, float, float, float]]:
-    """Return an RGBA image (up, across, 4) of the boundary, and its left, right, bottom and top.
+def surface_image(mesh: Mesh, view: Floats, colours: Floats) -> Floats:
+    """Return an RGBA image (up, across, 4) of the boundary, to scale.
 
     `view` (3, 3) holds the directions across, up and toward the viewer, and `colours` (n_faces, 3)
-    the colour of each face. A dark line parts faces, unless they are pieces of one side of a cell.
+    the colour of each face. A dark line parts the faces.
     """
     triangles, faces = _triangles(mesh)
     triangles = triangles @ view.T
@@ -46,7 +44,7 @@ def surface_image(
     darkness = np.clip(0.12 * (face >= 0).sum() / is_edge.sum(), 0.2, 0.8)
     image[is_edge] *= 1 - darkness
     image[is_edge, 3] = 1
-    return image, (low[0], low[0] + width * pixel, low[1], low[1] + height * pixel)
+    return image
 
 
 def _triangles(mesh: Mesh) -> tuple[Floats, Ints]:

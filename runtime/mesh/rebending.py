@@ -15,6 +15,7 @@ import numpy as np
 from rheoforge.arrays import Bools, Floats, Ints, gather_rows, owners, run_heads, take_rows
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.geometry import cache_chunks, round_off
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric
 from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 from rheoforge.runtime.mesh.nodes import Nodes
@@ -74,42 +75,46 @@ def _old_places(old: Mesh, mesh: Mesh) -> Floats:
 
 
 def _coned(mesh: Mesh, chosen: Bools, before: Floats) -> tuple[Mesh, Floats]:
-    """Divide the `chosen` cells so that their simplices match those of their faces.
+    """Divide each of the `chosen` cells that is no simplex into a cone from its middle.
 
-    A cell whose simplices do not match becomes a cone from the mean of its corners. The points' old
-    places `before` (n_points, dim) are returned with those of the new apexes.
+    Its simplices then match those of its faces, and have no slivers for a bend to tangle. The
+    points' old places `before` (n_points, dim) are returned with those of the new apexes.
     """
-    home, keys = owners(mesh.cell_simplex_start), hashed(np.arange(len(mesh.points)))
-    # A side that two simplices share cancels, which leaves those on the cell's boundary.
-    corners = keys[mesh.cell_simplices]
-    sides = np.bitwise_xor.reduce(hashed(corners.sum(axis=1, keepdims=True) - corners), axis=1)
     start, rows = take_rows(mesh.face_simplex_start, mesh.cell_faces)
-    bases, first = mesh.face_simplices[rows], mesh.cell_simplex_start[:-1]
-    outside = np.bitwise_xor.reduceat(hashed(keys[bases].sum(axis=1)), start[mesh.cell_start[:-1]])
-    has_apex = np.maximum.reduceat(mesh.cell_simplices.max(axis=1), first) > mesh.face_points.max()
-    is_coned = chosen & (has_apex | (np.bitwise_xor.reduceat(sides, first) != outside))
-    if not is_coned.any():
-        return mesh, before
-    rims = shells_of(mesh).cell_points.take(np.flatnonzero(is_coned))
-    points, before = (
-        np.concatenate([x, np.add.reduceat(x[rims.flat], rims.start[:-1]) / rims.sizes[:, None]])
-        for x in (mesh.points, before)
+    bases, cell = mesh.face_simplices[rows], owners(start[mesh.cell_start])
+    face, rims = mesh.cell_faces[owners(start)], shells_of(mesh).cell_points
+    old, new = (
+        np.add.reduceat(x[rims.flat], rims.start[:-1]) / rims.sizes[:, None]
+        for x in (before, mesh.points)
     )
-    cell = owners(start[mesh.cell_start])
-    used = is_coned[cell]
-    face, cell, bases = mesh.cell_faces[owners(start)][used], cell[used], bases[used]
-    apexes = len(mesh.points) + np.cumsum(is_coned)[cell] - 1
-    heights = np.einsum("nc,nc->n", points[bases[:, 0]] - points[apexes], mesh.face_normals[face])
+    heights = np.einsum("nc,nc->n", mesh.points[bases[:, 0]] - new[cell], mesh.face_normals[face])
     heights *= np.where(mesh.face_cells[face, 0] == cell, 1, -1)
-    if heights.min() <= 0:
-        raise BadCell(cell[heights.argmin()], "is tangled, or too far from convex to stay curved")
-    kept = ~is_coned[home]
+    is_coned = chosen & (np.bincount(cell) > mesh.dimension + 1)
+    is_star = ~mask(mesh.n_cells, cell[heights <= 0])
+    if len(wrong := np.flatnonzero(is_coned & ~is_star & ~_is_matched(mesh, bases, cell))):
+        raise BadCell(wrong[0], "is tangled, or too far from convex to stay curved")
+    is_coned &= is_star
+    home, known = owners(mesh.cell_simplex_start), len(mesh.points)
+    kept, apexes = ~is_coned[home], known + np.cumsum(is_coned) - 1
+    cones = np.column_stack([apexes[cell], bases])[is_coned[cell]]
     start, simplices = gather_rows(
-        mesh.n_cells,
-        [home[kept], cell],
-        [mesh.cell_simplices[kept], np.column_stack([apexes, bases])],
+        mesh.n_cells, [home[kept], cell[is_coned[cell]]], [mesh.cell_simplices[kept], cones]
     )
-    return replace(mesh, points=points, cell_simplex_start=start, cell_simplices=simplices), before
+    points = np.concatenate([mesh.points, new[is_coned]])
+    mesh = replace(mesh, points=points, cell_simplex_start=start, cell_simplices=simplices)
+    return mesh, np.concatenate([before, old[is_coned]])
+
+
+def _is_matched(mesh: Mesh, bases: Ints, cell: Ints) -> Bools:
+    """Return which cells' simplices have just the `bases` for outer sides, and no added point."""
+    keys, first = hashed(np.arange(len(mesh.points))), mesh.cell_simplex_start[:-1]
+    corners = keys[mesh.cell_simplices]
+    # A side that two simplices share cancels, which leaves those on the cell's boundary.
+    sides = np.bitwise_xor.reduce(hashed(corners.sum(axis=1, keepdims=True) - corners), axis=1)
+    left = np.bitwise_xor.reduceat(sides, first)
+    np.bitwise_xor.at(left, cell, hashed(keys[bases].sum(axis=1)))
+    highest = np.maximum.reduceat(mesh.cell_simplices.max(axis=1), first)
+    return np.asarray((left == 0) & (highest <= mesh.face_points.max()))
 
 
 def _on_curves(mesh: Mesh, cells: Ints, points: Floats) -> Floats:

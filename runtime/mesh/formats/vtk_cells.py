@@ -49,11 +49,11 @@ _FIRST_ORDER = {
 _MAX_ORDER = 10
 
 
-def vtk_type(kind: str, order: int) -> tuple[int, list[int] | slice]:
-    """Return VTK's type for an element, and the columns that put Gmsh's corners in its order."""
+def vtk_type(kind: str, order: int) -> int:
+    """Return VTK's type for an element, whose corners it orders as Gmsh does."""
     if order > 1:
-        return next(code for code, own in _LAGRANGE.items() if own == kind), slice(None)
-    return _FIRST_ORDER[kind], [0, 2, 1, 3, 5, 4] if kind == "prism" else slice(None)
+        return next(code for code, own in _LAGRANGE.items() if own == kind)
+    return _FIRST_ORDER[kind]
 
 
 def vtk_blocks(cells: Ragged, types: Ints) -> list[Block]:

@@ -93,7 +93,7 @@ def _named(header: dict[str, Any], grid: Grid) -> RawMesh:
 
 def _with_whole(raw: RawMesh, whole: Mesh) -> RawMesh:
     """Attach the whole mesh, unless another program has changed the cells or the points since."""
-    if whole.order > 1:
+    if whole.order > 1 and not raw.higher_order:
         raw.notes.append(
             "its curved cells are read as straight, since VTK's cells cannot hold them"
         )
