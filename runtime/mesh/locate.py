@@ -173,7 +173,7 @@ def field_values(mesh: Mesh, name: str, cells: Ints, given: ArrayLike) -> Floats
     if name in mesh.cell_fields:
         values = mesh.cell_fields[name][cells]
     elif name in mesh.point_fields:
-        nodal = _extend_to_added_points(mesh, mesh.point_fields[name])
+        nodal = extended_to_added_points(mesh, mesh.point_fields[name])
         values = _interpolated(mesh, nodal, cells, _coordinates(mesh, given))
     else:
         offer = did_you_mean(name, [*mesh.cell_fields, *mesh.point_fields])
@@ -207,7 +207,7 @@ def _interpolated(mesh: Mesh, nodal: Floats, cells: Ints, points: Floats) -> Flo
     return values
 
 
-def _extend_to_added_points(mesh: Mesh, data: Floats) -> Floats:
+def extended_to_added_points(mesh: Mesh, data: Floats) -> Floats:
     """Extend a point field to the points that were added while the mesh was built.
 
     Each gets the value of a linear least-squares fit to the known corners of its cell, clipped to

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,8 +123,14 @@ class Mesh:
     cell_bends: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
     # Gives these same cells at another order, from the CAD model. It is for the package's own use.
     cad: Callable[[int], Mesh] | None = None
+    # What a refined mesh remembers in order to be refined again, also for the package's own use.
+    forest: dict[str, NDArray[Any]] = field(default_factory=dict)
+    # The checksum of the cells that these two describe, and the two themselves. With it,
+    # `dataclasses.replace` cannot carry them over to other cells.
+    pedigree: tuple[int, object, object] | None = None
 
     def __post_init__(self) -> None:
+        given = self.forest
         for name in ("patch_types", "patch_partners"):  # these describe only existing boundaries
             kept = {key: own for key, own in getattr(self, name).items() if key in self.boundaries}
             object.__setattr__(self, name, kept)
@@ -133,9 +140,21 @@ class Mesh:
             "notes",
             "order",
             "cad",
+            "pedigree",
         }:
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "notes", tuple(self.notes))
+        pedigree = None
+        if self.cad or self.forest:
+            own = self.points, self.face_points, self.cell_faces, self.cell_simplices
+            stamp = checksum(own)
+            if self.pedigree and self.pedigree[0] != stamp:
+                if self.cad is self.pedigree[1]:
+                    object.__setattr__(self, "cad", None)
+                if given is self.pedigree[2]:
+                    object.__setattr__(self, "forest", frozen({}))
+            pedigree = stamp, self.cad, self.forest
+        object.__setattr__(self, "pedigree", pedigree)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickling and copying skip __init__, and NumPy makes the copied arrays writeable.
@@ -267,6 +286,30 @@ class Mesh:
 
         return field_values(self, name, np.asarray(cells, dtype=np.int64), points)
 
+    def refine(self, cells: ArrayLike | None = None) -> Mesh:
+        """Return a finer mesh, with the same names and fields, in which some cells are split.
+
+        A triangle or quadrilateral gets 4 children, a tetrahedron, prism or hexahedron 8, and most
+        other cells one for each corner. Neighbours get more faces, and are split only if they
+        would be left two levels coarser. New points follow curved walls, and lie on the CAD model
+        if the mesh was made from one.
+
+        Args:
+            cells: The cells to split, as indices or as a boolean mask. By default, all are split.
+
+        Raises:
+            InputError: If there are no such cells, or the result would not fit in memory.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh = rf.box("quad", [2, 1])
+            >>> mesh.refine().n_cells, mesh.refine(mesh.cell_centres[:, 0] < 0.5).n_cells
+            (8, 5)
+        """
+        from rheoforge.runtime.mesh.refinement import marked_cells, refine
+
+        return refine(self, marked_cells(self, cells))[0]
+
     def moved(self, points: ArrayLike | Callable[[Floats], ArrayLike]) -> Mesh:
         """Return a copy with its points moved, and the same cells, names and fields.
 
@@ -367,6 +410,11 @@ class Mesh:
             [0, 0]
         """
         return sealed(components(self.n_cells, self.face_cells[self.face_cells[:, 1] >= 0]))
+
+
+def checksum(arrays: Iterable[NDArray[Any]]) -> int:
+    """Return a checksum of the contents of some C-contiguous arrays."""
+    return reduce(lambda total, array: zlib.crc32(array.ravel().data, total), arrays, 0)
 
 
 def true_measures(mesh: Mesh, measures: Floats, centres: Floats) -> Floats:

@@ -81,6 +81,11 @@ def tangled_cells(mesh: Mesh, nodes: Nodes, bends: Floats, among: Bools) -> Bool
 
 def _is_sound(corners: Floats, bends: Floats, order: int, axisymmetric: bool) -> Bools:
     """Return which simplices (n,) are not tangled and, about an axis, do not cross it."""
+    return least_jacobians(corners, bends, order, axisymmetric) > _LEAST_RATIO
+
+
+def least_jacobians(corners: Floats, bends: Floats, order: int, axisymmetric: bool) -> Floats:
+    """Return each simplex's least Jacobian (n,) over the straight one, or 0 if it crosses the axis."""
     dimension = corners.shape[2]
     degree = dimension * (order - 1)  # that of the Jacobian
     least = _least_ratios(corners, bends, _shapes(dimension, order, min(degree, order + 2)))
@@ -93,7 +98,7 @@ def _is_sound(corners: Floats, bends: Floats, order: int, axisymmetric: bool) ->
         if len(near):
             radii = mapped(corners[near], bends[near], order, lattice(2, _FINE))[0][:, :, 1]
             least[near[radii.min(axis=1) < -1e-9 * radii.max(axis=1)]] = 0
-    return least > _LEAST_RATIO
+    return least
 
 
 @cache
