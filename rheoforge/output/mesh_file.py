@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rheoforge.arrays import Floats, Ints, Ragged, distinct, joined, ranks, run_heads, starts
+from rheoforge.arrays import Floats, Ints, Ragged, distinct, joined, ranks, starts
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.files import writing
 from rheoforge.output.vtk_xml import Grid, in_space, write_grid
@@ -86,16 +86,18 @@ def _write_vtu(mesh: Mesh, faces: Ints, path: str | os.PathLike[str]) -> None:
         header["shapes"] = {name: array.shape for name, array in whole.items()}
     extras = {WHOLE + name: array.ravel() for name, array in whole.items()}
     extras[HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    cells = np.append(np.arange(mesh.n_cells), mesh.face_cells[faces, 0])
+    cells = _cells(mesh, faces)
     on_cells = {
-        key: _reals(mesh.cell_fields[name])[cells] for name, key in header["cell_fields"].items()
+        key: mesh.cell_fields[name][cells].astype(float)
+        for name, key in header["cell_fields"].items()
     }
     on_points = {key: elements.point_fields[name] for name, key in header["point_fields"].items()}
     write_grid(path, _vtk_grid(elements), on_points, {label: labels, **on_cells}, extras)
 
 
-def _reals(values: NDArray[Any]) -> Floats:
-    return values.astype(np.float64)
+def _cells(mesh: Mesh, faces: Ints) -> Ints:
+    """Return the cell whose fields each element shows: itself, or the one behind a face."""
+    return np.append(np.arange(mesh.n_cells), mesh.face_cells[faces, 0])
 
 
 def _array_names(names: Iterable[str], reserved: Mapping[str, object] | None = None) -> list[str]:
@@ -169,9 +171,8 @@ def _msh_sections(mesh: Mesh, faces: Ints, elements: ElementMesh) -> Iterator[by
     yield b"$MeshFormat\n2.2 1 8\n\1\0\0\0\n$EndMeshFormat\n$PhysicalNames\n%d\n" % len(groups)
     for tag, (dimension, name, _) in enumerate(groups, 1):
         yield f'{dimension} {tag} "{name}"\n'.encode()
-    numbers = 1 + np.arange(len(elements.points))
-    yield b"$EndPhysicalNames\n$Nodes\n%d\n" % len(numbers)
-    yield _numbered(numbers, in_space(elements.points))
+    yield b"$EndPhysicalNames\n$Nodes\n%d\n" % len(elements.points)
+    yield _numbered(in_space(elements.points))
     listed = joined([members for _, _, members in groups])
     plain = np.setdiff1d(np.arange(mesh.n_cells), listed)
     tags = ranks(np.array([len(plain), *(len(members) for _, _, members in groups)]))[0]
@@ -184,12 +185,12 @@ def _msh_sections(mesh: Mesh, faces: Ints, elements: ElementMesh) -> Iterator[by
     records.flat[first + 3] = 1 + np.arange(len(listed))
     records.flat[first + 4], records.flat[first + 5] = tags, tags + 1
     yield records.flat.astype("<i4").tobytes() + b"\n$EndElements\n"
-    cells = 1 + np.flatnonzero(run_heads(listed))[: mesh.n_cells]
-    views = ("Node", numbers, elements.point_fields), ("Element", cells, mesh.cell_fields)
-    for kind, own, fields in views:
+    cells = _cells(mesh, faces)[listed]
+    on_elements = {name: values[cells] for name, values in mesh.cell_fields.items()}
+    for kind, fields in (("Node", elements.point_fields), ("Element", on_elements)):
         for name, values in fields.items():
-            yield f'${kind}Data\n1\n"{name}"\n1\n0\n3\n0\n1\n{len(own)}\n'.encode()
-            yield _numbered(own, values[:, None]) + f"\n$End{kind}Data\n".encode()
+            yield f'${kind}Data\n1\n"{name}"\n1\n0\n3\n0\n1\n{len(values)}\n'.encode()
+            yield _numbered(values[:, None]) + f"\n$End{kind}Data\n".encode()
 
 
 def _records(block: Block) -> Ints:
@@ -199,7 +200,8 @@ def _records(block: Block) -> Ints:
     return np.hstack([np.tile([code, 1, 2, 0, 0, 0], (len(block.nodes), 1)), block.nodes + 1])
 
 
-def _numbered(numbers: Ints, rows: Floats) -> bytes:
+def _numbered(rows: Floats) -> bytes:
+    """Return the rows in binary, each after its number, counted from 1."""
     table = np.empty(len(rows), [("number", "<i4"), ("row", "<f8", rows.shape[1:])])
-    table["number"], table["row"] = numbers, rows
+    table["number"], table["row"] = 1 + np.arange(len(rows)), rows
     return table.tobytes()

@@ -11,18 +11,20 @@ from matplotlib.ticker import NullLocator
 
 from rheoforge.arrays import Floats
 from rheoforge.files import writing
-from rheoforge.study.refinement import Study
+from rheoforge.study.refinement import Study, steps_degree
 
 _MOST_CURVES = 10
 
 
 def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
-    """Draw the errors, or else the changes of the outputs, against the cell size."""
+    """Draw the errors, or else the changes of the outputs, against the cell size or the degree."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axis = figure.subplots()
-    sizes = np.array([level["h"] for level in study.levels])
+    by_degree = steps_degree(study.levels)
+    sizes = np.array([level["degree" if by_degree else "h"] for level in study.levels])
     (_draw_errors if study.errors else _draw_changes)(axis, study, sizes)
-    axis.set(xscale="log", yscale="log", xlabel="mean cell size h")
+    scale, label = ("linear", "degree k") if by_degree else ("log", "mean cell size h")
+    axis.set(xscale=scale, yscale="log", xlabel=label)
     ticks = sizes if study.errors else sizes[1:]
     axis.set_xticks(ticks, [f"{size:.3g}" for size in ticks])
     axis.xaxis.set_minor_locator(NullLocator())
@@ -31,7 +33,7 @@ def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
         for text in figure.legend(loc="outside right upper", fontsize="small").get_texts():
             text.set_parse_math(False)  # a side's name may hold a $
     else:
-        axis.set_title("the results are the same on every mesh")
+        axis.set_title("the results are the same at every level")
     with writing(path, (".png", ".pdf", ".svg")) as draft:
         figure.savefig(draft, dpi=130)
 
@@ -39,9 +41,11 @@ def plot_study(study: Study, path: str | os.PathLike[str]) -> None:
 def _draw_errors(axis: Axes, study: Study, sizes: Floats) -> None:
     axis.set_ylabel("error")
     for name, errors in study.errors.items():
-        if (last := study.orders[name][-1]) is None:
+        if not min(errors[-2:]) > 0:
             continue
-        (line,) = axis.plot(sizes, errors, "o-", label=f"{name}: order {last:.2f}")
+        last = study.orders[name][-1]
+        label = name if last is None else f"{name}: order {last:.2f}"
+        (line,) = axis.plot(sizes, errors, "o-", label=label)
         if order := study.predicted_orders.get(name):
             guide = errors[0] * (sizes / sizes[0]) ** order
             axis.plot(sizes, guide, ":", color=line.get_color(), label=f"predicted {order:.2f}")
@@ -49,7 +53,7 @@ def _draw_errors(axis: Axes, study: Study, sizes: Floats) -> None:
 
 def _draw_changes(axis: Axes, study: Study, sizes: Floats) -> None:
     """Draw totals and probes first, as even a box has some twenty outputs on its sides."""
-    axis.set_ylabel("change from the mesh before, over the output's scale")
+    axis.set_ylabel("change from the level before, over the output's scale")
     moving = [item for item in study.outputs.items() if item[1]["behaviour"] != "steady"]
     moving.sort(key=lambda item: item[0].startswith("boundaries."))
     for path, output in moving[:_MOST_CURVES]:

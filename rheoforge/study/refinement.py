@@ -1,4 +1,4 @@
-"""Refinement studies: one problem solved on a series of meshes."""
+"""Refinement studies: one problem solved on a series of meshes, or at a series of degrees."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.output.folder import without_nan
 from rheoforge.problem import Problem
@@ -18,12 +16,21 @@ from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.study.extrapolation import extrapolate, observed_orders
 from rheoforge.study.outputs import outputs_of, scales_of, volume_of
 from rheoforge.study.prediction import Prediction, predict
+from rheoforge.study.series import (
+    at_degrees,
+    cell_size,
+    level_count,
+    on_meshes,
+    on_refinements,
+    ready,
+)
 
 log = logging.getLogger("rheoforge")
 
 Level = dict[str, Any]  # a solution's summary, with "mesh", "cells" and "h"
 _VERSION = 1
 _SLACK = 0.15  # an observed order may fall this far below its prediction without a warning
+_HIDDEN = 3.0  # a solve's estimate that exceeds the study's by this factor draws a warning
 _ROUND_OFF = 1e-10
 
 
@@ -31,7 +38,7 @@ _ROUND_OFF = 1e-10
 class Study:
     """How a problem's errors and outputs change from mesh to mesh, as `converge` returns it.
 
-    Every list runs from the coarsest mesh to the finest.
+    Every list runs from the coarsest mesh to the finest, or from the lowest degree to the highest.
 
     Attributes:
         levels: Each solution's summary, with its `mesh`, its `cells` and their size `h`.
@@ -91,18 +98,30 @@ class Study:
         plot_study(self, path)
 
 
-def converge(problem: Problem, meshes: Iterable[Mesh], *, threads: int | None = None) -> Study:
-    """Solve a problem on a series of meshes, and measure how it converges.
+def converge(
+    problem: Problem,
+    meshes: Iterable[Mesh] | None = None,
+    *,
+    levels: int | None = None,
+    degrees: Iterable[int] | None = None,
+    threads: int | None = None,
+) -> Study:
+    """Solve a problem on finer and finer meshes, or at rising degrees, and measure how it converges.
 
     With an exact solution the study has errors and their orders. It always has the limits of the
-    summary's outputs, each with an estimate of its error.
+    summary's outputs, each with an estimate of its error. Give at most one of `meshes`, `levels`
+    and `degrees`.
 
     Args:
-        problem: The problem. Its own mesh is solved only if it is among `meshes`.
-        meshes: Two or more meshes of the problem's domain, in any order.
+        problem: The problem. Any `accuracy` that it has is set aside.
+        meshes: Two or more meshes of the problem's domain, in any order, in place of its own.
+        levels: How many meshes to solve on: the problem's own, and then each with every cell of
+            the last split. The default is 3.
+        degrees: Two or more degrees at which to solve on the problem's own mesh.
         threads: How many threads to use. The default is every core.
 
     Raises:
+        InputError: The finest level would not fit in memory.
         NotConverged: The solve on one of the meshes stopped short.
 
     Example:
@@ -115,51 +134,39 @@ def converge(problem: Problem, meshes: Iterable[Mesh], *, threads: int | None = 
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
-    listed = list(meshes) if isinstance(meshes, Iterable) else [meshes]
-    if not all(isinstance(mesh, Mesh) for mesh in listed):
-        raise InputError("meshes: expected a list of meshes, as rf.box and rf.read_mesh give")
-    problems = []
-    for mesh in listed:
-        with located(mesh.source):
-            problems.append(problem.replace(mesh=mesh))
-    problems = coarsest_first(problems)
+    if sum(own is not None for own in (meshes, levels, degrees)) > 1:
+        raise InputError("give only one of meshes, levels and degrees")
+    if meshes is not None:
+        problems = on_meshes(problem, meshes)
+    elif degrees is not None:
+        with located("degrees"):
+            problems = at_degrees(problem, degrees)
+    else:
+        with located("levels"):
+            count = level_count(levels)
+        problems = on_refinements(problem, count)
+    problems = ready(problems)
     return study_of(problems, list(solve_levels(problems, threads)))
 
 
-def coarsest_first(problems: Sequence[Problem]) -> list[Problem]:
-    """Sort problems from coarse to fine, and refuse meshes that do not make a series."""
-    if len(problems) < 2:
-        raise InputError(f"a study needs at least 2 meshes, not {len(problems)}")
-    problems = sorted(problems, key=lambda problem: problem.mesh.n_cells)
-    meshes = [problem.mesh for problem in problems]
-    for coarse, fine in zip(meshes, meshes[1:], strict=False):
-        pair = f"{coarse.source} and {fine.source}"
-        if (coarse.dimension, coarse.axisymmetric) != (fine.dimension, fine.axisymmetric):
-            raise InputError(f"{pair} differ in dimension or symmetry")
-        # The facets of a curved wall change the measure, but not by this much.
-        if not 0.75 < coarse.cell_measures.sum() / fine.cell_measures.sum() < 1 / 0.75:
-            raise InputError(
-                f"{pair} are not meshes of one domain: they measure "
-                f"{coarse.cell_measures.sum():.4g} and {fine.cell_measures.sum():.4g}"
-            )
-        if _size(coarse) < 1.05 * _size(fine):
-            raise InputError(
-                f"{pair} have {coarse.n_cells} and {fine.n_cells} cells, too alike to show an order"
-            )
-    return problems
-
-
 def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[Level]:
-    """Solve each problem in turn, and yield its summary with the size of its mesh."""
+    """Solve each problem from the last one's flow, and yield its summary with its mesh's size."""
+    solution, one_mesh = None, problems[0].mesh is problems[-1].mesh
     for number, problem in enumerate(problems, 1):
         mesh = problem.mesh
-        log.info(f"level {number} of {len(problems)}: {mesh.source}")
+        name = f"degree {problem.degree}" if one_mesh else mesh.source
+        log.info(f"level {number} of {len(problems)}: {name}")
         try:
-            with located(mesh.source):
-                summary = problem.solve(threads=threads).summary()
+            with located(name):
+                solution = problem.solve(start=solution, threads=threads)
         except NotConverged as stop:
-            raise NotConverged(f"{mesh.source}: {stop}", stop.solution) from None
-        yield {"mesh": mesh.source, "cells": mesh.n_cells, "h": _size(mesh), **summary}
+            raise NotConverged(f"{name}: {stop}", stop.solution) from None
+        yield {
+            "mesh": mesh.source,
+            "cells": mesh.n_cells,
+            "h": cell_size(mesh),
+            **solution.summary(),
+        }
 
 
 def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
@@ -167,24 +174,32 @@ def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
     problem, sizes = problems[len(levels) - 1], [level["h"] for level in levels]
     names = levels[0].get("errors", ())
     errors = {name: [level["errors"][name] for level in levels] for name in names}
-    orders = {name: observed_orders(sizes, values) for name, values in errors.items()}
-    prediction = predict(problem) if errors else Prediction(None, {}, None)
+    by_degree = steps_degree(levels)
+    orders = {
+        name: [None] * (len(levels) - 1) if by_degree else observed_orders(sizes, values)
+        for name, values in errors.items()
+    }
+    prediction = predict(problem) if errors and not by_degree else Prediction(None, {}, None)
     outputs = _limits(problem, levels)
+    hidden = _raise_to_estimate(outputs, problem, levels)
     if errors:
         warnings = list(_doubts_of_orders(problem, levels, orders, prediction))
     else:
-        warnings = list(_doubts_of_limits(outputs, len(levels)))
+        warnings = list(_doubts_of_limits(outputs, levels)) + hidden
     for warning in warnings:
         log.warning(warning)
     return Study(levels, errors, orders, prediction.orders, prediction.exponent, outputs, warnings)
 
 
-def _size(mesh: Mesh) -> float:
-    return float(np.mean(mesh.cell_measures) ** (1 / mesh.dimension))
+def steps_degree(levels: list[Level]) -> bool:
+    """Return whether the levels differ in degree, and not in mesh."""
+    return bool(levels[0]["degree"] != levels[-1]["degree"])
 
 
 def _limits(problem: Problem, levels: list[Level]) -> dict[str, dict[str, Any]]:
     sizes, series = [level["h"] for level in levels], [outputs_of(level) for level in levels]
+    if steps_degree(levels):  # the spacing of a polynomial's nodes stands for the size of a cell
+        sizes = [1 / (level["degree"] + 1) for level in levels]
     noise = max(problem.tolerance, _ROUND_OFF)
     limits = {}
     for path, scale in scales_of(series[-1], problem.mesh).items():
@@ -193,6 +208,33 @@ def _limits(problem: Problem, levels: list[Level]) -> dict[str, dict[str, Any]]:
             limit = extrapolate(sizes, values, problem.degree, scale, noise)
             limits[path] = {"values": values, "scale": scale, **limit._asdict()}
     return limits
+
+
+def _raise_to_estimate(
+    outputs: dict[str, dict[str, Any]], problem: Problem, levels: list[Level]
+) -> list[str]:
+    """Raise the errors to the last solve's own estimate. Return a warning if that is far larger.
+
+    Changes do not show an error that all levels share, as when each mesh has one cell across a gap.
+    A series of boxes has no such error, since it is refined everywhere.
+    """
+    share = (levels[-1].get("estimate") or {}).get("relative")
+    if not share or (problem.mesh.source.endswith(" box") and not steps_degree(levels)):
+        return []
+    power, warnings = outputs.get("dissipation", {}), []
+    if power.get("error") and share * abs(power["values"][-1]) > _HIDDEN * power["error"]:
+        seen = power["error"] / abs(power["values"][-1])
+        warnings.append(
+            f"the levels suggest an error of {100 * seen:.2g} % in dissipation, but the last solve "
+            f"estimates {100 * share:.2g} %, which the errors include. The levels may share a "
+            "fault, such as one cell across a gap or a faceted wall"
+        )
+    for output in outputs.values():
+        if output["behaviour"] not in ("steady", "diverging"):
+            finest = output["values"][-1]
+            floor = share * abs(finest) + abs(output["extrapolated"] - finest)
+            output["error"] = max(output["error"], floor)
+    return warnings if power.get("behaviour") != "steady" else []
 
 
 def _doubts_of_orders(
@@ -218,9 +260,10 @@ def _doubts_of_orders(
             )
 
 
-def _doubts_of_limits(outputs: dict[str, dict[str, Any]], count: int) -> Iterator[str]:
-    if count == 2:
-        yield "two meshes show no order, so the error estimates are rough; use three or more"
+def _doubts_of_limits(outputs: dict[str, dict[str, Any]], levels: list[Level]) -> Iterator[str]:
+    what = "degrees" if steps_degree(levels) else "meshes"
+    if len(levels) == 2:
+        yield f"two {what} show no order, so the error estimates are rough; use three or more"
     if growing := [path for path, limit in outputs.items() if limit["behaviour"] == "diverging"]:
         yield (
             f"no limit is in sight for {', '.join(growing[:6])}{', ...' * (len(growing) > 6)}: the "

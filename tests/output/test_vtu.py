@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.output import vtu
+from rheoforge.output import vtk_xml, vtu
 from rheoforge.solution import results_of
 
 
 @pytest.mark.parametrize("flow", ["channel", "slab"])
 def test_another_reader_finds_the_exact_fields(flow, request, tmp_path, monkeypatch):
     solution = request.getfixturevalue(flow)
-    monkeypatch.setattr(vtu, "_CHUNK", 300)
+    monkeypatch.setattr(vtk_xml, "_CHUNK", 300)
     solution.write(tmp_path / "new" / "flow.vtu")
     ElementTree.parse(tmp_path / "new" / "flow.vtu")
     grid = meshio.read(tmp_path / "new" / "flow.vtu")

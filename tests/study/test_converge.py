@@ -111,6 +111,43 @@ def test_mesh_files_in_any_order_take_the_scale_of_the_case(converge):
     assert abs(output["values"][-1] - 30 * FLOW_RATE) < output["error"] < 3e-2 * FLOW_RATE
 
 
+def test_a_mesh_file_is_refined_or_its_degree_stepped(converge, tmp_path):
+    words = ["--set", f"mesh.file={write_strip('a.vtu', 4)}", "--set", "solver.accuracy=1e-6"]
+    study = converge(CHANNEL, *words, "--json")
+    assert [(own["cells"], own["degree"]) for own in study["levels"]] == [(8, 1), (32, 1), (128, 1)]
+    stepped = converge(CHANNEL, *words, "--degrees", "2", "1", "--json")
+    assert [(own["cells"], own["degree"]) for own in stepped["levels"]] == [(8, 1), (8, 2)]
+    for output, most in (
+        (study["outputs"]["dissipation"], 1e-3),
+        (stepped["outputs"]["dissipation"], 0.1),
+    ):
+        assert abs(output["values"][-1] - 30 * FLOW_RATE) < output["error"] < most * 30 * FLOW_RATE
+    assert converge(MANUFACTURED, "--degrees", "1", "2").split()[:2] == ["cells", "degree"]
+
+
+def test_one_file_of_sides_names_every_mesh(converge):
+    files = [write_strip(f"{rows}.vtu", rows) for rows in (4, 8, 16)]
+    lines = [[3 * row + end, 3 * row + end + 3] for end in (0, 2) for row in range(4)]
+    labels = {"label": [np.repeat([7, 8], 4)]}
+    meshio.write_points_cells(
+        "ends.vtu", meshio.read("4.vtu").points, [("line", lines)], None, labels
+    )
+    case = CHANNEL.replace(
+        "cells = [2, 4]\nbounds = [[0, 1], [-1, 1]]", 'file = "4.vtu"\nsides = "ends.vtu"'
+    )
+    case = case.replace('inlet]\nwhere = "x < 1e-9"', "7]").replace(
+        'outlet]\nwhere = "x > 0.999999e-3"', "8]"
+    )
+    output = converge(case, "--meshes", *files, "--json")["outputs"]["boundaries.8.flow_rate"]
+    assert abs(output["values"][-1] - FLOW_RATE) < output["error"] < 1e-2 * FLOW_RATE
+
+
+def test_an_array_over_the_cells_is_refined_with_them():
+    sides = {"top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0), "left": rf.Periodic("right")}
+    problem = rf.Problem(boxes(2)[0], rf.laws["newtonian"](mu=[1, 1, 3, 3]), sides, 1)
+    assert rf.converge(problem).outputs["dissipation"]["values"] == pytest.approx([1.5] * 3)
+
+
 def test_the_force_on_a_lid_has_no_limit(tmp_path):
     meshes = boxes(8, 16, 32)
     walls = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
@@ -150,7 +187,9 @@ def test_bad_input(converge, tmp_path):
     for words, cause in (
         (["--levels", "1"], "expected 2 to"),
         (["--levels", "12", "--set", "mesh.cells=[200, 200]"], "level 12 of 12"),
-        (["--set", f"mesh.file={coarse}"], "--meshes"),
+        (["--levels", "12", "--set", f"mesh.file={coarse}", "--set", "solver.degree=3"], "GB of"),
+        (["--degrees", "2", "2"], "--degrees: expected two or more different"),
+        (["--degrees", "2", "99"], "--degrees: solver.degree: expected"),
         (["--meshes", coarse], "at least 2 meshes"),
         (["--meshes", coarse, coarse], "too alike"),
         (["--meshes", coarse, wide], "not meshes of one domain"),
@@ -162,3 +201,5 @@ def test_bad_input(converge, tmp_path):
     problem = rf.Problem(boxes(2)[0], rf.laws["newtonian"](mu=1), {"default": rf.Velocity(0)})
     with pytest.raises(rf.InputError, match="a list of meshes"):
         rf.converge(problem, [coarse, fine])
+    with pytest.raises(rf.InputError, match="only one of"):
+        rf.converge(problem, levels=2, degrees=[1, 2])

@@ -1,4 +1,4 @@
-"""`rheoforge converge`: solve a case on finer and finer meshes, and report how it converges."""
+"""`rheoforge converge`: solve a case on finer meshes or at higher degrees, and compare."""
 
 from __future__ import annotations
 
@@ -9,19 +9,31 @@ import math
 from pathlib import Path
 from typing import Any
 
+from rheoforge.abi import CellSpec
 from rheoforge.case import read_case
+from rheoforge.case.constants import substitute_parameters
+from rheoforge.case.document import read_document, read_text
+from rheoforge.case.mesh import build_mesh
 from rheoforge.cli.options import add_case_arguments, check_threads, results_folder
 from rheoforge.cli.signals import stoppable
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.files import writing
 from rheoforge.output.digest import Table, as_text, printable
 from rheoforge.problem import Problem
-from rheoforge.runtime.mesh.boxes import box
-from rheoforge.study.refinement import Study, coarsest_first, solve_levels, study_of
+from rheoforge.runtime.flow.memory import require_memory_for_cells
+from rheoforge.runtime.mesh.boxes import box, box_size
+from rheoforge.study.refinement import Study, solve_levels, steps_degree, study_of
+from rheoforge.study.series import (
+    LEVELS,
+    at_degrees,
+    coarsest_first,
+    level_count,
+    on_refinements,
+    ready,
+    with_sides_of,
+)
 
 log = logging.getLogger("rheoforge")
-
-_LEVELS, _MAX_LEVELS = 3, 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,10 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--levels",
         type=int,
         metavar="N",
-        help=f"solve on the case's box, then halve its cells N - 1 times (default: {_LEVELS})",
+        help=f"solve on the case's mesh, then halve its cells N - 1 times (default: {LEVELS})",
     )
     series.add_argument(
         "--meshes", nargs="+", type=Path, metavar="FILE", help="solve on these meshes instead"
+    )
+    series.add_argument(
+        "--degrees", nargs="+", type=int, metavar="K", help="solve at these degrees, on one mesh"
     )
     parser.add_argument("--json", action="store_true", help="print the study, alone, as JSON")
 
@@ -43,7 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve the case on each mesh, print the study, and write its JSON and its picture."""
     check_threads(args.threads)
-    problems = coarsest_first(_on_files(args) if args.meshes else _on_boxes(args))
+    problems = _series(args)
+    with located(args.case):
+        problems = ready(problems)
     folder = results_folder(args)
     levels = []
     try:
@@ -70,26 +87,48 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _on_files(args: argparse.Namespace) -> list[Problem]:
-    names = (json.dumps(str(file.absolute()), ensure_ascii=False) for file in args.meshes)
-    return [read_case(args.case, [*args.set, f"mesh.file={name}"]).problem for name in names]
-
-
-def _on_boxes(args: argparse.Namespace) -> list[Problem]:
-    count = _LEVELS if args.levels is None else args.levels
-    if not 2 <= count <= _MAX_LEVELS:
-        raise InputError(f"--levels: expected 2 to {_MAX_LEVELS}, not {count}")
+def _series(args: argparse.Namespace) -> list[Problem]:
+    """Return the problems that the options ask for, from coarse to fine."""
+    if args.meshes:
+        return coarsest_first(_on_files(args))
+    with located("--levels"):
+        count = level_count(args.levels)
     case = read_case(args.case, args.set)
+    if args.degrees:
+        with located("--degrees"):
+            return at_degrees(case.problem, args.degrees)
     if case.box is None:
-        raise InputError(
-            f"{args.case}: mesh.file: only a box can be refined; "
-            "list finer and finer meshes with --meshes FILE FILE FILE"
-        )
+        with located(args.case):
+            return on_refinements(case.problem, count)
     problems = [case.problem]
     for level in range(count - 1, 0, -1):  # the finest first, as it may not fit in memory
         finer: dict[str, Any] = case.box | {"cells": [n * 2**level for n in case.box["cells"]]}
         with located(f"{args.case}: level {level + 1} of {count}"):
+            spec = CellSpec(len(finer["cells"]), case.problem.degree)
+            require_memory_for_cells(*box_size(finer["kind"], finer["cells"]), spec)
             problems.append(case.problem.replace(mesh=box(**finer)))
+    return coarsest_first(problems)
+
+
+def _on_files(args: argparse.Namespace) -> list[Problem]:
+    names = (json.dumps(str(file.absolute()), ensure_ascii=False) for file in args.meshes)
+    changes = [[*args.set, f"mesh.file={name}"] for name in names]
+    try:
+        return [read_case(args.case, own).problem for own in changes]
+    except InputError:
+        with located(args.case):
+            document = read_document(read_text(Path(args.case)), args.set)
+        if not document.get("mesh", {}).get("sides"):
+            raise
+    # A file of sides lists the faces of the case's own mesh, which then names those of the others.
+    problem, problems = read_case(args.case, args.set).problem, []
+    substitute_parameters(document)
+    for file in args.meshes:
+        table = document["mesh"] | {"file": str(file.absolute()), "sides": []}
+        with located(args.case):
+            mesh = with_sides_of(problem.mesh, build_mesh(table, Path())[0])
+            with located(file):
+                problems.append(problem.replace(mesh=mesh))
     return problems
 
 
@@ -99,14 +138,21 @@ def _digest(study: Study) -> str:
 
 
 def _levels(study: Study) -> Table:
-    head = ["cells", "h", "unknowns", "linear solves"]
-    rows = [head + [word for name in study.errors for word in (name, "order")]]
+    by_degree = steps_degree(study.levels)
+    head = ["cells", "degree" if by_degree else "h", "unknowns", "linear solves"]
+    width = 1 if by_degree else 2  # degrees have no orders
+    rows = [head + [word for name in study.errors for word in (name, "order")[:width]]]
     for index, level in enumerate(study.levels):
         unknowns = sum(level["unknowns"].values())
-        row = [str(level["cells"]), f"{level['h']:.3g}", str(unknowns), str(level["linear_solves"])]
+        row = [
+            str(level["cells"]),
+            f"{level[head[1]]:.3g}",
+            str(unknowns),
+            str(level["linear_solves"]),
+        ]
         for name, errors in study.errors.items():
             order = study.orders[name][index - 1] if index else None
-            row += [_number(errors[index], ".3e"), _number(order, ".2f")]
+            row += [_number(errors[index], ".3e"), _number(order, ".2f")][:width]
         rows.append(row)
     if study.predicted_orders:
         orders = (_number(study.predicted_orders.get(name), ".2f") for name in study.errors)
