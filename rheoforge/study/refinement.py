@@ -27,7 +27,7 @@ from rheoforge.study.series import (
 
 log = logging.getLogger("rheoforge")
 
-Level = dict[str, Any]  # a solution's summary, with "mesh", "cells" and "h"
+Level = dict[str, Any]  # a solution's summary, with "mesh", "cells", "h" and "degree"
 _VERSION = 1
 _SLACK = 0.15  # an observed order may fall this far below its prediction without a warning
 _HIDDEN = 3.0  # a solve's estimate that exceeds the study's by this factor draws a warning
@@ -41,7 +41,7 @@ class Study:
     Every list runs from the coarsest mesh to the finest, or from the lowest degree to the highest.
 
     Attributes:
-        levels: Each solution's summary, with its `mesh`, its `cells` and their size `h`.
+        levels: Each solution's summary, with its `mesh`, its `cells`, their size `h`, its `degree`.
         errors: For each norm, the error on each mesh. It is empty with no exact solution.
         orders: For each norm, the observed order between each mesh and the next, or None.
         predicted_orders: The orders that the theory predicts, for the norms that it covers.
@@ -106,7 +106,7 @@ def converge(
     degrees: Iterable[int] | None = None,
     threads: int | None = None,
 ) -> Study:
-    """Solve a problem on finer and finer meshes, or at rising degrees, and measure how it converges.
+    """Solve a problem on finer meshes, or at rising degrees, and measure how it converges.
 
     With an exact solution the study has errors and their orders. It always has the limits of the
     summary's outputs, each with an estimate of its error. Give at most one of `meshes`, `levels`
@@ -161,12 +161,8 @@ def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[L
                 solution = problem.solve(start=solution, threads=threads)
         except NotConverged as stop:
             raise NotConverged(f"{name}: {stop}", stop.solution) from None
-        yield {
-            "mesh": mesh.source,
-            "cells": mesh.n_cells,
-            "h": cell_size(mesh),
-            **solution.summary(),
-        }
+        sizes = {"cells": mesh.n_cells, "h": cell_size(mesh), "degree": solution.degree}
+        yield {"mesh": mesh.source, **sizes, **solution.summary()}
 
 
 def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:

@@ -44,7 +44,7 @@ def test_a_force_sees_the_array():
     fluid = NEWTONIAN(mu=1, rho=[4, 3, 2, 1])
     sides = {"top": rf.Traction(0), "default": rf.Velocity(0)}
     summary = rf.Problem(MESH, fluid, sides, 1, force=[0, "-rho"]).solve().summary()
-    assert abs(summary["boundaries"]["default"]["force"][1]) == pytest.approx(2.5)
+    assert abs(summary["boundaries"]["bottom"]["force"][1]) == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize(
