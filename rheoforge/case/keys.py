@@ -30,7 +30,7 @@ LAYOUT: Table = {
         **dict.fromkeys((*FILE_KEYS, *BOX_KEYS, "scale", "axisymmetric")),
         "parameters": {NAME: None},
     },
-    "fluid": {**_FLUID, "regions": {NAME: _FLUID}},
+    "fluid": {**_FLUID, "regions": {NAME: {**_FLUID, "where": None}}},
     "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity"))},
     "solver": dict.fromkeys(SOLVER_KEYS),
     "exact": dict.fromkeys(("velocity", "pressure")),

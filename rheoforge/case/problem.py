@@ -6,8 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from rheoforge.case.fluid import build_fluid, has_law, read_law
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
 from rheoforge.case.output import read_probes
@@ -15,6 +13,7 @@ from rheoforge.case.values import as_integer, as_keyword, as_number, as_text
 from rheoforge.errors import InputError, located
 from rheoforge.law import Fluid
 from rheoforge.model import conditions
+from rheoforge.model.checking import regions_fill
 from rheoforge.model.zones import Region
 from rheoforge.problem import Problem
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -66,23 +65,25 @@ def _fluid_and_regions(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, d
     tables = table.get("regions", {})
     law = read_law(table, folder, ["fluid"]) if has_law(table) or not tables else None
     names = _mesh_names(tables, list(mesh.regions), "fluid.regions")
-    covered = np.zeros(mesh.n_cells, dtype=bool)
-    fluids = {}
+    fluids, regions = {}, {}
     for typed, own in tables.items():
         path = ["fluid", "regions", typed]
         own_law = read_law(own, folder, path) if has_law(own) or law is None else law
         fluids[typed] = build_fluid(own_law, own, path, table)
-        covered[mesh.regions.get(names[typed], [])] = True
+        where = as_text(own["where"], dotted([*path, "where"])) if "where" in own else None
+        regions[names[typed]] = Region(fluids[typed], own.get("force"), where)
     try:
         fluid = build_fluid(law or read_law(table, folder, ["fluid"]), table, ["fluid"])
     except InputError:
         # Where regions fill the mesh, [fluid] need hold only what they share.
-        if not covered.all():
+        if not fluids:
             raise
         fluid = next(iter(fluids.values()))
         with suppress(InputError):  # a value that every region overrides need not suit this law
             fluid = fluid.replace(table.get("parameters"))
-    return fluid, {names[k]: Region(fluids[k], own.get("force")) for k, own in tables.items()}
+        if not regions_fill(mesh, fluid, regions):
+            raise
+    return fluid, regions
 
 
 def _boundaries(tables: Table, mesh: Mesh) -> dict[str, Any]:

@@ -19,7 +19,8 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.law.curves import flow_values, growth_exponent
-from rheoforge.model.jumps import MARGIN, Jump, rounded_place, side_values
+from rheoforge.model.data import side_values
+from rheoforge.model.jumps import MARGIN, Jump, rounded_place
 from rheoforge.model.simplices import simplices_of
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Side

@@ -49,9 +49,10 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
 
     def force(zone: Zone, level: float, points: Floats, own: Ints) -> Floats:
         if zone.exact:
+            points = zones.own_side(zone.exact_parts, zone.fluid, points, cells[own])
             return zone.exact.lowered(level).force(points)
         assert zone.force
-        return zone.force.at(points, zone.fluid.parameters, zones.field_values(points, cells[own]))
+        return zones.at(zone.force, zone.fluid, points, cells[own])
 
     for number, zone in enumerate(zones):
         own = np.flatnonzero(zones.of_cell[cells] == number)

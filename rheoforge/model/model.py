@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from rheoforge.errors import excerpt
 from rheoforge.law import Fluid
 from rheoforge.model.conditions import Condition
 from rheoforge.model.corners import corner_warnings
+from rheoforge.model.data import Datum, side_data, zone_data
 from rheoforge.model.exact import Exact
-from rheoforge.model.jumps import side_jumps, zone_jumps
+from rheoforge.model.jumps import cells_with_jumps, first_jumps
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones
@@ -23,7 +25,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything that defines one flow. Making it compiles nothing."""
+    """Everything that defines one flow, on the mesh as it is solved: cut along every border."""
 
     mesh: Mesh
     fluid: Fluid
@@ -38,25 +40,27 @@ class Model:
     cut_gaps: Floats  # the mean distance from each of those to its border, along its normal
     used_elsewhere: frozenset[str] = frozenset()  # parameters that a mesh or an output names
     conditions: Mapping[str, Condition] = field(default_factory=dict)  # as they were given
+    smooth: frozenset[str] = frozenset()  # the subjects of data that are known to have no jump
 
-    @property
+    @cached_property
     def uncut(self) -> Ints:
         """The cells that still hold a jump."""
-        return np.array(sorted({jump.item for jump in zone_jumps(self.zones)}), dtype=np.int64)
+        return cells_with_jumps(self.mesh, self._unsearched(zone_data(self.zones)))
 
     def warnings(self) -> list[str]:
         """Return every warning that is known before the solve."""
         sides = self.sides.sides
-        jumps = [
-            *zone_jumps(self.zones),
-            *side_jumps(self.zones, self.fluid, sides, self.conditions),
-        ]
+        data = *zone_data(self.zones), *side_data(self.zones, self.fluid, sides, self.conditions)
+        jumps = list(first_jumps(self.mesh, self._unsearched(data)))
         return [
             *self._unused_parameters(),
             *(jump.warning() for jump in jumps),
             *corner_warnings(self.zones, sides, jumps),
             *self._free_pressure(),
         ]
+
+    def _unsearched(self, data: Iterable[Datum]) -> list[Datum]:
+        return [datum for datum in data if datum.subject not in self.smooth]
 
     def _free_pressure(self) -> list[str]:
         """Return a warning if a law names the pressure where nothing sets the pressure's level."""
@@ -86,6 +90,7 @@ class Model:
     def _unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""
         names = self.sides.names | self.used_elsewhere | (self.exact.names if self.exact else set())
+        names = names.union(*(where.indicator.names for where in self.zones.wheres.values()))
         given: dict[str, str] = {}
         used: set[str] = set()
         for zone in self.zones:

@@ -347,16 +347,14 @@ class Sides:
                     )
 
     def _vector(self, vector: Vector) -> SideFunction | None:
-        parameters, fields = self._fluid.parameters, self._zones.field_values
-        uniform = vector.uniform(parameters)
+        uniform = vector.uniform(self._fluid.parameters)
         if uniform is not None and not uniform.any():
             return None
-        return lambda points, cells, _: vector.at(points, parameters, fields(points, cells))
+        return lambda points, cells, _: self._zones.at(vector, self._fluid, points, cells)
 
     def _scalar(self, kind: str, quantity: Quantity) -> SideFunction:
         def data(points: Floats, cells: Ints, normals: Floats) -> Floats | Drag:
-            fields = self._zones.field_values(points, cells)
-            values = quantity.at(points, self._fluid.parameters, fields)
+            values = self._zones.at(quantity, self._fluid, points, cells)
             if kind == "pressure":
                 return -values[:, None] * normals
             return lambda _: (values, np.zeros(len(values)))
@@ -369,6 +367,7 @@ class Sides:
 
         def data(points: Floats, cells: Ints, _: Floats) -> Drag:
             with located(quantity.key):
+                points = self._zones.own_side([quantity.value], self._fluid, points, cells)
                 values = friction.values(points, self._zones.field_values(points, cells))
             kernel = friction.law.kernel()
             return lambda speeds: kernel.evaluate(speeds, values)

@@ -51,13 +51,20 @@ class Switches:
     """The nodes at which some formulas may jump with position, also through their parameters.
 
     `nodes` lists them. A switch that names the flow, a mesh field or a Python function is left
-    out, since position alone does not decide it.
+    out, since position alone does not decide it, unless that parameter is among `inputs`.
+    `arguments` has those of every node, where a parameter's is its formula, and `names` has the
+    variables that each node depends on.
     """
 
-    def __init__(self, formulas: Iterable[Formula], parameters: Mapping[str, Quantity]) -> None:
-        self._arguments: dict[Node, tuple[Node, ...]] = {}  # each node comes after its arguments
-        self._roots = [formula.tree for formula in formulas]
-        names = {node.name for root in self._roots for node in root.walk()} & parameters.keys()
+    def __init__(
+        self,
+        formulas: Iterable[Formula],
+        parameters: Mapping[str, Quantity],
+        inputs: Iterable[str] = (),
+    ) -> None:
+        self.arguments: dict[Node, tuple[Node, ...]] = {}  # each node comes after its arguments
+        self.roots = [formula.tree for formula in formulas]
+        names = {node.name for root in self.roots for node in root.walk()} & parameters.keys()
         needed: dict[str, Quantity] = {}
         for name in sorted(names):
             needed |= parameters[name].needs(parameters) | {name: parameters[name]}
@@ -67,31 +74,33 @@ class Switches:
                 self._trees[name] = self._add(quantity.value.tree)
             elif isinstance(quantity.value, float):
                 self._trees[name] = self._add(Node("number", number=quantity.value))
-        for root in self._roots:
+        for root in self.roots:
             self._add(root)
         free: dict[Node, set[str]] = {}
-        for node, arguments in self._arguments.items():
+        for node, arguments in self.arguments.items():
             own = {node.name} if node.op == "name" and not arguments else set()
             free[node] = own.union(*(free[argument] for argument in arguments))
+        self.names, known = free, {*COORDINATES, *inputs}
         self.nodes = [
-            node
-            for node, own in free.items()
-            if node.op in _SWITCHES and own and own <= {*COORDINATES}
+            node for node, own in free.items() if node.op in _SWITCHES and own and own <= known
         ]
 
-    def crossing(self, low: Floats, high: Floats) -> Bits:
+    def crossing(
+        self, low: Floats, high: Floats, ranges: Mapping[str, tuple[Floats, Floats]] | None = None
+    ) -> Bits:
         """Return which switches may make a value jump in each box with these corners (n, dim).
 
         The result (n,) has bit i % 64 set for `nodes[i]`. A switch does not count in a branch that
-        is not taken, nor in a product with zero.
+        is not taken, nor in a product with zero. `ranges` bounds the `inputs` in each box.
         """
         bits = {node: np.uint64(1 << number % 64) for number, node in enumerate(self.nodes)}
         axes = dict.fromkeys(COORDINATES, _Bounds(np.zeros(1), np.zeros(1)))
         axes.update(zip(COORDINATES, map(_Bounds, low.T, high.T), strict=False))
+        axes.update({name: _Bounds(*own) for name, own in (ranges or {}).items()})
         bounds: dict[Node, _Bounds] = {}
         active: dict[Node, Bits] = {}
         with np.errstate(all="ignore"):
-            for node, arguments in self._arguments.items():
+            for node, arguments in self.arguments.items():
                 args, inner = [bounds[a] for a in arguments], [active[a] for a in arguments]
                 if node.op == "name":
                     own = args[0] if args else axes.get(node.name, _UNBOUNDED)
@@ -104,13 +113,13 @@ class Switches:
                     inner.append(bits[node] * _may_switch(node.op, args))
                 bounds[node] = own
                 active[node] = reduce(np.bitwise_or, inner, _NONE) * (own.low != own.high)
-        found = reduce(np.bitwise_or, (active[root] for root in self._roots), _NONE)
+        found = reduce(np.bitwise_or, (active[root] for root in self.roots), _NONE)
         return np.broadcast_to(found, len(low))
 
     def _add(self, node: Node) -> Node:
-        if node not in self._arguments:
+        if node not in self.arguments:
             named = (self._trees[node.name],) if node.name in self._trees else ()
-            self._arguments[node] = named or tuple(map(self._add, node.args))
+            self.arguments[node] = named or tuple(map(self._add, node.args))
         return node
 
 

@@ -24,7 +24,7 @@ from rheoforge.errors import InputError, excerpt, located
 from rheoforge.formula.quantity import Quantity, point_text
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.law import Fluid
-from rheoforge.model.zones import Region, Zone, Zones, as_fluid, fluid_zones
+from rheoforge.model.zones import Region, Zone, Zones, as_fluid, fluid_parts, fluid_zones
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.hho.basis import Points, Polynomials
@@ -93,6 +93,7 @@ class KeptZones(Zones):
     """The zones of a solution, whose kept values need no search for each point's cell."""
 
     def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
+        points = self.own_side(fluid_parts(zone.fluid), zone.fluid, points, cells)
         bound = {
             name: partial(quantity.value.fits.in_cells, cells)
             for name, quantity in zone.fluid.parameters.items()

@@ -17,7 +17,7 @@ import numpy as np
 
 from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
-from rheoforge.model.jumps import has_switches
+from rheoforge.model.data import has_switches
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 

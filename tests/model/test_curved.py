@@ -53,9 +53,8 @@ def test_ranks_tell_meshes_apart_by_their_bends():
 
 
 @pytest.mark.parametrize(("factor", "count"), [("1", 0), ("Heaviside(x - 0.1)", 1)])
-def test_a_turning_wall_is_reported_only_if_its_velocity_jumps_inside_a_face(factor, count):
+def test_a_turning_wall_is_cut_only_if_its_velocity_jumps_inside_a_face(factor, count):
     barrel = rf.Slip(1, wall_velocity=[f"-y*{factor}", f"x*{factor}"])
     problem = rf.Problem(ring(), NEWTONIAN(mu=1), {"outer": barrel, "inner": rf.Velocity(0)})
-    warnings = problem._model.warnings()
-    assert len(warnings) == count
-    assert all(own.startswith("boundary.outer.wall_velocity: the value jumps") for own in warnings)
+    assert not problem._model.warnings()
+    assert len(problem._model.mesh.boundaries["outer"]) == 8 + 2 * count

@@ -1,21 +1,19 @@
-"""Data that jump inside a cell or a face get a warning, and no other data do."""
+"""The search finds the data that jump inside a cell or a face, and no other data."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge.case.reading import read_case
 from rheoforge.formula.evaluation import parse
 from rheoforge.formula.quantity import coordinates
-from rheoforge.model.jumps import side_jumps, zone_jumps
+from rheoforge.model.data import side_data, zone_data
+from rheoforge.model.jumps import first_jumps
 from rheoforge.model.sides import Sides
 from rheoforge.model.switches import Switches
 from rheoforge.model.zones import Zones
 
-FAULTS = Path(__file__).parents[1] / "data" / "faults"
 NEWTONIAN = rf.laws["newtonian"]
 SQUARE, CUBE = rf.box("quad", [10, 10]), rf.box("hex", [4, 4, 4])
 
@@ -25,25 +23,32 @@ def step(condition):
 
 
 def in_cells(mesh, fluid, force=None):
-    return list(zone_jumps(Zones(mesh, fluid, {}, force)))
+    return list(first_jumps(mesh, zone_data(Zones(mesh, fluid, {}, force))))
 
 
 def on_left(mesh, condition):
     fluid, conditions = NEWTONIAN(mu=1, w=1e-6), {"left": condition, "default": rf.Traction(0)}
     zones = Zones(mesh, fluid, {})
-    return list(side_jumps(zones, fluid, Sides(zones, fluid, conditions).sides, conditions))
+    sides = Sides(zones, fluid, conditions).sides
+    return list(first_jumps(mesh, side_data(zones, fluid, sides, conditions)))
 
 
-@pytest.mark.parametrize(
-    ("name", "pattern"),
-    [
-        ("thin_layer", r"fluid: the law jumps inside a cell, at \(.*, 0.4[24]\).*region"),
-        ("slot_inlet", r"boundary.left.velocity: .* inside a face, at \(0, 0.4[24]\).*side"),
-    ],
-)
-def test_a_run_names_the_key_the_place_and_the_remedy(name, pattern):
-    warnings = read_case(FAULTS / f"{name}.toml").problem.solve().warnings
-    assert any(re.match(pattern, warning) for warning in warnings)
+def test_a_run_names_the_key_the_place_and_the_remedy():
+    def raised(points):
+        return 1.0 + (points[:, 1] > 0.43)
+
+    sides = {"left": rf.Pressure(raised), "default": rf.Traction(0), "top": rf.Velocity(0)}
+    model = rf.Problem(SQUARE, NEWTONIAN(mu=raised), sides)._model
+    in_cell, in_face = model.warnings()
+    assert re.match(
+        r"fluid: the parameter 'mu' jumps inside a cell, at \(.*, 0.43\).*where", in_cell
+    )
+    assert re.match(r"boundary.left.pressure: .* inside a face, at \(0, 0.43\).*formula", in_face)
+    assert model.mesh is SQUARE
+    assert (
+        model.uncut.tolist()
+        == np.flatnonzero(abs(SQUARE.cell_centres[:, 1] - 0.45) < 0.01).tolist()
+    )
 
 
 @pytest.mark.parametrize(
