@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 from rheoforge.runtime.mesh.raw import Drawing
@@ -28,6 +29,11 @@ class CadModel:
     def __reduce__(self) -> tuple[type, tuple[Mesh, Drawing, float]]:
         return CadModel, (self.mesh, self.drawing, self.scale)
 
+    @property
+    def sketch(self) -> Floats | None:
+        """The drawing's sketch of its surfaces, in the mesh's units. `gaps` looks for it here."""
+        return None if self.drawing.sketch is None else self.scale * self.drawing.sketch
+
     def __call__(self, order: int) -> Mesh:
         """Return the same cells, faces and corners, with the walls bent to this order.
 
@@ -42,12 +48,13 @@ class CadModel:
         if (order := int(order)) not in self._bent:
             mesh = without_bends(self.mesh) if self.mesh.order > 1 else self.mesh
             if order > 1:
-                from rheoforge.runtime.mesh.fitting import fitted, true_walls
+                from rheoforge.runtime.mesh.fitting import fitted
                 from rheoforge.runtime.mesh.formats.gmsh_process import surface_elements
+                from rheoforge.runtime.mesh.true_walls import has_fans, true_walls
 
                 with located(mesh.source):
-                    elements = surface_elements(self.drawing, order)
-                walls = true_walls(mesh, elements, self.scale, order)
+                    elements = surface_elements(self.drawing, order, fans=has_fans(mesh))
+                walls = true_walls(mesh, self.scale * elements, order)
                 mesh = fitted(mesh, order, *walls, curved_cells(self.mesh))
             self._bent[order] = replace(mesh, cad=self)
         return self._bent[order]

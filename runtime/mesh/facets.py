@@ -14,6 +14,7 @@ of an edge of length L.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from rheoforge.arrays import Bools, Floats, Ints, distinct, look_up, run_heads, 
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.geometry import round_off
 from rheoforge.runtime.mesh.indices import mask
+from rheoforge.runtime.mesh.lagrange import barycentric
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.quadrics import surface_bends
 from rheoforge.runtime.mesh.topology import hashed
@@ -47,6 +49,23 @@ class Bends:
         """Return the bends (..., dim) in these rows, and zero for -1."""
         return np.asarray(np.pad(self.vectors, ((0, 1), (0, 0)))[rows])
 
+    def at_nodes(self, simplices: Ints, order: int) -> Floats:
+        """Return the bends (n, nodes, dim) at the Lagrange nodes of the simplices."""
+        shares = barycentric(simplices.shape[1] - 1, order)
+        shapes = np.array([4 * one * other for one, other in combinations(shares.T, 2)])
+        return np.asarray(shapes.T @ self.at(self.rows(*edges_of(simplices))))
+
+
+def wall_faces(mesh: Mesh) -> Ints:
+    """Return the faces on the boundary, on a named interface or between regions."""
+    chosen = mesh.face_cells[:, 1] < 0
+    for faces in mesh.interfaces.values():
+        chosen[faces] = True
+    for cells in mesh.regions.values():
+        inside = mask(mesh.n_cells, cells)[mesh.face_cells]
+        chosen |= inside[:, 0] != inside[:, 1]
+    return np.flatnonzero(chosen)
+
 
 def facets_of(mesh: Mesh, faces: Ints) -> tuple[Ints, Ints]:
     """Return the corners (n, dim) of the simplices of `faces`, and the face (n,) of each."""
@@ -54,12 +73,25 @@ def facets_of(mesh: Mesh, faces: Ints) -> tuple[Ints, Ints]:
     return mesh.face_simplices[rows], np.repeat(faces, np.diff(start))
 
 
-def recovered_bends(mesh: Mesh, faces: Ints) -> Bends:
-    """Return the bends of the smooth walls through the corners of `faces`."""
-    facets, face = facets_of(mesh, faces)
+def name_labels(mesh: Mesh) -> Ints:
+    """Return a number (n_faces,) that faces share if they have the same names."""
     labels = np.zeros(mesh.n_faces, dtype=np.int64)
     for number, named in enumerate([*mesh.boundaries.values(), *mesh.interfaces.values()]):
         labels[named] += hashed(np.array([number]))
+    return labels
+
+
+def recovered_bends(mesh: Mesh, faces: Ints) -> Bends:
+    """Return the bends of the smooth walls through the corners of `faces`."""
+    return facet_bends(mesh, *facets_of(mesh, faces))
+
+
+def facet_bends(mesh: Mesh, facets: Ints, face: Ints, normals: Floats | None = None) -> Bends:
+    """Return the bends of the smooth walls through `facets` (n, dim), named like their `face` (n,).
+
+    Their unit `normals` (n, dim) are by default those of the faces.
+    """
+    labels = name_labels(mesh)
     if mesh.dimension == 2:
         edges, labels = facets, labels[face]
         on_axis = mesh.axisymmetric & (mesh.points[edges, 1] == 0).all(axis=1)
@@ -67,7 +99,8 @@ def recovered_bends(mesh: Mesh, faces: Ints) -> Bends:
         if mesh.axisymmetric:  # no wall may cross the axis
             vectors[on_axis | (vectors[:, 1] < -mesh.points[edges, 1].sum(axis=1) / 4)] = 0
     else:
-        edges, vectors = _solid_bends(mesh.points, facets, mesh.face_normals[face], labels[face])
+        normals = mesh.face_normals[face] if normals is None else normals
+        edges, vectors = _solid_bends(mesh.points, facets, normals, labels[face])
     lengths = np.linalg.norm(mesh.points[edges[:, 1]] - mesh.points[edges[:, 0]], axis=1)
     bent = np.linalg.norm(vectors, axis=1) > _FLAT / 100 * lengths + round_off(mesh.points)
     return Bends(edge_keys(edges[bent, 0], edges[bent, 1]), vectors[bent])
@@ -78,7 +111,13 @@ def edge_keys(tails: Ints, heads: Ints) -> Ints:
     return np.asarray(np.minimum(tails, heads) * KEY_BASE + np.maximum(tails, heads))
 
 
-def _pairs(keys: Ints) -> tuple[Ints, Ints]:
+def edges_of(simplices: Ints) -> tuple[Ints, Ints]:
+    """Return the two ends (n, edges) of each edge of the simplices."""
+    tails, heads = np.array(list(combinations(range(simplices.shape[1]), 2))).T
+    return simplices[:, tails], simplices[:, heads]
+
+
+def pairs_of(keys: Ints) -> tuple[Ints, Ints]:
     """Return the two positions of each key that occurs exactly twice."""
     order = np.argsort(keys, kind="stable")
     heads = np.flatnonzero(run_heads(keys[order]))
@@ -95,7 +134,7 @@ def _curve_bends(points: Floats, edges: Ints, labels: Ints) -> Floats:
     spokes = points[edges[:, ::-1].ravel()] - points[edges.ravel()]
     lengths = np.linalg.norm(spokes, axis=1)
     units, across = spokes / lengths[:, None], ends.copy()  # the next edge's end at the same point
-    one, other = _pairs(edges.ravel())
+    one, other = pairs_of(edges.ravel())
     across[one], across[other] = other, one
     turns = np.linalg.norm(units + units[across], axis=1)  # 2 sin(angle / 2)
     straight = (turns < _FLAT).reshape(-1, 2).any(axis=1).repeat(2)
@@ -130,7 +169,7 @@ def _solid_bends(
     """
     tails, heads = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
     keys, sides = edge_keys(tails, heads), np.arange(triangles.size)
-    one, other = _pairs(keys)
+    one, other = pairs_of(keys)
     inward = np.cross(normals.repeat(3, axis=0), points[heads] - points[tails])
     opposite = points[np.roll(triangles, 1, axis=1).ravel()] - points[tails]
     inward *= (np.sign(_dot(inward, opposite)) / np.linalg.norm(inward, axis=1))[:, None]

@@ -45,14 +45,14 @@ class Drawing:
         files: The content of each file, by name.
         settings: The settings of `gmsh_program`.
         fingerprint: A number that tells the mesh of the model's surfaces from any other.
-        sketch: For a first-order mesh, the nodes (n, nodes, 3) of those surfaces' elements at
-            order 2, by kind. It is None if they are not known.
+        sketch: For a first-order mesh, what `surface_elements` gives at order 2. It is empty if
+            all surfaces are flat, and None if they are not known.
     """
 
     files: dict[str, bytes]
     settings: dict[str, object]
     fingerprint: float
-    sketch: dict[str, Floats] | None
+    sketch: Floats | None
 
 
 class RawMesh:

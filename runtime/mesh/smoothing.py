@@ -7,17 +7,23 @@ through a thin cell, the cell's other edges bend too, and so on through a bounda
 
 from __future__ import annotations
 
-from itertools import combinations
-
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, distinct, look_up, owners, take_rows
+from rheoforge.arrays import Bools, Ints, distinct, look_up, owners, take_rows
 from rheoforge.runtime.mesh.bending import jacobians
 from rheoforge.runtime.mesh.cones import with_cones
-from rheoforge.runtime.mesh.facets import KEY_BASE, Bends, edge_keys, facets_of, recovered_bends
+from rheoforge.runtime.mesh.facets import (
+    KEY_BASE,
+    Bends,
+    edge_keys,
+    edges_of,
+    facets_of,
+    recovered_bends,
+    wall_faces,
+)
 from rheoforge.runtime.mesh.geometry import cache_chunks, place
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.lagrange import barycentric, lattice, shape_functions
+from rheoforge.runtime.mesh.lagrange import lattice, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.nodes import Nodes
 from rheoforge.runtime.mesh.notes import with_notes
@@ -41,10 +47,13 @@ def with_round_walls(mesh: Mesh) -> tuple[Mesh, list[str]]:
     bends = recovered_bends(mesh, walls := wall_faces(mesh))
     if not len(bends.keys):
         return mesh, ["smooth found no round wall; a fold of 44 degrees or more stays sharp"]
-    mesh, bends, bent, stuck = with_room(mesh, bends, walls, np.zeros(mesh.n_cells, dtype=bool))
+    none = Bends(bends.keys[:0], bends.vectors[:0])
+    mesh, bends, bent, stuck = with_room(
+        mesh, bends, walls, np.zeros(mesh.n_cells, dtype=bool), none
+    )
     nodes, notes = Nodes.of_chosen(mesh, _ORDER, bent), []
     values = np.zeros((nodes.count, mesh.dimension))
-    values[nodes.of_cells] = at_nodes(mesh.cell_simplices[nodes.cell_rows], bends, _ORDER)
+    values[nodes.of_cells] = bends.at_nodes(mesh.cell_simplices[nodes.cell_rows], _ORDER)
     if stuck.any():
         values[nodes_of(mesh, nodes, stuck)] = 0
         notes.append(
@@ -56,31 +65,38 @@ def with_round_walls(mesh: Mesh) -> tuple[Mesh, list[str]]:
 
 
 def with_room(
-    mesh: Mesh, bends: Bends, walls: Ints, matching: Bools
+    mesh: Mesh,
+    bends: Bends,
+    walls: Ints,
+    matching: Bools,
+    sliding: Bends,
+    layers: int = _MOST_LAYERS,
 ) -> tuple[Mesh, Bends, Bools, Bools]:
     """Prepare the cells for the `bends` of the edges of the faces `walls`.
 
     Return the mesh with its bent cells divided to match their faces, the bends carried on through
-    thin cells, which cells (n_cells,) are bent, and which could not be divided. The cells marked
-    in `matching` are divided that way already.
+    so many `layers` of thin cells, which cells (n_cells,) are bent, and which could not be divided.
+    The cells marked in `matching` are divided that way already. Edges of the walls stay fixed,
+    except those in `sliding`, which may bend at right angles to the vectors given there.
     """
     fixed = distinct(edge_keys(*edges_of(facets_of(mesh, walls)[0])))
+    fixed = fixed[look_up(sliding.keys, fixed) < 0]
     # A flat face may be cut along other diagonals than its cell is, but a bent one may not.
     uncut = (np.diff(mesh.cell_simplex_start) > 1) & (mesh.dimension == 3) & ~matching
     stuck, latest = np.zeros(mesh.n_cells, dtype=bool), bends
-    for layer in range(_MOST_LAYERS + 1):
+    for layer in range(layers + 1):
         bent = _bent_cells(mesh, bends)
         if len(cells := np.flatnonzero(bent & uncut)):
             mesh, failed = with_cones(mesh, cells, mesh.cell_centres[cells], side_numbers(mesh))
             uncut[cells], stuck[failed] = False, True
-        if layer == _MOST_LAYERS:
+        if layer == layers:
             break
         latest = _carried_inward(mesh, _squeezed_cells(mesh, bends, latest), bends, fixed)
         if not len(latest.keys):
             break
-        bends = Bends(
-            np.append(bends.keys, latest.keys), np.vstack([bends.vectors, latest.vectors])
-        )
+        normals = sliding.at(look_up(sliding.keys, latest.keys))
+        vectors = latest.vectors - normals * (normals * latest.vectors).sum(axis=1, keepdims=True)
+        bends = Bends(np.append(bends.keys, latest.keys), np.vstack([bends.vectors, vectors]))
     return mesh, bends, bent, stuck
 
 
@@ -96,23 +112,6 @@ def nodes_of(mesh: Mesh, nodes: Nodes, cells: Bools) -> Ints:
     return np.append(nodes.of_cells[cells[nodes.cells(mesh)]], nodes.of_faces[beside])
 
 
-def wall_faces(mesh: Mesh) -> Ints:
-    """Return the faces on the boundary, on a named interface or between regions."""
-    chosen = mesh.face_cells[:, 1] < 0
-    for faces in mesh.interfaces.values():
-        chosen[faces] = True
-    for cells in mesh.regions.values():
-        inside = mask(mesh.n_cells, cells)[mesh.face_cells]
-        chosen |= inside[:, 0] != inside[:, 1]
-    return np.flatnonzero(chosen)
-
-
-def edges_of(simplices: Ints) -> tuple[Ints, Ints]:
-    """Return the two ends (n, edges) of each edge of the simplices."""
-    tails, heads = np.array(list(combinations(range(simplices.shape[1]), 2))).T
-    return simplices[:, tails], simplices[:, heads]
-
-
 def _bent_simplices(mesh: Mesh, simplices: Ints, bends: Bends) -> Ints:
     """Return the rows of the simplices that have a bent edge."""
     touched = mask(len(mesh.points), np.concatenate(np.divmod(bends.keys, KEY_BASE)))
@@ -126,13 +125,6 @@ def _bent_cells(mesh: Mesh, bends: Bends) -> Bools:
     return mask(mesh.n_cells + 1, mesh.face_cells[faces])[:-1]  # the extra entry serves -1
 
 
-def at_nodes(simplices: Ints, bends: Bends, order: int) -> Floats:
-    """Return the bends (n, nodes, dim) at the Lagrange nodes of the simplices."""
-    shares = barycentric(simplices.shape[1] - 1, order)
-    shapes = np.array([4 * one * other for one, other in combinations(shares.T, 2)])
-    return np.asarray(shapes.T @ bends.at(bends.rows(*edges_of(simplices))))
-
-
 def _squeezed_cells(mesh: Mesh, bends: Bends, latest: Bends) -> Ints:
     """Return the cells where a simplex with one of the `latest` bends is all but inside out."""
     rows = _bent_simplices(mesh, mesh.cell_simplices, latest)
@@ -141,7 +133,7 @@ def _squeezed_cells(mesh: Mesh, bends: Bends, latest: Bends) -> Ints:
     for part in cache_chunks(len(rows), 2048):
         simplices = mesh.cell_simplices[rows[part]]
         corners = mesh.points[simplices]
-        sizes = jacobians(corners, at_nodes(simplices, bends, _ORDER), shapes)
+        sizes = jacobians(corners, bends.at_nodes(simplices, _ORDER), shapes)
         straight = np.linalg.det(corners[:, 1:] - corners[:, :1])
         wrong[part] = (sizes / straight < _SQUEEZED).any(axis=0)
     return distinct(owners(mesh.cell_simplex_start)[rows[wrong]])

@@ -50,14 +50,7 @@ def untangled(
         steps += changed
         tangled |= cells
         kept = bends * _SHARES[steps, None]
-    is_bent = np.asarray(kept.any(axis=1))
-    on_faces, in_cells = is_bent[nodes.of_faces].any(axis=1), is_bent[nodes.of_cells].any(axis=1)
-    result = with_bends(
-        mesh,
-        nodes.order,
-        (nodes.face_rows[on_faces], kept[nodes.of_faces[on_faces]]),
-        (nodes.cell_rows[in_cells], kept[nodes.of_cells[in_cells]]),
-    )
+    result = with_node_bends(mesh, nodes, kept)
     if not tangled.any():
         return result, []
     moves = np.linalg.norm(bends - kept, axis=1)[nodes.of_cells].max(axis=1) * tangled[home]
@@ -68,6 +61,18 @@ def untangled(
         f"{place(mesh.cell_centres[home[moves.argmax()]])}. To keep the shape, refine there or set "
         "Mesh.HighOrderOptimize = 2 in Gmsh"
     ]
+
+
+def with_node_bends(mesh: Mesh, nodes: Nodes, bends: Floats) -> Mesh:
+    """Return the straight `mesh` with the `bends` (n_nodes, dim), which must tangle no cell."""
+    is_bent = np.asarray(bends.any(axis=1))
+    on_faces, in_cells = is_bent[nodes.of_faces].any(axis=1), is_bent[nodes.of_cells].any(axis=1)
+    return with_bends(
+        mesh,
+        nodes.order,
+        (nodes.face_rows[on_faces], bends[nodes.of_faces[on_faces]]),
+        (nodes.cell_rows[in_cells], bends[nodes.of_cells[in_cells]]),
+    )
 
 
 def tangled_cells(mesh: Mesh, nodes: Nodes, bends: Floats, among: Bools) -> Bools:
@@ -101,10 +106,15 @@ def least_jacobians(corners: Floats, bends: Floats, order: int, axisymmetric: bo
     return least
 
 
+def checked_places(dimension: int, steps: int) -> Floats:
+    """Return places (q, dimension) at which to check a Jacobian, with `steps` along an edge."""
+    places = lattice(dimension, steps)
+    return np.asarray(places + _INSET * (places.mean(axis=0) - places))
+
+
 @cache
 def _shapes(dimension: int, order: int, steps: int) -> Floats:
-    places = lattice(dimension, steps)
-    return shape_functions(order, places + _INSET * (places.mean(axis=0) - places))
+    return shape_functions(order, checked_places(dimension, steps))
 
 
 def _least_ratios(corners: Floats, bends: Floats, shapes: Floats) -> Floats:

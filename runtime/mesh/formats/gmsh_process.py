@@ -119,18 +119,19 @@ def run_gmsh(
     return raw
 
 
-def surface_elements(drawing: Drawing, order: int) -> dict[str, Floats]:
-    """Return the nodes (n, nodes, 3) of the elements on a drawing's surfaces, by kind.
+def surface_elements(drawing: Drawing, order: int, *, fans: bool) -> Floats:
+    """Return the triangles, or in 2D the lines, that Gmsh laid on a drawing's surfaces.
 
-    They have the corners that Gmsh gave them before, and this `order`. In 2D they are lines.
+    A row (corners + nodes, 3) holds the straight corners, and then the nodes at this `order` in
+    Gmsh's sequence. Quadrilaterals are cut along both diagonals and, with `fans`, round the middle.
     """
     for repeat in _REPEATS:
         with TemporaryDirectory() as name:
             folder = Path(name)
             for file, content in drawing.files.items():
                 (folder / file).write_bytes(content)
-            settings = drawing.settings | repeat | {"surface_order": order}
-            _run(settings, folder / "elements", "curve", "the walls of a geometry")
+            settings = drawing.settings | repeat | {"surface_order": order, "fans": fans}
+            _run(settings, folder / "elements.npy", "curve", "the walls of a geometry")
             fingerprint, elements = _surfaces(folder)
         if elements is not None and abs(fingerprint - drawing.fingerprint) < 1e-5:
             return elements
@@ -140,11 +141,10 @@ def surface_elements(drawing: Drawing, order: int) -> dict[str, Floats]:
     )
 
 
-def _surfaces(folder: Path) -> tuple[float, dict[str, Floats] | None]:
+def _surfaces(folder: Path) -> tuple[float, Floats | None]:
     """Return the fingerprint and any elements that `gmsh_program` has left in a folder."""
-    elements = {file.stem: np.load(file) for file in sorted(folder.glob("elements/*.npy"))}
-    fingerprint = float((folder / "fingerprint").read_bytes())
-    return fingerprint, elements if (folder / "elements").exists() else None
+    fingerprint, file = float((folder / "fingerprint").read_bytes()), folder / "elements.npy"
+    return fingerprint, np.load(file) if file.exists() else None
 
 
 def _run(settings: Mapping[str, object], result: Path, verb: str, kind: str) -> None:

@@ -4,7 +4,7 @@
 settings as JSON. It imports nothing of rheoforge, so that it starts quickly.
 
 For a geometry it also writes `fingerprint`, which identifies the mesh of the surfaces (in 2D, of
-the curves), and may write the nodes of their curved elements into the folder `elements`. With the
+the curves), and may write the nodes of their curved elements into `elements.npy`. With the
 setting `surface_order` it writes only those two.
 """
 
@@ -13,17 +13,22 @@ from __future__ import annotations
 import json
 import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
 
 _CURVED_ORDER = 2
 _CELLS_ROUND_A_CIRCLE = 12
 _MOST_DEFAULT_CELLS = 20_000
 _CELLS_IN_A_CUBE = {2: 2.3, 3: 4.6}  # simplices in a square or a cube whose side is their size
 _TETRAHEDRON = 4  # Gmsh's number for this kind of element
-_SPLINE_POINTS = 2000  # on a helix, which Gmsh draws as a spline
+_SPLINE_POINTS = 300  # on a helix, which Gmsh draws as a spline
+_PROJECTION_STEPS = 30
 _UNSET = 1e22  # Gmsh's largest size if none is given
 
 
@@ -39,7 +44,7 @@ def _main(gmsh: Any, settings: dict[str, Any]) -> None:
         _mesh(gmsh, settings)
     if order := settings.get("surface_order"):
         _write_fingerprint(model)
-        _write_elements(gmsh, order)
+        _write_elements(gmsh, order, fans=settings["fans"])
         return
     # A geometry's groups choose what is meshed, but a mesh keeps the cells that have no group.
     everything = settings["file"] != "shape.geo" or not model.getPhysicalGroups(dimension)
@@ -50,7 +55,7 @@ def _main(gmsh: Any, settings: dict[str, Any]) -> None:
         model.getEntities(dimension - 1)
     ):
         _write_fingerprint(model)
-        if _highest_order(model, dimension) == 1:
+        if _surface_order(model) == 1:
             _write_sketch(gmsh)
 
 
@@ -92,12 +97,13 @@ def _mesh(gmsh: Any, settings: dict[str, Any]) -> None:
         model.mesh.setOrder(order or _CURVED_ORDER)
         if gmsh.option.getNumber("Mesh.HighOrderOptimize") and order != 1:
             model.mesh.optimize("HighOrder")
-    if is_twisted and _highest_order(model, 3) > 1:
+    if is_twisted and _surface_order(model) > 1:
         Path("twisted").touch()  # `gmsh_process` then warns
 
 
-def _highest_order(model: Any, dimension: int) -> int:
-    kinds = model.mesh.getElementTypes(dimension)
+def _surface_order(model: Any) -> int:
+    """Return the mesh's order from its surfaces, since Gmsh cannot describe every solid."""
+    kinds = model.mesh.getElementTypes(2)
     return max((int(model.mesh.getElementProperties(kind)[2]) for kind in kinds), default=0)
 
 
@@ -114,31 +120,148 @@ def _write_sketch(gmsh: Any) -> None:
     """Write the surfaces at order 2, from which the error of a first-order mesh is estimated."""
     model = gmsh.model
     curves = _curves(model)
-    if not curves and all(model.getType(*own) == "Plane" for own in model.getEntities(2)):
-        Path("elements").mkdir()
+    if not curves and all(_is_plane(model, tag) for _, tag in model.getEntities(2)):
+        np.save("elements.npy", np.zeros((0, 0, 3)))
     elif not any(winds and model.getType(1, tag) == "Nurb" for tag, winds in curves.items()):
         _write_elements(gmsh, _CURVED_ORDER)  # there is no helix, whose spline would mislead
 
 
-def _write_elements(gmsh: Any, order: int) -> None:
-    """Drop the cells, raise the surfaces to this order, and write their elements' nodes."""
-    mesh, dimension = gmsh.model.mesh, gmsh.model.getDimension()
-    mesh.clear(gmsh.model.getEntities(dimension))
-    for key in ("SecondOrderLinear", "SecondOrderIncomplete"):
-        gmsh.option.setNumber(f"Mesh.{key}", 0)
-    mesh.setOrder(1)
-    mesh.setOrder(order)
-    Path("elements").mkdir()
-    for kind in mesh.getElementTypes(dimension - 1):
-        *_, count, _, corners = mesh.getElementProperties(kind)
-        nodes = mesh.getNodesByElementType(kind, -1, False)[1].reshape(-1, count, 3)
-        name = {2: "line", 3: "triangle", 4: "quad"}[corners]
-        np.save(f"elements/{name}.npy", nodes * gmsh.option.getNumber("Mesh.ScalingFactor"))
+def _write_elements(gmsh: Any, order: int, *, fans: bool = False) -> None:
+    """Write the lines or triangles of the surfaces at this order. The model loses its cells.
+
+    Each row holds the straight simplex's corners, and then the curved one's nodes. A quadrilateral
+    is cut along both diagonals and, with `fans`, also round its middle. Gmsh raises only the
+    curves, since on surfaces its own nodes lie too unevenly for the full order.
+    """
+    model, dimension = gmsh.model, gmsh.model.getDimension()
+    model.mesh.clear(model.getEntities(dimension))
+    model.mesh.setOrder(1)
+    patches = [
+        (tag, _nodes(model, kind, tag))
+        for _, tag in model.getEntities(2)
+        for kind in model.mesh.getElementTypes(2, tag)
+    ]
+    model.mesh.clear(model.getEntities(2))
+    gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
+    model.mesh.setOrder(order)
+    lines = _nodes(model, model.mesh.getElementType("Line", order), -1)
+    parts = [np.hstack([lines[:, :2], lines])] if dimension == 2 else []
+    for tag, corners in patches:
+        shares = np.eye(3)[None]
+        if corners.shape[1] == 4:
+            cuts = [[i, (i + 1) % 4, (i + 2) % 4] for i in range(4)]
+            cuts += [[i, (i + 1) % 4, 4] for i in range(4) if fans]
+            shares = np.vstack([np.eye(4), np.full(4, 0.25)])[cuts]
+        parts.append(_triangles(model, tag, corners, shares, lines))
+    np.save("elements.npy", np.concatenate(parts) * gmsh.option.getNumber("Mesh.ScalingFactor"))
+
+
+def _nodes(model: Any, kind: int, tag: int) -> Floats:
+    """Return the nodes (n, nodes, 3) of one kind of element, on one entity or, for -1, on all."""
+    count = model.mesh.getElementProperties(kind)[3]
+    return np.reshape(model.mesh.getNodesByElementType(kind, tag, False)[1], (-1, count, 3))
+
+
+def _triangles(model: Any, tag: int, corners: Floats, shares: Floats, lines: Floats) -> Floats:
+    """Return the rows that `_write_elements` writes for a surface's elements.
+
+    The `shares` (cuts, 3, k) of their `corners` (n, k, 3) are the corners of the triangles. An edge
+    on a curve takes the nodes of one of the `lines`, and any other is projected from its chord.
+    The inner nodes are blended from the edges, and then projected.
+    """
+    order = lines.shape[1] - 1
+    linear, blend = _triangle_functions(model, order)
+    straight, rim = (shares @ corners[:, None]).reshape(-1, 3, 3), 3 * order
+    project, vertices = _projector(model, tag, corners, linear @ shares), straight.copy()
+    # The nearest points would distort the sheared cells of twisted layers.
+    is_grid = corners.shape[1] == 4 and len(model.getBoundary([(2, tag)])) == 4
+    if (shares == 0.25).any():
+        middles = np.tile(shares[:, 2, 0] == 0.25, len(corners))
+        vertices[middles, 2] = project(straight, slice(2, 3), not is_grid)[middles, 0]
+    nodes = linear @ vertices
+    nodes[:, 3:rim] = project(nodes, slice(3, rim), not is_grid)
+    if len(lines):
+        lines = np.concatenate([lines, lines[:, [1, 0, *range(order, 1, -1)]]])
+        known = _keys(lines[:, 0], lines[:, 1])
+        wanted, by_key = _keys(vertices, np.roll(vertices, -1, axis=1)), np.argsort(known)
+        found = by_key[np.searchsorted(known[by_key], wanted).clip(max=len(known) - 1)]
+        row, edge = np.nonzero(known[found] == wanted)
+        slots = 3 + edge[:, None] * (order - 1) + np.arange(order - 1)
+        nodes[row[:, None], slots] = lines[found[row, edge], 2:]
+    if len(blend):
+        nodes[:, rim:] = vertices[:, :1] + blend @ (nodes[:, :rim] - vertices[:, :1])
+        nodes[:, rim:] = project(nodes, slice(rim, None), True)
+    return np.hstack([straight, nodes])
+
+
+def _keys(tails: Floats, heads: Floats) -> NDArray[np.void]:
+    """Return the bytes of the ends (..., 3) of each edge, as one item that can be sorted."""
+    return (np.concatenate([tails, heads], axis=-1) + 0.0).view("V48")[..., 0]  # -0 becomes 0
+
+
+def _triangle_functions(model: Any, order: int) -> tuple[Floats, Floats]:
+    """Return the matrices from a triangle's corners to its nodes, and from outer nodes to inner."""
+    kind = model.mesh.getElementType("Triangle", order)
+    x, y = np.reshape(model.mesh.getElementProperties(kind)[4], (-1, 2)).T
+    linear = [1 - x - y, x, y]
+    ends = [(linear[i], linear[i - 1]) for i in range(3)]
+    bubbles = [a * b * (a - b) ** n for a, b in ends for n in range(order - 1)]
+    basis, rim = np.column_stack(linear + bubbles), 3 * order
+    return basis[:, :3], basis[rim:] @ np.linalg.inv(basis[:rim])
+
+
+def _projector(
+    model: Any, tag: int, corners: Floats, shares: Floats
+) -> Callable[[Floats, slice, bool], Floats]:
+    """Return a function that projects some of the nodes (m, nodes, 3) of triangles on a surface.
+
+    They lie near the `shares` (cuts, nodes, k) of the elements' `corners` (n, k, 3). Unless the
+    nearest points are asked for, it may give those with these shares of the corners' parameters.
+    """
+    if _is_plane(model, tag):
+        return lambda nodes, part, _: nodes[:, part]
+    if (2, tag) in model.occ.getEntities(2):
+        return lambda nodes, part, _: np.reshape(
+            model.getClosestPoint(2, tag, nodes[:, part].ravel())[0], (len(nodes), -1, 3)
+        )
+    # On Gmsh's own surfaces that search is slow and rough, so Gauss and Newton's method is used.
+    points, index = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    known = np.reshape(model.getParametrization(2, tag, points.ravel()), (-1, 2))
+    guesses = shares @ known[index.reshape(corners.shape[:2])][:, None]
+    low, high = model.getParametrizationBounds(2, tag)
+
+    def project(nodes: Floats, part: slice, nearest: bool) -> Floats:
+        targets, places = nodes[:, part].reshape(-1, 3), guesses[:, :, part].reshape(-1, 2).copy()
+        active = np.arange(len(places))
+        for _ in range(_PROJECTION_STEPS if nearest else 0):
+            before = places[active]
+            misses = targets[active] - np.reshape(model.getValue(2, tag, before.ravel()), (-1, 3))
+            tangents = np.reshape(model.getDerivative(2, tag, before.ravel()), (-1, 2, 3))
+            metric = tangents @ tangents.swapaxes(1, 2)
+            metric += 1e-10 * metric.trace(axis1=1, axis2=2)[:, None, None] * np.eye(2)
+            steps = np.linalg.solve(metric, tangents @ misses[..., None])[..., 0]
+            places[active] = np.clip(before + steps, low, high)
+            if not len(active := active[(abs(places[active] - before) > 1e-6).any(axis=1)]):
+                break
+        return np.reshape(model.getValue(2, tag, places.ravel()), (len(nodes), -1, 3))
+
+    return project
 
 
 def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
     """Return the entities that have an exact shape, unlike those of an STL file."""
     return [own for own in model.getEntities(dimension) if "Discrete" not in model.getType(*own)]
+
+
+def _is_plane(model: Any, tag: int) -> bool:
+    """Return whether a surface is flat, whatever its type."""
+    if model.getType(2, tag) == "Plane":
+        return True
+    low, high = np.array(model.getParametrizationBounds(2, tag))
+    places = low + (high - low) * (np.indices((9, 9)).reshape(2, -1).T / 8) ** 1.1
+    points = np.reshape(model.getValue(2, tag, places.ravel()), (-1, 3))
+    spreads = np.linalg.svd(points - points[0], compute_uv=False)
+    return bool(spreads[2] < 1e-11 * spreads[0])
 
 
 def _curves(model: Any) -> dict[int, bool]:
