@@ -144,17 +144,21 @@ class Mesh:
         }:
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "notes", tuple(self.notes))
-        pedigree = None
-        if self.cad or self.forest:
-            own = self.points, self.face_points, self.cell_faces, self.cell_simplices
-            stamp = checksum(own)
-            if self.pedigree and self.pedigree[0] != stamp:
-                if self.cad is self.pedigree[1]:
-                    object.__setattr__(self, "cad", None)
-                if given is self.pedigree[2]:
-                    object.__setattr__(self, "forest", frozen({}))
-            pedigree = stamp, self.cad, self.forest
-        object.__setattr__(self, "pedigree", pedigree)
+        object.__setattr__(self, "pedigree", self._renewed_pedigree(given))
+
+    def _renewed_pedigree(self, forest: object) -> tuple[int, object, object] | None:
+        """Forget a `cad` and a `forest` that came from other cells, and return the new pedigree."""
+        if not (self.cad or self.forest):
+            return None
+        cells = self.points, self.face_points, self.cell_faces, self.cell_simplices
+        stamp = checksum((*cells, self.cell_bends) if self.forest else cells)
+        if self.pedigree and self.pedigree[0] != stamp:
+            if self.cad is self.pedigree[1]:
+                object.__setattr__(self, "cad", None)
+            if self.forest and forest is self.pedigree[2]:
+                object.__setattr__(self, "forest", frozen({}))
+                stamp = checksum(cells)
+        return stamp, self.cad, self.forest
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickling and copying skip __init__, and NumPy makes the copied arrays writeable.
@@ -328,7 +332,12 @@ class Mesh:
         """
         from rheoforge.runtime.mesh.moving import moved
 
-        return moved(self, points)
+        result = moved(self, points)
+        if self.forest:
+            from rheoforge.runtime.mesh.refinement.carrying import with_moved_forest
+
+            result = with_moved_forest(self, result)
+        return result
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh, with its names and fields, to a file that `read_mesh` reads back.

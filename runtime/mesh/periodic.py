@@ -14,6 +14,14 @@ from rheoforge.runtime.mesh.search import pairs_in_boxes
 _ADVICE = "periodic sides need the same faces, as Gmsh's Periodic Curve and Periodic Surface give"
 
 
+class UnlikeSides(InputError):
+    """This error says that two `sides` of a `mesh` have different faces. Splitting may mend that."""
+
+    def __init__(self, cause: str, mesh: Mesh, sides: tuple[Ints, Ints]) -> None:
+        super().__init__(f"the sides do not match: {cause}")
+        self.mesh, self.sides = mesh, sides
+
+
 def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, Floats]:
     """Return `partner` (n,) and `shift` (dim,): `faces[i]` moved by `shift` is `partner[i]`.
 
@@ -23,10 +31,9 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     """
     faces, others = np.asarray(faces, dtype=np.int64), np.asarray(partner_faces, dtype=np.int64)
     if len(faces) != len(others) or not len(faces):
-        raise InputError(
-            f"the sides do not match: one has {len(faces)} faces and the other {len(others)}; "
-            + (_rotation(mesh, faces, others) or _ADVICE)
-        )
+        counts = f"one has {len(faces)} faces and the other {len(others)}; "
+        advice = _rotation(mesh, faces, others) or _ADVICE
+        raise UnlikeSides(counts + advice, mesh, (faces, others))
     if mask(mesh.n_faces, faces)[others].any():
         raise InputError("the sides share faces, but a face cannot be periodic with itself")
     loops = Ragged(mesh.face_start, mesh.face_points)
@@ -61,11 +68,11 @@ def match_periodic(mesh: Mesh, faces: Ints, partner_faces: Ints) -> tuple[Ints, 
     if len(lost):
         if rotation := _rotation(mesh, faces, others):
             raise InputError(f"the sides do not match: {rotation}")
-        raise InputError(
-            f"the sides do not match: {len(lost)} of {len(faces)} faces meet no face of the other "
-            f"side when moved by {place(shift)}, the first at "
-            f"{place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}"
+        cause = (
+            f"{len(lost)} of {len(faces)} faces meet no face of the other side when moved by "
+            f"{place(shift)}, the first at {place(mesh.face_centres[faces[lost[0]]])}; {_ADVICE}"
         )
+        raise UnlikeSides(cause, mesh, (faces, others))
     return partner, np.where(np.abs(shift) <= round_off(mesh.points), 0.0, shift)
 
 

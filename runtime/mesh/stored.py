@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from rheoforge.arrays import Ints, owners
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.lagrange import MAX_ORDER, lattice
-from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
+from rheoforge.runtime.mesh.mesh import Mesh, checksum, curved_cells
 
 VERSION = 2  # version 1 has no curved simplices
 _REALS = "points face_measures face_centres face_normals cell_measures cell_centres"
@@ -38,7 +38,16 @@ def to_arrays(mesh: Mesh) -> tuple[dict[str, object], dict[str, NDArray[np.gener
     for group in _GROUPS:  # numbered, so that users' names never become the names of files
         data[group] = list(getattr(mesh, group))
         arrays |= {f"{group}_{i}": array for i, array in enumerate(getattr(mesh, group).values())}
+    # Without curves or creases, the cells' true corners can be found again from their faces.
+    if mesh.forest and (mesh.order > 1 or len(mesh.forest["creases"])):
+        data |= {"forest": list(mesh.forest), "forest_checksum": _forest_checksum(mesh.forest)}
+        arrays |= {f"forest_{name}": array for name, array in mesh.forest.items()}
     return data, arrays
+
+
+def _forest_checksum(forest: Mapping[str, NDArray[np.generic]]) -> int:
+    layout = repr([(name, own.dtype.str, own.shape) for name, own in forest.items()])
+    return checksum([np.frombuffer(layout.encode(), np.uint8), *forest.values()])
 
 
 def _require(holds: object, name: str) -> None:
@@ -83,6 +92,12 @@ def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mes
         members[key] = table = data.get(key, {})
         _require(isinstance(table, dict) and table.keys() <= members["boundaries"].keys(), key)
         _require(all(isinstance(own, str) for own in table.values()), key)
+    if "forest" in data:  # only Python indexes with these, so a checksum is check enough
+        names = _texts(data, "forest")
+        forest = {name: np.ascontiguousarray(arrays.get(f"forest_{name}", [])) for name in names}
+        _require(all(own.dtype.kind in "bif" for own in forest.values()), "forest")
+        _require(data.get("forest_checksum") == _forest_checksum(forest), "forest")
+        members["forest"] = forest
     mesh = Mesh(**members, axisymmetric=data["axisymmetric"], source=data["source"])
     _check_shapes(mesh)
     _check_indices(mesh)

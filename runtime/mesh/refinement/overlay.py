@@ -101,23 +101,23 @@ def pairs_in_groups(first: Ints, second: Ints) -> tuple[Ints, Ints]:
 
 
 def overlaps(
-    points: Points, faces: Ragged, windows: Ragged, pairs: tuple[Ints, Ints], close: float = CLOSE
+    points: Points, faces: Ragged, windows: Ragged, pairs: tuple[Ints, Ints], noise: float = 0.0
 ) -> tuple[Ragged, Ints, Ints]:
     """Return where convex `faces` overlap convex `windows` that lie in their planes and face alike.
 
     Only the given `pairs` of a face and a window are tried. Each piece comes with its face and its
-    window. Points within `close` times the face's size are the same.
+    window. The corners may be out of place by the distance `noise`.
     """
     places, (face, window) = points.places, pairs
     own, other = measure_facets(places, faces), measure_facets(places, windows)
-    reach = close * np.minimum(own.sizes[face], other.sizes[window]) + 4 * round_off(places)
+    reach = CLOSE * np.minimum(own.sizes[face], other.sizes[window]) + 4 * round_off(places)
     gaps = other.centres[:, window] - own.centres[:, face]
     # The larger of the two has the surer plane.
     is_larger = own.measures[face] > other.measures[window]
     normals = np.where(is_larger, own.normals[:, face], other.normals[:, window])
-    level = np.abs(dot(gaps, normals)) <= 1e3 * reach
+    level = np.abs(dot(gaps, normals)) <= 1e3 * reach + 10 * noise
     near = level & (dot(own.normals[:, face], other.normals[:, window]) > 1 - 1e-6)
-    face, window, reach, normals = face[near], window[near], reach[near], normals[:, near]
+    face, window, reach, normals = face[near], window[near], reach[near] + noise, normals[:, near]
     if not len(face):
         return faces.take(face), face, window
     subjects, frames = faces.take(face), windows.take(window)

@@ -96,7 +96,7 @@ def refine(mesh: Mesh, cells: Ints, order: int | None = None) -> tuple[Mesh, Int
 def recalled(mesh: Mesh, order: int) -> tuple[Forest, Mesh | None]:
     """Return the mesh's forest, and the first mesh bent to its CAD model if there is one."""
     model = None
-    if isinstance(mesh.cad, RefinedCad):
+    if mesh.forest and isinstance(mesh.cad, RefinedCad):
         model = mesh.cad.model
         model = mesh.cad.source(order) if 1 < model.order < order else model
     elif mesh.cad and not mesh.forest:

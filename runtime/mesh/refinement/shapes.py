@@ -53,6 +53,12 @@ class Shape:
         return np.array([own for a, own in frames.items() if turns[a, own[3]] == own[2]])
 
     @cached_property
+    def mirror(self) -> list[int]:
+        """The corners in the order that lists the shape's mirror image."""
+        corners = CORNERS[self.name].tolist()
+        return [corners.index([y, x, *rest]) for x, y, *rest in corners]
+
+    @cached_property
     def nodes(self) -> list[tuple[int, ...]]:
         """The children's corners, each as the parent's corners that it lies between."""
         words = {word for _, own in self.children for word in own.split()}

@@ -41,7 +41,7 @@ def test_nothing_in_a_mesh_can_be_changed(how):
         with pytest.raises(ValueError, match="WRITEABLE"):
             array.setflags(write=True)
     tables = [own for own in vars(mesh).values() if isinstance(own, dict)]
-    assert len(tables) == 7
+    assert len(tables) == 8
     for table in tables:
         with pytest.raises(TypeError, match=r"Mesh\.from_arrays"):
             table["new"] = np.arange(1)
