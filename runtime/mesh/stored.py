@@ -39,7 +39,7 @@ def to_arrays(mesh: Mesh) -> tuple[dict[str, object], dict[str, NDArray[np.gener
         data[group] = list(getattr(mesh, group))
         arrays |= {f"{group}_{i}": array for i, array in enumerate(getattr(mesh, group).values())}
     # Without curves or creases, the cells' true corners can be found again from their faces.
-    if mesh.forest and (mesh.order > 1 or len(mesh.forest["creases"])):
+    if mesh.forest and (mesh.forest["cell_is_mapped"].any() or len(mesh.forest["creases"])):
         data |= {"forest": list(mesh.forest), "forest_checksum": _forest_checksum(mesh.forest)}
         arrays |= {f"forest_{name}": array for name, array in mesh.forest.items()}
     return data, arrays

@@ -68,7 +68,7 @@ class Splitter:
         parents = joined([parents for _, parents in parts])
         children = Cells.join([own for own, _ in parts] or [cells.take(parents)])
         if dimension == 3:
-            self._crease_new_sides(children)
+            self._crease_inner_sides(children, parents)
         children = filled(self.points, children)
         is_done = mask(len(cells.kinds), parents)
         is_done[parents[children.simplices.sizes == 0]] = False
@@ -254,15 +254,16 @@ class Splitter:
         children, parents = _of_shape(cells, parents[owners(start)], SIMPLEX, simplices)
         return replace(children, simplices=Ragged.of_table(simplices)), parents
 
-    def _crease_new_sides(self, children: Cells) -> None:
-        """Choose a diagonal for each new quadrilateral that is warped or may bend."""
+    def _crease_inner_sides(self, children: Cells, parents: Ints) -> None:
+        """Choose a diagonal for each quadrilateral between siblings that is warped or may bend."""
         points = self.points
         sides = sides_of(children, np.flatnonzero(children.kinds != SIMPLEX), 3)
         sides = sides.take(np.flatnonzero(sides.loops.sizes == 4))
         if not len(sides.cells):
             return
         quads, is_mapped = sides.loops.flat.reshape(-1, 4), children.is_mapped[sides.cells]
-        first = numbered(row_keys(quads))[0]
+        first, numbers = numbered(loop_keys(sides.loops, parents[sides.cells]))
+        first = first[np.bincount(numbers) == 2]
         quads, is_mapped = quads[first], is_mapped[first]
         is_new = ~points.folded(quads)[1]
         quads = quads[is_new & (is_mapped | _is_warped(points.places, quads))]

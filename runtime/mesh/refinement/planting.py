@@ -134,16 +134,33 @@ def _whole_faces(mesh: Mesh, model: Mesh, points: Points) -> tuple[Faces, Bools,
     loops = Ragged.join([loops, Ragged.of_table(quads), rims]).take(rows[is_head])
     faces = replace(faces.take(every[is_head]), loops=loops)
 
-    # A curved face is bent triangle by triangle, so its children must lie within those.
+    # A curved face is bent triangle by triangle, so its children must lie within those. A plane one
+    # on the boundary need not, and so is split like its periodic twin, whatever their diagonals.
+    is_plane = (mesh.face_cells[:, 1] < 0) & ~_is_lifted(mesh) & ~_is_lifted(model)
     curved = np.flatnonzero(is_curved & (np.diff(mesh.face_start) == 4))
     halves = model.face_simplices[model.face_simplex_start[curved, None] + np.arange(2)]
     is_shared = (halves[:, 0, :, None] == halves[:, 1, None]).any(axis=2)
     is_halved = is_shared.sum(axis=1) == 2
-    points.crease(row_keys(halves[is_halved, 0][is_shared[is_halved]].reshape(-1, 2)))
+    curved, diagonals = curved[is_halved], halves[is_halved, 0][is_shared[is_halved]].reshape(-1, 2)
+    points.crease(row_keys(diagonals[~is_plane[curved]]))
+    entries = loops.start[np.cumsum(is_head)[curved] - 1, None] + np.arange(4)
+    entries = entries[(loops.flat[entries[:, :1]] != diagonals).all(axis=1)]
+    loops.flat[entries] = loops.flat[np.roll(entries, -1, axis=1)]  # to start on the diagonal
     is_curved = np.logical_or.reduceat(is_curved, every[is_head])
-    pieces, rows = unfolded(points, loops, is_curved & ~is_creased(points, loops))
+    is_whole = is_creased(points, loops) | is_plane[is_head]
+    pieces, rows = unfolded(points, loops, is_curved & ~is_whole)
     face_rows = np.searchsorted(rows, np.cumsum(is_head) - 1)
     return replace(faces.take(rows), loops=pieces), is_curved[rows], face_rows
+
+
+def _is_lifted(mesh: Mesh) -> Bools:
+    """Return which faces (n_faces,) are bent out of the plane of their corners."""
+    rows = np.flatnonzero(mesh.face_curves >= 0)
+    faces = owners(mesh.face_simplex_start)[rows]
+    bends = mesh.face_bends[mesh.face_curves[rows]].reshape(len(rows), -1 if len(rows) else 0, 3)
+    lifts = np.abs(bends @ mesh.face_normals[faces, :, None]).max(axis=(1, 2), initial=0)
+    slack = 1e-12 * np.sqrt(mesh.face_measures[faces]) + 4 * round_off(mesh.points)
+    return mask(mesh.n_faces, faces[lifts > slack])
 
 
 def _true_sides(places: Floats, faces: Shells, is_flat: Bools) -> Shells:

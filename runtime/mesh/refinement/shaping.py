@@ -100,11 +100,15 @@ class Shaping:
         """Number the nodes, and make the rules that give some from others."""
         forest, order, dimension = self._forest, self._order, self._forest.points.dimension
         tables, homes, families = {dimension + 1: self._simplices}, {dimension + 1: self._homes}, []
+        faces, (facets, beside) = forest.faces, self._facets()
         for size in range(dimension, 1, -1):
             choices = list(combinations(range(size + 1), size))
             parts = tables[size + 1][:, choices].reshape(-1, size)
+            within = homes[size + 1].repeat(len(choices))
+            if size == dimension:  # a plane face may be cut otherwise than its cell's simplices
+                parts, within = joined([parts, facets]), joined([within, faces.cells[beside, 0]])
             first = numbered(row_keys(parts))[0]
-            own, home = [parts[first]], [homes[size + 1][first // len(choices)]]
+            own, home = [parts[first]], [within[first]]
             while len(own[-1]):  # add the finer edges or triangles that lie in each
                 edges = own[-1][:, list(combinations(range(size), 2))]
                 middles = forest.points.find(row_keys(edges))
@@ -146,7 +150,11 @@ class Shaping:
         self._constraints = [self._restriction(*own) for own in families if len(own[0])]
         self._tie_twins()
         self._follows = self._supports[:, 0] == self._supports[:, 1]
-        self._follows[self._kept_nodes()] = True
+        is_kept = faces.is_given if self._model else faces.origins >= 0
+        self._follows[self._nodes(facets[is_kept[beside]])] = True
+        is_whole = np.bincount(self._parents)[self._parents] == 1
+        is_whole = forest.cells.levels == 0 if self._model else is_whole
+        self._follows[self._of_cells[is_whole[self._homes]]] = True
 
     def _linear(self, values: Floats) -> Floats:
         """Interpolate `values` (n_nodes, dim + 1, dim) at each node's vertices to the node."""
@@ -187,20 +195,15 @@ class Shaping:
             led = np.flatnonzero((leaders[classes] != np.arange(count)) & ~mask(count, hanging))
             self._constraints.append(_Rule(led[:, None], leaders[classes[led], None], np.eye(1)))
 
-    def _kept_nodes(self) -> Ints:
-        """Return the nodes of the faces and cells that keep their bends."""
-        forest, faces, dimension = self._forest, self._forest.faces, self._forest.points.dimension
-        is_kept = faces.is_given if self._model else faces.origins >= 0
-        is_kept = is_kept & np.append(forest.cells.is_mapped, True)[faces.cells].all(axis=1)
-        loops = faces.loops.take(np.flatnonzero(is_kept))
-        simplices = unfolded(forest.points, loops, loops.sizes > 3)[0].flat.reshape(-1, dimension)
-        is_whole = np.bincount(self._parents)[self._parents] == 1
-        if self._model:
-            is_whole = forest.cells.levels == 0
-        nodes = joined(
-            [self._nodes(simplices).ravel(), self._of_cells[is_whole[self._homes]].ravel()]
+    def _facets(self) -> tuple[Ints, Ints]:
+        """Return the simplices (n, dim) of the faces that may bend, and the face of each."""
+        points, faces = self._forest.points, self._forest.faces
+        rows = np.flatnonzero(
+            np.append(self._forest.cells.is_mapped, True)[faces.cells].all(axis=1)
         )
-        return nodes[nodes >= 0]
+        loops = faces.loops.take(rows)
+        pieces, parents = unfolded(points, loops, loops.sizes > 3)
+        return pieces.flat.reshape(-1, points.dimension), rows[parents]
 
     def _mapped(self, which: int, needed: Bools) -> Floats:
         """Return the shifts (n_nodes, dim) by the map before (0) or the model (1), where `needed`."""

@@ -32,7 +32,7 @@ def with_same_faces(mesh: Mesh, periods: Sequence[tuple[Ints, Ints]]) -> Mesh | 
     The result is None if they are not translates, or are curved and were not split alike.
     """
     forest, model = recalled(mesh, mesh.order)
-    may_bend = curved_faces(mesh) | (model is not None)
+    may_bend = curved_faces(mesh) | bool(mesh.forest or model)
     may_bend &= forest.cells.is_mapped[mesh.face_cells[:, 0]]
     for sides in periods:
         members = [mask(mesh.n_faces + 1, own) for own in sides]
@@ -50,7 +50,9 @@ def _matched(forest: Forest, members: list[Bools], may_bend: Bools) -> Forest | 
         loops = [faces.loops.take(own) for own in rows]
         if not (len(rows[0]) and len(rows[1])):
             return None
-        ends = [np.array([own.min(0), own.max(0)]) for own in (points.places[o.flat] for o in loops)]
+        ends = [
+            np.array([own.min(0), own.max(0)]) for own in (points.places[o.flat] for o in loops)
+        ]
         shift = (ends[1] - ends[0]).mean(axis=0)
         twins, noise = _twin_points(points.places, *loops, shift)
         pieces, own, other = _cut(points, loops[0], loops[1], -shift, noise)
@@ -118,7 +120,9 @@ def _cut(
     for (low, high), (lower, higher) in (boxes, boxes[::-1]):
         margin = 0.51 * (high - low).max(axis=0)
         found.append(_pairs((lower + higher) / 2, low - margin, high + margin))
-    keys = joined([found[0][1] * len(windows) + found[0][0], found[1][0] * len(windows) + found[1][1]])
+    keys = joined(
+        [found[0][1] * len(windows) + found[0][0], found[1][0] * len(windows) + found[1][1]]
+    )
     pairs = np.divmod(distinct(keys), len(windows))
     pieces, own, window = overlaps(points, faces, windows, pairs, 2 * noise)
     return pieces, face[own], other[window]
