@@ -7,12 +7,15 @@ two ways, and leave a gap.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, starts, take_rows
-from rheoforge.runtime.mesh.bending import jacobians, stretches
+from rheoforge.errors import InputError
+from rheoforge.runtime.mesh.bending import stretches
+from rheoforge.runtime.mesh.cutting.pieces import area_vectors
+from rheoforge.runtime.mesh.cutting.rebending import Rebending
 from rheoforge.runtime.mesh.cutting.tiling import (
     Tiling,
     cell_thickness,
@@ -21,24 +24,27 @@ from rheoforge.runtime.mesh.cutting.tiling import (
     row_numbers,
     subsets,
 )
-from rheoforge.runtime.mesh.following import Bends
-from rheoforge.runtime.mesh.geometry import round_off, safe_divide
+from rheoforge.runtime.mesh.geometry import round_off
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.lagrange import barycentric, lattice, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _ON_EDGE = 1e-6  # a node this close to an edge, as a share of its length, hangs on it
-_FLAT = 1e-9  # a cone with less than this share of its cell's volume is flat
+_FLAT = 1e-9  # a cone lower than this share of its cell's thickness is flat
+_PROJECTIONS = 100
 
 
 def conforming_tiling(mesh: Mesh, cells: Ints) -> Tiling:
     """Return a conforming tiling of the cells. The rare cell that has none is left out."""
     tiling = Tiling(mesh, cells)
+    if not len(_unmatched_sides(tiling)[0]):
+        return tiling
+    rebending = Rebending(tiling) if mesh.order > 1 else None
     while _split_at_hanging_nodes(tiling):
         pass
-    if len(loose := _unmatched_sides(tiling)[0]):
-        _make_cones(tiling, mask(mesh.n_cells, loose))
-        tiling.keep(~mask(mesh.n_cells, _unmatched_sides(tiling)[0])[tiling.cells])
+    bases = _make_cones(tiling, mask(mesh.n_cells, _unmatched_sides(tiling)[0]))
+    if rebending:
+        rebending.finish(bases)
+    tiling.keep(~mask(mesh.n_cells, _unmatched_sides(tiling)[0])[tiling.cells])
     return tiling
 
 
@@ -82,10 +88,10 @@ def _split_at_hanging_nodes(tiling: Tiling) -> bool:
     return len(tiling.simplices) + len(tiling.faces) > before
 
 
-def _make_cones(tiling: Tiling, is_chosen: Bools) -> None:
+def _make_cones(tiling: Tiling, is_chosen: Bools) -> Ints:
     """Divide the chosen cells into cones, from a point inside over their faces' simplices.
 
-    A cell that would get a flat or tangled cone is dropped from the tiling.
+    The cones come last, and their bases are returned. A cell with no such point is dropped.
     """
     mesh, is_own = tiling.mesh, is_chosen[tiling.cells]
     cells, homes = np.unique(tiling.cells[is_own], return_inverse=True)
@@ -98,57 +104,44 @@ def _make_cones(tiling: Tiling, is_chosen: Bools) -> None:
         np.add.at(totals, homes, weights[:, None] * values[tiling.simplices[is_own]].mean(axis=1))
         return np.asarray(totals / volumes[:, None])
 
-    given = mean(tiling.points), mean(tiling.places), cell_thickness(mesh)[cells]
-    apexes = tiling.add_points(*given, mean(tiling.fields), np.full((len(cells), 2), -1))
-    on_faces, sides, beside = (
-        own[is_chosen[tiling.face_slots()[2]]] for own in tiling.face_slots()
-    )
-    homes = np.searchsorted(cells, beside)
-    cones = np.column_stack([apexes[homes], tiling.face_simplices[on_faces]])
-    corners = tiling.points[cones]
-    edges = corners[:, 1:] - corners[:, :1]
-    heights = np.einsum("nc,nc->n", edges[:, 0], mesh.face_normals[tiling.faces[on_faces]])
-    is_sound = heights * (1 - 2 * sides) > _FLAT * volumes[homes] ** (1 / mesh.dimension)
-    rows = np.zeros(len(cones), dtype=np.int64)
-    if mesh.order > 1:
-        bends = _cone_bends(tiling, cones, tiling.face_rows[on_faces])
-        shapes = shape_functions(mesh.order, lattice(mesh.dimension, 2 * mesh.order))
-        is_sound &= (jacobians(corners, bends, shapes) * np.linalg.det(edges) > 0).all(axis=0)
-        rows = _add_bends(tiling, cones, bends)
-    kept = ~mask(len(cells), homes[~is_sound])[homes]
+    slots = tiling.face_slots()
+    on_faces, sides, beside = (own[is_chosen[slots[2]]] for own in slots)
+    bases, slot_homes = tiling.face_simplices[on_faces], np.searchsorted(cells, beside)
+    outward = area_vectors(tiling.points[bases])
+    senses = np.sign(np.einsum("nc,nc->n", outward, mesh.face_normals[tiling.faces[on_faces]]))
+    outward *= (senses * (1 - 2 * sides) / np.linalg.norm(outward, axis=1))[:, None]
+    middles, sizes = mean(tiling.points), cell_thickness(mesh)[cells]
+    points, heights = _behind(middles, tiling.points[bases[:, 0]], outward, slot_homes, sizes)
+    places, fields = points + mean(tiling.places - tiling.points), mean(tiling.fields)
+    if len(moved := np.flatnonzero((points != middles).any(axis=1))):
+        for column, name in zip(fields.T, mesh.point_fields, strict=True):
+            with suppress(InputError):  # a field that is not finite is refused where it is used
+                column[moved] = mesh.field_values(name, cells[moved], places[moved])
+    apexes = tiling.add_points(points, places, sizes, fields, np.full((len(cells), 2), -1))
+    kept = ~mask(len(cells), slot_homes[heights <= _FLAT * sizes[slot_homes]])[slot_homes]
     tiling.keep(~is_own)
-    tiling.simplices = np.vstack([tiling.simplices, cones[kept]])
-    tiling.cells, tiling.rows = (
-        np.append(tiling.cells, beside[kept]),
-        np.append(tiling.rows, rows[kept]),
-    )
+    cones = np.column_stack([apexes[slot_homes], bases])[kept]
+    tiling.simplices = np.vstack([tiling.simplices, cones])
+    tiling.cells = np.append(tiling.cells, beside[kept])
+    tiling.rows = np.append(tiling.rows, np.zeros(len(cones), dtype=np.int64))
     tiling.codes = np.zeros(len(tiling.cells), dtype=np.int64)
+    return on_faces[kept]
 
 
-def _cone_bends(tiling: Tiling, cones: Ints, face_rows: Ints) -> Floats:
-    """Return bends (n, nodes, dim) that are the faces' on each cone's base, and fade inward."""
-    shares = barycentric(tiling.mesh.dimension, tiling.mesh.order)
-    depths = 1 - shares[:, :1]
-    on_base = safe_divide(shares[:, 1:], depths) + (depths == 0) / tiling.mesh.dimension
-    points = on_base @ tiling.points[cones[:, 1:]]
-    flat = points.reshape(-1, points.shape[2])
-    shifts = tiling.face_bends.follow(face_rows.repeat(len(shares)), flat) - flat
-    at_corners = (tiling.places - tiling.points)[cones]
-    bulges = shifts.reshape(points.shape) - on_base @ at_corners[:, 1:]
-    return np.asarray(shares @ at_corners + depths**2 * bulges)
+def _behind(
+    middles: Floats, origins: Floats, normals: Floats, homes: Ints, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """Move each cell's middle (n, dim) behind the planes (k, dim) of its faces, if that can be.
 
-
-def _add_bends(tiling: Tiling, cones: Ints, bends: Floats) -> Ints:
-    """Add simplices with these bends to the tiling's `bends`, and return their rows there."""
-    mesh, rows = tiling.mesh, tiling.mesh_rows
-    is_bent = abs(bends).max(axis=(1, 2)) > round_off(mesh.points)
-    curves = np.where(is_bent, len(mesh.cell_bends) + np.arange(len(cones)), -1)
-    extended = replace(
-        mesh,
-        points=tiling.points,
-        cell_simplices=np.vstack([mesh.cell_simplices[rows], cones]),
-        cell_curves=np.append(mesh.cell_curves[rows], curves),
-        cell_bends=np.vstack([mesh.cell_bends, bends]),
-    )
-    tiling.bends = Bends(extended, np.arange(len(rows) + len(cones)))
-    return len(rows) + np.arange(len(cones))
+    `homes` (k,) is the cell of each plane. Return the points, and their depths (k,) behind those.
+    """
+    points = middles.copy()
+    for margin in np.geomspace(0.1, 1e-4, _PROJECTIONS):
+        heights = np.einsum("nc,nc->n", origins - points[homes], normals)
+        order = np.flatnonzero(heights < margin * sizes[homes] / 2)
+        if not len(order := order[np.argsort(heights[order], kind="stable")]):
+            break
+        worst = order[first_of_each(homes[order])]
+        steps = margin * sizes[homes[worst]] - heights[worst]
+        points[homes[worst]] -= steps[:, None] * normals[worst]
+    return points, np.einsum("nc,nc->n", origins - points[homes], normals)

@@ -29,6 +29,7 @@ _BULGE = {2: 0.02, 3: 0.07}
 _FACETED = 0.11  # an edge of the mesh with its ends on the border may have this much: an octagon's
 _REFINEMENTS = 8
 _MOST_BANDS = 64  # a cell that spans more is left whole
+_ROOT_WIDTH = 1e-13
 _CUTS = 12  # each halves the number of bands along an edge
 
 
@@ -147,13 +148,40 @@ class _Slicer:
             edge_keys(ends), return_index=True, return_inverse=True
         )
         simplices, ends, targets = own[rows[first]], ends[first], levels[rows, edges][first]
-        below, above = tiling.points[ends.T]
-        shares = np.full(len(first), 0.5)
-        for power in range(2, 54 if len(first) else 0):
-            points = tiling.follow(simplices, below + shares[:, None] * (above - below))
-            is_above = self._banded.function(points, simplices) >= targets
-            shares += np.where(is_above, -(0.5**power), 0.5**power)
+        shares = self._roots(simplices, ends, targets)
         return _Crossings(rises | falls, levels, numbers, simplices, ends, shares)
+
+    def _roots(self, simplices: Ints, ends: Ints, levels: Ints) -> Floats:
+        """Return how far (k,) along edges (k, 2) the function rises through these levels.
+
+        Each step samples the bracket's middle, and just either side of the secant's root.
+        """
+        tails, heads = self._tiling.points[ends.T]
+
+        def excess(own: Ints, shares: Floats) -> Floats:
+            points = tails[own] + shares[..., None] * (heads - tails)[own]
+            homes = np.tile(simplices[own], len(shares))
+            places = self._tiling.follow(homes, points.reshape(len(homes), -1))
+            return self._banded.function(places, homes).reshape(shares.shape) - levels[own]
+
+        own, bracket = np.arange(len(ends)), np.array([[0.0], [1.0]]).repeat(len(ends), axis=1)
+        values = excess(own, bracket) if len(own) else bracket
+        while len(own := own[bracket[1, own] - bracket[0, own] > _ROOT_WIDTH]):
+            (low, high), (below, above) = bracket[:, own], values[:, own]
+            secant = low + (high - low) * np.nan_to_num(below / (below - above), nan=0.5).clip(0, 1)
+            offsets = np.outer([-1, 1], np.maximum((high - low) ** 2 / 8, _ROOT_WIDTH / 4))
+            inner = np.sort(
+                np.vstack([(secant + offsets).clip(low, high), (low + high) / 2]), axis=0
+            )
+            shares, found = (
+                np.vstack([low, inner, high]),
+                np.vstack([below, excess(own, inner), above]),
+            )
+            first = np.vstack([found[1:-1] >= 0, np.ones(len(own), bool)]).argmax(axis=0)
+            rows, columns = first + np.arange(2)[:, None], np.arange(len(own))
+            bracket[:, own], values[:, own] = shares[rows, columns], found[rows, columns]
+        last = np.nan_to_num(values[0] / (values[0] - values[1]), nan=0.5).clip(0, 1)
+        return np.asarray(bracket[0] + last * (bracket[1] - bracket[0]))
 
     def _dipping_edges(self, own: Ints, low: Ints, high: Ints) -> Ints:
         """Return the rows and the edges (2, k) whose middles lie deep in a band that no end has."""

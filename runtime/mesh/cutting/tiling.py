@@ -41,7 +41,6 @@ class Tiling:
         self.simplices, self.cells = mesh.cell_simplices[rows], cells[owners(start)]
         self.bends, self.rows = Bends(mesh, rows), np.arange(len(rows))
         self.codes = np.zeros(len(rows), dtype=np.int64)
-        self.mesh_rows = rows
 
         faces = distinct(mesh.cell_faces[take_rows(mesh.cell_start, cells)[1]])
         start, rows = take_rows(mesh.face_simplex_start, faces)
