@@ -162,14 +162,12 @@ class Faces(Table):
         loops: The corners, in the order that points the normal out of the first cell.
         cells: The two cells (n, 2), or -1 for the second on the boundary.
         ranks: For each of these (n, 2), the position among its sides of the one that holds the face.
-        is_given: Whether (n,) it lies in a face of the first mesh.
         origins: A face (n,) of the mesh before this refinement whose names it takes, or -1.
     """
 
     loops: Ragged
     cells: Ints
     ranks: Ints
-    is_given: Bools
     origins: Ints
 
 

@@ -107,7 +107,7 @@ def _whole_faces(mesh: Mesh, model: Mesh, points: Points) -> tuple[Faces, Bools,
     slots = (mesh.face_cells[mesh.cell_faces, 0] != cell).astype(np.int64)
     ranks[mesh.cell_faces, slots] = np.arange(len(cell)) - mesh.cell_start[cell]
     every, loops = np.arange(mesh.n_faces), Ragged(mesh.face_start, mesh.face_points)
-    faces = Faces(loops, mesh.face_cells, ranks, every >= 0, every)
+    faces = Faces(loops, mesh.face_cells, ranks, every)
     is_curved = curved_faces(mesh) | curved_faces(model)
     if mesh.dimension == 2:
         return faces, is_curved, every

@@ -2,9 +2,9 @@
 
 Each node is numbered once, and is shifted from its place in reference space in one of four ways:
 
-1. A vertex, or a node of a face that existed before, follows the map: that of the CAD model, or
-   else that of the mesh before this refinement.
-2. A node of a new edge, triangle or tetrahedron is blended from its border, so new edges are
+1. A vertex follows the map: that of the CAD model, or else that of the mesh before this refinement.
+   So does a node of a wall in the first case, and of any face that existed before in the second.
+2. A node of any other edge, triangle or tetrahedron is blended from its border, so those edges are
    straight and most children need no bends.
 3. A node that hangs takes the value of the coarser edge or triangle that it lies on.
 4. A node of a periodic side takes the value of its twin.
@@ -28,6 +28,7 @@ from rheoforge.runtime.mesh.refinement.forest import Forest, numbered, positions
 from rheoforge.runtime.mesh.refinement.mapping import Map, lagrange_values
 from rheoforge.runtime.mesh.refinement.overlay import unfolded
 from rheoforge.runtime.mesh.refinement.shapes import signed_sizes
+from rheoforge.runtime.mesh.smoothing import wall_faces
 from rheoforge.runtime.mesh.straightening import least_jacobians
 from rheoforge.runtime.mesh.topology import hashed
 
@@ -38,7 +39,7 @@ _LADDER = np.array(
     + [(0, share, 1) for share in (0.97, 0.9, 0.7, 0.4, 0)]
     + [(0, 0, share) for share in (0.9, 0.5, 0)]
 )
-_LAST_FAITHFUL = 4  # the last rung that keeps the shape of the mesh before
+_LAST_FAITHFUL = 7  # below this rung, a cell has lost enough of its shape to warn of it
 _ROOMY, _SOUND = 0.25, 1e-3  # the least ratios of Jacobians on rung 0, and on the others
 # The children of an edge and of a triangle, whose middles are numbered after their corners.
 _HALVES = {2: [[0, 2], [2, 1]], 3: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 4, 5]]}
@@ -148,13 +149,23 @@ class Shaping:
             nodes, (inner, matrix) = self._nodes(own), inward_blend(own.shape[1] - 1, order)
             self._blends.append(_Rule(nodes[:, inner], nodes[:, ~inner], matrix))
         self._constraints = [self._restriction(*own) for own in families if len(own[0])]
+        self._follows = self._followers(facets, faces.origins[beside])
         self._tie_twins()
-        self._follows = self._supports[:, 0] == self._supports[:, 1]
-        is_kept = faces.is_given if self._model else faces.origins >= 0
-        self._follows[self._nodes(facets[is_kept[beside]])] = True
-        is_whole = np.bincount(self._parents)[self._parents] == 1
-        is_whole = forest.cells.levels == 0 if self._model else is_whole
-        self._follows[self._of_cells[is_whole[self._homes]]] = True
+
+    def _followers(self, facets: Ints, origins: Ints) -> Bools:
+        """Return which nodes follow the map on rung 0, given the `facets` and their faces before."""
+        mesh, cells = self._before.mesh, self._forest.cells
+        kept = wall_faces(mesh) if self._model else np.arange(mesh.n_faces)
+        is_whole = (
+            cells.levels == 0 if self._model else np.bincount(self._parents)[self._parents] == 1
+        )
+        follows = mask(len(self._keys), self._nodes(facets[mask(mesh.n_faces + 1, kept)[origins]]))
+        follows[self._of_cells[is_whole[self._homes]]] = True
+        is_vertex = self._supports[:, 0] == self._supports[:, 1]
+        for rule in sorted(self._constraints[::-1], key=lambda own: -own.sources.shape[1]):
+            # a cell's edge or side may be coarser than any face
+            follows[rule.sources[(follows & ~is_vertex)[rule.targets].any(axis=1)]] = True
+        return np.asarray(follows | is_vertex)
 
     def _linear(self, values: Floats) -> Floats:
         """Interpolate `values` (n_nodes, dim + 1, dim) at each node's vertices to the node."""

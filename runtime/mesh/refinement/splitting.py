@@ -163,7 +163,7 @@ class _Heirs:
 
     def _between(self, loops: Ragged, first: Ints, second: Ints) -> Faces:
         both, none = np.column_stack([first, second]), np.full(len(first), -1)
-        return Faces(loops, self._cells[both], self._ranks[both], none >= 0, none)
+        return Faces(loops, self._cells[both], self._ranks[both], none)
 
 
 def _require_cover(points: Points, faces: Ragged, pieces: Ragged, rows: Ints) -> None:
