@@ -67,4 +67,5 @@ def rounded(mesh: Mesh) -> Mesh:
     """
     from rheoforge.runtime.mesh.smoothing import with_round_walls
 
-    return with_round_walls(mesh)[0]
+    result = with_round_walls(mesh)[0]
+    return mesh if result is mesh else replace(result, cad=None)

@@ -34,7 +34,8 @@ _RULES = {
 
 def flat_gaps(mesh: Mesh, facets: Ints, face: Ints) -> tuple[Floats, Floats]:
     """Return the gaps (n,) and doubts (n,) of a whole wall's `facets` (n, dim) of `face` (n,)."""
-    sketch: Floats | None = getattr(mesh.cad, "sketch", None)
+    model = getattr(mesh.cad, "source", mesh.cad)  # that of the mesh from which this was refined
+    sketch: Floats | None = getattr(model, "sketch", None)
     if sketch is not None and not len(sketch):
         return np.zeros(len(facets)), np.zeros(len(facets))
     weights, places = _RULES[mesh.dimension]
