@@ -71,8 +71,13 @@ def eased(mesh: Mesh, nodes: Nodes, bends: Floats, free: Ints) -> Floats:
         total = (lacks**2).sum() + _STIFFNESS * (values**2).sum()
         return float(total), (units * totals).ravel() + 2 * _STIFFNESS * values
 
-    options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-5}
-    best = minimize(cost, np.zeros(dim * len(free)), jac=True, method="L-BFGS-B", options=options)
+    best = minimize(
+        cost,
+        np.zeros(dim * len(free)),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxiter": _MOST_ITERATIONS, "ftol": 1e-5},
+    )
     result = bends.copy()
     result[numbers] += modes @ moves(best.x).T
     return result

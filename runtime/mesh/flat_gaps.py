@@ -23,7 +23,7 @@ from rheoforge.runtime.mesh.lagrange import barycentric, shape_functions
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.topology import hashed
 
-_DOUBT = 0.1  # of a gap
+_DOUBT = 0.05  # of a gap
 _SKEW = np.array([0.2718281828, 0.1414213562, 0.0577215665])  # an arbitrary direction
 # The weights and barycentric places of rules that give the mean of a quadratic over a facet.
 _RULES = {
@@ -53,7 +53,7 @@ def flat_gaps(mesh: Mesh, facets: Ints, face: Ints) -> tuple[Floats, Floats]:
         within, misses = _coordinates(corners[holder], spots)
         shapes = shape_functions(2, within.reshape(-1, mesh.dimension - 1))[:, 0]
         own = shapes.reshape(*within.shape[:2], -1) @ bends[holder]
-        moves[rest] = weights @ (own - misses) * bends.any(axis=(1, 2))[holder, None]
+        moves[rest] = weights @ (own - misses) * np.asarray(bends.any(axis=(1, 2)))[holder, None]
     gaps = (moves * mesh.face_normals[face]).sum(axis=1)
     gaps[abs(gaps) <= round_off(mesh.points)] = 0
     return gaps, _DOUBT * abs(gaps)
@@ -76,7 +76,8 @@ def _whole_bends(mesh: Mesh, facets: Ints, face: Ints, sketch: Floats | None) ->
         return bends
     normals = None
     if mesh.dimension == 3:
-        normals = np.cross(*(mesh.points[facets[:, i]] - mesh.points[facets[:, 0]] for i in (1, 2)))
+        sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
+        normals = np.cross(sides[:, 0], sides[:, 1])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     recovered = facet_bends(mesh, facets, face, normals).at_nodes(facets, 2)
     return np.where(known[:, None, None], bends, recovered)
@@ -133,5 +134,5 @@ def _coordinates(corners: Floats, spots: Floats) -> tuple[Floats, Floats]:
     """Project `spots` (n, q, dim) on facets. Return xi (n, q, dim - 1), and the spots' offsets."""
     edges, spokes = corners[:, 1:] - corners[:, :1], spots - corners[:, :1]
     within = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ spokes.swapaxes(1, 2))
-    within = within.swapaxes(1, 2)
-    return within, spokes - within @ edges
+    places: Floats = np.asarray(within.swapaxes(1, 2), dtype=np.float64)
+    return places, spokes - places @ edges

@@ -65,7 +65,7 @@ def curved_gaps(mesh: Mesh, faces: Ints) -> tuple[Floats, Floats]:
 
     def totals(values: Floats) -> Floats:
         """Return the sum over its patch for each facet, given values for facets or sides."""
-        return np.bincount(patch, values.reshape(len(rows), -1).sum(axis=1))[patch]
+        return np.bincount(patch, values.reshape(len(rows), -1).sum(axis=1)).astype(float)[patch]
 
     def means(vectors: Floats) -> Floats:
         return np.column_stack([totals(areas * own) / totals(areas) for own in vectors.T])

@@ -87,6 +87,6 @@ def _matches(mesh: Mesh, simplices: Ints, corners: Floats) -> tuple[Ints, Ints]:
     numbers, same = np.full(len(reach), -1), np.arange(len(mesh.points))
     np.maximum.at(numbers, spot, point)
     same[point] = numbers[spot]
-    numbers, simplices = numbers.reshape(corners.shape[:2]), same[simplices]
-    rows = look_up(hashed(numbers + 1).sum(axis=1), hashed(simplices + 1).sum(axis=1))
-    return rows, (simplices[:, :, None] == numbers[rows, None]).argmax(axis=2)
+    known, simplices = numbers.reshape(corners.shape[:2]), same[simplices]
+    rows = look_up(hashed(known + 1).sum(axis=1), hashed(simplices + 1).sum(axis=1))
+    return rows, (simplices[:, :, None] == known[rows, None]).argmax(axis=2)
