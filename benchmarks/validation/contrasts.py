@@ -1,4 +1,4 @@
-"""Viscosities that vary over many decades: SolCx, SolKz, Burstedde's flow and two layers."""
+"""Viscosities that vary over many decades, smoothly or across borders that cut the cells."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import rheoforge as rf
 from benchmarks.validation.figure import Figure, order
 from benchmarks.validation.separated import solcx, solkz
 from rheoforge.arrays import Floats
+from rheoforge.formula.quantity import Quantity
 
 _NEWTONIAN = rf.laws["newtonian"]
 # The viscosity, the upward force, the exact fields, and the published root mean square speed.
@@ -30,8 +31,9 @@ def free_slip_box(
 
 
 def box_errors(solution: rf.Solution, exact: Callable[[Floats], Sequence[Floats]]) -> Floats:
-    """Of the velocity and the pressure, in L2, by Gauss's rule on each square."""
-    n = round(solution.mesh.n_cells**0.5)
+    """Of the velocity and the pressure, in L2, by Gauss's rule on each square, or quarter of it."""
+    n = len(solution.mesh.boundaries["left"])
+    n *= 1 + n % 2  # so that x = 1/2 lies between two squares
     nodes, weights = np.polynomial.legendre.leggauss(solution.degree + 3)
     line = ((np.arange(n)[:, None] + (nodes + 1) / 2) / n).ravel()
     points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
@@ -42,12 +44,15 @@ def box_errors(solution: rf.Solution, exact: Callable[[Floats], Sequence[Floats]
 
 
 def box_figures(name: str, degree: int, cells: int = 16) -> list[Figure]:
-    solutions = [free_slip_box(name, n, degree) for n in (cells, 2 * cells)]
+    """With an odd number of cells, SolCx's jump lies inside cells on both meshes."""
+    finer = 2 * cells + cells % 2
+    solutions = [free_slip_box(name, n, degree) for n in (cells, finer)]
     velocity, pressure = np.transpose([box_errors(own, _BOXES[name][2]) for own in solutions])
-    case, speed = f"{name}, k = {degree}", solutions[1].summary()["rms_speed"]
+    case = f"{name}{', off the grid' * (cells % 2)}, k = {degree}"
+    speed = solutions[1].summary()["rms_speed"]
     return [
-        order(f"{case}: order of the velocity", *velocity, degree + 1.7),
-        order(f"{case}: order of the pressure", *pressure, degree + 0.7),
+        order(f"{case}: order of the velocity", *velocity, degree + 1.7, finer / cells),
+        order(f"{case}: order of the pressure", *pressure, degree + 0.7, finer / cells),
         Figure(f"{case}: rms speed", speed, _SPEEDS[name], 10.0 ** (-1 - degree)),
     ]
 
@@ -99,14 +104,88 @@ def layers(contrast: float, drive: str, kind: str = "quad") -> Figure:
     return Figure(f"contrast {contrast:g}, by {drive}", worst, 1e-6, kind="most")
 
 
+def thin_layer() -> Figure:
+    """Couette flow across a layer 0.02 thick, which lies between the vertices of cells of 0.05."""
+    fluid = _NEWTONIAN(mu="Piecewise((1e-3, Abs(y - 0.43) < 0.01), (1, True))")
+    sides = {"left": rf.Periodic("right"), "top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0)}
+    walls = rf.Problem(rf.box("quad", [2, 20]), fluid, sides).solve().summary()["boundaries"]
+    return Figure("a weak layer: wall stress", walls["bottom"]["force"][0], 1 / 20.98, 1e-6)
+
+
+def slot_inlet() -> Figure:
+    inflow = rf.Velocity(["Piecewise((1, Abs(y - 0.43) < 0.01), (0, True))", 0])
+    sides = {"left": inflow, "right": rf.Pressure(0), "default": rf.Velocity(0)}
+    ends = rf.Problem(rf.box("quad", [20, 20]), _NEWTONIAN(mu=1), sides).solve().summary()
+    return Figure("a slot: flow rate", ends["boundaries"]["right"]["flow_rate"], 0.02, 1e-6)
+
+
+def layered_mantle(kind: str, degree: int, cells: int = 32) -> Figure:
+    """The density rises at the depths 410 and 660 km. Plates move at a few cm a year."""
+    depth, steps = 2890e3, "200*Heaviside(H - y - 410e3) + 350*Heaviside(H - y - 660e3)"
+    mesh, fluid = rf.box(kind, [cells] * 2, scale=depth), _NEWTONIAN(mu=1e21, H=depth)
+    force = [0, f"-10*(3300 + {steps})"]
+    problem = rf.Problem(mesh, fluid, {"default": rf.Slip(0)}, degree, force=force)
+    speed = problem.solve().summary()["rms_speed"] * 3.156e9
+    return Figure(f"a layered mantle, {kind}, k = {degree}: cm a year", speed, 1e-8, kind="most")
+
+
+def disc(viscosity: float, as_region: bool, linear: str = "auto", cells: int = 32) -> float:
+    """Return the root mean square speed round a light disc of radius 0.1."""
+    inside, fluid, force, regions = "(x - 0.5)^2 + (y - 0.6)^2 < 0.01", _NEWTONIAN(mu=1), None, {}
+    if as_region:
+        regions["disc"] = rf.Region(_NEWTONIAN(mu=viscosity), [0, 1], inside)
+    else:
+        fluid = _NEWTONIAN(mu=f"Piecewise(({viscosity}, {inside}), (1, True))")
+        force = [0, f"Piecewise((1, {inside}), (0, True))"]
+    mesh, sides = rf.box("quad", [cells] * 2), {"default": rf.Slip(0)}
+    problem = rf.Problem(mesh, fluid, sides, force=force, regions=regions, linear=linear)
+    return float(problem.solve().summary()["rms_speed"])
+
+
+def soft_disc(viscosity: float, as_region: bool, linear: str = "auto") -> Figure:
+    case = f"a disc of viscosity {viscosity:g}, as a {'region' if as_region else 'Piecewise'}"
+    return Figure(
+        f"{case}, {linear}: rms speed", disc(viscosity, as_region, linear), 1.2483e-3, 0.01
+    )
+
+
+def drop_error(mesh: rf.Mesh, viscosity: float, degree: int = 1, linear: str = "auto") -> float:
+    """Return the relative error of the velocity round a drop that a unit force drives.
+
+    The drop's radius is a = 0.6. The walls move as the unbounded fluid does (Hadamard, Rybczynski).
+    """
+    offsets = ["(x - 0.03)", *(["y"] if mesh.axisymmetric else ["(y + 0.02)", "(z - 0.01)"])]
+    square, share = " + ".join(f"{own}^2" for own in offsets), viscosity / (1 + viscosity)
+    speed = 2 * 0.6**2 / (3 * (2 + share))
+    near, far = f"{speed * (2 + share) / 4}*0.6/r", f"{speed * share / 4}*(0.6/r)^3"
+    velocity = [f"({near} - 3*{far})*{offsets[0]}*{own}/r^2" for own in offsets]
+    velocity[0] += f" + {near} + {far}"
+    drop = rf.Region(_NEWTONIAN(mu=viscosity), np.eye(mesh.dimension)[0], f"{square} < 0.6^2")
+    fluid, sides = _NEWTONIAN(mu=1, r=f"sqrt({square})"), {"default": rf.Velocity(velocity)}
+    solution = rf.Problem(mesh, fluid, sides, degree, regions={"drop": drop}, linear=linear).solve()
+    points = np.random.default_rng(0).uniform(mesh.points.min(axis=0), 1, (4000, mesh.dimension))
+    points = points[np.linalg.norm(points, axis=1) > 0.7]
+    true = np.column_stack([Quantity(own, "").at(points, fluid.parameters) for own in velocity])
+    return float(np.linalg.norm(solution.velocity(points) - true) / np.linalg.norm(true))
+
+
+def drop(kind: str, viscosity: float, cells: Sequence[int]) -> Figure:
+    is_round = kind in ("quad", "triangle")
+    bounds = [[-1, 1], [0, 1]] if is_round else [[-1, 1]] * 3
+    counts = ([n, n // 2] if is_round else [n] * 3 for n in cells)
+    meshes = (rf.box(kind, own, bounds, axisymmetric=is_round) for own in counts)
+    coarse, fine = (drop_error(mesh, viscosity) for mesh in meshes)
+    case = f"a drop of viscosity {viscosity:g}, {kind}: off by {coarse:.1e}, {fine:.1e}; order"
+    return order(case, coarse, fine, 1.7, cells[1] / cells[0])
+
+
 def solcx_and_solkz() -> Iterator[Figure]:
     """SolCx and SolKz.
 
     Free slip all round a unit square, with a viscosity that jumps (SolCx) or grows (SolKz) by 1e6,
     as set up in ASPECT's benchmarks. The orders are in L2, from 16 to 32 cells a side, against the
     separated exact solutions. ASPECT's sample run of SolCx on 16 x 16 cells sets the two bounds.
-    A jump inside cells, here on 15 and 31 cells a side, is far less accurate and gives only first
-    order: a cut cell acts as if it were all stiff. Put faces on the jumps.
+    Off the grid, on 15 and 31 cells a side, the jump cuts a column of cells.
     """
     for name in _BOXES:
         for degree in (1, 2, 3):
@@ -115,10 +194,8 @@ def solcx_and_solkz() -> Iterator[Figure]:
     for field, error, bar in zip(("velocity", "pressure"), errors, (1.67e-6, 9.78e-3), strict=True):
         yield Figure(f"SolCx, k = 2, 16 x 16: {field} error", error, bar, kind="most")
     yield solcx_in_si()
-    speeds = [free_slip_box("SolCx", n).summary()["rms_speed"] for n in (15, 31)]
-    coarse, fine = (abs(speed / _SPEEDS["SolCx"] - 1) for speed in speeds)
-    case = f"SolCx, the jump inside cells: rms speed off by {coarse:.0%} and {fine:.0%}; its order"
-    yield order(case, coarse, fine, 0.7, 31 / 15)
+    for degree in (1, 2, 3):
+        yield from box_figures("SolCx", degree, 15)
 
 
 def burstedde_flows() -> Iterator[Figure]:
@@ -142,4 +219,23 @@ def two_layers() -> Iterator[Figure]:
         yield from (layers(contrast, drive) for drive in ("the lid", "pressure", "a force"))
 
 
-TABLES = solcx_and_solkz, burstedde_flows, two_layers
+def cut_cells() -> Iterator[Figure]:
+    """Borders that cut the cells.
+
+    The layer, the slot and the mantle have closed forms. The disc is on 32 x 32 squares, against
+    this solver's own value on fitted curved meshes, which is settled to four digits. The drop is a
+    sphere in a cube, or about an axis, against Hadamard and Rybczynski's solution.
+    """
+    yield from (thin_layer(), slot_inlet())
+    for kind, degree in (("quad", 2), ("triangle", 1), ("triangle", 2), ("voronoi", 2)):
+        yield layered_mantle(kind, degree)
+    for viscosity in (1e-4, 1e-6, 1e-8):
+        yield from (soft_disc(viscosity, as_region) for as_region in (True, False))
+    yield soft_disc(1e-8, True, "iterative")
+    for viscosity in (1e-8, 1e8):
+        yield drop("quad", viscosity, (32, 64))
+        yield drop("hex", viscosity, (8, 16))
+    yield drop("tet", 0.01, (6, 12))
+
+
+TABLES = solcx_and_solkz, burstedde_flows, two_layers, cut_cells

@@ -129,7 +129,9 @@ class _Cutter:
         for level, own in self._borders:
             places, feet, _ = self._feet(level, own, shares)
             along = np.einsum("nqc,nc,q->n", feet - places, walls.normals[own], rule[:, -1])
-            gaps[own] = np.where(abs(along) > 64 * round_off(mesh.points), along, 0.0)
+            along[abs(along) < 64 * round_off(mesh.points)] = 0
+            # Where one switch jumps, so may the function of another, far from its own level.
+            gaps[own] = np.where(abs(gaps[own]) < abs(along), gaps[own], along)
         own = np.flatnonzero(~np.isnan(gaps) & (of_walls >= 0))
         faces, numbers = np.unique(of_walls[own], return_inverse=True)
         signs = np.where(mesh.face_cells[faces[numbers], 0] == cells[walls.parts[own, 0]], 1, -1)

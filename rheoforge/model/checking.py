@@ -61,7 +61,9 @@ def checked_model(
         # If the faces already follow every jump as closely as facets can, the mesh stays as it is.
         if zones.wheres or was_cut or not np.array_equal(cut.face_centres, mesh.face_centres):
             zones, sides = with_periods_alike(cut, resolved)
-            mesh, faces = reused(given, zones.mesh), same_faces(cut, faces, zones.mesh)
+            mesh, normals = reused(given, zones.mesh), cut.face_normals[faces]
+            faces = same_faces(cut, faces, mesh)
+            gaps = gaps * np.sign((normals * mesh.face_normals[faces]).sum(axis=1))
             zones, sides = (zones, sides) if mesh is zones.mesh else resolved(mesh)
     else:
         smooth = frozenset(datum.subject for datum in switching)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, distinct, joined, take_rows
+from rheoforge.arrays import Floats, Ints, distinct, joined, owners, take_rows
 from rheoforge.formula.quantity import Field, Quantity
+from rheoforge.formula.syntax import Node
 from rheoforge.model.data import Datum
 from rheoforge.model.jumps import MARGIN
-from rheoforge.model.levels import Level
-from rheoforge.runtime.mesh.cutting.tiling import point_field_table
+from rheoforge.model.levels import Level, Levels
+from rheoforge.runtime.mesh.cutting.tiling import cell_thickness, point_field_table
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.mesh import Mesh
+
+_STEADY = 0.7  # the cosine of the largest angle between a gradient in a cell and their mean
 
 
 @dataclass(eq=False)
@@ -45,12 +48,41 @@ def crossed_levels(mesh: Mesh, data: Sequence[Datum]) -> list[Crossed]:
         for number, switch in enumerate(levels.switches.nodes):
             own = cells[bits & np.uint64(1 << number % 64) > 0]
             if switch in levels.of_switches and len(own):
-                near = _with_neighbours(mesh, own)
-                for level in levels.beneath(switch):
-                    entry = found.setdefault(level.name, Crossed(level, near))
-                    entry.cells = distinct(joined([entry.cells, near]))
+                for level, needed in _to_slice(mesh, levels, switch, _with_neighbours(mesh, own)):
+                    entry = found.setdefault(level.name, Crossed(level, needed))
+                    entry.cells = distinct(joined([entry.cells, needed]))
                 found[levels.of_switches[switch].name].data.append((datum, own))
     return list(found.values())
+
+
+def _to_slice(
+    mesh: Mesh, levels: Levels, switch: Node, cells: Ints
+) -> Iterator[tuple[Level, Ints]]:
+    """Yield the levels that a switch needs in these cells, in order, each with its own cells."""
+    step = 0.01 * float(cell_thickness(mesh)[cells].min())
+    for level, total in levels.beneath(switch):
+        needed = cells if total is None else _turning(mesh, total, cells)
+        if len(needed):
+            if slopes := list(level.slopes(step)):
+                turning = _turning(mesh, level, needed)
+                yield from ((slope, turning) for slope in slopes if len(turning))
+            yield level, needed
+
+
+def _turning(mesh: Mesh, total: Level, cells: Ints) -> Ints:
+    """Return the cells in which a function's gradient turns much, as near its least value.
+
+    In the others, to slice where it or one of its terms turns would only add faces.
+    """
+    start, rows = take_rows(mesh.cell_simplex_start, cells)
+    homes, corners = owners(start).repeat(mesh.dimension + 1), mesh.cell_simplices[rows].ravel()
+    homes, corners = np.divmod(distinct(homes << 31 | corners), 1 << 31)
+    sizes = mesh.cell_measures[cells[homes]] ** (1 / mesh.dimension)
+    slopes = total.in_cells(mesh).probe(mesh.points[corners], cells[homes], sizes).gradients
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+    means = np.column_stack([np.bincount(homes, own) for own in slopes.T])
+    cosines = (slopes * means[homes]).sum(axis=1) / np.linalg.norm(means, axis=1)[homes]
+    return cells[distinct(homes[~(cosines > _STEADY)])]
 
 
 def _with_neighbours(mesh: Mesh, cells: Ints) -> Ints:

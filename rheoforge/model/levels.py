@@ -19,7 +19,7 @@ from itertools import combinations
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.formula.evaluation import Formula
+from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, Quantity, coordinates
 from rheoforge.formula.syntax import Node
 from rheoforge.model.switches import Switches
@@ -59,6 +59,20 @@ class Level:
                 known[name] = sides(name) if sides else 0
         return np.broadcast_to(self.formula.evaluate(known), len(points)).astype(float)
 
+    def slopes(self, step: float) -> Iterator[Level]:
+        """Yield its differences along each axis, if it may turn where none of its parts does.
+
+        That takes a coordinate which it names twice, as (y - a) (y - b) does.
+        """
+        named = [own.name for node in self.formula.tree.walk() for own in node.args]
+        is_smooth = self.formula.names <= {*COORDINATES} and not self.is_periodic
+        if not is_smooth or max(map(named.count, COORDINATES)) < 2:
+            return
+        for axis in sorted(self.formula.names):
+            ahead, behind = (_shifted(self.formula.tree, axis, own) for own in (step, -step))
+            name = f"{self.name} along {axis}"
+            yield Level(name, Formula(name, _difference(ahead, behind)), False, {})
+
     def in_cells(self, mesh: Mesh) -> Banded:
         """Return it as a function of points and of their cells."""
         return Banded(partial(self.values, mesh), self.is_periodic)
@@ -94,16 +108,26 @@ class Levels:
             node: self._levels(node)[-1] for node in self.switches.nodes if self._levels(node)
         }
 
-    def beneath(self, switch: Node) -> Iterator[Level]:
-        """Yield the levels within a switch, each after those that it needs, and last its own."""
+    def beneath(self, switch: Node) -> Iterator[tuple[Level, Level | None]]:
+        """Yield the levels within a switch, each after those that it needs, and last its own.
+
+        With the turning point of a square comes the sum, if any, in which that is a term.
+        """
         inside, waiting = set(), [switch]
         while waiting:
             if (node := waiting.pop()) not in inside:
                 inside.add(node)
                 waiting.extend(self.switches.arguments[node])
-        for node in self.switches.arguments:
-            if node in inside and self.switches.names[node]:
-                yield from self._levels(node)
+        nodes = [
+            own for own in self.switches.arguments if own in inside and self.switches.names[own]
+        ]
+        sums: dict[Node, Node] = {}
+        for node in reversed(nodes):
+            if node.op == "+" or (node.op in ("*", "neg") and node in sums):
+                sums |= dict.fromkeys(node.args, node if node.op == "+" else sums[node])
+        for node in nodes:
+            total = self._level(sums[node]) if node.op == "^" and node in sums else None
+            yield from ((level, total) for level in self._levels(node))
 
     def whole(self) -> Level:
         """Return the first formula itself, in the form that follows known sides."""
@@ -175,6 +199,18 @@ class Levels:
 
 def _difference(first: Node, second: Node) -> Node:
     return Node("+", (first, Node("neg", (second,))))
+
+
+def _shifted(tree: Node, axis: str, step: float) -> Node:
+    """Return the tree with `step` added to one coordinate."""
+
+    @cache
+    def shifted(node: Node) -> Node:
+        if node.name == axis:
+            return Node("+", (node, Node("number", number=step)))
+        return Node(node.op, tuple(map(shifted, node.args)), node.number, node.name)
+
+    return shifted(tree)
 
 
 def _quotient(first: Node, second: Node) -> Node:

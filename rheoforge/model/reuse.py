@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rheoforge.arrays import Ints
+from rheoforge.arrays import Ints, owners, take_rows
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _LAST_CUT: WeakKeyDictionary[Mesh, Mesh] = WeakKeyDictionary()
@@ -25,8 +25,10 @@ def reused(given: Mesh, cut: Mesh) -> Mesh:
 
 
 def same_faces(mesh: Mesh, faces: Ints, mended: Mesh) -> Ints:
-    """Return the numbers that inner faces have in a copy whose boundary faces were split."""
-    if mended.n_faces == mesh.n_faces:
+    """Return the numbers that inner faces have in a copy of the same cells with other faces."""
+    if mended.n_faces == mesh.n_faces and np.array_equal(mended.face_cells, mesh.face_cells):
         return faces
-    before, after = (np.flatnonzero(own.face_cells[:, 1] >= 0) for own in (mesh, mended))
-    return np.asarray(after[np.searchsorted(before, faces)])
+    start, slots = take_rows(mended.cell_start, mesh.face_cells[faces, 0])
+    rows, found = owners(start), mended.cell_faces[slots]
+    distances = np.linalg.norm(mended.face_centres[found] - mesh.face_centres[faces[rows]], axis=1)
+    return np.asarray(found[np.lexsort((distances, rows))[start[:-1]]])

@@ -84,7 +84,7 @@ def _cells(
     """Return the arrays that describe the cells, and their simplices."""
     tiling, mesh = walls.tiling, walls.tiling.mesh
     renumbered, own = cells[len(tiling.cells) :], np.flatnonzero(is_cut[tiling.cells])
-    corners, is_curved = tiling.simplices[own], tiling.bends.is_curved[tiling.rows[own]]
+    corners, is_curved = tiling.simplices[own], tiling.is_curved(own)
     parts = [
         _kept_simplices(mesh, "cell", np.where(is_cut, -1, renumbered)),
         _Simplices(
@@ -126,7 +126,7 @@ def _faces(
     vectors[turned] *= -1
     is_curved, rows = np.empty(len(own), dtype=bool), tiling.rows[walls.parts[own[is_inner], 0]]
     is_curved[~is_inner] = tiling.face_bends.is_curved[tiling.face_rows[own[~is_inner]]]
-    is_curved[is_inner] = tiling.bends.is_curved[rows]
+    is_curved[is_inner] = tiling.is_curved(walls.parts[own[is_inner], 0])
     smooth = np.full(len(own), -1)  # the bends have a kink between two simplices of a cell
     smooth[is_inner] = np.where(is_curved[is_inner], rows, -1)
     groups = row_numbers(sources, *beside.T, smooth)

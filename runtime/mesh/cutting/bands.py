@@ -43,7 +43,7 @@ class Banded:
     def bands(self, values: Floats) -> Ints:
         """Return the band of each value, or `NO_BAND` for NaN."""
         low, high = (-1e11, 1e11) if self.is_periodic else (-1, 0)
-        return np.nan_to_num(np.floor(values).clip(low, high), nan=NO_BAND).astype(np.int64)
+        return np.asarray(np.nan_to_num(np.floor(values).clip(low, high), nan=NO_BAND), np.int64)
 
     def nearest_levels(self, values: Floats) -> Floats:
         """Return the level that is nearest to each value."""

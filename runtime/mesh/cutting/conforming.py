@@ -44,6 +44,8 @@ def conforming_tiling(mesh: Mesh, cells: Ints) -> Tiling:
     bases = _make_cones(tiling, mask(mesh.n_cells, _unmatched_sides(tiling)[0]))
     if rebending:
         rebending.finish(bases)
+    else:
+        tiling.rows = np.arange(len(tiling.cells))
     tiling.keep(~mask(mesh.n_cells, _unmatched_sides(tiling)[0])[tiling.cells])
     return tiling
 

@@ -25,6 +25,7 @@ from rheoforge.runtime.mesh.geometry import safe_divide
 from rheoforge.runtime.mesh.indices import mask
 
 _SLIVER = 0.1  # a piece with less than this share of its cell's volume is merged, if it can be
+_MOST_FACES = 30  # on borders; a cell's operators cost the cube of its number of faces
 _CONTACT = 0.1  # the least share of its surface that it must have in common with its neighbour
 
 
@@ -102,18 +103,31 @@ def walls_of(tiling: Tiling) -> Walls:
 def pieces_of(walls: Walls, parted: Bools, optional: Bools) -> Ints:
     """Return the piece (n_parts,) of each part, once cells are divided at the `parted` walls.
 
-    A cell that would get a hole is divided at its `optional` walls too.
+    A piece with a hole or with very many faces is divided at its `optional` walls too, and if that
+    is not enough, between the simplices that its cell began with.
     """
     tiling, is_inner = walls.tiling, walls.faces < 0
     first = first_of_each(tiling.cells)
     ties = np.column_stack([first, len(tiling.cells) + tiling.cells[first]])
-    pieces = components(len(walls.cells), np.vstack([ties, walls.parts[is_inner & ~parted]]))
-    reaches_face = mask(len(pieces) + 1, np.append(pieces, -1)[walls.parts[~is_inner]])
-    has_hole = mask(tiling.mesh.n_cells, tiling.cells[~reaches_face[pieces[: len(tiling.cells)]]])
-    if not has_hole.any():
-        return pieces
-    parted = parted | optional & has_hole[walls.cells[walls.parts[:, 0]]]
-    return components(len(pieces), np.vstack([ties, walls.parts[is_inner & ~parted]]))
+    rows = np.append(tiling.rows, np.full(tiling.mesh.n_cells + 1, -1))[walls.parts]
+    borders, parted = np.flatnonzero(is_inner & parted), parted.copy()
+    planes = row_numbers(*np.rint(1e6 * (1 + walls.normals[borders] ** 2)).astype(np.int64).T)
+
+    def divided() -> Ints:
+        return components(len(walls.cells), np.vstack([ties, walls.parts[is_inner & ~parted]]))
+
+    for further in (optional, rows[:, 0] != rows[:, 1]):
+        pieces = divided()
+        beside = pieces[walls.parts[borders]]
+        kinds = first_of_each(row_numbers(beside.ravel(), planes.repeat(2)))
+        is_awkward = np.bincount(beside.ravel()[kinds], minlength=len(pieces)) > _MOST_FACES
+        if further is optional:
+            is_open = mask(len(pieces) + 1, np.append(pieces, -1)[walls.parts[~is_inner]])
+            is_awkward[beside[~is_open[beside].all(axis=1)]] = True
+        if not is_awkward.any():
+            return pieces
+        parted |= further & is_awkward[pieces[walls.parts[:, 0]]]
+    return divided()
 
 
 def merged(walls: Walls, pieces: Ints, barred: Bools) -> tuple[Ints, Ints]:

@@ -25,7 +25,7 @@ from rheoforge.runtime.mesh.cutting.tiling import (
 )
 
 # The largest gap over chord, by dimension. In 3D the faces grow in number as its inverse square.
-_BULGE = {2: 0.02, 3: 0.07}
+_BULGE = {2: 0.02, 3: 0.1}
 _FACETED = 0.11  # an edge of the mesh with its ends on the border may have this much: an octagon's
 _REFINEMENTS = 8
 _MOST_BANDS = 64  # a cell that spans more is left whole

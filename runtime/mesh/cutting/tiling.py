@@ -28,7 +28,7 @@ class Tiling:
         fields: The values (n_points, n_fields) of the mesh's point fields.
         simplices: The vertices (n, dim + 1) of the simplices in cells.
         cells: The cell (n,) of each of them.
-        rows: The simplex (n,) of `bends` in which each lies.
+        rows: The unsliced simplex (n,) in which each lies, which is its row in any `bends`.
         codes: A label (n,) for the caller's use, which parts inherit.
         face_simplices: The vertices (m, dim) of the simplices on faces.
         faces: The face (m,) of each of them.
@@ -61,7 +61,13 @@ class Tiling:
 
     def follow(self, simplices: Ints, points: Floats) -> Floats:
         """Return where points (n, dim) of the straight `simplices` (n,) truly lie."""
-        return self.bends.follow(self.rows[simplices], points)
+        return self.bends.follow(self.rows[simplices], points) if self.mesh.order > 1 else points
+
+    def is_curved(self, simplices: Ints) -> Bools:
+        """Return which of the `simplices` (n,) bend."""
+        if self.mesh.order == 1:
+            return np.zeros(len(simplices), dtype=bool)
+        return self.bends.is_curved[self.rows[simplices]]
 
     def add_points(
         self, points: Floats, places: Floats, sizes: Floats, fields: Floats, parents: Ints
