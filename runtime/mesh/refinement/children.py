@@ -11,8 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, look_up, owners, starts
-from rheoforge.runtime.mesh.geometry import FLATNESS, gather, measure_facets, norm, round_off
+from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, look_up, owners, run_heads, starts
+from rheoforge.runtime.mesh.components import components
+from rheoforge.runtime.mesh.geometry import FLATNESS, gather, measure_facets, norm, round_off, wedge
 from rheoforge.runtime.mesh.indices import mask, next_in_loop
 from rheoforge.runtime.mesh.refinement.filling import filled
 from rheoforge.runtime.mesh.refinement.forest import (
@@ -26,6 +27,7 @@ from rheoforge.runtime.mesh.refinement.forest import (
 )
 from rheoforge.runtime.mesh.refinement.overlay import CLOSE, is_convex, is_creased, welded
 from rheoforge.runtime.mesh.refinement.shapes import (
+    BLUNT,
     OTHER,
     SHAPES,
     SIMPLEX,
@@ -39,6 +41,8 @@ from rheoforge.runtime.mesh.refinement.shapes import (
 from rheoforge.runtime.mesh.warp import heights
 
 _BLUNT_SINE = 0.17  # a polygon's corner that turns by less than about 10 degrees is halved
+_SHORT = 0.25  # of the longest edge of a polygon
+_CLEAR = 0.2  # a child of a polygon is a quadrilateral while its corners' Jacobians are so alike
 _TET_TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 
 
@@ -199,21 +203,48 @@ class Splitter:
         else:
             sides, parents = self._polyhedron_children(shells, centres, facing)
         sides = sides.take(np.argsort(sides.cells, kind="stable"))
-        kinds, corners = recognised(points.places, sides, len(parents))
+        kinds, corners = recognised(
+            points.places, sides, len(parents), _CLEAR if dimension == 2 else BLUNT
+        )
         return [(_offspring(cells, parents, kinds, corners, *listed_sides(sides, kinds)), parents)]
 
     def _polygon_children(self, shells: Shells, centres: Ints) -> tuple[Shells, Ints]:
-        """Return the sides and the parents of the children. A blunt corner gets two triangles."""
-        ends, cells = shells.loops.flat.reshape(-1, 2), shells.cells
+        """Return the sides and the parents of the children, which lie between spokes.
+
+        A spoke joins the centre to each blunt corner, and to the middle of each edge but the short
+        ones. Halving those would make the children thinner at every level.
+        """
+        places, ends, cells = self.points.places, shells.loops.flat.reshape(-1, 2), shells.cells
         tails, heads = (loop_keys(Ragged.of_table(ends[:, [i]]), cells) for i in (0, 1))
-        before, ahead = look_up(heads, tails), self.edge_middles(ends)
-        table = np.column_stack([centres[cells], ahead[before], ends[:, 0], ahead])
-        lengths = norm(np.diff(gather(self.points.places, table[:, 1:].T), axis=1)).prod(axis=0)
-        is_sharp = signed_sizes(self.points.places, table[:, 1:]) > _BLUNT_SINE * lengths
-        halves = table[~is_sharp][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-        loops = Ragged.join([Ragged.of_table(table[is_sharp]), Ragged.of_table(halves)])
-        edges = Ragged.of_table(np.column_stack([loops.flat, loops.following()]))
-        return Shells(loops.owners, edges), joined([cells[is_sharp], cells[~is_sharp].repeat(2)])
+        before, first = look_up(heads, tails), np.flatnonzero(run_heads(cells))
+        edges, row = np.diff(gather(places, ends.T), axis=1)[:, 0], np.cumsum(run_heads(cells)) - 1
+        is_blunt = wedge(edges[:, before], edges) < _BLUNT_SINE * norm(edges) * norm(edges)[before]
+        # The triangle from the centre measures an edge, in a way that stretching does not change.
+        shares = signed_sizes(places, np.column_stack([centres[cells], ends]))
+        is_long = shares > _SHORT * np.maximum.reduceat(shares, first)[row]
+        is_long |= (np.bincount(row, is_long) < 3)[row]
+        stops = np.column_stack([ends[:, 0], np.full(len(ends), -1), ends[:, 1]])
+        stops[is_long, 1] = self.edge_middles(ends[is_long])
+        # Each edge has two pieces, of which a short edge leaves the second empty.
+        stops[~is_long, 1] = ends[~is_long, 1]
+        pieces = stops[:, [0, 1, 1, 2]].reshape(-1, 2)
+        is_spoke = np.column_stack([is_blunt, is_long]).ravel()
+        own = np.arange(len(pieces))
+        behind = np.column_stack([2 * before + 1, own[::2]]).ravel()
+        child = components(len(pieces), np.column_stack([own, behind])[~is_spoke])
+        hubs, spokes = centres[cells].repeat(2), np.flatnonzero(is_spoke)
+        outward = np.column_stack([hubs, pieces[:, 0]])[spokes]
+        edges_of = np.concatenate([outward, pieces, outward[:, ::-1]])
+        homes = joined([child[spokes], child, child[behind[spokes]]])
+        # List each child's sides in order round it, from its first spoke.
+        ranks = np.zeros(len(pieces), dtype=np.int64)
+        while ((more := np.where(is_spoke, 1, ranks[behind] + 1)) != ranks).any():
+            ranks = more
+        order = np.lexsort((joined([0 * spokes, ranks, 0 * spokes + len(pieces) + 1]), homes))
+        order = order[edges_of[order, 0] != edges_of[order, 1]]
+        parents = np.zeros(child.max() + 1, dtype=np.int64)
+        parents[child] = cells.repeat(2)
+        return Shells(homes[order], Ragged.of_table(edges_of[order])), parents
 
     def _polyhedron_children(
         self, shells: Shells, centres: Ints, facing: Ints

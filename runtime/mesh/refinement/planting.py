@@ -13,7 +13,6 @@ from rheoforge.arrays import (
     Ragged,
     gather_rows,
     joined,
-    look_up,
     owners,
     run_heads,
     starts,
@@ -204,9 +203,12 @@ def _hulls(places: Floats, groups: Ragged, normals: Floats, is_loop: Bools) -> R
         return Ragged.of_table(ordered[np.column_stack([groups.start[:-1], groups.start[1:] - 1])])
     axes = (spokes[:, groups.start[:-1]] - spokes[:, groups.start[:-1] + 1])[:, row]
     angles = np.arctan2(dot(cross(axes, spokes), normals[:, row]), dot(axes, spokes))
-    hulls = Ragged(groups.start, groups.flat[np.lexsort((angles * ~is_loop[row], row))])
-    keys = row * len(places) + hulls.flat
-    hulls = hulls.keep(look_up(keys, keys) == np.arange(len(keys)))
+    # The odd angle keeps the cut between the first and the last away from any likely point.
+    angles = np.where(is_loop[row], np.arange(len(row)), (angles + 1.2345) % (2 * np.pi))
+    order = np.lexsort((angles, row))
+    rays = np.cumsum((np.abs(np.diff(angles[order], prepend=-1)) > 1e-7) | run_heads(row))
+    order = order[np.lexsort((-norm(spokes)[order], rays))]
+    hulls = Ragged(groups.start, groups.flat[order]).keep(run_heads(rays))  # the furthest on each
     while True:
         is_corner = turns(places, hulls, normals) > 10 * CLOSE
         is_corner |= (hulls.keep(is_corner).sizes < 3)[hulls.owners]

@@ -21,7 +21,7 @@ from rheoforge.runtime.mesh.topology import hashed
 
 SIMPLEX, BOX, PRISM, PYRAMID, OTHER = 0, 1, 2, 3, -1
 # A cell keeps its shape's name while the Jacobians at its corners are within this ratio.
-_BLUNT = 0.02
+BLUNT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Shape:
         flat = corners.take(np.concatenate(self.sides), axis=1).ravel()
         return Shells(cells.repeat(len(self.sides)), Ragged(starts(sizes), flat))
 
-    def is_convex(self, places: Floats, corners: Ints, margin: float = _BLUNT) -> Bools:
+    def is_convex(self, places: Floats, corners: Ints, margin: float = BLUNT) -> Bools:
         """Return which cells (n,) have a clearly positive Jacobian at each of their `corners`."""
         jacobians = signed_sizes(places, corners[:, self.frames])
         return np.asarray(jacobians.min(axis=1) > margin * np.abs(jacobians).max(axis=1))
@@ -145,7 +145,9 @@ def edge_keys(shells: Shells, tails: Ints, heads: Ints, sides: Ints) -> Ints:
     return hashed(tails, 3) + hashed(heads, 4) + hashed(shells.cells[sides], 2)
 
 
-def recognised(places: Floats, shells: Shells, count: int) -> tuple[Ints, Ints]:
+def recognised(
+    places: Floats, shells: Shells, count: int, margin: float = BLUNT
+) -> tuple[Ints, Ints]:
     """Return the kinds (count,) and corners (count, 2**dim) of cells, given their sides."""
     dimension, loops = places.shape[1], shells.loops
     kinds, corners = np.full(count, OTHER), np.zeros((count, 2**dimension), dtype=np.int64)
@@ -171,7 +173,7 @@ def recognised(places: Floats, shells: Shells, count: int) -> tuple[Ints, Ints]:
             tops = loops.flat[after[after[look_up(edges, wanted)]]]
             found = np.column_stack([found, tops])[:, : shape.size]
         own = hashed(loop_keys(shape.shells(cells, found).loops)).reshape(len(cells), -1)
-        fits = (own.sum(axis=1) == totals[cells]) & shape.is_convex(places, found)
+        fits = (own.sum(axis=1) == totals[cells]) & shape.is_convex(places, found, margin)
         kinds[cells[fits]], corners[cells[fits], : shape.size] = kind, found[fits]
     return kinds, corners
 

@@ -64,7 +64,9 @@ def split(forest: Forest, marked: Bools) -> tuple[Forest, Ints]:
     heirs = _Heirs(points, sides_of(children, np.arange(len(parents)), dimension), parents, marked)
     keys = _slot_keys(faces)
     # A face that hung on a cell is a side of its child, even if the other cell splits it now.
-    faces = quartered(splitter, heirs.adopted(faces, keys), _among(halved.keys(), keys))
+    faces = heirs.adopted(faces, keys)
+    is_side = (positions(np.sort(halved.keys()), keys) >= 0) & (faces.cells < len(marked))
+    faces = quartered(splitter, faces, np.asarray(is_side.any(axis=1)))
     faces, inner = heirs.adopted(faces, _slot_keys(faces)), heirs.inner
     if is_irregular := heirs.is_loose.any():
         faces, inner = heirs.overlaid(faces)
@@ -92,10 +94,6 @@ def quartered(splitter: Splitter, faces: Faces, chosen: Bools) -> Faces:
 def _slot_keys(faces: Faces) -> Ints:
     """Return the hashes (n, 2) that the faces would have as sides of each of their cells."""
     return loop_keys(faces.loops)[:, None] + hashed(faces.cells, 2)
-
-
-def _among(known: Ints, keys: Ints) -> Bools:
-    return np.asarray((positions(np.sort(known), keys) >= 0).any(axis=1))
 
 
 class _Heirs:
