@@ -15,9 +15,11 @@ _ADVICE = "periodic sides need the same faces, as Gmsh's Periodic Curve and Peri
 
 
 class UnlikeSides(InputError):
-    """This error says that two `sides` of a `mesh` have different faces. Splitting may mend that."""
+    """This error says that two `sides` of a `mesh` have different faces, as yet."""
 
     def __init__(self, cause: str, mesh: Mesh, sides: tuple[Ints, Ints]) -> None:
+        if curved_faces(mesh)[np.concatenate(sides)].any():
+            cause += ". A region or a jump may cut a curved pair of faces on only one of the sides"
         super().__init__(f"the sides do not match: {cause}")
         self.mesh, self.sides = mesh, sides
 

@@ -90,7 +90,7 @@ def _is_sound(corners: Floats, bends: Floats, order: int, axisymmetric: bool) ->
 
 
 def least_jacobians(corners: Floats, bends: Floats, order: int, axisymmetric: bool) -> Floats:
-    """Return each simplex's least Jacobian (n,) over the straight one, or 0 if it crosses the axis."""
+    """Return each simplex's least Jacobian (n,) over the straight one; 0 across the axis."""
     dimension = corners.shape[2]
     degree = dimension * (order - 1)  # that of the Jacobian
     least = _least_ratios(corners, bends, _shapes(dimension, order, min(degree, order + 2)))

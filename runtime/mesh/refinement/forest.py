@@ -161,7 +161,7 @@ class Faces(Table):
     Attributes:
         loops: The corners, in the order that points the normal out of the first cell.
         cells: The two cells (n, 2), or -1 for the second on the boundary.
-        ranks: For each of these (n, 2), the position among its sides of the one that holds the face.
+        ranks: For each of these (n, 2), which of its sides holds the face.
         origins: A face (n,) of the mesh before this refinement whose names it takes, or -1.
     """
 
@@ -196,7 +196,7 @@ class Points:
         return np.arange(len(self.places) - len(places), len(self.places))
 
     def find(self, keys: Ints) -> Ints:
-        """Return the middles of the edges or sides with these hashes, or -1 where they have none."""
+        """Return the middles of the edges or sides with these hashes, or -1 for none."""
         return np.asarray(np.append(self.middles, -1)[positions(self.keys, keys)])
 
     def remember(self, keys: Ints, middles: Ints) -> None:
@@ -215,7 +215,7 @@ class Points:
         return positions(self.creases, keys) >= 0
 
     def folded(self, quads: Ints) -> tuple[Ints, Bools]:
-        """Turn quadrilaterals (n, 4) so that a crease starts at corner 0, and say which have one."""
+        """Turn quadrilaterals (n, 4) to start on their creases, and say which have one."""
         if not len(self.creases):
             return quads, np.zeros(len(quads), dtype=bool)
         first, second = (self.is_crease(row_keys(quads[:, i::2])) for i in (0, 1))

@@ -37,7 +37,7 @@ class Map:
     places: Floats
 
     def located(self, cells: Ints, places: Floats) -> tuple[Ints, Floats]:
-        """Return the simplex (n,) of its cell that each place is in, and its shares (n, dim + 1)."""
+        """Return the simplex (n,) of its cell that holds each place, and shares (n, dim + 1)."""
         mesh = self.mesh
         rows, shares = np.empty_like(cells), np.empty((len(cells), mesh.dimension + 1))
         for part in batches(np.diff(mesh.cell_simplex_start)[cells], 1 << 13):

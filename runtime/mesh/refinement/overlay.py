@@ -32,7 +32,7 @@ def welded(points: Points, places: Floats, reach: Floats, anchors: Ints) -> Ints
 
 
 def turns(places: Floats, loops: Ragged, normals: Floats) -> Floats:
-    """Return the sine of the angle by which loops turn about their `normals` (3, n) at each entry."""
+    """Return the sine of each corner's turn about its loop's normal, given `normals` (3, n)."""
     edges = gather(places, loops.following()) - gather(places, loops.flat)
     edges /= np.maximum(norm(edges), 1e-300)
     after, sines = next_in_loop(loops.start), np.empty(len(loops.flat))

@@ -17,7 +17,15 @@ from rheoforge.arrays import (
     run_heads,
     starts,
 )
-from rheoforge.runtime.mesh.geometry import cross, dot, gather, measure_facets, norm, round_off
+from rheoforge.runtime.mesh.geometry import (
+    FLATNESS,
+    cross,
+    dot,
+    gather,
+    measure_facets,
+    norm,
+    round_off,
+)
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, curved_cells, curved_faces
 from rheoforge.runtime.mesh.refinement.forest import (
@@ -27,6 +35,7 @@ from rheoforge.runtime.mesh.refinement.forest import (
     Points,
     Shells,
     loop_keys,
+    numbered,
     row_keys,
 )
 from rheoforge.runtime.mesh.refinement.overlay import CLOSE, is_creased, turns, unfolded
@@ -40,13 +49,14 @@ from rheoforge.runtime.mesh.refinement.shapes import (
     sides_of,
     signed_sizes,
 )
+from rheoforge.runtime.mesh.topology import hashed
 from rheoforge.runtime.mesh.warp import heights
 
 GMSH_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]  # of `Mesh.cell_corners`, and its own inverse
 
 
 def planted(mesh: Mesh, model: Mesh) -> tuple[Forest, Ints]:
-    """Return the forest of an unrefined mesh, and the forest's face (n_faces,) of each of its faces.
+    """Return the forest of an unrefined mesh, and the forest's face (n_faces,) of each face.
 
     `model` is the same mesh bent to its CAD model, or else the mesh itself.
     """
@@ -71,6 +81,7 @@ def planted(mesh: Mesh, model: Mesh) -> tuple[Forest, Ints]:
     rest = rest[np.lexsort((faces.ranks[face[rest], slot[rest]], touching.cells[rest]))]
     is_flat = ~is_curved & ~is_creased(points, faces.loops)
     shells = _true_sides(points.places, touching.take(rest), is_flat[face[rest]])
+    shells = _without_doubles(mesh, shells)
     found, own = recognised(points.places, shells, mesh.n_cells)
     kinds[found != OTHER], corners[found != OTHER] = found[found != OTHER], own[found != OTHER]
     every = np.arange(mesh.n_cells)
@@ -82,7 +93,7 @@ def planted(mesh: Mesh, model: Mesh) -> tuple[Forest, Ints]:
 
 
 def _simplices(mesh: Mesh, model: Mesh, points: Points) -> Ragged:
-    """Return each cell's simplices. Those that the model bends match its faces, so they are used."""
+    """Return each cell's simplices: the model's where it bends, since they match the faces."""
     start, simplices = mesh.cell_simplex_start, mesh.cell_simplices
     if model is not mesh:
         shared = int(model.face_points.max()) + 1
@@ -118,6 +129,7 @@ def _whole_faces(mesh: Mesh, model: Mesh, points: Points) -> tuple[Faces, Bools,
     bends = dot(mesh.face_normals[1:].T, mesh.face_normals[:-1].T)
     joins = may_join[1:] & may_join[:-1] & (hub[1:] == hub[:-1]) & (tail[1:] == head[:-1])
     joins &= (mesh.face_cells[1:] == mesh.face_cells[:-1]).all(axis=1) & (bends > 0.3)
+    joins &= is_curved[1:] | (norm(np.diff(mesh.face_normals.T)) > FLATNESS)
     first = np.flatnonzero(np.append(True, ~joins))
     counts = np.diff(first, append=mesh.n_faces)
     is_fan = (counts > 3) & (head[first + counts - 1] == tail[first])
@@ -163,7 +175,7 @@ def _is_lifted(mesh: Mesh) -> Bools:
 
 
 def _true_sides(places: Floats, faces: Shells, is_flat: Bools) -> Shells:
-    """Join each cell's flat faces that tile a convex polygon, and drop corners on straight edges."""
+    """Join a cell's flat faces that tile a convex polygon, and drop corners on straight edges."""
     flat = np.flatnonzero(is_flat)
     if not len(flat):
         return faces
@@ -188,6 +200,19 @@ def _true_sides(places: Floats, faces: Shells, is_flat: Bools) -> Shells:
     heads = flat[np.minimum.reduceat(order, leaders)][is_tiled]
     sides = Shells(faces.cells[heads], hulls.take(np.flatnonzero(is_tiled)))
     return Shells.join([faces.take(single), sides]).take(np.argsort(joined([single, heads])))
+
+
+def _without_doubles(mesh: Mesh, shells: Shells) -> Shells:
+    """Give one number to a cell's corners that coincide, as joining grids can leave them."""
+    loops = shells.loops
+    cells = shells.cells[loops.owners]
+    sizes = mesh.cell_measures[cells, None] ** (1 / mesh.dimension)
+    steps = np.rint((mesh.points[loops.flat] - mesh.cell_centres[cells]) / (CLOSE * sizes))
+    keys = hashed(cells)
+    for own in steps.astype(np.int64).T:
+        keys = hashed(keys + own)
+    first, numbers = numbered(keys)
+    return Shells(shells.cells, Ragged(loops.start, loops.flat[first[numbers]]))
 
 
 def _hulls(places: Floats, groups: Ragged, normals: Floats, is_loop: Bools) -> Ragged:

@@ -1,4 +1,4 @@
-"""This module refines a mesh: it recalls or plants its forest, splits cells, and builds the mesh."""
+"""This module refines a mesh: it recalls or plants its forest, splits cells, and rebuilds it."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class RefinedCad:
 
 
 def marked_cells(mesh: Mesh, cells: ArrayLike | None) -> Ints:
-    """Return the indices of the cells that a user gave as indices, as a mask, or as None for all."""
+    """Return the cells that a user gave as indices, as a mask, or as None for all."""
     if cells is None:
         return np.arange(mesh.n_cells)
     try:

@@ -153,7 +153,7 @@ class Shaping:
         self._tie_twins()
 
     def _followers(self, facets: Ints, origins: Ints) -> Bools:
-        """Return which nodes follow the map on rung 0, given the `facets` and their faces before."""
+        """Return which nodes follow the map on rung 0. `facets` lie in the faces `origins`."""
         mesh, cells = self._before.mesh, self._forest.cells
         kept = wall_faces(mesh) if self._model else np.arange(mesh.n_faces)
         is_whole = (
@@ -217,7 +217,7 @@ class Shaping:
         return pieces.flat.reshape(-1, points.dimension), rows[parents]
 
     def _mapped(self, which: int, needed: Bools) -> Floats:
-        """Return the shifts (n_nodes, dim) by the map before (0) or the model (1), where `needed`."""
+        """Return the `needed` shifts (n_nodes, dim) by the map before (0) or the model (1)."""
         shifts = self._sampled[which]
         rows = np.flatnonzero(needed & np.isnan(shifts[:, 0]))
         source = self._model if which and self._model else self._before
@@ -284,13 +284,14 @@ class Shaping:
             if not self._lowered(np.flatnonzero(is_bad)):
                 break
         if len(lost := np.flatnonzero(rungs > _LAST_FAITHFUL)):
+            near = place(self.points[simplices[lost[0], 0]])
             self.notes.append(
                 f"{len(distinct(self._homes[lost]))} curved cells were tangled when split, and "
-                f"straightened as far as needed, the first near {place(self.points[simplices[lost[0], 0]])}"
+                f"straightened as far as needed, the first near {near}"
             )
 
     def _lowered(self, rows: Ints) -> bool:
-        """Take the simplices `rows` down a rung, with all that they hang on. Say if any could go."""
+        """Take the simplices `rows` down a rung, with all they hang on. Say if any moved."""
         wanted = np.zeros(len(self._keys), dtype=np.int64)
         rungs = np.minimum(self._rungs[self._simplices[rows]].min(axis=1) + 1, len(_LADDER) - 1)
         np.maximum.at(wanted, self._of_cells[rows], rungs[:, None])

@@ -132,7 +132,7 @@ class _Heirs:
         return faces
 
     def overlaid(self, faces: Faces) -> tuple[Faces, Faces]:
-        """Cut the faces that no child adopted along the loose sides. Also return all inner faces."""
+        """Cut the unadopted faces along the loose sides. Return them, and all inner faces."""
         points, loose = self._points, np.flatnonzero(self.is_loose)
         windows, rows = convex_pieces(points, self._loops.take(loose))
         loose, areas = loose[rows], measure_facets(points.places, windows).measures

@@ -27,7 +27,7 @@ _DIGITS = 1e-6  # a file may misplace twin points by this share of their coordin
 
 
 def with_same_faces(mesh: Mesh, periods: Sequence[tuple[Ints, Ints]]) -> Mesh | None:
-    """Return a mesh of the same cells, in which each of the `periods`' two sides have the same faces.
+    """Return a mesh of the same cells, with the same faces on both sides of each of `periods`.
 
     The result is None if they are not translates, or are curved and were not split alike.
     """
@@ -86,7 +86,7 @@ def _matched(forest: Forest, members: list[Bools], may_bend: Bools) -> Forest | 
 
 
 def _twin_points(places: Floats, here: Ragged, there: Ragged, shift: Floats) -> tuple[Ints, float]:
-    """Return the corners (n, 2) of two sides that `shift` makes one, and their greatest distance."""
+    """Return the corners (n, 2) of two sides that `shift` makes one, and their widest gap."""
     sizes = np.full(len(places), np.inf)
     lengths = np.abs(places[here.following()] - places[here.flat]).max(axis=1)
     for ends in (here.flat, here.following()):

@@ -15,7 +15,7 @@ WATER = rf.laws["newtonian"](mu=1)
 L_SHAPE = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]
 U_SHAPE = [[0, 0], [3, 0], [3, 3], [2, 3], [2, 1], [1, 1], [1, 3], [0, 3]]
 GEOMETRIES = {
-    "ring": "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0, 0, 0.9}; Mesh.MeshSizeMin = 0.5;"
+    "ring": "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0, 0, 0.8}; Mesh.MeshSizeMin = 0.5;"
     "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;} Mesh.MeshSizeMax = 0.5;",
     "pipe": "Cylinder(1) = {0, 0, 0, 2, 0, 0, 1}; Periodic Surface{2} = {3} Translate{2, 0, 0};"
     'Physical Surface("in") = {3}; Physical Surface("out") = {2}; Physical Volume("all") = {1};'
@@ -73,7 +73,7 @@ MESHES = {
         *blocks(([1, 1], 0, 1), ([3, 3], [1, 0], [2, 1]), ([2, 5], [2, 0], [3, 1.3]))
     ),
     "hanging solids": lambda blocks: rf.Mesh.from_arrays(
-        *blocks(([1, 1, 1], 0, 1), ([1, 3, 2], [1, 0, 0], [2, 1, 1]))
+        *blocks(([1, 1, 1], 0, 1), ([1, 3, 2], [1, 0, 0], [2, 1.3, 1]))
     ),
 }
 
@@ -187,9 +187,9 @@ def test_walls_approach_the_cad_model_at_their_order(order, gain, drawn, sound):
     for _ in range(3):
         mesh = sound(pickle.loads(pickle.dumps(mesh)).refine() if not errors else mesh.refine())
         outer = mesh.face_cells[:, 1] < 0
-        errors.append(abs(mesh.face_measures[outer].sum() - 3.8 * np.pi))
+        errors.append(abs(mesh.face_measures[outer].sum() - 3.6 * np.pi))
         radii = np.linalg.norm(mesh.points[mesh.face_points.reshape(-1, 2)[outer]], axis=2)
-        assert np.abs(np.abs(radii - 0.95) - 0.05).max() < 1e-8
+        assert np.abs(np.abs(radii - 0.9) - 0.1).max() < 1e-8
     assert errors[0] > gain * errors[1] > gain**2 * errors[2]
     assert mesh.order == order
     assert curved_cells(mesh).mean() < 0.4
