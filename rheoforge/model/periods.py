@@ -65,12 +65,6 @@ def _mended(error: BaseException | None) -> Mesh | None:
         return None
     from rheoforge.runtime.mesh.refinement.twins import with_same_faces
 
-    mesh = error.mesh
-    mended = with_same_faces(mesh, [error.sides])
-    if mended is None and mesh.order > 1:
-        from rheoforge.runtime.mesh.refinement.copying import with_copied_pieces
-
-        return with_copied_pieces(mesh, *error.sides)
-    return (
-        None if mended is None or np.array_equal(mended.face_centres, mesh.face_centres) else mended
-    )
+    mended = with_same_faces(error.mesh, [error.sides])
+    is_same = mended is None or np.array_equal(mended.face_centres, error.mesh.face_centres)
+    return None if is_same else mended

@@ -154,7 +154,7 @@ class Splitter:
     def _by_pattern(self, cells: Cells, parents: Ints, shape: Shape) -> list[tuple[Cells, Ints]]:
         """Return the children of cells of one shape, as batches with their parents."""
         points, corners = self.points, cells.corners[parents, : shape.size]
-        if shape.name == "tet":  # the shortest diagonal keeps the shapes from decaying
+        if shape.name == "tet":  # the shortest diagonal keeps shapes from decaying
             own = points.places[corners[:, _TET_TURNS]]
             spans = (own[:, :, 0] - own[:, :, 2]) + (own[:, :, 1] - own[:, :, 3])
             lengths = (spans**2).sum(axis=2) + 1e-3 * heights(spans) ** 2

@@ -16,35 +16,63 @@ from rheoforge.runtime.mesh.geometry import bounding_boxes, measure_facets, roun
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
 from rheoforge.runtime.mesh.refinement.children import Splitter
-from rheoforge.runtime.mesh.refinement.forest import Faces, Forest, Points, numbered
+from rheoforge.runtime.mesh.refinement.copying import (
+    SAME_AREA,
+    with_copied_pieces,
+    with_flat_pieces,
+)
+from rheoforge.runtime.mesh.refinement.forest import Faces, Points, numbered
 from rheoforge.runtime.mesh.refinement.overlay import convex_pieces, overlaps
 from rheoforge.runtime.mesh.refinement.refining import rebuilt, recalled
 from rheoforge.runtime.mesh.refinement.splitting import quartered
 from rheoforge.runtime.mesh.search import in_boxes
 
-_SAME = 1e-4  # areas that differ by less than this share are equal
 _DIGITS = 1e-6  # a file may misplace twin points by this share of their coordinates
 
 
 def with_same_faces(mesh: Mesh, periods: Sequence[tuple[Ints, Ints]]) -> Mesh | None:
     """Return a mesh of the same cells, with the same faces on both sides of each of `periods`.
 
-    The result is None if they are not translates, or are curved and were not split alike.
+    The result is None if they are not translates, or are curved and were not split alike. Only a
+    refined mesh takes several periods at once.
     """
+    if not mesh.forest:
+        return _with_cut_faces(mesh, *periods[0])
     forest, model = recalled(mesh, mesh.order)
-    may_bend = curved_faces(mesh) | bool(mesh.forest or model)
-    may_bend &= forest.cells.is_mapped[mesh.face_cells[:, 0]]
+    may_bend, faces, ties = forest.cells.is_mapped[mesh.face_cells[:, 0]], forest.faces, forest.ties
     for sides in periods:
-        members = [mask(mesh.n_faces + 1, own) for own in sides]
-        if (matched := _matched(forest, members, may_bend)) is None:
+        if (matched := _matched(forest.points, faces, sides, may_bend)) is None:
             return None
-        forest = matched
+        faces, twins, is_cut = matched
+        ties = np.vstack([ties, np.insert(twins, 0, ties[:, 0].max(initial=-1) + 1, axis=1)])
+        forest = replace(forest, faces=faces, ties=ties, is_irregular=forest.is_irregular or is_cut)
     return rebuilt(mesh, forest, mesh.order, np.arange(mesh.n_cells), model)
 
 
-def _matched(forest: Forest, members: list[Bools], may_bend: Bools) -> Forest | None:
-    """Match two sides, which `members` marks among the mesh's faces, as `may_bend` marks those."""
-    points, faces = forest.points, forest.faces
+def _with_cut_faces(mesh: Mesh, faces: Ints, others: Ints) -> Mesh | None:
+    """Match one period of a mesh that has no forest, or as much of it as its curves allow."""
+    if not (len(faces) and len(others)):
+        return None
+    none, every = joined([]), np.arange(mesh.n_faces)
+    points, loops = Points(mesh.points, none, none, none), Ragged(mesh.face_start, mesh.face_points)
+    given = Faces(loops, mesh.face_cells, mesh.face_cells, every)
+    matched, is_curved = _matched(points, given, (faces, others), every < 0), curved_faces(mesh)
+    if matched:
+        pieces = matched[0]
+        pieces = pieces.take(np.flatnonzero(np.bincount(pieces.origins)[pieces.origins] > 1))
+        if len(pieces.origins) and not is_curved[pieces.origins].any():
+            return with_flat_pieces(mesh, points, pieces.loops, pieces.origins)
+    return with_copied_pieces(mesh, faces, others) if is_curved[faces].any() else None
+
+
+def _matched(
+    points: Points, faces: Faces, sides: tuple[Ints, Ints], may_bend: Bools
+) -> tuple[Faces, Ints, bool] | None:
+    """Return the faces with two `sides` alike, their twin points (n, 2), and if any was cut.
+
+    `sides` and `may_bend` refer to the faces' origins. Those that may bend are only quartered.
+    """
+    members = [mask(len(may_bend) + 1, own) for own in sides]
     while True:
         rows = [np.flatnonzero(own[faces.origins]) for own in members]
         loops = [faces.loops.take(own) for own in rows]
@@ -59,11 +87,13 @@ def _matched(forest: Forest, members: list[Bools], may_bend: Bools) -> Forest | 
         areas = [measure_facets(points.places, side).measures for side in loops]
         shared = measure_facets(points.places, pieces).measures
         for side, whole in zip((own, other), areas, strict=True):
-            if not np.allclose(np.bincount(side, shared, len(whole)), whole, rtol=_SAME, atol=0):
+            if not np.allclose(
+                np.bincount(side, shared, len(whole)), whole, rtol=SAME_AREA, atol=0
+            ):
                 return None
         pair = numbered(own * len(rows[1]) + other)[1]
         shared = np.bincount(pair, shared)[pair]
-        inside = np.column_stack([shared / areas[0][own], shared / areas[1][other]]) > 1 - _SAME
+        inside = np.column_stack([shared / areas[0][own], shared / areas[1][other]]) > 1 - SAME_AREA
         both = np.column_stack([rows[0][own], rows[1][other]])
         is_cut = ~inside & may_bend[faces.origins[both]]
         if not is_cut.any():
@@ -79,10 +109,7 @@ def _matched(forest: Forest, members: list[Bools], may_bend: Bools) -> Forest | 
         for cut, parents in ((pieces, rows[0][own]), (others, rows[1][other])):
             kept = np.flatnonzero(is_unlike[parents])
             parts.append(replace(faces.take(parents[kept]), loops=cut.take(kept)))
-    number = np.full((len(twins), 1), forest.ties[:, 0].max(initial=-1) + 1)
-    ties = np.vstack([forest.ties, np.hstack([number, twins])])
-    is_irregular = forest.is_irregular or bool(is_unlike.any())
-    return replace(forest, faces=Faces.join(parts), ties=ties, is_irregular=is_irregular)
+    return Faces.join(parts), twins, bool(is_unlike.any())
 
 
 def _twin_points(places: Floats, here: Ragged, there: Ragged, shift: Floats) -> tuple[Ints, float]:

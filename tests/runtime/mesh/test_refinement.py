@@ -223,6 +223,23 @@ def test_periods_carry_over(kind, sound):
     assert solution.summary()["dissipation"] == pytest.approx(12, rel=1e-9)
 
 
+def test_periods_that_a_region_cuts_on_one_side(drawn, sound):
+    regions = {"ball": rf.Region(WATER, where="x**2 + (y - 0.4)**2 + z**2 < 0.1")}
+    for mesh, first, second in (
+        (rf.box("tet", [2, 2, 2]), "left", "right"),
+        (drawn["pipe"], "in", "out"),
+    ):
+        sides = {first: rf.Periodic(second), "default": rf.Velocity(0)}
+        whole, cut = (
+            rf.Problem(mesh, WATER, sides, force=[1, 0, 0], regions=own, degree=1).solve()
+            for own in ({}, regions)
+        )
+        assert len(sound(cut.mesh).boundaries[second]) > len(mesh.boundaries[second])
+        assert cut.summary()["dissipation"] == pytest.approx(
+            whole.summary()["dissipation"], rel=0.03
+        )
+
+
 def test_other_geometry_forgets_the_forest_and_the_cad_model(drawn):
     mesh = drawn["ring"].refine([0])
     renamed = replace(mesh, regions={"one": np.array([0])})
