@@ -155,8 +155,8 @@ class Splitter:
         """Return the children of cells of one shape, as batches with their parents."""
         points, corners = self.points, cells.corners[parents, : shape.size]
         if shape.name == "tet":  # the shortest diagonal keeps shapes from decaying
-            own = points.places[corners[:, _TET_TURNS]]
-            spans = (own[:, :, 0] - own[:, :, 2]) + (own[:, :, 1] - own[:, :, 3])
+            ends = points.places[corners[:, _TET_TURNS]]
+            spans = (ends[:, :, 0] - ends[:, :, 2]) + (ends[:, :, 1] - ends[:, :, 3])
             lengths = (spans**2).sum(axis=2) + 1e-3 * heights(spans) ** 2
             corners = np.take_along_axis(corners, _TET_TURNS[lengths.argmin(axis=1)], axis=1)
         nodes = [corners, self.edge_middles(corners[:, [n for n in shape.nodes if len(n) == 2]])]
@@ -284,7 +284,7 @@ class Splitter:
         return replace(children, simplices=Ragged.of_table(simplices)), parents
 
     def _crease_inner_sides(self, children: Cells, parents: Ints) -> None:
-        """Choose a diagonal for each quadrilateral between siblings that is warped or may bend."""
+        """Choose a diagonal for each quadrilateral between siblings, if warped or bendable."""
         points = self.points
         sides = sides_of(children, np.flatnonzero(children.kinds != SIMPLEX), 3)
         sides = sides.take(np.flatnonzero(sides.loops.sizes == 4))

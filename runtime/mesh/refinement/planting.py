@@ -231,9 +231,10 @@ def _hulls(places: Floats, groups: Ragged, normals: Floats, is_loop: Bools) -> R
     # The odd angle keeps the cut between the first and the last away from any likely point.
     angles = np.where(is_loop[row], np.arange(len(row)), (angles + 1.2345) % (2 * np.pi))
     order = np.lexsort((angles, row))
-    rays = np.cumsum((np.abs(np.diff(angles[order], prepend=-1)) > 1e-7) | run_heads(row))
+    is_new = (np.abs(np.diff(angles[order], prepend=-1)) > 1e-7) | run_heads(row)
+    rays = np.cumsum(is_new, dtype=np.int64)
     order = order[np.lexsort((-norm(spokes)[order], rays))]
-    hulls = Ragged(groups.start, groups.flat[order]).keep(run_heads(rays))  # the furthest on each
+    hulls = Ragged(groups.start, groups.flat[order]).keep(is_new)  # the furthest on each
     while True:
         is_corner = turns(places, hulls, normals) > 10 * CLOSE
         is_corner |= (hulls.keep(is_corner).sizes < 3)[hulls.owners]

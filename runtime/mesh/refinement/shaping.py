@@ -21,6 +21,7 @@ import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, distinct, joined, owners
 from rheoforge.runtime.mesh.components import lowest_connected
+from rheoforge.runtime.mesh.facets import wall_faces
 from rheoforge.runtime.mesh.geometry import place, round_off
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric, inward_blend
@@ -28,7 +29,6 @@ from rheoforge.runtime.mesh.refinement.forest import Forest, numbered, positions
 from rheoforge.runtime.mesh.refinement.mapping import Map, lagrange_values
 from rheoforge.runtime.mesh.refinement.overlay import unfolded
 from rheoforge.runtime.mesh.refinement.shapes import signed_sizes
-from rheoforge.runtime.mesh.smoothing import wall_faces
 from rheoforge.runtime.mesh.straightening import least_jacobians
 from rheoforge.runtime.mesh.topology import hashed
 
@@ -126,17 +126,17 @@ class Shaping:
         keys, supports, shares, cells, blends = [], [], [], [], []
         for size in range(1, min(order, dimension + 1) + 1):
             first = numbered(row_keys(tables[size]))[0]
-            own, weights = tables[size][first], barycentric(size - 1, order)
+            table, weights = tables[size][first], barycentric(size - 1, order)
             inner, columns = (
                 (weights > 0).all(axis=1),
                 np.minimum(np.arange(dimension + 1), size - 1),
             )
-            keys.append(self._keys_of(own)[:, inner].ravel())
-            supports.append(own[:, columns].repeat(inner.sum(), axis=0))
+            keys.append(self._keys_of(table)[:, inner].ravel())
+            supports.append(table[:, columns].repeat(inner.sum(), axis=0))
             weights = np.pad(weights[inner], [(0, 0), (0, dimension + 1 - size)])
-            shares.append(np.tile(weights, (len(own), 1)))
+            shares.append(np.tile(weights, (len(table), 1)))
             cells.append(homes[size][first].repeat(inner.sum()))
-            blends += [own] if size > 1 else []
+            blends += [table] if size > 1 else []
         by_key = np.argsort(joined(keys))
         self._keys, self._cells = joined(keys)[by_key], joined(cells)[by_key]
         self._supports, self._shares = joined(supports)[by_key], np.concatenate(shares)[by_key]
@@ -145,8 +145,8 @@ class Shaping:
         self._of_cells = self._nodes(self._simplices)
 
         self._blends = []
-        for own in blends:
-            nodes, (inner, matrix) = self._nodes(own), inward_blend(own.shape[1] - 1, order)
+        for table in blends:
+            nodes, (inner, matrix) = self._nodes(table), inward_blend(table.shape[1] - 1, order)
             self._blends.append(_Rule(nodes[:, inner], nodes[:, ~inner], matrix))
         self._constraints = [self._restriction(*own) for own in families if len(own[0])]
         self._follows = self._followers(facets, faces.origins[beside])
@@ -269,11 +269,14 @@ class Shaping:
             self.points = places + np.where(used[:, None], shifts[self._vertices], 0.0)
             self._bends = shifts - self._linear(shifts[self._vertices[self._supports]])
             self._bends[np.abs(self._bends) <= 1e-13 * spans + round_off(places)] = 0
-            rows = np.flatnonzero((shifts != last).any(axis=1)[self._of_cells].any(axis=1))
+            rows = np.flatnonzero(
+                np.asarray((shifts != last).any(axis=1))[self._of_cells].any(axis=1)
+            )
             straight, last = signed_sizes(self.points, simplices[rows]) / sizes[rows], shifts
             ratios[rows] = np.where(straight > _SOUND, 1.0, 0.0)
             rows = rows[
-                self._bends.any(axis=1)[self._of_cells[rows]].any(axis=1) & (ratios[rows] > 0)
+                np.asarray(self._bends.any(axis=1))[self._of_cells[rows]].any(axis=1)
+                & (ratios[rows] > 0)
             ]
             if len(rows):
                 corners, bends = self.points[simplices[rows]], self._bends[self._of_cells[rows]]

@@ -68,7 +68,7 @@ def split(forest: Forest, marked: Bools) -> tuple[Forest, Ints]:
     is_side = (positions(np.sort(halved.keys()), keys) >= 0) & (faces.cells < len(marked))
     faces = quartered(splitter, faces, np.asarray(is_side.any(axis=1)))
     faces, inner = heirs.adopted(faces, _slot_keys(faces)), heirs.inner
-    if is_irregular := heirs.is_loose.any():
+    if is_irregular := bool(heirs.is_loose.any()):
         faces, inner = heirs.overlaid(faces)
     every = joined([np.arange(len(marked)), parents])
     order = np.flatnonzero(np.append(~marked, parents >= 0))
@@ -79,7 +79,7 @@ def split(forest: Forest, marked: Bools) -> tuple[Forest, Ints]:
     faces = replace(faces, cells=numbers[faces.cells])
     faces = faces.take(np.argsort(faces.cells[:, 0], kind="stable"))
     cells = Cells.join([cells, children]).take(order)
-    is_irregular = bool(is_irregular) or forest.is_irregular
+    is_irregular = is_irregular or forest.is_irregular
     return Forest(points, cells, faces, is_irregular, forest.ties[:0]), every[order]
 
 

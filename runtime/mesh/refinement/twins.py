@@ -82,7 +82,7 @@ def _matched(
             np.array([own.min(0), own.max(0)]) for own in (points.places[o.flat] for o in loops)
         ]
         shift = (ends[1] - ends[0]).mean(axis=0)
-        twins, noise = _twin_points(points.places, *loops, shift)
+        twins, noise = _twin_points(points.places, loops[0], loops[1], shift)
         pieces, own, other = _cut(points, loops[0], loops[1], -shift, noise)
         areas = [measure_facets(points.places, side).measures for side in loops]
         shared = measure_facets(points.places, pieces).measures
@@ -92,7 +92,7 @@ def _matched(
             ):
                 return None
         pair = numbered(own * len(rows[1]) + other)[1]
-        shared = np.bincount(pair, shared)[pair]
+        shared = np.asarray(np.bincount(pair, shared)[pair], dtype=np.float64)
         inside = np.column_stack([shared / areas[0][own], shared / areas[1][other]]) > 1 - SAME_AREA
         both = np.column_stack([rows[0][own], rows[1][other]])
         is_cut = ~inside & may_bend[faces.origins[both]]
