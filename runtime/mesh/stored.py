@@ -95,7 +95,7 @@ def from_stored(data: Mapping[str, Any], arrays: Mapping[str, ArrayLike]) -> Mes
     if "forest" in data:  # only Python indexes with these, so a checksum is check enough
         names = _texts(data, "forest")
         forest = {name: np.ascontiguousarray(arrays.get(f"forest_{name}", [])) for name in names}
-        _require(all(own.dtype.kind in "bif" for own in forest.values()), "forest")
+        _require(all(own.dtype.kind in "if" for own in forest.values()), "forest")
         _require(data.get("forest_checksum") == _forest_checksum(forest), "forest")
         members["forest"] = forest
     mesh = Mesh(**members, axisymmetric=data["axisymmetric"], source=data["source"])

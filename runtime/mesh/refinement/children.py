@@ -179,7 +179,7 @@ class Splitter:
         return parts
 
     def _by_corners(self, cells: Cells, parents: Ints) -> list[tuple[Cells, Ints]]:
-        """Return a child for each corner, and in 3D one for each triangular side, where they fit."""
+        """Return a child for each corner, and in 3D for each triangular side, where they fit."""
         points, dimension = self.points, self.points.dimension
         shells = sides_of(cells, parents, dimension)
         if dimension == 3:

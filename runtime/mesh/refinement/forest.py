@@ -106,12 +106,12 @@ class Table:
         )
 
     def to_arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
-        """Return the arrays, under names that begin with `prefix`."""
+        """Return the arrays, all of whole numbers, under names that begin with `prefix`."""
         arrays = {}
         for name, own in self._members().items():
             if isinstance(own, Ragged):
                 arrays[f"{prefix}_{name}_start"], own = own.start, own.flat  # noqa: PLW2901
-            arrays[f"{prefix}_{name}"] = own
+            arrays[f"{prefix}_{name}"] = own.astype(np.int64, copy=False)  # files hold no bools
         return arrays
 
     @classmethod
@@ -120,6 +120,7 @@ class Table:
         members: dict[str, Any] = {}
         for name in (own.name for own in fields(cls)):
             start, own = arrays.get(f"{prefix}_{name}_start"), arrays[f"{prefix}_{name}"]
+            own = own > 0 if name.startswith("is_") else own
             members[name] = own if start is None else Ragged(start, own)
         return cls(**members)
 
@@ -242,7 +243,7 @@ class Forest:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the whole forest as named arrays."""
-        arrays = vars(self.points) | {"is_irregular": np.array([self.is_irregular])}
+        arrays = vars(self.points) | {"is_irregular": np.array([int(self.is_irregular)])}
         arrays |= self.cells.to_arrays("cell") | self.faces.to_arrays("face")
         return arrays | {"ties": self.ties}
 
