@@ -23,13 +23,17 @@ from rheoforge.runtime.mesh.build import LARGEST
 from rheoforge.runtime.mesh.geometry import (
     FLATNESS,
     Facets,
+    cross,
+    dot,
+    gather,
     measure_facets,
     measure_polygons,
     place,
     round_off,
 )
+from rheoforge.runtime.mesh.indices import next_in_loop
 from rheoforge.runtime.mesh.lagrange import barycentric
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 from rheoforge.runtime.mesh.outlines import baffles, closed_faces, outward_shells
 from rheoforge.runtime.mesh.overlap import check_boundary
 from rheoforge.runtime.mesh.polygons import TANGLED, convex_quadrilaterals, triangulate
@@ -42,8 +46,9 @@ from rheoforge.runtime.mesh.polyhedra import (
 from rheoforge.runtime.mesh.rebending import bent_again
 from rheoforge.runtime.mesh.shells import BadCell
 from rheoforge.runtime.mesh.untangle import with_other_diagonals
-from rheoforge.runtime.mesh.warp import split_warped
+from rheoforge.runtime.mesh.warp import flips_to_first, split_warped
 
+_BLUNT = 0.25  # a blunt corner spans less than this share of what the face's sharpest one spans
 # What stays true of a mesh wherever its points are.
 _KEPT = (
     *("face_start", "face_points", "face_cells", "cell_start", "cell_faces", "axisymmetric"),
@@ -72,13 +77,19 @@ def moved(mesh: Mesh, points: ArrayLike | Callable[[Floats], ArrayLike]) -> Mesh
         try:
             if (matrix := _linear_part(before, after)) is not None:
                 return _mapped(mesh, new, matrix)
-            straight = _divided(mesh, new)
+            to_bend = curved_cells(mesh) | (follow is not None and mesh.order > 1)
+            straight, parents = _divided(mesh, new, to_bend)
             check_boundary(straight, baffles(straight))
-            return straight if mesh.order == 1 else bent_again(mesh, straight, follow)
+            return (
+                straight
+                if mesh.order == 1
+                else bent_again(mesh, straight, parents, to_bend, follow)
+            )
         except BadCell as error:
             near = place(mesh.cell_centres[error.cell])
+            advice = "; move the mesh before refining it" if mesh.forest and mesh.order > 1 else ""
             raise InputError(
-                f"cell {error.cell} (counted from 0), which was near {near}, {error}"
+                f"cell {error.cell} (counted from 0), which was near {near}, {error}{advice}"
             ) from None
 
 
@@ -196,8 +207,11 @@ def _mapped(mesh: Mesh, points: Floats, matrix: Floats) -> Mesh:
     return with_bends(straight, mesh.order, (faces, face_bends), (cells, cell_bends))
 
 
-def _divided(mesh: Mesh, points: Floats) -> Mesh:
-    """Return the straight mesh with these points, and simplices that suit them."""
+def _divided(mesh: Mesh, points: Floats, to_bend: Bools) -> tuple[Mesh, Ints]:
+    """Return the straight mesh with these points and new simplices, and each face's old one.
+
+    The cells marked in `to_bend` (n_cells,) will be curved, so their faces must have no slivers.
+    """
     points = points[: mesh.face_points.max() + 1]  # those added inside cells are made anew
     faces = closed_faces(mesh)
     outer = measure_facets(points, faces.take(np.flatnonzero(mesh.face_cells[:, 1] < 0)))
@@ -212,22 +226,42 @@ def _divided(mesh: Mesh, points: Floats) -> Mesh:
         _require_extent(facets, areas, cells, points)
         kept["cell_simplex_start"], kept["cell_simplices"] = triangulate(points, shells.loops)
         kept["cell_corners"] = convex_quadrilaterals(points, shells.loops)
-        return _measured(kept, points, facets, areas, centres)
+        return _measured(kept, points, facets, areas, centres), np.arange(len(faces))
     warped = facets.warps > FLATNESS * facets.sizes + round_off(points)
+    is_blunt, flips = _blunt_faces(points, faces, facets)
+    warped |= is_blunt & np.append(to_bend, False)[mesh.face_cells].any(axis=1)
     is_flat = ~np.logical_or.reduceat(warped[cells.flat], cells.start[:-1])
     kept["cell_corners"] = convex_hexahedra(points, shells, is_flat)
 
-    def split(flipped: Bools | None) -> Mesh:
+    def split(flipped: Bools | None) -> tuple[Mesh, Ints]:
         try:
             more, pieces, parent = split_warped(points, faces, facets, warped, flipped=flipped)
         except BadCell as error:
             raise BadCell(mesh.face_cells[error.cell, 0], TANGLED) from None
-        return _solids(kept, more, pieces, parent)
+        return _solids(kept, more, pieces, parent), parent
 
-    for flipped in (np.zeros(len(faces), dtype=bool), None):  # by diagonals, and then by fans
+    for flipped in (flips, None):  # by diagonals, and then by fans
         with suppress(BadCell):
             return split(flipped)
     return with_other_diagonals(split, points, faces, mesh.face_cells, cells, warped)
+
+
+def _blunt_faces(points: Floats, faces: Ragged, facets: Facets) -> tuple[Bools, Bools]:
+    """Return which faces have a corner that hardly turns, as one at a hanging node does.
+
+    Also return the `flipped` of `split_warped` that cuts a quadrilateral through such a corner.
+    """
+    first, entries = faces.start[:-1], next_in_loop(faces.start)
+    edges = gather(points, faces.following()) - gather(points, faces.flat)
+    turns = np.empty(len(entries))
+    turns[entries] = dot(cross(edges, edges[:, entries]), facets.normals[:, faces.owners])
+    least = np.minimum.reduceat(turns, first) / np.maximum.reduceat(turns, first)
+    flips = np.zeros(len(faces), dtype=bool)
+    # `split_warped` sees to a corner that does not turn at all.
+    rows = np.flatnonzero((faces.sizes == 4) & (least < _BLUNT) & (least > 1e-3))
+    is_second = turns[first[rows, None] + np.arange(4)].argmin(axis=1) % 2 == 1
+    flips[rows] = flips_to_first(points, faces, facets)[rows] ^ is_second
+    return least < _BLUNT, flips
 
 
 def _solids(kept: dict[str, Any], points: Floats, faces: Ragged, parent: Ints) -> Mesh:
