@@ -29,6 +29,7 @@ from rheoforge.runtime.mesh.shells import Shells
 
 log = logging.getLogger("rheoforge")
 
+_CLOSE = 0.01  # the ends of an edge below this share of the longest one count as very close
 _LONGEST_NAME = 127  # the bytes of a name that Gmsh reads
 
 
@@ -80,8 +81,7 @@ def _write_vtu(mesh: Mesh, faces: Ints, path: str | os.PathLike[str]) -> None:
         **{key: getattr(mesh, key) for key in ("axisymmetric", "patch_types", "patch_partners")},
     }
     whole: dict[str, NDArray[Any]] = {}
-    # Above order 2, reading an element places its inner nodes anew.
-    if elements.order < mesh.order or mesh.order > 2 or baffles(mesh).any():
+    if not _is_expressed(mesh, elements):
         header["whole"], whole = mesh.to_arrays()
         header["shapes"] = {name: array.shape for name, array in whole.items()}
     extras = {WHOLE + name: array.ravel() for name, array in whole.items()}
@@ -93,6 +93,17 @@ def _write_vtu(mesh: Mesh, faces: Ints, path: str | os.PathLike[str]) -> None:
     }
     on_points = {key: elements.point_fields[name] for name, key in header["point_fields"].items()}
     write_grid(path, _vtk_grid(elements), on_points, {label: labels, **on_cells}, extras)
+
+
+def _is_expressed(mesh: Mesh, elements: ElementMesh) -> bool:
+    """Return whether reading the elements gives the mesh again.
+
+    Above order 2 a reader places the inner nodes anew, and it may weld points that are very close.
+    """
+    ends = mesh.points[Ragged(mesh.face_start, mesh.face_points).following()]
+    lengths = np.linalg.norm(ends - mesh.points[mesh.face_points], axis=1)
+    is_even = lengths.min() > _CLOSE * lengths.max()
+    return bool(elements.order == mesh.order <= 2 and is_even and not baffles(mesh).any())
 
 
 def _cells(mesh: Mesh, faces: Ints) -> Ints:

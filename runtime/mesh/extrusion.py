@@ -8,6 +8,9 @@ lids with different diagonals would cross in a thin layer.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, Ragged, joined, owners, starts, take_rows
@@ -16,11 +19,13 @@ from rheoforge.runtime.mesh.build import build
 from rheoforge.runtime.mesh.geometry import FLATNESS, measure_facets, round_off, wedge
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.runtime.mesh.outlines import shells_of
+from rheoforge.runtime.mesh.notes import with_notes
+from rheoforge.runtime.mesh.outlines import baffles, shells_of
 from rheoforge.runtime.mesh.point_values import point_values
 from rheoforge.runtime.mesh.polygons import triangulate
 from rheoforge.runtime.mesh.raw import RawMesh
 from rheoforge.runtime.mesh.shells import Shells
+from rheoforge.runtime.mesh.topology import hashed, set_hashes, without_collapsed
 
 _RENAMED = {"bottom": "front", "top": "back"}
 _SOURCE = "the extruded mesh"
@@ -35,14 +40,15 @@ def section(positions: Floats, levels: Floats) -> Mesh:
     quads = Ragged.of_table(np.stack(corners, axis=2).reshape(-1, 4))
     raw = RawMesh(points, 2, Shells.of_polygons(quads))
     sides = np.arange(len(quads.flat)).reshape(len(levels) - 1, -1, 4)
-    raw.patches = {"left": sides[:, 0, 3], "right": sides[:, -1, 1]}
-    raw.patches |= {"bottom": sides[0, :, 0], "top": sides[-1, :, 2]}
-    with located(_SOURCE):
-        return build(raw, _SOURCE, 1.0, False)
+    groups = {"left": sides[:, 0, 3], "right": sides[:, -1, 1]}
+    groups |= {"bottom": sides[0, :, 0], "top": sides[-1, :, 2]}
+    return _built(raw, groups)
 
 
 def columns(base: Mesh, levels: Floats) -> Mesh:
     """Return the 3D mesh of prisms over the polygons of `base`."""
+    if baffles(base).any():
+        raise InputError("base: it has a wall of no thickness, which cannot be extruded")
     shells, n_layers = shells_of(base), len(levels) - 1
     is_thick = levels[-1] > levels[0]
     kept = np.flatnonzero(np.logical_or.reduceat(is_thick[shells.loops.flat], shells.start[:-1]))
@@ -66,15 +72,11 @@ def columns(base: Mesh, levels: Floats) -> Mesh:
         return of_walls.reshape(n_layers, -1)[:, mask(base.n_faces, faces)[edges]].ravel()
 
     names = _side_names(base)
-    raw.patches = {names[name]: above(faces) for name, faces in base.boundaries.items()}
-    raw.patches["bottom"] = of_floors[lid_cells[floors] < n]
-    raw.patches["top"] = of_roofs[lid_cells[roofs] >= total]
-    for name, faces in base.interfaces.items():
-        own = above(faces)
-        own = own[np.maximum.reduceat(sides.flat, sides.start[:-1])[own] >= len(base.points)]
-        if name in base.boundaries:  # one name serves both, and a patch would replace the facets
-            own = np.append(own, raw.patches.pop(names[name]))
-        raw.facets[names[name]] = sides.take(own)
+    groups = {names[name]: above(faces) for name, faces in base.interfaces.items()}
+    for name, faces in base.boundaries.items():
+        groups[names[name]] = np.append(above(faces), groups.get(names[name], faces[:0]))
+    groups["bottom"] = of_floors[lid_cells[floors] < n]
+    groups["top"] = of_roofs[lid_cells[roofs] >= total]
     raw.patch_types = {names[name]: kind for name, kind in base.patch_types.items()}
     raw.patch_partners = {names[one]: names[other] for one, other in base.patch_partners.items()}
     for name, members in base.regions.items():
@@ -82,10 +84,47 @@ def columns(base: Mesh, levels: Floats) -> Mesh:
             raw.regions[name] = np.flatnonzero(np.tile(is_member, n_layers))
     raw.cell_fields = {name: np.tile(own[kept], n_layers) for name, own in base.cell_fields.items()}
     raw.point_fields = {name: np.tile(own, len(levels)) for name, own in point_values(base).items()}
-    if base.order > 1:
-        raw.notes.append("the base's curved edges are extruded as straight, so refine it there")
+    mesh = _built(raw, groups)
+    if base.order == 1:
+        return mesh
+    return with_notes(mesh, "the base's curved edges are extruded as straight, so refine it there")
+
+
+def _built(raw: RawMesh, groups: dict[str, Ints]) -> Mesh:
+    """Build the mesh, and name its faces after the `groups` of the raw mesh's sides.
+
+    It is not repaired as a file is, since that would weld the surfaces where they come close.
+    """
+    is_used = mask(len(raw.points), raw.shells.sides.flat)
     with located(_SOURCE):
-        return build(raw, _SOURCE, 1.0, False)
+        shells = without_collapsed(raw.shells.renumbered(np.cumsum(is_used) - 1), raw.dimension)
+        raw.points, raw.shells = raw.points[is_used], Shells.of_sides(shells.start, shells.sides)
+        raw.point_fields = {
+            name: own[is_used[: len(own)]] for name, own in raw.point_fields.items()
+        }
+        mesh = build(raw, _SOURCE, 1.0, False, conforming=True)
+    # Rounding can warp a sliver of a wall, which is then cut into triangles of its corners.
+    keys, entries = (
+        set_hashes(shells.sides),
+        np.flatnonzero((shells.sides.sizes == 4)[shells.sides.owners]),
+    )
+    side = shells.sides.owners[entries]
+    keys = np.append(keys, keys[side] - hashed(shells.sides.flat[entries]))
+    origins = np.append(shells.origin, shells.origin[side])
+    faces, is_outer = (
+        set_hashes(Ragged(mesh.face_start, mesh.face_points)),
+        mesh.face_cells[:, 1] < 0,
+    )
+    members = {name: np.isin(faces, keys[np.isin(origins, own)]) for name, own in groups.items()}
+    boundaries, interfaces = (
+        {name: np.flatnonzero(own & among) for name, own in members.items() if (own & among).any()}
+        for among in (is_outer, ~is_outer)
+    )
+    declared: dict[str, Any] = {
+        "patch_types": raw.patch_types,
+        "patch_partners": raw.patch_partners,
+    }
+    return replace(mesh, boundaries=boundaries, interfaces=interfaces, **declared)
 
 
 def _side_names(base: Mesh) -> dict[str, str]:

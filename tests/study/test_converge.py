@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.case import read_case
 from rheoforge.cli import main
+from rheoforge.study.refinement import study_of
 
 MANUFACTURED = """
 [mesh]
@@ -146,6 +148,20 @@ def test_an_array_over_the_cells_is_refined_with_them():
     sides = {"top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0), "left": rf.Periodic("right")}
     problem = rf.Problem(boxes(2)[0], rf.laws["newtonian"](mu=[1, 1, 3, 3]), sides, 1)
     assert rf.converge(problem).outputs["dissipation"]["values"] == pytest.approx([1.5] * 3)
+
+
+def test_an_error_that_all_meshes_share_is_taken_from_the_last_solve(converge):
+    """The powers are the sheet die's at degree 1 on three meshes of Gmsh; the truth is 29220."""
+    files = [write_strip(f"{rows}.vtu", rows) for rows in (4, 8, 16)]
+    levels = converge(CHANNEL, "--meshes", *files, "--json")["levels"]
+    problems = [read_case("case.toml", [f"mesh.file={files[-1]}"]).problem] * 3
+    for level, cells, power in zip(levels, (1700, 3856, 9179), (28676, 28555, 28508), strict=True):
+        level.update(h=cells ** (-1 / 3), dissipation=power, estimate=None)
+    assert study_of(problems, levels).outputs["dissipation"]["error"] < (29220 - 28508) / 3
+    levels[-1]["estimate"] = {"relative": 0.025}
+    study = study_of(problems, levels)
+    assert study.outputs["dissipation"]["error"] > 29220 - 28508
+    assert "the last solve estimates 2.5 %" in study.warnings[-1]
 
 
 def test_the_force_on_a_lid_has_no_limit(tmp_path):

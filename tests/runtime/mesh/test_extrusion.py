@@ -78,6 +78,14 @@ def test_a_cap_with_margins_and_bare_ground_bears_its_weight(kind):
     assert abs(load) == pytest.approx(mesh.cell_measures.sum(), rel=1e-8)
 
 
+def test_surfaces_that_nearly_meet_stay_apart(sound):
+    base = rf.box("quad", [2, 2])
+    thickness = np.where(np.arange(9) == 4, 1e-6, 1.0)
+    mesh = sound(rf.extrude(base, 0, thickness, 3))
+    assert len(mesh.points) == 36
+    assert areas(mesh)["bottom"] == pytest.approx(1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -32,7 +32,7 @@ def test_an_affine_move_is_exact(kind, mirror, sound):
     )
     assert moved.cell_centres == pytest.approx(mesh.cell_centres @ matrix + 5, 1e-12)
     assert np.array_equal(moved.face_cells, mesh.face_cells)
-    assert not moved.forest
+    assert moved.refine().cell_measures.sum() == pytest.approx(moved.cell_measures.sum(), 1e-3)
 
 
 @pytest.mark.parametrize("kind", MESHES)
