@@ -14,14 +14,16 @@ from rheoforge.arrays import owners, run_heads
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.problem import Problem
-from rheoforge.runtime.flow.memory import require_memory, require_memory_for_cells
+from rheoforge.runtime.flow.memory import least_bytes, require_memory
 from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 from rheoforge.runtime.mesh.search import pairs_in_boxes
+from rheoforge.runtime.native import machine
 
 log = logging.getLogger("rheoforge")
 
 LEVELS, MAX_LEVELS = 3, 12
+_SOLVER_SHARE = 1.7  # with its linear solver, a solve takes about this many times `least_bytes`
 _REACH = 0.5  # how far a face may lie from the one that names it, in sizes of that one
 
 
@@ -40,18 +42,16 @@ def on_meshes(problem: Problem, meshes: Iterable[Mesh]) -> list[Problem]:
 def on_refinements(problem: Problem, count: int) -> list[Problem]:
     """Return the problem on its own mesh, and on `count - 1` more that each split every cell."""
     mesh, fluid, regions = with_cell_values(problem.mesh, problem.fluid, problem.regions)
-    # Splitting gives a cell at least 2^d children, and these are no smaller than simplices.
-    faces = mesh.dimension + 1
-    neighbours = faces * (1 - len(boundary_faces(mesh)) / len(mesh.cell_faces))
+    free = machine.free_bytes()
     for level in range(1, count):
-        cells = mesh.n_cells * 2 ** (mesh.dimension * level)
-        try:
-            require_memory_for_cells(cells, faces, neighbours, _spec(problem))
-        except InputError as error:
+        growth = 2 ** (mesh.dimension * level)
+        if (needed := _SOLVER_SHARE * growth * least_bytes(mesh, _spec(problem))) > free:
             advice = f"ask for {level} levels, or " if level > 1 else ""
             raise InputError(
-                f"level {level + 1} of {count}: {error}; {advice}step the degree instead"
-            ) from None
+                f"level {level + 1} of {count} would have about {growth * mesh.n_cells} cells and "
+                f"need over {needed / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free; "
+                f"{advice}step the degree instead"
+            )
     problems, source = [problem], mesh.source
     for level in range(1, count):
         with located(f"level {level + 1} of {count}"):
