@@ -7,6 +7,7 @@ far from convex, the cell's simplices become its children.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -44,16 +45,20 @@ _BLUNT_SINE = 0.17  # a polygon's corner that turns by less than about 10 degree
 _SHORT = 0.25  # of the longest edge of a polygon
 _CLEAR = 0.2  # a child of a polygon is a quadrilateral while its corners' Jacobians are so alike
 _TET_TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+Shifts = Callable[[Ints, Floats], Floats]  # from cells (n,) and places (n, dim) in them
 
 
 class Splitter:
     """This splits edges, sides and cells, and adds their middles to `points`.
 
-    If there are `anchors`, a middle that falls on one of these points is that point.
+    If there are `anchors`, a middle that falls on one of these points is that point. `shifts`
+    tells how far places in curved cells will move.
     """
 
-    def __init__(self, points: Points, anchors: Ints | None = None) -> None:
-        self.points, self._anchors = points, anchors
+    def __init__(
+        self, points: Points, anchors: Ints | None = None, shifts: Shifts | None = None
+    ) -> None:
+        self.points, self._anchors, self._shifts = points, anchors, shifts
 
     def children(self, cells: Cells, chosen: Ints) -> tuple[Cells, Ints, Bools]:
         """Return the children of the `chosen` cells, and the parent of each.
@@ -158,6 +163,10 @@ class Splitter:
             ends = points.places[corners[:, _TET_TURNS]]
             spans = (ends[:, :, 0] - ends[:, :, 2]) + (ends[:, :, 1] - ends[:, :, 3])
             lengths = (spans**2).sum(axis=2) + 1e-3 * heights(spans) ** 2
+            if self._shifts and len(rows := np.flatnonzero(cells.is_mapped[parents])):
+                lengths[rows] += np.where(
+                    _would_flatten(self._shifts, parents[rows], ends[rows, 0]), np.inf, 0
+                )
             corners = np.take_along_axis(corners, _TET_TURNS[lengths.argmin(axis=1)], axis=1)
         nodes = [corners, self.edge_middles(corners[:, [n for n in shape.nodes if len(n) == 2]])]
         quads = sorted((side for side in shape.sides if len(side) == 4), key=sorted)
@@ -301,6 +310,25 @@ class Splitter:
         points.crease(
             row_keys(np.where(lengths[:, :1] <= lengths[:, 1:], quads[:, ::2], quads[:, 1::2]))
         )
+
+
+def _would_flatten(shifts: Shifts, cells: Ints, corners: Floats) -> Bools:
+    """Return which diagonals (n, 3) give a curved tetrahedron a far thinner child than need be.
+
+    That happens if two of its sides lie on one wall. `corners` has the shape (n, 4, 3).
+    """
+    # The middles of opposite edges come in pairs, in the order of `_TET_TURNS`.
+    places = (
+        corners[:, [[0, 1], [2, 3], [0, 2], [1, 3], [0, 3], [1, 2]]].mean(axis=2).reshape(-1, 3)
+    )
+    rings = [[2, 4, 3, 5], [4, 0, 5, 1], [0, 2, 1, 3]]
+    inner = [
+        [[2 * d, 2 * d + 1, own[i - 1], own[i]] for i in range(4)] for d, own in enumerate(rings)
+    ]
+    tets = 6 * np.arange(len(cells))[:, None, None, None] + np.array(inner)
+    moved = places + shifts(cells.repeat(6), places)
+    least = (signed_sizes(moved, tets) / signed_sizes(places, tets)).min(axis=2)
+    return np.asarray(least < 0.5 * least.max(axis=1, keepdims=True).clip(0))
 
 
 def _is_warped(places: Floats, quads: Ints) -> Bools:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Bools, Ints, joined
+from rheoforge.arrays import Bools, Floats, Ints, joined
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.geometry import place, round_off
 from rheoforge.runtime.mesh.indices import mask
@@ -86,10 +86,15 @@ def refine(mesh: Mesh, cells: Ints, order: int | None = None) -> tuple[Mesh, Int
     with located(mesh.source):
         _require_room(mesh, marked, order)
     forest, model = recalled(mesh, order)
-    parents = np.arange(mesh.n_cells)
+    parents, roots = np.arange(mesh.n_cells), forest.cells.roots
+    before, truth = _maps(mesh, model)
+
+    def shifts(cells: Ints, places: Floats) -> Floats:
+        return truth.shifts(roots[cells], places) if truth else before.shifts(cells, places)
+
     with located(mesh.source):
         if len(cells):
-            forest, parents = split(forest, balanced(forest, marked, mesh.cell_measures))
+            forest, parents = split(forest, balanced(forest, marked, mesh.cell_measures), shifts)
     return rebuilt(mesh, forest, order, parents, model), parents
 
 
@@ -111,13 +116,18 @@ def recalled(mesh: Mesh, order: int) -> tuple[Forest, Mesh | None]:
 
 def rebuilt(mesh: Mesh, forest: Forest, order: int, parents: Ints, model: Mesh | None) -> Mesh:
     """Return the mesh of a forest that was recalled from `mesh`, and then changed."""
-    places = mesh.forest["places"][mesh.forest["point_rows"]] if mesh.forest else mesh.points
-    truth = Map(model, model.points) if model else None
-    result = assembled(forest, order, Map(mesh, places), parents, truth)
+    before, truth = _maps(mesh, model)
+    result = assembled(forest, order, before, parents, truth)
     if model is None or mesh.cad is None:
         return result
     source = mesh.cad.source if isinstance(mesh.cad, RefinedCad) else mesh.cad
     return replace(result, cad=RefinedCad(result, source, model))
+
+
+def _maps(mesh: Mesh, model: Mesh | None) -> tuple[Map, Map | None]:
+    """Return the maps from reference space onto the mesh, and onto its CAD model."""
+    places = mesh.forest["places"][mesh.forest["point_rows"]] if mesh.forest else mesh.points
+    return Map(mesh, places), Map(model, model.points) if model else None
 
 
 def _with_origins(mesh: Mesh, forest: Forest, face_rows: Ints) -> Forest:

@@ -10,7 +10,7 @@ from rheoforge.arrays import Bools, Floats, Ints, Ragged, distinct, joined, look
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.geometry import measure_facets, place, round_off
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.refinement.children import Splitter
+from rheoforge.runtime.mesh.refinement.children import Shifts, Splitter
 from rheoforge.runtime.mesh.refinement.forest import (
     Cells,
     Faces,
@@ -46,10 +46,10 @@ def balanced(forest: Forest, marked: Bools, measures: Floats) -> Bools:
     return marked
 
 
-def split(forest: Forest, marked: Bools) -> tuple[Forest, Ints]:
+def split(forest: Forest, marked: Bools, shifts: Shifts) -> tuple[Forest, Ints]:
     """Return the forest with the `marked` cells split, and each cell's parent, ascending.
 
-    The middles are added to the given forest's points.
+    The middles are added to the given forest's points. `shifts` is as for `Splitter`.
     """
     points, cells, faces = forest.points, forest.cells, forest.faces
     chosen, dimension = np.flatnonzero(marked), points.dimension
@@ -57,7 +57,7 @@ def split(forest: Forest, marked: Bools) -> tuple[Forest, Ints]:
     is_touched = is_marked[faces.cells].any(axis=1)
     kept, faces = faces.take(np.flatnonzero(~is_touched)), faces.take(np.flatnonzero(is_touched))
     may_weld = forest.is_irregular or (cells.kinds[chosen] == OTHER).any()
-    splitter = Splitter(points, distinct(faces.loops.flat) if may_weld else None)
+    splitter = Splitter(points, distinct(faces.loops.flat) if may_weld else None, shifts)
     children, parents, is_simplex = splitter.children(cells, chosen)
 
     halved = sides_of(cells, chosen[~mask(len(marked), parents[is_simplex])[chosen]], dimension)
