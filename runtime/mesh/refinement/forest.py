@@ -120,8 +120,8 @@ class Table:
         members: dict[str, Any] = {}
         for name in (own.name for own in fields(cls)):
             start, own = arrays.get(f"{prefix}_{name}_start"), arrays[f"{prefix}_{name}"]
-            own = own > 0 if name.startswith("is_") else own
-            members[name] = own if start is None else Ragged(start, own)
+            plain = own > 0 if name.startswith("is_") else own
+            members[name] = plain if start is None else Ragged(start, own)
         return cls(**members)
 
 

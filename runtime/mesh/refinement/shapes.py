@@ -47,7 +47,9 @@ class Shape:
     def frames(self) -> Ints:
         """Each corner with dim edges, and their other ends in right-handed order (n, dim + 1)."""
         if self.name not in SOLID_SIDES:
-            return np.array([[i, i + 1, i - 1] for i in range(self.size)]) % self.size
+            return np.array(
+                [[i, (i + 1) % self.size, (i - 1) % self.size] for i in range(self.size)]
+            )
         turns = {(own[i - 1], own[i]): own[i - 2] for own in self.sides for i in range(len(own))}
         frames = {a: [a, c, b, turns[a, c]] for (a, b), c in turns.items()}
         return np.array([own for a, own in frames.items() if turns[a, own[3]] == own[2]])

@@ -37,9 +37,10 @@ from rheoforge.runtime.mesh.topology import hashed
 _LADDER = np.array(
     [(1, 1, 1), (1, 1, 1), (0.7, 1, 1), (0.4, 1, 1), (0, 1, 1)]
     + [(0, share, 1) for share in (0.97, 0.9, 0.7, 0.4, 0)]
-    + [(0, 0, share) for share in (0.9, 0.5, 0)]
+    + [(0, 1, share) for share in (0.95, 0.9, 0.8, 0.7, 0.5, 0.25, 0)]
 )
-_LAST_FAITHFUL = 7  # below this rung, a cell has lost enough of its shape to warn of it
+_LAST_WHOLE, _FIRST_MOVED = 4, 10  # the rungs between these change bends, but no vertices
+_FAITHFUL = 0.7  # a cell that keeps less of its shape is warned of
 _ROOMY, _SOUND = 0.25, 1e-3  # the least ratios of Jacobians on rung 0, and on the others
 # The children of an edge and of a triangle, whose middles are numbered after their corners.
 _HALVES = {2: [[0, 2], [2, 1]], 3: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 4, 5]]}
@@ -284,19 +285,22 @@ class Shaping:
                 ratios[rows] = least_jacobians(corners, bends, self._order, about_axis)
             rungs = self._rungs[simplices].min(axis=1)
             is_bad = ratios <= np.where(rungs == 0, _ROOMY, _SOUND)
-            if not self._lowered(np.flatnonzero(is_bad)):
+            rows = np.flatnonzero(is_bad)
+            is_flat = signed_sizes(self.points, simplices[rows]) / sizes[rows] <= _SOUND
+            next_rungs = np.where(is_flat & (rungs[rows] >= _LAST_WHOLE), _FIRST_MOVED, 0)
+            if not self._lowered(rows, np.maximum(next_rungs, rungs[rows] + 1)):
                 break
-        if len(lost := np.flatnonzero(rungs > _LAST_FAITHFUL)):
+        if len(lost := np.flatnonzero(_LADDER[rungs, 1:].min(axis=1) < _FAITHFUL)):
             near = place(self.points[simplices[lost[0], 0]])
             self.notes.append(
                 f"{len(distinct(self._homes[lost]))} curved cells were tangled when split, and "
                 f"straightened as far as needed, the first near {near}"
             )
 
-    def _lowered(self, rows: Ints) -> bool:
-        """Take the simplices `rows` down a rung, with all they hang on. Say if any moved."""
+    def _lowered(self, rows: Ints, rungs: Ints) -> bool:
+        """Take the simplices `rows` down to `rungs`, with all they hang on. Say if any moved."""
         wanted = np.zeros(len(self._keys), dtype=np.int64)
-        rungs = np.minimum(self._rungs[self._simplices[rows]].min(axis=1) + 1, len(_LADDER) - 1)
+        rungs = np.minimum(rungs, len(_LADDER) - 1)
         np.maximum.at(wanted, self._of_cells[rows], rungs[:, None])
         total = 0
         while total < wanted.sum():
