@@ -102,7 +102,9 @@ class _Cutter:
         pieces = pieces_of(walls, parted, mask(n_walls, self._between))
         barred = parted | self._unlike(cells)
         for (level, _), is_divided in zip(self._borders, divided, strict=True):
-            near = np.flatnonzero(is_divided[cells].any(axis=1) & (walls.parts[:, 1] >= 0))
+            # A sliver may join one that joins a third, so the cells beside these count too.
+            is_near = mask(len(is_divided), cells[is_divided[cells].any(axis=1)])
+            near = np.flatnonzero(is_near[cells].any(axis=1) & (walls.parts[:, 1] >= 0))
             sides = self._common_sides(level, pieces)[pieces[walls.parts[near]]]
             barred[near[sides[:, 0] != sides[:, 1]]] = True
         new_cells, origins = merged(walls, pieces, barred)

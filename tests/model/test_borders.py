@@ -142,6 +142,13 @@ def test_only_the_switch_that_jumps_is_cut():
     assert not kinked.warnings()
 
 
+def test_a_chain_of_slivers_keeps_its_side_of_both_borders_of_a_ring():
+    square = "(x - 0.5)^2 + (y - 0.51)^2"
+    model = model_of(rf.box("triangle", [32, 32]), f"0.29^2 < {square} < 0.31^2")
+    assert measure(model.mesh) == pytest.approx(0.012 * np.pi, rel=0.002)
+    assert not model.warnings()
+
+
 def test_the_gaps_make_up_the_area_that_the_chords_miss():
     model = model_of(SQUARE, DISC)
     mesh, faces = model.mesh, model.cut_faces
