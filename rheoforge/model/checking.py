@@ -53,7 +53,8 @@ def checked_model(
     origins, faces, gaps = np.arange(mesh.n_cells), np.zeros(0, dtype=np.int64), np.zeros(0)
     data = [*zone_data(zones), *side_data(zones, fluid, sides.sides, conditions)]
     switching = [datum for datum in data if datum.levels.of_switches]
-    if zones.wheres or was_cut or any(first_jumps(mesh, switching)):
+    may_hide = any(datum.levels.may_hide_borders for datum in switching)
+    if zones.wheres or was_cut or may_hide or any(first_jumps(mesh, switching)):
         from rheoforge.model.borders import cut_along_borders
         from rheoforge.model.reuse import reused, same_faces
 

@@ -108,6 +108,11 @@ class Levels:
             node: self._levels(node)[-1] for node in self.switches.nodes if self._levels(node)
         }
 
+    @property
+    def may_hide_borders(self) -> bool:
+        """Whether intervals bound a switch too loosely for the search to find its small parts."""
+        return any(own.names_inputs or any(own.slopes(1.0)) for own in self.of_switches.values())
+
     def beneath(self, switch: Node) -> Iterator[tuple[Level, Level | None]]:
         """Yield the levels within a switch, each after those that it needs, and last its own.
 

@@ -226,6 +226,7 @@ def test_the_cut_mesh_is_reused_until_the_border_moves():
 def test_an_inclusion_far_smaller_than_a_cell_is_cut_out(square):
     model = model_of(SQUARE, f"{square} < 1e-6")
     assert_sound(SQUARE, model)
+    assert model_with(step(f"{square} < 1e-6")).mesh.n_faces == model.mesh.n_faces
     assert measure(model.mesh) == pytest.approx(np.pi * 1e-6, rel=0.005)
 
 

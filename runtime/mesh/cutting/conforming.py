@@ -41,6 +41,8 @@ def conforming_tiling(mesh: Mesh, cells: Ints) -> Tiling:
     rebending = Rebending(tiling) if mesh.order > 1 else None
     while _split_at_hanging_nodes(tiling):
         pass
+    if mesh.order == 1 and mesh.dimension == 3:
+        _divide_boxes(tiling, mask(mesh.n_cells + 1, _unmatched_sides(tiling)[0]))
     bases = _make_cones(tiling, mask(mesh.n_cells, _unmatched_sides(tiling)[0]))
     if rebending:
         rebending.finish(bases)
@@ -90,6 +92,34 @@ def _split_at_hanging_nodes(tiling: Tiling) -> bool:
     return len(tiling.simplices) + len(tiling.faces) > before
 
 
+def _divide_boxes(tiling: Tiling, is_loose: Bools) -> None:
+    """Divide each loose box with six plain faces into six cones from its lowest-numbered corner.
+
+    Each face is first divided from its own lowest corner, so that two boxes agree on it. A border
+    gets about half the faces from these that it would from cones about the middle.
+    """
+    mesh, is_free = tiling.mesh, is_loose | ~mask(len(is_loose), tiling.cells)
+    is_box = is_loose & np.append(
+        (mesh.cell_corners[:, 0] >= 0) & (np.diff(mesh.cell_start) == 6), False
+    )
+    is_plain = (np.bincount(tiling.faces, minlength=mesh.n_faces) == 2) & (
+        np.diff(mesh.face_start) == 4
+    )
+    is_plain &= is_box[mesh.face_cells].any(axis=1) & is_free[mesh.face_cells].all(axis=1)
+    loops = mesh.face_points[mesh.face_start[:-1][is_plain, None] + np.arange(4)]
+    loops = np.take_along_axis(loops, (loops.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+    own = np.flatnonzero(is_plain[tiling.faces])
+    own = own[np.argsort(tiling.faces[own], kind="stable")]
+    tiling.face_simplices[own] = loops[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+
+    is_box[mesh.face_cells[~is_plain]] = False
+    on_faces, _, cells = tiling.face_slots()
+    bases, apexes = tiling.face_simplices[on_faces], mesh.cell_corners[cells].min(axis=1)
+    kept = is_box[cells] & (bases != apexes[:, None]).all(axis=1)
+    tiling.keep(~is_box[tiling.cells])
+    tiling.add_simplices(np.column_stack([apexes, bases])[kept], cells[kept])
+
+
 def _make_cones(tiling: Tiling, is_chosen: Bools) -> Ints:
     """Divide the chosen cells into cones, from a point inside over their faces' simplices.
 
@@ -122,11 +152,7 @@ def _make_cones(tiling: Tiling, is_chosen: Bools) -> Ints:
     apexes = tiling.add_points(points, places, sizes, fields, np.full((len(cells), 2), -1))
     kept = ~mask(len(cells), slot_homes[heights <= _FLAT * sizes[slot_homes]])[slot_homes]
     tiling.keep(~is_own)
-    cones = np.column_stack([apexes[slot_homes], bases])[kept]
-    tiling.simplices = np.vstack([tiling.simplices, cones])
-    tiling.cells = np.append(tiling.cells, beside[kept])
-    tiling.rows = np.append(tiling.rows, np.zeros(len(cones), dtype=np.int64))
-    tiling.codes = np.zeros(len(tiling.cells), dtype=np.int64)
+    tiling.add_simplices(np.column_stack([apexes[slot_homes], bases])[kept], beside[kept])
     return on_faces[kept]
 
 

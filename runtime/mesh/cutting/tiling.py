@@ -81,6 +81,14 @@ class Tiling:
         self.parents = np.vstack([self.parents, parents])
         return np.arange(len(self.points) - len(points), len(self.points))
 
+    def add_simplices(self, simplices: Ints, cells: Ints) -> None:
+        """Append simplices to cells. The caller must see to their `rows`."""
+        self.simplices, self.cells = (
+            np.vstack([self.simplices, simplices]),
+            np.append(self.cells, cells),
+        )
+        self.rows, self.codes = (np.append(own, 0 * cells) for own in (self.rows, self.codes))
+
     def split(self, simplices: Ints, ends: Ints, shares: Floats) -> Ints:
         """Split edges at `shares` (k,) of the way between their `ends` (k, 2), as `split_at` does.
 
