@@ -82,7 +82,7 @@ def _numbers(given: object, rule: str) -> Floats:
         raise InputError(rule) from None
     if values.ndim != 1 or values.dtype.kind not in "fiu":
         raise InputError(rule)
-    if (is_bad := ~np.isfinite(values) | np.ma.getmaskarray(given)).any():  # type: ignore[arg-type]
+    if (is_bad := ~np.isfinite(values) | np.ma.getmaskarray(np.asanyarray(given))).any():
         raise InputError(f"entry {is_bad.argmax()} (counted from 0) is not a finite number")
     return values.astype(float)
 

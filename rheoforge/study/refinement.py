@@ -171,7 +171,7 @@ def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
     names = levels[0].get("errors", ())
     errors = {name: [level["errors"][name] for level in levels] for name in names}
     by_degree = steps_degree(levels)
-    orders = {
+    orders: dict[str, list[float | None]] = {
         name: [None] * (len(levels) - 1) if by_degree else observed_orders(sizes, values)
         for name, values in errors.items()
     }
