@@ -235,7 +235,7 @@ def cut_cells() -> Iterator[Figure]:
     for viscosity in (1e-8, 1e8):
         yield drop("quad", viscosity, (32, 64))
         yield drop("hex", viscosity, (8, 16))
-    yield drop("tet", 0.01, (6, 12))
+    yield drop("tet", 0.01, (8, 16))
 
 
 TABLES = solcx_and_solkz, burstedde_flows, two_layers, cut_cells

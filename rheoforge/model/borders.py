@@ -80,6 +80,7 @@ class _Cutter:
         self._tiling = conforming_tiling(self._mesh, distinct(joined([c.cells for c in crossed])))
         # For each level, the side of the simplices with each code. Code 0 knows none.
         self._sides: dict[str, Ints] = {}
+        self._is_sliceable = np.ones(self._mesh.n_cells, dtype=bool)
         for own in crossed:
             self._slice(own)
         self._walls = walls_of(self._tiling)
@@ -158,7 +159,9 @@ class _Cutter:
     def _slice(self, crossed: Crossed) -> None:
         """Slice the simplices along one level, and add their sides of it to their codes."""
         tiling, level, cells = self._tiling, crossed.level, mask(self._mesh.n_cells, crossed.cells)
+        cells &= self._is_sliceable
         bands = slice_cells(tiling, self._banded(level), cells, level.names_inputs)
+        self._is_sliceable[crossed.cells] = cells[crossed.cells]  # later levels may need this one
         sides = np.append(0, np.where(bands == NO_BAND, 0, 2 * bands + 1))
         old = np.append(0, tiling.codes)
         codes = row_numbers(old, 2 * abs(sides) + (sides < 0))

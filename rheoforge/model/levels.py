@@ -147,6 +147,8 @@ class Levels:
                 yield self._level(args[0])
             case "^" if args[1].op == "number" and args[1].number % 2 == 0:
                 yield self._level(args[0])
+            case "sqrt" | "log":  # beyond this, they have no value
+                yield self._level(args[0])
             case "atan2":
                 yield from map(self._level, args[::-1])
             case "Min" | "Max" if len(args) <= _MOST_RIVALS:

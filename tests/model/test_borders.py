@@ -230,6 +230,16 @@ def test_an_inclusion_far_smaller_than_a_cell_is_cut_out(square):
     assert measure(model.mesh) == pytest.approx(np.pi * 1e-6, rel=0.005)
 
 
+def test_a_border_may_end_where_its_formula_has_no_value():
+    model = model_of(SQUARE, "y < sqrt(0.1 - (x - 0.5)^2)")
+    assert measure(model.mesh) == pytest.approx(0.05 * np.pi, rel=0.01)
+
+
+def test_too_many_stripes_for_a_cell_are_named():
+    (warning,) = model_with(step("Mod(x, 1e-4) < 5e-5")).warnings()
+    assert warning.startswith("fluid: the parameter 'mu' jumps inside a cell")
+
+
 def test_a_part_that_the_cells_cannot_show_is_named():
     speck = "(x - 0.43)^2 + (y - 0.45)^2 < 1e-16"
     model = model_of(SQUARE, f"y > 0.8 or {speck}")

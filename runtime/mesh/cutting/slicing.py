@@ -48,9 +48,10 @@ def slice_cells(tiling: Tiling, banded: Banded, cells: Bools, by_cell: bool) -> 
     """Split the simplices of the marked cells, and return the band (n,) of every simplex.
 
     The labels that the function gets are numbers of simplices. It may depend on their codes, and
-    with `by_cell` on their cells. A simplex that was left alone has `NO_BAND`.
+    with `by_cell` on their cells. A simplex that was left alone has `NO_BAND`. A cell that
+    spans too many bands is left alone, and loses its mark in `cells`.
     """
-    slicer = _Slicer(tiling, banded, cells.copy(), by_cell)
+    slicer = _Slicer(tiling, banded, cells, by_cell)
     fresh = slicer.active()
     low, high = slicer.corner_bands(fresh)
     slicer.cells[tiling.cells[fresh[low.max(axis=1) - high.min(axis=1) > _MOST_BANDS]]] = False
@@ -121,8 +122,9 @@ class _Slicer:
         """Return the band of every simplex: that of its corners, or else that of its middle."""
         tiling, own = self._tiling, self.active()
         low, high = self.corner_bands(own)
+        has_value = (low != NO_BAND).all(axis=1)
         low, high = low.max(axis=1), high.min(axis=1)
-        found, is_open = np.where(low == high, low, NO_BAND), low < high
+        found, is_open = np.where(has_value & (low == high), low, NO_BAND), has_value & (low < high)
         middles = tiling.points[tiling.simplices[own[is_open]]].mean(axis=1)
         values = self._banded.function(tiling.follow(own[is_open], middles), own[is_open])
         is_level = values == self._banded.nearest_levels(values)
