@@ -7,10 +7,11 @@ from itertools import product
 from math import comb, sqrt
 from typing import Any
 
-CELL_ABI_VERSION = 5
+CELL_ABI_VERSION = 6
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
-STABILIZATIONS = ("coupled", "face")
+DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}  # the weight of each stabilisation
+STABILIZATIONS = tuple(DEFAULT_GAMMA)
 # The inputs of a law that are unknowns of the flow, and so have no value before it is solved.
 UNKNOWN_INPUTS = ("p",)
 

@@ -11,10 +11,15 @@ import numpy as np
 
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
+from rheoforge.model.goals import goals_of
 from rheoforge.model.inputs import body_force, zone_law
 from rheoforge.model.model import Model
+from rheoforge.results.estimate import Estimate, estimate_of
+from rheoforge.results.summary import summarised_results
+from rheoforge.runtime.flow.adjoint import Goal, adjoint_flow
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
+from rheoforge.runtime.flow.defects import Defects, adjoint_defects, flow_defects
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.floor import level_warnings, plug_warnings
 from rheoforge.runtime.flow.memory import require_memory
@@ -23,6 +28,7 @@ from rheoforge.runtime.flow.restart import restart
 from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import CellKernels, Polynomials
 from rheoforge.runtime.hho.inputs import CellLaws
 from rheoforge.runtime.hho.space import Space
@@ -33,7 +39,7 @@ from rheoforge.runtime.native.pool import pool_library
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.parallel.partition import Partition
-from rheoforge.solution import Solution, coefficients_of, solution_of
+from rheoforge.solution import Solution, coefficients_of, on_solved
 
 log = logging.getLogger("rheoforge")
 
@@ -53,6 +59,7 @@ class Discretisation:
         """Take new parameters, loads or boundary values. Nothing is built until it is needed."""
         self.model = model
         self.jacobian: ExactJacobian | None = None
+        self.estimate: Estimate | None = None  # of the last solve, if that converged
 
     def solve(
         self, start: Solution | None = None, threads: int | None = None, keep_jacobian: bool = False
@@ -103,7 +110,8 @@ class Discretisation:
         clock, mesh, settings = Clock(), self.model.mesh, self.model.settings
         warnings = list(mesh.notes)  # logged when the mesh was built
         begin: Callable[[Tangent, float], Start] = first_iterate
-        basis, solver, is_interrupted = None, None, False
+        basis, solver, is_interrupted, self.estimate = None, None, False, None
+        adjoints: dict[Goal, Defects | None] = {}
         if start:
             basis, fields = coefficients_of(start)
             if (start.mesh.dimension, start.mesh.axisymmetric) != (
@@ -119,6 +127,9 @@ class Discretisation:
             with clock.phase("assemble"), np.errstate(all="ignore"):
                 solver = FlowSolver(tangent, begin, settings.tolerance, settings.max_iterations)
                 solver.run()
+            if solver.converged:
+                with clock.phase("estimate"), np.errstate(all="ignore"):
+                    adjoints = _adjoints(tangent, solver.iterate, goals_of(self.model))
         except KeyboardInterrupt:
             is_interrupted = True
         if solver is None or (is_interrupted and equations.nodes.partition.size > 1):
@@ -127,24 +138,38 @@ class Discretisation:
         self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made
         try:
-            with clock.phase("output"), np.errstate(all="ignore"):
-                flow = solver.finish()
-            solution = solution_of(self.model, flow, list(warnings), clock)
+            solution = self._solution(solver, adjoints, list(warnings), clock)
         except KeyboardInterrupt:  # the flow is solved, so its results are made after all
             if equations.nodes.partition.size > 1:
                 raise
-            is_interrupted, flow = True, solver.finish()
-            solution = solution_of(self.model, flow, warnings, clock)
+            is_interrupted, solution = True, self._solution(solver, adjoints, warnings, clock)
         if is_interrupted:
             raise Interrupted(solution)
-        if not flow.converged:
-            last = flow.history[-1]["update"] if flow.history else 1.0
+        if not solution.converged:
+            last = solution.history[-1]["update"] if solution.history else 1.0
             raise NotConverged(
                 f"not converged: {failure}; the last update was {last:.2g}, "
                 f"against a tolerance of {settings.tolerance:g}",
                 solution,
             )
         return solution
+
+    def _solution(
+        self,
+        solver: FlowSolver,
+        adjoints: dict[Goal, Defects | None],
+        warnings: list[str],
+        clock: Clock,
+    ) -> Solution:
+        """Make the solution and its `estimate`. `warnings` have been logged already."""
+        with clock.phase("output"), np.errstate(all="ignore"):
+            flow = solver.finish()
+        on_solved.get()()
+        if adjoints:  # there are none for a flow that stopped short
+            with clock.phase("estimate"), np.errstate(all="ignore"):
+                defects = flow_defects(solver.equations, solver.iterate, flow.fields)
+                self.estimate = estimate_of(self.model, flow, defects, adjoints)
+        return Solution(summarised_results(self.model, flow, self.estimate, warnings, clock))
 
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
@@ -168,3 +193,12 @@ class Discretisation:
             return earlier, partition
         require_memory(partition.mesh, settings.spec)
         return Space(kernels, partition.mesh, settings.gamma), partition
+
+
+def _adjoints(tangent: Tangent, iterate: Iterate, goals: list[Goal]) -> dict[Goal, Defects | None]:
+    """Return the defects of each goal's adjoint flow, or None where it has none of its own."""
+    states = ((goal, adjoint_flow(tangent, iterate, goal)) for goal in goals)
+    return {
+        goal: None if state is None else adjoint_defects(tangent.equations, iterate, state)
+        for goal, state in states
+    }

@@ -45,10 +45,10 @@ class BuildError(RheoforgeError):
 
 
 class NotConverged(RheoforgeError):
-    """Newton's method stopped short. The command line exits with status 3.
+    """Newton's method stopped short, or an accuracy was not met. The exit status is 3.
 
     Attributes:
-        solution: The last iterate, from which another solve can start.
+        solution: The last iterate or the best solution, from which another solve can start.
         history: One entry for each linear solve, as in `Solution.history`.
 
     Example:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,14 +15,19 @@ from rheoforge.arrays import detached
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError
 from rheoforge.law import Fluid, Law
+from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.checking import checked_model
 from rheoforge.model.conditions import Condition, VectorLike
 from rheoforge.model.exact import Exact
+from rheoforge.model.goals import goals_of
 from rheoforge.model.model import Model
 from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.solution import Solution
+
+if TYPE_CHECKING:
+    from rheoforge.accuracy.rounds import Rounds
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
@@ -125,7 +130,8 @@ class Problem:
             threads: How many threads to use; by default one for each core.
 
         Raises:
-            NotConverged: If Newton's method stops short. It holds the last iterate.
+            NotConverged: If Newton's method stops short. It holds the last iterate. Also if
+                `accuracy` is not met; it then holds the best solution.
 
         Example:
             >>> import rheoforge as rf
@@ -138,6 +144,8 @@ class Problem:
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
         if start is not None and not isinstance(start, Solution):
             raise InputError("start: expected a solution, from solve or load")
+        if self.accuracy is not None:
+            return self._rounds().solve(start, threads)
         try:
             discretisation = self._idle.pop()
             discretisation.update(self._model)
@@ -160,12 +168,30 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"
 
+    def _rounds(self) -> Rounds:
+        from rheoforge.accuracy.rounds import Rounds  # only such runs need it
+
+        mesh, fluid, regions = with_cell_values(self.mesh, self.fluid, self.regions)
+        first = self._model.settings
+        # Newton's method must stop well short of the error that is asked for.
+        first = replace(first, tolerance=min(first.tolerance, 1e-2 * (first.accuracy or 1.0)))
+
+        def remodel(mesh: Mesh, degree: int) -> Model:
+            settings = replace(first, spec=replace(first.spec, degree=degree))
+            data = self.force, self.exact, self.boundaries, self.probes
+            model = checked_model(mesh, fluid, regions, *data, settings)
+            return replace(model, used_elsewhere=self._model.used_elsewhere)
+
+        return Rounds(mesh, replace(self._model, settings=first), remodel)
+
     def _checked(self) -> Model:
         """Check all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-8:])
         settings = settings_of(self.mesh, self.degree, *solver)
         data = self.force, self.exact, self.boundaries, self.probes
-        return checked_model(self.mesh, self.fluid, self.regions, *data, settings)
+        model = checked_model(self.mesh, self.fluid, self.regions, *data, settings)
+        goals_of(model)
+        return model
 
 
 def mark_used(problem: Problem, names: Iterable[str]) -> None:

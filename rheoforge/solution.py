@@ -14,18 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.model.model import Model
 from rheoforge.model.points import as_points
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
 from rheoforge.results.fields import at_points, in_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
-from rheoforge.results.summary import summarised_results
 from rheoforge.runtime.flow import totals
-from rheoforge.runtime.flow.fields import Fields, SolvedFlow
+from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
-from rheoforge.runtime.native.clock import Clock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -389,12 +386,6 @@ def load(path: str | os.PathLike[str]) -> Solution:
         <Solution of degree 2 on 4 cells>
     """
     return Solution(store.load_results(path))
-
-
-def solution_of(model: Model, flow: SolvedFlow, warnings: list[str], clock: Clock) -> Solution:
-    """Make the solution of a solved flow. `warnings` have been logged already."""
-    on_solved.get()()
-    return Solution(summarised_results(model, flow, warnings, clock))
 
 
 def results_of(solution: Solution) -> Results:

@@ -6,12 +6,11 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from rheoforge.abi import MAX_DEGREE, STABILIZATIONS, CellSpec
+from rheoforge.abi import DEFAULT_GAMMA, MAX_DEGREE, STABILIZATIONS, CellSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
 from rheoforge.runtime.mesh.mesh import Mesh
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative", "petsc")
-DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}
 FINEST_ACCURACY = 1e-10  # rounding and the floor on the shear rate come soon after
 
 

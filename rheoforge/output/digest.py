@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from rheoforge.model.goals import TOTALS
 from rheoforge.results.fields import FIELDS
 from rheoforge.results.results import Results
-from rheoforge.results.summary import TOTALS
+from rheoforge.results.verdict import percent
 
 Table = list[list[str]]  # the first row is the head
 
@@ -27,8 +28,18 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
         "Sides": _table("side", sides, _SIDE),
         "Probes": _table("probe", probes, FIELDS),
         "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
+        "Goals": [["goal", "value", "estimated error"], *_goals(summary.get("accuracy"))],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
+
+
+def outcome(accuracy: Mapping[str, Any]) -> str:
+    """Say how the rounds of a run ended, given its summary's `accuracy`."""
+    count, last = len(accuracy["rounds"]), accuracy["rounds"][-1]
+    return (
+        f"the accuracy of {accuracy['requested']:g} was {'met' if accuracy['met'] else 'NOT MET'} "
+        f"in {count} round{'s' * (count != 1)}, on {last['cells']} cells at degree {last['degree']}"
+    )
 
 
 def effort(results: Results) -> str:
@@ -60,6 +71,16 @@ def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[
     columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
     body = zip((name for name, _ in rows), *columns, strict=True)
     return [[head, *map(_words, keys)], *map(list, body)]
+
+
+def _goals(accuracy: Mapping[str, Any] | None) -> Table:
+    if not accuracy:
+        return []
+    values = accuracy["rounds"][-1]["values"]
+    return [
+        [printable(path), f"{values[path]:.9g}", percent(error)]
+        for path, error in accuracy["errors"].items()
+    ]
 
 
 def _column(key: str, values: list[Any]) -> list[str]:

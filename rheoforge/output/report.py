@@ -16,8 +16,9 @@ from matplotlib.figure import Figure
 from rheoforge import __version__
 from rheoforge.files import writing
 from rheoforge.output import charts
-from rheoforge.output.digest import Table, effort, shown, tables
+from rheoforge.output.digest import Table, effort, outcome, shown, tables
 from rheoforge.results.results import Results
+from rheoforge.results.verdict import estimate_sentence
 
 
 def write_report(
@@ -47,6 +48,8 @@ def write_report(
         summary=summary,
         results=tables(summary).values(),
         effort=effort(results),
+        estimate=estimate_sentence(summary),
+        outcome=outcome(summary["accuracy"]) if "accuracy" in summary else "",
         laws=_laws(results),
         balances=_balances(summary["balance"]),
         fields=_encoded(fields),

@@ -20,7 +20,7 @@ from rheoforge.runtime.mesh.mesh import true_measures
 
 def write_line(results: Results, points: Floats, path: str | os.PathLike[str]) -> None:
     """Write every field at `points` (n, dim). Points outside the mesh, as in a hole, get nan."""
-    fields = at_points(results, points, FIELDS)
+    fields = at_points(results, points, [name for name in FIELDS if FIELDS[name].on_lines])
     columns = {"distance": np.linalg.norm(points - points[0], axis=1), **_split("", points)}
     for name in sorted(fields, key=lambda name: FIELDS[name].components == TENSOR):  # tensors last
         columns |= components(name, fields[name])

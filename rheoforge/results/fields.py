@@ -30,6 +30,13 @@ class NamedField(NamedTuple):
     components: tuple[str, ...] = ()  # none for a scalar
     probed: bool = False  # whether the summary gives it at each probe
     logarithmic: bool = False  # whether it may span many decades
+    on_lines: bool = True  # whether the table of a line lists it
+
+
+def _error_shares(sample: Sample) -> Floats:
+    if (shares := sample.results.error_shares) is None:
+        raise MissingField("this solution has no estimate of its error; solve it to convergence")
+    return np.asarray(shares[sample.cells])
 
 
 FIELDS = {
@@ -40,6 +47,7 @@ FIELDS = {
     "stress": NamedField(lambda at: at.stress, TENSOR),
     "yielded": NamedField(yielded),
     "stream_function": NamedField(stream_function),
+    "error": NamedField(_error_shares, logarithmic=True, on_lines=False),
 }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from rheoforge.arrays import Floats
 from rheoforge.law import Fluid
 from rheoforge.model.zones import Region, Zones
 from rheoforge.runtime.flow.fields import Fields
@@ -29,6 +30,7 @@ class Results:
     summary: dict[str, Any]
     warnings: list[str]
     partition: Partition | None = None  # this rank's cells; None for results read from a file
+    error_shares: Floats | None = None  # (n_cells,); None if no error was estimated
 
     @property
     def mesh(self) -> Mesh:

@@ -12,11 +12,13 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
+from rheoforge.results.estimate import Estimate
 from rheoforge.results.fields import FIELDS, at_points
 from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
 from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
 from rheoforge.results.sides import side_summaries
+from rheoforge.results.verdict import error_shares, estimate_entry, estimate_warnings
 from rheoforge.results.yielded import yielded_fraction
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.norms import errors
@@ -27,11 +29,10 @@ from rheoforge.runtime.native.machine import peak_mb
 
 log = logging.getLogger("rheoforge")
 
-# The summary's numbers that describe the whole flow.
-TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 
-
-def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock: Clock) -> Results:
+def summarised_results(
+    model: Model, flow: SolvedFlow, estimate: Estimate | None, logged: list[str], clock: Clock
+) -> Results:
     """Return the results of a solved flow, and log the warnings that they add to those `logged`."""
     with clock.phase("output"), np.errstate(all="ignore"):  # an iterate that diverged may overflow
         fluid, regions = kept_fluids(flow.basis, model.fluid, model.regions)
@@ -47,9 +48,13 @@ def summarised_results(model: Model, flow: SolvedFlow, logged: list[str], clock:
             summary={},
             warnings=logged,
             partition=flow.partition,
+            error_shares=estimate and error_shares(estimate),
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         remarks += poor_fits(results, model.fluid, model.regions)
+        if estimate:
+            extras = {"estimate": estimate_entry(model, estimate, flow.dissipation)} | extras
+            remarks += estimate_warnings(model, estimate)
         if "regularization" in extras:
             log.info(extras["regularization"])
         warnings = [*logged, *filter(None, [flow.remark, *remarks])]

@@ -42,7 +42,7 @@ class Equations:
     def __init__(
         self, nodes: FlowNodes, data: BoundaryData, laws: CellLaws, force: BodyForce | None
     ) -> None:
-        self.nodes, self.data, self.laws = nodes, data, laws
+        self.nodes, self.data, self.laws, self.force = nodes, data, laws, force
         self.viscous = ViscousStress(nodes, laws, data.volume)
         self.friction = WallFriction(nodes, data)
         self.terms: list[Term] = [self.viscous, self.friction]

@@ -40,18 +40,29 @@ class Loads:
         if force is not None:
             self.body_force = total(force.moments[:, :, 0].sum(axis=0))
             self.weight = float(total(np.linalg.norm(force.moments[:, :, 0], axis=1).sum()))
-            self.body_slots = np.empty((len(nodes.of_slot), nodes.block))
-            arrays = force.in_cells(), self.body_slots, self.vector
-            nodes.space.with_velocities("rf_load", nodes.of_slot, nodes.count, *arrays)
-            if force.slots is not None:
-                self.body_slots += force.slots
-            nodes.gather(self.body_slots, self.vector)
+            load = cell_load(nodes, unknowns.size, force.in_cells(), force.slots)
+            self.vector, self.body_slots = load
             curved, support = _hydrostatic_support(nodes, data, force)
             unknowns.faces(self.vector)[curved] += support
         loaded, loads = nodes.held(data.loaded_faces, data.loads)
         unknowns.faces(self.vector)[loaded] += loads.reshape(len(loads), nodes.block)
         nodes.confine(unknowns.free(self.vector))
         unknowns.multipliers(self.vector)[:] = targets
+
+
+def cell_load(
+    nodes: FlowNodes, size: int, moments: Floats, on_faces: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return the load vector of a force's moments (cells, dim, modes), and its share on the slots.
+
+    `on_faces` (slots, block) is a further load on each face of each cell.
+    """
+    vector, slots = np.zeros(size), np.empty((len(nodes.of_slot), nodes.block))
+    nodes.space.with_velocities("rf_load", nodes.of_slot, nodes.count, moments, slots, vector)
+    if on_faces is not None:
+        slots += on_faces
+    nodes.gather(slots, vector)
+    return vector, slots
 
 
 def _hydrostatic_support(

@@ -20,18 +20,24 @@ from rheoforge.arrays import Floats, Ints, owners, take_rows
 from rheoforge.runtime.hho.basis import CellFunction, Points, Polynomials, run_kernel
 from rheoforge.runtime.native.library import Library, load_library, template_text
 
+# As shares of the force's square: what is left of it below this is rounding, and above this makes
+# the quadrature itself doubtful.
+_ROUNDING, _ROUGH = 1e-13, 1e-2
+
 
 class BodyForce:
     """The load of a body force on the cells of `space`. It is zero until parts are set.
 
     `moments` (cells, dim, modes) are those of f. `gradients` has the same shape, and holds those of
     grad psi. `slots` (slots, dim * face modes) are those of psi n on each face of each cell. Both
-    are None if nothing is corrected.
+    are None if nothing is corrected. For the error estimate, `unresolved` (cells,) is the integral
+    of the square of what the load leaves out of f, and `doubt` the error of `moments`.
     """
 
     def __init__(self, space: Polynomials) -> None:
         self._space, spec = space, space.spec
         self.moments = np.zeros((space.mesh.n_cells, spec.dimension, spec.cell_modes))
+        self.unresolved, self.doubt = np.zeros(len(self.moments)), np.zeros(self.moments.shape)
         self.gradients: Floats | None = None
         self.slots: Floats | None = None
 
@@ -48,11 +54,23 @@ class BodyForce:
         for rule in self._space.cell_points(count, cells):
             values = np.ascontiguousarray(force(rule.points, rule.items[rule.rows]), dtype=float)
             self.moments[rule.items] = self._space.integrate(rule, values)
-            if corrected:
-                self._correct(rule, values)
+            left = values - self._correct(rule, values) if corrected else values
+            self._measure_rest(rule, left, force, count)
 
-    def _correct(self, rule: Points, force: Floats) -> None:
-        """Find the terms in psi for the cells of a rule, given the force at its points."""
+    def _measure_rest(self, rule: Points, left: Floats, force: CellFunction, count: int) -> None:
+        """Set `unresolved` and `doubt` in a rule's cells, given f - grad psi at its points."""
+        space, cells = self._space, rule.items
+        kept = self.moments[cells] - (0 if self.gradients is None else self.gradients[cells])
+        whole = rule.sum(rule.weights * np.einsum("qc,qc->q", left, left))
+        rest = whole - np.einsum("ncm,ncm->n", kept, kept) / space.volumes[cells]
+        self.unresolved[cells] = np.where(rest > _ROUNDING * whole, rest, 0.0)
+        if len(rough := cells[rest > _ROUGH * whole]):
+            for finer in space.cell_points(count + 3, rough):
+                moments = space.integrate(finer, force(finer.points, finer.items[finer.rows]))
+                self.doubt[finer.items] = moments - self.moments[finer.items]
+
+    def _correct(self, rule: Points, force: Floats) -> Floats:
+        """Find the terms in psi, given the force at a rule's points; return grad psi there."""
         space, mesh, spec = self._space, self._space.mesh, self._space.spec
         start, slots = take_rows(mesh.cell_start, rule.items)
         faces, slot_faces = np.unique(mesh.cell_faces[slots], return_inverse=True)
@@ -70,11 +88,12 @@ class BodyForce:
         work = library.call("rf_potential_work_size", most)
         run_kernel(library, "rf_potential", len(rule.items), work, arguments, 64)
         if not loads.any():
-            return
+            return gradient
         if self.gradients is None or self.slots is None:
             self.gradients = np.zeros(self.moments.shape)
             self.slots = np.zeros((len(mesh.cell_faces), spec.block))
         self.gradients[rule.items], self.slots[slots] = space.integrate(rule, gradient), loads
+        return gradient
 
 
 @cache

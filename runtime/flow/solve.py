@@ -96,6 +96,11 @@ class FlowSolver:
             newton.failure = "the walls' friction cannot bear the load at any speed"
             self.converged = False
 
+    @property
+    def iterate(self) -> Iterate:
+        """The last iterate."""
+        return self._outcome[0] if self._outcome else self.newton.point
+
     def jacobian(self) -> ExactJacobian:
         """Return the exact Jacobian at the last iterate, preconditioned by the last matrix."""
         return ExactJacobian(self.tangent, self.newton.point)

@@ -69,6 +69,11 @@ class Tangent:
         """Return the tangent times `step`, and the cells' forces on their faces."""
         return self.equations.apply(self._derivatives, step)
 
+    def apply_viscous(self, step: Floats) -> Floats:
+        """Return the tangent of the cells' stress alone times `step`."""
+        viscous = self.equations.terms.index(self.equations.viscous)
+        return self.equations.apply([self._derivatives[viscous]], step)[0]
+
     def solve(self, right: Floats, tolerance: float) -> Floats:
         """Return the step that the tangent maps to `right`."""
         self.is_solved = True

@@ -16,11 +16,8 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 
 def face_flow_rates(basis: Polynomials, fields: Fields) -> Floats:
     """Return the flow through every face, along its normal."""
-    means = fields.face_velocity[:, :, 0]
-    flows = basis.areas * np.einsum("fc,fc->f", means, basis.mesh.face_normals)
-    curved = np.flatnonzero(basis.is_curved)
-    flows[curved] = np.einsum("fcm,fcm->f", fields.face_velocity[curved], basis.fluxes(curved))
-    return np.asarray(flows)
+    fluxes = basis.fluxes(np.arange(basis.mesh.n_faces))
+    return np.asarray(np.einsum("fcm,fcm->f", fields.face_velocity, fluxes))
 
 
 def wall_shear(basis: Polynomials, fields: Fields) -> tuple[Ints, Floats]:

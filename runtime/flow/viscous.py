@@ -76,6 +76,14 @@ class ViscousStress:
         self._evaluate("rf_exact_tangent", tangents.struct, iterate.strain)
         return partial(self._apply, tangents, iterate.strain)
 
+    def defects(
+        self, strain: Floats, adjoint: Floats | None, flattest: float
+    ) -> tuple[Floats, Floats]:
+        """Return the report (5, n_cells) of `rf_defects`, and a stress that kernels overwrite."""
+        report = np.empty((5, self._space.mesh.n_cells))
+        self._evaluate("rf_defects", strain, adjoint, flattest, self._stress, report)
+        return report, self._stress
+
     def _apply(
         self, tangents: PointTangents, strain: Floats, step: Floats, out: Floats, slots: Floats
     ) -> None:

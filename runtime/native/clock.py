@@ -8,12 +8,14 @@ from time import perf_counter
 
 from rheoforge.runtime.native.cache import build_clock
 
+_PHASES = ("compile", "setup", "assemble", "linear", "estimate", "output")
+
 
 class Clock:
     """Counts the seconds in each phase, apart from inner phases and compilation."""
 
     def __init__(self) -> None:
-        self.seconds = dict.fromkeys(("compile", "setup", "assemble", "linear", "output"), 0.0)
+        self.seconds = dict.fromkeys(_PHASES, 0.0)
         self._current: str | None = None
         self._since = perf_counter(), build_clock.seconds
 

@@ -115,6 +115,19 @@ struct rf_residual {
     double *strain, *stress, *report, *slots, *residual;
 };
 
+/* What each cell's polynomials miss of the stress at `strain`, or of the tangent's stress at the
+ * strain `adjoint`, which may be NULL. No slope of the flow curve counts as less than `flattest`.
+ * `report` is (5, n_cells): the dissipation, the stabilisation's part of it, the defect, the
+ * tangent's work on `strain`, and the integral of 2 eta. */
+rf_kernel rf_defects;
+struct rf_defects {
+    rf_scratch work;
+    const rf_space *space;
+    const rf_fluid *fluid;
+    const double *strain, *adjoint;
+    double flattest, *stress, *report;
+};
+
 /* Sums the slots of each node. `node_slots` is (n_nodes, 2), with -1 if there is no second. */
 rf_kernel rf_sum_slots;
 struct rf_sum_slots {

@@ -16,6 +16,7 @@ import numpy as np
 from rheoforge.case import Case, read_case
 from rheoforge.cli.options import add_case_arguments, check_threads, results_folder
 from rheoforge.cli.signals import Stop, stoppable
+from rheoforge.cli.status import NOT_CONVERGED
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.files import require_nameable
 from rheoforge.output import digest, tables, vtu
@@ -23,6 +24,7 @@ from rheoforge.output.folder import UNCONVERGED, Writers, write_results
 from rheoforge.output.pvtu import write_pieces
 from rheoforge.output.store import save_results
 from rheoforge.results.results import Results
+from rheoforge.results.verdict import estimate_sentence
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
 from rheoforge.solution import Solution, load, on_solved, results_of
 
@@ -55,11 +57,12 @@ def run(args: argparse.Namespace) -> int:
     for name in case.output.lines:
         require_nameable(f"line-{name}.csv")
     with stoppable() as stop:
-        solution = _solved(case, start, args, stop, partial(_keep_iterate, case, folder, started))
+        keep = partial(_keep_iterate, case, folder, started)
+        solution, shortfall = _solved(case, start, args, stop, keep)
         results, summary = results_of(solution), solution.summary()
         writers = _field_writers(results, case, folder, "solution")
         if every_rank.get() and launched()[0]:
-            return 0
+            return NOT_CONVERGED if shortfall else 0
         writers |= _writers(results, case, args.save)
         text = write_results(folder, writers, summary, started)
     if stop.is_asked:
@@ -79,6 +82,8 @@ def run(args: argparse.Namespace) -> int:
             )
             write(results, summary, figure, folder / "report.html")
     print(text if args.json else _digest(results, summary, folder))
+    if shortfall:
+        raise shortfall
     return 0
 
 
@@ -88,16 +93,19 @@ def _solved(
     args: argparse.Namespace,
     stop: Stop,
     keep: Callable[[Solution, bool], None],
-) -> Solution:
-    """Return the converged solution, with signals held from then on, or `keep` the last iterate."""
+) -> tuple[Solution, NotConverged | None]:
+    """Return the converged solution, with signals held from then on, or `keep` the last iterate.
+
+    Also return the error to end with, if the solution falls short of the case's accuracy.
+    """
     token = on_solved.set(stop.hold)
     try:
         with located(args.case):
-            return case.problem.solve(start=start, threads=args.threads)
+            return case.problem.solve(start=start, threads=args.threads), None
     except (NotConverged, KeyboardInterrupt) as error:
         iterate: Solution | None = getattr(error, "solution", None)
         if iterate is not None and iterate.converged:
-            return iterate
+            return iterate, error if isinstance(error, NotConverged) else None
         if iterate is not None:
             keep(iterate, args.json)
         raise
@@ -158,5 +166,8 @@ def _keep_iterate(case: Case, folder: Path, started: float, iterate: Solution, s
 
 def _digest(results: Results, summary: dict[str, Any], folder: Path) -> str:
     head = f"converged in {digest.effort(results)}, {summary['seconds']['total']:.2f} s"
+    if accuracy := summary.get("accuracy"):
+        head = f"{digest.outcome(accuracy)}, {summary['seconds']['total']:.2f} s"
     body = map(digest.as_text, digest.tables(summary).values())
-    return "\n\n".join([head, *body, f"results are in {folder}"])
+    parts = [head, *body, estimate_sentence(summary), f"results are in {folder}"]
+    return "\n\n".join(filter(None, parts))

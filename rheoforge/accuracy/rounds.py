@@ -1,0 +1,177 @@
+"""The rounds of a run that is asked for an accuracy: solve, estimate, refine, and solve again."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+from rheoforge.accuracy.planning import KINKED
+from rheoforge.accuracy.steps import Solved, Step, next_step, stepped
+from rheoforge.accuracy.tracks import Track
+from rheoforge.discretisation import Discretisation
+from rheoforge.errors import InputError, Interrupted, NotConverged, excerpt
+from rheoforge.model.model import Model
+from rheoforge.results.outputs import outputs_of, scales_of
+from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.solution import Solution, on_solved, results_of
+
+log = logging.getLogger("rheoforge")
+
+_is_quiet = ContextVar("is_quiet", default=False)
+log.addFilter(lambda _: not _is_quiet.get())
+
+
+class Rounds:
+    """One run. `model` is that of the user's `mesh`; `remodel` makes one for a mesh and degree."""
+
+    def __init__(self, mesh: Mesh, model: Model, remodel: Callable[[Mesh, int], Model]) -> None:
+        assert model.settings.accuracy
+        self._first, self._remodel, self._accuracy = (mesh, model), remodel, model.settings.accuracy
+        self._tracks = [Track(path) for path in model.settings.goals]
+        self._records: list[dict[str, Any]] = []
+        self._seconds: dict[str, float] = {}
+        self._notes: list[str] = []
+        self._began = self._since = time.perf_counter()
+
+    def solve(self, start: Solution | None, threads: int | None) -> Solution:
+        """Return the first solution that meets every goal, or raise with the best one."""
+        try:
+            last = self._round(*self._first, start, threads)
+        except NotConverged as stop:
+            _log_warnings(stop.solution)
+            raise
+        cause = ""
+        try:
+            while not self._is_met():
+                if isinstance(step := next_step(last, self._tracks, self._accuracy), str):
+                    cause = step
+                    break
+                last = self._refined(last, step, threads)
+        except KeyboardInterrupt:
+            on_solved.get()()
+            raise Interrupted(self._concluded(last, "the run was interrupted")) from None
+        except MemoryError:
+            cause = "the next round ran out of memory"
+        except (InputError, NotConverged) as error:
+            cause = f"round {len(self._records) + 1} failed: {error}"
+        on_solved.get()()
+        solution = self._concluded(last, cause)
+        if cause:
+            worst = max(self._tracks, key=lambda track: track.error)
+            raise NotConverged(
+                f"the accuracy of {self._accuracy:g} was not met: {cause}. The best result has an "
+                f"estimated error of {worst.error:.2g} in {worst.path}",
+                solution,
+            )
+        return solution
+
+    def _is_met(self) -> bool:
+        return all(track.error <= self._accuracy for track in self._tracks)
+
+    def _refined(self, last: Solved, step: Step, threads: int | None) -> Solved:
+        with _quietly():
+            mesh = stepped(last, step)
+            model = self._remodel(mesh, step.degree)
+        solved = self._round(mesh, model, last.solution, threads, not step.rounds_walls)
+        if step.rounds_walls:
+            self._notes.append(
+                "flat faces stood for round walls, so the walls were recovered from them, as "
+                "[mesh] smooth = true does; if they are meant to be flat, leave out accuracy"
+            )
+        return solved
+
+    def _round(
+        self,
+        mesh: Mesh,
+        model: Model,
+        start: Solution | None,
+        threads: int | None,
+        same_walls: bool = False,
+    ) -> Solved:
+        """Solve one model, and record its goals. With `same_walls`, it has the last one's shape."""
+        discretisation = Discretisation(model)
+        with _quietly():
+            solution = discretisation.solve(start, threads)
+        assert discretisation.estimate
+        solved = Solved(mesh, model, solution, discretisation.estimate)
+        summary = solution.summary()
+        outputs = outputs_of(summary)
+        scales = scales_of(outputs, model.mesh) | {"dissipation": solved.estimate.power}
+        for track in self._tracks:
+            if track.path not in outputs:
+                raise InputError(f"solver.goals: this flow has no {excerpt(track.path)}")
+            errors = solved.estimate.errors[track.path]
+            floor = 0.0 if mesh.cad else track.floor if same_walls else float(errors.walls.sum())
+            estimate = errors.total - (0.0 if mesh.cad else errors.walls.sum())
+            track.add(outputs[track.path].value, float(estimate), floor, scales[track.path])
+            at_kinks = errors.polynomials[solved.estimate.roughness == 1].sum()
+            track.is_erratic = bool(at_kinks > KINKED * estimate)
+        self._record(solved, summary)
+        return solved
+
+    def _record(self, solved: Solved, summary: dict[str, Any]) -> None:
+        now, cells, degree = time.perf_counter(), solved.model.mesh.n_cells, solved.solution.degree
+        seconds, self._since = now - self._since, now
+        for phase, own in summary["seconds"].items():
+            self._seconds[phase] = self._seconds.get(phase, 0.0) + own
+        self._records.append(
+            {
+                "cells": cells,
+                "degree": degree,
+                "unknowns": summary["unknowns"]["face"],
+                "seconds": seconds,
+                "values": {track.path: track.values[-1] for track in self._tracks},
+                "errors": {track.path: track.error for track in self._tracks},
+            }
+        )
+        worst = max(self._tracks, key=lambda track: track.error)
+        log.info(
+            f"round {len(self._records)}: {cells} cells at degree {degree}, {seconds:.2f} s; "
+            f"{worst.path} = {worst.values[-1]:.8g}, with an error of about {worst.error:.1e}"
+        )
+
+    def _concluded(self, last: Solved, cause: str) -> Solution:
+        """Return the last solution, with the record of the rounds, and log its warnings."""
+        results = results_of(last.solution)
+        warnings = [*results.warnings, *self._notes]
+        warnings += [
+            f"solver.goals: {track.path} cannot be told from zero, so its error is relative to "
+            f"{track.size:.2g}, a small share of such numbers in this flow"
+            for track in self._tracks
+            if track.is_zero and track.values[-1]
+        ]
+        accuracy = {
+            "requested": self._accuracy,
+            "met": not cause,
+            "errors": self._records[-1]["errors"],
+            "cause": cause or None,
+            "rounds": self._records,
+        }
+        seconds = self._seconds | {"total": time.perf_counter() - self._began}
+        summary = results.summary | {"accuracy": accuracy, "warnings": warnings, "seconds": seconds}
+        solution = Solution(replace(results, summary=summary, warnings=warnings))
+        _log_warnings(solution)
+        return solution
+
+
+def _log_warnings(solution: Solution) -> None:
+    """Log a round's warnings, but for those of the mesh, which were logged when it was built."""
+    for warning in solution.warnings:
+        if warning not in solution.mesh.notes:
+            log.warning(warning)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hold back the log, and let signals through: a round is not yet the result."""
+    tokens = _is_quiet.set(True), on_solved.set(lambda: None)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(tokens[0])
+        on_solved.reset(tokens[1])

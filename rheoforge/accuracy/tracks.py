@@ -1,0 +1,85 @@
+"""One goal's values from round to round, and the error that they imply.
+
+A round's own estimate e has the right size, but only to a factor. Two rounds measure that factor:
+
+    error = e * |change of the value| / (fall of e)
+
+It grows without bound where the value keeps moving and e does not fall, so a goal that has no limit
+is never met.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_UNCHECKED = 3.0  # the factor of a first round, whose estimate is at least a third of the error
+_SAFETY = 2.0
+_LEAST_FACTORS = (1.0, 0.3)  # after one measurement, and after more; a change may be small by luck
+_ERRATIC = 4.0  # the least factor of an erratic goal, over the square of the measurements
+_LEAST_FALL = 0.4  # as a share of the estimate
+_ZERO_SCALE = 1e-2  # a goal that is zero is measured against this share of such numbers' size
+_ROUNDING = 1e-12
+
+
+@dataclass
+class Track:
+    """The history of the goal `path`. Errors are absolute, and each list has one for each round."""
+
+    path: str
+    values: list[float] = field(default_factory=list)
+    estimates: list[float] = field(default_factory=list)
+    scale: float = 0.0  # the typical size of such a number in this flow
+    floor: float = 0.0  # the part of the error that no round can reduce
+    is_erratic: bool = False  # as at a yield surface, which falls anywhere within its cells
+
+    def add(self, value: float, estimate: float, floor: float, scale: float) -> None:
+        """Record a round. Its `estimate` leaves out the `floor`."""
+        self.values.append(value)
+        self.estimates.append(estimate + _ROUNDING * scale)
+        self.floor, self.scale = floor, scale
+
+    @property
+    def reducible(self) -> float:
+        """The part of the last value's error that further rounds can reduce."""
+        if len(self.values) == 1:
+            return _UNCHECKED * self.estimates[0]
+        changes, estimates = abs(np.diff(self.values[-3:])), np.array(self.estimates[-3:])
+        falls = np.maximum(-np.diff(estimates), _LEAST_FALL * estimates[:-1])
+        factors = changes / np.where(falls > 0, falls, np.inf)
+        factor = max(_SAFETY * factors.max(), _LEAST_FACTORS[len(factors) - 1])
+        return float(max(factor, _ERRATIC * self.is_erratic / len(factors) ** 2) * estimates[-1])
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the value cannot be told from zero, as where symmetry makes it so."""
+        return abs(self.values[-1]) <= min(self.reducible + self.floor, _ZERO_SCALE * self.scale)
+
+    @property
+    def size(self) -> float:
+        """What the error is relative to."""
+        return (_ZERO_SCALE * self.scale if self.is_zero else abs(self.values[-1])) or 1.0
+
+    @property
+    def error(self) -> float:
+        """The last value's relative error."""
+        return (self.reducible + self.floor) / self.size
+
+    def drifts(self) -> bool:
+        """Tell whether the value keeps moving one way while its estimate hardly falls."""
+        for rounds, share in ((2, 0.9), (4, 0.6))[self.is_erratic :]:
+            if self._keeps(rounds, share):
+                steps = np.diff(self.values[-1 - rounds :])
+                is_steady = abs(np.sign(steps).sum()) == rounds and steps[-1] / steps[-2] > 0.5
+                if is_steady and abs(steps).min() > 0.1 * self.estimates[-1]:
+                    return True
+        return False
+
+    def stalls(self) -> bool:
+        """Tell whether many rounds have failed to reduce the estimate."""
+        return self._keeps(5, 0.6)
+
+    def _keeps(self, rounds: int, share: float) -> bool:
+        estimates = self.estimates[-1 - rounds :]
+        return len(estimates) > rounds and estimates[-1] > share * max(estimates)

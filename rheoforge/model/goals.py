@@ -1,0 +1,48 @@
+"""The goals of a run that is asked for an accuracy: from their paths to their faces and points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from rheoforge.errors import InputError, did_you_mean, excerpt
+from rheoforge.model.model import Model
+from rheoforge.model.points import find_cells
+from rheoforge.runtime.flow.adjoint import Goal
+
+# The summary's numbers that describe the whole flow, each side, and each probe.
+TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
+OF_SIDES = ("flow_rate", "force", "torque", "pressure", "mean_pressure")
+_OF_PROBES = ("velocity", "pressure", "shear_rate", "viscosity")
+
+
+def goals_of(model: Model) -> list[Goal]:
+    """Return the dissipation and the model's own goals. Refuse a path that names nothing."""
+    if not model.settings.goals:
+        return [Goal("dissipation", "dissipation")]
+    known = {goal.path: goal for goal in _every_goal(model)}
+    for path in model.settings.goals:
+        if path not in known:
+            hint = did_you_mean(path, known)
+            if path.startswith("probes") and not len(model.probes):
+                hint = "no probes are given"
+            raise InputError(f"solver.goals: the summary has no number {excerpt(path)}; {hint}")
+    return [known[path] for path in dict.fromkeys(("dissipation", *model.settings.goals))]
+
+
+def _every_goal(model: Model) -> Iterator[Goal]:
+    dimension = model.mesh.dimension
+    counts = {"force": dimension, "velocity": dimension, "torque": 3 * (dimension == 3)}
+
+    def parts(prefix: str, kinds: tuple[str, ...]) -> Iterator[tuple[str, str, int]]:
+        for kind in kinds:
+            for component in range(counts.get(kind) or 1):
+                yield prefix + kind + f"[{component}]" * bool(counts.get(kind)), kind, component
+
+    yield from (Goal(*part) for part in parts("", TOTALS))
+    for name, faces in model.sides.named.items():
+        yield from (Goal(*part, faces=faces) for part in parts(f"boundaries.{name}.", OF_SIDES))
+    if len(model.probes):
+        rows, cells = find_cells(model.mesh, model.probes)
+        for number, point in enumerate(model.probes):
+            for part in parts(f"probes[{number}].", _OF_PROBES):
+                yield Goal(*part, cells=cells[rows == number], point=point)

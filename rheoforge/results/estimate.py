@@ -1,0 +1,157 @@
+"""The estimated error of a solved flow, cell by cell: of its dissipation, and of each goal.
+
+It has two parts. That of the polynomials comes from `runtime/flow/defects.py`. That of the shape
+comes from Hadamard's formula: a wall that should lie a distance g further out changes the flow's
+energy by about
+
+    integral over the wall of  g * stress * shear rate
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.model.model import Model
+from rheoforge.runtime.flow.adjoint import Goal, watched_cells
+from rheoforge.runtime.flow.defects import Defects, FlowDefects
+from rheoforge.runtime.flow.fields import SolvedFlow
+from rheoforge.runtime.flow.totals import wall_shear
+from rheoforge.runtime.mesh.gaps import wall_gaps
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+
+_UNCANCELLED = 0.2  # gaps of opposite signs are known too roughly to cancel by more than this
+
+
+@dataclass(frozen=True, eq=False)
+class CellErrors:
+    """What each cell adds to the absolute error of one number. Each array is (n_cells,)."""
+
+    polynomials: Floats  # which a higher degree or smaller cells reduce
+    walls: Floats  # from round walls that the faces follow only closely
+    borders: Floats  # likewise, from the curved borders along which cells were cut
+
+    @property
+    def in_cells(self) -> Floats:
+        return self.polynomials + self.walls + self.borders
+
+    @property
+    def total(self) -> float:
+        return float(self.in_cells.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The errors of a flow's numbers, by their paths in the summary. The dissipation is one."""
+
+    errors: Mapping[str, CellErrors]
+    power: float  # the dissipation, with that of the walls' friction
+    roughness: Floats  # each cell's defect over its own dissipation; 1 at a yield surface
+    on_walls: Floats  # (n_faces,): what each face of a wall adds to the dissipation's error
+
+
+def estimate_of(
+    model: Model, flow: SolvedFlow, defects: FlowDefects, adjoints: Mapping[Goal, Defects | None]
+) -> Estimate:
+    """Return the estimate for a flow with these `defects`, and for the goals of the `adjoints`."""
+    mesh, work = model.mesh, defects.work
+    energy = defects.energy.copy()
+    energy[model.uncut] = np.maximum(energy, work)[model.uncut]
+    on_walls = np.zeros(mesh.n_faces) if model.exact else _on_walls(flow, defects)
+    borders = _on_borders(model, flow, defects)
+    if defects.is_rigid:
+        energy[:], on_walls[:], borders[:] = 0, 0, 0
+    on_walls *= defects.leverage * defects.index
+    own = CellErrors(
+        defects.leverage * (1 + defects.index) / 2 * energy,
+        np.bincount(mesh.face_cells[:, 0], on_walls, mesh.n_cells) * 1.0,
+        defects.leverage * defects.index * borders,
+    )
+    errors = {}
+    for goal, adjoint in adjoints.items():
+        errors[goal.path] = own if adjoint is None else _weighted(own, goal, adjoint, flow, defects)
+    power = abs(flow.dissipation) + defects.friction
+    roughness = np.where(defects.is_yielding, 1.0, _ratio(energy, work))
+    return Estimate(errors, power, roughness, on_walls)
+
+
+def _weighted(
+    own: CellErrors, goal: Goal, adjoint: Defects, flow: SolvedFlow, defects: FlowDefects
+) -> CellErrors:
+    """Return a goal's errors, from the dissipation's `own` and the goal's adjoint flow."""
+    basis, work = flow.basis, defects.work
+    energy = own.polynomials / defects.leverage
+    weights = np.where(
+        defects.is_yielding,  # a plug does no work, so its neighbours speak for it
+        _ratio(_with_neighbours(basis.mesh, adjoint.work), _with_neighbours(basis.mesh, work)),
+        _ratio(adjoint.work, work),
+    )
+    # What the solver's rule cannot see of the flow, it cannot see of the adjoint either.
+    missed = adjoint.energy + weights * defects.hidden
+    # At a yield surface the tangent holds for no distance, and the adjoint's defect means nothing.
+    polynomials = np.sqrt(energy * np.where(defects.is_yielding, weights * energy, missed))
+    relative = np.sqrt(weights) / defects.leverage
+    factor = 1.0
+    if goal.kind == "dissipation":
+        return replace(own, polynomials=np.maximum(own.polynomials, polynomials))
+    if goal.is_stress:  # it also has the whole error of its own cell's polynomial
+        watched = watched_cells(basis, goal)
+        peak = basis.spec.degree + 1  # about how far a polynomial's edge value exceeds its mean
+        polynomials += peak * watched * np.sqrt(energy * defects.secants / basis.volumes)
+        secant = float(watched @ defects.secants)
+        rate = float(np.sqrt(2 * watched @ (work / (defects.secants * basis.volumes))))
+        per_stress = 2 / (secant * defects.index)
+        factors = {
+            "shear_rate": per_stress,
+            "viscosity": per_stress * secant / (2 * rate or np.inf),
+        }
+        factor = factors.get(goal.kind, 1.0)
+    relative *= factor
+    return CellErrors(factor * polynomials, relative * own.walls, relative * own.borders)
+
+
+def _on_walls(flow: SolvedFlow, defects: FlowDefects) -> Floats:
+    """Return Hadamard's integral on each face (n_faces,), less what cancels between faces."""
+    basis, mesh = flow.basis, flow.basis.mesh
+    faces, on_walls = boundary_faces(mesh), np.zeros(mesh.n_faces)
+    gaps, doubts = wall_gaps(mesh, faces)
+    if not len(round_ := np.flatnonzero(abs(gaps) + doubts)):
+        return on_walls
+    stress = np.linalg.norm(wall_shear(basis, flow.fields)[1][round_], axis=1)
+    faces, gaps, doubts = faces[round_], gaps[round_], doubts[round_]
+    cells = mesh.face_cells[faces, 0]
+    strain = basis.evaluate(flow.fields.strain, cells, mesh.face_centres[faces])
+    rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain))
+    # A wall that bears no shear still gains or loses the fluid that dissipates beside it.
+    weights = np.maximum(stress * rate, _densities(flow, defects, cells)) * basis.areas[faces]
+    left = abs(weights @ gaps) / (weights @ abs(gaps) or 1.0)
+    on_walls[faces] = weights * (max(left, _UNCANCELLED) * abs(gaps) + doubts)
+    return on_walls
+
+
+def _on_borders(model: Model, flow: SolvedFlow, defects: FlowDefects) -> Floats:
+    """Return the like (n_cells,) for the flat faces that stand for a region's curved border."""
+    faces, mesh = model.cut_faces, model.mesh
+    first, second = mesh.face_cells[faces].T
+    jump = abs(_densities(flow, defects, first) - _densities(flow, defects, second))
+    weight = defects.forces[first] - defects.forces[second]
+    jump += 2 * abs(np.einsum("nc,nc->n", weight, flow.fields.face_velocity[faces, :, 0]))
+    halves = jump * abs(model.cut_gaps) * flow.basis.areas[faces] / 2
+    return np.bincount(np.append(first, second), np.tile(halves, 2), mesh.n_cells) * 1.0
+
+
+def _densities(flow: SolvedFlow, defects: FlowDefects, cells: Ints) -> Floats:
+    return np.asarray(defects.work[cells] / flow.basis.volumes[cells])
+
+
+def _with_neighbours(mesh: Mesh, values: Floats) -> Floats:
+    """Return, for each cell, the sum over its faces of the values of the cells on both sides."""
+    on_faces = np.append(values, 0.0)[mesh.face_cells].sum(axis=1)
+    return np.add.reduceat(on_faces[mesh.cell_faces], mesh.cell_start[:-1])
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return above / np.where(below > 0, below, np.inf)
