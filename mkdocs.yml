@@ -42,10 +42,13 @@ nav:
       - Examples: guide/examples.md
       - Python: guide/python.md
       - Meshes: guide/meshes.md
+      - Meshes in Python: guide/python-meshes.md
+      - Regions: guide/regions.md
       - Boundary conditions: guide/boundaries.md
       - Laws: guide/laws.md
       - Checking a law: guide/law-check.md
       - Fitting a law: guide/fitting.md
+      - Accuracy: guide/accuracy.md
       - Refinement studies: guide/convergence.md
       - Warnings: guide/warnings.md
       - Linear solvers: guide/linear-solvers.md
@@ -60,6 +63,8 @@ nav:
       - Validation: reference/validation.md
   - Internals:
       - The method: internals/method.md
+      - The error estimate: internals/estimate.md
+      - Refinement: internals/refinement.md
       - The paper's experiments: internals/paper.md
       - Architecture: internals/architecture.md
       - Kernel ABI: internals/kernel-abi.md
