@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("errors arrays abi files templates generated examples", "formula", "codegen runtime"),
     *("kernels", "law measured", "model", "results", "output", "solution", "discretisation"),
-    *("problem", "case", "rheometry", "study", "cli", "__main__"),
+    *("accuracy", "problem", "case", "rheometry", "study", "cli", "__main__"),
 ]
 RUNTIME_LAYERS = ["native", "mesh", "parallel", "hho linear", "nonlinear", "flow"]
 FORBIDDEN = [

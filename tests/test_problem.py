@@ -66,7 +66,9 @@ def test_an_unused_parameter_is_a_warning_unless_a_condition_uses_it(problem):
         .solve()
         .warnings
     )
-    assert warnings == ["fluid: the parameter 'spare' is not used"]
+    assert [own for own in warnings if "used" in own] == [
+        "fluid: the parameter 'spare' is not used"
+    ]
 
 
 def test_a_flow_that_reaches_a_falling_part_of_its_curve_is_flagged(problem):

@@ -20,7 +20,7 @@ from rheoforge.runtime.flow.adjoint import Goal, watched_cells
 from rheoforge.runtime.flow.defects import Defects, FlowDefects
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.totals import wall_shear
-from rheoforge.runtime.mesh.gaps import wall_gaps
+from rheoforge.runtime.mesh.gaps import inner_gaps, wall_gaps
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 _UNCANCELLED = 0.2  # gaps of opposite signs are known too roughly to cancel by more than this
@@ -50,7 +50,7 @@ class Estimate:
     errors: Mapping[str, CellErrors]
     power: float  # the dissipation, with that of the walls' friction
     roughness: Floats  # each cell's defect over its own dissipation; 1 at a yield surface
-    on_walls: Floats  # (n_faces,): what each face of a wall adds to the dissipation's error
+    on_walls: Floats  # (n_faces,): what each face of a wall or an interface adds to the dissipation's error
 
 
 def estimate_of(
@@ -60,8 +60,13 @@ def estimate_of(
     mesh, work = model.mesh, defects.work
     energy = defects.energy.copy()
     energy[model.uncut] = np.maximum(energy, work)[model.uncut]
-    on_walls = np.zeros(mesh.n_faces) if model.exact else _on_walls(flow, defects)
-    borders = _on_borders(model, flow, defects)
+    on_walls = np.zeros(mesh.n_faces)
+    if not model.exact:  # an exact solution holds on the mesh's own shape
+        on_walls = _on_walls(flow, defects) + _on_interfaces(model, flow, defects)
+    halves = _across(flow, defects, model.cut_faces) * abs(model.cut_gaps) / 2
+    borders = (
+        np.bincount(mesh.face_cells[model.cut_faces].ravel(), halves.repeat(2), len(work)) * 1.0
+    )
     if defects.is_rigid:
         energy[:], on_walls[:], borders[:] = 0, 0, 0
     on_walls *= defects.leverage * defects.index
@@ -73,9 +78,8 @@ def estimate_of(
     errors = {}
     for goal, adjoint in adjoints.items():
         errors[goal.path] = own if adjoint is None else _weighted(own, goal, adjoint, flow, defects)
-    power = abs(flow.dissipation) + defects.friction
     roughness = np.where(defects.is_yielding, 1.0, _ratio(energy, work))
-    return Estimate(errors, power, roughness, on_walls)
+    return Estimate(errors, defects.power, roughness, on_walls)
 
 
 def _weighted(
@@ -132,15 +136,25 @@ def _on_walls(flow: SolvedFlow, defects: FlowDefects) -> Floats:
     return on_walls
 
 
-def _on_borders(model: Model, flow: SolvedFlow, defects: FlowDefects) -> Floats:
-    """Return the like (n_cells,) for the flat faces that stand for a region's curved border."""
-    faces, mesh = model.cut_faces, model.mesh
-    first, second = mesh.face_cells[faces].T
+def _on_interfaces(model: Model, flow: SolvedFlow, defects: FlowDefects) -> Floats:
+    """Return the like (n_faces,) for the mesh's own faces between zones."""
+    mesh, on_faces = model.mesh, np.zeros(model.mesh.n_faces)
+    zones = model.zones.of_cell[mesh.face_cells]
+    is_between = (zones[:, 0] != zones[:, 1]) & (mesh.face_cells[:, 1] >= 0)
+    is_between[model.cut_faces] = False
+    if len(faces := np.flatnonzero(is_between)):
+        gaps, doubts = inner_gaps(mesh, faces)
+        on_faces[faces] = _across(flow, defects, faces) * (abs(gaps) + doubts)
+    return on_faces
+
+
+def _across(flow: SolvedFlow, defects: FlowDefects, faces: Ints) -> Floats:
+    """Return how much the dissipation changes (n,) as each of the inner `faces` moves across."""
+    first, second = flow.basis.mesh.face_cells[faces].T
     jump = abs(_densities(flow, defects, first) - _densities(flow, defects, second))
     weight = defects.forces[first] - defects.forces[second]
     jump += 2 * abs(np.einsum("nc,nc->n", weight, flow.fields.face_velocity[faces, :, 0]))
-    halves = jump * abs(model.cut_gaps) * flow.basis.areas[faces] / 2
-    return np.bincount(np.append(first, second), np.tile(halves, 2), mesh.n_cells) * 1.0
+    return np.asarray(jump * flow.basis.areas[faces])
 
 
 def _densities(flow: SolvedFlow, defects: FlowDefects, cells: Ints) -> Floats:

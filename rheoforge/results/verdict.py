@@ -12,6 +12,7 @@ from rheoforge.results.estimate import Estimate
 
 TOLERATED = 0.02  # a greater relative error gets a warning
 _TOLERATED_OF_WALLS = 0.01  # less, since no degree reduces it
+_SLIDING = 0.05  # a flow slides if less than this share of its power is dissipated within it
 
 
 def error_shares(estimate: Estimate) -> Floats:
@@ -24,7 +25,10 @@ def estimate_entry(model: Model, estimate: Estimate, dissipation: float) -> dict
     """Return the summary's `estimate`."""
     total, worst = estimate.errors["dissipation"].total, error_shares(estimate).argmax()
     relative = total / abs(dissipation) if total else 0.0
-    return {"relative": relative, "at": model.mesh.cell_centres[worst].tolist()}
+    entry = {"relative": relative, "at": model.mesh.cell_centres[worst].tolist()}
+    if abs(dissipation) < _SLIDING * estimate.power:
+        entry["of_power"] = total / estimate.power
+    return entry
 
 
 def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
@@ -37,14 +41,15 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
     of_walls = float(estimate.on_walls.sum()) / power
     total = estimate.errors["dissipation"].total / power
     if of_walls > max(_TOLERATED_OF_WALLS, asked):
-        side = max(model.sides.sides, key=lambda own: estimate.on_walls[own.faces].sum())
+        parts = {side.key: estimate.on_walls[side.faces].sum() for side in model.sides.sides}
+        parts["fluid.regions"] = estimate.on_walls[mesh.face_cells[:, 1] >= 0].sum()
         fault = f"faces of order {mesh.order} follow this round wall only roughly"
         remedy = "make the mesh with smaller cells there, or with a higher order"
         if mesh.order == 1:
             fault = "flat faces stand for this round wall"
             remedy = "set [mesh] smooth = true, or make the mesh with order = 2"
         yield (
-            f"{side.key}: {fault}, which may change the flow rate, pressure or force by about "
+            f"{max(parts, key=parts.__getitem__)}: {fault}, which may change the flow rate, pressure or force by about "
             f"{percent(of_walls, 1)} at any degree; {remedy}"
         )
         total -= of_walls
@@ -69,10 +74,10 @@ def estimate_sentence(summary: Mapping[str, Any]) -> str:
     if entry["relative"] < 1e-12:
         return "estimated error: no more than rounding"
     place = ", ".join(f"{value + 0.0:.3g}" for value in entry["at"])
-    return (
-        f"estimated error: about {percent(entry['relative'])} of the dissipation, "
-        f"most of all near ({place})"
-    )
+    size = f"{percent(entry['relative'])} of the dissipation"
+    if "of_power" in entry:
+        size = f"{percent(entry['of_power'])} of the power that this sliding flow takes"
+    return f"estimated error: about {size}, most of all near ({place})"
 
 
 def percent(share: float, digits: int = 2) -> str:

@@ -12,9 +12,9 @@ from typing import Any
 from rheoforge.errors import InputError, NotConverged, located
 from rheoforge.output.folder import without_nan
 from rheoforge.problem import Problem
+from rheoforge.results.outputs import outputs_of, scales_of, volume_of
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.study.extrapolation import extrapolate, observed_orders
-from rheoforge.study.outputs import outputs_of, scales_of, volume_of
 from rheoforge.study.prediction import Prediction, predict
 from rheoforge.study.series import (
     at_degrees,

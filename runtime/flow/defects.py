@@ -33,6 +33,7 @@ _OF_LAW, _OF_VELOCITY, _OF_FORCE = 1.5, 0.12, 0.5
 # A flow is rigid if it deforms by less than this share of its speed, and at rest if its stress is
 # less than this share of its pressure. What it then dissipates is rounding.
 _ROUNDING = 1e-10
+_LEAST_GIVE = 1e-4  # the deformation, as a share of the speed, below which errors do not matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,13 @@ class FlowDefects(Defects):
     forces: Floats  # (n_cells, dim): each cell's mean body force
     index: float  # d ln stress / d ln rate, in a mean that is weighted by the dissipation
     leverage: float  # 1 where the motion is given, and 1 / index where a load drives the flow
-    friction: float  # what the walls' friction dissipates
+    power: float  # the dissipation, with that of the walls' friction
     is_rigid: bool  # or at rest, so that it has no dissipation to get wrong
 
 
 def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> FlowDefects:
     """Return the defects of the solved flow `iterate`, whose coefficients are `fields`."""
-    data, unknowns, friction = equations.data, equations.unknowns, equations.friction
+    data = equations.data
     report, stress = equations.viscous.defects(iterate.strain, None, _FLATTEST)
     work, stabilised, missed, stiffness, secants = _gathered(equations, report)
     secants /= data.polynomials.volumes
@@ -75,26 +76,23 @@ def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> Flow
         if side.data is not None:
             behind = data.mesh.face_cells[side.faces, 0]
             np.add.at(energy, behind, _side_defects(equations, side, fields, secants[behind]))
-    dissipation = abs(iterate.dissipation)
-    drag = friction.work(iterate, iterate.state, iterate.strain, 0.0)
-    loaded = abs(unknowns.work(equations.loads.vector, iterate.state))
-    share = min(loaded / (dissipation + abs(drag) or 1.0), 1.0)
-    is_rigid = iterate.rate * data.length <= _ROUNDING * unknowns.norm(iterate.state) or (
-        equations.mean_stress(iterate) <= _ROUNDING * unknowns.rms_pressure(iterate.state)
-    )
-    leverage = 1 + share * (1 / index - 1)
-    return FlowDefects(
-        energy,
-        work,
-        np.maximum(hidden, 0),
-        is_yielding,
-        secants,
-        forces,
-        index,
-        leverage,
-        abs(drag),
-        is_rigid,
-    )
+    power, is_rigid = _power(equations, iterate)
+    loaded = min(abs(equations.unknowns.work(equations.loads.vector, iterate.state)), power)
+    leverage = 1 + loaded / (power or 1.0) * (1 / index - 1)
+    in_cells = energy, work, np.maximum(hidden, 0), is_yielding, secants, forces
+    return FlowDefects(*in_cells, index, leverage, power, is_rigid)
+
+
+def _power(equations: Equations, iterate: Iterate) -> tuple[float, bool]:
+    """Return the power against which errors count, and whether the flow is rigid or at rest."""
+    unknowns, dissipation = equations.unknowns, abs(iterate.dissipation)
+    drag = abs(equations.friction.work(iterate, iterate.state, iterate.strain, 0.0))
+    give = iterate.rate * equations.data.length / (unknowns.norm(iterate.state) or np.inf)
+    stress, pressure = equations.mean_stress(iterate), unknowns.rms_pressure(iterate.state)
+    is_rigid = give <= _ROUNDING or stress <= _ROUNDING * pressure
+    if not (drag or is_rigid):  # a flow that glides freely may deform only by its mesh's digits
+        dissipation *= max(_LEAST_GIVE / give, 1.0) ** 2
+    return dissipation + drag, is_rigid
 
 
 def adjoint_defects(equations: Equations, iterate: Iterate, adjoint: Floats) -> Defects:

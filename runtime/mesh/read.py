@@ -137,7 +137,10 @@ def read_mesh(
             raw = _raw_mesh(Path(path), scale, parameters=parameters, size=size, order=order)
             if side_files:
                 _add_side_files(raw, [Path(file) for file in side_files])
-            mesh = build(raw, str(path), scale, axisymmetric)
+            if hasattr(raw, "restored") and not side_files:  # see `vtu_names.WrittenMesh`
+                mesh: Mesh = raw.restored(str(path), scale, axisymmetric)
+            else:
+                mesh = build(raw, str(path), scale, axisymmetric)
             if smooth:
                 from rheoforge.runtime.mesh.smoothing import smoothed
 

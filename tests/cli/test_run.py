@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
-from rheoforge import solution
+from rheoforge import discretisation
 from rheoforge.cli import main
 from rheoforge.cli.signals import stoppable, treat_as_interrupts
 from rheoforge.errors import Interrupted
@@ -168,7 +168,9 @@ def signals():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-@pytest.mark.parametrize("place", [(tables, "write_wall_stress"), (solution, "summarised_results")])
+@pytest.mark.parametrize(
+    "place", [(tables, "write_wall_stress"), (discretisation, "summarised_results")]
+)
 def test_a_signal_after_convergence_waits_for_the_files(run, monkeypatch, signals, number, place):
     original = getattr(*place)
 

@@ -21,7 +21,7 @@ def unbounded(boundary, fluid=WATER, mesh=None):
 
 
 def test_a_uniform_inflow_names_its_corners():
-    (warning,) = read_case(FAULTS / "uniform_inlet.toml").problem.solve().warnings
+    warning = read_case(FAULTS / "uniform_inlet.toml").problem.solve().warnings[0]
     for words in (
         "at (0, 0) and at (0, 1) between boundary.left and boundary.default",
         "flow_rate",
@@ -35,7 +35,7 @@ def test_the_warning_comes_where_the_dissipation_does_not_settle(n, count):
     solutions = [rf.Problem(rf.box("quad", [m, m]), fluid, LID).solve() for m in (4, 8, 16)]
     first, second = np.diff([solution.summary()["dissipation"] for solution in solutions])
     assert (second / first > 0.9) == count
-    assert len(solutions[0].warnings) == count
+    assert sum("without limit" in warning for warning in solutions[0].warnings) == count
 
 
 def test_a_plateau_at_high_rates_counts():

@@ -113,3 +113,11 @@ def test_a_solid_shows_each_side_from_one_of_two_directions(tmp_path):
         likeness = pixels[pixels[:, 3] > 0, :3] @ hues.T / np.linalg.norm(hues, axis=1)
         seen.append(np.flatnonzero(np.bincount(likeness.argmax(axis=1)) > 100).tolist())
     assert seen == [[0, 2, 5], [1, 3, 4]]  # left, front and top; then right, back and bottom
+
+
+def test_curved_polygons_with_hanging_nodes_come_back_whole(tmp_path):
+    mesh = labelled(ring(3).refine([0]))
+    mesh.write(tmp_path / "mesh.vtu")
+    assert_same(rf.read_mesh(tmp_path / "mesh.vtu"), mesh)
+    larger = rf.read_mesh(tmp_path / "mesh.vtu", scale=2)
+    assert larger.cell_measures == pytest.approx(4 * mesh.cell_measures, 1e-12)

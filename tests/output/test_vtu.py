@@ -26,7 +26,7 @@ def test_another_reader_finds_the_exact_fields(flow, request, tmp_path, monkeypa
     }
     if flow == "channel":
         expected["stream_function"] = 2 * y**2 - 4 * y**3 / 3
-    assert grid.point_data.keys() == expected.keys()
+    assert grid.point_data.keys() == {*expected, "error"}
     for name, values in expected.items():
         np.testing.assert_allclose(grid.point_data[name], values, atol=1e-7, err_msg=name)
     pieces = np.bincount(np.concatenate(grid.cell_data["cell"]))

@@ -27,7 +27,7 @@ def uncorrected(monkeypatch):
 
     def call(function, *arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(BodyForce, "_correct", lambda *_: None)
+            patch.setattr(BodyForce, "_correct", lambda *_: 0.0)
             return function(*arguments, **options)
 
     return call

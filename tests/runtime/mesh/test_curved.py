@@ -278,8 +278,9 @@ def test_a_flow_is_periodic_through_ends_that_were_curved_differently(elements, 
     }
     fluid, force = rf.Law(viscosity="mu")(mu=1), [2, 0, 0][:dim]
     problem = rf.Problem(built(kind, 2, points, cells), fluid, sides, degree=3, force=force)
-    assert "made alike" in problem.mesh.notes[0] and problem.replace().mesh is problem.mesh
-    assert problem.solve().velocity([[0.4, 0.3, 0.6][:dim]])[0, 0] == approx(0.21, abs=1e-6)
+    solution = problem.solve()
+    assert "made alike" in solution.warnings[0]
+    assert solution.velocity([[0.4, 0.3, 0.6][:dim]])[0, 0] == approx(0.21, abs=1e-6)
 
 
 def ends_of(mesh):
