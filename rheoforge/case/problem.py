@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,7 @@ _CONDITIONS = {
     "flow_rate": conditions.FlowRate,
     "slip": conditions.Slip,
 }
-_SOLVER_TYPES = {
+_SOLVER_TYPES: dict[str, Callable[[Any, str], object]] = {
     "degree": as_integer,
     "stabilization": as_keyword,
     "gamma": as_number,

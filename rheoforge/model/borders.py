@@ -190,7 +190,7 @@ class _Cutter:
     def _across(self, level: Level) -> Ints:
         """Return the walls that lie between two sides of a level."""
         sides = self._sides[level.name][self._codes[self._walls.parts[self._between]]]
-        return self._between[(sides[:, 0] != sides[:, 1]) & sides.all(axis=1)]
+        return np.asarray(self._between[(sides[:, 0] != sides[:, 1]) & sides.all(axis=1)])
 
     def _border(self, crossed: Crossed) -> Ints:
         """Return the walls on a level across which one of its data jumps."""

@@ -59,9 +59,9 @@ def zone_data(zones: Zones) -> Iterator[Datum]:
     """Yield the data in cells that may jump. Zones that share a fluid or a force share a datum."""
     mesh, every = zones.mesh, [*zones, *zones.unplaced]
     for where in zones.wheres.values():
-        subject, parts = f"{where.indicator.key}: the condition", [where.indicator.value]
-        values, cells = partial(_indicator, zones, where), np.arange(mesh.n_cells)
-        yield Datum(subject, parts, where.parameters, values, where, cells, where=where)
+        subject, own = f"{where.indicator.key}: the condition", [where.indicator.value]
+        holds, cells = partial(_indicator, zones, where), np.arange(mesh.n_cells)
+        yield Datum(subject, own, where.parameters, holds, where, cells, where=where)
     sharing: dict[tuple[Fluid, str], list[int]] = {}
     for number, zone in enumerate(every):
         sharing.setdefault((zone.fluid, ""), []).append(number)

@@ -173,8 +173,8 @@ class Levels:
     def _digest_of(self, node: Node) -> str:
         if tree := self._definition(node):
             return self._digest(tree)
-        source = self.inputs[node.name].value if node.name in self.inputs else None
-        source = source and (source.name if isinstance(source, Field) else self._owner)
+        value = self.inputs[node.name].value if node.name in self.inputs else None
+        source = value and (value.name if isinstance(value, Field) else self._owner)
         described = node.op, float(node.number), node.name, source, *map(self._digest, node.args)
         return hashlib.sha256(repr(described).encode()).hexdigest()[:12]
 

@@ -133,7 +133,7 @@ def _faces(
     faces, loops = joined_faces(tiling.points, corners, vectors, groups, ~is_inner)
     first = first_of_each(faces)
     measures, centres = _summed(faces, walls.measures[own], tiling.points[corners].mean(axis=1))
-    normals = np.column_stack([np.bincount(faces, part) for part in vectors.T])
+    normals = np.column_stack([np.bincount(faces, part) for part in vectors.T]).astype(float)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     normals[~is_inner[first]] = mesh.face_normals[sources[first][~is_inner[first]]]
     of_walls = renumbered[walls.faces]
@@ -161,7 +161,7 @@ def _summed(items: Ints, measures: Floats, centres: Floats) -> tuple[Floats, Flo
     """Return the measure and the centroid of each item, given those of its parts."""
     totals, origins = np.bincount(items, measures), centres[first_of_each(items)]
     moments = [np.bincount(items, measures * reach) for reach in (centres - origins[items]).T]
-    return totals, origins + np.column_stack(moments) / totals[:, None]
+    return totals.astype(float), origins + np.column_stack(moments) / totals[:, None]
 
 
 def _kept_simplices(mesh: Mesh, kind: str, numbers: Ints) -> _Simplices:

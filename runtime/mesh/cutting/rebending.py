@@ -32,8 +32,8 @@ class Rebending:
         self._start = np.searchsorted(tiling.cells, np.arange(mesh.n_cells + 1))
         on_faces, _, cells = tiling.face_slots()
         nodes, cells = tiling.face_simplices[on_faces].ravel(), cells.repeat(mesh.dimension)
-        corners = (tiling.cells[:, None] << 31 | tiling.simplices).ravel()
-        hanging = np.flatnonzero(look_up(corners, cells << 31 | nodes) < 0)
+        listed = (tiling.cells[:, None] << 31 | tiling.simplices).ravel()
+        hanging = np.flatnonzero(look_up(listed, cells << 31 | nodes) < 0)
         hanging = hanging[first_of_each(nodes[hanging])]
         nodes, (start, rows) = nodes[hanging], take_rows(self._start, cells[hanging])
         straight, misses = tiling.bends.straighten(rows, tiling.places[nodes[owners(start)]])
