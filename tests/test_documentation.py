@@ -30,12 +30,14 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    ("page", "result"), [("README.md", "cavity.vtu"), ("docs/reference/results.md", "cavity.png")]
+    ("page", "result"), [("README.md", "die.vtu"), ("docs/reference/results.md", "cavity.png")]
 )
 def test_python_examples_run(page, result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(blocks(page, "python")[0], names)
+    assert main(["example", "die"]) == 0
+    # The next test asks for the README's own accuracy, which takes seconds.
+    exec(blocks(page, "python")[0].replace("accuracy=1e-3", "accuracy=1e-2"), names)
     assert names["solution"].converged
     assert (tmp_path / result).is_file()
 
@@ -47,10 +49,23 @@ def test_the_sweep_gives_the_pressure_drops_of_a_power_law():
     assert names["drops"] == pytest.approx(exact, rel=1e-4)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/reference/case-file.md"])
-def test_case_files_solve(page, tmp_path):
-    (tmp_path / "case.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+def test_the_reference_case_solves(tmp_path):
+    case = blocks("docs/reference/case-file.md", "toml")[0]
+    (tmp_path / "case.toml").write_text(case, encoding="utf-8")
     assert main(["run", str(tmp_path / "case.toml")]) == 0
+
+
+def test_the_readmes_case_meets_its_accuracy_with_no_warning(tmp_path, capsys):
+    assert main(["example", "die", str(tmp_path)]) == 0
+    (tmp_path / "case.toml").write_text(blocks("README.md", "toml")[0], encoding="utf-8")
+    assert main(["run", str(tmp_path / "case.toml"), "--set", "output.vtu=false"]) == 0
+    printed = capsys.readouterr()
+    assert "was met" in printed.out and "warning" not in printed.err
+    found, shown = (
+        float(re.search(r"boundaries.inlet.pressure +(\S+)", text)[1])
+        for text in (printed.out, blocks("README.md", "text")[0])
+    )
+    assert found == pytest.approx(shown, rel=1e-3)
 
 
 def keys(layout):

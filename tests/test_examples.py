@@ -21,6 +21,8 @@ class Run:
         self.folder = folder
         assert main(["example", name, str(folder)]) == 0
         options = "-o", str(folder), "--set", "solver.tolerance=1e-11"
+        if name == "die":  # a test of the README refines it
+            options += "--set", "solver.accuracy=1e-2"
         assert main(["run", str(folder / "case.toml"), *options]) == 0
         self.summary = json.loads((folder / "summary.json").read_text())
         self.sides = self.summary["boundaries"]

@@ -50,7 +50,7 @@ class Estimate:
     errors: Mapping[str, CellErrors]
     power: float  # the dissipation, with that of the walls' friction
     roughness: Floats  # each cell's defect over its own dissipation; 1 at a yield surface
-    on_walls: Floats  # (n_faces,): what each face of a wall or an interface adds to the dissipation's error
+    on_walls: Floats  # (n_faces,): each face's part of the dissipation's `walls`
 
 
 def estimate_of(

@@ -48,8 +48,9 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
         if mesh.order == 1:
             fault = "flat faces stand for this round wall"
             remedy = "set [mesh] smooth = true, or make the mesh with order = 2"
+        key = max(parts, key=parts.__getitem__)
         yield (
-            f"{max(parts, key=parts.__getitem__)}: {fault}, which may change the flow rate, pressure or force by about "
+            f"{key}: {fault}, which may change the flow rate, pressure or force by about "
             f"{percent(of_walls, 1)} at any degree; {remedy}"
         )
         total -= of_walls
