@@ -21,6 +21,7 @@ from rheoforge.model.conditions import Condition, VectorLike
 from rheoforge.model.exact import Exact
 from rheoforge.model.goals import goals_of
 from rheoforge.model.model import Model
+from rheoforge.model.picking import partly_picked, with_picks_named
 from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -172,17 +173,19 @@ class Problem:
         from rheoforge.accuracy.rounds import Rounds  # only such runs need it
 
         mesh, fluid, regions = with_cell_values(self.mesh, self.fluid, self.regions)
+        notes = list(partly_picked(mesh, fluid, self.boundaries))
+        mesh, conditions = with_picks_named(mesh, fluid, self.boundaries)
         first = self._model.settings
         # Newton's method must stop well short of the error that is asked for.
         first = replace(first, tolerance=min(first.tolerance, 1e-2 * (first.accuracy or 1.0)))
 
         def remodel(mesh: Mesh, degree: int) -> Model:
             settings = replace(first, spec=replace(first.spec, degree=degree))
-            data = self.force, self.exact, self.boundaries, self.probes
+            data = self.force, self.exact, conditions, self.probes
             model = checked_model(mesh, fluid, regions, *data, settings)
             return replace(model, used_elsewhere=self._model.used_elsewhere)
 
-        return Rounds(mesh, replace(self._model, settings=first), remodel)
+        return Rounds(mesh, replace(self._model, settings=first), remodel, notes)
 
     def _checked(self) -> Model:
         """Check all that can be checked without compiling."""
@@ -192,6 +195,11 @@ class Problem:
         model = checked_model(self.mesh, self.fluid, self.regions, *data, settings)
         goals_of(model)
         return model
+
+
+def model_of(problem: Problem) -> Model:
+    """Return the problem's arguments as they were checked, with any cells cut."""
+    return problem._model
 
 
 def mark_used(problem: Problem, names: Iterable[str]) -> None:

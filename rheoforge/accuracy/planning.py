@@ -53,7 +53,8 @@ def planned(spec: CellSpec, errors: Floats, decay: Floats, gain: float, room: fl
     highest = min(spec.degree + _DEGREE_STEP[dimension], _HIGHEST_DEGREE[dimension])
     if errors[decay == 1].sum() > KINKED * errors.sum():  # Newton's method slows down there too
         highest = min(highest, _HIGHEST_AT_KINKS[dimension])
-    reaching, others = [], []
+    reaching: list[Plan] = []
+    others: list[Plan] = []
     for degree in range(spec.degree, max(highest, spec.degree) + 1):
         order, growths, gains = _outlook(spec, degree, errors, decay)
         if not (affordable := int(np.searchsorted(growths, most, side="right"))):

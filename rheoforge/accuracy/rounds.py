@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from rheoforge.accuracy.planning import KINKED
-from rheoforge.accuracy.steps import Solved, Step, next_step, stepped
+from rheoforge.accuracy.steps import Round, Solved, bytes_needed, next_round
 from rheoforge.accuracy.tracks import Track
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, Interrupted, NotConverged, excerpt
@@ -22,36 +22,53 @@ from rheoforge.solution import Solution, on_solved, results_of
 
 log = logging.getLogger("rheoforge")
 
+_ROUNDED = (
+    "flat faces stood for round walls, so the walls were recovered from them, as "
+    "[mesh] smooth = true does; if they are meant to be flat, leave out accuracy"
+)
+
 _is_quiet = ContextVar("is_quiet", default=False)
 log.addFilter(lambda _: not _is_quiet.get())
 
 
 class Rounds:
-    """One run. `model` is that of the user's `mesh`; `remodel` makes one for a mesh and degree."""
+    """One run, which begins with the `model` of the user's `mesh`.
 
-    def __init__(self, mesh: Mesh, model: Model, remodel: Callable[[Mesh, int], Model]) -> None:
+    `remodel` makes the model for another mesh and degree. `notes` warn of what refining leaves.
+    """
+
+    def __init__(
+        self, mesh: Mesh, model: Model, remodel: Callable[[Mesh, int], Model], notes: list[str]
+    ) -> None:
         assert model.settings.accuracy
-        self._first, self._remodel, self._accuracy = (mesh, model), remodel, model.settings.accuracy
+        self._first, self._remodel, self._accuracy = (
+            Round(mesh, model),
+            remodel,
+            model.settings.accuracy,
+        )
         self._tracks = [Track(path) for path in model.settings.goals]
         self._records: list[dict[str, Any]] = []
         self._seconds: dict[str, float] = {}
-        self._notes: list[str] = []
+        self._notes = notes
         self._began = self._since = time.perf_counter()
 
     def solve(self, start: Solution | None, threads: int | None) -> Solution:
         """Return the first solution that meets every goal, or raise with the best one."""
         try:
-            last = self._round(*self._first, start, threads)
+            last = self._solved(self._first, start, threads)
         except NotConverged as stop:
             _log_warnings(stop.solution)
             raise
         cause = ""
         try:
             while not self._is_met():
-                if isinstance(step := next_step(last, self._tracks, self._accuracy), str):
-                    cause = step
+                with _quietly():
+                    following = next_round(last, self._tracks, self._accuracy, self._remodel)
+                if isinstance(following, str):
+                    cause = following
                     break
-                last = self._refined(last, step, threads)
+                last = self._solved(following, last.solution, threads)
+                self._notes += [_ROUNDED] * following.has_new_walls
         except KeyboardInterrupt:
             on_solved.get()()
             raise Interrupted(self._concluded(last, "the run was interrupted")) from None
@@ -73,27 +90,9 @@ class Rounds:
     def _is_met(self) -> bool:
         return all(track.error <= self._accuracy for track in self._tracks)
 
-    def _refined(self, last: Solved, step: Step, threads: int | None) -> Solved:
-        with _quietly():
-            mesh = stepped(last, step)
-            model = self._remodel(mesh, step.degree)
-        solved = self._round(mesh, model, last.solution, threads, not step.rounds_walls)
-        if step.rounds_walls:
-            self._notes.append(
-                "flat faces stood for round walls, so the walls were recovered from them, as "
-                "[mesh] smooth = true does; if they are meant to be flat, leave out accuracy"
-            )
-        return solved
-
-    def _round(
-        self,
-        mesh: Mesh,
-        model: Model,
-        start: Solution | None,
-        threads: int | None,
-        same_walls: bool = False,
-    ) -> Solved:
-        """Solve one model, and record its goals. With `same_walls`, it has the last one's shape."""
+    def _solved(self, this: Round, start: Solution | None, threads: int | None) -> Solved:
+        """Solve one round, and record its goals."""
+        mesh, model = this.mesh, this.model
         discretisation = Discretisation(model)
         with _quietly():
             solution = discretisation.solve(start, threads)
@@ -102,13 +101,18 @@ class Rounds:
         summary = solution.summary()
         outputs = outputs_of(summary)
         scales = scales_of(outputs, model.mesh) | {"dissipation": solved.estimate.power}
+        size = bytes_needed(model)
         for track in self._tracks:
             if track.path not in outputs:
                 raise InputError(f"solver.goals: this flow has no {excerpt(track.path)}")
             errors = solved.estimate.errors[track.path]
-            floor = 0.0 if mesh.cad else track.floor if same_walls else float(errors.walls.sum())
-            estimate = errors.total - (0.0 if mesh.cad else errors.walls.sum())
-            track.add(outputs[track.path].value, float(estimate), floor, scales[track.path])
+            # With no CAD model, splitting a face brings it no nearer to the wall.
+            of_walls = 0.0 if mesh.cad else float(errors.walls.sum())
+            estimate, floor = (
+                errors.total - of_walls,
+                of_walls if this.has_new_walls else track.floor,
+            )
+            track.add(outputs[track.path].value, estimate, floor, scales[track.path], size)
             at_kinks = errors.polynomials[solved.estimate.roughness == 1].sum()
             track.is_erratic = bool(at_kinks > KINKED * estimate)
         self._record(solved, summary)

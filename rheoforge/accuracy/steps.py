@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,11 +29,22 @@ _MOST_ROUNDS = 40
 _SMALLEST_CELL = 1e-11  # as a share of the coordinates, whose rounding then spoils it
 _MEMORY_USED = 3.0  # how many times `least_bytes` a solve takes, with the iterative solver
 _LEAST_ROOM = 1.3  # a smaller growth is not worth a round
+# Once the free memory is less than this many rounds', give up on a goal that needs far more.
+_IN_SIGHT, _HOPELESS = 30.0, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """What one round solves. `mesh` is the model's before any of its cells were cut."""
+
+    mesh: Mesh
+    model: Model
+    has_new_walls: bool = True  # if not, refining has only followed the last round's
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A finished round. `mesh` is the model's before any of its cells were cut."""
+    """A finished round."""
 
     mesh: Mesh
     model: Model
@@ -42,7 +53,7 @@ class Solved:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class _Step:
     """The next round's degree and geometric order, and the cells and corners that it splits."""
 
     degree: int
@@ -50,28 +61,43 @@ class Step:
     levels: Ints  # (n_cells,): how often each cell is split
     corners: Corners
     rounds_walls: bool  # whether walls are recovered from facets
+    growth: float  # of the work, as predicted
 
 
-def next_step(last: Solved, tracks: Sequence[Track], accuracy: float) -> Step | str:
-    """Return the next step, or the reason to stop. Under MPI, the first rank decides."""
+def next_round(
+    last: Solved, tracks: Sequence[Track], accuracy: float, remodel: Callable[[Mesh, int], Model]
+) -> Round | str:
+    """Return the next round, or the reason to stop. Under MPI, the first rank decides."""
     partition = results_of(last.solution).partition
     assert partition
     free = min(partition.gather(machine.free_bytes())) * partition.size
-    room = free / (_MEMORY_USED * least_bytes(last.model.mesh, last.model.settings.spec))
-    step = _step(last, tracks, accuracy, room)
-    reason = "" if step.rounds_walls else _reason_to_stop(last, tracks, accuracy, room)
-    decisions: list[Step | str] = partition.gather(reason or step)
-    return decisions[0]
+    room = free / bytes_needed(last.model)
+    while True:
+        step = _step(last, tracks, accuracy, room)
+        reason = "" if step.rounds_walls else _reason_to_stop(last, tracks, accuracy, room)
+        reason, step = partition.gather((reason, step))[0]
+        if reason:
+            return reason
+        mesh = _stepped(last, step)
+        model = remodel(mesh, step.degree)
+        if step.rounds_walls or (excess := bytes_needed(model) / free) <= 1:
+            return Round(mesh, model, step.rounds_walls)
+        room = min(room, step.growth) / max(excess, 1.2)  # neighbours were split too
 
 
-def stepped(last: Solved, step: Step) -> Mesh:
+def bytes_needed(model: Model) -> float:
+    """Return about the least memory in which a model can be solved."""
+    return _MEMORY_USED * least_bytes(model.mesh, model.settings.spec)
+
+
+def _stepped(last: Solved, step: _Step) -> Mesh:
     """Return the mesh of the next round."""
     mesh = rounded(last.mesh) if step.rounds_walls else last.mesh
     mesh, parents = refine(mesh, np.flatnonzero(step.levels), step.order)
     return graded(refine(mesh, np.flatnonzero(step.levels[parents] > 1))[0], step.corners)
 
 
-def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -> Step:
+def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -> _Step:
     mesh, model, spec = last.mesh, last.model, last.model.settings.spec
     # Where the walls set a floor, there is no use in going far below it.
     aims = [max(_AIM * (accuracy * t.size - t.floor), 0.3 * t.floor) for t in tracks]
@@ -93,7 +119,7 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     is_faceted = needs_walls and not mesh.cad and mesh.order == 1 and len(tracks[0].values) == 1
     levels = np.zeros(mesh.n_cells, dtype=np.int64)
     np.maximum.at(levels, model.origins, np.bincount(plan.cells, minlength=len(errors)))
-    return Step(plan.degree, order, levels, corners, is_faceted)
+    return _Step(plan.degree, order, levels, corners, is_faceted, plan.growth)
 
 
 def _reason_to_stop(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -> str:
@@ -109,6 +135,10 @@ def _reason_to_stop(last: Solved, tracks: Sequence[Track], accuracy: float, room
         return reasons[0]
     if room < _LEAST_ROOM:
         return "a finer round would not fit in memory"
+    if room < _IN_SIGHT and all(track.growth_to(accuracy) > _HOPELESS * room for track in unmet):
+        return (
+            "at the rate at which the error falls, the mesh that it needs would not fit in memory"
+        )
     return next(filter(None, reasons), "") if is_at_limit else ""
 
 

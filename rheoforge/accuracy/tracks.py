@@ -30,14 +30,16 @@ class Track:
     path: str
     values: list[float] = field(default_factory=list)
     estimates: list[float] = field(default_factory=list)
+    sizes: list[float] = field(default_factory=list)  # the memory that each round needed
     scale: float = 0.0  # the typical size of such a number in this flow
     floor: float = 0.0  # the part of the error that no round can reduce
     is_erratic: bool = False  # as at a yield surface, which falls anywhere within its cells
 
-    def add(self, value: float, estimate: float, floor: float, scale: float) -> None:
+    def add(self, value: float, estimate: float, floor: float, scale: float, size: float) -> None:
         """Record a round. Its `estimate` leaves out the `floor`."""
         self.values.append(value)
         self.estimates.append(estimate + _ROUNDING * scale)
+        self.sizes.append(size)
         self.floor, self.scale = floor, scale
 
     @property
@@ -65,6 +67,14 @@ class Track:
     def error(self) -> float:
         """The last value's relative error."""
         return (self.reducible + self.floor) / self.size
+
+    def growth_to(self, accuracy: float) -> float:
+        """Return how many times the last round's size would reach an accuracy, at the best rate."""
+        if len(self.values) < 3:
+            return 1.0
+        gains, growths = -np.diff(np.log(self.estimates)), np.diff(np.log(self.sizes))
+        rate = max((gains / np.maximum(growths, 0.1))[-3:].max(), 0.1)
+        return float((self.error / accuracy) ** (1 / rate))
 
     def drifts(self) -> bool:
         """Tell whether the value keeps moving one way while its estimate hardly falls."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, distinct
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
-from rheoforge.formula.evaluation import Formula, is_sympy, parse
-from rheoforge.formula.quantity import Quantity, coordinates
+from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
 from rheoforge.model.conditions import Condition, Periodic, Slip
+from rheoforge.model.picking import picked_faces
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
 from rheoforge.runtime.mesh.geometry import place
@@ -66,9 +66,8 @@ class Sides:
         mesh, where = self.mesh, self._conditions[name].where
         if where is not None:
             with located(f"boundary.{name}.where"):
-                faces: Ints = self._outer[self._holds(where, mesh.face_centres[self._outer])]
-                if not len(faces):
-                    raise InputError("it holds at the centre of no boundary face")
+                faces, names = picked_faces(mesh, self._fluid, where)
+            self.names |= names
             return faces
         if name in mesh.boundaries:
             return mesh.boundaries[name]
@@ -87,30 +86,6 @@ class Sides:
                 f"boundary.{name}: the condition holds where `where` says, but the totals under "
                 "this name are those of the mesh's own side, which has other faces"
             )
-
-    def _holds(self, where: Any, centres: Floats) -> Any:
-        if is_sympy(where):
-            from rheoforge.formula.convert import from_sympy
-
-            where = from_sympy(where)
-        formula = parse(where) if isinstance(where, str) else where
-        if isinstance(formula, Formula):
-            if not formula.is_condition:
-                raise InputError(
-                    f"expected a condition such as 'x < 1', not {excerpt(formula.text)}"
-                )
-            parameters = self._fluid.parameters
-            self.names |= formula.names
-            fields = self._zones.field_values(centres, self.mesh.face_cells[self._outer, 0])
-            named = formula.names & parameters.keys()
-            values = {name: parameters[name].at(centres, parameters, fields) for name in named}
-            return np.broadcast_to(formula.evaluate(values | coordinates(centres)), len(centres))
-        result = np.asarray(where(centres.copy())) if callable(where) else np.zeros(0)
-        if result.dtype != bool or result.shape != (len(centres),):
-            raise InputError(
-                "expected a condition, or a function with a truth value for each centre"
-            )
-        return result
 
     def _assign(self, picked: dict[str, Ints]) -> Ints:
         """Return each face's condition by number, or -1. A `where` outranks a side's name."""

@@ -3,8 +3,9 @@
 Nothing in the archive is a pickle or code. Every later release must open version 1, whose
 coefficients refer to the orthonormal bases that the cell kernels compute.
 
-Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", and each
-side's `pressure` in the summary. `_upgraded` brings version 1 up to date.
+Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", each
+cell's share of the estimated error, and each side's `pressure` in the summary. `_upgraded` brings
+version 1 up to date.
 """
 
 from __future__ import annotations
@@ -102,6 +103,8 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
     data["mesh"], of_mesh = mesh.to_arrays()
     arrays = {f"mesh.{name}": array for name, array in of_mesh.items()}
     arrays |= {f"fields.{name}": getattr(results.coefficients, name) for name in _COEFFICIENTS}
+    if results.error_shares is not None:
+        arrays["error_shares"] = results.error_shares
     for fits, number in numbers.items():
         arrays |= {f"kept.{number}.{name}": getattr(fits, name) for name in fits.shapes(fits.basis)}
     return data, arrays
@@ -128,6 +131,7 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         raise ValueError("the coefficients do not fit the mesh")
     basis = Polynomials(cell_kernels(spec), mesh)
     fluid, regions = _fluids(data, arrays, basis)
+    shares = arrays.get("error_shares")
     return Results(
         basis,
         Fields(**fields),
@@ -139,6 +143,7 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         bool(data["converged"]),
         copy.deepcopy(dict(data["summary"])),
         list(data["summary"]["warnings"]),
+        error_shares=None if shares is None else np.asarray(shares, float).reshape(mesh.n_cells),
     )
 
 

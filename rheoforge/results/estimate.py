@@ -64,15 +64,14 @@ def estimate_of(
     if not model.exact:  # an exact solution holds on the mesh's own shape
         on_walls = _on_walls(flow, defects) + _on_interfaces(model, flow, defects)
     halves = _across(flow, defects, model.cut_faces) * abs(model.cut_gaps) / 2
-    borders = (
-        np.bincount(mesh.face_cells[model.cut_faces].ravel(), halves.repeat(2), len(work)) * 1.0
-    )
+    beside = mesh.face_cells[model.cut_faces].ravel()
+    borders = np.bincount(beside, halves.repeat(2), mesh.n_cells).astype(float)
     if defects.is_rigid:
         energy[:], on_walls[:], borders[:] = 0, 0, 0
     on_walls *= defects.leverage * defects.index
     own = CellErrors(
         defects.leverage * (1 + defects.index) / 2 * energy,
-        np.bincount(mesh.face_cells[:, 0], on_walls, mesh.n_cells) * 1.0,
+        np.bincount(mesh.face_cells[:, 0], on_walls, mesh.n_cells).astype(float),
         defects.leverage * defects.index * borders,
     )
     errors = {}

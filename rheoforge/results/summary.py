@@ -48,7 +48,7 @@ def summarised_results(
             summary={},
             warnings=logged,
             partition=flow.partition,
-            error_shares=estimate and error_shares(estimate),
+            error_shares=error_shares(estimate) if estimate else None,
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         remarks += poor_fits(results, model.fluid, model.regions)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.law.curves import predicted_orders
-from rheoforge.model.zones import Zones, fluid_zones
-from rheoforge.problem import Problem
+from rheoforge.model.zones import Zones
+from rheoforge.problem import Problem, model_of
 from rheoforge.rheometry.check import check_law
 
 _PLACES = 3  # a fluid that varies in space is checked in this many cells
@@ -24,7 +24,7 @@ class Prediction(NamedTuple):
 
 def predict(problem: Problem) -> Prediction:
     """Check the law of every zone, and return the orders if all have the same exponent."""
-    zones = fluid_zones(problem.mesh, problem.fluid, problem.regions)
+    zones = model_of(problem).zones
     reports = [
         check_law(zone.fluid, values)
         for number, zone in enumerate(zones)

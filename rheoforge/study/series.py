@@ -13,6 +13,7 @@ from rheoforge.abi import CellSpec
 from rheoforge.arrays import owners, run_heads
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.model.cell_values import with_cell_values
+from rheoforge.model.picking import partly_picked, with_picks_named
 from rheoforge.problem import Problem
 from rheoforge.runtime.flow.memory import least_bytes, require_memory
 from rheoforge.runtime.mesh.geometry import place
@@ -42,6 +43,9 @@ def on_meshes(problem: Problem, meshes: Iterable[Mesh]) -> list[Problem]:
 def on_refinements(problem: Problem, count: int) -> list[Problem]:
     """Return the problem on its own mesh, and on `count - 1` more that each split every cell."""
     mesh, fluid, regions = with_cell_values(problem.mesh, problem.fluid, problem.regions)
+    for note in partly_picked(mesh, fluid, problem.boundaries):
+        log.warning(note)
+    mesh, conditions = with_picks_named(mesh, fluid, problem.boundaries)
     free = machine.free_bytes()
     for level in range(1, count):
         growth = 2 ** (mesh.dimension * level)
@@ -58,7 +62,9 @@ def on_refinements(problem: Problem, count: int) -> list[Problem]:
             times = {1: "once", 2: "twice"}.get(level, f"{level} times")
             mesh = replace(mesh.refine(), source=f"{source}, refined {times}")
             require_memory(mesh, _spec(problem))
-            problems.append(problem.replace(mesh=mesh, fluid=fluid, regions=regions))
+            problems.append(
+                problem.replace(mesh=mesh, fluid=fluid, regions=regions, boundaries=conditions)
+            )
     return problems
 
 

@@ -81,7 +81,9 @@ def watched_cells(basis: Polynomials, goal: Goal) -> Floats:
     assert goal.faces is not None
     sizes = basis.areas if basis.areas[goal.faces].any() else basis.mesh.face_measures
     shares = sizes[goal.faces] / sizes[goal.faces].sum()
-    return np.bincount(basis.mesh.face_cells[goal.faces, 0], shares, basis.mesh.n_cells) * 1.0
+    return np.bincount(basis.mesh.face_cells[goal.faces, 0], shares, basis.mesh.n_cells).astype(
+        float
+    )
 
 
 def _has_rougher_adjoint(equations: Equations) -> bool:

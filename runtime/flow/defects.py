@@ -65,7 +65,7 @@ def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> Flow
     work, stabilised, missed, stiffness, secants = _gathered(equations, report)
     secants /= data.polynomials.volumes
     index = max(float(stiffness.sum() / ((work - stabilised).sum() or 1.0)), _FLATTEST)
-    zones = _gathered(equations, equations.laws.of_cell[None])[0]
+    zones = _gathered(equations, equations.laws.of_cell[None].astype(float))[0]
     at_edge = plug_edges(data.mesh, secants, zones) & (not equations.laws.is_linear)
     is_yielding = at_edge | (stiffness < _YIELDING * (work - stabilised))
     hidden = _look_again(equations, iterate, stress, report, at_edge, index)

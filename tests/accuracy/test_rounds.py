@@ -25,7 +25,7 @@ SLIT = {
     "dissipation": 1 / (M + 2),
     FLOW: 0.5 / (M + 2),
     "rms_speed": np.sqrt(1 - 2 / (M + 2) + 1 / (2 * M + 3)) / (2 * M + 2),
-    "boundaries.default.force[0]": 2,
+    "boundaries.top.force[0]": 1,
     "probes[0].velocity[0]": (1 - 0.6 ** (M + 1)) / (2 * M + 2),
     "probes[0].pressure": 1.4,
     "probes[0].shear_rate": 0.6**M,
@@ -72,7 +72,9 @@ def test_the_loss_where_a_wall_starts_to_slip(caplog):
         solution = rf.Problem(mesh, WATER, sides, accuracy=1e-5, goals=[goal]).solve()
     assert value(solution, goal) == approx(15 + 6 * 0.14328, rel=1e-5)
     count = len(solution.summary()["accuracy"]["rounds"])
-    assert [line.split(":")[0] for line in caplog.messages] == [f"round {n + 1}" for n in range(count)]
+    assert [line.split(":")[0] for line in caplog.messages] == [
+        f"round {n + 1}" for n in range(count)
+    ]
     assert solution.mesh.cell_measures.min() < 1e-6 and solution.mesh.n_cells < 600
 
 
@@ -98,7 +100,9 @@ def ring(count):
     cells = (2 * np.arange(count)[:, None] + [0, 1, 3, 2]) % (2 * count)
     # This picks the inner facets by their centres, and would miss them once they are curved.
     inner = rf.Velocity(["-y", "x"], where="x^2 + y^2 < 0.999")
-    return rf.Problem(rf.Mesh.from_arrays(points, cells), WATER, {"inner": inner, "default": rf.Velocity(0)})
+    return rf.Problem(
+        rf.Mesh.from_arrays(points, cells), WATER, {"inner": inner, "default": rf.Velocity(0)}
+    )
 
 
 def test_facets_are_rounded_and_a_side_keeps_its_faces():
@@ -113,9 +117,25 @@ def test_walls_that_are_known_too_roughly_set_a_limit():
 
 def test_a_study_keeps_the_faces_of_a_side_too():
     problem = ring(24)
-    study = rf.converge(problem.replace(boundaries=problem.boundaries | {"inner": rf.Velocity(["-y", "x"], where="x^2 + y^2 < 0.984")}), levels=2)
+    study = rf.converge(
+        problem.replace(
+            boundaries=problem.boundaries
+            | {"inner": rf.Velocity(["-y", "x"], where="x^2 + y^2 < 0.984")}
+        ),
+        levels=2,
+    )
     lengths = [level["boundaries"]["inner"]["measure"] for level in study.levels]
     assert lengths == approx([48 * np.sin(np.pi / 24)] * 2)
+
+
+def test_a_side_whose_border_crosses_a_face_draws_a_warning():
+    def warned(border):
+        sides = LID | {"top": rf.Slip(0), "left": rf.Pressure(1), "right": rf.Pressure(0)}
+        sides["stuck"] = rf.Velocity(0, where=f"y > 0.99 and x < {border}")
+        problem = rf.Problem(rf.box("quad", [4, 4]), WATER, sides, accuracy=0.2)
+        return any("its border runs across" in warning for warning in problem.solve().warnings)
+
+    assert warned(0.3) and not warned(0.5)
 
 
 def test_the_force_on_a_lid_ends_with_status_3_and_keeps_its_results(tmp_path, capsys):
@@ -133,7 +153,7 @@ def test_the_force_on_a_lid_ends_with_status_3_and_keeps_its_results(tmp_path, c
 
 
 def test_a_run_stops_before_memory_runs_out(monkeypatch):
-    monkeypatch.setattr(machine, "free_bytes", lambda: 400_000)
+    monkeypatch.setattr(machine, "free_bytes", lambda: 3_000_000)
     stop = stopped(slit(1e-9))
     assert "memory" in str(stop) and stop.solution.mesh.n_cells > 4
     error = stop.solution.summary()["accuracy"]["errors"]["dissipation"]
@@ -144,7 +164,7 @@ def test_an_interrupt_keeps_the_last_round(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(rounds, "stepped", interrupt)
+    monkeypatch.setattr(rounds, "next_round", interrupt)
     with pytest.raises(KeyboardInterrupt) as stop:
         slit(1e-4).solve()
     assert stop.value.solution.converged and not stop.value.solution.summary()["accuracy"]["met"]
@@ -177,5 +197,5 @@ def test_two_rounds_correct_an_estimate_that_is_off_by_any_factor(seed):
     draw, track = np.random.default_rng(seed), Track("dissipation")
     factor, fall = 10 ** draw.uniform(-2, 2), draw.uniform(0.02, 0.7)
     for error in 0.01 * fall ** np.arange(3):
-        track.add(1 + error, factor * error, 0.0, 1.0)
+        track.add(1 + error, factor * error, 0.0, 1.0, 1.0)
     assert track.error >= error and not track.drifts()

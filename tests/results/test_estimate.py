@@ -37,7 +37,9 @@ def test_a_power_law_in_a_slit(seed):
 
 @pytest.mark.parametrize(("cells", "degree"), [(3, 2), (9, 1), (9, 2), (17, 2)])
 def test_the_edge_of_a_plug_between_the_quadrature_points(cells, degree):
-    solution = slit(rf.box("quad", [1, cells]), rf.laws["bingham"](mu=1, tau_y=0.3), degree)
+    solution = slit(
+        rf.box("quad", [1, cells]), rf.Law(shear_stress="tau_y + mu*gdot")(mu=1, tau_y=0.3), degree
+    )
     assert_close(solution, dissipation(lambda stress: max(stress - 0.3, 0)))
 
 

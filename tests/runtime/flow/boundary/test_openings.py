@@ -90,7 +90,7 @@ def test_a_box_in_3d_has_no_curve_to_excuse_an_imbalance(solve):
     "ends",
     [
         {"left": rf.Velocity(["sqrt(y)", 0]), "right": rf.Velocity(["2/3", 0])},
-        {"left": rf.Velocity(["Piecewise((1, y < 0.3), (0, True))", 0]), "top": rf.FlowRate(-0.3)},
+        {"left": rf.Velocity([lambda at: 1.0 * (at[:, 1] < 0.3), 0]), "top": rf.FlowRate(-0.3)},
         {"left": rf.FlowRate(1), "right": rf.FlowRate(-0.333333), "top": rf.FlowRate(-0.666666)},
     ],
 )
