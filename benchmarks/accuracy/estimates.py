@@ -100,7 +100,7 @@ def _solids() -> Iterator[Flow]:
     yield round_pipe("n = 1", "tet", 0.5, 1).at(2)
     yield round_pipe("n = 0.35", "tet", 0.5, 1).at(2)
     yield round_pipe("n = 0.5", "hex", 4, 1, "flow rate").at(2)
-    yield round_pipe("n = 1", "hex", 2, 1).at(1)
+    yield round_pipe("n = 1", "hex", 3, 1).at(1)
     yield turning_sphere(1, "tet", 1, 2).at(1)
     yield turning_sphere(0.5, "hex", 2, 2).at(2)
     yield turning_sphere(0.5, "prism", 2, 2).at(1)

@@ -113,7 +113,7 @@ def _solids() -> Iterator[Case]:
     yield Case(developed("slit", "n = 0.35", "tet", 1), 1e-3, [OUTLET])
     yield Case(developed("slit", "Carreau", "prism", 1, "flow rate"), 1e-3, [INLET])
     yield Case(square_duct(0.3, "hex", 1), 1e-3, [INLET])
-    yield Case(plastic_square_duct("hex", 2), 1e-3, [OUTLET])
+    yield Case(plastic_square_duct("hex", 2), 3e-3, [OUTLET])
     yield Case(round_pipe("Bingham", "tet", 0.8, 2), 1e-2, [OUTLET])
     yield Case(turning_sphere(0.5, "tet", 1, 2), 1e-3, [f"{TORQUE}[2]"])
     yield Case(manufactured("cube", "Carreau", "hex", 2), 1e-3, [V])

@@ -21,6 +21,9 @@ _DEGREE_STEP = {2: 2, 3: 1}
 _NEW_CELLS = {2: 3.5, 3: 9.0}  # what one split costs, with the neighbours' added faces
 ROUGH = 0.15  # the s from which a cell counts as singular
 _LEAST_SPLIT_GAIN = 3.0
+# The least power of k + 1 at which an error falls. It is 2 at a sharp edge, but most rough cells
+# hold only the middle of a thinning flow.
+_ALGEBRAIC = 5
 # Each round costs this many times the last or more, so that all together cost little more than it.
 _LEAST_GROWTH, _LEAST_FINAL_GROWTH, _MOST_GROWTH = 2.0, 1.3, 4.0
 _SMALL = {2: 2e5, 3: 4e5}  # below this work, a round's time is mostly fixed
@@ -79,7 +82,7 @@ def _outlook(
 
     Both have an entry for each count of splits, from none to all.
     """
-    algebraic = ((spec.degree + 1) / (degree + 1)) ** 2
+    algebraic = ((spec.degree + 1) / (degree + 1)) ** _ALGEBRAIC
     shares = np.minimum((decay / ROUGH * 0.5) ** (degree - spec.degree), algebraic)
     left = errors * np.where(decay < 1, shares, 1.0)
     kept = np.clip(decay, 4.0 ** -(degree + 1), 1 / _LEAST_SPLIT_GAIN)

@@ -57,7 +57,7 @@ class Rounds:
         try:
             last = self._solved(self._first, start, threads)
         except NotConverged as stop:
-            _log_warnings(stop.solution)
+            _log_warnings(stop.solution, self._first.mesh)
             raise
         cause = ""
         try:
@@ -159,14 +159,14 @@ class Rounds:
         seconds = self._seconds | {"total": time.perf_counter() - self._began}
         summary = results.summary | {"accuracy": accuracy, "warnings": warnings, "seconds": seconds}
         solution = Solution(replace(results, summary=summary, warnings=warnings))
-        _log_warnings(solution)
+        _log_warnings(solution, self._first.mesh)
         return solution
 
 
-def _log_warnings(solution: Solution) -> None:
-    """Log a round's warnings, but for those of the mesh, which were logged when it was built."""
+def _log_warnings(solution: Solution, first: Mesh) -> None:
+    """Log a round's warnings, but for those of the `first` mesh, which were logged with it."""
     for warning in solution.warnings:
-        if warning not in solution.mesh.notes:
+        if warning not in first.notes:
             log.warning(warning)
 
 

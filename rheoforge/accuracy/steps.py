@@ -75,7 +75,8 @@ def next_round(
     while True:
         step = _step(last, tracks, accuracy, room)
         reason = "" if step.rounds_walls else _reason_to_stop(last, tracks, accuracy, room)
-        reason, step = partition.gather((reason, step))[0]
+        decisions: list[tuple[str, _Step]] = partition.gather((reason, step))
+        reason, step = decisions[0]
         if reason:
             return reason
         mesh = _stepped(last, step)
@@ -103,8 +104,11 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     aims = [max(_AIM * (accuracy * t.size - t.floor), 0.3 * t.floor) for t in tracks]
     errors, walls, gain = np.zeros(model.mesh.n_cells), 0.0, 1.0
     for track, aim in zip(tracks, aims, strict=True):
-        own, excess = last.estimate.errors[track.path], track.reducible / aim
-        cells = own.polynomials + own.borders + own.walls * (mesh.order == MAX_ORDER)
+        own = last.estimate.errors[track.path]
+        cells = (
+            own.polynomials + own.borders + own.walls * bool(mesh.cad and mesh.order == MAX_ORDER)
+        )
+        excess = track.reducible / aim * cells.sum() / (track.estimates[-1] or 1.0)
         errors += cells * excess / (cells.sum() or 1.0)
         walls = max(walls, own.walls.sum() / (_AIM * accuracy * track.size))
         gain = max(gain, min(excess, _MOST_GAIN))
@@ -113,9 +117,10 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     rest = errors.copy()
     rest[corners.cells] = 0
     plan = planned(spec, rest, decay, gain * rest.sum() / (errors.sum() or 1.0), max(room, 1.0))
-    needs_walls, order = walls > _WALLS_SHARE, mesh.order
+    needs_walls, order = bool(walls > _WALLS_SHARE), mesh.order
     if mesh.cad and (needs_walls or order > 1):
-        order = min(max(order + 2 * needs_walls, plan.degree + 1), MAX_ORDER)
+        # On a round wall, an odd order is hardly truer than the even one below it.
+        order = max(order, min(max(order + 2 * needs_walls, plan.degree + 1) // 2 * 2, MAX_ORDER))
     is_faceted = needs_walls and not mesh.cad and mesh.order == 1 and len(tracks[0].values) == 1
     levels = np.zeros(mesh.n_cells, dtype=np.int64)
     np.maximum.at(levels, model.origins, np.bincount(plan.cells, minlength=len(errors)))

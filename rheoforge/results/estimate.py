@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from rheoforge.runtime.mesh.gaps import inner_gaps, wall_gaps
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 _UNCANCELLED = 0.2  # gaps of opposite signs are known too roughly to cancel by more than this
+# A sweep solves many flows on one mesh.
+_known_gaps: WeakKeyDictionary[Mesh, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +123,7 @@ def _on_walls(flow: SolvedFlow, defects: FlowDefects) -> Floats:
     """Return Hadamard's integral on each face (n_faces,), less what cancels between faces."""
     basis, mesh = flow.basis, flow.basis.mesh
     faces, on_walls = boundary_faces(mesh), np.zeros(mesh.n_faces)
-    gaps, doubts = wall_gaps(mesh, faces)
+    gaps, doubts = _wall_gaps(mesh)
     if not len(round_ := np.flatnonzero(abs(gaps) + doubts)):
         return on_walls
     stress = np.linalg.norm(wall_shear(basis, flow.fields)[1][round_], axis=1)
@@ -129,10 +132,19 @@ def _on_walls(flow: SolvedFlow, defects: FlowDefects) -> Floats:
     strain = basis.evaluate(flow.fields.strain, cells, mesh.face_centres[faces])
     rate = np.sqrt(2 * np.einsum("na,na->n", strain, strain))
     # A wall that bears no shear still gains or loses the fluid that dissipates beside it.
-    weights = np.maximum(stress * rate, _densities(flow, defects, cells)) * basis.areas[faces]
+    sheared = stress * rate
+    weights = (
+        np.maximum(sheared, 2 * _densities(flow, defects, cells) - sheared) * basis.areas[faces]
+    )
     left = abs(weights @ gaps) / (weights @ abs(gaps) or 1.0)
     on_walls[faces] = weights * (max(left, _UNCANCELLED) * abs(gaps) + doubts)
     return on_walls
+
+
+def _wall_gaps(mesh: Mesh) -> tuple[Floats, Floats]:
+    if mesh not in _known_gaps:
+        _known_gaps[mesh] = wall_gaps(mesh, boundary_faces(mesh))
+    return _known_gaps[mesh]
 
 
 def _on_interfaces(model: Model, flow: SolvedFlow, defects: FlowDefects) -> Floats:

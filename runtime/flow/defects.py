@@ -21,6 +21,7 @@ from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.flow.floor import typical_pressure
 from rheoforge.runtime.flow.gap import doubtful_cells, fastest_rates, law_gaps, plug_edges
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import FacePoints
@@ -29,7 +30,7 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 _FLATTEST = 0.1  # the least index that counts, since a yield stress has none
 _YIELDING = 0.14  # a cell of a lower index is near a yield stress
 # The weights of the terms, as measured on flows with known answers.
-_OF_LAW, _OF_VELOCITY, _OF_FORCE = 1.5, 0.12, 0.5
+_OF_SIMPLICES, _OF_VELOCITY, _OF_FORCE = 1.5, 0.12, 0.5
 # A flow is rigid if it deforms by less than this share of its speed, and at rest if its stress is
 # less than this share of its pressure. What it then dissipates is rounding.
 _ROUNDING = 1e-10
@@ -66,10 +67,12 @@ def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> Flow
     secants /= data.polynomials.volumes
     index = max(float(stiffness.sum() / ((work - stabilised).sum() or 1.0)), _FLATTEST)
     zones = _gathered(equations, equations.laws.of_cell[None].astype(float))[0]
-    at_edge = plug_edges(data.mesh, secants, zones) & (not equations.laws.is_linear)
+    rates = np.geomspace(1e-6, 10, 50) * (iterate.rate or 1.0)
+    can_yield = equations.laws.least_index(rates, typical_pressure(equations)) < _YIELDING
+    at_edge = plug_edges(data.mesh, secants, zones) & can_yield
     is_yielding = at_edge | (stiffness < _YIELDING * (work - stabilised))
     hidden = _look_again(equations, iterate, stress, report, at_edge, index)
-    energy = _weighted(equations, stabilised) + _OF_LAW * missed + hidden
+    energy = _weighted(equations, stabilised, missed) + hidden
     unresolved, forces = _force_defects(equations, fields, secants)
     energy += unresolved
     for side in data.of_kind("velocity", "traction", "pressure", "slip"):
@@ -100,7 +103,7 @@ def adjoint_defects(equations: Equations, iterate: Iterate, adjoint: Floats) -> 
     strain = equations.viscous.strain(adjoint)
     report = equations.viscous.defects(iterate.strain, strain, _FLATTEST)[0]
     work, stabilised, missed, *_ = _gathered(equations, report)
-    return Defects(_weighted(equations, stabilised) + _OF_LAW * missed, work)
+    return Defects(_weighted(equations, stabilised, missed), work)
 
 
 def _gathered(equations: Equations, rows: Floats) -> Floats:
@@ -109,17 +112,19 @@ def _gathered(equations: Equations, rows: Floats) -> Floats:
     return abs(partition.assemble(partition.cells, rows.T, partition.whole.n_cells).T.copy())
 
 
-def _weighted(equations: Equations, stabilised: Floats) -> Floats:
-    """Return the error that each cell's stabilisation stands for, given what it dissipates.
+def _weighted(equations: Equations, stabilised: Floats, missed: Floats) -> Floats:
+    """Return each cell's defect, from what its stabilisation dissipates and its stress misses.
 
     A stabilisation dissipates less than that error if it is too stiff, and also if it is too soft.
-    The same weight is the softer the higher the degree, and softer on simplices.
+    The same weight is the softer the higher the degree, and softer on simplices. Their rule
+    also has the fewest points, and sees only a part of what the stress misses.
     """
     mesh, space = equations.data.mesh, equations.nodes.space
     stiffness = space.gamma / DEFAULT_GAMMA["coupled"]
     is_simplex = np.diff(mesh.cell_start) <= mesh.dimension + 1
     softness = (space.spec.degree + 1) / 3 * np.where(is_simplex, 2.0, 1.0) / np.sqrt(stiffness)
-    return np.asarray(stabilised * np.maximum(softness.clip(1.0, 4.0), np.sqrt(stiffness)))
+    stabilised = stabilised * np.maximum(softness.clip(1.0, 4.0), np.sqrt(stiffness))
+    return np.asarray(stabilised + missed * np.where(is_simplex, _OF_SIMPLICES, 1.0))
 
 
 def _look_again(
@@ -143,9 +148,7 @@ def _look_again(
         floors = np.sqrt(squares + equations.floors.rate**2)
         fastest = fastest_rates(partition.whole, rates[0])[partition.cells]
         gaps, errors = law_gaps(equations, cells, fields, floors, fastest)
-        added[cells] = (
-            np.maximum(gaps / 2, errors * 2 * index / (1 + index)) - _OF_LAW * missed[cells]
-        )
+        added[cells] = np.maximum(gaps / 2, errors * 2 * index / (1 + index)) - missed[cells]
     return partition.assemble(partition.cells, added, len(at_edge))
 
 
