@@ -104,7 +104,7 @@ class Rounds:
         size = bytes_needed(model)
         for track in self._tracks:
             if track.path not in outputs:
-                raise InputError(f"solver.goals: this flow has no {excerpt(track.path)}")
+                raise InputError(f"solver.goals: {excerpt(track.path)} has no value in this flow")
             errors = solved.estimate.errors[track.path]
             # With no CAD model, splitting a face brings it no nearer to the wall.
             of_walls = 0.0 if mesh.cad else float(errors.walls.sum())

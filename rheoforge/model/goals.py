@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from rheoforge.arrays import joined
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.model.model import Model
 from rheoforge.model.points import find_cells
@@ -21,6 +24,11 @@ def goals_of(model: Model) -> list[Goal]:
         return [Goal("dissipation", "dissipation")]
     known = {goal.path: goal for goal in _every_goal(model)}
     for path in model.settings.goals:
+        if path == "yielded_fraction":
+            raise InputError(
+                "solver.goals: the error of yielded_fraction cannot be estimated, since a plug's "
+                "stress is not unique; ask for the flow rate or the pressure"
+            )
         if path not in known:
             hint = did_you_mean(path, known)
             if path.startswith("probes") and not len(model.probes):
@@ -39,8 +47,14 @@ def _every_goal(model: Model) -> Iterator[Goal]:
                 yield prefix + kind + f"[{component}]" * bool(counts.get(kind)), kind, component
 
     yield from (Goal(*part) for part in parts("", TOTALS))
+    periods = [side for side in model.sides.sides if side.partners is not None]
+    ends = joined(
+        [own for side in periods for own in (side.faces, side.partners) if own is not None]
+    )
     for name, faces in model.sides.named.items():
-        yield from (Goal(*part, faces=faces) for part in parts(f"boundaries.{name}.", OF_SIDES))
+        is_periodic = bool(np.isin(faces, ends).any())
+        for part in parts(f"boundaries.{name}.", OF_SIDES):
+            yield Goal(*part, faces=faces, is_periodic=is_periodic)
     if len(model.probes):
         rows, cells = find_cells(model.mesh, model.probes)
         for number, point in enumerate(model.probes):

@@ -21,6 +21,7 @@ from rheoforge.runtime.flow.adjoint import Goal, watched_cells
 from rheoforge.runtime.flow.defects import Defects, FlowDefects
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.totals import wall_shear
+from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.gaps import inner_gaps, wall_gaps
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
@@ -77,9 +78,10 @@ def estimate_of(
         np.bincount(mesh.face_cells[:, 0], on_walls, mesh.n_cells).astype(float),
         defects.leverage * defects.index * borders,
     )
-    errors = {}
+    errors = {"dissipation": own}
     for goal, adjoint in adjoints.items():
-        errors[goal.path] = own if adjoint is None else _weighted(own, goal, adjoint, flow, defects)
+        if adjoint is not None:
+            errors[goal.path] = _weighted(own, goal, adjoint, flow, defects)
     roughness = np.where(defects.is_yielding, 1.0, _ratio(energy, work))
     return Estimate(errors, defects.power, roughness, on_walls)
 
@@ -100,23 +102,27 @@ def _weighted(
     # At a yield surface the tangent holds for no distance, and the adjoint's defect means nothing.
     polynomials = np.sqrt(energy * np.where(defects.is_yielding, weights * energy, missed))
     relative = np.sqrt(weights) / defects.leverage
-    factor = 1.0
     if goal.kind == "dissipation":
         return replace(own, polynomials=np.maximum(own.polynomials, polynomials))
+    factor = 1.0
     if goal.is_stress:  # it also has the whole error of its own cell's polynomial
         watched = watched_cells(basis, goal)
         peak = basis.spec.degree + 1  # about how far a polynomial's edge value exceeds its mean
         polynomials += peak * watched * np.sqrt(energy * defects.secants / basis.volumes)
-        secant = float(watched @ defects.secants)
-        rate = float(np.sqrt(2 * watched @ (work / (defects.secants * basis.volumes))))
-        per_stress = 2 / (secant * defects.index)
-        factors = {
-            "shear_rate": per_stress,
-            "viscosity": per_stress * secant / (2 * rate or np.inf),
-        }
-        factor = factors.get(goal.kind, 1.0)
+        factor = _per_stress(goal, basis, defects, watched)
     relative *= factor
     return CellErrors(factor * polynomials, relative * own.walls, relative * own.borders)
+
+
+def _per_stress(goal: Goal, basis: Polynomials, defects: FlowDefects, watched: Floats) -> float:
+    """Return how much a goal changes with the mean stress in the `watched` cells."""
+    if goal.faces is not None and goal.kind in ("force", "torque"):
+        arms = np.linalg.norm(basis.mesh.face_centres[goal.faces], axis=1)
+        return float((basis.areas[goal.faces] * (arms if goal.kind == "torque" else 1.0)).sum())
+    viscosity = float(watched @ defects.secants) / 2
+    rate = float(np.sqrt(2 * watched @ (defects.work / (defects.secants * basis.volumes))))
+    factors = {"shear_rate": 1 / viscosity, "viscosity": 1 / (rate or np.inf)}
+    return factors[goal.kind] / defects.index if goal.kind in factors else 1.0
 
 
 def _on_walls(flow: SolvedFlow, defects: FlowDefects) -> Floats:

@@ -31,15 +31,18 @@ class Goal:
     faces: Ints | None = None  # of a side
     cells: Ints | None = None  # that hold a probe
     point: Floats | None = None  # (dim,): the probe
+    is_periodic: bool = False  # whether the side is one end of a period, and so cannot move alone
 
     @property
     def is_stress(self) -> bool:
-        """Whether it reads the cells' own pressure or strain rate, at a probe or along a side."""
-        return self.kind == "mean_pressure" or (self.cells is not None and self.kind != "velocity")
+        """Whether it follows the cells' own pressure or strain rate, at a probe or along a side."""
+        if self.cells is not None:
+            return self.kind != "velocity"
+        return self.kind == "mean_pressure" or (self.is_periodic and self.kind != "flow_rate")
 
 
 def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | None:
-    """Return the state of a goal's adjoint flow, or None if the flow itself must stand for it."""
+    """Return the state of a goal's adjoint flow, or None if that is the flow itself."""
     equations = tangent.equations
     nodes, unknowns, basis = equations.nodes, equations.unknowns, equations.data.polynomials
     right, lifted = np.zeros((2, unknowns.size))
@@ -56,12 +59,12 @@ def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | Non
         right = cell_load(nodes, unknowns.size, _point_force(basis, goal)[nodes.partition.cells])[0]
     elif goal.is_stress:  # a stress answers a source
         unknowns.pressures(right)[:, 0] = watched_cells(basis, goal)[nodes.partition.cells]
-    elif goal.faces is None or np.isin(goal.faces, equations.data.periodic).any():
-        return None
     elif goal.kind == "flow_rate":
+        assert goal.faces is not None
         own, fluxes = nodes.held(goal.faces, basis.fluxes(goal.faces))
         unknowns.faces(right)[own] = fluxes.reshape(-1, nodes.block)
     else:  # a force is the work that the fluid does when the side moves
+        assert goal.faces is not None
         own, motion = nodes.held(goal.faces, _motion(basis, goal))
         unknowns.faces(lifted)[own] = motion.reshape(-1, nodes.block)
         right = -tangent.apply_viscous(lifted)

@@ -16,7 +16,7 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.abi import DEVIATORS
-from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.arrays import Bools, Floats, Ints, distinct
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.hho.basis import Points
 from rheoforge.runtime.hho.law_kernel import LawKernel, Values
@@ -25,7 +25,7 @@ from rheoforge.runtime.mesh.mesh import Mesh
 
 _UNEVEN = 0.15  # a box is looked at again if its strain rate varies by this share
 _PLUG_EDGE = 30.0  # and so is a cell whose viscosity is this many times a neighbour's
-_NEWTON_STEPS = 8
+_NEWTON_STEPS, _SETTLED = 8, 1e-10
 _PEAK = 3.0  # how far the shear rate in a cell may exceed its root mean square
 
 
@@ -69,7 +69,7 @@ def law_gaps(
     """
     space, laws = equations.nodes.space, equations.laws
     found = np.zeros((2, space.mesh.n_cells))
-    for zone in np.unique(laws.of_cell[cells]).tolist():
+    for zone in distinct(laws.of_cell[cells]).tolist():
         own = cells[laws.of_cell[cells] == zone]
         for rule in space.cell_points(space.spec.degree + 3, own):
             found[:, rule.items] = _integrals(equations, zone, rule, fields, floors, fastest)
@@ -112,6 +112,8 @@ def _viscosity_at(
         seen = square + floor**2
         viscosity, slope = kernel.evaluate(np.sqrt(seen), inputs)
         excess = np.log(viscosity) + guess - target
+        if abs(excess).max(initial=0) < _SETTLED:
+            break
         low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
         stepped = guess - excess / (1 + slope * square / seen)
         guess = np.where((low <= stepped) & (stepped <= high), stepped, (low + high) / 2)

@@ -59,6 +59,22 @@ def test_each_kind_of_goal_is_met(goal):
     assert value(solution, goal) == approx(SLIT[goal], rel=1e-3)
 
 
+@pytest.mark.parametrize("key", ["flow_rate", "force[1]"])
+def test_a_goal_on_a_periodic_side_is_met_in_any_units(key):
+    mesh = rf.box("triangle", [2, 2], [[0, 1e-3], [0, 1e-3]])
+    sides = {"left": rf.Periodic("right"), "top": rf.Slip(0), "bottom": rf.Velocity(0)}
+    goal = f"boundaries.right.{key}"
+    problem = rf.Problem(mesh, MELT, sides, force=[1e5, 0], accuracy=1e-4, goals=[goal])
+    exact = {"flow_rate": 1e-6 * 100**M / (M + 2), "force[1]": -0.05}[key]
+    assert value(problem.solve(), goal) == approx(exact, rel=1e-4)
+
+
+def test_a_paste_with_a_plug():
+    paste = rf.Law(shear_stress="tau_y + mu*gdot")(mu=1, tau_y=0.3)
+    solution = slit(1e-3, [FLOW]).replace(fluid=paste, mesh=rf.box("quad", [1, 3])).solve()
+    assert value(solution, FLOW) == approx((1 - 0.45 + 0.0135) / 6, rel=1e-3)
+
+
 def test_the_loss_where_a_wall_starts_to_slip(caplog):
     """The excess loss is 0.14328 of twice the wall stress."""
     sides = {
@@ -184,7 +200,7 @@ def test_a_goal_that_is_zero_says_what_its_error_is_relative_to():
         (1e-3, [3], "solver.goals: expected paths"),
         (1e-3, ["boundaries.rihgt.flow_rate"], f"did you mean '{FLOW}'"),
         (1e-3, ["probes[0].velocity"], r"did you mean 'probes\[0\].velocity\["),
-        (1e-3, ["yielded_fraction"], "this flow has no 'yielded_fraction'"),
+        (1e-3, ["yielded_fraction"], "yielded_fraction cannot be estimated"),
     ],
 )
 def test_bad_requests_are_refused(accuracy, goals, message):

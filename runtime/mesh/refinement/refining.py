@@ -24,7 +24,7 @@ from rheoforge.runtime.mesh.refinement.splitting import balanced, split
 from rheoforge.runtime.mesh.topology import hashed
 
 # A solid mesh with more cells takes its CAD model at order 4, which is cheaper and true enough.
-_MANY_CELLS = 5000
+_MANY_SIMPLICES = 2000
 _THINNEST = 1e3  # the least thickness of a cell that is split, in units of rounding
 
 
@@ -105,7 +105,7 @@ def recalled(mesh: Mesh, order: int) -> tuple[Forest, Mesh | None]:
         model = mesh.cad.model
         model = mesh.cad.source(order) if 1 < model.order < order else model
     elif mesh.cad and not mesh.forest:
-        is_large = mesh.dimension == 3 and mesh.n_cells > _MANY_CELLS
+        is_large = mesh.dimension == 3 and len(mesh.cell_simplices) > _MANY_SIMPLICES
         model = mesh.cad(max(order, 4 if is_large else MAX_ORDER))
     if mesh.forest:
         forest, face_rows = Forest.from_arrays(mesh.forest), mesh.forest["face_rows"]
