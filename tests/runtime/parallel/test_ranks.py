@@ -94,6 +94,19 @@ def test_every_rank_count_and_solver_gives_the_serial_answer(name, tmp_path, cap
 
 
 @needs_petsc
+def test_two_ranks_refine_to_the_serial_answer(tmp_path, capsys):
+    goals = ["boundaries.left.pressure", "probes[0].velocity[0]", "boundaries.top.force[0]"]
+    words = [str(write_case(tmp_path, "inlet and friction")), "--json", "--set", "solver.degree=1"]
+    words += ["--set", "solver.accuracy=1e-4", "--set", f"solver.goals={json.dumps(goals)}"]
+    assert main(["run", *words]) == 0
+    serial, done = json.loads(capsys.readouterr().out), run(2, *words)
+    assert done.returncode == 0, done.stderr
+    alone, shared = (own["accuracy"]["rounds"] for own in (serial, json.loads(done.stdout)))
+    assert len(shared) > 1 and shared[0]["errors"] == pytest.approx(alone[0]["errors"], rel=0.05)
+    assert shared[-1]["values"] == pytest.approx(alone[-1]["values"], rel=1e-4)
+
+
+@needs_petsc
 def test_one_rank_compiles_and_the_pieces_hold_every_cell_once(tmp_path):
     cache = tmp_path / "cache"
     compiler = tmp_path / "cc"
