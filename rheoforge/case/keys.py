@@ -10,7 +10,16 @@ from rheoforge.errors import InputError, did_you_mean
 
 Table = dict[str, Any]
 
-LAW_KEYS = ("law", "viscosity", "shear_stress", "shear_rate", "potential", "stress", "table")
+LAW_KEYS = (
+    "law",
+    "viscosity",
+    "shear_stress",
+    "shear_rate",
+    "potential",
+    "stress",
+    "relation",
+    "table",
+)
 CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "periodic")
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
 GMSH_KEYS = ("parameters", "size", "order")
@@ -37,6 +46,9 @@ LAYOUT: Table = {
     "output": {
         **dict.fromkeys(("probes", "vtu", "wall_stress")),
         "lines": {NAME: dict.fromkeys(("from", "to", "points"))},
+        "integrals": {NAME: dict.fromkeys(("of", "over"))},
+        "profiles": {NAME: dict.fromkeys(("side", "along", "bins"))},
+        "paths": dict.fromkeys(("side", "count", "max_time")),
     },
 }
 _SPELLINGS = {"stabilisation": "stabilization"}

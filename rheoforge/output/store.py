@@ -4,8 +4,8 @@ Nothing in the archive is a pickle or code. Every later release must open versio
 coefficients refer to the orthonormal bases that the cell kernels compute.
 
 Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", each
-cell's share of the estimated error, and each side's `pressure` in the summary. `_upgraded` brings
-version 1 up to date.
+cell's share of the estimated error, the faces of the sides, walls and periods, and each side's
+`pressure` in the summary. `_upgraded` brings version 1 up to date.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rheoforge import __version__
+from rheoforge.arrays import Ints
 from rheoforge.errors import InputError, finite_number, located
 from rheoforge.files import require_nameable, writing
 from rheoforge.formula.quantity import Quantity, Value
@@ -31,10 +32,10 @@ from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
 from rheoforge.results.kept import CellFits, KeptFunction, filled_cells, kept_zones
 from rheoforge.results.results import Results
-from rheoforge.results.sides import side_summaries
+from rheoforge.results.sides import side_summaries, tight_faces
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 FORMAT, VERSION = "rheoforge solution", 2
 _READABLE = (1, 2)
@@ -95,6 +96,7 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
             name: region.fluid and fluid_data(as_fluid(region.fluid, name))
             for name, region in results.regions.items()
         },
+        "sides": list(results.sides),
         "floor": results.floor,
         "history": copy.deepcopy(results.history),
         "converged": results.converged,
@@ -103,6 +105,8 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
     data["mesh"], of_mesh = mesh.to_arrays()
     arrays = {f"mesh.{name}": array for name, array in of_mesh.items()}
     arrays |= {f"fields.{name}": getattr(results.coefficients, name) for name in _COEFFICIENTS}
+    arrays |= {f"sides.{number}": faces for number, faces in enumerate(results.sides.values())}
+    arrays |= {"walls": results.walls, "periodic": results.periodic}
     if results.error_shares is not None:
         arrays["error_shares"] = results.error_shares
     for fits, number in numbers.items():
@@ -138,6 +142,7 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         fluid,
         regions,
         kept_zones(mesh, fluid, regions),
+        *_faces(data, arrays, basis, Fields(**fields)),
         finite_number(data["floor"]),
         [dict(entry) for entry in data["history"]],
         bool(data["converged"]),
@@ -145,6 +150,26 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         list(data["summary"]["warnings"]),
         error_shares=None if shares is None else np.asarray(shares, float).reshape(mesh.n_cells),
     )
+
+
+def _faces(
+    data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], basis: Polynomials, fields: Fields
+) -> tuple[Mapping[str, Ints], Ints, Ints]:
+    """Return the sides, the walls and the periodic pairs.
+
+    Version 1 lists none. Its sides are the mesh's, and its walls all faces that no fluid crosses.
+    """
+    outer = boundary_faces(basis.mesh)
+    if data["version"] < 2:
+        return basis.mesh.boundaries, tight_faces(basis, fields, outer), outer[:0].reshape(0, 2)
+
+    def faces(name: str) -> Ints:
+        if not np.isin(arrays[name], outer, kind="table").all():
+            raise ValueError("a side's faces are not on the boundary")
+        return np.ascontiguousarray(arrays[name], np.int64)
+
+    sides = {str(name): faces(f"sides.{number}") for number, name in enumerate(data["sides"])}
+    return sides, faces("walls"), faces("periodic").reshape(-1, 2)
 
 
 def _fluids(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.law import Fluid
 from rheoforge.model.zones import Region, Zones
 from rheoforge.runtime.flow.fields import Fields
@@ -24,6 +24,9 @@ class Results:
     fluid: Fluid
     regions: Mapping[str, Region]
     zones: Zones  # the cells that each fluid fills
+    sides: Mapping[str, Ints]  # the faces of each side that the summary reports
+    walls: Ints  # the boundary faces that no fluid crosses, and that bear a shear stress
+    periodic: Ints  # (n, 2): the faces that a period identifies
     floor: float  # the law saw the shear rate sqrt(gdot^2 + floor^2)
     history: list[dict[str, Any]]  # one entry for each linear solve
     converged: bool

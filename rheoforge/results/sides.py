@@ -2,16 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Ints
+from rheoforge.arrays import Ints, joined
 from rheoforge.errors import InputError
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
+from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.flow.totals import side_totals
+from rheoforge.runtime.hho.basis import Polynomials
+
+_ASKEW = 0.05  # the share of its speed at which a turning wall may seem to cross its own facets
+
+
+def wall_faces(basis: Polynomials, fields: Fields, sides: Sequence[Side]) -> Ints:
+    """Return the faces that have friction, or a given velocity that runs along them."""
+    given = joined([side.faces for side in sides if side.kind == "velocity"])
+    rubbing = [side.faces for side in sides if side.kind == "slip" and side.data is not None]
+    return np.sort(joined([tight_faces(basis, fields, given), *rubbing]))
+
+
+def tight_faces(basis: Polynomials, fields: Fields, faces: Ints) -> Ints:
+    """Return those of the `faces` that the fluid does not cross."""
+    velocity = fields.face_velocity[faces]
+    flows = abs(np.einsum("fcm,fcm->f", velocity, basis.fluxes(faces)))
+    speeds = np.sqrt(np.einsum("fcm,fcm->f", velocity, velocity))
+    return faces[(flows <= _ASKEW * speeds * basis.areas[faces]) & (basis.areas[faces] > 0)]
+
+
+def periodic_faces(sides: Sequence[Side]) -> Ints:
+    """Return the pairs (n, 2) of faces that the periods identify."""
+    pairs = [np.column_stack([s.faces, s.partners]) for s in sides if s.partners is not None]
+    return np.concatenate([np.zeros((0, 2), dtype=np.int64), *pairs])
 
 
 def side_summaries(results: Results, sides: Mapping[str, Ints]) -> dict[str, dict[str, Any]]:

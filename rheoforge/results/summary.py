@@ -17,7 +17,7 @@ from rheoforge.results.fields import FIELDS, at_points
 from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
 from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
-from rheoforge.results.sides import side_summaries
+from rheoforge.results.sides import periodic_faces, side_summaries, wall_faces
 from rheoforge.results.verdict import error_shares, estimate_entry, estimate_warnings
 from rheoforge.results.yielded import yielded_fraction
 from rheoforge.runtime.flow.fields import SolvedFlow
@@ -42,6 +42,9 @@ def summarised_results(
             fluid,
             regions,
             kept_zones(model.mesh, fluid, regions),
+            model.sides.named,
+            wall_faces(flow.basis, flow.fields, model.sides.sides),
+            periodic_faces(model.sides.sides),
             flow.floor,
             flow.history,
             flow.converged,
@@ -81,7 +84,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "dissipation": flow.dissipation,
         "rms_speed": float(np.sqrt(square / basis.volumes.sum())),
         "shear_rate_floor": flow.floor,
-        "boundaries": side_summaries(results, model.sides.named),
+        "boundaries": side_summaries(results, results.sides),
         "balance": _balance(flow),
         "probes": _probes(results, model.probes),
     }
