@@ -31,6 +31,10 @@ def plot(
     field: str,
     streamlines: bool,
     slices: Mapping[str, float | None],
+    *,
+    ax: Axes | None = None,
+    view: str | None = None,
+    options: Mapping[str, Any] = {},
 ) -> Figure:
     """Draw one field, as `Solution.plot` describes. `slices` has positions by axis name."""
     rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, slices)]

@@ -30,6 +30,9 @@ def write_report(
     title: str,
     text: str,
     overrides: Sequence[str],
+    lines: Mapping[str, Any] = {},
+    paths: Any = None,
+    units: Mapping[str, str] = {},
 ) -> None:
     """Write the page, with the picture `fields` and the case's title, text and `--set` overrides.
 

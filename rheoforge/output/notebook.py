@@ -1,0 +1,56 @@
+"""What a notebook needs and a script does not: a solve's progress, and figures shown once."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("rheoforge")
+
+
+class _Progress(logging.Handler):
+    """Shows the latest progress line in place of the one before, and keeps every warning."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.width = 0  # of the line that the next one overwrites
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            self.end_line()
+            print(record.getMessage(), file=sys.stderr, flush=True)
+            return
+        line = " ".join(record.getMessage().split())
+        print("\r" + line.ljust(self.width), end="", flush=True)
+        self.width = len(line)
+
+    def end_line(self) -> None:
+        """Leave the latest line standing."""
+        if self.width:
+            print(flush=True)
+        self.width = 0
+
+
+def in_kernel() -> bool:
+    """Return whether this process is a notebook's kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Show a solve's progress on one line of a notebook, unless the user has set up logging."""
+    if not in_kernel() or log.hasHandlers() or log.level != logging.NOTSET:
+        yield
+        return
+    progress = _Progress()
+    log.addHandler(progress)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(progress)
+        log.setLevel(logging.NOTSET)
+        progress.end_line()
