@@ -31,14 +31,14 @@ from rheoforge.runtime.hho.law_kernel import LawKernel
 if TYPE_CHECKING:
     from rheoforge.law.fluid import Fluid
 
-FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress")
+FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress", "relation")
 _STORED_VERSION = 1
 
 
 class Law:
     """A law says how a fluid's stress follows from its motion.
 
-    Give exactly one of the five forms, as text or as a SymPy expression. It may name the pressure
+    Give exactly one of the six forms, as text or as a SymPy expression. It may name the pressure
     `p` and the coordinates `x`, `y` and `z`. Every name that is not reserved is a parameter. Call
     the law with values for its parameters to get a `Fluid`.
 
@@ -48,6 +48,7 @@ class Law:
         shear_rate: The shear rate, as a function of the shear stress `tau`.
         potential: A function of `gdot` or of the strain rate `D`, whose derivative is the stress.
         stress: The viscous stress, a symmetric 3 x 3 matrix, as a function of `D` and `gdot`.
+        relation: A formula of the shear stress `tau` and `gdot` that equals zero.
         name: A name for messages and reports.
         defaults: Values for the parameters that a fluid does not give.
         ranges: The (lowest, highest) value of each parameter. None leaves an end open.
@@ -77,13 +78,15 @@ class Law:
         shear_rate: FormulaLike | Quantity | None = None,
         potential: FormulaLike | Quantity | None = None,
         stress: FormulaLike | Quantity | None = None,
+        relation: FormulaLike | Quantity | None = None,
         name: str | None = None,
         defaults: ByName[SupportsFloat] | None = None,
         ranges: ByName[Sequence[SupportsFloat | None]] | None = None,
         source: str = "",
         description: str = "",
     ) -> None:
-        forms = zip(FORMS, (viscosity, shear_stress, shear_rate, potential, stress), strict=True)
+        formulas = viscosity, shear_stress, shear_rate, potential, stress, relation
+        forms = zip(FORMS, formulas, strict=True)
         given = [(form, formula) for form, formula in forms if formula is not None]
         if len(given) != 1:
             raise InputError(f"a law takes exactly one of {', '.join(FORMS)}")
@@ -216,6 +219,22 @@ class Law:
         if self._kernel is None:
             self._kernel = law_kernel(law_spec(self))
         return self._kernel
+
+    def export(self, target: str = "c", *, name: str | None = None) -> str:
+        """Return one file of source code with the law and its derivatives, for another program.
+
+        Args:
+            target: The language, such as "c", "fortran" or "ufl".
+            name: The prefix of the names in the file. The default is made from the law's name.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> "melt_viscosity" in rf.laws["carreau"].export("c", name="melt")
+            True
+        """
+        from rheoforge.law.exporting import exported_text
+
+        return exported_text(law_spec(self), self.stored(), target, name)
 
     def identity(self) -> str:
         """Return the form and the formula or table, as text that does not depend on spacing.
