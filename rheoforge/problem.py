@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,6 +24,7 @@ from rheoforge.model.exact import Exact
 from rheoforge.model.goals import goals_of
 from rheoforge.model.model import Model
 from rheoforge.model.picking import partly_picked, with_picks_named
+from rheoforge.model.requests import checked_requests
 from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
+    *("integrals", "profiles", "paths"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -52,6 +56,11 @@ class Problem:
         regions: Another fluid or force for each named region of the mesh.
         exact: A manufactured solution, which sets the force and adds errors to the summary.
         probes: Points (n, dim) at which the summary reports the fields.
+        integrals: For each name, a formula `of` the flow, and optionally the region, side or inner
+            plane `over` which the summary integrates it.
+        profiles: For each name, a `side`, the axis `along` it and a number of `bins`, in which the
+            summary gives the flow per width.
+        paths: A `side` and a `count` of particles, whose residence times the summary gives.
         stabilization: `"coupled"`, or `"face"` for the term whose orders are proved.
         gamma: The weight of the stabilisation; by default 10, or 1 for `"face"`.
         tolerance: The relative change at which Newton's method stops.
@@ -81,6 +90,9 @@ class Problem:
         regions: Mapping[str, Region | Fluid | Law] | None = None,
         exact: Exact | None = None,
         probes: ArrayLike | None = None,
+        integrals: Mapping[str, Any] | None = None,
+        profiles: Mapping[str, Mapping[str, Any]] | None = None,
+        paths: Mapping[str, Any] | None = None,
         stabilization: str = "coupled",
         gamma: float | None = None,
         tolerance: float = 1e-8,
@@ -98,6 +110,7 @@ class Problem:
         self.boundaries = MappingProxyType(_conditions(boundaries))
         self.regions = MappingProxyType(_regions(regions))
         self.force, self.exact, self.probes = detached(force), exact, detached(probes)
+        self.integrals, self.profiles, self.paths = map(copy.deepcopy, (integrals, profiles, paths))
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
@@ -145,6 +158,14 @@ class Problem:
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
         if start is not None and not isinstance(start, Solution):
             raise InputError("start: expected a solution, from solve or load")
+        if "IPython" not in sys.modules:
+            return self._solve(start, threads)
+        from rheoforge.output.notebook import showing_progress
+
+        with showing_progress():
+            return self._solve(start, threads)
+
+    def _solve(self, start: Solution | None, threads: int | None) -> Solution:
         if self.accuracy is not None:
             return self._rounds().solve(start, threads)
         try:
@@ -183,7 +204,7 @@ class Problem:
             settings = replace(first, spec=replace(first.spec, degree=degree))
             data = self.force, self.exact, conditions, self.probes
             model = checked_model(mesh, fluid, regions, *data, settings)
-            return replace(model, used_elsewhere=self._model.used_elsewhere)
+            return replace(self._with_requests(model), used_elsewhere=self._model.used_elsewhere)
 
         return Rounds(mesh, replace(self._model, settings=first), remodel, notes)
 
@@ -193,8 +214,15 @@ class Problem:
         settings = settings_of(self.mesh, self.degree, *solver)
         data = self.force, self.exact, self.boundaries, self.probes
         model = checked_model(self.mesh, self.fluid, self.regions, *data, settings)
+        model = self._with_requests(model)
         goals_of(model)
         return model
+
+    def _with_requests(self, model: Model) -> Model:
+        parameters = {name for zone in model.zones for name in zone.fluid.parameters}
+        tables = self.integrals, self.profiles, self.paths
+        requests = checked_requests(model.mesh, model.sides.named, parameters, *tables)
+        return replace(model, requests=requests)
 
 
 def model_of(problem: Problem) -> Model:

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.model.points import as_points
+from rheoforge.formula.evaluation import FormulaLike
+from rheoforge.model.points import as_points, find_cells
+from rheoforge.model.requests import integral_of
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
-from rheoforge.results.fields import at_points, in_cells
+from rheoforge.results.fields import cell_means, in_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.flow import totals
@@ -25,6 +27,7 @@ from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Called as soon as there is a flow to lose. The command line then makes signals wait.
@@ -89,11 +92,12 @@ class Solution:
         """
         return list(self._results.warnings)
 
-    def velocity(self, points: ArrayLike) -> Floats:
+    def velocity(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the velocity (..., dim), which has degree k + 1 in each cell.
 
         Args:
             points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Example:
             >>> import rheoforge as rf
@@ -102,13 +106,14 @@ class Solution:
             >>> shear.velocity([[0.5, 0.25], [0.5, 0.75]])[:, 0].round(6).tolist()
             [0.5, 1.5]
         """
-        return self._field("velocity", points)
+        return self._field("velocity", points, outside)
 
-    def pressure(self, points: ArrayLike) -> Floats:
+    def pressure(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the pressure (...), which has degree k in each cell.
 
         Args:
             points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Example:
             >>> import rheoforge as rf
@@ -118,15 +123,16 @@ class Solution:
             >>> tank.pressure([[0.5, 0.25]]).round(6).tolist()
             [7.5]
         """
-        return self._field("pressure", points)
+        return self._field("pressure", points, outside)
 
-    def stress(self, points: ArrayLike) -> Floats:
+    def stress(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the extra stress (..., 3, 3), which leaves out the pressure.
 
         It is 3 by 3 in every dimension. About an axis, the third direction is that of the hoop.
 
         Args:
             points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Example:
             >>> import rheoforge as rf
@@ -135,13 +141,14 @@ class Solution:
             >>> round(float(shear.stress([0.5, 0.25])[0, 1]), 6)
             6.0
         """
-        return self._field("stress", points)
+        return self._field("stress", points, outside)
 
-    def shear_rate(self, points: ArrayLike) -> Floats:
+    def shear_rate(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the shear rate (...), which is `sqrt(2 D:D)` for the strain rate `D`.
 
         Args:
             points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Example:
             >>> import rheoforge as rf
@@ -150,13 +157,14 @@ class Solution:
             >>> shear.shear_rate([[0.5, 0.25]]).round(6).tolist()
             [2.0]
         """
-        return self._field("shear_rate", points)
+        return self._field("shear_rate", points, outside)
 
-    def viscosity(self, points: ArrayLike) -> Floats:
+    def viscosity(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the viscosity (...) that the law gives at the local shear rate.
 
         Args:
             points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Example:
             >>> import rheoforge as rf
@@ -165,9 +173,59 @@ class Solution:
             >>> shear.viscosity([[0.5, 0.25]]).round(6).tolist()
             [3.0]
         """
-        return self._field("viscosity", points)
+        return self._field("viscosity", points, outside)
 
-    def stream_function(self, points: ArrayLike) -> Floats:
+    def velocity_gradient(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return the gradient (..., 3, 3), whose entry (i, j) is d u_i / d x_j.
+
+        About an axis, the last entry is the hoop strain rate u_y / y.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(float(shear.velocity_gradient([0.5, 0.25])[0, 1]), 6)
+            2.0
+        """
+        return self._field("velocity_gradient", points, outside)
+
+    def strain_rate(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return the strain rate D (..., 3, 3), the symmetric part of the gradient.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(float(shear.strain_rate([0.5, 0.25])[0, 1]), 6)
+            1.0
+        """
+        return self._field("strain_rate", points, outside)
+
+    def vorticity(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return the curl of the velocity (..., 3), or in 2D the number d u_y / dx - d u_x / dy.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> shear.vorticity([[0.5, 0.25]]).round(6).tolist()
+            [-2.0]
+        """
+        return self._field("vorticity", points, outside)
+
+    def stream_function(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the stream function psi (...) of a plane or an axisymmetric flow.
 
         In the plane `u = d psi / dy`, and about an axis `y u = d psi / dy`. It is zero at the
@@ -175,6 +233,7 @@ class Solution:
 
         Args:
             points: Coordinates, of shape (..., 2).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
 
         Raises:
             InputError: The flow is 3D, or fluid enters or leaves through a hole in the mesh.
@@ -186,7 +245,7 @@ class Solution:
             >>> shear.stream_function([[0.5, 0.5]]).round(6).tolist()
             [0.25]
         """
-        return self._field("stream_function", points)[()]
+        return self._field("stream_function", points, outside)[()]
 
     def wall_stress(self) -> tuple[Ints, Floats]:
         """Return the boundary faces (n,), and the fluid's mean shear traction (n, dim) on each.
@@ -214,6 +273,28 @@ class Solution:
             1.0
         """
         return totals.face_flow_rates(self._results.basis, self._results.coefficients)
+
+    def integrate(self, of: FormulaLike, over: str | None = None) -> float:
+        """Return the integral of a formula of the flow.
+
+        Args:
+            of: A formula of the position, the fluid's parameters and the fields, such as `gdot`,
+                `viscosity`, `pressure`, `velocity_x` or `stress_xy`; on faces also of
+                `normal_velocity` and `normal_x`.
+            over: The name of a region, a side or an inner plane; by default the whole fluid.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(shear.integrate("viscosity * gdot^2"), 6)
+            12.0
+        """
+        from rheoforge.results.integrals import integrate
+
+        results = self._results
+        parameters = {name for zone in results.zones for name in zone.fluid.parameters}
+        return integrate(results, integral_of(self.mesh, results.sides, parameters, of, over))
 
     def summary(self) -> dict[str, Any]:
         """Return the totals, sides, probes and times, under the keys of `summary.json`.
@@ -264,6 +345,9 @@ class Solution:
         x: float | None = None,
         y: float | None = None,
         z: float | None = None,
+        ax: Axes | None = None,
+        view: str | None = None,
+        **options: Any,
     ) -> Figure:
         """Draw a field, and return the Matplotlib figure.
 
@@ -277,6 +361,9 @@ class Solution:
             x: The position of a slice normal to the x axis.
             y: The position of a slice normal to the y axis.
             z: The position of a slice normal to the z axis.
+            ax: Matplotlib axes to draw in, in place of a new figure.
+            view: In 3D, `"slices"`, or `"surface"` for the part as it is seen from outside.
+            **options: Matplotlib's own, such as `cmap`, `vmin`, `vmax`, `title` and `figsize`.
 
         Example:
             >>> import rheoforge as rf
@@ -289,7 +376,10 @@ class Solution:
 
         if path is not None and not os.path.splitext(path)[1] and field == "speed":
             field, path = os.fspath(path), None
-        return plot(self._results, path, field, streamlines, {"x": x, "y": y, "z": z})
+        slices = {"x": x, "y": y, "z": z}
+        return plot(
+            self._results, path, field, streamlines, slices, ax=ax, view=view, options=options
+        )
 
     def sample(
         self, cells: ArrayLike, points: ArrayLike, names: Iterable[str]
@@ -357,8 +447,12 @@ class Solution:
         state = "Solution" if self.converged else "Unconverged solution"
         return f"<{state} of degree {self.degree} on {self.mesh.n_cells} cells>"
 
-    def _field(self, name: str, points: ArrayLike) -> Floats:
-        values = at_points(self._results, as_points(self.mesh, points), [name], required=True)[name]
+    def _field(self, name: str, points: ArrayLike, outside: str) -> Floats:
+        if outside not in ("raise", "nan"):
+            raise InputError(f'outside: expected "raise" or "nan", not {outside!r:.40}')
+        flat = as_points(self.mesh, points)
+        pairs = self.mesh.locate(flat) if outside == "nan" else find_cells(self.mesh, flat)
+        values = cell_means(self._results, flat, pairs, [name], required=True)[name]
         return values.reshape(np.shape(points)[:-1] + values.shape[1:])
 
 

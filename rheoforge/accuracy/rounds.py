@@ -97,24 +97,22 @@ class Rounds:
         with _quietly():
             solution = discretisation.solve(start, threads)
         assert discretisation.estimate
-        solved = Solved(mesh, model, solution, discretisation.estimate)
-        summary = solution.summary()
-        outputs = outputs_of(summary)
-        scales = scales_of(outputs, model.mesh) | {"dissipation": solved.estimate.power}
-        size = bytes_needed(model)
+        summary, errors = solution.summary(), dict(discretisation.estimate.errors)
+        outputs, roughness = outputs_of(summary), discretisation.estimate.roughness
+        scales = scales_of(outputs, model.mesh) | {"dissipation": discretisation.estimate.power}
         for track in self._tracks:
             if track.path not in outputs:
                 raise InputError(f"solver.goals: {excerpt(track.path)} has no value in this flow")
-            errors = solved.estimate.errors[track.path]
+            value, own = outputs[track.path].value, errors[track.path]
+            if own.is_relative:
+                own = errors[track.path] = own.times(scales[track.path])
+                track.is_bound = True
             # With no CAD model, splitting a face brings it no nearer to the wall.
-            of_walls = 0.0 if mesh.cad else float(errors.walls.sum())
-            estimate, floor = (
-                errors.total - of_walls,
-                of_walls if this.has_new_walls else track.floor,
-            )
-            track.add(outputs[track.path].value, estimate, floor, scales[track.path], size)
-            at_kinks = errors.polynomials[solved.estimate.roughness == 1].sum()
-            track.is_erratic = bool(at_kinks > KINKED * estimate)
+            of_walls = 0.0 if mesh.cad else float(own.walls.sum())
+            floor = of_walls if this.has_new_walls else track.floor
+            track.add(value, own.total - of_walls, floor, scales[track.path], bytes_needed(model))
+            track.is_erratic = bool(own.polynomials[roughness == 1].sum() > KINKED * own.total)
+        solved = Solved(mesh, model, solution, replace(discretisation.estimate, errors=errors))
         self._record(solved, summary)
         return solved
 

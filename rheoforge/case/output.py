@@ -28,8 +28,8 @@ class Output:
 def read_output(table: Table, mesh: Mesh) -> Output:
     """Return the files that the table asks for."""
     lines = table.get("lines", {})
-    if len({name.casefold() for name in lines}) < len(lines):
-        raise InputError("output.lines: names are of files, so they must differ in more than case")
+    for kind in ("lines", "profiles"):
+        _require_file_names(table.get(kind, {}), kind)
     return Output(
         vtu=as_flag(table.get("vtu", True), "output.vtu"),
         wall_stress=as_flag(table.get("wall_stress", False), "output.wall_stress"),
@@ -46,11 +46,20 @@ def read_probes(table: Table, dimension: int) -> list[list[float]] | None:
     return [as_numbers(probe, "output.probes", dimension) for probe in probes] or None
 
 
+def _require_file_names(tables: Table, kind: str) -> None:
+    if len({name.casefold() for name in tables}) < len(tables):
+        raise InputError(
+            f"output.{kind}: names are of files, so they must differ in more than case"
+        )
+    for name in tables:
+        if not re.fullmatch(r"[\w-]{1,50}", name):
+            key = dotted(["output", kind, name])
+            raise InputError(f"{key}: this names a file, so use up to 50 letters, digits, - and _")
+
+
 def _line_points(name: str, table: Table, mesh: Mesh) -> Floats:
     """Return evenly spaced points from one end of a sampling line to the other."""
     key, dimension = dotted(["output", "lines", name]), mesh.dimension
-    if not re.fullmatch(r"[\w-]{1,50}", name):
-        raise InputError(f"{key}: this names a file, so use up to 50 letters, digits, - and _")
     if "from" not in table or "to" not in table:
         raise InputError(f"{key}: give the two ends, from and to")
     start, end = (as_numbers(table[end], f"{key}.{end}", dimension) for end in ("from", "to"))

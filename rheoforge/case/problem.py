@@ -57,6 +57,7 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
         regions=regions or None,
         exact=_exact(document["exact"]) if "exact" in document else None,
         probes=read_probes(document.get("output", {}), mesh.dimension),
+        **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
         **solver,
     )
 

@@ -15,6 +15,7 @@ from rheoforge.runtime.flow.adjoint import Goal
 # The summary's numbers that describe the whole flow, each side, and each probe.
 TOTALS = ("dissipation", "rms_speed", "yielded_fraction")
 OF_SIDES = ("flow_rate", "force", "torque", "pressure", "mean_pressure")
+_OF_PLANES = ("flow_rate", "mean_pressure")
 _OF_PROBES = ("velocity", "pressure", "shear_rate", "viscosity")
 
 
@@ -55,6 +56,9 @@ def _every_goal(model: Model) -> Iterator[Goal]:
         is_periodic = bool(np.isin(faces, ends).any())
         for part in parts(f"boundaries.{name}.", OF_SIDES):
             yield Goal(*part, faces=faces, is_periodic=is_periodic)
+    yield from (Goal(f"integrals.{name}", "integral") for name in model.requests.integrals)
+    for name in model.mesh.interfaces:
+        yield from (Goal(path, "integral") for path, *_ in parts(f"planes.{name}.", _OF_PLANES))
     if len(model.probes):
         rows, cells = find_cells(model.mesh, model.probes)
         for number, point in enumerate(model.probes):

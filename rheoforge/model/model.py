@@ -16,6 +16,7 @@ from rheoforge.model.corners import corner_warnings
 from rheoforge.model.data import Datum, side_data, zone_data
 from rheoforge.model.exact import Exact
 from rheoforge.model.jumps import cells_with_jumps, first_jumps
+from rheoforge.model.requests import Requests
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones
@@ -39,6 +40,7 @@ class Model:
     cut_faces: Ints  # the inner faces that stand for a border
     cut_gaps: Floats  # the mean distance from each of those to its border, along its normal
     used_elsewhere: frozenset[str] = frozenset()  # parameters that a mesh or an output names
+    requests: Requests = Requests()
     conditions: Mapping[str, Condition] = field(default_factory=dict)  # as they were given
     smooth: frozenset[str] = frozenset()  # the subjects of data that are known to have no jump
 
@@ -89,7 +91,12 @@ class Model:
 
     def _unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""
-        names = self.sides.names | self.used_elsewhere | (self.exact.names if self.exact else set())
+        names = (
+            self.sides.names
+            | self.requests.names
+            | self.used_elsewhere
+            | (self.exact.names if self.exact else set())
+        )
         names = names.union(*(where.indicator.names for where in self.zones.wheres.values()))
         given: dict[str, str] = {}
         used: set[str] = set()

@@ -15,6 +15,8 @@ from rheoforge.results.verdict import percent
 Table = list[list[str]]  # the first row is the head
 
 _SIDE = ("flow_rate", "pressure", "force", "torque")
+_WALL = ("min_stress", "max_stress", "min_shear_rate", "max_shear_rate")
+_TIMES = ("min", "median", "mean", "mean_strain")
 _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 
@@ -22,12 +24,23 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     """Return the summary's tables by title, leaving out those with no rows."""
     sides = [(printable(name), side) for name, side in summary["boundaries"].items()]
     probes = [(shown(probe["at"]), probe) for probe in summary.get("probes", [])]
-    totals = {key: summary[key] for key in TOTALS if summary.get(key) is not None}
-    totals |= {f"error in {key}": value for key, value in summary.get("errors", {}).items()}
+    totals = {_words(key): summary[key] for key in TOTALS if summary.get(key) is not None}
+    totals |= {f"error in {_words(key)}": value for key, value in summary.get("errors", {}).items()}
+    totals |= {f"integral {printable(k)}": v for k, v in summary.get("integrals", {}).items()}
+    planes = [(printable(name), own) for name, own in summary.get("planes", {}).items()]
+    profiles = [
+        (printable(name), _widths(own)) for name, own in summary.get("profiles", {}).items()
+    ]
+    walls = [(name, _extremes(side)) for name, side in sides if "wall_stress" in side]
+    particles = [("all", summary["residence_time"])] if "residence_time" in summary else []
     found = {
         "Sides": _table("side", sides, _SIDE),
+        "Walls": _table("wall", walls, _WALL),
+        "Planes": _table("plane", planes, ("flow_rate", "mean_pressure", "normal")),
+        "Profiles": _table("flow per width", profiles, ("min", "mean", "max", "spread")),
+        "Residence times": _table("residence time", particles, _TIMES),
         "Probes": _table("probe", probes, FIELDS),
-        "Totals": [["total", "value"], *([_words(k), shown(v)] for k, v in totals.items())],
+        "Totals": [["total", "value"], *([k, shown(v)] for k, v in totals.items())],
         "Goals": [["goal", "value", "estimated error"], *_goals(summary.get("accuracy"))],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
@@ -71,6 +84,15 @@ def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[
     columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
     body = zip((name for name, _ in rows), *columns, strict=True)
     return [[head, *map(_words, keys)], *map(list, body)]
+
+
+def _extremes(side: Mapping[str, Any]) -> dict[str, float]:
+    return {key: side[f"wall_{key[4:]}"][key[:3]] for key in _WALL}
+
+
+def _widths(profile: Mapping[str, Any]) -> dict[str, Any]:
+    flows = profile["flow_per_width"]
+    return {**profile, "min": min(flows), "max": max(flows)}
 
 
 def _goals(accuracy: Mapping[str, Any] | None) -> Table:

@@ -96,7 +96,9 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
             name: region.fluid and fluid_data(as_fluid(region.fluid, name))
             for name, region in results.regions.items()
         },
-        "sides": list(results.sides),
+        "sides": [[name, len(faces)] for name, faces in results.sides.items()],
+        "walls": len(results.walls),
+        "periodic": len(results.periodic),
         "floor": results.floor,
         "history": copy.deepcopy(results.history),
         "converged": results.converged,
@@ -163,13 +165,13 @@ def _faces(
     if data["version"] < 2:
         return basis.mesh.boundaries, tight_faces(basis, fields, outer), outer[:0].reshape(0, 2)
 
-    def faces(name: str) -> Ints:
+    def faces(name: str, *shape: int) -> Ints:
         if not np.isin(arrays[name], outer, kind="table").all():
             raise ValueError("a side's faces are not on the boundary")
-        return np.ascontiguousarray(arrays[name], np.int64)
+        return np.ascontiguousarray(arrays[name], np.int64).reshape(shape)
 
-    sides = {str(name): faces(f"sides.{number}") for number, name in enumerate(data["sides"])}
-    return sides, faces("walls"), faces("periodic").reshape(-1, 2)
+    sides = {name: faces(f"sides.{n}", count) for n, (name, count) in enumerate(data["sides"])}
+    return sides, faces("walls", data["walls"]), faces("periodic", data["periodic"], 2)
 
 
 def _fluids(

@@ -29,6 +29,12 @@ def write_line(results: Results, points: Floats, path: str | os.PathLike[str]) -
     _write(columns, path)
 
 
+def write_profile(profile: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write the middle and the flow per width of each bin, from an entry of a summary."""
+    keys = {profile["along"]: "positions", "flow_per_width": "flow_per_width"}
+    _write({name: np.array(profile[key]) for name, key in keys.items()}, path)
+
+
 def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
     """Write a row for each boundary face, under the name of the smallest side that holds it."""
     mesh = results.mesh

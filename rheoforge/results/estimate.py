@@ -37,6 +37,11 @@ class CellErrors:
     polynomials: Floats  # which a higher degree or smaller cells reduce
     walls: Floats  # from round walls that the faces follow only closely
     borders: Floats  # likewise, from the curved borders along which cells were cut
+    is_relative: bool = False  # as where a number has no adjoint, and these only bound its error
+
+    def times(self, factor: float) -> CellErrors:
+        """Return the absolute errors, given the size of a number whose errors are relative."""
+        return CellErrors(factor * self.polynomials, factor * self.walls, factor * self.borders)
 
     @property
     def in_cells(self) -> Floats:
@@ -82,6 +87,10 @@ def estimate_of(
     for goal, adjoint in adjoints.items():
         if adjoint is not None:
             errors[goal.path] = _weighted(own, goal, adjoint, flow, defects)
+        elif goal.kind == "integral":  # any formula errs at most as the strain rate does
+            power, shares = defects.power or 1.0, flow.basis.volumes / flow.basis.volumes.sum()
+            inner = np.sqrt(shares * own.polynomials / power)
+            errors[goal.path] = CellErrors(inner, own.walls / power, own.borders / power, True)
     roughness = np.where(defects.is_yielding, 1.0, _ratio(energy, work))
     return Estimate(errors, defects.power, roughness, on_walls)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable, Iterable
 from types import EllipsisType
 from typing import NamedTuple
@@ -49,6 +50,13 @@ FIELDS = {
     "stream_function": NamedField(stream_function),
     "error": NamedField(_error_shares, logarithmic=True, on_lines=False),
 }
+# No file holds these, since they follow from the velocity.
+GRADIENTS = {
+    "strain_rate": NamedField(lambda at: at.strain_rate, TENSOR),
+    "velocity_gradient": NamedField(lambda at: at.strain_rate + at.spin),
+    "vorticity": NamedField(lambda at: at.vorticity),
+}
+_ALL = ChainMap(FIELDS, GRADIENTS)
 
 
 def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) -> Values:
@@ -58,10 +66,10 @@ def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) ->
     """
     values = {}
     for name in names:
-        if name not in FIELDS:
-            raise InputError(no_such_field(name, FIELDS))
+        if name not in _ALL:
+            raise InputError(no_such_field(name, _ALL))
         try:
-            values[name] = FIELDS[name].sampler(sample)
+            values[name] = _ALL[name].sampler(sample)
         except MissingField as cause:
             if required:
                 raise InputError(str(cause)) from None
@@ -101,14 +109,14 @@ def cell_means(
 
 
 def no_such_field(name: object, known: Iterable[str]) -> str:
-    """Word the refusal of a field. Only a near miss gets a guess: vorticity is not viscosity."""
+    """Word the refusal of a field. Only a near miss gets a guess: density is not viscosity."""
     return f"there is no field {name!r:.60}; {did_you_mean(str(name), known, likeness=0.85)}"
 
 
 def components(name: str, values: Floats) -> Values:
     """Split a field's values into scalars, with names such as `velocity_x`. Its axes come last."""
     parts = {}
-    for label in FIELDS[name].components:
+    for label in _ALL[name].components:
         if all(axis in AXES[: values.shape[-1]] for axis in label):
             index: tuple[EllipsisType | int, ...] = (..., *map(AXES.index, label))
             parts[f"{name}_{label}"] = values[index]

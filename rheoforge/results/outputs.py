@@ -27,6 +27,10 @@ def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
         # A side's pressure has a scale of its own, as it may be far above that at any probe.
         if own := found.get(path := f"boundaries.{name}.pressure"):
             found[path] = own._replace(kind="side_pressure")
+    for name, value in summary.get("integrals", {}).items():
+        found[f"integrals.{name}"] = Output("integral", np.nan if value is None else float(value))
+    for name, plane in summary.get("planes", {}).items():
+        found |= _numbers(f"planes.{name}.", plane, ("flow_rate", "mean_pressure"))
     for index, probe in enumerate(summary.get("probes", [])):
         found |= _numbers(f"probes[{index}].", probe, FIELDS)
     return {path: output for path, output in found.items() if np.isfinite(output.value)}

@@ -21,6 +21,8 @@ from rheoforge.model.data import has_switches
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 
+_STEP = 1e-6  # of a difference, as a share of the cell; a polynomial then loses about 1e-9
+
 
 class MissingField(Exception):
     """This flow has no such field. The message says why."""
@@ -74,15 +76,35 @@ class Sample:
     @property
     def stress(self) -> Floats:
         """The extra stress (n, 3, 3)."""
-        strain = np.einsum("na,am->nm", self.strain, np.array(DEVIATORS[: self.strain.shape[1]]))
+        strain = self._mandel_strain
         stress = 2 * self.viscosity[:, None] * strain
         for zone, own in self.by_zone():
             if zone.fluid.law.is_tensor:
                 stress[own] = zone.fluid.law.kernel().tensor(strain[own], self.inputs(zone, own))[0]
-        tensors = np.empty((len(stress), 3, 3))
-        for component, (i, j) in zip(stress.T, MANDEL_AXES, strict=True):
-            tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
-        return tensors
+        return _tensors(stress)
+
+    @property
+    def strain_rate(self) -> Floats:
+        """The strain rate D (n, 3, 3)."""
+        return _tensors(self._mandel_strain)
+
+    @cached_property
+    def spin(self) -> Floats:
+        """The antisymmetric part (n, 3, 3) of the velocity's gradient, by central differences."""
+        mesh, velocity = self.results.mesh, self.results.coefficients.velocity
+        steps = _STEP * mesh.cell_measures[self.cells] ** (1 / mesh.dimension)
+        gradient = np.zeros((len(self.cells), 3, 3))
+        for axis, direction in enumerate(np.eye(mesh.dimension)):
+            ends = [self.points + sign * steps[:, None] * direction for sign in (1, -1)]
+            ahead, behind = (self.results.basis.evaluate(velocity, self.cells, at) for at in ends)
+            gradient[:, : mesh.dimension, axis] = (ahead - behind) / (ends[0] - ends[1])[:, [axis]]
+        return np.asarray(gradient - gradient.swapaxes(1, 2)) / 2
+
+    @property
+    def vorticity(self) -> Floats:
+        """The curl of the velocity: (n, 3), or in 2D its one component (n,)."""
+        curl = 2 * self.spin[:, [2, 0, 1], [1, 2, 0]]
+        return np.asarray(curl if self.points.shape[1] == 3 else curl[:, 2])
 
     def by_zone(self) -> Iterator[tuple[Zone, Ints | slice]]:
         """Yield each zone, with an index that picks the points in it."""
@@ -100,8 +122,20 @@ class Sample:
         coefficients = self.results.coefficients
         return self._evaluate(np.concatenate([coefficients.pressure, coefficients.strain], axis=1))
 
+    @property
+    def _mandel_strain(self) -> Floats:
+        deviators = np.array(DEVIATORS[: self.strain.shape[1]])
+        return np.asarray(np.einsum("na,am->nm", self.strain, deviators))
+
     def _evaluate(self, coefficients: Floats) -> Floats:
         return self.results.basis.evaluate(coefficients, self.cells, self.points)
 
     def _rate(self, floor: float) -> Floats:
         return np.asarray(np.sqrt(2 * np.einsum("na,na->n", self.strain, self.strain) + floor**2))
+
+
+def _tensors(mandel: Floats) -> Floats:
+    tensors = np.empty((len(mandel), 3, 3))
+    for component, (i, j) in zip(mandel.T, MANDEL_AXES, strict=True):
+        tensors[:, i, j] = tensors[:, j, i] = component if i == j else component * 0.5**0.5
+    return tensors

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, excerpt
 from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
+from rheoforge.model.requests import Requests
 from rheoforge.results.estimate import Estimate
 from rheoforge.results.fields import FIELDS, at_points
 from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
@@ -19,6 +23,7 @@ from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
 from rheoforge.results.sides import periodic_faces, side_summaries, wall_faces
 from rheoforge.results.verdict import error_shares, estimate_entry, estimate_warnings
+from rheoforge.results.walls import wall_summaries
 from rheoforge.results.yielded import yielded_fraction
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.norms import errors
@@ -60,10 +65,11 @@ def summarised_results(
             remarks += estimate_warnings(model, estimate)
         if "regularization" in extras:
             log.info(extras["regularization"])
-        warnings = [*logged, *filter(None, [flow.remark, *remarks])]
+        summary = _summary(results, model, flow)
+        warnings = [*logged, *filter(None, [flow.remark, *remarks, *_without_value(summary)])]
         for remark in warnings[len(logged) :]:
             log.warning(remark)
-        summary = _summary(results, model, flow) | {"warnings": warnings} | extras
+        summary |= {"warnings": warnings} | extras
     summary["seconds"] = {"total": sum(clock.seconds.values()), **clock.seconds}
     return replace(results, summary=summary, warnings=warnings)
 
@@ -71,7 +77,7 @@ def summarised_results(
 def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]:
     basis, fields = flow.basis, flow.fields
     square = np.einsum("n,ncm,ncm->", basis.volumes, fields.velocity, fields.velocity)
-    summary = {
+    summary: dict[str, Any] = {
         "converged": results.converged,
         "iterations": flow.tangents,
         "linear_solves": len(results.history),
@@ -88,11 +94,40 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "balance": _balance(flow),
         "probes": _probes(results, model.probes),
     }
+    for name, extremes in wall_summaries(results).items():
+        summary["boundaries"][name] |= extremes
+    summary |= _requested(results, model.requests)
     if model.exact:
         summary["errors"] = _errors(model, flow)
     if (fraction := yielded_fraction(results)) is not None:
         summary["yielded_fraction"] = fraction
     return summary
+
+
+def _requested(results: Results, requests: Requests) -> dict[str, Any]:
+    """Return the entries for inner planes, integrals and profiles, if there are any."""
+    if not (results.mesh.interfaces or requests.integrals or requests.profiles):
+        return {}
+    from rheoforge.results.integrals import integrate  # few runs need these
+    from rheoforge.results.planes import plane_summaries
+    from rheoforge.results.profiles import profile_summary
+
+    integrals = dict.fromkeys(requests.integrals, np.nan)
+    for name, integral in requests.integrals.items():
+        with suppress(InputError):  # this must not cost the solved flow
+            integrals[name] = integrate(results, integral)
+    profiles = {name: profile_summary(results, own) for name, own in requests.profiles.items()}
+    entries = {"planes": plane_summaries(results), "integrals": integrals, "profiles": profiles}
+    return {key: entry for key, entry in entries.items() if entry}
+
+
+def _without_value(summary: dict[str, Any]) -> Iterator[str]:
+    for name, value in summary.get("integrals", {}).items():
+        if summary["converged"] and not np.isfinite(value):
+            yield f"output.integrals.{name}: its formula has no finite value at some of its points"
+    for name, plane in summary.get("planes", {}).items():
+        if summary["converged"] and np.isnan(plane["flow_rate"]):
+            yield f"the inner faces {excerpt(name)} have no one direction, and so no flow rate"
 
 
 def _balance(flow: SolvedFlow) -> dict[str, Any]:

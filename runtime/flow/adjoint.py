@@ -42,10 +42,12 @@ class Goal:
 
 
 def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | None:
-    """Return the state of a goal's adjoint flow, or None if that is the flow itself."""
+    """Return the state of a goal's adjoint flow, or None if the flow must stand for it."""
     equations = tangent.equations
     nodes, unknowns, basis = equations.nodes, equations.unknowns, equations.data.polynomials
     right, lifted = np.zeros((2, unknowns.size))
+    if goal.kind == "integral":
+        return None
     if goal.kind == "dissipation":
         if not _has_rougher_adjoint(equations):
             return None

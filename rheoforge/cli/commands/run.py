@@ -56,6 +56,8 @@ def run(args: argparse.Namespace) -> int:
     start = _saved(args.start) if args.start else None
     for name in case.output.lines:
         require_nameable(f"line-{name}.csv")
+    for name in case.problem.profiles or ():
+        require_nameable(f"profile-{name}.csv")
     with stoppable() as stop:
         keep = partial(_keep_iterate, case, folder, started)
         solution, shortfall = _solved(case, start, args, stop, keep)
@@ -80,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
             write = partial(
                 write_report, title=case.title, text=case.text, overrides=case.overrides
             )
-            write(results, summary, figure, folder / "report.html")
+            write(results, summary, figure, folder / "report.html", lines=case.output.lines)
     print(text if args.json else _digest(results, summary, folder))
     if shortfall:
         raise shortfall
@@ -138,6 +140,8 @@ def _writers(results: Results, case: Case, save: bool) -> Writers:
     writers: Writers = {"solution.npz": partial(save_results, results)} if save else {}
     for name, points in case.output.lines.items():
         writers[f"line-{name}.csv"] = partial(tables.write_line, results, points)
+    for name, profile in results.summary.get("profiles", {}).items():
+        writers[f"profile-{name}.csv"] = partial(tables.write_profile, profile)
     if case.output.wall_stress:
         writers["wall_stress.csv"] = partial(tables.write_wall_stress, results)
         if case.output.vtu:
