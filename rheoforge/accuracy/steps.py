@@ -113,6 +113,8 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
         walls = max(walls, own.walls.sum() / (_AIM * accuracy * track.size))
         gain = max(gain, min(excess, _MOST_GAIN))
     decay = decay_rates(last.estimate.roughness, spec.degree)
+    for own in (last.estimate.errors[track.path] for track in tracks):
+        decay[own.borders > own.polynomials] = 1  # no degree brings a cut nearer to its border
     corners = singular_corners(model, *coefficients_of(last.solution), errors, decay, gain)
     rest = errors.copy()
     rest[corners.cells] = 0

@@ -72,9 +72,11 @@ def estimate_of(
     on_walls = np.zeros(mesh.n_faces)
     if not model.exact:  # an exact solution holds on the mesh's own shape
         on_walls = _on_walls(flow, defects) + _on_interfaces(model, flow, defects)
-    halves = _across(flow, defects, model.cut_faces) * abs(model.cut_gaps) / 2
-    beside = mesh.face_cells[model.cut_faces].ravel()
-    borders = np.bincount(beside, halves.repeat(2), mesh.n_cells).astype(float)
+    # The stiffer cell takes a border's error, since it sets the velocity there.
+    first, second = mesh.face_cells[model.cut_faces].T
+    stiffer = np.where(defects.secants[first] >= defects.secants[second], first, second)
+    shifts = _across(flow, defects, model.cut_faces) * abs(model.cut_gaps)
+    borders = np.bincount(stiffer, shifts, mesh.n_cells).astype(float)
     if defects.is_rigid:
         energy[:], on_walls[:], borders[:] = 0, 0, 0
     on_walls *= defects.leverage * defects.index

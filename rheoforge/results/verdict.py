@@ -57,13 +57,15 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
     if total > max(TOLERATED, asked):
         errors = estimate.errors["dissipation"]
         inner = errors.polynomials if of_walls > _TOLERATED_OF_WALLS else error_shares(estimate)
-        remedy = "set [solver] accuracy = 1e-2 or less, and the run will refine the mesh"
+        remedy = "; set [solver] accuracy = 1e-2 or less, and the run will refine the mesh"
         if asked:
-            remedy = "only the goals' errors were reduced"
+            remedy = "; only the goals were refined for" * (
+                "dissipation" not in model.settings.goals
+            )
         yield (
             f"the mesh is too coarse: the dissipation, and with it flow rates, pressures and "
             f"forces, may be off by about {percent(total)}, most of all near "
-            f"{rounded_place(mesh.cell_centres[inner.argmax()])}; {remedy}"
+            f"{rounded_place(mesh.cell_centres[inner.argmax()])}{remedy}"
         )
 
 

@@ -109,6 +109,15 @@ def test_a_periodic_flow_with_an_array_and_a_region_is_saved_and_restarted(tmp_p
         assert value(solution, "dissipation") == approx(fluidity**-0.35, rel=1e-5)
 
 
+def test_a_soft_disc_is_cut_ever_more_finely():
+    """Fitted curved meshes give 1.2483e-3."""
+    disc = rf.Region(WATER.replace(mu=1e-6), [0, 1], where="(x - 0.5)^2 + (y - 0.6)^2 < 0.01")
+    options = {"regions": {"disc": disc}, "accuracy": 5e-4, "goals": ["rms_speed"]}
+    solution = rf.Problem(rf.box("quad", [6, 6]), WATER, {"default": rf.Slip(0)}, **options).solve()
+    assert value(solution, "rms_speed") == approx(1.2483e-3, rel=5e-4)
+    assert solution.mesh.n_cells < 4000
+
+
 def ring(count):
     """The gap between the radii 1 and 2, with flat faces."""
     radii, angles = np.meshgrid([1, 2], 2 * np.pi * np.arange(count) / count)
