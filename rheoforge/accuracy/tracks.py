@@ -79,7 +79,9 @@ class Track:
         return float((self.error / accuracy) ** (1 / rate))
 
     def drifts(self) -> bool:
-        """Tell whether the value keeps moving one way while its estimate hardly falls."""
+        """Tell whether the value keeps growing while its estimate hardly falls."""
+        if abs(self.values[-1]) <= abs(self.values[-2:][0]):
+            return False
         for rounds, share in ((2, 0.9), (4, 0.6))[self.is_erratic :]:
             if self._keeps(rounds, share):
                 steps = np.diff(self.values[-1 - rounds :])
