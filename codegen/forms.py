@@ -1,8 +1,9 @@
 """This module reduces every form of a law to a scalar curve and, for a tensor law, six stresses.
 
 With the shear rate g, the viscosity is eta = shear_stress(g) / g = potential'(g) / g. A law of the
-form shear_rate(tau) gives the curve g / tau, which the C inverts. A potential W(D, g) gives the
-stress dW/dD + 2 (dW/dg) D / g.
+form shear_rate(tau) gives the curve g / tau, which the C inverts. A relation that is linear in tau
+or in g becomes one of those two forms, and the C solves any other. A potential W(D, g) gives the
+stress dW/dD + 2 (dW/dg) D / g, and a viscosity eta(D, g) the stress 2 eta D.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ import sympy as sp
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.codegen.increments import WholeIncrements
 from rheoforge.codegen.monotone import never_falls
-from rheoforge.codegen.operations import OPERATIONS, differentiated
+from rheoforge.codegen.operations import OPERATIONS, call, differentiated, select
 from rheoforge.codegen.program import input_symbols
+from rheoforge.codegen.relation import solved_for
 from rheoforge.codegen.rewrite import bottom_up, divided, without_cancellation
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError
@@ -25,6 +27,7 @@ from rheoforge.formula.syntax import STRAIN_NAMES, Node
 
 # The shear rate, or in a law that is inverted the shear stress.
 VARIABLE = sp.Symbol("variable")
+RATE = sp.Symbol("rate")  # the shear rate in a relation, whose VARIABLE is the stress
 STRAIN = sp.symbols("strain:6")
 _MANDEL = tuple(1 if i == j else sp.sqrt(2) for i, j in MANDEL_AXES)
 _XX, _YY, SHEAR = map(MANDEL_AXES.index, [(0, 0), (1, 1), (0, 1)])
@@ -36,6 +39,9 @@ class Reduced:
 
     `curve` is the viscosity, or rate / stress if `inverted`. `stresses` is a Mandel vector.
     `monotone` is 1 for the inputs with which an inverted curve surely never falls, and else 0.
+
+    If `implicit`, the curve is instead a relation's residual, of the stress VARIABLE and of RATE.
+    It is `inverted` too, and `monotone` is -1 where it surely never rises.
     """
 
     inputs: dict[str, Expr]
@@ -43,6 +49,7 @@ class Reduced:
     stresses: tuple[Expr, ...] = ()
     inverted: bool = False
     monotone: Expr = sp.S.Zero
+    implicit: bool = False
 
 
 def reduced(law: LawSpec, tree: Node) -> Reduced:
@@ -51,6 +58,8 @@ def reduced(law: LawSpec, tree: Node) -> Reduced:
     names = inputs | dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
     if law.is_tensor:
         names |= _strain_names([e / weight for e, weight in zip(STRAIN, _MANDEL, strict=True)])
+    if law.form == "relation":
+        return _relation(inputs, build(tree, names | {"gdot": RATE, "edot": RATE / 2}, OPERATIONS))
     given = build(tree, names, OPERATIONS)
     if law.form == "stress":
         if getattr(given, "shape", None) != (3, 3):
@@ -60,20 +69,43 @@ def reduced(law: LawSpec, tree: Node) -> Reduced:
         entries = zip(MANDEL_AXES, _MANDEL, strict=True)
         stresses = [weight * _with_rate(given[entry]) for entry, weight in entries]
     elif isinstance(given, sp.MatrixBase):
-        raise InputError("a potential must be a scalar, such as eta*trace(D*D)")
+        raise InputError(f"a {law.form} must be a scalar, such as eta*trace(D*D)")
+    elif law.is_tensor and law.form == "viscosity":
+        viscosity = _with_rate(given)
+        stresses = [2 * viscosity * e for e in STRAIN]
     elif law.is_tensor:
         potential = _with_rate(given)
         viscosity = _curve("potential", potential)
         stresses = [differentiated(potential, e) + 2 * viscosity * e for e in STRAIN]
-    elif law.form != "shear_rate":
-        return Reduced(inputs, _curve(law.form, given))
-    elif (viscosity := _inverse_power_law(given)) is not None:
-        return Reduced(inputs, viscosity)
     else:
-        monotone = never_falls(given, VARIABLE)
-        return Reduced(inputs, _curve(law.form, given), inverted=True, monotone=monotone)
+        return _scalar(inputs, law.form, given)
     stable = without_cancellation(sp.Tuple(*stresses), VARIABLE).args
     return Reduced(inputs, _effective_viscosity(stable), stable)
+
+
+def _scalar(inputs: dict[str, Expr], form: str, given: Expr) -> Reduced:
+    """Reduce a formula of one variable."""
+    if form != "shear_rate":
+        return Reduced(inputs, _curve(form, given))
+    if (viscosity := _inverse_power_law(given)) is not None:
+        return Reduced(inputs, viscosity)
+    monotone = never_falls(given, VARIABLE)
+    return Reduced(inputs, _curve(form, given), inverted=True, monotone=monotone)
+
+
+def _relation(inputs: dict[str, Expr], residual: Expr) -> Reduced:
+    """Reduce a relation, to an explicit form if it is linear in the stress or in the rate."""
+    for variable, name in ((VARIABLE, "tau"), (RATE, "gdot")):
+        if not residual.has(variable):
+            raise InputError(f"{name} cancels out of the relation, which must hold tau and gdot")
+    if (stress := solved_for(residual, VARIABLE)) is not None:
+        return _scalar(inputs, "shear_stress", stress.xreplace({RATE: VARIABLE}))
+    if (rate := solved_for(residual, RATE)) is not None and rate != 0:
+        return _scalar(inputs, "shear_rate", rate)
+    rises, falls = (never_falls(sign * residual, VARIABLE) for sign in (1, -1))
+    sense = select(call("less", 0, rises), 1, -falls)
+    stable = without_cancellation(residual, VARIABLE, RATE)
+    return Reduced(inputs, stable, inverted=True, monotone=sense, implicit=True)
 
 
 def _curve(form: str, given: Expr) -> Expr:

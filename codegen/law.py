@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import textwrap
 
-from rheoforge.codegen.forms import SHEAR, STRAIN, VARIABLE, Reduced, reduced
+from rheoforge.codegen.forms import RATE, SHEAR, STRAIN, VARIABLE, Reduced, reduced
+from rheoforge.codegen.operations import call, select
 from rheoforge.codegen.printing import Routine, comment_text, routine
 from rheoforge.codegen.program import Program
+from rheoforge.codegen.relation import sides
 from rheoforge.codegen.rendering import render
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError
+from rheoforge.formula.convert import Expr
 from rheoforge.formula.syntax import unparse
 
 
@@ -29,6 +32,7 @@ def formula_source(spec: LawSpec) -> str:
         parameters=spec.parameters,
         derivatives=[comment_text(name) for name in spec.derivatives],
         inverted=parts.inverted,
+        implicit=parts.implicit,
         routines=routines,
         shear=SHEAR,
     )
@@ -39,6 +43,12 @@ def _routines(spec: LawSpec, parts: Reduced) -> dict[str, Routine]:
     inputs = parts.inputs
     program = Program(list(inputs.values())[: spec.parameters])
     wanted = [inputs[name] for name in spec.derivatives]
+    if parts.implicit:
+        results = _relation_results(program, parts.curve, wanted)
+        return {
+            "curve": routine(program, inputs, [VARIABLE, RATE], results),
+            "monotone": routine(program, inputs, [RATE], [program.value(parts.monotone)]),
+        }
     results = [program.value(parts.curve), program.log_slope(parts.curve, VARIABLE)]
     results += [program.derivative(parts.curve, symbol) for symbol in wanted]
     routines = {"curve": routine(program, inputs, [VARIABLE], results)}
@@ -53,3 +63,16 @@ def _routines(spec: LawSpec, parts: Reduced) -> dict[str, Routine]:
             results += [program.derivative(stress, v) for v in (*arguments, *(wanted or [None]))]
         routines["tensor"] = routine(program, inputs, arguments, results)
     return routines
+
+
+def _relation_results(program: Program, residual: Expr, wanted: list[Expr]) -> list[Expr]:
+    """Return the results of a relation's `curve`, in the order that law.c.j2 describes."""
+    plus, minus = sides(residual, VARIABLE, RATE)
+    ratio = select(call("equal", plus, minus), 1, plus * call("inverse", minus))
+    order = program.log_slope(plus, VARIABLE) - program.log_slope(minus, VARIABLE)
+    by_stress = program.value(VARIABLE * program.derivative(residual, VARIABLE))
+    changes = [-program.derivative(residual, symbol) for symbol in wanted]
+    changes += [-RATE * program.derivative(residual, RATE)]
+    changes += [program.value(plus) - program.value(minus)]
+    shares = (program.value(change) * call("inverse", by_stress) for change in changes)
+    return [program.value(result) for result in (ratio, order, *shares)]

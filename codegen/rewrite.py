@@ -28,9 +28,9 @@ def bottom_up(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     return visit(expression)
 
 
-def without_cancellation(expression: Expr, variable: Expr) -> Expr:
+def without_cancellation(expression: Expr, *variables: Expr) -> Expr:
     """Write 1 - exp(u), log(1 + u), sqrt(1 + u) - 1 and their kin so that nothing cancels."""
-    increments = Increments(variable)
+    increments = Increments(*variables)
 
     def near_rest(part: Expr) -> Expr:
         if name_of(part) == "log":

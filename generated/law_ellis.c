@@ -85,6 +85,17 @@ INLINE void monotone(const lanes *in, const lanes *steady, const lanes *at, lane
         rescue(careful_monotone, &failed, INPUTS, in, ARGUMENTS, at, OUTPUTS, out);
 }
 
+enum { CURVE = 2 };
+
+/* Return the law's rate at `stress` over the flow's. Its log-slope by the stress is 1 + out[1].
+ * Only a relation can be `flipped`. */
+INLINE lanes balance(const lanes *in, const lanes *steady, lanes stress, lanes rate, mask flipped,
+                     lanes *out)
+{
+    curve(in, steady, &stress, out);
+    return out[0] * (stress / rate);
+}
+
 /* In the lanes `todo`, bracket the lowest stress at which the curve rises through `rate`. Where
  * there is none, leave `high` infinite.
  *
@@ -93,15 +104,14 @@ INLINE void monotone(const lanes *in, const lanes *steady, const lanes *at, lane
  * the curve was heading for the rate and has turned away by `next`, that stress becomes a `fence`,
  * and the turn is found by bisection before the walk goes on. */
 static __attribute__((noinline)) void bracket(const lanes *in, const lanes *steady, lanes rate,
-                                              mask todo, lanes *low, lanes *high)
+                                              mask flipped, mask todo, lanes *low, lanes *high)
 {
     const lanes zero = all(0), one = all(1), open = all(INFINITY);
     lanes here = zero, next = all(1e-20), fence = open, miss = zero, order = zero;
-    lanes out[2 + DERIVATIVES];
+    lanes out[CURVE];
     mask was_below = {0};
     for (int trial = 0; trial < 5000 && any(todo); trial++) {
-        curve(in, steady, &next, out);
-        const lanes ratio = out[0] * (next / rate), new_order = 1 + out[1];
+        const lanes ratio = balance(in, steady, next, rate, flipped, out), new_order = 1 + out[1];
         const mask real = at_most(zero, ratio), above = at_most(one, ratio);
         const mask positive = less(zero, ratio);
         const lanes new_miss = pick(positive, lanes_log(pick(positive, ratio, one)), -open);
@@ -148,25 +158,25 @@ static __attribute__((noinline)) void bracket(const lanes *in, const lanes *stea
  * Every trial narrows a bracket [low, high] of the stress. The bracket is halved instead when a
  * step would leave it, or is not under half the step before last. Each lane stops when it is
  * `solved`, or when its bracket has `closed`. */
-INLINE void invert(const lanes *in, const lanes *steady, lanes rate, mask may_fall, lanes *out)
+INLINE void invert(const lanes *in, const lanes *steady, lanes rate, mask flipped, mask may_fall,
+                   lanes *out)
 {
     const lanes zero = all(0), one = all(1), lowest = all(1e-290), highest = all(1e290);
     lanes stress = one, low = zero, high = all(INFINITY), usable = zero, step = zero;
-    lanes last = all(INFINITY), before_last = last;
+    lanes last = all(INFINITY), before_last = last, ratio = one;
     mask solved = {0}, closed = {0};
     mask rootless = {0};
     if (any(may_fall)) {
         lanes below = low, above = high;
-        bracket(in, steady, rate, may_fall, &below, &above);
+        bracket(in, steady, rate, flipped, may_fall, &below, &above);
         low = below, high = above;
         closed = rootless = may_fall & less(highest, high);
         stress = pick(may_fall & ~rootless, high, stress);
         usable = pick(may_fall, low, usable);
     }
     for (int trial = 0; trial < 300; trial++) {
-        curve(in, steady, &stress, out);
-        const lanes ratio = out[0] * (stress / rate), order = 1 + out[1];
-        const lanes miss = lanes_log(ratio);
+        ratio = balance(in, steady, stress, rate, flipped, out);
+        const lanes miss = lanes_log(ratio), order = 1 + out[1];
         step = -miss / order;
         solved = less(magnitude(miss), all(1e-12))
                  | (less(magnitude(step), all(1e-15)) & less(magnitude(miss), all(0.1)));
@@ -208,7 +218,8 @@ INLINE void invert(const lanes *in, const lanes *steady, lanes rate, mask may_fa
     /* A bracket that closes with no root holds a jump in the rate: there the stress is constant. */
     const mask jump = ~solved & closed & less(zero, low) & at_most(high, highest);
     const mask polish = solved & less(magnitude(step), all(1e-8));
-    const lanes viscosity = stress * (1 + pick(polish, step, zero)) / rate, order = 1 + out[1];
+    const lanes viscosity = stress * (1 + pick(polish, step, zero)) / rate;
+    const lanes order = 1 + out[1];
     for (int i = 2; i < 2 + DERIVATIVES; i++) {
         const lanes change = -viscosity * (out[i] / (out[0] * order));
         out[i] = pick(jump & ~equal(change, change), zero, change);
@@ -256,7 +267,7 @@ void rf_viscosity(int64_t count, const double *rate, const double *const *inputs
             prepare_monotone(in, signs);
             monotone(in, signs, &at, &is_monotone);
         }
-        invert(in, steady, at, equal(is_monotone, all(0)), out);
+        invert(in, steady, at, (mask){0}, equal(is_monotone, all(0)), out);
         store(viscosity + point, left, out[0]);
         store(slope + point, left, out[1]);
         for (int i = 0; i < DERIVATIVES; i++)

@@ -16,6 +16,7 @@ from rheoforge.formula.functions import FUNCTIONS, MATRIX_FUNCTIONS
 from rheoforge.formula.syntax import Node, Parser, unparse
 
 MAX_LENGTH = 20_000
+_LARGEST_TREE = 2_000_000
 COORDINATES = ("x", "y", "z")
 # Each form of a law is a function of one of these; edot is half of gdot.
 LAW_VARIABLES = ("gdot", "edot", "tau", "speed")
@@ -90,19 +91,28 @@ FormulaLike: TypeAlias = str | SupportsFloat | Symbolic | Formula
 """A formula, as text or from SymPy. A number is a constant formula."""
 
 
-def parse(text: str, *, matrices: bool = False, longest: int = MAX_LENGTH) -> Formula:
+def parse(
+    text: str, *, matrices: bool = False, equation: bool = False, longest: int = MAX_LENGTH
+) -> Formula:
     """Read a formula, or raise an InputError that says where it goes wrong."""
     if not isinstance(text, str):
         raise InputError(f"a formula must be text, not {type(text).__name__}")
     if len(text) > longest:
         raise InputError(f"the formula has {len(text)} characters; the limit is {longest}")
-    tree = Parser(text, matrices).formula()
+    tree = Parser(text, matrices, equation).formula()
     # a < b < c holds b twice, so nesting such chains doubles the work at each level.
     if _size(tree, {}) > 2 * longest:
         raise InputError("the formula is too large")
     with np.errstate(all="ignore"):
         _constant(tree)
     return Formula(text.strip(), tree)
+
+
+def formula_of(tree: Node) -> Formula:
+    """Return the formula of a tree, unless its shared parts would make the text far too long."""
+    if _size(tree, {}) > _LARGEST_TREE:
+        raise InputError("the formula is too large, once its named parts are written out")
+    return Formula(unparse(tree), tree)
 
 
 def constant_value(node: Node) -> float | None:

@@ -72,5 +72,5 @@ LOGIC = ("And", "Or", "Not")
 ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow"}
 # These take two arguments. The parser writes them as arithmetic, so they appear in no tree.
 SHORTHANDS = ("Pow", "root", "Rational")
-# Only a stress or a potential may call these.
+# Only a law may call these.
 MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose", "director")

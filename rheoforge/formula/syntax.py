@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 from rheoforge.abi import MANDEL_AXES
@@ -66,17 +66,38 @@ class Node:
                 todo.extend(reversed(node.args))
 
 
+def replaced(tree: Node, rule: Callable[[Node], Node | None]) -> Node:
+    """Return the tree with each outermost part replaced for which `rule` gives a node."""
+    done: dict[Node, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if node not in done:
+            new = rule(node)
+            done[node] = new or (Node(node.op, tuple(map(visit, node.args))) if node.args else node)
+        return done[node]
+
+    return visit(tree)
+
+
+def has_matrices(tree: Node) -> bool:
+    """Return whether a tree calls a function of matrices or names an entry of D."""
+    return any(node.op in MATRIX_FUNCTIONS or node.name in STRAIN_NAMES for node in tree.walk())
+
+
 def normal_name(name: str) -> str:
     """Return the form in which names are compared, so that look-alike letters are one name."""
     return unicodedata.normalize("NFKC", name)
 
 
 class Parser:
-    """A parser reads one formula by precedence climbing. `matrices` allows D and its functions."""
+    """A parser reads one formula by precedence climbing.
 
-    def __init__(self, text: str, matrices: bool) -> None:
+    `matrices` allows D and its functions. `equation` allows `a = b`, which is read as a - b.
+    """
+
+    def __init__(self, text: str, matrices: bool, equation: bool = False) -> None:
         self.text = text.translate(_TYPOGRAPHY)
-        self.matrices = matrices
+        self.matrices, self.equation = matrices, equation
         found = _TOKEN.finditer(self.text)
         self.tokens = [(match.lastgroup, match.group(), match.start()) for match in found]
         self.tokens.append(("end", "", len(self.text)))
@@ -89,7 +110,11 @@ class Parser:
         if not _SUPERSCRIPTS.isdisjoint(self.text):
             raise InputError(f"write powers with ^, not as superscripts, in {excerpt(self.text)}")
         tree = self.expression()
+        if self.equation and self.take("="):
+            tree = self.node("Eq", tree, self.expression())
         self.expect("")
+        if self.equation and tree.op == "Eq":
+            return Node("+", (tree.args[0], Node("neg", tree.args[1:])))
         return tree
 
     @property
@@ -117,6 +142,8 @@ class Parser:
         if kind == "end":
             self.fail(f"a {token!r} is missing")
         hint = "write decimals with a point, as in 0.5" if found == "," else ""
+        if found == "=":
+            hint = "only a relation may be an equation, with one =; == compares two values"
         if kind != "sign" or found == "(":
             hint = "write each product with *"
         self.fail(f"unexpected {excerpt(found, 24)}", hint)

@@ -15,7 +15,7 @@ import numpy as np
 from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError, excerpt
-from rheoforge.formula.syntax import Node, unparse
+from rheoforge.formula.syntax import Node, replaced, unparse
 from rheoforge.law.fluid import Fluid
 from rheoforge.law.law import Law
 
@@ -189,12 +189,6 @@ def rates_of(law: Law, values: Values, found: Range) -> Range:
 @lru_cache(maxsize=32)
 def _swapped(law: Law) -> Law:
     assert law.parsed
-    stresses = (node for node in law.parsed.tree.walk() if node.name == "tau")
-    renamed = dict.fromkeys(stresses, Node("name", name="gdot"))
-
-    def rename(node: Node) -> Node:
-        if node not in renamed:
-            renamed[node] = Node(node.op, tuple(map(rename, node.args))) if node.args else node
-        return renamed[node]
-
-    return Law(shear_stress=unparse(rename(law.parsed.tree)))
+    rate = Node("name", name="gdot")
+    tree = replaced(law.parsed.tree, lambda node: rate if node.name == "tau" else None)
+    return Law(shear_stress=unparse(tree))

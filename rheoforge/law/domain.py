@@ -36,6 +36,8 @@ def domain_remarks(fluid: Fluid, values: Inputs, rates: Range, pressures: Range)
     if law.form == "shear_rate":
         typical = {name: float(np.median(value)) for name, value in values.items()}
         remarks += _out_of_reach(law, typical | {"p": sum(pressures) / 2}, rates)
+    if law.form == "relation":
+        remarks += _root_faults(law, values, rates, pressures)
     return list(dict.fromkeys(remarks))
 
 
@@ -97,6 +99,32 @@ def _pole_between(
     if np.isfinite(viscosity).all() and 0 < viscosity.max() < 2 * viscosity.min():
         return None
     return {name: float(np.ravel(value)[0]) for name, value in between(shares[1:]).items()}
+
+
+def _root_faults(law: Law, values: Inputs, rates: Range, pressures: Range) -> list[str]:
+    """Warn if a relation has no stress, or several, at a rate that the flow may reach."""
+    from rheoforge.law.roots import several_stresses
+
+    assert law.parsed
+    # A flow is sampled cell by cell, so its lowest rates are known only roughly.
+    sampled = np.geomspace(max(rates[0], 1e-6 * rates[1]), rates[1], 129)
+    for inputs in _telling_inputs(values, pressures if "p" in law.inputs else (0.0, 0.0)):
+        if (missing := sampled[~(law.kernel().evaluate(sampled, inputs)[0] >= 0)]).size:
+            return [
+                f"no positive stress satisfies the relation at shear rates from {missing[0]:.4g} "
+                f"to {missing[-1]:.4g}, which the flow reaches; check its signs and parameters"
+            ]
+        if several := several_stresses(law.parsed, inputs, sampled):
+            return [f"{several}, so the solution may not be unique"]
+    return []
+
+
+def _telling_inputs(values: Inputs, pressures: Range) -> Iterator[dict[str, float]]:
+    """Yield the inputs of the cells in which one is least or greatest, at each of two pressures."""
+    cells = {int(end(value)) for value in values.values() for end in (np.argmin, np.argmax)}
+    for cell in sorted(cells or {0}):
+        there = {name: float(np.ravel(v)[cell % np.size(v)]) for name, v in values.items()}
+        yield from (there | {"p": pressure} for pressure in sorted({*pressures}))
 
 
 def _out_of_reach(law: Law, values: dict[str, float], rates: Range) -> Iterator[str]:

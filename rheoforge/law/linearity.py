@@ -19,6 +19,7 @@ _LINEAR_TERMS = {
     "friction": {(0, 0)},
     "shear_stress": {(0, 1)},
     "shear_rate": {(0, 1)},
+    "relation": {(0, 1)},
     "potential": {(0, 0), (1, 0), (2, 0), (0, 2)},
     "stress": {(0, 0), (1, 0)},
 }

@@ -102,10 +102,10 @@ def _refuse(divisor: Divisor, values: Inputs, points: Floats | None) -> None:
 def divisors(formula: Formula, is_tensor: bool = False) -> tuple[Divisor, ...]:
     """Return the formula's divisors, but for those that name a matrix or the shear stress.
 
-    A formula of tau is a shear rate. It divides the viscosity, so its own factors count too.
+    A formula of tau alone is a shear rate. It divides the viscosity, so its own factors count too.
     """
     root = formula.tree
-    if "tau" in formula.names:
+    if formula.names & {*LAW_VARIABLES} == {"tau"}:
         root = Node("*", (ONE, Node("inv", (root,))))
     unknown = {"tau", *(("D", *STRAIN_NAMES) if is_tensor else ())}
     found: dict[str, Divisor] = {}

@@ -9,9 +9,10 @@ from typing import Any, TypeAlias, TypeVar
 from rheoforge.errors import InputError, excerpt, finite_number
 from rheoforge.formula.evaluation import LAW_VARIABLES, RESERVED, Formula, is_sympy, parse
 from rheoforge.formula.quantity import Quantity
-from rheoforge.formula.syntax import STRAIN_NAMES, normal_name
+from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices, normal_name
 
 MAX_OPERATIONS = 5000
+LONGEST_LAW = 20 * MAX_OPERATIONS
 _MEANINGS = {
     "p": "the pressure",
     "gdot": "the shear rate",
@@ -30,12 +31,12 @@ ByName: TypeAlias = Mapping[Any, Entry]
 
 def variables_of(form: str) -> tuple[str, ...]:
     """Return the names that a law of this form may use for its variable, the usual one first."""
-    return {"shear_rate": ("tau",), "friction": ("speed",)}.get(form, ("gdot", "edot"))
+    others = {"shear_rate": ("tau",), "friction": ("speed",), "relation": ("gdot", "edot", "tau")}
+    return others.get(form, ("gdot", "edot"))
 
 
 def read_formula(form: str, content: object) -> Formula:
     """Parse the formula of a law, and refuse one that does not suit its form."""
-    matrices = form in ("stress", "potential")
     if isinstance(content, Quantity):
         content = content.value
     if is_sympy(content):
@@ -48,14 +49,14 @@ def read_formula(form: str, content: object) -> Formula:
         if callable(content):
             raise InputError("expected a formula, as text or from SymPy, not a Python function")
         content = repr(finite_number(content))
-    if not matrices and "D[" in content:
-        raise InputError("only a stress or a potential may depend on the tensor D")
-    formula = parse(content, matrices=matrices, longest=20 * MAX_OPERATIONS)
+    formula = parse(content, matrices=True, equation=form == "relation", longest=LONGEST_LAW)
     if formula.is_condition:
         raise InputError(f"expected a value, not the condition {excerpt(formula.text)}")
     if sum(bool(node.args) for node in formula.tree.walk()) > MAX_OPERATIONS:
         raise InputError(f"a law may have at most {MAX_OPERATIONS} operations")
     allowed = variables_of(form)
+    if form not in ("stress", "potential") and has_matrices(formula.tree):
+        formula = _with_invariants(form, formula)
     for name in LAW_VARIABLES:
         if name in formula.names and name not in allowed:
             raise InputError(
@@ -64,6 +65,20 @@ def read_formula(form: str, content: object) -> Formula:
             )
     if form == "shear_rate" and "tau" not in formula.names:
         raise InputError("the formula must name the shear stress, tau")
+    if form == "relation" and not ("tau" in formula.names and formula.names & {"gdot", "edot"}):
+        lacked = "the shear rate, gdot" if "tau" in formula.names else "the shear stress, tau"
+        raise InputError(f"a relation ties tau to gdot, but this one does not name {lacked}")
+    return formula
+
+
+def _with_invariants(form: str, formula: Formula) -> Formula:
+    """Return a formula of D as one of gdot if it can be. Only a viscosity may otherwise stay."""
+    from rheoforge.law.invariants import in_shear_rate
+
+    if "gdot" in variables_of(form) and (tree := in_shear_rate(formula.tree)):
+        return Formula(formula.text, tree)
+    if form != "viscosity":
+        raise InputError("only a viscosity, a stress or a potential may depend on the tensor D")
     return formula
 
 
@@ -74,7 +89,7 @@ def _remedy(form: str, formula: Formula, name: str) -> str:
     if form == "stress":
         return "a stress that depends on itself, as a viscoelastic one does, is not supported; "
     if "tau" in formula.names and formula.names & {"gdot", "edot"}:
-        return "an implicit law must be solved for shear_rate or for shear_stress; "
+        return "an implicit law is given as a relation, a formula of both that equals zero; "
     if name == "tau":
         return "a law of the stress is given as shear_rate; "
     return "a law of the rate is given as shear_stress or viscosity; "

@@ -12,11 +12,13 @@ from rheoforge.arrays import Floats
 from rheoforge.law import curves
 from rheoforge.law.curves import DECADES, Range, Samples, Values
 from rheoforge.law.law import Law
+from rheoforge.law.roots import several_stresses
 
 _FLAT = 1e-13  # a log-slope of the stress that is zero to round-off
 # A tensor law is sampled at each of these rates, in each of this many directions.
 _RATES = np.logspace(-DECADES, DECADES, 8 * DECADES + 1)
 _DIRECTIONS = 96
+_RELATION_RATES = np.logspace(-20, 20, 81)
 _TRACE_FREE = np.array(DEVIATORS)  # the first two span planar flows
 
 
@@ -28,11 +30,12 @@ class Shape:
     flat: list[Range]
     unusable: list[Range]  # the viscosity is negative, or not a number
     jumps: list[float]
+    several: str  # a sentence, if a relation has several stresses for one rate
 
     @property
     def rises(self) -> bool:
         """Whether the stress rises at every rate, with or without jumps."""
-        return not (self.falling or self.flat or self.unusable)
+        return not (self.falling or self.flat or self.unusable or self.several)
 
 
 def shape_of(law: Law, values: Values) -> Shape:
@@ -42,7 +45,14 @@ def shape_of(law: Law, values: Values) -> Shape:
         [curves.rates_of(law, values, found) for found in ranges]
         for ranges in (samples.falling(), _flat(samples, law), _unusable(samples))
     )
-    return Shape(falling, flat, unusable, [] if law.is_tensor else _jumps(law, values, samples))
+    jumps = [] if law.is_tensor else _jumps(law, values, samples)
+    several = ""
+    if law.form == "relation" and law.parsed:
+        # However narrow a fold is, the stress jumps at its end, so the rates just below are tried.
+        near_jumps = np.outer(jumps, [0.9, 0.99, 0.999]).ravel()
+        rates = np.sort(np.concatenate([_RELATION_RATES, near_jumps]))
+        several = several_stresses(law.parsed, values, rates)
+    return Shape(falling, flat, unusable, jumps, several)
 
 
 def _flat(samples: Samples, law: Law) -> list[Range]:

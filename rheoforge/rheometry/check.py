@@ -185,11 +185,15 @@ def _describe_faults(shape: Shape, law: Law) -> list[str]:
     elif law.is_tensor:
         falls = "the stress falls along some change of the strain rate"
     level = "the shear stress jumps" if law.form == "shear_rate" else "the shear stress is constant"
-    faults = [f"{falls} {_describe_rates(found)}" for found in shape.falling]
+    faults = [shape.several] if shape.several else []
+    faults += [f"{falls} {_describe_rates(found)}" for found in shape.falling]
     faults += [f"{level} {_describe_rates(found)}" for found in shape.flat]
     for found in shape.unusable:
         place = "at some stresses" if law.form == "shear_rate" else _describe_rates(found)
-        faults.append(f"the viscosity is negative or undefined {place}")
+        fault = "the viscosity is negative or undefined"
+        if law.form == "relation":
+            fault = "no positive stress satisfies the relation"
+        faults.append(f"{fault} {place}")
     return faults + [f"the flow curve jumps at shear rate {rate:.4g}" for rate in shape.jumps]
 
 

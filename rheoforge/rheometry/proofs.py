@@ -30,9 +30,11 @@ class Proof:
 
 
 def prove(subject: Subject) -> Proof:
-    """Return what follows from the law's formula. Tables and tensor laws give an empty Proof."""
+    """Return what follows from the law's formula: nothing for a table, relation or tensor law."""
     law = subject.law
-    if law.is_tensor or not law.parsed or sum(1 for _ in law.parsed.tree.walk()) > _MAX_NODES:
+    if law.is_tensor or law.form == "relation" or not law.parsed:
+        return Proof()
+    if sum(1 for _ in law.parsed.tree.walk()) > _MAX_NODES:
         return Proof()
     variable = sp.Dummy(positive=True)
     unknown = {name: _symbol(name, subject.range_of(name)[0]) for name in subject.unknown}

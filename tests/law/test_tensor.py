@@ -96,7 +96,7 @@ def test_the_effective_viscosity_of_an_isotropic_law_is_its_viscosity():
         ("stress", "D*director(0, 0)", "do not fit together"),
         ("stress", "D[0,3]*D", "indices from 0 to 2"),
         ("potential", "transpose(D)*D", "must be a scalar"),
-        ("viscosity", rf.D[0, 1], "only a stress or a potential"),
+        ("shear_stress", rf.D[0, 1], "only a viscosity, a stress or a potential"),
     ],
 )
 def test_a_malformed_tensor_law_is_refused(form, formula, message):
