@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from rheoforge.abi import CELL_ABI_VERSION, DEVIATORS, CellSpec, basis_size, exponents
 from rheoforge.codegen.rendering import render
+from rheoforge.generated.tangent import C_MACROS
 
 
 def cell_source(unit: str, spec: CellSpec) -> str:
@@ -15,6 +16,7 @@ def cell_source(unit: str, spec: CellSpec) -> str:
         deviators=DEVIATORS[: spec.deviators],
         basis_size=basis_size,
         recurrence=_recurrence,
+        chain_rule=C_MACROS,
     )
 
 

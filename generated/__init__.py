@@ -1,1 +1,1 @@
-"""C written by `rheoforge generate`. Do not edit it by hand."""
+"""Code written by `rheoforge generate`. Do not edit it by hand."""

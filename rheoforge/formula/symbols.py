@@ -17,16 +17,25 @@ from __future__ import annotations
 import sympy as sp
 from sympy.printing.latex import tex_greek_dictionary
 
-# SymPy would print a dotted g and e. A subclass of Symbol would not equal a user's own symbol.
-tex_greek_dictionary.setdefault("gdot", r"\dot{\gamma}")
-tex_greek_dictionary.setdefault("edot", r"\dot{\varepsilon}")
+# The LaTeX of names and subscripts that SymPy would spell out, or print as a dotted g or e.
+LATEX_NAMES = {
+    "gdot": r"\dot{\gamma}",
+    "edot": r"\dot{\varepsilon}",
+    "lam": r"\lambda",
+    "inf": r"\infty",
+    "infty": r"\infty",
+    "star": r"\star",
+    **{f"D[{i},{j}]": f"D_{{{'xyz'[i]}{'xyz'[j]}}}" for i in range(3) for j in range(i, 3)},
+}
+# SymPy's printer is taught them, since a subclass of Symbol would not equal a user's own symbol.
+tex_greek_dictionary.update(LATEX_NAMES | tex_greek_dictionary)
 
 gdot: sp.Symbol = sp.Symbol("gdot", positive=True)
 """The shear rate, sqrt(2 D:D). It is the variable of a viscosity, shear stress or potential."""
 edot: sp.Symbol = sp.Symbol("edot", positive=True)
 """The effective strain rate of glaciology and geodynamics, gdot / 2."""
 tau: sp.Symbol = sp.Symbol("tau", positive=True)
-"""The shear stress. It is the variable of a law that is given as `shear_rate`."""
+"""The shear stress. It is a variable of a law that is given as `shear_rate` or `relation`."""
 speed: sp.Symbol = sp.Symbol("speed", positive=True)
 """The speed at which a fluid slips along a wall. It is the variable of a friction law."""
 p: sp.Symbol = sp.Symbol("p", real=True)
@@ -40,4 +49,4 @@ z: sp.Symbol = sp.Symbol("z", real=True)
 D: sp.ImmutableMatrix = sp.ImmutableMatrix(
     3, 3, lambda i, j: sp.Symbol(f"D[{min(i, j)},{max(i, j)}]", real=True)
 )
-"""The strain rate, a symmetric 3 x 3 matrix. Only a `stress` or a `potential` may name it."""
+"""The strain rate, a symmetric 3 x 3 matrix. A viscosity, stress or potential may name it."""

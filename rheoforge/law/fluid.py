@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +14,9 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, Formula
-from rheoforge.formula.quantity import FieldValues, Parameter, Quantity, coordinates
-from rheoforge.law.law import Law
+from rheoforge.formula.quantity import Field, FieldValues, Parameter, Quantity, coordinates
+from rheoforge.law import response
+from rheoforge.law.law import Law, law_latex
 from rheoforge.law.poles import divisors, refuse_past_poles
 from rheoforge.law.reading import (
     ByName,
@@ -21,6 +24,23 @@ from rheoforge.law.reading import (
     missing_hint,
     refuse_reserved,
 )
+from rheoforge.runtime.hho.law_kernel import LawKernel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Parameters(dict[str, Quantity]):
+    """A fluid's values by name. They are a dict, as in release 0.1.0, but take no raw value."""
+
+    def __setitem__(self, name: str, value: object) -> None:
+        if not isinstance(value, Quantity):
+            raise InputError("a fluid does not change; fluid.replace(n=0.5) returns a new one")
+        super().__setitem__(name, value)
+
+    def update(self, *given: Any, **named: Any) -> None:
+        for name, value in dict(*given, **named).items():
+            self[name] = value
 
 
 class Fluid:
@@ -51,10 +71,10 @@ class Fluid:
         refuse_reserved(given)
         if law.is_tensor and "D" in given:
             raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
-        self.parameters = {
-            name: Quantity.of_parameter(value, f"parameter {excerpt(name)}")
+        self.parameters: dict[str, Quantity] = _Parameters(
+            (name, Quantity.of_parameter(value, f"parameter {excerpt(name)}"))
             for name, value in {**law.defaults, **given}.items()
-        }
+        )
         self._require_all()
         for name, quantity in self.parameters.items():
             if (value := quantity.uniform(self.parameters)) is not None:
@@ -166,6 +186,150 @@ class Fluid:
             self._require_domain(values, np.asarray(points, float), field_values)
         return values
 
+    def viscosity(
+        self, gdot: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
+    ) -> Floats:
+        """Return the viscosity at each shear rate, from the compiled law.
+
+        At rest it is the limit, which may be infinite. A tensor law gives its viscosity in the
+        simple shear u = (gdot y, 0, 0). Where the law has no real value, the result is NaN.
+
+        Args:
+            gdot: A shear rate, or an array of any shape. None may be negative.
+            p: The pressure, if the law names it. It is broadcast with the rates.
+            points: The position (..., dimension), if the law or a parameter varies in space. Its
+                leading axes are broadcast with the rates.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).viscosity([0, 1, 4]).round(9)
+            array([inf,  2.,  1.])
+        """
+        return response.viscosity(self.law.kernel(), gdot, self._inputs(p, points))
+
+    def shear_stress(
+        self, gdot: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
+    ) -> Floats:
+        """Return the shear stress at each shear rate. At rest it is the yield stress, if any.
+
+        Args:
+            gdot: A shear rate, or an array of any shape. None may be negative.
+            p: The pressure, as for `viscosity`.
+            points: The position (..., dimension), as for `viscosity`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.Law(shear_stress="3 + 2*gdot")().shear_stress([0, 1, 4]).round(9)
+            array([ 3.,  5., 11.])
+        """
+        return response.shear_stress(self.law.kernel(), gdot, self._inputs(p, points))
+
+    def stress(
+        self, D: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
+    ) -> Floats:
+        """Return the viscous stress (..., 3, 3) at each strain rate, from the compiled law.
+
+        Args:
+            D: Symmetric strain rates (..., 3, 3). Those of a plane flow may be (..., 2, 2), and
+                then give the result's part in the plane.
+            p: The pressure, as for `viscosity`. The result does not include -p I.
+            points: The position (..., dimension), as for `viscosity`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"](K=2, n=0.5).stress([[0, 2], [2, 0]]).round(9)
+            array([[0., 4.],
+                   [4., 0.]])
+        """
+        return response.stress(self._tensor_kernel(), D, self._inputs(p, points))
+
+    def tangent(
+        self, D: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
+    ) -> Floats:
+        """Return the Jacobian d stress[i, j] / d D[k, l], (..., 3, 3, 3, 3), at a fixed pressure.
+
+        It is symmetric in i and j, and in k and l. At rest it may be infinite, as the viscosity is.
+
+        Args:
+            D: Symmetric strain rates (..., 3, 3) or (..., 2, 2), as for `stress`.
+            p: The pressure, as for `viscosity`.
+            points: The position (..., dimension), as for `viscosity`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> tangent = rf.laws["power-law"](K=2, n=0.5).tangent([[0, 2], [2, 0]])
+            >>> print(tangent[0, 0, 0, 0].round(9), tangent[0, 1, 0, 1].round(9))
+            2.0 0.5
+        """
+        return response.tangent(self._tensor_kernel(), D, self._inputs(p, points))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | None = None,
+        rates: ArrayLike | None = None,
+        p: float | None = None,
+        points: ArrayLike | None = None,
+        **options: Any,
+    ) -> Axes | Sequence[Axes]:
+        """Plot the viscosity and the shear stress against the shear rate, and return the axes.
+
+        Args:
+            path: A file to write, whose name ends in .png, .pdf or .svg. With neither this nor
+                `ax`, the figure is pyplot's, which a notebook shows by itself.
+            ax: Matplotlib's axes for the viscosity, or a pair for the viscosity and the stress.
+            rates: The lowest and highest shear rate, or a longer list of the rates to draw. The
+                default is the fitted range, or else the range in which the curve bends.
+            p: The pressure, if the law names it.
+            points: One position (dimension,), if the law or a parameter varies in space.
+            **options: Matplotlib's options for the lines, such as `color` and `label`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> melt = rf.laws["carreau"](eta0=1e3, lam=1, n=0.4)
+            >>> [axes.get_ylabel() for axes in melt.plot("melt.png", rates=(0.01, 100))]
+            ['viscosity', 'shear stress']
+        """
+        from rheoforge.law import drawing  # matplotlib is slow to import
+
+        inputs = self._inputs(p, points)
+        if any(np.size(value) != 1 for value in inputs.values()):
+            raise InputError("a flow curve is drawn at one pressure and one point")
+        values = {name: float(np.ravel(value)[0]) for name, value in inputs.items()}
+        span = self.fitted_range if rates is None else rates
+        return drawing.plot_fluid(self.law, values, span, ax, path, options)
+
+    def _tensor_kernel(self) -> LawKernel:
+        if self.law.form == "friction":
+            raise InputError("a friction law gives a wall's drag, so it has no stress tensor")
+        return self.law.kernel()
+
+    def _inputs(self, p: ArrayLike | None, points: ArrayLike | None) -> dict[str, float | Floats]:
+        """Return every input of the law: a number, or an array over `p` or the `points`."""
+        for name in self.law.parameters:
+            own = self.parameters[name]
+            for key, quantity in {**own.needs(self.parameters), name: own}.items():
+                if isinstance(quantity.value, Field):
+                    raise InputError(
+                        f"parameter {excerpt(key)} has its values on a mesh; give it one value "
+                        "with the fluid's method replace"
+                    )
+        places = None if points is None else response.real_numbers(points, "points")
+        if places is not None and places.shape[-1:] not in ((2,), (3,)):
+            raise InputError(f"points: expected the shape (..., 2) or (..., 3), not {places.shape}")
+        flat = None if places is None else places.reshape(-1, places.shape[-1])
+        values = self.values(flat)
+        self._require_domain(values, flat)
+        if places is not None:
+            shape = places.shape[:-1]
+            values = {k: v if isinstance(v, float) else v.reshape(shape) for k, v in values.items()}
+        if "p" not in self.law.inputs:
+            return values
+        if p is None:
+            raise InputError(f"the law {self._label()} names the pressure; give it, as in p=0")
+        return values | {"p": response.real_numbers(p, "p")}
+
     def _require_domain(
         self,
         known: Mapping[str, float | Floats],
@@ -218,3 +382,9 @@ class Fluid:
 
     def __repr__(self) -> str:
         return f"Fluid({self.law!r}, {self.parameters!r})"
+
+    def _repr_latex_(self) -> str:
+        from rheoforge.formula.typesetting import name_latex, quantity_latex
+
+        values = (f"{name_latex(k)} = {quantity_latex(v)}" for k, v in self.parameters.items())
+        return r"$\displaystyle " + r", \quad ".join([law_latex(self.law), *values]) + "$"

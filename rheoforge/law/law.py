@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, SupportsFloat
 
@@ -13,10 +14,10 @@ from numpy.typing import ArrayLike
 from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
-from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, FormulaLike
+from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, FormulaLike, is_sympy
 from rheoforge.formula.functions import MATRIX_FUNCTIONS
 from rheoforge.formula.quantity import Parameter, Quantity
-from rheoforge.formula.syntax import STRAIN_NAMES, unparse
+from rheoforge.formula.syntax import STRAIN_NAMES, normal_name, unparse
 from rheoforge.kernels.laws import law_kernel
 from rheoforge.law.reading import (
     ByName,
@@ -29,10 +30,23 @@ from rheoforge.law.table import Table
 from rheoforge.runtime.hho.law_kernel import LawKernel
 
 if TYPE_CHECKING:
+    from rheoforge.formula.convert import Expr
+    from rheoforge.law.expressions import LawExpressions
     from rheoforge.law.fluid import Fluid
 
 FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress", "relation")
 _STORED_VERSION = 1
+# How each form is typeset. The formula takes the place of the dots.
+_EQUATIONS = {
+    "viscosity": r"\eta = ...",
+    "shear_stress": r"\tau = ...",
+    "shear_rate": r"\dot{\gamma} = ...",
+    "potential": "W = ...",
+    "stress": r"\boldsymbol{\tau} = ...",
+    "relation": "... = 0",
+    "friction": r"\beta = ...",
+    "table": r"\eta(\dot{\gamma}) \text{ through } ...",
+}
 
 
 class Law:
@@ -157,6 +171,8 @@ class Law:
         self.parameters = tuple(name for name in names if name not in taken)
         others = (name for name in (*COORDINATES, *UNKNOWN_INPUTS) if name in names)
         self.inputs = (*self.parameters, *others)
+        named = getattr(content, "free_symbols", ()) if is_sympy(content) else ()
+        self._own_symbols = {normal_name(s.name): s for s in named if s.is_Symbol and s.is_Atom}
 
     def _describe(
         self,
@@ -206,6 +222,54 @@ class Law:
 
         measured = (self.table.rates[0], self.table.rates[-1]) if self.table else None
         return Fluid(self, by_name(parameters) | by_name(named), measured)
+
+    @cached_property
+    def _expressions(self) -> LawExpressions:
+        from rheoforge.law.expressions import LawExpressions  # SymPy is slow to import
+
+        return LawExpressions(law_spec(self), self._own_symbols)
+
+    @property
+    def expression(self) -> Expr:
+        """The formula as a SymPy expression or matrix. For a table, it is the viscosity.
+
+        Its symbols are those with which you wrote the law. If you gave text, they are `rf.gdot`,
+        `rf.D` and the like, and a plain `Symbol` for each parameter. `edot` becomes `gdot/2`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["power-law"].expression.subs({"K": 2, "n": 3})
+            2*gdot**2
+        """
+        return self._expressions.given
+
+    @property
+    def stress_expression(self) -> Expr:
+        """The viscous stress, as a 3 x 3 SymPy matrix in the entries of `rf.D`.
+
+        For a `shear_rate` or a `relation`, it also names the shear stress `rf.tau`, whose value
+        is `fluid.shear_stress(gdot)`. A friction law has none.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rf.laws["newtonian"].stress_expression[0, 1]
+            2*D[0,1]*mu
+        """
+        return self._expressions.stress
+
+    @property
+    def tangent_expression(self) -> Expr:
+        """The Jacobian d stress[i, j] / d D[k, l], as a 3 x 3 x 3 x 3 SymPy array.
+
+        It has the symbols of `stress_expression`, and is symmetric in i and j, and in k and l.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> tangent = rf.laws["newtonian"].tangent_expression
+            >>> tangent[0, 0, 0, 0], tangent[0, 1, 0, 1], tangent[0, 1, 1, 0]
+            (2*mu, mu, mu)
+        """
+        return self._expressions.tangent
 
     def kernel(self) -> LawKernel:
         """Return the compiled law, which is built on first use.
@@ -317,6 +381,17 @@ class Law:
 
     def __repr__(self) -> str:
         return f"Law({self.form}={self.formula!r})"
+
+    def _repr_latex_(self) -> str:
+        return rf"$\displaystyle {law_latex(self)}$"
+
+
+def law_latex(law: Law) -> str:
+    """Return the law's equation in LaTeX."""
+    from rheoforge.formula.typesetting import formula_latex, text_latex
+
+    content = formula_latex(law.parsed.tree) if law.parsed else text_latex(law.formula)
+    return _EQUATIONS[law.form].replace("...", content)
 
 
 def law_spec(law: Law) -> LawSpec:

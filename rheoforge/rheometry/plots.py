@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.files import writing
 from rheoforge.law import Law, curves
 from rheoforge.law.curves import Range, Values
+from rheoforge.law.drawing import FIGURE_SIZE, add_title, curved_range, draw_curve, label_axes, save
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.rheometry.subject import Subject
 
@@ -36,26 +33,27 @@ def plot_law(
     law: Law, values: Values, path: str | os.PathLike[str], rates: Range | None = None
 ) -> None:
     """Plot viscosity and stress against the shear rate, over `rates` or where the curve bends."""
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
     axes = figure.subplots(1, 2, sharex=True)
     with np.errstate(all="ignore"):
         rate, stress, growth = _flow_curve(law, values)
-        low, high = rates or _curved_range(rate, growth)
+        low, high = rates or curved_range(rate, growth)
         if law.form != "shear_rate":
             rate = np.geomspace(low, high, 600)
             stress = rate * curves.evaluate(law, values, rate).ratio
         shown = (rate >= low) & (rate <= high) & (stress > 0) & np.isfinite(stress)
     if shown.sum() < 2:
         raise InputError(f"the law has no viscosity at shear rates from {low:g} to {high:g}")
-    _draw(axes, rate[shown], stress[shown], "-")
+    draw_curve(axes, rate[shown], stress[shown], "-")
     falling = [] if law.is_tensor else curves.sample(law, values).falling()
     for start, end in (curves.rates_of(law, values, found) for found in falling):
         if start < high and end > low:
             for axis in axes:
                 axis.axvspan(max(start, low), min(end, high), alpha=0.15, color="C3")
             axes[1].set_title("shaded: the stress does not rise", fontsize="medium")
-    _label_axes(axes, in_si=False, quantity="effective viscosity" if law.is_tensor else "viscosity")
-    _save(figure, _title(law, values), path)
+    label_axes(axes, in_si=False, quantity="effective viscosity" if law.is_tensor else "viscosity")
+    add_title(figure, law, values)
+    save(figure, path)
 
 
 def plot_fit(law: Law, values: Values, curve: FlowCurve, path: str | os.PathLike[str]) -> None:
@@ -63,15 +61,18 @@ def plot_fit(law: Law, values: Values, curve: FlowCurve, path: str | os.PathLike
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     axes = figure.subplots(1, 3, sharex=True)
     rate = np.geomspace(curve.rate.min() / 2, curve.rate.max() * 2, 400)
-    _draw(axes, curve.rate, curve.stress, "o", markersize=4, fillstyle="none", label="measured")
-    _draw(axes, rate, rate * curves.evaluate(law, values, rate).ratio, "-", label="fitted")
+    draw_curve(
+        axes, curve.rate, curve.stress, "o", markersize=4, fillstyle="none", label="measured"
+    )
+    draw_curve(axes, rate, rate * curves.evaluate(law, values, rate).ratio, "-", label="fitted")
     fitted = curves.evaluate(law, values, curve.rate).ratio
     axes[2].semilogx(curve.rate, 100 * (curve.viscosity / fitted - 1), "o", markersize=4)
     axes[2].axhline(0, color="C1")
     axes[2].set_ylabel("measured above fitted (%)")
     axes[0].legend()
-    _label_axes(axes, curve.in_si)
-    _save(figure, _title(law, values), path)
+    label_axes(axes, curve.in_si)
+    add_title(figure, law, values)
+    save(figure, path)
 
 
 def _flow_curve(law: Law, values: Values) -> tuple[Floats, Floats, Floats]:
@@ -80,38 +81,3 @@ def _flow_curve(law: Law, values: Values) -> tuple[Floats, Floats, Floats]:
     variable, growth = samples.variable[samples.valid], samples.growth[samples.valid]
     other = variable * samples.ratio[samples.valid]
     return (other, variable, 1 / growth) if law.form == "shear_rate" else (variable, other, growth)
-
-
-def _curved_range(rate: Floats, growth: Floats) -> Range:
-    """Return the rates over which the slope changes most, and two decades on each side."""
-    turn = np.cumsum(np.nan_to_num(np.abs(np.diff(np.arctan(growth)))))
-    if not len(turn) or turn[-1] < 1e-6:
-        return 1e-3, 1e3
-    ends = np.sort(rate[np.searchsorted(turn, [0.05 * turn[-1], 0.95 * turn[-1]])])
-    low, high = np.clip(ends, 1e-28, 1e28)
-    return float(low / 100), float(high * 100)
-
-
-def _draw(axes: Sequence[Axes], rate: Floats, stress: Floats, style: str, **options: Any) -> None:
-    """Draw the viscosity on the first axes and the stress on the second."""
-    axes[0].loglog(rate, stress / rate, style, **options)
-    axes[1].loglog(rate, stress, style, **options)
-
-
-def _label_axes(axes: Sequence[Axes], in_si: bool, quantity: str = "viscosity") -> None:
-    axes[0].set_ylabel(quantity + " (Pa s)" * in_si)
-    axes[1].set_ylabel("shear stress" + " (Pa)" * in_si)
-    for axis in axes:
-        axis.set_xlabel("shear rate" + " (1/s)" * in_si)
-        axis.grid(alpha=0.3)
-
-
-def _title(law: Law, values: Values) -> str:
-    settings = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-    return f"{(law.name or law.formula)[:100]}\n{settings[:120]}".strip()
-
-
-def _save(figure: Figure, title: str, path: str | os.PathLike[str]) -> None:
-    figure.suptitle(title, fontsize="medium", parse_math=False)
-    with writing(path, (".png", ".pdf", ".svg")) as draft:
-        figure.savefig(draft, dpi=130)

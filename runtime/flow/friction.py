@@ -11,6 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats, joined, take_rows
 from rheoforge.errors import InputError
+from rheoforge.generated.tangent import outer_weight, tangent
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.side import Drag
 from rheoforge.runtime.flow.matrix import CellMatrices
@@ -185,10 +186,11 @@ class WallFriction:
 
 
 def _tangents(beta: Floats, slope: Floats, dual: Floats, direction: Floats) -> Floats:
-    """Return beta [I + slope sym(dual direction^T)] at each point."""
+    """Return the drag's tangent (n, d, d), with sym(dual direction^T) as its outer product."""
     outer = dual[:, :, None] * direction[:, None, :]
-    turned = (slope / 2)[:, None, None] * (outer + outer.transpose(0, 2, 1))
-    return np.asarray(beta[:, None, None] * (np.eye(dual.shape[1]) + turned))
+    outer = (outer + outer.transpose(0, 2, 1)) / 2
+    weight = outer_weight(beta, slope, rate=1, metric=1)[:, None, None]
+    return np.asarray(tangent(beta[:, None, None], weight, np.eye(dual.shape[1]), outer))
 
 
 def _first_drag(drag: Drag, speed: Floats) -> Floats:

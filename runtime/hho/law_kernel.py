@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
+from rheoforge.generated.tangent import outer_weight, rate_gradient, tangent
 from rheoforge.runtime.native.library import Library
 
 # This rate stands in for zero, at which a law need not have a value.
 REST_RATE = 1e-100
+_METRIC = 2  # the squared rate over the squared strain rate
 Values = Mapping[str, ArrayLike]
 
 
@@ -52,22 +54,26 @@ class LawKernel:
         results = self._curve(self._full_library, len(self.inputs), rates, values)
         return dict(zip(self.inputs, results[2:], strict=True))
 
-    def tensor(self, strain: ArrayLike, values: Values) -> tuple[Floats, Floats]:
+    def tensor(
+        self, strain: ArrayLike, values: Values, rates: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Return the stress (n, 6) and its derivative (n, 6, 6) by the strain rate (n, 6).
 
         Tensors are Mandel vectors. The derivative includes the change of the shear rate with the
-        strain rate. A scalar law gives the stress 2 eta D.
+        strain rate. A scalar law gives the stress 2 eta D. `rates` (n,) replaces the strain
+        rate's own shear rate, which is never taken to be below `REST_RATE`.
         """
         strain, rate = _strain_and_rate(strain)
+        rate = rate if rates is None else rates
         if self.tensor_address:
             stress, partials = self._tensor(self._library, self._derivatives, strain, rate, values)
-            tangent, by_rate = partials[:, :, :6], partials[:, :, 6]
-        else:
-            viscosity, slope = self.evaluate(rate, values)
-            stress = 2 * viscosity[:, None] * strain
-            tangent = 2 * viscosity[:, None, None] * np.eye(6)
-            by_rate = stress * (slope / rate)[:, None]
-        return stress, tangent + by_rate[:, :, None] * (2 * strain / rate[:, None])[:, None, :]
+            gradient = rate_gradient(strain, rate[:, None], _METRIC)
+            return stress, partials[:, :, :6] + partials[:, :, 6:7] * gradient[:, None, :]
+        secant, weight = self._secant_and_weight(rate, values)
+        direction = strain / rate[:, None]
+        outer = direction[:, :, None] * direction[:, None, :]
+        jacobian = tangent(secant[:, None, None], weight[:, None, None], np.eye(6), outer)
+        return secant[:, None] * strain, jacobian
 
     def tensor_gradient(self, strain: ArrayLike, values: Values) -> dict[str, Floats]:
         """Return the derivative (n, 6) of the stress by each input, at a fixed strain rate."""
@@ -87,18 +93,29 @@ class LawKernel:
         """
         rows, rate = _strain_and_rate(strain.T)
         if self.tensor_address:
-            stress, tangent = self.tensor(rows, values)
-            change = np.einsum("nab,bmn->amn", tangent, by_strain)
+            stress, jacobian = self.tensor(rows, values)
+            change = np.einsum("nab,bmn->amn", jacobian, by_strain)
             partials = self.tensor_gradient(rows, values) if by_inputs else {}
             for name, part in by_inputs.items():
                 change += partials[name].T[:, None] * part
             return stress.T, change
+        secant, weight = self._secant_and_weight(rate, values)
+        direction = strain / rate
+        outer = direction[:, None] * np.einsum("an,amn->mn", direction, by_strain)
+        change = tangent(secant, weight, by_strain, outer)
+        if by_inputs:
+            partials = self.gradient(rate, values)
+            by_viscosity = sum(partials[name] * part for name, part in by_inputs.items())
+            change += 2 * strain[:, None] * by_viscosity
+        return secant * strain, change
+
+    def _secant_and_weight(self, rate: Floats, values: Values) -> tuple[Floats, Floats]:
+        """Return 2 eta and the tangent's outer weight, for a strain that is divided by its rate.
+
+        The weight of the strain itself would overflow near rest.
+        """
         viscosity, slope = self.evaluate(rate, values)
-        by_rate = 2 * np.einsum("an,amn->mn", strain / rate, by_strain)
-        partials = self.gradient(rate, values) if by_inputs else {}
-        thinning = viscosity * slope * (by_rate / rate)
-        thinning += sum(partials[name] * part for name, part in by_inputs.items())
-        return 2 * viscosity * strain, 2 * (viscosity * by_strain + strain[:, None] * thinning)
+        return 2 * viscosity, outer_weight(2 * viscosity, slope, 1, _METRIC)
 
     def _curve(
         self, library: Library, derivatives: int, rates: ArrayLike, values: Values
