@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import logging
+import re
 from typing import Any
 
 from rheoforge.case.keys import GMSH_KEYS, Table, dotted
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.syntax import normal_name
+
+log = logging.getLogger("rheoforge")
 
 _NUMERIC_KEYS = {
     "mesh": ("cells", "bounds", "distort", "scale", *GMSH_KEYS),
@@ -23,6 +27,14 @@ def substitute_parameters(document: Table) -> set[str]:
     """
     given = document.get("fluid", {}).get("parameters", {})
     used: set[str] = set()
+    mesh = document.get("mesh", {})
+    # A word for the scale, such as "mm", is a unit unless a formula could name it.
+    word = mesh["scale"].strip() if isinstance(mesh.get("scale"), str) else ""
+    if re.fullmatch(r"[^\W\d_]+", word) and normal_name(word) not in {
+        "pi",
+        *map(normal_name, given),
+    }:
+        mesh["scale"] = f"1 {word}"
 
     def evaluated(value: Any, path: list[str], depth: int) -> Any:
         if isinstance(value, dict) and depth:
@@ -40,7 +52,17 @@ def substitute_parameters(document: Table) -> set[str]:
         }
         if (number := quantity.uniform(parameters)) is None:
             raise InputError(f"{quantity.key}: expected one number, but {excerpt(value)} varies")
+        if path == ["mesh", "scale"] and value.strip() == "m":
+            log.warning(f'mesh.scale: "m" is the parameter, {number:g}; for metres, write "1 m"')
         used.update(quantity.names)
+        measures = (own.measure for own in quantity.needs(parameters).values())
+        is_scaled = path[0] == "mesh" and path[1] in ("bounds", "size", "parameters")
+        is_scaled = is_scaled and mesh.get("scale", 1) not in (1, "1 m")
+        if is_scaled and any(own and own.kind == "length" for own in measures):
+            log.warning(
+                f"{quantity.key}: {excerpt(value)} names a length that has become metres, and "
+                f"its value, {number:g}, is multiplied by mesh.scale"
+            )
         return number
 
     for name, keys in _NUMERIC_KEYS.items():

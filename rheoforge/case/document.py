@@ -24,6 +24,7 @@ from rheoforge.files import text as decode
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
 _TOO_DEEP = f"tables and lists may nest at most {MAX_DEPTH} deep"
+_QUOTE_UNIT = 'put a value with a unit in quotes, as in "5 mm"'
 # Common mistakes: a pattern for a line that is not valid TOML, and the advice to give.
 _HINTS = (
     (r"[“”‘’]", 'use straight quotes, "'),
@@ -36,8 +37,8 @@ _HINTS = (
     (r"^\s*\[[^\]\"']*\w +\w", "put a name that has spaces in quotes"),
     (r"^\s*\w+\s*:", "write key = value"),
     (r"=\s*\(", "write a list in square brackets, and a formula in quotes"),
+    (r"[=\[,]\s*[-+]?(?>[\d.]+(?:[eE][-+]?\d+)?) *(?:[^\W\d_]|°)", _QUOTE_UNIT),
     (r"[=\[,]\s*-?[^\W\d]|\d\s*[*/^]", "put text and formulas in quotes"),
-    (r"\d +[^\W\d]", "a number takes no unit"),
 )
 
 

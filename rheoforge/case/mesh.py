@@ -16,13 +16,20 @@ from rheoforge.case.values import (
     as_path,
 )
 from rheoforge.errors import InputError, located
+from rheoforge.formula.units import measure
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
 def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]:
     """Return the mesh, and the arguments of `box` that made it, or None if it is from a file."""
+    scale = as_number(table.get("scale", 1.0), "mesh.scale")
+    table = table | {
+        key: _in_mesh_units(table[key], scale, ["mesh", key])
+        for key in ("bounds", "size", "parameters")
+        if key in table and scale > 0
+    }
     options: dict[str, Any] = {
-        "scale": as_number(table.get("scale", 1.0), "mesh.scale"),
+        "scale": scale,
         "axisymmetric": as_flag(table.get("axisymmetric", False), "mesh.axisymmetric"),
     }
     if "file" not in table:
@@ -52,6 +59,19 @@ def build_mesh(table: Table, folder: Path) -> tuple[Mesh, dict[str, Any] | None]
             options[key] = checked(table[key], f"mesh.{key}")
     with located("mesh.file"):
         return read_mesh(file, sides=sides, **options), None
+
+
+def _in_mesh_units(value: Any, scale: float, path: list[str]) -> Any:
+    """Divide each length that has a unit by `scale`, by which the mesh is multiplied later."""
+    if isinstance(value, dict):
+        return {name: _in_mesh_units(item, scale, [*path, name]) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_in_mesh_units(item, scale, path) for item in value]
+    with located(dotted(path)):
+        found = measure(value)
+        if found and found.powers[1] and scale != 1:
+            found.require("length")
+    return float(f"{found.si / scale:.15g}") if found and found.kind == "length" else value
 
 
 def _box_arguments(table: Table) -> dict[str, Any]:

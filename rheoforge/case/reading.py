@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from rheoforge.case.keys import Table, match_name, quoted
 from rheoforge.case.mesh import build_mesh
 from rheoforge.case.output import Output, read_output
 from rheoforge.case.problem import build_problem
+from rheoforge.case.units import find_measures, typed_units, unit_warnings
 from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.law import Fluid
@@ -43,6 +44,8 @@ class Case:
         title: The `title` key, or else the file's name without its suffix.
         text: The file's text, before any override.
         overrides: The `KEY=VALUE` changes that were applied to it.
+        units: The unit in which the case gives each kind of quantity, if it gives one. The kinds
+            are length, velocity, pressure, flow_rate (per width in the plane), viscosity and force.
     """
 
     problem: Problem
@@ -51,6 +54,7 @@ class Case:
     title: str
     text: str
     overrides: tuple[str, ...]
+    units: dict[str, str] = field(default_factory=dict)
 
 
 def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
@@ -70,7 +74,10 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         output = read_output(document.get("output", {}), mesh)
         problem = build_problem(document, mesh, file.parent)
         mark_used(problem, used)
-        return Case(problem, output, box, title, text, overrides)
+        measures = find_measures(document)
+        for warning in unit_warnings(document, measures, mesh):
+            log.warning(f"{file}: {warning}")
+        return Case(problem, output, box, title, text, overrides, typed_units(measures))
 
 
 def read_fluid(path: str | os.PathLike[str], region: str | None = None) -> Fluid:

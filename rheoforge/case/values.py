@@ -9,6 +9,7 @@ from typing import Any
 from rheoforge.case.keys import quoted
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula.quantity import Quantity
+from rheoforge.formula.units import formula_hint, kind_of_key
 
 
 def as_flag(value: Any, key: str) -> bool:
@@ -31,9 +32,15 @@ def as_keyword(value: Any, key: str) -> str:
 
 
 def as_number(value: Any, key: str) -> float:
-    """Return a finite number, which may be typed as a constant formula such as "2*pi"."""
+    """Return a finite number, which may be typed as a constant formula such as "2*pi".
+
+    It may have a unit that suits the key, and is then returned in SI.
+    """
     if isinstance(value, str):
-        quantity = Quantity(value, key)
+        kind = kind_of_key(key) or (None if ".parameters." in key else "number")
+        quantity = Quantity(value, key, kind)
+        if quantity.names and (hint := formula_hint(value)):
+            raise InputError(f"{key}: {hint}")
         value = value if quantity.names else quantity.uniform({})
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise InputError(f"{key}: expected a finite number, not {quoted(value)}")

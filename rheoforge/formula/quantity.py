@@ -21,6 +21,7 @@ from rheoforge.formula.evaluation import (
     is_sympy,
     parse,
 )
+from rheoforge.formula.units import Measure, formula_hint, in_si, is_pint, kind_of_key, measure
 
 FieldValues = Callable[[str], Floats]  # gives the mesh field of a name at the points in hand
 PointFunction = Callable[[Floats], ArrayLike]
@@ -63,20 +64,31 @@ class Quantity:
     """A quantity is a checked `Value`: a number, a formula, a mesh field or a function of points.
 
     `key` names it in errors. Its methods take the `parameters` that a formula may name.
+    A value with a unit becomes SI. The unit must suit `kind`, which by default follows from `key`.
     """
 
-    def __init__(self, value: object, key: str) -> None:
-        self.key = key
+    # An older pickle lacks these two.
+    measure: Measure | None = None
+    kind: str | None = None
+
+    def __init__(self, value: object, key: str, kind: str | None = None) -> None:
+        self.key, self.kind = key, kind or kind_of_key(key)
         with located(key):
-            self.value: float | Formula | Field | PointFunction = _accept(value)
+            self.measure = value.measure if isinstance(value, Quantity) else measure(value)
+            if self.measure and self.kind:
+                self.measure.require(self.kind)
+            plain = self.measure.si if self.measure else value
+            self.value: float | Formula | Field | PointFunction = _accept(plain)
 
     @classmethod
     def of_parameter(cls, value: object, key: str) -> Quantity:
         """Return the quantity of a fluid's parameter, which may also be an array over the cells."""
         is_array = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        if is_array and not _has_unit(value):
-            with located(key):
-                value = _cell_values(value)
+        with located(key):
+            if found := measure(value):
+                found.require_suits(key.rpartition(" ")[2].strip("'"))
+            if is_array and (found or not _has_unit(value)):
+                value = _cell_values(found.si if found else value)
         return cls(value, key)
 
     def __repr__(self) -> str:
@@ -110,6 +122,14 @@ class Quantity:
         """Return the parameters that it depends on, each after those that it names."""
         needed: dict[str, Quantity] = {}
         self._collect(parameters, needed, ())
+        # A formula that is only a parameter's name, or its negative, has that parameter's unit.
+        own = self
+        while self.kind and isinstance(own.value, Formula):
+            if (name := own.value.text.lstrip("- ")) not in needed:
+                break
+            if (own := needed[name]).measure:
+                with located(f"{self.key}: parameter {excerpt(name)}"):
+                    own.measure.require(self.kind)
         return needed
 
     def stored(self) -> float | str | dict[str, str] | None:
@@ -144,7 +164,8 @@ class Quantity:
                     f"{self.key}: only x, y, z and parameters may be named, not {name}"
                 )
             if name not in parameters:
-                hint = did_you_mean(name, [*parameters, *COORDINATES])
+                hint = formula_hint(str(self.stored()))
+                hint = hint or did_you_mean(name, [*parameters, *COORDINATES])
                 raise InputError(f"{self.key}: unknown name {excerpt(name)}; {hint}")
             if name not in needed:
                 parameters[name]._collect(parameters, needed, (*path, name))
@@ -176,6 +197,7 @@ class Quantity:
 Value: TypeAlias = FormulaLike | Field | Mapping[str, str] | PointFunction | Quantity
 """A scalar that may vary in space: a number, a formula, a mesh field or a function of points.
 
+A number may have a unit, as text such as "12 MPa" or as a pint quantity.
 A field may also be written as in a case file, `{"field": name}`. A function takes points
 (n, dimension) and returns n values.
 """
@@ -200,7 +222,7 @@ def call_at(function: Callable[..., Any], points: Floats) -> Any:
     names = [p.name for p in declared if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     by_axis = len(names) > 1 and {*names} <= {*COORDINATES}
     try:
-        return function(*map(coordinates(points).get, names)) if by_axis else function(points)
+        result = function(*map(coordinates(points).get, names)) if by_axis else function(points)
     except InputError:
         raise
     except (TypeError, ValueError, IndexError) as error:
@@ -208,6 +230,9 @@ def call_at(function: Callable[..., Any], points: Floats) -> Any:
             f"the function failed with {type(error).__name__} {excerpt(str(error), 120)}; "
             f"{_FUNCTION_RULE}"
         ) from error
+    # NumPy would drop the unit of a pint quantity.
+    parts = result if isinstance(result, list | tuple) else [result]
+    return in_si(result) if any(map(is_pint, parts)) else result
 
 
 def point_text(point: Floats) -> str:
@@ -237,7 +262,7 @@ def _accept(value: object) -> float | Formula | Field | PointFunction:
     if isinstance(value, Field) or callable(value):
         return value
     if _has_unit(value):
-        raise InputError("the value has a unit; give plain numbers, all in one system of units")
+        raise InputError('the value has a unit; give it as a pint quantity, or as in "12 MPa"')
     kind = type(value).__name__
     raise InputError(f"expected a number, a formula, a field or a function of points, not {kind}")
 

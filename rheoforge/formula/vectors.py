@@ -11,6 +11,7 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import is_sympy
 from rheoforge.formula.quantity import FieldValues, Quantity, call_at
+from rheoforge.formula.units import is_pint, measure
 
 
 class Vector:
@@ -23,7 +24,9 @@ class Vector:
         self.key, self._dimension = key, dimension
         self._function = None
         self.components: tuple[Quantity, ...] = ()
-        if isinstance(value, np.ndarray):
+        if is_pint(value) and value.ndim:
+            value = list(value)
+        elif isinstance(value, np.ndarray):
             value = value.tolist()
         elif is_sympy(value) and 1 in getattr(value, "shape", ()):
             value = list(value)
@@ -38,6 +41,8 @@ class Vector:
             self._function = value
         elif not isinstance(value, bool) and value in (0, "0", "0.0"):
             self.components = (Quantity(0, key),) * dimension
+        elif _is_zero_with_unit(value, key):
+            self.components = (Quantity(value, key),) * dimension
         else:
             raise InputError(f"{key}: expected a list of {dimension} components, or 0")
 
@@ -75,3 +80,9 @@ class Vector:
         # Passing each column through a Quantity gives it the same checks and messages.
         checked = (Quantity(lambda _, own=own: own, self.key) for own in values.T)
         return np.column_stack([part.at(points, {}) for part in checked])
+
+
+def _is_zero_with_unit(value: object, key: str) -> bool:
+    with located(key):
+        found = measure(value)
+    return found is not None and found.si == 0

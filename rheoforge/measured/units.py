@@ -11,12 +11,10 @@ import functools
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from rheoforge.errors import InputError, excerpt
-
-if TYPE_CHECKING:
-    import pint
+from rheoforge.formula.units import registry
 
 # A unit's powers of the base units. The radian counts as one, so rad/s is not 1/s.
 _Dimension = frozenset[tuple[str, float]]
@@ -58,16 +56,6 @@ def conversion_factor(text: str, target: str) -> float | None:
     if re.search(r"\b(MPA|Mpa|mpa(?![\W_]*s))", text):
         raise InputError(f"the unit {excerpt(text)} may be milli- or megapascals; write mPa or MPa")
     return float(f"{readings[dimension] / size:.15g}")  # without pint's rounding errors
-
-
-@functools.cache
-def _registry() -> pint.UnitRegistry[float]:
-    import pint
-
-    registry: pint.UnitRegistry[float] = pint.UnitRegistry()
-    registry.define("psf = force_pound / foot ** 2")
-    registry.define("poiseuille = pascal * second")
-    return registry
 
 
 def _plain_spelling(text: str) -> str:
@@ -142,9 +130,9 @@ def _named_units(word: str) -> list[_Reading]:
     spellings = ("MN",) if word == "MN" else _SPELLINGS.get(word.lower(), cases)
     units = []
     for spelling in spellings:
-        for prefix, name, _ in _registry().parse_unit_name(spelling)[:1]:
+        for prefix, name, _ in registry().parse_unit_name(spelling)[:1]:
             if prefix in _PREFIXES_IN_USE:  # PP is a polymer, and not a petapoise
-                factor, base = _registry().get_base_units(prefix + name, check_nonmult=False)
+                factor, base = registry().get_base_units(prefix + name, check_nonmult=False)
                 powers = frozenset(to_units_container(base).items())
                 units.append(cast(_Reading, (factor, powers)))
     return units

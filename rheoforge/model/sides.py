@@ -274,7 +274,9 @@ class Sides:
             vector = Vector(value, self.mesh.dimension, key)
             self._use(vector.names, key, faces)
             return Side(side, kind, faces, self._vector(vector))
-        quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
+        is_plane = self.mesh.dimension == 2 and not self.mesh.axisymmetric
+        flow = ("flow_rate_per_width" if is_plane else kind) if kind == "flow_rate" else None
+        quantity = Quantity(value.formula if isinstance(value, Law) else value, key, flow)
         self._use(quantity.names, key, faces)
         if kind == "slip" and "p" in quantity.names:
             raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")

@@ -54,7 +54,7 @@ def test_ways_of_saving_read_alike(saved, tmp_path):
         ("[fluid]\nlaw = “carreau”", "straight quotes"),
         ("[mesh]\nscale = 0,001", "decimal point, not a comma"),
         ("[mesh]\nscale = .5", "digit on each side"),
-        ("[mesh]\nscale = 1 mm", "no unit"),
+        ("[mesh]\nscale = 1 mm", "a unit in quotes"),
         ("[mesh]\naxisymmetric = True", "lower case"),
         ('[mesh]\nfile = "C:\\meshes\\die.msh"', "write / for"),
         ("[fluid.parameters]\nη = 1", "outside ASCII in quotes"),
