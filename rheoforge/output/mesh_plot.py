@@ -18,14 +18,12 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from rheoforge.arrays import Floats, Ints, Ragged, owners, starts, take_rows
-from rheoforge.errors import InputError
-from rheoforge.files import writing
+from rheoforge.output.canvas import finished, given_axes, new_figure
 from rheoforge.output.digest import printable
-from rheoforge.output.surface_image import surface_image
+from rheoforge.output.surface_image import best_view, draw_directions, face_image, project
 from rheoforge.runtime.mesh.following import Bends
-from rheoforge.runtime.mesh.mesh import Mesh, curved_faces, unnamed_faces
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces, curved_faces, unnamed_faces
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _STEPS = 12  # the pieces of a curved edge
 _MOST_NAMES = 18  # in the legend
 _SLENDEREST = 40.0  # a longer 2D mesh is stretched to this ratio of its sides, and says so
@@ -35,9 +33,9 @@ Legend = list[tuple[str, Line2D | Patch]]
 
 def plot_mesh(mesh: Mesh, path: str | os.PathLike[str] | None, ax: Axes | None) -> Figure:
     """Draw a mesh, as `Mesh.plot` describes."""
-    if ax is not None and not (isinstance(ax, Axes) and ax.name == "rectilinear"):
-        raise InputError("ax: expected plain Matplotlib axes; a 3D mesh is drawn in projection")
-    axes = ax or _new_figure(is_shown=path is None).subplots()
+    if ax is None:
+        ax = new_figure(is_shown=path is None, size=(9, 5.5)).subplots()
+    (axes,) = given_axes(ax, 1)
     legend = (_draw_cells if mesh.dimension == 2 else _draw_surface)(axes, mesh)
     if len(legend) > _MOST_NAMES:
         rest = len(legend) - _MOST_NAMES + 1
@@ -49,19 +47,7 @@ def plot_mesh(mesh: Mesh, path: str | os.PathLike[str] | None, ax: Axes | None) 
         box = axes.legend([own for _, own in legend], ["-"] * len(legend), borderaxespad=0, **style)
         for text, label in zip(box.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False, fontsize="small")
-    figure: Any = axes.figure.figure  # the root, if the axes are in a subfigure
-    if path is not None:
-        with writing(path, _FORMATS) as draft:
-            figure.savefig(draft, dpi=150, bbox_inches="tight")
-    return figure  # type: ignore[no-any-return]
-
-
-def _new_figure(is_shown: bool) -> Figure:
-    if not is_shown:
-        return Figure(figsize=(9, 5.5), layout="compressed")
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=(9, 5.5), layout="compressed")
+    return finished(axes, path, dpi=150)
 
 
 def _colours() -> Iterator[Any]:
@@ -74,7 +60,7 @@ def _line_width(count: int) -> float:
     return float(np.clip(20 / count**0.5, 0.08, 0.6))
 
 
-def _edges(mesh: Mesh, faces: Ints) -> tuple[Ints, Floats]:
+def edge_points(mesh: Mesh, faces: Ints) -> tuple[Ints, Floats]:
     """Return a start array, and the points along each of some faces of a 2D mesh."""
     is_curved = curved_faces(mesh)[faces]
     start = starts(np.where(is_curved, _STEPS + 1, 2))
@@ -87,7 +73,7 @@ def _edges(mesh: Mesh, faces: Ints) -> tuple[Ints, Floats]:
 
 def _stroke(axes: Axes, mesh: Mesh, faces: Ints, **style: Any) -> Line2D:
     """Draw faces as one broken line, which is far quicker than a line for each."""
-    start, points = _edges(mesh, faces)
+    start, points = edge_points(mesh, faces)
     return axes.plot(*np.insert(points, start[1:], np.nan, axis=0).T, **style)[0]
 
 
@@ -95,7 +81,7 @@ def _fill(axes: Axes, mesh: Mesh, cells: Ints, colour: Any) -> None:
     """Fill cells as one shape, made of the loops of their edges."""
     cut, entries = take_rows(mesh.cell_start, cells)
     faces = mesh.cell_faces[entries]
-    start, points = _edges(mesh, faces)
+    start, points = edge_points(mesh, faces)
     tails = mesh.face_points[mesh.face_start[faces]]
     is_backward = mesh.face_cells[faces, 0] != cells[owners(cut)]
     is_backward ^= mesh.face_simplices[faces, 0] != tails
@@ -132,15 +118,6 @@ def _draw_cells(axes: Axes, mesh: Mesh) -> Legend:
     return legend
 
 
-def _view(extents: Floats) -> Floats:
-    """Return the directions (3, 3) across, up and toward the viewer, who faces a thin mesh more."""
-    toward = np.array([-0.5, -0.72, 0.48]) * np.clip(extents.max() / extents, 1, 4) ** 0.3
-    toward /= np.linalg.norm(toward)
-    across = np.cross([0, 0, 1], toward)
-    across /= np.linalg.norm(across)
-    return np.array([across, np.cross(toward, across), toward])
-
-
 def _draw_surface(axes: Axes, mesh: Mesh) -> Legend:
     """Draw the boundary from two opposite directions, in parallel projection."""
     colours, legend = _colours(), Legend()
@@ -151,24 +128,15 @@ def _draw_surface(axes: Axes, mesh: Mesh) -> Legend:
     if legend and len(unnamed_faces(mesh)):
         legend.append(("(no name)", Patch(facecolor=_GREY)))
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    front, left = _view(high - low), 0.0
+    front, left = best_view(mesh, boundary_faces(mesh)), 0.0
     for view in (front, front * [[-1], [1], [-1]]):
-        image = surface_image(mesh, view, of_faces)
+        image = face_image(project(mesh, view), of_faces)
         height, width = image.shape[:2]
         axes.imshow(image, origin="lower", extent=(left, left + width, 0, height))
         size = 0.1 * max(width, height)
-        _draw_directions(axes, view, np.array([left + width / 2, -1.5 * size]), size)
+        draw_directions(axes, view, np.array([left + width / 2, -1.5 * size]), size)
         left += max(width, 3 * size) + size
     axes.set(xlim=(min(0, width / 2 - 1.5 * size), left - size), ylim=(-2.8 * size, height))
     axes.set_axis_off()
     axes.set_title(f"{mesh.n_cells:,} cells, {' x '.join(f'{own:.4g}' for own in high - low)}")
     return legend
-
-
-def _draw_directions(axes: Axes, view: Floats, origin: Floats, size: float) -> None:
-    """Draw the directions of x, y and z from `origin`."""
-    for name, direction in zip("xyz", view[:2].T, strict=True):
-        tip = origin + size * direction
-        axes.plot(*np.transpose([origin, tip]), color=_INK, linewidth=1)
-        x, y = tip + 0.35 * size * direction / np.linalg.norm(direction)
-        axes.text(x, y, name, ha="center", va="center", fontsize="small")

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger("rheoforge")
 
@@ -33,7 +39,7 @@ class _Progress(logging.Handler):
         self.width = 0
 
 
-def in_kernel() -> bool:
+def _in_kernel() -> bool:
     """Return whether this process is a notebook's kernel."""
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
@@ -42,7 +48,7 @@ def in_kernel() -> bool:
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show a solve's progress on one line of a notebook, unless the user has set up logging."""
-    if not in_kernel() or log.hasHandlers() or log.level != logging.NOTSET:
+    if not _in_kernel() or log.hasHandlers() or log.level != logging.NOTSET:
         yield
         return
     progress = _Progress()
@@ -54,3 +60,20 @@ def showing_progress() -> Iterator[None]:
         log.removeHandler(progress)
         log.setLevel(logging.NOTSET)
         progress.end_line()
+
+
+def shown_once(figure: Figure) -> Figure:
+    """Return the figure, which a notebook then shows once, whether or not it is a cell's value."""
+    if _in_kernel():
+        figure._repr_mimebundle_ = partial(_as_value, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _as_value(figure: Figure, **_: object) -> dict[str, bytes]:
+    """Return the figure's picture, and take it from those that pyplot shows as the cell ends."""
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    if pyplot and "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", bbox_inches="tight")
+    return {"image/png": picture.getvalue()}

@@ -1,28 +1,29 @@
-"""Pictures of a solution's fields, with streamlines; in 3D, on slices."""
+"""Pictures of a solution's fields, with streamlines; in 3D, on slices or on the part's surface."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import ScalarFormatter
 
-from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.files import writing
-from rheoforge.output.raster import Raster, planes_of, rasterise
-from rheoforge.results.fields import AXES, FIELDS, Values, components, no_such_field
+from rheoforge.output.canvas import WholeLabels, finished, given_axes, new_figure
+from rheoforge.output.colours import Options, checked_options, colouring
+from rheoforge.output.panels import WALL_STRESS, Panel, Surface, slice_panel, wall_panel
+from rheoforge.output.raster import Raster, mirror_faces, planes_of, rasterise
+from rheoforge.output.units import Units
 from rheoforge.results.results import Results
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg")
-_COLOURS = {"speed": "viridis", "viscosity": "cividis", "shear_rate": "magma", "yielded": "gray"}
-_STREAMLINES = 14
+_DPI = 120
+_BESIDE, _ABOVE_AND_BELOW = 1.9, 1.0  # inches round a panel, for its labels and its colour bar
+_UNCONVERGED = "NOT CONVERGED: the last iterate"
 
 
 def plot(
@@ -32,148 +33,138 @@ def plot(
     streamlines: bool,
     slices: Mapping[str, float | None],
     *,
-    ax: Axes | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
     view: str | None = None,
-    options: Mapping[str, Any] = {},
+    options: Options = {},
 ) -> Figure:
     """Draw one field, as `Solution.plot` describes. `slices` has positions by axis name."""
-    rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, slices)]
-    if field not in (known := _scalars(rasters[0])):
-        raise InputError(no_such_field(field, known))
-    if path is None:
-        from matplotlib import pyplot
+    options, units = checked_options(options), Units({}, results.mesh)
+    if ax is not None and "figsize" in options:
+        raise InputError("figsize: the figure of `ax` has its size already")
+    if _is_on_surface(results, field, view, slices):
+        is_solid = results.mesh.dimension == 3
+        panels = [Surface(results).panel(field, units) if is_solid else wall_panel(results, units)]
+    else:
+        rasters = _rasters(results, slices, just_one=isinstance(ax, Axes))
+        panels = [slice_panel(own, field, units, streamlines=streamlines) for own in rasters]
+    colours = _colouring(field, panels, options)
+    if ax is None:
+        heights = _heights(panels, 6.0, 4.5 if len(panels) == 1 else 3.2)
+        size = options.get(
+            "figsize", (6.0 + _BESIDE, sum(heights) + _ABOVE_AND_BELOW * len(panels))
+        )
+        figure = new_figure(is_shown=path is None, size=size, dpi=options.get("dpi"))
+        column = list(figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0])
+    else:
+        column = given_axes(ax, len(panels))
+    _draw(column, panels, colours, "", options)
+    if not results.converged:
+        if ax is None:
+            figure.suptitle(_UNCONVERGED, color="red")
+        else:
+            column[0].set_title(f"{_UNCONVERGED}\n{column[0].get_title()}", color="red")
+    return finished(column[0], path, options.get("dpi", _DPI))
 
-        return _draw(pyplot.figure(), results, rasters, [field], streamlines)
-    return _saved(_draw(Figure(), results, rasters, [field], streamlines), path)
+
+def overview(
+    results: Results, path: str | os.PathLike[str] | None = None, units: Mapping[str, str] = {}
+) -> Figure:
+    """Draw the main fields side by side, and save the picture if `path` is given.
+
+    In 3D, the surface comes first, and then a row for each slice. `units` are those of the case.
+    """
+    shown, rasters = Units(units, results.mesh), _rasters(results, {})
+    names = ["speed", "pressure", "viscosity", "shear_rate"][: 4 if len(rasters) == 1 else 3]
+    columns = {
+        name: [slice_panel(own, name, shown, streamlines=name == "speed") for own in rasters]
+        for name in names
+    }
+    # Each band is a row of fields, and each field has a column of panels under one colour bar.
+    if results.mesh.dimension == 3:
+        surface, on_surface = Surface(results), ["pressure", WALL_STRESS][: 1 + results.walls.any()]
+        bands = [{name: [surface.panel(name, shown)] for name in on_surface}, columns]
+    else:
+        count = 1 if rasters[0].ratio > 2.5 else 2
+        bands = [{name: columns[name] for name in names[i : i + count]} for i in range(0, 4, count)]
+    width = {1: 7.9, 2: 11.8, 3: 15.0}[len(bands[-1])]
+    heights = [
+        _heights(panels, width / len(band) - _BESIDE, 4.0 if len(panels) == 1 else 2.8)
+        for band in bands
+        for panels in [next(iter(band.values()))]
+    ]
+    totals = [sum(own) + _ABOVE_AND_BELOW * len(own) for own in heights]
+    figure = Figure(figsize=(width, sum(totals)), layout=ConstrainedLayoutEngine(h_pad=0.08))
+    parts = figure.subfigures(len(bands), height_ratios=totals, squeeze=False)[:, 0]
+    for part, band, own in zip(parts, bands, heights, strict=True):
+        grid = part.subplots(len(own), len(band), squeeze=False, height_ratios=own)
+        for column, (name, panels) in zip(grid.T, band.items(), strict=True):
+            _draw(list(column), panels, _colouring(name, panels, {}), shown.name(name), {})
+    if not results.converged:
+        figure.suptitle(_UNCONVERGED, color="red")
+    return finished(figure.axes[0], path, _DPI)
 
 
-def overview(results: Results, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Draw the main fields side by side, and save the picture if `path` is given."""
-    rasters = [rasterise(results, plane) for plane in planes_of(results.mesh, {})]
-    fields = ["speed", "pressure", "viscosity", "shear_rate"][: 4 if len(rasters) == 1 else 3]
-    figure = _draw(Figure(), results, rasters, fields, streamlines=True)
-    return figure if path is None else _saved(figure, path)
+def _is_on_surface(
+    results: Results, field: str, view: str | None, slices: Mapping[str, float | None]
+) -> bool:
+    """Return whether the boundary is to be drawn, or refuse a view that does not suit the rest."""
+    if view not in (None, "surface", "slices"):
+        raise InputError(f"view: expected 'surface' or 'slices', not {view!r:.40}")
+    if view and results.mesh.dimension == 2:
+        raise InputError("view: only a 3D solution has a surface and slices")
+    is_sliced = view == "slices" or any(position is not None for position in slices.values())
+    if is_sliced and field == WALL_STRESS:
+        raise InputError("wall_stress is drawn on the surface, not on slices")
+    if is_sliced and view == "surface":
+        raise InputError("x, y and z place slices, so they do not go with view='surface'")
+    return view == "surface" or field == WALL_STRESS
 
 
-def _saved(figure: Figure, path: str | os.PathLike[str]) -> Figure:
-    with writing(path, _FORMATS) as draft:
-        figure.savefig(draft, dpi=120, bbox_inches="tight")
-    return figure
+def _rasters(
+    results: Results, slices: Mapping[str, float | None], *, just_one: bool = False
+) -> list[Raster]:
+    """Sample the given slices or else three that suit the part, or `just_one`, its broadest."""
+    mesh = results.mesh
+    if mesh.dimension == 2 or any(position is not None for position in slices.values()):
+        return [rasterise(results, plane) for plane in planes_of(mesh, slices)]
+    planes = planes_of(mesh, {}, mirror_faces(results))
+    if just_one:  # the planes are normal to z, y and x
+        planes = [planes[np.argmin(np.ptp(mesh.points, axis=0)[::-1] * [1, 1.01, 1.02])]]
+    return [rasterise(results, plane, may_turn=True) for plane in planes]
 
 
-def _scalars(raster: Raster) -> Values:
-    """Return all that can be drawn: the speed, each scalar field and each component."""
-    scalars = {"speed": np.linalg.norm(raster.fields["velocity"], axis=2)}
-    for name, values in raster.fields.items():
-        scalars |= components(name, values)
-    return scalars
+def _heights(panels: list[Panel], width: float, tallest: float) -> list[float]:
+    return [min(width / panel.ratio, tallest) for panel in panels]
+
+
+def _colouring(name: str, panels: list[Panel], options: Options) -> tuple[ScalarMappable, str]:
+    return colouring(name, np.concatenate([panel.values.ravel() for panel in panels]), options)
 
 
 def _draw(
-    figure: Figure, results: Results, rasters: list[Raster], names: list[str], streamlines: bool
-) -> Figure:
-    """Draw a row for each slice and a column for each field. A 2D flow's fields fill a grid."""
-    sliced = rasters[0].plane is not None
-    columns = len(names) if sliced or len(names) == 1 else 1 if rasters[0].ratio > 2.5 else 2
-    width = 6.0 if columns == 1 else 4.0
-    rows = rasters if sliced else rasters * (len(names) // columns)
-    heights = [min(width / raster.ratio, 2.6 if len(rasters) > 1 else 4.5) for raster in rows]
-    figure.set_layout_engine("constrained")
-    figure.set_size_inches(columns * (width + 1.6), sum(heights) + 0.85 * len(rows))
-    panels = figure.subplots(len(rows), columns, squeeze=False, height_ratios=heights)
-    panels = panels.reshape(len(rasters), len(names))
-    scalars = [_scalars(raster) for raster in rasters]
-    for column, name in enumerate(names):
-        norm, extend = _scale(name, np.concatenate([fields[name].ravel() for fields in scalars]))
-        for axes, raster, fields in zip(panels[:, column], rasters, scalars, strict=True):
-            image = _paint(axes, raster, name, fields[name], norm)
-            if streamlines and column == 0:
-                _trace(axes, raster, "white" if name in _COLOURS else "black")
-        figure.colorbar(image, ax=list(panels[:, column]), extend=extend, pad=0.02, aspect=25)
-    if not results.converged:
-        figure.suptitle("NOT CONVERGED: the last iterate", color="red")
-    return figure
-
-
-def _scale(name: str, values: Floats) -> tuple[Normalize, str]:
-    """Return a colour scale, and which of its ends are exceeded.
-
-    It leaves out the extremes, as a singular corner would otherwise take all the colours.
-    """
-    logarithmic = name in FIELDS and FIELDS[name].logarithmic
-    values = values[np.isfinite(values) & (values > 0 if logarithmic else True)]
-    if name == "yielded" or not len(values):
-        return Normalize(0, 1), "neither"
-    least, low, high, most = np.quantile(values, [0, 0.005, 0.995, 1])
-    if logarithmic and high > 10 * low:
-        return LogNorm(low, high), "both"
-    if most - least <= 1e-9 * abs(most):
-        return Normalize(most - (abs(most) / 10 or 1), most + (abs(most) / 10 or 1)), "neither"
-    if name != "speed" and 1e-9 * (most - least) < high - low < 0.7 * (most - least):
-        return Normalize(low, high), "both"
-    return Normalize(least, most), "neither"
-
-
-def _paint(axes: Axes, raster: Raster, name: str, values: Floats, norm: Normalize) -> AxesImage:
-    """Fill one panel with a field's values and the outline of the mesh."""
-    low, high = raster.outline.min(axis=(0, 1)), raster.outline.max(axis=(0, 1))
-    extent = low[0], high[0], low[1], high[1]
-    if isinstance(norm, LogNorm):
-        values = np.maximum(values, np.finfo(float).tiny)  # a log scale would leave zeros blank
-    style: dict[str, Any] = {
-        "cmap": _COLOURS.get(name, "coolwarm"),
-        "norm": norm,
-        "interpolation": "nearest",
-    }
-    image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", **style)
-    title = name.replace("_", " ") + (f" at {raster.plane}" if raster.plane else "")
-    if name == "speed" and "yielded" in raster.fields:
-        rigid = np.where(raster.fields["yielded"] < 0.5, 0.7, np.nan)
-        shade: dict[str, Any] = {
-            "cmap": "gray",
-            "vmin": 0,
-            "vmax": 1,
-            "alpha": 0.75,
-            "interpolation": "nearest",
-        }
-        axes.imshow(rigid, origin="lower", extent=extent, aspect="auto", **shade)
-        title += "; grey: unyielded"
-    axes.add_collection(LineCollection(list(raster.outline), colors="black", linewidths=0.8))
-    axes.set_box_aspect(1 / raster.ratio)
-    axes.set(xlabel=AXES[raster.axes[0]], ylabel=AXES[raster.axes[1]], title=title)
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
-    return image
-
-
-def _trace(axes: Axes, raster: Raster, colour: str) -> None:
-    """Draw streamlines: the stream function's contours, or else paths of the in-plane velocity."""
-    velocity = raster.fields["velocity"]
-    in_plane = velocity[:, :, raster.axes]
-    if not np.nanmax(np.abs(in_plane), initial=0) > 1e-4 * np.nanmax(np.abs(velocity), initial=0):
-        return
-    if (psi := raster.fields.get("stream_function")) is None:
-        u, v = np.ma.masked_invalid(in_plane).transpose(2, 0, 1)
-        density = 0.7 * min(raster.ratio, 1), 0.7 * min(1 / raster.ratio**0.5, 1)
-        style: dict[str, Any] = {
-            "color": colour,
-            "linewidth": 0.6,
-            "arrowsize": 0.7,
-            "density": density,
-        }
-        axes.streamplot(raster.across, raster.up, u, v, **style)
-        return
-    # Closer levels toward both ends, which are walls and the centres of eddies.
-    shares = (1 - np.cos(np.pi * (np.arange(_STREAMLINES) + 0.5) / _STREAMLINES)) / 2
-    levels = np.unique(np.nanmin(psi) + shares * (np.nanmax(psi) - np.nanmin(psi)))
-    style = {"colors": colour, "linewidths": 0.6, "linestyles": "solid"}
-    contours = axes.contour(raster.across, raster.up, psi, levels, **style).allsegs
-    for level, lines in enumerate(contours):
-        for line in (line for line in lines if len(line) > 60):
-            place = int(len(line) * (0.2 + 0.6 * (0.382 * level % 1)))  # staggered
-            tail, head = line[place], line[place + 2]
-            pixel = np.abs(raster.up - tail[1]).argmin(), np.abs(raster.across - tail[0]).argmin()
-            if np.dot(head - tail, in_plane[pixel]) < 0:
-                tail, head = head, tail
-            arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 0, "mutation_scale": 9}
-            axes.annotate("", head, tail, arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
+    column: list[Axes],
+    panels: list[Panel],
+    colours: tuple[ScalarMappable, Any],
+    unit: str,
+    options: Options,
+) -> None:
+    """Draw the panels of one field, and their colour bar."""
+    scale, exceeded = colours
+    style = {"cmap": scale.cmap, "norm": scale.norm, "alpha": options.get("alpha")}
+    style["interpolation"] = options.get("interpolation", "nearest")
+    for axes, panel in zip(column, panels, strict=True):
+        image = panel.draw(axes, style)
+        axes.set_title(panel.title)
+        axes.set(**{k: options[k] for k in ("xlabel", "ylabel", "xlim", "ylim") if k in options})
+    if "title" in options:  # several slices keep their own titles, which say where they lie
+        below = f"\n{panels[0].title}" if len(panels) > 1 else ""
+        column[0].set_title(options["title"] + below)
+    if options.get("colorbar", True):
+        slimness = float(np.clip(25 * sum(1 / panel.ratio for panel in panels), 10, 35))
+        anchor = (1.0 if len(column) == 1 else 0.5, 0.5)
+        bar = column[0].figure.colorbar(
+            image, ax=column, extend=exceeded, pad=0.03, aspect=slimness, panchor=anchor
+        )
+        bar.set_label(unit, parse_math=False)
+        if isinstance(bar.formatter, ScalarFormatter):
+            bar.formatter = WholeLabels()

@@ -69,4 +69,4 @@ def test_slices_go_through_the_middle_unless_it_is_narrow():
     grid = rf.box("hex", [4, 1, 4], [[0, 4], [0, 1], [0, 4]])
     kept = (grid.cell_centres[:, [0, 2]] < 1).any(axis=1)
     mesh = rf.Mesh.from_arrays(grid.points, grid.cell_corners[kept][:, [0, 1, 3, 2, 4, 5, 7, 6]])
-    assert raster.planes_of(mesh, {}) == [(2, 0), (1, 0.5), (0, 0)]
+    assert raster.planes_of(mesh, {}) == [(2, 0.5), (1, 0.5), (0, 0.5)]

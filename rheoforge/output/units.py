@@ -1,0 +1,83 @@
+"""The units in which pictures and reports show their numbers: those of the case, or else SI."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from rheoforge.runtime.mesh.mesh import Mesh
+
+_SI = {
+    "length": "m",
+    "time": "s",
+    "velocity": "m/s",
+    "pressure": "Pa",
+    "viscosity": "Pa s",
+    "shear_rate": "1/s",
+    "flow_rate": "m^3/s",
+    "flow_per_width": "m^2/s",
+    "force": "N",
+    "torque": "N m",
+    "dissipation": "W",
+}
+# A plane flow's totals are for each metre of its depth.
+_PLANAR = {
+    "flow_rate": "m^2/s",
+    "flow_per_width": "m/s",
+    "force": "N/m",
+    "torque": "N m/m",
+    "dissipation": "W/m",
+}
+# The kind of each quantity that does not bear its kind's name.
+_KINDS = {
+    **dict.fromkeys(("speed", "rms_speed"), "velocity"),
+    **dict.fromkeys(("mean_pressure", "pressure_drop", "stress", "wall_stress"), "pressure"),
+    **dict.fromkeys(("at", "min_at", "max_at", "positions"), "length"),
+    **{"wall_shear_rate": "shear_rate", "residence_time": "time", "body_force": "force"},
+}
+
+
+class Units:
+    """Converts from SI to the units that a case typed. If it typed none, nothing has a unit.
+
+    Each method takes the name of a quantity, such as "wall_stress", or of a kind, such as "length".
+    """
+
+    def __init__(self, typed: Mapping[str, str], mesh: Mesh) -> None:
+        is_planar = mesh.dimension == 2 and not mesh.axisymmetric
+        per_depth = _PLANAR if is_planar else {}
+        self._typed = {k: unit for k, unit in typed.items() if not (is_planar and k == "force")}
+        self._names = _SI | per_depth | self._typed if typed else {}
+
+    def name(self, quantity: str) -> str:
+        """Return the unit of a quantity, or "" if it has none."""
+        return self._names.get(_KINDS.get(quantity, quantity), "")
+
+    def convert(self, quantity: str, value: Any) -> Any:
+        """Return a number or an array of a quantity in its unit."""
+        if (unit := self._typed.get(_KINDS.get(quantity, quantity))) is None:
+            return value
+        from rheoforge.formula.units import from_si
+
+        return from_si(value, unit)
+
+    def label(self, quantity: str, words: str | None = None) -> str:
+        """Return the `words`, or the quantity's name, with its unit, as in "x (mm)"."""
+        words = words or quantity.replace("_", " ")
+        return f"{words} ({unit})" if (unit := self.name(quantity)) else words
+
+    def text(self, quantity: str, value: float, digits: int) -> str:
+        """Return a value with its unit, as in "1.5 mm"."""
+        return f"{self.convert(quantity, value):.{digits}g} {self.name(quantity)}".strip()
+
+    def within(self, entry: Any, quantity: str = "") -> Any:
+        """Return a part of a summary with its numbers converted, each by the key that holds it."""
+        if isinstance(entry, Mapping):
+            inherits = ("min", "mean", "median", "max")
+            return {
+                key: self.within(own, quantity if key in inherits else key)
+                for key, own in entry.items()
+            }
+        if isinstance(entry, list | tuple):
+            return [self.within(own, quantity) for own in entry]
+        return self.convert(quantity, entry) if isinstance(entry, float) else entry
