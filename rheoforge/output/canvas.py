@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,13 @@ _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 class WholeLabels(Formatter):
     """Labels each tick with its whole value, as a factor set apart would run into a title."""
 
+    largest = 0.0  # of the ticks
+
+    def set_locs(self, locs: Sequence[float]) -> None:
+        self.largest = max(map(abs, locs), default=0.0)
+
     def __call__(self, x: float, pos: int | None = None) -> str:
-        largest = max(map(abs, self.locs), default=abs(x))
+        largest = self.largest or abs(x)
         if abs(x) <= 1e-12 * largest:
             return "0"
         if 1e-3 <= largest < 1e5:

@@ -1,20 +1,91 @@
-"""The report's charts: each law over the shear rates that occurred, and Newton's progress."""
+"""The report's charts: lines, profiles, residence times, the laws, and Newton's progress."""
 
 from __future__ import annotations
 
-import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from rheoforge.arrays import Floats
+from rheoforge.output.canvas import WholeLabels
+from rheoforge.output.units import Units
+from rheoforge.results.fields import AXES, at_points
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.results.subdivision import midpoint_rule
+
+if TYPE_CHECKING:
+    from rheoforge.results.paths import Paths
 
 _DECADES = 8  # below the greatest rate; slower points are as good as at rest
 _MOST_DOTS = 4000
 
 
-def flow_curves(results: Results) -> Figure | None:
+def line(results: Results, points: Floats, units: Units) -> Figure:
+    """Draw the velocity, the pressure and the shear rate at the `points` (n, dim) of a line."""
+    fields = at_points(results, points, ["velocity", "pressure", "shear_rate"])
+    varying = np.flatnonzero(points[-1] != points[0])
+    along, words = np.linalg.norm(points - points[0], axis=1), "distance along the line"
+    if len(varying) == 1:
+        along, words = points[:, varying[0]], AXES[varying[0]]
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    for axes, (name, values) in zip(figure.subplots(1, 3), fields.items(), strict=True):
+        curves = axes.plot(units.convert("length", along), units.convert(name, values))
+        if len(curves) > 1:
+            place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+            axes.legend(curves, list(AXES[: len(curves)]), ncols=3, frameon=False, **place)
+        _label(axes, units.label("length", words), units.label(name))
+    return figure
+
+
+def profile(entry: Mapping[str, Any], units: Units) -> Figure:
+    """Draw the flow per width in each bin, given the profile's `entry` in the summary."""
+    own = units.within(entry, "flow_per_width")
+    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(own["positions"], own["flow_per_width"], ".-")
+    axes.axhline(own["mean"], color="0.4", linestyle="--", linewidth=1)
+    _label(axes, units.label("length", own["along"]), units.label("flow_per_width"))
+    return figure
+
+
+def residence_times(paths: Paths, units: Units) -> Figure | None:
+    """Draw how the residence time is distributed. Return None if no particle left in any time."""
+    has_left = (paths.exits != "") & (paths.times > 0)
+    if not has_left.any():
+        return None
+    order = np.argsort(paths.times[has_left])
+    times, shares = paths.times[has_left][order], 100 * paths.weights[has_left][order]
+    # The few particles that creep along a wall take far longer than the rest.
+    low, high = times[0] / 1.2, times[int(0.995 * (len(times) - 1))] * 1.2
+    is_wide = high > 8 * low
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    density, total = figure.subplots(1, 2)
+    density.hist(times, (np.geomspace if is_wide else np.linspace)(low, high, 41), weights=shares)
+    total.step(np.r_[low, times], np.r_[0, shares.cumsum()], where="post")
+    total.set_ylim(0, 101)
+    for axes, words in ((density, "share of the flow (%)"), (total, "share that has left (%)")):
+        axes.set(xlim=(low, high), xscale="log" if is_wide else "linear")
+        _label(axes, units.label("residence_time"), words)
+        if is_wide:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+            axes.xaxis.set_minor_formatter(NullFormatter())
+    return figure
+
+
+def _label(axes: Axes, across: str, up: str) -> None:
+    axes.set(xlabel=across, ylabel=up)
+    axes.grid(alpha=0.3)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5]))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(WholeLabels())
+
+
+def flow_curves(results: Results, units: Units) -> Figure | None:
     """Draw each law over the shear rates that occurred. Return None for a fluid at rest.
 
     A law whose inputs vary in space has no single curve, so it is drawn as dots.
@@ -39,17 +110,18 @@ def flow_curves(results: Results) -> Figure | None:
         else:
             rate, eta, mark = span, fluid.law.kernel().evaluate(span, inputs)[0], "-"
         label = f"region {name[:30]!a}".replace("$", r"\$") if name else "fluid"
-        viscosity.loglog(rate, eta, mark, markersize=2, label=label)
-        stress.loglog(rate, eta * rate, mark, markersize=2)
+        viscosity.loglog(rate, units.convert("viscosity", eta), mark, markersize=2, label=label)
+        stress.loglog(rate, units.convert("stress", eta * rate), mark, markersize=2)
         for end in fluid.fitted_range or ():
             if span[0] < end < span[-1]:
                 viscosity.axvline(end, color="C3", linestyle=":", label="end of the fitted range")
     if len(viscosity.lines) > 1:
         viscosity.legend(fontsize="small")
     volume.hist(rates[moving], span[::5], weights=100 * weights[moving] / weights.sum())
-    labels = {viscosity: "viscosity", stress: "shear stress", volume: "share of the volume (%)"}
+    labels = {viscosity: units.label("viscosity"), stress: units.label("stress", "shear stress")}
+    labels[volume] = "share of the volume (%)"
     for axes, label in labels.items():
-        axes.set(xlabel="shear rate", ylabel=label, xscale="log")
+        axes.set(xlabel=units.label("shear_rate"), ylabel=label, xscale="log")
         axes.grid(alpha=0.3)
     return figure
 

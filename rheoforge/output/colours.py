@@ -1,4 +1,4 @@
-"""How a field's values become colours, and the Matplotlib options with which a user changes that."""
+"""How a field's values become colours, and the Matplotlib options that a user may give."""
 
 from __future__ import annotations
 

@@ -65,7 +65,7 @@ def showing_progress() -> Iterator[None]:
 def shown_once(figure: Figure) -> Figure:
     """Return the figure, which a notebook then shows once, whether or not it is a cell's value."""
     if _in_kernel():
-        figure._repr_mimebundle_ = partial(_as_value, figure)  # type: ignore[attr-defined]
+        vars(figure)["_repr_mimebundle_"] = partial(_as_value, figure)  # IPython asks for this
     return figure
 
 

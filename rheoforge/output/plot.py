@@ -35,7 +35,7 @@ def plot(
     *,
     ax: Axes | Sequence[Axes] | None = None,
     view: str | None = None,
-    options: Options = {},
+    options: Mapping[str, Any] = {},
 ) -> Figure:
     """Draw one field, as `Solution.plot` describes. `slices` has positions by axis name."""
     options, units = checked_options(options), Units({}, results.mesh)

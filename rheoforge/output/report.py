@@ -5,20 +5,29 @@ from __future__ import annotations
 import base64
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from rheoforge import __version__
+from rheoforge.arrays import Floats
 from rheoforge.files import writing
 from rheoforge.output import charts
+from rheoforge.output.answer import answer
 from rheoforge.output.digest import Table, effort, outcome, shown, tables
+from rheoforge.output.units import Units
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import estimate_sentence
+
+if TYPE_CHECKING:
+    from rheoforge.results.paths import Paths
+
+_MOST_CHARTS = 12  # of lines, and of profiles
 
 
 def write_report(
@@ -30,17 +39,21 @@ def write_report(
     title: str,
     text: str,
     overrides: Sequence[str],
-    lines: Mapping[str, Any] = {},
-    paths: Any = None,
+    lines: Mapping[str, Floats] = {},
+    paths: Paths | None = None,
     units: Mapping[str, str] = {},
 ) -> None:
     """Write the page, with the picture `fields` and the case's title, text and `--set` overrides.
 
-    `summary` is that of the whole run, whose times include reading and writing.
+    `summary` is that of the whole run, whose times include reading and writing. `lines` holds the
+    points (n, dim) of each line to draw, and `units` the unit that the case typed for each kind.
     """
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    curves = charts.flow_curves(results)
+    in_units = Units(units, results.mesh)
+    curves = charts.flow_curves(results, in_units)
+    times = paths and charts.residence_times(paths, in_units)
+    profiles = list(summary.get("profiles", {}).items())
     page = environment.from_string(template).render(
         version=__version__,
         title=title,
@@ -49,12 +62,25 @@ def write_report(
         mesh=results.mesh,
         degree=results.degree,
         summary=summary,
-        results=tables(summary).values(),
+        answer=answer(results, summary, in_units),
+        results=_tables(summary, in_units),
+        lines=[
+            (name, _encoded(charts.line(results, points, in_units)))
+            for name, points in list(lines.items())[:_MOST_CHARTS]
+        ],
+        profiles=[
+            (name, own, _encoded(charts.profile(own, in_units)))
+            for name, own in profiles[:_MOST_CHARTS]
+        ],
+        undrawn=[*lines][_MOST_CHARTS:] + [name for name, _ in profiles[_MOST_CHARTS:]],
+        paths=paths,
+        times=times and _encoded(times),
+        is_si=bool(units),
         effort=effort(results),
-        estimate=estimate_sentence(summary),
+        estimate=_estimate(summary, in_units),
         outcome=outcome(summary["accuracy"]) if "accuracy" in summary else "",
         laws=_laws(results),
-        balances=_balances(summary["balance"]),
+        balances=_balances(summary["balance"], in_units),
         fields=_encoded(fields),
         curves=curves and _encoded(curves),
         convergence=_encoded(charts.convergence(results)),
@@ -69,6 +95,31 @@ def _encoded(figure: Figure) -> str:
     return base64.b64encode(picture.getvalue()).decode()
 
 
+def _estimate(summary: Mapping[str, Any], units: Units) -> str:
+    """Word the estimate of the error, with its place in the unit of length."""
+    sentence = estimate_sentence({"estimate": units.within(summary.get("estimate"))})
+    return f"{sentence} {units.name('length')}".strip() if sentence.endswith(")") else sentence
+
+
+def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
+    """Return the summary's tables with their numbers in the units, which their heads name."""
+    converted = {key: units.within(summary[key], key) for key in ("probes", "rms_speed")}
+    for key, quantity in (("boundaries", ""), ("planes", ""), ("profiles", "flow_per_width")):
+        converted[key] = {n: units.within(own, quantity) for n, own in summary.get(key, {}).items()}
+    found = tables({**summary, **converted, "accuracy": None})  # the answer lists the goals
+
+    def labelled(words: str, subject: str = "") -> str:
+        quantity = re.sub(r"^(min|max|median|mean$|p\d+) ?|(?<=^integral) .*", "", words) or subject
+        return units.label(quantity.replace(" ", "_"), words)
+
+    for title, (head, *rows) in found.items():
+        if title == "Totals":
+            rows = [[labelled(words), value] for words, value in rows]
+        first = labelled(head[0]) if title == "Probes" else head[0]
+        found[title] = [[first, *(labelled(words, head[0]) for words in head[1:])], *rows]
+    return found
+
+
 def _laws(results: Results) -> Table:
     rest = "elsewhere" if any(own.fluid for own in results.regions.values()) else "everywhere"
     rows = [["where", "law", "parameters"]]
@@ -79,14 +130,15 @@ def _laws(results: Results) -> Table:
     return rows
 
 
-def _balances(balance: Mapping[str, Any]) -> Table:
+def _balances(balance: Mapping[str, Any], units: Units) -> Table:
     flow, force, body = (balance[key] for key in ("flow_rate", "force", "body_force"))
     rows = [
-        ("flow rate", flow, 0.0, balance["flow_rate_magnitude"]),
+        ("flow_rate", flow, 0.0, balance["flow_rate_magnitude"]),
         ("force", force, body, balance["force_magnitude"]),
     ]
     table = [["quantity", "sum", "should be", "gap, over the sum of magnitudes"]]
     for name, total, expected, scale in rows:
         gap = float(np.linalg.norm(np.subtract(total, expected)))
-        table.append([name, shown(total), shown(expected), f"{gap / (scale or 1):.1e}"])
+        both = (shown(units.within(own, name)) for own in (total, expected))
+        table.append([units.label(name), *both, f"{gap / (scale or 1):.1e}"])
     return table

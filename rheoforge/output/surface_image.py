@@ -140,7 +140,7 @@ def draw_directions(axes: Axes, view: Floats, origin: Floats, size: float) -> No
 
 
 def _barycentric(triangles: Floats) -> Floats:
-    """Return the barycentric coordinates in triangles (n, 3, 2), as factors (3, n, 3) of x, y, 1."""
+    """Return barycentric coordinates in triangles (n, 3, 2), as factors (3, n, 3) of x, y, 1."""
     corners = np.moveaxis(triangles, 2, 0)
     one, other = np.roll(corners, -1, axis=2), np.roll(corners, -2, axis=2)
     weights = np.array([one[1] - other[1], other[0] - one[0], wedge(one, other)])

@@ -19,6 +19,7 @@ _SI = {
     "force": "N",
     "torque": "N m",
     "dissipation": "W",
+    "integral": "SI",
 }
 # A plane flow's totals are for each metre of its depth.
 _PLANAR = {
@@ -32,8 +33,8 @@ _PLANAR = {
 _KINDS = {
     **dict.fromkeys(("speed", "rms_speed"), "velocity"),
     **dict.fromkeys(("mean_pressure", "pressure_drop", "stress", "wall_stress"), "pressure"),
-    **dict.fromkeys(("at", "min_at", "max_at", "positions"), "length"),
-    **{"wall_shear_rate": "shear_rate", "residence_time": "time", "body_force": "force"},
+    **dict.fromkeys(("at", "probe", "min_at", "max_at", "positions"), "length"),
+    **{"wall_shear_rate": "shear_rate", "residence_time": "time"},
 }
 
 
@@ -48,6 +49,8 @@ class Units:
         per_depth = _PLANAR if is_planar else {}
         self._typed = {k: unit for k, unit in typed.items() if not (is_planar and k == "force")}
         self._names = _SI | per_depth | self._typed if typed else {}
+        if self._typed.keys() & {"flow_rate", "length"}:
+            self._names["flow_per_width"] = f"{self.name('flow_rate')} per {self.name('length')}"
 
     def name(self, quantity: str) -> str:
         """Return the unit of a quantity, or "" if it has none."""
@@ -55,6 +58,8 @@ class Units:
 
     def convert(self, quantity: str, value: Any) -> Any:
         """Return a number or an array of a quantity in its unit."""
+        if quantity == "flow_per_width":
+            return self.convert("flow_rate", value) / self.convert("length", 1.0)
         if (unit := self._typed.get(_KINDS.get(quantity, quantity))) is None:
             return value
         from rheoforge.formula.units import from_si
