@@ -248,7 +248,7 @@ def test_the_report_is_one_page_that_runs_nothing(run):
     summary = json.loads(run("--json", "--report", "--plot")[1])
     page = (RESULTS / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page
-    assert re.findall(r'(?:src|href)="([^,]*)', page) == ["data:image/png;base64"] * 3
+    assert re.findall(r'(?:src|href)="([^,]*)', page) == ["data:image/png;base64"] * 4
     assert f"<td>{summary['dissipation']:.6g}</td>" in page
     gaps = re.findall(r"<td>(?:flow rate|force)</td>.*<td>(.*)</td></tr>", page)
     assert len(gaps) == 2 and max(map(float, gaps)) < 1e-6
