@@ -12,7 +12,7 @@ LAYERS = [
     *("kernels", "law measured", "model", "results", "output", "solution", "discretisation"),
     *("accuracy", "problem", "case", "rheometry", "study", "cli", "__main__"),
 ]
-RUNTIME_LAYERS = ["native", "mesh", "parallel", "hho linear", "nonlinear", "flow"]
+RUNTIME_LAYERS = ["native", "mesh", "parallel", "hho linear", "nonlinear", "flow paths"]
 FORBIDDEN = [
     *(("runtime", "formula"), ("runtime", "codegen"), ("codegen", "runtime")),
     *(("runtime.nonlinear", "runtime.hho"), ("runtime.nonlinear", "runtime.mesh")),

@@ -1,0 +1,1 @@
+"""The paths of particles that a solved flow carries."""
