@@ -10,7 +10,7 @@ import numpy as np
 
 from rheoforge.arrays import Ints, starts, take_rows
 from rheoforge.output.vtk_xml import Arrays, Grid, declared, in_space, write_grid
-from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, components, in_cells
+from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, Values, components, in_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample, needs_inset
 from rheoforge.results.subdivision import affordable_level, subdivide, subdivide_faces
@@ -22,9 +22,14 @@ _LINE, _POLYGON = 3, 7  # VTK's numbers for cell shapes
 _SHAPES = {(2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}  # by dimension and corners
 
 
-def write_vtu(results: Results, path: str | os.PathLike[str]) -> None:
-    """Write every field, with each edge cut into as many parts as the velocity's degree."""
-    _write(path, results, *_sampled(results, results.mesh, np.arange(results.mesh.n_cells)))
+def write_vtu(results: Results, path: str | os.PathLike[str], continuous: bool = False) -> None:
+    """Write every field, with each edge cut into as many parts as the velocity's degree.
+
+    With `continuous` the cells share their points, and the velocity on a wall is the wall's.
+    """
+    mesh = results.mesh
+    arrays = _joined(results) if continuous else _sampled(results, mesh, np.arange(mesh.n_cells))
+    _write(path, results, *arrays)
 
 
 def write_piece(results: Results, path: Path, part: Mesh, cells: Ints) -> dict[str, list[str]]:
@@ -53,13 +58,29 @@ def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[Grid, Arrays,
     if needs_inset(results):
         inner = np.concatenate([block.points for block in subdivide(part, level, inset=True)])
         sample = replace(sample, inner=inner + 1e-11 * (mesh.cell_centres[cells] - inner))
-    fields = in_cells(sample, FIELDS)
+    return grid, _for_vtk(in_cells(sample, FIELDS)), {"cell": cells[corners[grid.start[:-1]]]}
+
+
+def _joined(results: Results) -> tuple[Grid, Arrays, Arrays]:
+    """Return simplices that share their points, with point and cell data."""
+    from rheoforge.results.continuous import continuous_fields  # most runs do not need it
+
+    level = max(results.degree + 1, results.mesh.order)
+    points, corners, cells, fields = continuous_fields(results, level, _MOST_POINTS)
+    count, width = corners.shape
+    shapes = np.full(count, _SHAPES[width - 1, width])
+    grid = Grid(points, width * np.arange(count + 1), corners.ravel(), shapes)
+    return grid, _for_vtk(fields), {"cell": cells}
+
+
+def _for_vtk(fields: Values) -> Arrays:
+    """Give vectors three components, and tensors their six."""
     for name, values in fields.items():
         if FIELDS[name].components == VECTOR:
             fields[name] = in_space(values)
         elif FIELDS[name].components == TENSOR:
             fields[name] = np.column_stack([*components(name, values).values()])
-    return grid, fields, {"cell": cells[corners[grid.start[:-1]]]}
+    return fields
 
 
 def write_wall_vtu(results: Results, path: str | os.PathLike[str]) -> None:

@@ -1,6 +1,6 @@
 """The paths of particles, with the time that each spends in the flow and the strain that it gathers.
 
-    dx / dt = u,    strain = integral of gdot dt
+dx / dt = u,    strain = integral of gdot dt
 """
 
 from __future__ import annotations
@@ -90,7 +90,9 @@ class Paths:
             "mean": float(times.mean()) if len(times) else None,
             "min": float(times[0]) if len(times) else None,
             **{
-                name: float(np.interp(share, shares, times)) if share <= len(times) / count else None
+                name: float(np.interp(share, shares, times))
+                if share <= len(times) / count
+                else None
                 for name, share in _PERCENTILES.items()
             },
             "mean_strain": float(strains.mean()) if len(times) else None,
@@ -149,7 +151,11 @@ def trace(
 
 def check_limits(count: object, max_time: object = None) -> None:
     """Refuse a number of particles or a time that `trace` cannot take."""
-    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= MAX_COUNT:
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or not 1 <= int(count) <= MAX_COUNT
+    ):
         raise InputError(f"count must be a whole number from 1 to {MAX_COUNT}, not {count!r:.60}")
     is_number = isinstance(max_time, Real) and not isinstance(max_time, bool)
     if max_time is not None and not (is_number and 0 < max_time < 1e300):  # type: ignore[operator]

@@ -72,7 +72,7 @@ def subdivide_faces(mesh: Mesh, rows: Ints, level: int) -> Pieces:
 def midpoint_rule(mesh: Mesh, level: int) -> tuple[Ints, Floats, Floats]:
     """Return the cells, points and weights of a rule for rough integrands, such as indicators."""
     corners = mesh.points[mesh.cell_simplices]
-    weights, pieces = _simplex_lattice(mesh.dimension, level)
+    weights, pieces = simplex_lattice(mesh.dimension, level)
     points = (weights[pieces].mean(axis=1) @ corners).reshape(-1, mesh.dimension)
     measures = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     measures = np.repeat(measures / (len(pieces) * math.factorial(mesh.dimension)), len(pieces))
@@ -103,7 +103,7 @@ def _simplex_pieces(
     corners: Floats, cells: Ints, mirrored: Ints, bends: Bends, level: int, inset: bool = False
 ) -> Pieces:
     """Subdivide simplices along their bends. The `mirrored` ones are turned the other way out."""
-    weights, pieces = _simplex_lattice(corners.shape[1] - 1, level)
+    weights, pieces = simplex_lattice(corners.shape[1] - 1, level)
     corners[mirrored, :2] = corners[mirrored, 1::-1]
     block = _place(corners, cells, weights, pieces)
     if inset:
@@ -134,7 +134,7 @@ def _box_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
     return weights, pieces @ (level + 1) ** np.arange(dim)
 
 
-def _simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
+def simplex_lattice(dim: int, level: int) -> tuple[Floats, Ints]:
     """Return the same for a simplex, by Freudenthal's subdivision.
 
     Its pieces are the paths along the edges of a grid's cubes that keep x >= y >= z.

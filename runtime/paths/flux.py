@@ -50,7 +50,10 @@ def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, border
     mesh, dim, n = basis.mesh, basis.mesh.dimension, len(tiling.simplices)
     degree = min(basis.spec.degree + 1 + (mesh.order > 1) + mesh.axisymmetric, MAX_ORDER)
     strain_degree = min(max(basis.spec.degree, mesh.order), degree)
-    on_facets, batches = facet_nodes(dim, degree), [np.arange(n)[s] for s in cache_chunks(n, _BATCH)]
+    on_facets, batches = (
+        facet_nodes(dim, degree),
+        [np.arange(n)[s] for s in cache_chunks(n, _BATCH)],
+    )
     motion = np.empty((n, len(lattice(dim, degree)), dim + 1))
     normal, widths = np.empty((2, n, *on_facets.shape))
     strain = np.empty((n, len(lattice(dim, strain_degree)), fields.strain.shape[1]))
@@ -58,7 +61,9 @@ def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, border
         motion[rows], normal[rows], widths[rows] = _sampled(
             basis, fields, tiling, borders, rows, degree
         )
-        rates = _evaluate(basis, fields.strain, tiling.cells[rows], tiling.nodes(rows, strain_degree))
+        rates = _evaluate(
+            basis, fields.strain, tiling.cells[rows], tiling.nodes(rows, strain_degree)
+        )
         strain[rows] = _to_monomials(dim, strain_degree) @ rates
 
     weights = _facet_weights(dim, degree)
@@ -70,8 +75,12 @@ def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, border
     for rows in batches:
         for facet in distinct(on_axis[rows]):
             own = rows[on_axis[rows] == facet]
-            given = np.hstack([array.reshape(len(own), -1) for array in (motion[own, :, :dim], normal[own])])
-            motion[own, :, :dim] = (given @ _projector(dim, degree, facet - 1)).reshape(len(own), -1, dim)
+            given = np.hstack(
+                [array.reshape(len(own), -1) for array in (motion[own, :, :dim], normal[own])]
+            )
+            motion[own, :, :dim] = (given @ _projector(dim, degree, facet - 1)).reshape(
+                len(own), -1, dim
+            )
         motion[rows] = _to_monomials(dim, degree) @ motion[rows]
     nodes = tiling.nodes(np.arange(n), mesh.order)
     shape = _to_monomials(dim, mesh.order) @ (nodes - nodes[:, :1])
@@ -120,7 +129,9 @@ def _sampled(
 
 def _evaluate(basis: Polynomials, coefficients: Floats, cells: Ints, nodes: Floats) -> Floats:
     """Return a field (n, nodes, components) at the `nodes` (n, nodes, dim) of each cell."""
-    values = basis.evaluate(coefficients, cells.repeat(nodes.shape[1]), nodes.reshape(-1, nodes.shape[2]))
+    values = basis.evaluate(
+        coefficients, cells.repeat(nodes.shape[1]), nodes.reshape(-1, nodes.shape[2])
+    )
     return values.reshape(*nodes.shape[:2], coefficients.shape[1])
 
 
@@ -132,7 +143,9 @@ def _balanced(tiling: Tiling, borders: Borders, outflows: Floats, areas: Floats)
     slots, wanted = 2 * faces + is_second, np.outer(borders.flow_rates, [1, -1]).ravel()
     lacking = wanted - np.bincount(slots, outflows[is_matched], len(wanted))
     covered = np.bincount(slots, areas[is_matched], len(wanted))
-    outflows[is_matched] += areas[is_matched] * (lacking / np.where(covered > 0, covered, np.inf))[slots]
+    outflows[is_matched] += (
+        areas[is_matched] * (lacking / np.where(covered > 0, covered, np.inf))[slots]
+    )
 
     is_free = ~is_matched & ~((tiling.faces >= 0) & borders.is_closed[tiling.faces])
     twins = tiling.twins // outflows.shape[1]
@@ -192,7 +205,9 @@ def _projector(dim: int, degree: int, axis: int) -> Floats:
     """
     gradients, on_facets = facet_gradients(dim), facet_nodes(dim, degree)
     nodal, rule = np.eye(len(lattice(dim, degree))), simplex_rule(dim, degree + 1)
-    normal = np.vstack([np.kron(nodal[own], -g) for own, g in zip(on_facets, gradients, strict=True)])
+    normal = np.vstack(
+        [np.kron(nodal[own], -g) for own, g in zip(on_facets, gradients, strict=True)]
+    )
     slopes = shape_functions(degree, lattice(dim, max(degree - 1, 1)))[:, 1:]
     divergence = slopes.swapaxes(1, 2).reshape(len(slopes), -1)
     resting = np.kron(nodal[on_facets[axis] if axis >= 0 else []], np.eye(dim))

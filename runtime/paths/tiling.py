@@ -75,7 +75,10 @@ def tile(mesh: Mesh) -> Tiling:
     if len(cells := np.flatnonzero(misfits & ~curved_cells(mesh))):
         coned, cones = _cones(mesh, cells)
         kept = ~mask(mesh.n_cells, coned)[home]
-        tables = [np.column_stack([simplices, curves])[kept], np.insert(cones, cones.shape[1], -1, 1)]
+        tables = [
+            np.column_stack([simplices, curves])[kept],
+            np.insert(cones, cones.shape[1], -1, 1),
+        ]
         start, table = gather_rows(mesh.n_cells, [home[kept], coned], tables)
         simplices, curves = np.ascontiguousarray(table[:, :-1]), table[:, -1]
         points = np.concatenate([points, mesh.cell_centres])
@@ -108,7 +111,9 @@ def _matches(mesh: Mesh, simplices: Ints) -> tuple[Ints, Ints]:
     faces[simplices.size :] = owners(mesh.face_simplex_start)
     lasts = order[np.append(~is_same, True)]
     faces[order] = faces[lasts[np.append(0, np.cumsum(~is_same))]]
-    return twins[: simplices.size].reshape(-1, dim + 1), faces[: simplices.size].reshape(-1, dim + 1)
+    return twins[: simplices.size].reshape(-1, dim + 1), faces[: simplices.size].reshape(
+        -1, dim + 1
+    )
 
 
 def _cones(mesh: Mesh, cells: Ints) -> tuple[Ints, Ints]:

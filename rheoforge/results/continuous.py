@@ -1,0 +1,164 @@
+"""The fields as single values at points that the cells share, for tools that need them continuous.
+
+Each is the mean over the simplices that meet at a point. On a wall the velocity is the wall's own.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rheoforge.abi import exponents
+from rheoforge.arrays import Floats, Ints, distinct, look_up
+from rheoforge.results.fields import FIELDS, Values, in_cells
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import Sample, needs_inset
+from rheoforge.results.subdivision import simplex_lattice
+from rheoforge.runtime.mesh.following import Bends, dual_normals
+from rheoforge.runtime.mesh.geometry import round_off
+from rheoforge.runtime.mesh.lagrange import barycentric
+from rheoforge.runtime.paths.borders import find_borders
+from rheoforge.runtime.paths.flux import monomials
+from rheoforge.runtime.paths.tiling import Tiling, facet_gradients, facet_nodes, tile
+
+_SAME_PLACE = 1e-7  # of the shortest edge
+_KINK = 0.1  # tan^2 of half the angle at which two walls make a corner, 35 degrees
+
+
+class Continuous(NamedTuple):
+    """Straight simplices that share their points, and every field at those points."""
+
+    points: Floats  # (n, dim)
+    corners: Ints  # (n_pieces, dim + 1), positively oriented
+    cells: Ints  # (n_pieces,): the cell of the mesh that each is part of
+    fields: Values
+
+
+def continuous_fields(results: Results, level: int, most_points: int) -> Continuous:
+    """Cut each edge into `level` parts, or into fewer if that would sample over `most_points`."""
+    mesh, dim, tiling = results.mesh, results.mesh.dimension, tile(results.mesh)
+    rows = np.arange(len(tiling.simplices))
+    while level > 1 and len(rows) * math.comb(level + dim, dim) > most_points:
+        level -= 1
+    nodes = tiling.nodes(rows, level)
+    numbers = _shared_numbers(tiling, nodes)
+    points = np.empty((numbers.max() + 1, dim))
+    points[numbers] = nodes
+    fields = {
+        name: _means(numbers.ravel(), values, len(points))
+        for name, values in in_cells(_sample(results, tiling, nodes, level), FIELDS).items()
+    }
+    _set_walls(results, tiling, level, nodes, numbers, fields["velocity"])
+
+    weights, pieces = simplex_lattice(dim, level)
+    listed = exponents(dim, level)
+    places = np.array([listed.index(tuple(own)) for own in np.rint(weights[:, 1:] * level)])
+    corners, mirrored = numbers[:, places[pieces]], tiling.determinants < 0
+    corners[mirrored, :, :2] = corners[mirrored, :, 1::-1]
+    return Continuous(
+        points, corners.reshape(-1, dim + 1), tiling.cells.repeat(len(pieces)), fields
+    )
+
+
+def _shared_numbers(tiling: Tiling, nodes: Floats) -> Ints:
+    """Number the `nodes` (simplices, nodes, dim), alike where they coincide.
+
+    The two lips of a slit in the mesh stay apart, as their simplices have no corner in common.
+    """
+    corners, flat = tiling.points[tiling.simplices], nodes.reshape(-1, nodes.shape[2])
+    shortest = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min()
+    gap, keys = _SAME_PLACE * shortest + 16 * round_off(flat), np.empty(flat.T.shape, np.int64)
+    for key, column in zip(keys, flat.T, strict=True):
+        order = np.argsort(column)
+        key[order] = np.cumsum(np.diff(column[order], prepend=-np.inf) > gap)
+    order, numbers = np.lexsort(keys), np.empty(len(flat), dtype=np.int64)
+    numbers[order] = np.cumsum(np.diff(keys[:, order], prepend=-1).any(axis=0)) - 1
+    return numbers.reshape(nodes.shape[:2])
+
+
+def _sample(results: Results, tiling: Tiling, nodes: Floats, level: int) -> Sample:
+    """Return the fields just inside each cell, so that a formula which jumps takes its side."""
+    mesh, dim = results.mesh, results.mesh.dimension
+    cells, centres = tiling.cells.repeat(nodes.shape[1]), nodes.mean(axis=1, keepdims=True)
+    inside, inner = nodes + 1e-11 * (centres - nodes), None
+    if needs_inset(results):
+        inner, curved = inside.copy(), np.flatnonzero(tiling.curves >= 0)
+        straight = barycentric(dim, level) @ tiling.points[tiling.simplices[curved]]
+        bends = Bends(mesh, look_up(mesh.cell_curves, tiling.curves[curved]))
+        which = np.arange(len(curved)).repeat(nodes.shape[1])
+        moved = bends.follow(which, straight.reshape(-1, dim), inset=True)
+        inner[curved] = moved.reshape(straight.shape)
+        inner = inner.reshape(-1, dim)
+    return Sample(results, cells, inside.reshape(-1, dim), inner)
+
+
+def _means(numbers: Ints, values: Floats, size: int) -> Floats:
+    """Return the mean (size, ...) of the `values` (n, ...) that have each number, or else 0."""
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+    sums = np.column_stack([np.bincount(numbers, column, size) for column in columns])
+    counts = np.bincount(numbers, minlength=size).clip(1)
+    return np.asarray(sums / counts[:, None]).reshape(size, *values.shape[1:])
+
+
+def _set_walls(
+    results: Results, tiling: Tiling, level: int, nodes: Floats, numbers: Ints, velocity: Floats
+) -> None:
+    """Give the points on closed faces those faces' own velocity, in place."""
+    basis, fields, dim = results.basis, results.coefficients, results.mesh.dimension
+    borders = find_borders(basis, fields, results.walls, results.periodic)
+    rows, facets = np.nonzero((tiling.faces >= 0) & borders.is_closed[tiling.faces])
+    faces, places = tiling.faces[rows, facets], facet_nodes(dim, level)[facets]
+    points = numbers[rows[:, None], places]
+    has_area = basis.areas[faces] > 0  # the axis has no velocity of its own
+    is_resting = has_area & ~fields.face_velocity[faces].any(axis=(1, 2))
+    if (moves := has_area & ~is_resting).any():
+        values = _face_velocity(results, faces[moves], nodes[rows[moves, None], places[moves]])
+        own = points[moves].ravel()
+        velocity[own] = _means(own, values.reshape(-1, dim), len(velocity))[own]
+    if (slides := borders.is_sliding[faces] & ~is_resting).any():
+        tangents = tiling.tangents(rows[slides], level)[
+            np.arange(slides.sum())[:, None], places[slides]
+        ]
+        duals = dual_normals(tangents.reshape(-1, dim, dim).T).T.reshape(tangents.shape)
+        normals = np.einsum("nadc,nd->nac", duals, facet_gradients(dim)[facets[slides]])
+        _make_tangential(velocity, points[slides].ravel(), normals.reshape(-1, dim))
+    velocity[points[is_resting]] = 0
+
+
+def _make_tangential(velocity: Floats, points: Ints, normals: Floats) -> None:
+    """Take the part along the `normals` (n, dim) from the velocity at their `points` (n,).
+
+    The normals at one point count as one if they differ little, and apart at a corner.
+    """
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    own = distinct(points)
+    spreads = _means(np.searchsorted(own, points), normals[:, :, None] * normals[:, None], len(own))
+    sizes, axes = np.linalg.eigh(spreads)
+    parts = np.einsum("nca,nc->na", axes, velocity[own]) * (sizes > _KINK * sizes[:, -1:])
+    velocity[own] -= np.einsum("nca,na->nc", axes, parts)
+
+
+def _face_velocity(results: Results, faces: Ints, points: Floats) -> Floats:
+    """Return the velocity (n, q, dim) of each of the `faces` (n,) at its `points` (n, q, dim).
+
+    A face's basis is known only at the points of a rule, so its polynomial is fitted to those.
+    """
+    mesh, degree, own = results.mesh, results.degree, distinct(faces)
+    rule, rows = results.basis.face_points(own, degree + 2), np.searchsorted(own, faces)
+    normals, centres = mesh.face_normals[own][rule.rows], mesh.face_centres[own]
+    reach = rule.points - centres[rule.rows]
+    reach -= normals * np.einsum("qc,qc->q", reach, normals)[:, None]
+    # Coordinates along each face's principal axes keep the fit well conditioned.
+    sizes, axes = np.linalg.eigh(_means(rule.rows, reach[:, :, None] * reach[:, None], len(own)))
+    axes = axes[:, :, 1:] / np.sqrt(sizes[:, None, 1:])
+    terms = monomials(degree, np.einsum("qc,qca->qa", reach, axes[rule.rows]))
+    values = rule.evaluate(results.coefficients.face_velocity[own])
+    products, moments = (
+        np.stack([rule.sum(term[:, None] * other) for term in terms.T], axis=1)
+        for other in (terms, values)
+    )
+    places = (points - centres[rows, None]) @ axes[rows]
+    terms = monomials(degree, places.reshape(-1, places.shape[2])).reshape(*places.shape[:2], -1)
+    return np.asarray(terms @ np.linalg.solve(products, moments)[rows])
