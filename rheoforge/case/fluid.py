@@ -17,6 +17,7 @@ from rheoforge.errors import InputError, located
 from rheoforge.formula.syntax import normal_name
 from rheoforge.law import Fluid, Law
 from rheoforge.law.lookup import find_law
+from rheoforge.law.parts import with_parts
 
 log = logging.getLogger("rheoforge")
 
@@ -53,7 +54,9 @@ def build_fluid(law: Law, table: Table, path: Sequence[str], outer: Table | None
     overridden = {normal_name(name) for name in own}
     inherited = outer.get("parameters", {}).items()
     with located(dotted([*path, "parameters"])):
-        fluid = law({k: v for k, v in inherited if normal_name(k) not in overridden} | own)
+        values = {k: v for k, v in inherited if normal_name(k) not in overridden} | own
+        law, values = with_parts(law, values)
+        fluid = law(values)
     measured = table.get("fitted_range", None if has_law(table) else outer.get("fitted_range"))
     if measured is None:
         return fluid

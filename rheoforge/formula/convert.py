@@ -12,11 +12,12 @@ import sympy as sp
 from sympy.codegen import cfunctions
 
 from rheoforge.errors import InputError, excerpt
-from rheoforge.formula.evaluation import Formula, constant_value
+from rheoforge.formula.evaluation import Formula, constant_value, formula_of
+from rheoforge.formula.expanding import Expr as Expr
+from rheoforge.formula.expanding import Sums, derivative, entries, require_strain
 from rheoforge.formula.functions import COMPARISONS, FUNCTIONS, MATRIX_FUNCTIONS
-from rheoforge.formula.syntax import ONE, Node, normal_name, unparse
+from rheoforge.formula.syntax import ONE, Node, normal_name, symbol_name, unparse
 
-Expr = Any  # a SymPy expression or matrix
 Functions = Mapping[str, Callable[..., Expr]]
 
 SYMPY_FUNCTIONS: Functions = {
@@ -24,24 +25,13 @@ SYMPY_FUNCTIONS: Functions = {
 } | {"Piecewise": lambda *args: sp.Piecewise(*zip(args[::2], args[1::2], strict=True))}
 _LARGEST_EXACT = 1000
 # The classes of SymPy that stand for a result which `doit` works out.
-_UNEVALUATED = [
-    "Derivative",
-    "Trace",
-    "Determinant",
-    "UnevaluatedExpr",
-    "Sum",
-    "Product",
-    "Subs",
-    "Integral",
-]
+_UNEVALUATED = ("Derivative", "UnevaluatedExpr", "Sum", "Product", "Subs", "Integral")
+_OF_MATRICES = {"Trace": "trace", "Determinant": "det", "Transpose": "transpose"}
+_OF_MATRICES["Adjoint"] = "transpose"
 _ADVICE = {
-    **dict.fromkeys(("re", "im", "conjugate", "arg"), "declare the symbols with real=True"),
+    "arg": "declare the symbols with real=True",
     **dict.fromkeys(("Sum", "Product"), "give it whole numbers as limits"),
 }
-_NO_MATRIX_SYMBOL = (
-    "a MatrixSymbol is not supported; use rheoforge.D for the strain rate, and a Matrix of "
-    "symbols for any other tensor"
-)
 
 
 def number(value: float) -> Expr:
@@ -161,12 +151,20 @@ def _scalar_if_single(result: Expr) -> Expr:
 
 
 def from_sympy(expression: Expr) -> Formula:
-    """Return a SymPy expression or matrix as a formula. Symbols are known by their names alone."""
+    """Return a SymPy expression or matrix as a formula. Symbols are known by their names alone.
+
+    It may also be the result of `sympy.cse` for one expression.
+    """
+    reader = _Reader()
     try:
-        if isinstance(expression, sp.MatrixExpr) and expression.has(sp.MatrixSymbol):
-            raise InputError(_NO_MATRIX_SYMBOL)
-        tree = _Reader().node(expression)
-        return Formula(unparse(tree), tree)
+        if isinstance(expression, tuple):
+            definitions, results = expression
+            if isinstance(results, list) and len(results) != 1:
+                raise InputError(f"expected the cse of one expression, not of {len(results)}")
+            for symbol, value in definitions:
+                reader.define(symbol, value)
+            expression = results[0] if isinstance(results, list) else results
+        return formula_of(reader.node(expression))
     except RecursionError:
         raise InputError("the expression is nested too deeply") from None
 
@@ -176,33 +174,85 @@ class _Reader:
 
     def __init__(self) -> None:
         self._nodes: dict[Expr, Node] = {}
-        self._dummies: dict[str, int | None] = {}  # the index of each name's Dummy, if it is one
+        self._kinds: dict[str, object] = {}  # what tells apart two symbols of one name
+        self._sums = Sums()
+        self._matrices: dict[Expr, Expr] = {}  # those that cse has named
+
+    def define(self, symbol: Expr, value: Expr) -> None:
+        """Let a symbol stand for a value."""
+        if isinstance(value, sp.MatrixExpr):
+            self._matrices[symbol] = value.xreplace(self._matrices)
+        else:
+            self._nodes[symbol] = self.node(value)
 
     def node(self, expression: Expr) -> Node:
-        if isinstance(expression, sp.MatrixBase | sp.MatrixExpr):
-            rows = sp.Matrix(expression).tolist()
-            lists = tuple(Node("list", tuple(map(self.node, row))) for row in rows)
+        if isinstance(expression, sp.MatrixBase):
+            lists = tuple(Node("list", tuple(map(self.node, row))) for row in expression.tolist())
             return lists[0].args[0] if expression.shape == (1, 1) else _call("Matrix", *lists)
         if not isinstance(expression, sp.Basic):
             raise InputError(f"expected a SymPy expression, not {type(expression).__name__}")
         if expression not in self._nodes:
-            self._nodes[expression] = self._convert(expression)
+            whole = expression.xreplace(self._matrices)
+            is_matrix = isinstance(whole, sp.MatrixExpr)
+            self._nodes[expression] = self._matrix(whole) if is_matrix else self._convert(whole)
         return self._nodes[expression]
+
+    def _matrix(self, matrix: Expr) -> Node:
+        """Return a matrix expression as one would type it, or else entry by entry."""
+        kind = type(matrix).__name__
+        if kind == "MatrixSymbol":
+            require_strain(matrix)
+            self._claim("D", "matrix")
+            return Node("name", name="D")
+        if matrix.shape == (3, 3):
+            if kind == "Identity":
+                return Node("eye", (_atom(sp.Integer(3)),))
+            if kind == "MatAdd":
+                return Node("+", tuple(map(self.node, matrix.args)))
+            if kind == "MatMul":
+                scale, factors = matrix.as_coeff_matrices()
+                scalars = () if scale == 1 else (self.node(scale),)
+                return Node("*", (*scalars, *map(self.node, factors)))
+            if kind == "MatPow" and matrix.exp in range(1, 5):
+                return Node("^", (self.node(matrix.base), _atom(matrix.exp)))
+            if kind in _OF_MATRICES:
+                return Node(_OF_MATRICES[kind], (self.node(matrix.arg),))
+        return self.node(entries(matrix))
+
+    def _claim(self, name: str, kind: object) -> None:
+        """Refuse a name that already belongs to a symbol of another kind."""
+        if self._kinds.setdefault(name, kind) != kind:
+            raise InputError(
+                f"two different symbols are named {excerpt(name)}, and a parameter is known by "
+                "its name alone; give each a name of its own"
+            )
 
     def _convert(self, expression: Expr) -> Node:
         kind = type(expression).__name__
         if isinstance(expression, sp.Indexed):
-            raise InputError(
-                f"the indexed symbol {excerpt(str(expression))} is not supported; give each term "
-                "a Symbol of its own, as from symbols('eta0:3'), and add them with sum()"
-            )
-        if isinstance(expression, sp.Symbol):
-            index = getattr(expression, "dummy_index", None)
-            if self._dummies.setdefault(normal_name(expression.name), index) != index:
+            if not all(index.is_Integer and index >= 0 for index in expression.indices):
                 raise InputError(
-                    f"two different symbols are named {excerpt(expression.name)}, and a parameter "
-                    "is known by its name alone; give each Dummy a name of its own"
+                    f"the index of {excerpt(str(expression))} must be a whole number from 0, or "
+                    "that of a Sum with such limits"
                 )
+            return self.node(sp.Symbol(symbol_name(expression)))
+        if isinstance(expression, sp.Symbol):
+            self._claim(normal_name(expression.name), getattr(expression, "dummy_index", None))
+        if kind == "MatrixElement":
+            matrix, row, column = expression.args
+            if not (row in range(3) and column in range(3)):
+                raise InputError(f"the indices of {excerpt(str(expression))} must be from 0 to 2")
+            return self.node(entries(matrix)[row, column])
+        if kind in _OF_MATRICES:
+            if expression.arg.shape == (3, 3):
+                return Node(_OF_MATRICES[kind], (self.node(expression.arg),))
+            return self.node(expression.func(entries(expression.arg)).doit())
+        if kind == "Lambda":
+            return self.node(expression.expr)
+        # SymPy brings these in for symbols that it does not know to be real, as all here are.
+        if kind in ("re", "im", "conjugate", "transpose", "adjoint"):
+            argument = self.node(expression.args[0])
+            return Node("number") if kind == "im" else argument
         if expression.is_Atom:
             return _atom(expression)
         if expression.is_Add:
@@ -215,13 +265,12 @@ class _Reader:
         if kind in ("ITE", "Xor", "Implies"):
             return self.node(expression.to_nnf())
         if kind in _UNEVALUATED:
-            done = expression.doit()
+            done = self._sums.written_out(expression)
+            done = derivative(done) if kind == "Derivative" else done.doit()
             if type(done).__name__ != kind:
                 return self.node(done)
         name = COMPARISONS[expression.rel_op] if expression.is_Relational else kind
         if name not in FUNCTIONS or isinstance(expression, sp.core.function.AppliedUndef):
-            if expression.has(sp.MatrixSymbol):
-                raise InputError(_NO_MATRIX_SYMBOL)
             hint = _ADVICE.get(name, "write it out with those in the reference on formulas")
             raise InputError(f"the function {excerpt(name)} is not supported; {hint}")
         return Node(name, tuple(map(self.node, expression.args)))

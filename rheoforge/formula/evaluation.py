@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.formula.functions import FUNCTIONS, MATRIX_FUNCTIONS
-from rheoforge.formula.syntax import Node, Parser, unparse
+from rheoforge.formula.syntax import Node, Parser, replaced, unparse
 
 MAX_LENGTH = 20_000
 _LARGEST_TREE = 2_000_000
@@ -99,13 +99,45 @@ def parse(
         raise InputError(f"a formula must be text, not {type(text).__name__}")
     if len(text) > longest:
         raise InputError(f"the formula has {len(text)} characters; the limit is {longest}")
-    tree = Parser(text, matrices, equation).formula()
+    parser = Parser(text, matrices, equation)
+    tree = parser.formula()
+    if parser.parts:
+        # Read as plain text again, the formula meets the same limits as if it had been typed so.
+        whole = _written_out(tree, parser.parts)
+        return Formula(text.strip(), parse(whole, matrices=matrices, longest=longest).tree)
     # a < b < c holds b twice, so nesting such chains doubles the work at each level.
     if _size(tree, {}) > 2 * longest:
         raise InputError("the formula is too large")
     with np.errstate(all="ignore"):
         _constant(tree)
     return Formula(text.strip(), tree)
+
+
+def _written_out(tree: Node, parts: Mapping[str, Node]) -> str:
+    """Return the text of a tree, with each named part in the place of its name."""
+    done: dict[str, Node] = {}
+    path: list[str] = []
+
+    def part_of(node: Node) -> Node | None:
+        name = node.name
+        if name in path:
+            circle = " -> ".join((*path[path.index(name) :], name))
+            raise InputError(f"parts are defined in a circle: {excerpt(circle)}")
+        if name in parts and name not in done:
+            path.append(name)
+            done[name] = replaced(parts[name], part_of)
+            path.pop()
+        return done.get(name)
+
+    for name in sorted(RESERVED & parts.keys()):
+        raise InputError(f"{name!r} is a reserved name, so it cannot name a part")
+    try:
+        text = formula_of(replaced(tree, part_of)).text
+    except RecursionError:
+        raise InputError("the formula's parts are nested too deeply") from None
+    for name in sorted(parts.keys() - done.keys()):
+        raise InputError(f"the part {excerpt(name)} is defined, but the formula does not use it")
+    return text
 
 
 def formula_of(tree: Node) -> Formula:
@@ -123,7 +155,10 @@ def constant_value(node: Node) -> float | None:
 
 
 def is_sympy(value: object) -> bool:
-    """Return whether this is a SymPy object, without importing SymPy."""
+    """Return whether this is a SymPy object or the result of its cse, without importing SymPy."""
+    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], list):
+        results = value[1] if isinstance(value[1], list) else value[1:]
+        return all(isinstance(pair, tuple) for pair in value[0]) and any(map(is_sympy, results))
     return any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__)
 
 

@@ -89,10 +89,18 @@ def normal_name(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+def symbol_name(key: object) -> str:
+    """Return the normal name of text or of a SymPy symbol. That of eta[1] is eta_1."""
+    if indices := getattr(key, "indices", None):
+        return "_".join([symbol_name(getattr(key, "base", "")), *map(str, indices)])
+    return normal_name(str(getattr(key, "name", key)))
+
+
 class Parser:
     """A parser reads one formula by precedence climbing.
 
-    `matrices` allows D and its functions. `equation` allows `a = b`, which is read as a - b.
+    `matrices` allows what only a law may have: D, its functions, and parts named after `where`.
+    `equation` allows `a = b`, which is read as a - b.
     """
 
     def __init__(self, text: str, matrices: bool, equation: bool = False) -> None:
@@ -102,9 +110,10 @@ class Parser:
         self.tokens = [(match.lastgroup, match.group(), match.start()) for match in found]
         self.tokens.append(("end", "", len(self.text)))
         self.position = self.depth = 0
+        self.parts: dict[str, Node] = {}
 
     def formula(self) -> Node:
-        """Return the tree of the whole text."""
+        """Return the tree of the whole text, and leave its named parts in `parts`."""
         if len(self.tokens) == 1:
             raise InputError("the formula is empty")
         if not _SUPERSCRIPTS.isdisjoint(self.text):
@@ -112,10 +121,22 @@ class Parser:
         tree = self.expression()
         if self.equation and self.take("="):
             tree = self.node("Eq", tree, self.expression())
+        while self.matrices and (self.take("where") or (self.parts and self.take(","))):
+            self.part()
         self.expect("")
         if self.equation and tree.op == "Eq":
             return Node("+", (tree.args[0], Node("neg", tree.args[1:])))
         return tree
+
+    def part(self) -> None:
+        """Read `name = value`."""
+        kind, token, _ = self.tokens[self.position]
+        if kind != "name" or self.tokens[self.position + 1][1] != "=":
+            self.fail("expected a named part", "write FORMULA where a = ..., b = ...")
+        if (name := normal_name(token).strip("`")) in self.parts:
+            self.fail(f"{excerpt(name)} is defined twice")
+        self.position += 2
+        self.parts[name] = self.node("list", self.expression()).args[0]
 
     @property
     def next(self) -> str:
@@ -142,8 +163,10 @@ class Parser:
         if kind == "end":
             self.fail(f"a {token!r} is missing")
         hint = "write decimals with a point, as in 0.5" if found == "," else ""
+        if found == ";" and self.matrices:
+            hint = "name the parts of a law as in FORMULA where a = ..., b = ..."
         if found == "=":
-            hint = "only a relation may be an equation, with one =; == compares two values"
+            hint = "only a relation may be an equation, with one =; a part is named after where"
         if kind != "sign" or found == "(":
             hint = "write each product with *"
         self.fail(f"unexpected {excerpt(found, 24)}", hint)

@@ -3,16 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
+from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, excerpt, finite_number
-from rheoforge.formula.evaluation import LAW_VARIABLES, RESERVED, Formula, is_sympy, parse
+from rheoforge.formula.evaluation import (
+    LAW_VARIABLES,
+    RESERVED,
+    Formula,
+    is_sympy,
+    parse,
+)
 from rheoforge.formula.quantity import Quantity
-from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices, normal_name
+from rheoforge.formula.syntax import (
+    STRAIN_NAMES,
+    Node,
+    has_matrices,
+    replaced,
+    symbol_name,
+    unparse,
+)
 
 MAX_OPERATIONS = 5000
 LONGEST_LAW = 20 * MAX_OPERATIONS
+FLOW_NAMES = frozenset({*LAW_VARIABLES, *UNKNOWN_INPUTS})
+# The variables as papers print them. These names are not reserved.
+SPELLINGS = {
+    **dict.fromkeys((r"\dot{\gamma}", r"\dot\gamma", r"\dot \gamma", "γ\u0307"), "gdot"),
+    **dict.fromkeys((r"\dot{\varepsilon}", r"\dot{\epsilon}", "ε\u0307"), "edot"),
+    **dict.fromkeys((r"\tau", "τ"), "tau"),
+}
 _MEANINGS = {
     "p": "the pressure",
     "gdot": "the shear rate",
@@ -40,9 +62,7 @@ def read_formula(form: str, content: object) -> Formula:
     if isinstance(content, Quantity):
         content = content.value
     if is_sympy(content):
-        from rheoforge.formula.convert import from_sympy
-
-        content = from_sympy(content)
+        content = _from_sympy(form, content)
     if isinstance(content, Formula):
         content = content.text
     if not isinstance(content, str):
@@ -71,6 +91,39 @@ def read_formula(form: str, content: object) -> Formula:
     return formula
 
 
+def _from_sympy(form: str, expression: object) -> str:
+    """Return a SymPy law as text, with its variables under their reserved names."""
+    from rheoforge.formula.convert import from_sympy
+
+    formula = from_sympy(expression)
+    if form != "stress" and getattr(expression, "shape", (1, 1)) != (1, 1):
+        raise InputError(f"a {form} must be a scalar, not a matrix")
+    allowed, names = variables_of(form), formula.names
+    renamed = {}
+    if form in ("shear_rate", "relation"):  # in other forms these names may be parameters
+        renamed = {name: own for name, own in SPELLINGS.items() if own in {*allowed} - names}
+    arguments = getattr(expression, "variables", ()) if callable(expression) else ()
+    if len(arguments) == 1 and form != "relation" and not names & {*allowed}:  # a Lambda
+        renamed = {name: allowed[0] for name in {symbol_name(arguments[0])} - RESERVED - {"D"}}
+    nodes = {name: Node("name", name=own) for name, own in renamed.items() if name in names}
+    tree = replaced(formula.tree, lambda node: nodes.get(node.name))
+    return " = ".join(map(unparse, tree.args if form == "relation" and tree.op == "Eq" else [tree]))
+
+
+def formula_in(value: object) -> Formula | None:
+    """Return a parameter's value as a formula that may hold matrices, or None if it is none."""
+    if isinstance(value, Quantity):
+        value = value.value
+    with suppress(InputError):  # its Quantity will name the fault, or read its unit
+        if is_sympy(value):
+            from rheoforge.formula.convert import from_sympy
+
+            return from_sympy(value)
+        if isinstance(value, str):
+            return parse(value, matrices=True)
+    return value if isinstance(value, Formula) else None
+
+
 def _with_invariants(form: str, formula: Formula) -> Formula:
     """Return a formula of D as one of gdot if it can be. Only a viscosity may otherwise stay."""
     from rheoforge.law.invariants import in_shear_rate
@@ -95,9 +148,18 @@ def _remedy(form: str, formula: Formula, name: str) -> str:
     return "a law of the rate is given as shear_stress or viscosity; "
 
 
-def refuse_reserved(names: Iterable[str]) -> None:
-    """Refuse a parameter whose name means something else in every formula."""
-    for name in sorted(RESERVED.intersection(names)):
+def refuse_reserved(parameters: Mapping[str, object]) -> None:
+    """Refuse a parameter whose name is reserved, or whose value names the flow or a matrix."""
+    for name, value in parameters.items():
+        formula = formula_in(value)
+        if formula and (formula.names & FLOW_NAMES or has_matrices(formula.tree)):
+            named = min(formula.names & FLOW_NAMES, default="a matrix")
+            raise InputError(
+                f"parameter {excerpt(name)}: only x, y, z and parameters may be named, not "
+                f"{named}; make it a part of the law, as in "
+                f"{excerpt(f'FORMULA where {name} = {formula.text}', 100)}"
+            )
+    for name in sorted(RESERVED.intersection(parameters)):
         raise InputError(
             f"{name!r} is a reserved name, for {_MEANINGS.get(name, 'a constant')}, so it cannot "
             f"be a parameter; rename it, as {name}0, in the formula too"
@@ -116,6 +178,7 @@ def missing_hint(form: str, formula: Formula, is_tensor: bool, missing: list[str
     variable = variables_of(form)[0]
     named = formula.names & {*LAW_VARIABLES, *(("D", *STRAIN_NAMES) if is_tensor else ())}
     is_meant = not named or get_close_matches(variable, missing)
+    is_meant = is_meant or SPELLINGS.keys() & missing
     return f"; the law's variable is written {variable}" if is_meant else ""
 
 
@@ -125,7 +188,7 @@ def by_name(entries: ByName[Entry] | None) -> dict[str, Entry]:
         raise InputError("parameters are given by name, as in law(K=2, n=0.5)")
     named: dict[str, Entry] = {}
     for key, value in (entries or {}).items():
-        name = normal_name(str(getattr(key, "name", key)))
+        name = symbol_name(key)
         if name in named:
             raise InputError(f"the parameter {excerpt(name)} is given twice")
         named[name] = value

@@ -15,7 +15,7 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, parse
 from rheoforge.formula.quantity import Field, Quantity
-from rheoforge.formula.syntax import normal_name
+from rheoforge.formula.syntax import symbol_name
 from rheoforge.law import Fluid, Law
 from rheoforge.law.law import FORMS
 from rheoforge.law.lookup import find_law
@@ -147,7 +147,7 @@ def _checked_values(values: NamedValues, parameters: list[str]) -> dict[str, flo
     """Return the caller's values by normal name, refusing unknown names and non-numbers."""
     stated = {}
     for key, value in values.items():
-        name = normal_name(str(getattr(key, "name", key)))
+        name = symbol_name(key)
         if name not in (*parameters, *COORDINATES):
             hint = did_you_mean(name, parameters)
             raise InputError(f"the law has no parameter {excerpt(name)}; {hint}")

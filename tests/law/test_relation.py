@@ -115,7 +115,7 @@ def test_the_flow_rate_of_a_slit(tmp_path):
         bottom.velocity = [0, 0]
         """
     )
-    assert main(["run", str(tmp_path / "slit.toml"), "--save", str(tmp_path / "slit.npz")]) == 0
-    solution = rf.load(tmp_path / "slit.npz")
+    assert main(["run", str(tmp_path / "slit.toml"), "--save", "-o", str(tmp_path / "out")]) == 0
+    solution = rf.load(tmp_path / "out/solution.npz")
     exact = 2 / 9 * quad(lambda t: t * (t**3 - 3 * t**2 + 4 * t) ** 0.5, 0, 3)[0]
-    assert solution.flow_rate("right") == pytest.approx(exact, rel=1e-4)
+    assert solution.summary()["boundaries"]["right"]["flow_rate"] == pytest.approx(exact, rel=1e-4)
