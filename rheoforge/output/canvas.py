@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import Formatter
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import Formatter, Locator, MaxNLocator
 
 from rheoforge.errors import InputError
 from rheoforge.files import writing
@@ -36,13 +38,41 @@ class WholeLabels(Formatter):
         return self.fix_minus(f"{float(digits):.10g}e{int(power)}")
 
 
-def new_figure(*, is_shown: bool, size: tuple[float, float], dpi: float | None = None) -> Figure:
+class _SpacedTicks(Locator):
+    """Places as many round ticks as have room for their labels, whatever the panel's size."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        is_across, limits = axis.axis_name == "x", axis.get_view_interval()
+        room = axis.axes.bbox.size[0 if is_across else 1] * 72 / axis.figure.dpi
+        room /= FontProperties(
+            size=rcParams[f"{axis.axis_name}tick.labelsize"]
+        ).get_size_in_points()
+        for bins in range(6, 0, -1):
+            ticks = MaxNLocator(bins, steps=[1, 2, 2.5, 5], min_n_ticks=1).tick_values(*limits)
+            letters = max(map(len, WholeLabels().format_ticks(list(ticks))))
+            needed = 0.65 * letters + 1.5 if is_across else 2  # in the heights of a letter
+            if room * (ticks[1] - ticks[0]) / abs(limits[1] - limits[0]) >= needed:
+                return ticks
+        return ticks[ticks >= min(limits)][:1]
+
+
+def set_plain_ticks(axes: Axes) -> None:
+    """Give both axes ticks whose labels neither touch each other nor need a factor."""
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(_SpacedTicks())
+        axis.set_major_formatter(WholeLabels())
+
+
+def new_figure(
+    *, is_shown: bool, size: tuple[float, float], layout: str, dpi: float | None = None
+) -> Figure:
     """Return an empty figure of `size` inches. Only one that `is_shown` is known to pyplot."""
     if not is_shown:
-        return Figure(figsize=size, dpi=dpi, layout="compressed")
+        return Figure(figsize=size, dpi=dpi, layout=layout)
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=size, dpi=dpi, layout="compressed")
+    return pyplot.figure(figsize=size, dpi=dpi, layout=layout)
 
 
 def given_axes(ax: object, count: int) -> list[Axes]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from rheoforge.arrays import Floats
-from rheoforge.output.canvas import WholeLabels
+from rheoforge.output.canvas import set_plain_ticks
 from rheoforge.output.units import Units
 from rheoforge.results.fields import AXES, at_points
 from rheoforge.results.results import Results
@@ -80,9 +80,7 @@ def residence_times(paths: Paths, units: Units) -> Figure | None:
 def _label(axes: Axes, across: str, up: str) -> None:
     axes.set(xlabel=across, ylabel=up)
     axes.grid(alpha=0.3)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5]))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(WholeLabels())
+    set_plain_ticks(axes)
 
 
 def flow_curves(results: Results, units: Units) -> Figure | None:

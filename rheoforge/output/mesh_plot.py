@@ -34,7 +34,7 @@ Legend = list[tuple[str, Line2D | Patch]]
 def plot_mesh(mesh: Mesh, path: str | os.PathLike[str] | None, ax: Axes | None) -> Figure:
     """Draw a mesh, as `Mesh.plot` describes."""
     if ax is None:
-        ax = new_figure(is_shown=path is None, size=(9, 5.5)).subplots()
+        ax = new_figure(is_shown=path is None, size=(9, 5.5), layout="compressed").subplots()
     (axes,) = given_axes(ax, 1)
     legend = (_draw_cells if mesh.dimension == 2 else _draw_surface)(axes, mesh)
     if len(legend) > _MOST_NAMES:

@@ -12,11 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from rheoforge.arrays import Floats, owners
 from rheoforge.errors import InputError
-from rheoforge.output.canvas import WholeLabels
+from rheoforge.output.canvas import set_plain_ticks
 from rheoforge.output.colours import COLOURS
 from rheoforge.output.mesh_plot import edge_points
 from rheoforge.output.raster import WIDEST, Raster
@@ -51,7 +50,7 @@ def slice_panel(raster: Raster, name: str, units: Units, *, streamlines: bool) -
     values = units.convert(name, _scalar(raster.fields, name))
     title = name.replace("_", " ")
     if plane := raster.plane:
-        title += f" at {AXES[plane.axis]} = {units.text('length', plane.position, 4)}"
+        title += f" at {AXES[plane.axis]} = {units.text('length', plane.position, 6)}"
     is_shaded = name == "speed" and "yielded" in raster.fields
     scale = units.convert("length", 1.0)
     raster = raster._replace(
@@ -189,12 +188,11 @@ def _frame(
     stretch = (high[0] - low[0]) / (high[1] - low[1]) / ratio
     if (factor := max(stretch, 1 / stretch)) > 1.25:
         name = AXES[directions[int(stretch > 1)]]
-        labels[0] += f";  {name} stretched {float(f'{factor:.2g}'):g} times"
+        gap = "\n" if ratio < 1 else "  "
+        labels[0] += f"{gap}[{name} stretched {float(f'{factor:.2g}'):g} times]"
     axes.set_box_aspect(1 / ratio)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=labels[0], ylabel=labels[1])
-    for axis, bins in ((axes.xaxis, min(5, 4.5 * ratio)), (axes.yaxis, min(5, 12 / ratio))):
-        axis.set_major_locator(MaxNLocator(max(int(bins), 1), steps=[1, 2, 2.5, 5], min_n_ticks=1))
-        axis.set_major_formatter(WholeLabels())
+    set_plain_ticks(axes)
 
 
 def _trace(axes: Axes, raster: Raster, colour: str) -> None:

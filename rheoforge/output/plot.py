@@ -50,10 +50,10 @@ def plot(
     colours = _colouring(field, panels, options)
     if ax is None:
         heights = _heights(panels, 6.0, 4.5 if len(panels) == 1 else 3.2)
-        size = options.get(
-            "figsize", (6.0 + _BESIDE, sum(heights) + _ABOVE_AND_BELOW * len(panels))
-        )
-        figure = new_figure(is_shown=path is None, size=size, dpi=options.get("dpi"))
+        width = max(3.0, *(own * panel.ratio for own, panel in zip(heights, panels, strict=True)))
+        size = options.get("figsize", (width + _BESIDE, _total(heights)))
+        dpi = options.get("dpi")
+        figure = new_figure(is_shown=path is None, size=size, layout="constrained", dpi=dpi)
         column = list(figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0])
     else:
         column = given_axes(ax, len(panels))
@@ -62,7 +62,7 @@ def plot(
         if ax is None:
             figure.suptitle(_UNCONVERGED, color="red")
         else:
-            column[0].set_title(f"{_UNCONVERGED}\n{column[0].get_title()}", color="red")
+            column[0].title.set(text=f"{_UNCONVERGED}\n{column[0].get_title()}", color="red")
     return finished(column[0], path, options.get("dpi", _DPI))
 
 
@@ -92,7 +92,7 @@ def overview(
         for band in bands
         for panels in [next(iter(band.values()))]
     ]
-    totals = [sum(own) + _ABOVE_AND_BELOW * len(own) for own in heights]
+    totals = list(map(_total, heights))
     figure = Figure(figsize=(width, sum(totals)), layout=ConstrainedLayoutEngine(h_pad=0.08))
     parts = figure.subfigures(len(bands), height_ratios=totals, squeeze=False)[:, 0]
     for part, band, own in zip(parts, bands, heights, strict=True):
@@ -137,6 +137,10 @@ def _heights(panels: list[Panel], width: float, tallest: float) -> list[float]:
     return [min(width / panel.ratio, tallest) for panel in panels]
 
 
+def _total(heights: list[float]) -> float:
+    return sum(heights) + _ABOVE_AND_BELOW * len(heights)
+
+
 def _colouring(name: str, panels: list[Panel], options: Options) -> tuple[ScalarMappable, str]:
     return colouring(name, np.concatenate([panel.values.ravel() for panel in panels]), options)
 
@@ -154,11 +158,11 @@ def _draw(
     style["interpolation"] = options.get("interpolation", "nearest")
     for axes, panel in zip(column, panels, strict=True):
         image = panel.draw(axes, style)
-        axes.set_title(panel.title)
+        axes.set_title(panel.title, pad=9)  # clear of the top tick, beside a narrow panel
         axes.set(**{k: options[k] for k in ("xlabel", "ylabel", "xlim", "ylim") if k in options})
     if "title" in options:  # several slices keep their own titles, which say where they lie
         below = f"\n{panels[0].title}" if len(panels) > 1 else ""
-        column[0].set_title(options["title"] + below)
+        column[0].title.set_text(options["title"] + below)
     if options.get("colorbar", True):
         slimness = float(np.clip(25 * sum(1 / panel.ratio for panel in panels), 10, 35))
         anchor = (1.0 if len(column) == 1 else 0.5, 0.5)

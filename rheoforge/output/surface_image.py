@@ -121,6 +121,8 @@ def best_view(mesh: Mesh, faces: Ints) -> Floats:
     along, away = sorted({0, 1, 2} - {up}, key=lambda axis: -extents[axis] * (1, 0.8, 0.8)[axis])
     slant = np.zeros(3)
     slant[[along, away, up]] = -0.5, -0.72, 0.48
+    if (along, up) == (0, 1):  # so that x still runs to the right
+        slant[away] *= -1
     slant[up] *= np.clip(extents[away] / extents[up], 1, 4) ** 0.5
     towards = np.array(list(product((1, -1), repeat=3))) * slant / np.linalg.norm(slant)
     areas = mesh.face_measures[faces] @ (mesh.face_normals[faces] @ towards.T).clip(0)
