@@ -30,7 +30,7 @@ COMMANDS = {
     "fit": "fit a law to a measured flow curve",
     "mesh": "describe a mesh file",
     "converge": "refine a case, and report errors and orders",
-    "generate": "write the C kernels",
+    "generate": "export a law, or write the C kernels",
 }
 
 

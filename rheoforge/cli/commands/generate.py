@@ -1,4 +1,4 @@
-"""Write the C that the package ships, or all the C that a run compiles for one law."""
+"""Export a law for another program, or write the C that a run compiles or the package ships."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from rheoforge.errors import InputError
 from rheoforge.files import replacing
 from rheoforge.kernels.laws import SHIPPED_INDEX, law_files, law_source
 from rheoforge.law.catalogue import laws
+from rheoforge.law.exporting import TARGETS, exported_files
 from rheoforge.law.law import law_spec
 
 
@@ -29,8 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="DIR",
-        help="the folder to write to (with LAW: kernels; without: the package's own generated/)",
+        help="the folder to write to (with --target: this one; with LAW alone: kernels; "
+        "without LAW: the package's own generated/)",
     )
+    export = parser.add_argument_group("LAW alone, as one file for another program")
+    export.add_argument("--target", choices=TARGETS, help="the language, or OpenFOAM's model")
+    export.add_argument("--name", help="the name of the file, and the prefix of its functions")
     cells = parser.add_argument_group("the cell kernels that go with LAW")
     cells.add_argument("--dimension", type=int, choices=(2, 3), default=2, help="default: 2")
     cells.add_argument("--degree", type=int, default=2, help="default: 2")
@@ -39,15 +44,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Write the files, and return the exit status."""
-    if arguments.law is None:
+    if arguments.target:
+        folder, files = Path(arguments.output or "."), _files_of_an_export(arguments)
+    elif arguments.name is not None:
+        raise InputError("--name needs --target")
+    elif arguments.law is None:
         folder, files = Path(arguments.output or generated.__path__[0]), shipped_files()
     else:
         folder, files = Path(arguments.output or "kernels"), _files_of_a_run(arguments)
-    folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with replacing(folder / name) as draft:
             draft.write_bytes(text.encode())
-    print(f"wrote {len(files)} files to {folder}", file=sys.stderr)
+    written = ", ".join(files) if arguments.target else f"{len(files)} files"
+    print(f"wrote {written} to {folder}", file=sys.stderr)
     return 0
 
 
@@ -59,6 +69,16 @@ def shipped_files() -> dict[str, str]:
     index = json.dumps({spec.key(): file for file, spec in specs.items()}, indent=2) + "\n"
     sources = {file: law_source(spec) for file, spec in specs.items()}
     return sources | {SHIPPED_INDEX: index} | reference_headers()
+
+
+def _files_of_an_export(arguments: argparse.Namespace) -> dict[str, str]:
+    from rheoforge.rheometry.subject import find_subject
+
+    if arguments.law is None:
+        raise InputError("--target needs a LAW, such as carreau or case.toml")
+    subject = find_subject(arguments.law)
+    spec = law_spec(subject.law)
+    return exported_files(spec, subject.values, arguments.target, arguments.name, subject.law.name)
 
 
 def _files_of_a_run(arguments: argparse.Namespace) -> dict[str, str]:

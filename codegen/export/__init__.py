@@ -1,0 +1,1 @@
+"""This package writes a law as one small source file, for use in another program."""
