@@ -38,7 +38,11 @@ def disagreements(fluid: rf.Fluid, rates: np.ndarray, **where: object) -> tuple[
     values["p"] = where.get("p", 0)
     entries = [*law.stress_expression, *sp.flatten(law.tangent_expression)]
     distinct = list(dict.fromkeys(entries))
-    arguments = [*rf.D, rf.tau, *(getattr(rf, n) if n in "pxyz" else sp.Symbol(n) for n in values)]
+    arguments = [
+        *rf.D,
+        rf.tau,
+        *(getattr(rf, n) if n in {*"pxyz"} else sp.Symbol(n) for n in values),
+    ]
     evaluate = sp.lambdify(arguments, distinct, "mpmath", cse=True)
     with mpmath.workdps(50):  # the formulas are as typed, so doubles would lose digits near rest
         rows = [

@@ -102,7 +102,7 @@ def _operand(node: Node) -> str:
 
 
 def _fraction(factors: tuple[Node, ...]) -> str:
-    above = [factor for factor in factors if factor.op != "inv"]
+    above = [factor for factor in factors if factor.op != "inv" and factor.number != 1]
     below = [factor.args[0] for factor in factors if factor.op == "inv"]
     return rf"\frac{{{_product(above)}}}{{{_product(below)}}}" if below else _product(above)
 

@@ -48,7 +48,7 @@ def plot_fluid(
     axes = np.ravel(np.array(ax, dtype=object)).tolist()
     if len(axes) not in (1, 2) or not all(isinstance(each, Axes) for each in axes):
         raise InputError("ax: expected Matplotlib's axes, or a pair of them")
-    draw_curve(axes, rate, np.where(shown, stress, np.nan), "", **options)
+    draw_curve(axes, rate, np.where(shown, stress, np.nan), **options)
     if law.form == "friction":
         label_axes(axes, False, "slip coefficient", "speed of slip")
     else:
@@ -88,11 +88,11 @@ def curved_range(rate: Floats, growth: Floats) -> tuple[float, float]:
 
 
 def draw_curve(
-    axes: Sequence[Axes], rate: Floats, stress: Floats, style: str, **options: Any
+    axes: Sequence[Axes], rate: Floats, stress: Floats, *style: str, **options: Any
 ) -> None:
     """Draw the viscosity on the first axes, and the stress on the second if there are two."""
     for axis, height in zip(axes, (stress / rate, stress), strict=False):
-        axis.loglog(rate, height, style, **options)
+        axis.loglog(rate, height, *style, **options)
 
 
 def label_axes(

@@ -9,10 +9,11 @@ d tau / d gdot = -(dF / d gdot) / (dF / d tau). The chain rule is that of the ke
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import sympy as sp
+from numpy.polynomial.polynomial import polyder
 
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.codegen.spec import LawSpec
@@ -103,8 +104,12 @@ class LawExpressions:
         return change
 
     def _scalar_tangent(self) -> dict[tuple[Pair, Pair], Expr]:
-        # The weight holds only the product of the secant and its logarithmic slope.
-        weight = outer_weight(2, self._gdot * self._by_rate(self._viscosity), self._gdot, 2)
+        if self._spec.tree is None:  # SymPy is slow to differentiate a long table
+            change = self.given * _interpolant(self._spec.pieces, self._gdot, is_slope=True)
+        else:
+            change = self._gdot * self._by_rate(self._viscosity)
+        # The weight holds the viscosity and its logarithmic slope only as this product.
+        weight = outer_weight(2, change, self._gdot, 2)
         secant, weight = self._at_rate(sp.Tuple(2 * self._viscosity, weight))
         return {
             (row, column): tangent(
@@ -124,7 +129,7 @@ class LawExpressions:
 
     def _at_rate(self, expression: Expr) -> Expr:
         """Return the expression with gdot written in the entries of D."""
-        return expression.xreplace({self._gdot: _RATE})
+        return _substituted(expression, {self._gdot: _RATE})
 
 
 def _ordered(i: int, j: int) -> Pair:
@@ -146,16 +151,36 @@ def _derivative(expression: Expr, variable: Expr) -> Expr:
     stepped = expression.replace(sp.Abs, lambda u: u * sp.sign(u))
     stepped = stepped.replace(sp.Mod, lambda u, period: u - period * sp.floor(u / period))
     constants = {step: sp.Dummy() for step in stepped.atoms(*_STEPS)}
-    change = stepped.xreplace(constants).diff(variable)
-    return change.xreplace({constant: step for step, constant in constants.items()})
+    change = _substituted(stepped, constants).diff(variable)
+    return _substituted(change, {constant: step for step, constant in constants.items()})
 
 
-def _interpolant(pieces: list[list[float]], rate: Expr) -> Expr:
-    """Return a table's viscosity, given the rows of `Table.pieces`."""
-    ends = [rate < sp.exp(sp.Float(row[0], 17)) for row in pieces[1:]]
+def _substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Do as `xreplace` does, but leave functions and comparisons as they stand.
+
+    SymPy would ask again for the sign of each argument, which takes minutes for a long table.
+    """
+
+    @cache
+    def visit(part: Expr) -> Expr:
+        if part in values:
+            return values[part]
+        args = tuple(map(visit, part.args))
+        if args == part.args:
+            return part
+        stands = isinstance(part, sp.Function | sp.Rel | sp.Min | sp.Max)
+        return part.func(*args, evaluate=False) if stands else part.func(*args)
+
+    return visit(expression) if values else expression
+
+
+def _interpolant(pieces: list[list[float]], rate: Expr, is_slope: bool = False) -> Expr:
+    """Return a table's viscosity or its logarithmic slope, given the rows of `Table.pieces`."""
+    ends = [sp.Lt(rate, sp.exp(sp.Float(row[0], 17)), evaluate=False) for row in pieces[1:]]
     values = []
-    for row in pieces:
-        start, *coefficients = (sp.Float(number, 17) for number in row)
-        t = sp.log(rate) - start
-        values.append(sp.exp(sum(c * t**k for k, c in enumerate(coefficients)), evaluate=False))
-    return sp.Piecewise(*zip(values, [*ends, True], strict=True))
+    for start, *cubic in pieces:
+        t = sp.log(rate) - sp.Float(start, 17)
+        terms = enumerate(polyder(cubic) if is_slope else cubic)
+        value = sp.Add(*(sp.Float(factor, 17) * t**power for power, factor in terms if factor))
+        values.append(value if is_slope else sp.exp(value, evaluate=False))
+    return sp.Piecewise(*zip(values, [*ends, True], strict=True), evaluate=False)

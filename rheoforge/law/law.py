@@ -15,9 +15,8 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula, FormulaLike, is_sympy
-from rheoforge.formula.functions import MATRIX_FUNCTIONS
 from rheoforge.formula.quantity import Parameter, Quantity
-from rheoforge.formula.syntax import STRAIN_NAMES, normal_name, unparse
+from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices, normal_name, unparse
 from rheoforge.kernels.laws import law_kernel
 from rheoforge.law.reading import (
     ByName,
@@ -57,7 +56,7 @@ class Law:
     the law with values for its parameters to get a `Fluid`.
 
     Args:
-        viscosity: The viscosity, as a function of the shear rate `gdot`.
+        viscosity: The viscosity, as a function of the shear rate `gdot` or of invariants of `D`.
         shear_stress: The shear stress, as a function of `gdot`.
         shear_rate: The shear rate, as a function of the shear stress `tau`.
         potential: A function of `gdot` or of the strain rate `D`, whose derivative is the stress.
@@ -166,7 +165,7 @@ class Law:
             with located("slip" if form == "friction" else form):
                 self.parsed = read_formula(form, content)
             self.formula, names = self.parsed.text, self.parsed.ordered_names
-            self.is_tensor = form == "stress" or _has_matrices(self.parsed)
+            self.is_tensor = form == "stress" or has_matrices(self.parsed.tree)
         taken = RESERVED | ({"D", *STRAIN_NAMES} if self.is_tensor else set())
         self.parameters = tuple(name for name in names if name not in taken)
         others = (name for name in (*COORDINATES, *UNKNOWN_INPUTS) if name in names)
@@ -400,7 +399,3 @@ def law_spec(law: Law) -> LawSpec:
     pieces = law.table.pieces().tolist() if law.table else []
     unknowns = tuple(name for name in law.inputs if name in UNKNOWN_INPUTS)
     return LawSpec(law.form, tree, pieces, law.is_tensor, law.inputs, len(law.parameters), unknowns)
-
-
-def _has_matrices(formula: Formula) -> bool:
-    return any(n.op in MATRIX_FUNCTIONS or n.name in STRAIN_NAMES for n in formula.tree.walk())

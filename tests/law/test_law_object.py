@@ -1,6 +1,7 @@
 """A law's SymPy expressions, its typesetting, and a fluid's values and plot."""
 
 import pickle
+import re
 import runpy
 from pathlib import Path
 
@@ -23,6 +24,8 @@ FLUIDS = {
     "carreau": CARREAU,
     "clipped": rf.laws["truncated-power-law"](K=3, n=0.5, eta_min=0.01, eta_max=1.25),
     "shear rate": rf.laws["ellis"](eta0=1, tau_half=2, alpha=2.7),
+    "relation": rf.Law(relation="tau + tau^3/a - gdot*(1 + gdot)^b")(a=2, b=0.3),
+    "invariants": rf.Law(viscosity="1 + a*det(D)^2/trace(D*D)^3")(a=0.2),
     "table": rf.Law.from_table([0.1, 1, 10, 100], viscosities=[6, 5, 2, 1])(),
     "potential": rf.Law(potential="(trace(D*D) + c*D[0,1]^2)^(3/4) + gdot^2*p")(c=5),
     "stress": rf.Law(stress="exp(p/3)*gdot^(n - 1)*(D + trace(D*director(1, 2, -2))*eye(3))")(
@@ -59,6 +62,14 @@ def test_a_power_law_in_simple_shear_has_its_closed_form():
     along = law.tangent_expression[0, 1, 1, 0].subs(shear)
     assert sp.simplify(along - n * law.expression) == 0
     assert pickle.loads(pickle.dumps(law)).expression.subs({"K": 2, "n": 2}) == 2 * rf.gdot
+
+
+def test_the_guides_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/guide/law-object.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"(?s)```python\n(.*?)```", page)[1], names)
+    assert f"# {names['slope']}" in page and (tmp_path / "melt.png").is_file()
+    np.testing.assert_allclose(names["by_sympy"], names["by_kernel"], rtol=1e-14)
 
 
 def test_a_kink_leaves_no_delta_and_no_complex_part_in_the_jacobian():
@@ -155,7 +166,7 @@ def test_bad_input_is_named(ask, message):
 
 def test_the_plot_draws_the_flow_curve_on_the_axes_that_it_is_given():
     axes = Figure().subplots(1, 2)
-    assert POWER_LAW.plot(ax=axes, rates=(1, 100), color="red", label="melt") is axes
+    assert POWER_LAW.plot(ax=axes, rates=(1, 100), color="red", ls="--") is axes
     for axis, power in zip(axes, (-0.5, 0.5), strict=True):
         (line,) = axis.lines
         rate, height = line.get_data()
