@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from rheoforge.arrays import detached
 from rheoforge.discretisation import Discretisation
-from rheoforge.errors import InputError
+from rheoforge.errors import InputError, NotConverged
 from rheoforge.law import Fluid, Law
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.checking import checked_model
@@ -28,7 +29,8 @@ from rheoforge.model.requests import checked_requests
 from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
 from rheoforge.runtime.mesh.mesh import Mesh
-from rheoforge.solution import Solution
+from rheoforge.runtime.native.threads import using_threads
+from rheoforge.solution import Solution, with_paths
 
 if TYPE_CHECKING:
     from rheoforge.accuracy.rounds import Rounds
@@ -158,12 +160,13 @@ class Problem:
             raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
         if start is not None and not isinstance(start, Solution):
             raise InputError("start: expected a solution, from solve or load")
-        if "IPython" not in sys.modules:
-            return self._solve(start, threads)
-        from rheoforge.output.notebook import showing_progress
-
-        with showing_progress():
-            return self._solve(start, threads)
+        seeding = self._model.requests.paths
+        with _showing_progress(), using_threads(threads):
+            try:
+                return with_paths(self._solve(start, threads), seeding)
+            except NotConverged as stop:  # it holds a solved flow if only the accuracy fell short
+                stop.solution = with_paths(stop.solution, seeding)
+                raise
 
     def _solve(self, start: Solution | None, threads: int | None) -> Solution:
         if self.accuracy is not None:
@@ -223,6 +226,14 @@ class Problem:
         tables = self.integrals, self.profiles, self.paths
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables)
         return replace(model, requests=requests)
+
+
+def _showing_progress() -> AbstractContextManager[object]:
+    if "IPython" not in sys.modules:
+        return nullcontext()
+    from rheoforge.output.notebook import showing_progress
+
+    return showing_progress()
 
 
 def model_of(problem: Problem) -> Model:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import logging
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import replace
@@ -16,7 +18,7 @@ from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.formula.evaluation import FormulaLike
 from rheoforge.model.points import as_points, find_cells
-from rheoforge.model.requests import integral_of
+from rheoforge.model.requests import Seeding, integral_of
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
 from rheoforge.results.fields import cell_means, in_cells
@@ -29,6 +31,10 @@ from rheoforge.runtime.hho.basis import Polynomials
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from rheoforge.results.paths import Paths
+
+log = logging.getLogger("rheoforge")
 
 # Called as soon as there is a flow to lose. The command line then makes signals wait.
 on_solved: ContextVar[Callable[[], None]] = ContextVar("on_solved", default=lambda: None)
@@ -62,6 +68,7 @@ class Solution:
 
     def __init__(self, results: Results) -> None:
         self._results = results
+        self._paths: Paths | None = None  # those that the problem asked for
         self.mesh, self.degree = results.mesh, results.degree
         self.fluid, self.converged = results.fluid, results.converged
         self.regions = {name: replace(own) for name, own in results.regions.items()}
@@ -296,6 +303,30 @@ class Solution:
         parameters = {name for zone in results.zones for name in zone.fluid.parameters}
         return integrate(results, integral_of(self.mesh, results.sides, parameters, of, over))
 
+    def paths(
+        self, start: str | ArrayLike, count: int = 1000, *, max_time: float | None = None
+    ) -> Paths:
+        """Follow particles through the flow, and return their paths, times and strains.
+
+        Args:
+            start: The name of a side by which fluid enters, or points (n, dim).
+            count: How many particles start on that side. Each carries an equal share of its flow.
+            max_time: When to stop a particle that has not left; by default long after most have.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"left": rf.FlowRate(2), "right": rf.Pressure(0), "default": rf.Slip(0)}
+            >>> plug = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides).solve()
+            >>> round(plug.paths("left", 10).summary()["median"], 6)
+            0.5
+        """
+        from rheoforge.results.paths import trace
+
+        paths = trace(self._results, start, count, max_time=max_time)
+        for warning in paths.warnings:
+            log.warning(warning)
+        return paths
+
     def summary(self) -> dict[str, Any]:
         """Return the totals, sides, probes and times, under the keys of `summary.json`.
 
@@ -308,11 +339,12 @@ class Solution:
         """
         return copy.deepcopy(self._results.summary)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: str | os.PathLike[str], *, continuous: bool = False) -> None:
         """Write every field to a VTU file, which ParaView opens.
 
         Args:
             path: The file, whose name ends in `.vtu`. Missing folders are made.
+            continuous: Whether to join the cells, as ParaView's streamlines need.
 
         Example:
             >>> import rheoforge as rf
@@ -320,7 +352,7 @@ class Solution:
             >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
             >>> shear.write("shear.vtu")
         """
-        write_vtu(self._results, path)
+        write_vtu(self._results, path, continuous)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the whole solution, with its mesh and fluids, so that `load` can read it.
@@ -480,6 +512,30 @@ def load(path: str | os.PathLike[str]) -> Solution:
         <Solution of degree 2 on 4 cells>
     """
     return Solution(store.load_results(path))
+
+
+def with_paths(solution: Solution, seeding: Seeding | None) -> Solution:
+    """Return a converged solution with the paths that were asked for, in its summary too."""
+    if seeding is None or not solution.converged:
+        return solution
+    began, results, summary = time.perf_counter(), solution._results, solution.summary()
+    try:
+        paths = solution.paths(seeding.side, seeding.count, max_time=seeding.max_time)
+        summary["residence_time"], warnings = paths.summary(), paths.warnings
+    except InputError as error:  # this must not cost the solved flow
+        paths, warnings = None, [f"output.paths: {error}"]
+        log.warning(warnings[0])
+    summary["warnings"] += warnings
+    for phase in ("output", "total"):
+        summary["seconds"][phase] += time.perf_counter() - began
+    solution = Solution(replace(results, summary=summary, warnings=summary["warnings"]))
+    solution._paths = paths
+    return solution
+
+
+def paths_of(solution: Solution) -> Paths | None:
+    """Return the paths that `with_paths` traced."""
+    return solution._paths
 
 
 def results_of(solution: Solution) -> Results:

@@ -23,6 +23,7 @@ class Output:
     vtu: bool
     wall_stress: bool
     lines: dict[str, Floats]  # the sample points of each named line, (points, dimension)
+    is_continuous: bool = False  # whether the VTU file joins the cells
 
 
 def read_output(table: Table, mesh: Mesh) -> Output:
@@ -30,8 +31,11 @@ def read_output(table: Table, mesh: Mesh) -> Output:
     lines = table.get("lines", {})
     for kind in ("lines", "profiles"):
         _require_file_names(table.get(kind, {}), kind)
+    vtu = table.get("vtu", True)
+    is_continuous = isinstance(vtu, str) and vtu.strip().casefold() == "continuous"
     return Output(
-        vtu=as_flag(table.get("vtu", True), "output.vtu"),
+        vtu=is_continuous or as_flag(vtu, "output.vtu"),
+        is_continuous=is_continuous,
         wall_stress=as_flag(table.get("wall_stress", False), "output.wall_stress"),
         lines={name: _line_points(name, line, mesh) for name, line in lines.items()},
     )

@@ -12,7 +12,7 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, l
 from rheoforge.formula.evaluation import COORDINATES, Formula, is_sympy, parse
 from rheoforge.runtime.mesh.mesh import Mesh
 
-MAX_BINS, MAX_PATHS = 10_000, 1_000_000
+MAX_BINS, MAX_PATHS = 10_000, 100_000
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
 # What an integrand may name, beside the position and the fluid's parameters.
 OF_FLOW = (

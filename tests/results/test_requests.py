@@ -131,6 +131,8 @@ def test_a_pipe_in_a_case_file_with_an_integral_as_its_goal(tmp_path, capsys):
         [output]
         integrals.strain = { of = "weight * gdot" }
         integrals.root = { of = "sqrt(-1 - y)", over = "top" }
+        vtu = "continuous"
+        paths = { side = "left", count = 200 }
         profiles.exit = { side = "right", bins = 2 }
     """)
     assert main(["run", str(tmp_path / "pipe.toml"), "-o", str(tmp_path)]) == 0
@@ -141,6 +143,8 @@ def test_a_pipe_in_a_case_file_with_an_integral_as_its_goal(tmp_path, capsys):
         "flow_per_width"
     ]
     assert flows.mean() == approx(np.pi / 5.5, rel=1e-3)
+    assert summary["residence_time"]["min"] == approx(3.5, rel=5e-3)  # 1 over the centre's speed
+    assert {"paths.csv", "paths.vtu"} <= set(summary["files"])
     assert "integral strain" in capsys.readouterr().out
 
 
@@ -165,3 +169,9 @@ def test_a_pipe_in_a_case_file_with_an_integral_as_its_goal(tmp_path, capsys):
 def test_bad_requests_are_refused_before_the_solve(options, message):
     with pytest.raises(rf.InputError, match=message):
         rf.Problem(rf.box("quad", [2, 2]), WATER, ENDS, **options)
+
+
+def test_paths_from_an_outlet_cost_a_warning_and_not_the_solve():
+    solution = rf.Problem(rf.box("quad", [2, 2]), WATER, ENDS, paths={"side": "right"}).solve()
+    assert solution.warnings[0].startswith("output.paths: no fluid enters")
+    assert "residence_time" not in solution.summary()

@@ -26,7 +26,7 @@ from rheoforge.output.store import save_results
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import estimate_sentence
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
-from rheoforge.solution import Solution, load, on_solved, results_of
+from rheoforge.solution import Solution, load, on_solved, paths_of, results_of
 
 log = logging.getLogger("rheoforge")
 
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         writers = _field_writers(results, case, folder, "solution")
         if every_rank.get() and launched()[0]:
             return NOT_CONVERGED if shortfall else 0
-        writers |= _writers(results, case, args.save)
+        writers |= _writers(results, case, args.save) | _path_writers(solution, case)
         text = write_results(folder, writers, summary, started)
     if stop.is_asked:
         with suppress(OSError):  # the terminal may be gone
@@ -79,10 +79,18 @@ def run(args: argparse.Namespace) -> int:
         if args.report:
             from rheoforge.output.report import write_report
 
-            write = partial(
-                write_report, title=case.title, text=case.text, overrides=case.overrides
+            write_report(
+                results,
+                summary,
+                figure,
+                folder / "report.html",
+                title=case.title,
+                text=case.text,
+                overrides=case.overrides,
+                lines=case.output.lines,
+                paths=paths_of(solution),
+                units=case.units,
             )
-            write(results, summary, figure, folder / "report.html", lines=case.output.lines)
     print(text if args.json else _digest(results, summary, folder))
     if shortfall:
         raise shortfall
@@ -130,9 +138,9 @@ def _field_writers(results: Results, case: Case, folder: Path, stem: str) -> Wri
     """Return the writer of the VTU file. Under mpiexec, each rank writes its piece of it now."""
     if not case.output.vtu:
         return {}
-    if every_rank.get():
+    if every_rank.get() and not case.output.is_continuous:
         return {f"{stem}.pvtu": write_pieces(results, folder, stem)}
-    return {f"{stem}.vtu": partial(vtu.write_vtu, results)}
+    return {f"{stem}.vtu": partial(vtu.write_vtu, results, continuous=case.output.is_continuous)}
 
 
 def _writers(results: Results, case: Case, save: bool) -> Writers:
@@ -146,6 +154,17 @@ def _writers(results: Results, case: Case, save: bool) -> Writers:
         writers["wall_stress.csv"] = partial(tables.write_wall_stress, results)
         if case.output.vtu:
             writers["wall_stress.vtu"] = partial(vtu.write_wall_vtu, results)
+    return writers
+
+
+def _path_writers(solution: Solution, case: Case) -> Writers:
+    if (paths := paths_of(solution)) is None:
+        return {}
+    from rheoforge.output.path_files import write_paths_csv, write_paths_vtu
+
+    writers: Writers = {"paths.csv": partial(write_paths_csv, paths)}
+    if case.output.vtu:
+        writers["paths.vtu"] = partial(write_paths_vtu, paths)
     return writers
 
 
