@@ -35,6 +35,12 @@ def test_either_sign_gives_the_stress_and_its_derivatives(sign):
     [
         ("b*gdot + a = tau", lambda g: 2 + 3 * g, lambda g: 3 * g / (2 + 3 * g)),
         ("log(tau/(a*edot^b))", lambda g: g**3 / 4, lambda g: 3),
+        # It has no value below the yield stress, and is positive just above.
+        (
+            "gdot^1.5 - ((tau - a)/b)^1.5",
+            lambda g: 2 + 3 * g,
+            lambda g: 3 * g / (2 + 3 * g),
+        ),
         # Casson's law. Below the yield stress lies a second root, which falls with the rate.
         (
             "(b*gdot)^2 == (sqrt(tau) - sqrt(a))^4",
