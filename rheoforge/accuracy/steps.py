@@ -72,8 +72,10 @@ def next_round(
     assert partition
     free = min(partition.gather(machine.free_bytes())) * partition.size
     room = free / bytes_needed(last.model)
+    # A goal with no limit would draw every split to itself.
+    bounded = [track for track in tracks if not track.drifts()] or tracks
     while True:
-        step = _step(last, tracks, accuracy, room)
+        step = _step(last, bounded, accuracy, room)
         reason = "" if step.rounds_walls else _reason_to_stop(last, tracks, accuracy, room)
         decisions: list[tuple[str, _Step]] = partition.gather((reason, step))
         reason, step = decisions[0]
@@ -103,11 +105,10 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     # Where the walls set a floor, there is no use in going far below it.
     aims = [max(_AIM * (accuracy * t.size - t.floor), 0.3 * t.floor) for t in tracks]
     errors, walls, gain = np.zeros(model.mesh.n_cells), 0.0, 1.0
+    splits_walls = bool(mesh.cad) and mesh.order == MAX_ORDER  # no higher order is left
     for track, aim in zip(tracks, aims, strict=True):
         own = last.estimate.errors[track.path]
-        cells = (
-            own.polynomials + own.borders + own.walls * bool(mesh.cad and mesh.order == MAX_ORDER)
-        )
+        cells = own.polynomials + own.borders + own.walls * splits_walls
         excess = track.reducible / aim * cells.sum() / (track.estimates[-1] or 1.0)
         errors += cells * excess / (cells.sum() or 1.0)
         walls = max(walls, own.walls.sum() / (_AIM * accuracy * track.size))
