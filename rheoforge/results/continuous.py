@@ -1,6 +1,10 @@
 """The fields as single values at points that the cells share, for tools that need them continuous.
 
 Each is the mean over the simplices that meet at a point. On a wall the velocity is the wall's own.
+
+Next to a wall at rest the true flow turns parallel to it, but a linear piece keeps the direction of
+its one moving corner, and would lead streamlines into the wall. So such a corner loses the part of
+its velocity that points at the wall. That part is of second order in the piece's size.
 """
 
 from __future__ import annotations
@@ -11,13 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rheoforge.abi import exponents
-from rheoforge.arrays import Floats, Ints, distinct, look_up
+from rheoforge.arrays import Bools, Floats, Ints, distinct, look_up, run_heads
 from rheoforge.results.fields import FIELDS, Values, in_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample, needs_inset
 from rheoforge.results.subdivision import simplex_lattice
+from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.following import Bends, dual_normals
 from rheoforge.runtime.mesh.geometry import round_off
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric
 from rheoforge.runtime.paths.borders import find_borders
 from rheoforge.runtime.paths.flux import monomials
@@ -25,6 +31,8 @@ from rheoforge.runtime.paths.tiling import Tiling, facet_gradients, facet_nodes,
 
 _SAME_PLACE = 1e-7  # of the shortest edge
 _KINK = 0.1  # tan^2 of half the angle at which two walls make a corner, 35 degrees
+_GLANCING = 0.5  # the sine of the angle above which a flow truly runs against the wall
+_ROUNDS = 8  # a corner of several pieces turns from the worst of them in each round
 
 
 class Continuous(NamedTuple):
@@ -38,35 +46,52 @@ class Continuous(NamedTuple):
 
 def continuous_fields(results: Results, level: int, most_points: int) -> Continuous:
     """Cut each edge into `level` parts, or into fewer if that would sample over `most_points`."""
-    mesh, dim, tiling = results.mesh, results.mesh.dimension, tile(results.mesh)
+    dim, tiling = results.mesh.dimension, tile(results.mesh)
     rows = np.arange(len(tiling.simplices))
     while level > 1 and len(rows) * math.comb(level + dim, dim) > most_points:
         level -= 1
     nodes = tiling.nodes(rows, level)
-    numbers = _shared_numbers(tiling, nodes)
+    numbers = _shared_numbers(tiling, nodes, level)
     points = np.empty((numbers.max() + 1, dim))
     points[numbers] = nodes
     fields = {
         name: _means(numbers.ravel(), values, len(points))
         for name, values in in_cells(_sample(results, tiling, nodes, level), FIELDS).items()
     }
-    _set_walls(results, tiling, level, nodes, numbers, fields["velocity"])
+    is_resting = _set_walls(results, tiling, level, nodes, numbers, fields["velocity"])
 
     weights, pieces = simplex_lattice(dim, level)
     listed = exponents(dim, level)
     places = np.array([listed.index(tuple(own)) for own in np.rint(weights[:, 1:] * level)])
     corners, mirrored = numbers[:, places[pieces]], tiling.determinants < 0
     corners[mirrored, :, :2] = corners[mirrored, :, 1::-1]
-    return Continuous(
-        points, corners.reshape(-1, dim + 1), tiling.cells.repeat(len(pieces)), fields
-    )
+    corners = corners.reshape(-1, dim + 1)
+    _turn_from_walls(points, corners, is_resting, fields["velocity"])
+    return Continuous(points, corners, tiling.cells.repeat(len(pieces)), fields)
 
 
-def _shared_numbers(tiling: Tiling, nodes: Floats) -> Ints:
-    """Number the `nodes` (simplices, nodes, dim), alike where they coincide.
+def _shared_numbers(tiling: Tiling, nodes: Floats, level: int) -> Ints:
+    """Number the `nodes` (simplices, nodes, dim), alike where they coincide and fluid joins them.
 
-    The two lips of a slit in the mesh stay apart, as their simplices have no corner in common.
+    So the two sides of a thin baffle keep their own pressures.
     """
+    places, (count, size, dim) = _place_numbers(tiling, nodes), nodes.shape
+    facets = (size * np.arange(count)[:, None, None] + facet_nodes(dim, level)).reshape(
+        count * (dim + 1), -1
+    )
+    facets = np.take_along_axis(facets, np.argsort(places[facets]), axis=1)
+    twins, faces = tiling.twins.ravel(), tiling.faces.ravel()
+    firsts = np.flatnonzero(twins > np.arange(len(twins)))
+    loose = facets[(twins < 0) & ((faces < 0) | (tiling.mesh.face_cells[faces, 1] >= 0))].ravel()
+    links = [
+        np.column_stack([facets[firsts].ravel(), facets[twins[firsts]].ravel()]),
+        np.column_stack([loose, loose[look_up(places[loose], places[loose])]]),
+    ]
+    return components(len(places), np.concatenate(links)).reshape(count, size)
+
+
+def _place_numbers(tiling: Tiling, nodes: Floats) -> Ints:
+    """Return a number for each node, which is the same for those that coincide."""
     corners, flat = tiling.points[tiling.simplices], nodes.reshape(-1, nodes.shape[2])
     shortest = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min()
     gap, keys = _SAME_PLACE * shortest + 16 * round_off(flat), np.empty(flat.T.shape, np.int64)
@@ -75,7 +100,7 @@ def _shared_numbers(tiling: Tiling, nodes: Floats) -> Ints:
         key[order] = np.cumsum(np.diff(column[order], prepend=-np.inf) > gap)
     order, numbers = np.lexsort(keys), np.empty(len(flat), dtype=np.int64)
     numbers[order] = np.cumsum(np.diff(keys[:, order], prepend=-1).any(axis=0)) - 1
-    return numbers.reshape(nodes.shape[:2])
+    return numbers
 
 
 def _sample(results: Results, tiling: Tiling, nodes: Floats, level: int) -> Sample:
@@ -104,8 +129,8 @@ def _means(numbers: Ints, values: Floats, size: int) -> Floats:
 
 def _set_walls(
     results: Results, tiling: Tiling, level: int, nodes: Floats, numbers: Ints, velocity: Floats
-) -> None:
-    """Give the points on closed faces those faces' own velocity, in place."""
+) -> Bools:
+    """Give the points on closed faces those faces' velocity, in place. Mark those at rest."""
     basis, fields, dim = results.basis, results.coefficients, results.mesh.dimension
     borders = find_borders(basis, fields, results.walls, results.periodic)
     rows, facets = np.nonzero((tiling.faces >= 0) & borders.is_closed[tiling.faces])
@@ -125,6 +150,23 @@ def _set_walls(
         normals = np.einsum("nadc,nd->nac", duals, facet_gradients(dim)[facets[slides]])
         _make_tangential(velocity, points[slides].ravel(), normals.reshape(-1, dim))
     velocity[points[is_resting]] = 0
+    return mask(len(velocity), points[is_resting].ravel())
+
+
+def _turn_from_walls(points: Floats, corners: Ints, is_resting: Bools, velocity: Floats) -> None:
+    """Turn the velocity parallel to the wall, in place, in pieces with a side on one at rest."""
+    corners = corners[is_resting[corners].sum(axis=1) == points.shape[1]]
+    corners = np.take_along_axis(corners, np.argsort(~is_resting[corners]), axis=1)
+    edges, tips = points[corners[:, 1:]] - points[corners[:, :1]], corners[:, -1]
+    inward = np.linalg.pinv(edges)[:, :, -1]
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    steepest = _GLANCING * np.linalg.norm(velocity[tips], axis=1)
+    for _ in range(_ROUNDS):
+        parts = -np.einsum("nc,nc->n", velocity[tips], inward)
+        chosen = np.flatnonzero((parts > 0) & (parts < steepest))
+        chosen = chosen[np.lexsort((-parts[chosen], tips[chosen]))]
+        chosen = chosen[run_heads(tips[chosen])]
+        velocity[tips[chosen]] += parts[chosen, None] * inward[chosen]
 
 
 def _make_tangential(velocity: Floats, points: Ints, normals: Floats) -> None:

@@ -1,4 +1,4 @@
-"""The paths of particles, with the time that each spends in the flow and the strain that it gathers.
+"""The paths of particles, with the time that each travels and the strain that it gathers.
 
 dx / dt = u,    strain = integral of gdot dt
 """

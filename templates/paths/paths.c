@@ -6,12 +6,13 @@
  * simplex. DIM and DEVIATORS are set when compiling.
  */
 #include "paths.h"
-#include <math.h>
-#include <string.h>
+#include "simd.h"
+
+#define UNROLL UNROLL_BY(8)
 
 enum { CORNERS = DIM + 1, TIME = DIM, STRAIN, STATE, STAGES = 7, MOST_TERMS = 84 };
 
-static const double TOLERANCE = 1e-7; /* of a step's error, as a share of the simplex */
+static const double TOLERANCE = 1e-6; /* of a step's error, as a share of the simplex */
 static const double MARGIN = 1e-11;   /* a particle keeps this far inside its simplex */
 static const double REACH = 0.25;     /* how far beyond the simplex a step may aim */
 
@@ -48,14 +49,18 @@ static void monomials(const rf_flow *flow, int64_t terms, const double *xi, doub
     for (int64_t a = 1; a < terms; a++) values[a] = values[flow->parents[a]] * xi[flow->axes[a]];
 }
 
-static inline void combine(int64_t terms, const int width, const double *values,
-                           const double *coefficients, double *out)
+/* Sums rows of `width` coefficients, each times its monomial's value. */
+INLINE void combine(int64_t terms, const int width, const double *values,
+                    const double *coefficients, double *out)
 {
-    double sums[5] = {0};
-    for (int64_t a = 0; a < terms; a++)
-#pragma GCC unroll 5
-        for (int c = 0; c < width; c++) sums[c] += values[a] * coefficients[a * width + c];
-    memcpy(out, sums, width * sizeof(double));
+    const int whole = width / WIDTH * WIDTH;
+    vec first = splat(0);
+    double sums[2 * WIDTH] = {0};
+    for (int64_t a = 0; a < terms; a++, coefficients += width) {
+        if (whole) first += values[a] * VEC(coefficients);
+        UNROLL for (int c = whole; c < width; c++) sums[c] += values[a] * coefficients[c];
+    }
+    UNROLL for (int c = 0; c < width; c++) out[c] = c < whole ? first[c % WIDTH] : sums[c];
 }
 
 static void find_rates(const rf_flow *flow, int64_t simplex, const double *xi, double *rates)
@@ -78,10 +83,10 @@ static void position(const rf_flow *flow, int64_t simplex, const double *xi, dou
 }
 
 /* The barycentric coordinates of xi if `total` is 1, or their rates of change if it is 0. */
-static void barycentric(const double *xi, double total, double *shares)
+INLINE void barycentric(const double *xi, double total, double *shares)
 {
     shares[0] = total;
-    for (int m = 0; m < DIM; m++) shares[0] -= shares[m + 1] = xi[m];
+    UNROLL for (int m = 0; m < DIM; m++) shares[0] -= shares[m + 1] = xi[m];
 }
 
 /* Sets xi to a place whose barycentric coordinates are all about `margin` or more. */
@@ -156,9 +161,9 @@ static void search(const rf_flow *flow, int64_t cell, int64_t except, const doub
     double target[DIM];
     candidate trial;
     for (int c = 0; c < DIM; c++) target[c] = x[c] + (trial.shift[c] = shift ? shift[c] : 0);
-    for (trial.simplex = flow->start[cell]; trial.simplex < flow->start[cell + 1]; trial.simplex++) {
-        trial.depth = invert(flow, trial.simplex, target, trial.xi);
-        if (trial.simplex != except && trial.depth > best->depth) *best = trial;
+    for (int64_t simplex = flow->start[cell]; simplex < flow->start[cell + 1]; simplex++) {
+        trial.simplex = simplex, trial.depth = invert(flow, simplex, target, trial.xi);
+        if (simplex != except && trial.depth > best->depth) *best = trial;
     }
 }
 
@@ -171,10 +176,11 @@ static void cross(const rf_flow *flow, particle *p, int facet)
         barycentric(p->state, 1, shares);
         p->simplex = twin / CORNERS;
         const int64_t *from = flow->simplices + here * CORNERS;
+        const int64_t *to = flow->simplices + p->simplex * CORNERS;
         for (int m = 0; m < DIM; m++) {
             p->state[m] = 0;
             for (int i = 0; i < CORNERS; i++)
-                if (from[i] == flow->simplices[p->simplex * CORNERS + m + 1]) p->state[m] = shares[i];
+                if (from[i] == to[m + 1]) p->state[m] = shares[i];
         }
         return;
     }
@@ -201,10 +207,10 @@ static void cross(const rf_flow *flow, particle *p, int facet)
 
 typedef struct { double terms[5][STATE]; } interpolant;
 
-static void interpolate(const interpolant *curve, double at, double *state)
+INLINE void interpolate(const interpolant *curve, double at, double *state)
 {
     const double(*r)[STATE] = curve->terms, rest = 1 - at;
-    for (int c = 0; c < STATE; c++)
+    UNROLL for (int c = 0; c < STATE; c++)
         state[c] = r[0][c] + at * (r[1][c] + rest * (r[2][c] + at * (r[3][c] + rest * r[4][c])));
 }
 
@@ -213,17 +219,18 @@ static double try_step(const rf_flow *flow, const particle *p, double h, double 
                        interpolant *curve)
 {
     double state[STATE], worst = 0;
-    for (int stage = 1; stage < STAGES; stage++) {
-        for (int c = 0; c < STATE; c++) {
+    UNROLL for (int stage = 1; stage < STAGES; stage++) {
+        UNROLL for (int c = 0; c < STATE; c++) {
             double sum = 0;
-            for (int j = 0; j < stage; j++) sum += TABLEAU[stage][j] * k[j][c];
+            UNROLL for (int j = 0; j < stage; j++) sum += TABLEAU[stage][j] * k[j][c];
             state[c] = p->state[c] + h * sum;
         }
         find_rates(flow, p->simplex, state, k[stage]);
     }
     for (int c = 0; c < STATE; c++) {
         double error = 0, quartic = 0, (*r)[STATE] = curve->terms;
-        for (int j = 0; j < STAGES; j++) error += ERRORS[j] * k[j][c], quartic += QUARTIC[j] * k[j][c];
+        UNROLL for (int j = 0; j < STAGES; j++)
+            error += ERRORS[j] * k[j][c], quartic += QUARTIC[j] * k[j][c];
         if (c < DIM) worst += fabs(h * error);
         r[0][c] = p->state[c];
         r[1][c] = state[c] - p->state[c];
@@ -234,20 +241,26 @@ static double try_step(const rf_flow *flow, const particle *p, double h, double 
     return worst / TOLERANCE;
 }
 
-/* Returns an open facet that a state is beyond, or CORNERS if it is past the time, or else -1. */
-static int passed(const double *state, const int *is_open, double max_time)
+/* Returns how far a state is from a facet, or for the `limit` CORNERS from the end of its time. */
+INLINE double room_left(const double *state, int limit, double max_time)
 {
     double shares[CORNERS];
     barycentric(state, 1, shares);
-    for (int i = 0; i < CORNERS; i++)
-        if (is_open[i] && shares[i] < 0) return i;
+    return limit < CORNERS ? shares[limit] : max_time - state[TIME];
+}
+
+/* Returns an open facet that a state is beyond, or CORNERS if it is past the time, or else -1. */
+INLINE int passed(const double *state, const int *is_open, double max_time)
+{
+    UNROLL for (int i = 0; i < CORNERS; i++)
+        if (is_open[i] && room_left(state, i, max_time) < 0) return i;
     return state[TIME] >= max_time ? CORNERS : -1;
 }
 
 /* Moves `state` along a step, as far as the first thing that `passed` finds, and returns that. */
 static int follow(const interpolant *curve, const int *is_open, double max_time, double *state)
 {
-    enum { LOOKS = 8, HALVINGS = 32 };
+    enum { LOOKS = 8, HALVINGS = 10 };
     int found = -1, look = 0;
     while (found < 0 && look < LOOKS) {
         interpolate(curve, (double)++look / LOOKS, state);
@@ -260,7 +273,12 @@ static int follow(const interpolant *curve, const int *is_open, double max_time,
         const int sooner = passed(state, is_open, max_time);
         if (sooner >= 0) found = sooner, after -= width;
     }
+    double before[STATE];
+    interpolate(curve, after - width, before);
     interpolate(curve, after, state);
+    const double ahead = room_left(before, found, max_time);
+    const double share = ahead > 0 ? ahead / (ahead - room_left(state, found, max_time)) : 0;
+    for (int c = 0; c < STATE; c++) state[c] = before[c] + share * (state[c] - before[c]);
     return found;
 }
 
@@ -344,7 +362,7 @@ int64_t rf_trace(int64_t first, int64_t last, const void *arguments)
     const struct rf_trace *job = arguments;
     for (int64_t i = first; i < last; i++) {
         particle p = {.simplex = job->simplices[i]};
-        polyline line = {.rows = job->lines + i * job->room * STATE, .room = job->room, .stride = 1};
+        polyline line = {job->lines + i * job->room * STATE, .room = job->room, .stride = 1};
         memcpy(p.state, job->places + i * DIM, DIM * sizeof(double));
         job->exits[i] = trace(job, &p, &line);
         keep_inside(p.state, 0);
