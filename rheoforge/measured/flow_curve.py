@@ -28,6 +28,8 @@ class FlowCurve:
     notes: tuple[str, ...] = ()  # which columns and units were used
     warnings: tuple[str, ...] = ()  # which rows were left out, and what may be misread
     in_si: bool = False  # whether the file gave every unit
+    temperature: Floats | None = None  # of each point, in kelvin, if it was asked for and is given
+    lines: tuple[int, ...] = ()  # each point's line, in a curve that is one table's
 
     @property
     def viscosity(self) -> Floats:
@@ -55,7 +57,7 @@ def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     """
     check_width(table)
     rows, group = _point_rows(table), table.columns
-    values = {kind: _column_values(rows, column, mark) for kind, column in group.items()}
+    values = {kind: column_values(rows, column, mark) for kind, column in group.items()}
     # A column with only zeros and blanks was not measured.
     values = {kind: v for kind, v in values.items() if np.any(np.nan_to_num(v) != 0)}
     if len(values) < 2:
@@ -89,7 +91,10 @@ def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     in_si = all(units[kind] for kind in values)
     used = {group[kind]: bool(units[kind]) for kind in values}
     warnings = (*[warning] * bool(skipped), *_column_warnings(used, table.unused))
-    return FlowCurve(rate[usable], stress[usable], table.name, tuple(notes), warnings, in_si)
+    lines = tuple(row.line for row, good in zip(rows, usable, strict=True) if good)
+    return FlowCurve(
+        rate[usable], stress[usable], table.name, tuple(notes), warnings, in_si, lines=lines
+    )
 
 
 def _point_rows(table: CurveTable) -> list[Row]:
@@ -124,7 +129,7 @@ def _column_warnings(used: dict[Column, bool], unused: tuple[Column, ...]) -> It
             )
 
 
-def _column_values(rows: list[Row], column: Column, mark: str | None) -> Floats:
+def column_values(rows: list[Row], column: Column, mark: str | None) -> Floats:
     """Return a column's numbers, with NaN for other cells. Refuse an ambiguous number."""
     numbers = np.full(len(rows), np.nan)
     for place, row in enumerate(rows):

@@ -11,11 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from rheoforge.errors import InputError, located
+from rheoforge.measured.capillary import capillary_curves
 from rheoforge.measured.columns import Column, parse_columns
 from rheoforge.measured.flow_curve import FlowCurve, NoPoints, read_points, table_decimal_mark
 from rheoforge.measured.sheets import Sheet, read_sheets
-from rheoforge.measured.steps import is_oscillatory, split_tests, temperature_warnings
+from rheoforge.measured.steps import (
+    is_oscillatory,
+    point_temperatures,
+    split_tests,
+    temperature_warnings,
+)
 from rheoforge.measured.tables import CurveTable, explain_no_curve, find_tables
+from rheoforge.measured.temperatures import Temperatures, in_kelvin
 
 _TRANSIENT = re.compile(r"peak hold|creep|relaxation|time sweep|stress growth|oscill", re.I)
 _CALIBRATION = re.compile(r"[ck]alibr|standard|referen[cz]", re.I)
@@ -31,6 +38,9 @@ class _Candidate:
     curve: FlowCurve | InputError
     objection: str = ""  # why it is not a steady sweep of the shear rate
     doubtful: bool = False  # whether it may be a flow curve after all
+    is_apparent: bool = False  # whether its stress or viscosity lacks a capillary's corrections
+    temperatures: Temperatures | None = None
+    drift: tuple[str, ...] = ()  # warnings that hold unless each point keeps its temperature
 
 
 def read_curve(
@@ -38,6 +48,7 @@ def read_curve(
     curve: int | str | None = None,
     columns: str | None = None,
     decimal: str | None = None,
+    with_temperature: bool = False,
 ) -> FlowCurve:
     """Read a flow curve from a text file or a workbook.
 
@@ -46,18 +57,29 @@ def read_curve(
         curve: Which of several curves to read: a number from 1, part of a name, or "1,2" to pool.
         columns: What the columns hold, as in "rate,viscosity[cP]". By default their names tell.
         decimal: The decimal mark, "." or ",". By default it is inferred.
+        with_temperature: Whether to give each point its temperature, where the file does. Curves
+            that differ in temperature are then pooled, unless `curve` chooses.
     """
     with located(path):
         offered, others = _find_curves(Path(path), columns, decimal)
-        picked = _pick(offered, others, curve)
+        is_series = with_temperature and curve is None and _differ_in_temperature(offered)
+        picked = offered if is_series else _pick(offered, others, curve)
         curves = []
         for entry in picked:
             if isinstance(entry.curve, InputError):
                 raise entry.curve
             curves.append(entry.curve)
+        kelvin, heat_notes, heat_warnings = None, [], [w for e in picked for w in e.drift]
+        if with_temperature and (scales := [e.temperatures for e in picked if e.temperatures]):
+            if bare := [entry.name for entry in picked if not entry.temperatures]:
+                raise InputError(f"{bare[0]!r} has no temperature, though other chosen curves do")
+            kelvin, heat_notes, heat_warnings = in_kelvin(scales)
     others = [entry for entry in others if entry is not picked[0]]
-    notes = [note for part in curves for note in part.notes]
-    warnings = [warning for part in curves for warning in part.warnings]
+    notes = [note for part in curves for note in part.notes] + heat_notes
+    warnings = [warning for part in curves for warning in part.warnings] + heat_warnings
+    if is_series and len({re.sub(r"[\W\d]", "", entry.name) for entry in picked}) > 1:
+        names = ", ".join(repr(entry.name) for entry in picked[:_MAX_NAMED])
+        warnings.append(f"took {names} to be one fluid; if they are not, choose as in --curve 1,2")
     if others:
         notes.append(_passed_over(others))
         suspects = [e for e in others if e.doubtful or _CALIBRATION.search(picked[0].name)]
@@ -73,6 +95,7 @@ def read_curve(
         tuple(dict.fromkeys(notes)),
         tuple(f"{path}: {warning}" for warning in dict.fromkeys(warnings)),
         all(part.in_si for part in curves),
+        kelvin,
     )
 
 
@@ -86,6 +109,13 @@ def list_curves(
     with located(path):
         offered, others = _find_curves(Path(path), columns, decimal)
     return _listing(offered), _passed_over(others)
+
+
+def _differ_in_temperature(found: list[_Candidate]) -> bool:
+    """Return whether each readable curve is at a temperature of its own."""
+    readable = [entry.temperatures for entry in found if isinstance(entry.curve, FlowCurve)]
+    middles = sorted(float(np.median(own.values)) for own in readable if own)
+    return len(middles) == len(readable) > 0 and bool((np.diff(middles) > 0.3).all())
 
 
 def _find_curves(
@@ -102,6 +132,11 @@ def _find_curves(
     sheets = read_sheets(path)
     found = list(_read_tables(sheets, stated, repeat, decimal))
     curves = [entry for entry in found if entry.objection != _NO_COLUMNS]
+    # A file that also holds a finished curve has been corrected by its instrument.
+    if not stated and all(entry.is_apparent for entry in curves):
+        raw = capillary_curves(sheets, decimal)
+        if corrected := [_Candidate(name, own, temperatures=heat) for name, own, heat in raw]:
+            return corrected, []
     if not curves:
         pairs = _read_tables(sheets, parse_columns("rate,stress"), 2, decimal)
         guessed = [entry for entry in pairs if entry.objection != _NO_COLUMNS]
@@ -126,8 +161,15 @@ def _read_tables(
             )
             continue
         mark = decimal or table_decimal_mark(table)
+        is_apparent = all(c.is_apparent for kind, c in table.columns.items() if kind != "rate")
         for test in split_tests(table, mark):
-            yield _read_test(test, mark)
+            entry = replace(_read_test(test, mark), is_apparent=is_apparent)
+            if isinstance(entry.curve, FlowCurve):
+                heat = point_temperatures(test, mark, entry.curve.lines)
+                entry = replace(
+                    entry, temperatures=heat, drift=(*temperature_warnings(test, mark),)
+                )
+            yield entry
 
 
 def _read_test(table: CurveTable, mark: str | None) -> _Candidate:
@@ -139,7 +181,7 @@ def _read_test(table: CurveTable, mark: str | None) -> _Candidate:
         return _Candidate(
             table.name, error, "no points" if isinstance(error, NoPoints) else objection
         )
-    warnings = [*curve.warnings, *temperature_warnings(table, mark)]
+    warnings = list(curve.warnings)
     if objection:
         warnings.append(f"{table.name!r} is an oscillatory test; a flow curve needs steady shear")
     curve = replace(curve, warnings=tuple(warnings))

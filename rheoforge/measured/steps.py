@@ -14,6 +14,7 @@ from rheoforge.arrays import Floats
 from rheoforge.measured.columns import kind_of
 from rheoforge.measured.sheets import is_number, possible_values
 from rheoforge.measured.tables import CurveTable, cell_text
+from rheoforge.measured.temperatures import TEMPERATURE, Temperatures, labelled, unit_in
 
 _Parts = dict[str, list[int]]  # the places of each test's rows in the table, by the test's name
 
@@ -25,9 +26,7 @@ _LABEL = re.compile(
 )
 _NOT_A_LABEL = re.compile(r"time|zeit|temps|duration|status|point|angle|pressure", re.I)
 _STEP_NAME = re.compile(r"pre-? ?shear|sweep|ramp|flow curve|\b(hold|up|down)\b", re.I)
-_TEMPERATURE = re.compile(
-    r"(?i:temp(?!s\b|o\b)|温度|температура|^t[\W_]+(c|k|deg ?c)\W*$)|°[CF]\W*$|^T$"
-)
+_NOT_THE_SAMPLES = re.compile(r"ambient|room|bath|\b(set|target|nominal|soll)|setpoint", re.I)
 _OSCILLATORY_NAME = re.compile(r"(frequency|amplitude) sweep", re.I)
 _OSCILLATORY_COLUMN = re.compile(r"angular freq|kreisfreq|(storage|loss) mod|^G['′\"]", re.I)
 # Temperatures are grouped at gaps of each of these sizes in turn, in degrees.
@@ -40,7 +39,7 @@ def split_tests(table: CurveTable, mark: str | None) -> list[CurveTable]:
     """Return a table for each test in a table. `mark` is the decimal mark."""
     tests = [(table, "")]
     for index, heading in _other_columns(table).items():
-        is_temperature = _TEMPERATURE.search(heading)
+        is_temperature = TEMPERATURE.search(heading)
         split = _by_temperature if is_temperature else _by_label
         if not is_temperature and not _is_label(table, index, heading):
             continue
@@ -60,7 +59,7 @@ def split_tests(table: CurveTable, mark: str | None) -> list[CurveTable]:
 def temperature_warnings(table: CurveTable, mark: str | None) -> Iterator[str]:
     """Yield a warning if the temperature changes widely within one test."""
     for index, heading in _other_columns(table).items():
-        if _TEMPERATURE.search(heading):
+        if TEMPERATURE.search(heading):
             values = _numbers(table, index, mark)
             values = values[np.isfinite(values)]
             if len(values) and np.ptp(values) > _WIDE_DRIFT:
@@ -70,6 +69,26 @@ def temperature_warnings(table: CurveTable, mark: str | None) -> Iterator[str]:
                     "keep only the rows at one temperature"
                 )
                 return
+
+
+def point_temperatures(
+    table: CurveTable, mark: str | None, lines: tuple[int, ...]
+) -> Temperatures | None:
+    """Return the temperatures at some lines of a table, from its column or else from its label."""
+    columns = [item for item in _other_columns(table).items() if TEMPERATURE.search(item[1])]
+    for index, heading in sorted(columns, key=lambda item: bool(_NOT_THE_SAMPLES.search(item[1]))):
+        values = _numbers(table, index, mark)
+        if np.isfinite(values).any():
+            by_line = dict(zip((row.line for row in table.rows), _filled(values), strict=True))
+            unit = unit_in(heading) or unit_in(str(table.rows[np.isfinite(values).argmax()][index]))
+            source = f"column {index + 1}"
+            return Temperatures(np.array([by_line[line] for line in lines]), unit, source)
+    headings = (
+        " ".join(column.heading) for kind, column in table.columns.items() if kind != "rate"
+    )
+    if found := next(filter(None, map(labelled, (*headings, table.name))), None):
+        return Temperatures(np.full(len(lines), found[0]), found[1], "the curves' labels")
+    return None
 
 
 def is_oscillatory(table: CurveTable) -> bool:
@@ -115,11 +134,9 @@ def _by_label(table: CurveTable, index: int, heading: str, mark: str | None) -> 
 def _by_temperature(table: CurveTable, index: int, heading: str, mark: str | None) -> _Parts:
     """Group rows at distinct temperatures. One that only drifts or is noisy gives no groups."""
     values, rates = _numbers(table, index, mark), _log_rates(table, mark)
-    known = np.flatnonzero(np.isfinite(values))
-    if not len(known):
+    if not np.isfinite(values).any():
         return {}
-    # A row with no temperature takes the last one given.
-    values = values[known[np.maximum(np.searchsorted(known, range(len(values)), "right") - 1, 0)]]
+    values = _filled(values)
     order = np.argsort(values, kind="stable")
     for gap in _GAPS:
         cuts = np.flatnonzero(np.diff(values[order]) >= gap) + 1
@@ -136,6 +153,12 @@ def _by_temperature(table: CurveTable, index: int, heading: str, mark: str | Non
             groups.sort(key=lambda group: group[0])
             return {f"{round(np.median(values[g]), 1):g} {degrees}": g.tolist() for g in groups}
     return {}
+
+
+def _filled(values: Floats) -> Floats:
+    """Give a row with no temperature the last one given, or else the first."""
+    known = np.flatnonzero(np.isfinite(values))
+    return values[known[np.maximum(np.searchsorted(known, range(len(values)), "right") - 1, 0)]]
 
 
 def _repeat(groups: list[NDArray[np.intp]], rates: Floats) -> bool:

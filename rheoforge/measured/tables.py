@@ -133,7 +133,7 @@ def explain_no_curve(sheets: list[Sheet], stated: list[Column] | None) -> str:
     if kinds <= {"rate", None} and (pressure := next(filter(PRESSURE.search, names), None)):
         return (
             f"holds pressures ({pressure!r}) and no stress or viscosity, as raw capillary data do; "
-            "export the wall stress and shear rate after the Bagley and Rabinowitsch corrections"
+            "those need a column named apparent shear rate, throughput or piston speed"
         )
     why = "its columns have no names"
     if names:

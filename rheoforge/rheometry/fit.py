@@ -9,20 +9,23 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.abi import UNKNOWN_INPUTS
-from rheoforge.errors import InputError, excerpt
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, excerpt, located
 from rheoforge.formula.evaluation import COORDINATES
+from rheoforge.formula.units import in_si, measure
 from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve
 from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
+from rheoforge.rheometry.shifts import ShiftedModel, isotherms, plot_shifted
 from rheoforge.rheometry.subject import (
     LawSummary,
     NamedValues,
@@ -36,6 +39,7 @@ log = logging.getLogger("rheoforge")
 _VERSION = 1
 _MAX_PARAMETERS = 16
 _POOR_SCATTER = 0.15
+_TEMPERATURE = ("temperature", "T")  # its keys in a dict of data
 
 
 class FitSummary(TypedDict):
@@ -50,6 +54,7 @@ class FitSummary(TypedDict):
     scatter: float
     points: int
     fitted_range: list[float]
+    temperatures: list[float]
     curve: str
     notes: list[str]
     warnings: list[str]
@@ -95,6 +100,7 @@ class Fit:
             >>> summary["fixed"], summary["points"], summary["fitted_range"]
             (['n'], 4, [1.0, 64.0])
         """
+        kelvin = self._curve.temperature
         return {
             "version": _VERSION,
             "law": summarise_law(self.fluid.law),
@@ -109,6 +115,7 @@ class Fit:
             "scatter": self.scatter,
             "points": len(self._curve.rate),
             "fitted_range": list(self.fluid.fitted_range or ()),
+            "temperatures": [] if kelvin is None else np.unique(isotherms(kelvin)).tolist(),
             "curve": self._curve.name,
             "notes": list(self._curve.notes),
             "warnings": list(self.warnings),
@@ -129,15 +136,15 @@ class Fit:
         """
         law = self.fluid.law
         key, text = ("law", law.name) if laws.get(str(law.name)) == law else (law.form, law.formula)
+        low, high = self._curve.rate[[0, -1]]
         entries = (f"{_toml_key(name)} = {value:.9g}" for name, value in self.parameters.items())
         return (
             f"[fluid]\n{key} = {json.dumps(text, ensure_ascii=False)}\n"
             f"parameters = {{ {', '.join(entries)} }}\n"
-            f"fitted_range = [{self._curve.rate[0]:.9g}, {self._curve.rate[-1]:.9g}]\n"
-        )
+        ) + f"fitted_range = [{low:.9g}, {high:.9g}]\n" * bool(low < high)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Plot the measured points, the fitted law and the residuals.
+        """Plot the measured points, the fitted law and the residuals, at each temperature.
 
         Args:
             path: The file to write, whose name ends in .png, .pdf or .svg.
@@ -151,14 +158,15 @@ class Fit:
         """
         from rheoforge.rheometry.plots import plot_fit  # matplotlib is slow to import
 
-        plot_fit(self.fluid.law, self._inputs, self._curve, path)
+        draw = plot_fit if self._curve.temperature is None else plot_shifted
+        draw(self.fluid.law, self._inputs, self._curve, path)
 
 
 def fit(
     data: str | os.PathLike[str] | Mapping[str, ArrayLike],
     law: Law | Fluid | str | os.PathLike[str],
     *,
-    fixed: NamedValues | None = None,
+    fixed: NamedValues | Mapping[str, float | str] | None = None,
     rates: tuple[float, float] | None = None,
     curve: int | str | None = None,
     columns: str | None = None,
@@ -166,16 +174,18 @@ def fit(
 ) -> Fit:
     """Fit a law to a flow curve by least squares in the logarithm of the viscosity.
 
-    No starting values are needed, and the same points always give the same fit.
+    No starting values are needed, and the same points always give the same fit. If the law names
+    `T` and the data give temperatures, all are fitted at once, with `T` in kelvin. A capillary's
+    raw pressures get Bagley's and Rabinowitsch's corrections.
 
     Args:
         data: A text file or a workbook, or a dict of arrays under "rate" and under either
-            "viscosity" or "stress".
+            "viscosity" or "stress". The dict may also hold "temperature", in kelvin.
         law: A Law or a Fluid, or text: a catalogue name, a viscosity formula,
             "shear_stress=FORMULA", "file.py:name" or the path of a case file. A parameter that has
             a value is fitted too, and keeps that value only if the data cannot determine it.
         fixed: The values of parameters to hold, and of x, y, z or p if the law names them. The keys
-            are names or SymPy symbols.
+            are names or SymPy symbols. A value may have a unit, as in "200 degC".
         rates: The lowest and the highest shear rate to use. By default all points are used.
         curve: Which of a file's curves to fit: a number from 1, part of a name, or "1,2" to pool.
         columns: What a file's columns hold, as in "rate,viscosity[cP]". By default, names tell.
@@ -194,20 +204,25 @@ def fit(
         >>> round(result.parameters["K"], 6), round(result.parameters["n"], 6)
         (8.0, 0.5)
     """
-    subject = find_subject(law, fixed)
+    subject = find_subject(law, {key: held_in_si(key, own) for key, own in (fixed or {}).items()})
+    needs_temperature = "T" in subject.law.parameters and "T" not in subject.stated
     if isinstance(data, str | os.PathLike):
-        measured = read_curve(data, curve, columns, decimal)
+        measured = read_curve(data, curve, columns, decimal, needs_temperature)
     else:
-        measured = _from_arrays(data)
-    measured = _sorted_points(measured, rates)
+        measured = _from_arrays(data, needs_temperature)
+    measured = _sorted_points(measured, in_si(rates, "shear_rate"))
+    if measured.temperature is not None and len(measured.rate):
+        subject, measured = _at_one_temperature(subject, measured, measured.temperature)
     result = estimate(_fit_model(subject, measured))
     names = result.model.names
     inputs = {**result.model.held, **dict(zip(names, result.values.tolist(), strict=True))}
-    fluid = subject.fluid(inputs).with_fitted_range(measured.rate[0], measured.rate[-1])
+    fluid = subject.fluid(inputs)
+    if measured.temperature is None or np.ptp(measured.rate):
+        fluid = fluid.with_fitted_range(measured.rate[0], measured.rate[-1])
     warnings = (
         *measured.warnings,
         *_parameter_warnings(result, subject),
-        *_misfit_warnings(result, fluid, inputs),
+        *_misfit_warnings(result, fluid, inputs, measured),
     )
     for warning in warnings:
         log.warning(warning)
@@ -223,21 +238,59 @@ def fit(
     )
 
 
-def _from_arrays(data: Mapping[str, ArrayLike]) -> FlowCurve:
+def held_in_si(key: object, value: Any) -> Any:
+    """Return the value at which a parameter is held, in SI if it has a unit."""
+    name = str(getattr(key, "name", key))
+    with located(f"parameter {excerpt(name)}"):
+        if found := measure(value):
+            found.require_suits(name)
+    return found.si if found else value
+
+
+def _at_one_temperature(
+    subject: Subject, curve: FlowCurve, kelvin: Floats
+) -> tuple[Subject, FlowCurve]:
+    """Give the fitted fluid a `T`, its own or else the middle measured one, and note which."""
+    measured = np.unique(isotherms(kelvin))
+    own = subject.values.get("T") if "T" not in subject.law.defaults else None
+    value = float(measured[len(measured) // 2]) if own is None else own
+    note = (
+        f"fitted at T = {', '.join(f'{level:.5g}' for level in measured)} K; "
+        f"the fluid has T = {value:.6g}, which is yours to set"
+    )
+    subject = replace(subject, values={**subject.values, "T": value}, stated=subject.stated | {"T"})
+    return subject, replace(curve, notes=(*curve.notes, note))
+
+
+def _from_arrays(data: Mapping[str, ArrayLike], needs_temperature: bool) -> FlowCurve:
     given = [key for key in ("stress", "viscosity") if isinstance(data, Mapping) and key in data]
     if len(given) != 1 or "rate" not in data:
         raise InputError(
             "data is a file, or a dict of arrays under 'rate' and one of 'viscosity' and 'stress'"
         )
+    with located("data"):
+        kind = "pressure" if given == ["stress"] else "viscosity"
+        arrays = [in_si(data["rate"], "shear_rate"), in_si(data[given[0]], kind)]
     try:
-        rate, value = np.array([data["rate"], data[given[0]]], dtype=float)
+        rate, value = np.array(arrays, dtype=float)
     except (TypeError, ValueError):
         rate = value = np.zeros(())
     if rate.ndim != 1:
         raise InputError(f"data: rate and {given[0]} must be lists of numbers, of one length")
     for index in np.flatnonzero(~((rate > 0) & (value > 0) & np.isfinite(rate * value))):
         raise InputError(f"data: the rate and {given[0]} at index {index} must both be positive")
-    return FlowCurve(rate, value if given == ["stress"] else value * rate)
+    curve = FlowCurve(rate, value if given == ["stress"] else value * rate)
+    if not needs_temperature or (key := next((k for k in _TEMPERATURE if k in data), None)) is None:
+        return curve
+    with located(f"data: {key}"):
+        given_kelvin = in_si(data[key])
+        try:
+            kelvin = np.broadcast_to(np.array(given_kelvin, dtype=float), rate.shape)
+        except (TypeError, ValueError):
+            raise InputError("expected one number for each point") from None
+        if not (np.isfinite(kelvin) & (kelvin > 0)).all():
+            raise InputError("expected positive numbers, in kelvin")
+    return replace(curve, temperature=kelvin)
 
 
 def _sorted_points(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowCurve:
@@ -247,7 +300,8 @@ def _sorted_points(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowC
     low, high = rates or (0, math.inf)
     order = np.lexsort((curve.stress, curve.rate))
     order = order[(curve.rate[order] >= low) & (curve.rate[order] <= high)]
-    return replace(curve, rate=curve.rate[order], stress=curve.stress[order])
+    kelvin = None if curve.temperature is None else curve.temperature[order]
+    return replace(curve, rate=curve.rate[order], stress=curve.stress[order], temperature=kelvin)
 
 
 def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
@@ -266,7 +320,8 @@ def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
         raise InputError(f"the law has {len(names)} free parameters; fit 1 to {_MAX_PARAMETERS}")
     known = {name: subject.values[name] for name in names if name in subject.values}
     # Each parameter needs a distinct rate, and one more point is needed to estimate the errors.
-    distinct = len(np.unique(curve.rate))
+    states = [curve.rate] if curve.temperature is None else [curve.rate, curve.temperature]
+    distinct = np.unique(states, axis=1).shape[1] if len(curve.rate) else 0
     most = min(distinct, len(curve.rate) - 1)
     # Parameters that have a value keep it while there are too few points to fit them.
     while len(names) > max(most, 1) and (optional := [name for name in names if name in known]):
@@ -277,6 +332,8 @@ def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
             f"fit {len(names)} parameters and their errors; hold some with --set NAME=VALUE"
         )
     held = {name: value for name, value in subject.values.items() if name not in names}
+    if curve.temperature is not None:
+        return ShiftedModel(law, names, held, curve.rate, curve.viscosity, known, curve=curve)
     return FitModel(law, names, held, curve.rate, curve.viscosity, known)
 
 
@@ -301,7 +358,9 @@ def _parameter_warnings(result: Estimate, subject: Subject) -> Iterator[str]:
         )
 
 
-def _misfit_warnings(result: Estimate, fluid: Fluid, inputs: Mapping[str, float]) -> Iterator[str]:
+def _misfit_warnings(
+    result: Estimate, fluid: Fluid, inputs: Mapping[str, float], curve: FlowCurve
+) -> Iterator[str]:
     """Yield a warning if the residuals are large or systematic, or the stress falls."""
     if result.scatter > _POOR_SCATTER:
         yield (
@@ -309,6 +368,8 @@ def _misfit_warnings(result: Estimate, fluid: Fluid, inputs: Mapping[str, float]
             "try another law, or leave out unsteady points with --rates LOW HIGH"
         )
     residual = result.model.residuals(result.values[None])[0]
+    if curve.temperature is not None:
+        residual = residual[np.argsort(isotherms(curve.temperature), kind="stable")]
     # Neighbouring residuals of independent errors have a correlation within 1 / sqrt(n) of zero.
     correlated = residual[1:] @ residual[:-1] > 3 * (residual @ residual) / math.sqrt(len(residual))
     if correlated and result.scatter > 1e-4:

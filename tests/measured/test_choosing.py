@@ -62,7 +62,7 @@ def test_files_that_mislead(name, options, law):
         ("calibration_first.csv", r"(?s)2 flow curves.*Calibration.*Sample"),
         ("unit_factor.csv", r"the factor 'x 10\^3'"),
         ("export.xml", "is XML.*export the table"),
-        ("capillary_raw.csv", "raw capillary data"),
+        ("capillary_raw.csv", r"(?s)3 flow curves.*190 °C.*210 °C.*230 °C"),
     ],
 )
 def test_files_that_are_refused(name, cause):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rheoforge.errors import InputError
 from rheoforge.measured.reading import list_curves
-from rheoforge.rheometry.fit import Fit, fit
+from rheoforge.rheometry.fit import Fit, fit, held_in_si
 from rheoforge.rheometry.subject import read_settings
 
 log = logging.getLogger("rheoforge")
@@ -20,7 +20,7 @@ log = logging.getLogger("rheoforge")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments of `rheoforge fit`."""
     add = parser.add_argument
-    add("data", metavar="DATA", help="a flow curve, as text or a workbook")
+    add("data", metavar="DATA", help="flow curves or raw capillary data, as text or a workbook")
     add(
         "law",
         metavar="LAW",
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="hold a parameter at this value; may be repeated",
+        help="hold a parameter at this value, which may have a unit; may be repeated",
     )
     add("--rates", nargs=2, type=float, metavar=("LOW", "HIGH"), help="fit only these shear rates")
     add("--curve", help="which of several curves: a number, part of a name, or 1,2 to pool them")
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     result = fit(
         arguments.data,
         arguments.law,
-        fixed=read_settings(arguments.set),
+        fixed=read_settings(map(_without_unit, arguments.set)),
         rates=arguments.rates,
         curve=arguments.curve,
         **reading,
@@ -80,6 +80,12 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _without_unit(setting: str) -> str:
+    """Rewrite `NAME=VALUE` with the value in SI."""
+    name, equals, value = setting.partition("=")
+    return f"{name}{equals}{held_in_si(name.strip().removeprefix('fluid.parameters.'), value)}"
+
+
 def _report_lines(result: Fit) -> Iterator[str]:
     """Yield the law, notes on the data, and a table of the parameters with their errors."""
     summary = result.summary()
@@ -94,6 +100,8 @@ def _report_lines(result: Fit) -> Iterator[str]:
         if name in result.intervals:
             low, high = result.intervals[name]
             spread = f"{result.uncertainties[name]:>10.2g}  {low:.5g} to {high:.5g}"
+        elif name == "T" and summary["temperatures"]:
+            spread = f"{'measured':>10}"
         yield f"{name:<{width}}  {value:>12.6g}  {spread}"
 
 
