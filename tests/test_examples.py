@@ -90,6 +90,27 @@ def test_the_work_of_the_pressure_on_the_melt_is_dissipated(example):
     assert run.summary["dissipation"] == pytest.approx(work, rel=1e-6)
 
 
+def test_the_coat_hanger_takes_the_pressure_of_finer_meshes_and_turns_it_to_heat(example):
+    """Finer meshes give 4.61 MPa."""
+    summary = example("coathanger").summary
+    drop, flow = summary["boundaries"]["inlet"]["pressure"], 60 / 3600 / 750 / 4
+    assert drop == pytest.approx(4.61e6, rel=2e-3)
+    assert summary["estimate"]["relative"] < 0.02
+    assert summary["warnings"] == []
+    assert summary["integrals"]["heat"] == pytest.approx(drop * flow, rel=5e-3)
+    assert summary["profiles"]["lip"]["mean"] == pytest.approx(flow / 0.15, rel=1e-4)
+    volume = rf.read_mesh(example("coathanger").folder / "coathanger.msh").cell_measures.sum()
+    assert summary["residence_time"]["mean"] == pytest.approx(1e-9 * volume / flow, rel=0.1)
+
+
+def test_the_screw_conveys_the_flow_of_finer_meshes(example):
+    """They give 7.2 cm^3/s. The barrel's work is all dissipated."""
+    run = example("screw")
+    assert run.sides["outlet"]["flow_rate"] == pytest.approx(7.2e-6, rel=7e-3)
+    work = -2 * np.pi * run.sides["barrel"]["torque"][2]
+    assert run.summary["dissipation"] == pytest.approx(work, rel=1e-3)
+
+
 def test_the_glacier_has_the_published_surface_speeds(example):
     """The medians of the full-Stokes models in Pattyn and others (2008)."""
     speeds = example("glacier").table("line-surface.csv")["velocity_x"]

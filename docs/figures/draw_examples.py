@@ -1,19 +1,32 @@
-"""Draw the pictures of docs/guide/examples.md: python docs/figures/draw_examples.py"""
+"""Draw the pictures of docs/guide/examples.md: python docs/figures/draw_examples.py [NAME ...]"""
 
+import sys
 from pathlib import Path
 
 from PIL import Image
 
 from rheoforge.case import read_case
+from rheoforge.output.plot import overview
+from rheoforge.solution import results_of
 
 HERE = Path(__file__).parent
 VIEWS = {
+    "coathanger": None,
+    "screw": {"field": "pressure", "view": "surface"},
     "die": {"y": 0, "z": 0},
     "stenosis": {"field": "shear_rate"},
     "pipe": {"field": "viscosity", "streamlines": False},
 }
 
 for case in sorted(HERE.parents[1].glob("examples/*/case.toml")):
+    if sys.argv[1:] and case.parent.name not in sys.argv[1:]:
+        continue
     picture = HERE / f"example-{case.parent.name}.png"
-    read_case(case).problem.solve().plot(picture, **VIEWS.get(case.parent.name, {}))
-    Image.open(picture).convert("RGB").quantize(96).save(picture, optimize=True)
+    read, view = read_case(case), VIEWS.get(case.parent.name, {})
+    if view is None:  # what `rheoforge run --plot` draws
+        overview(results_of(read.problem.solve()), picture, read.units)
+    else:
+        read.problem.solve().plot(picture, **view)
+    Image.open(picture).convert("RGB").quantize(96 if view is not None else 255).save(
+        picture, optimize=True
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,55 +13,61 @@ from rheoforge.output.digest import Table, printable, shown
 from rheoforge.output.units import Units
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import percent
+from rheoforge.runtime.mesh.following import face_middles
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 _MINOR = 0.01  # a side with less than this share of the flow, or of the power, is left out
 _NOISE = 1e-9  # a smaller share of a number's scale is round-off
 _MOST_SIDES = 4
+_CAVEATS = {
+    "pressure_drop": " of this or the flow rate, whichever was not given",
+    "force": " along the motion",
+}
 
-Row = tuple[str, str, Any]  # the words, the quantity that gives the unit, and the value
+
+class _Row(NamedTuple):
+    words: str
+    quantity: str  # which gives the unit
+    value: Any
+    error: float | None = None  # relative; known for a goal
+    power: float = 0.0  # the work that it does on the fluid, in unit time
 
 
 def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
     """Return the goals with their errors, or else the numbers that the flow's drive implies."""
     goals = dict(summary["accuracy"]["errors"]) if "accuracy" in summary else {}
-    rows: list[Row] = []
-    for path in sorted(goals.keys() - {"dissipation"}, key=list(goals).index):
-        # An integral's name is the user's, so it says nothing of its unit.
-        quantity = "integral" if path.startswith("integrals.") else re.findall(r"[a-z_]+", path)[-1]
-        rows.append((path, quantity, summary["accuracy"]["rounds"][-1]["values"][path]))
-    if not rows:
-        rows = [*_through_openings(results, summary), *_on_bodies(results, summary)]
-    if not rows:
-        rows = [("rms speed", "speed", summary["rms_speed"])]
-    errors = {"dissipation": (summary.get("estimate") or {}).get("relative")} | goals
+    dissipation = summary["dissipation"]
+    overall = goals.pop("dissipation", (summary.get("estimate") or {}).get("relative"))
+    rows = [
+        _Row(path, _quantity(path), summary["accuracy"]["rounds"][-1]["values"][path], error)
+        for path, error in goals.items()
+    ]
+    rows = rows or [*_through_openings(results, summary), *_on_bodies(results, summary)]
+    rows = rows or [_Row("rms speed", "speed", summary["rms_speed"])]
     table = [["quantity", "value", "estimated error"]]
-    for words, quantity, value in [*rows, ("dissipation", "dissipation", summary["dissipation"])]:
-        values = np.asarray(units.convert(quantity, np.array(value, dtype=float)))
+    for row in [*rows, _Row("dissipation", "dissipation", dissipation, overall)]:
+        values = np.asarray(units.convert(row.quantity, np.array(row.value, dtype=float)))
         values[abs(values) < _NOISE * abs(values).max()] = 0
-        text = f"{shown(values.tolist())} {units.name(quantity)}".strip()
-        error = errors.get(words)
-        # Between two openings, the dissipation is the flow rate times the pressure drop.
-        if quantity == "pressure_drop" and _is_whole_drive(rows, summary["dissipation"]):
-            error = errors["dissipation"]
-            note = " of this or the flow rate, whichever was not given"
-        else:
-            note = ""
-        table.append([printable(words), text, "" if error is None else _size(error) + note])
+        text = f"{shown(values.tolist())} {units.name(row.quantity)}".strip()
+        error = _size(row.error)
+        # The load that does all the work has the relative error of the dissipation.
+        if overall is not None and abs(row.power - dissipation) < _MINOR * dissipation:
+            error = _size(overall) + _CAVEATS.get(row.quantity, "")
+        table.append([printable(row.words), text, error])
     return table
 
 
-def _size(error: float) -> str:
-    return "rounding" if error < 1e-12 else percent(error)
+def _quantity(path: str) -> str:
+    """Return the quantity of a goal. An integral's name is the user's, so it tells nothing."""
+    return "integral" if path.startswith("integrals.") else re.findall(r"[a-z_]+", path)[-1]
 
 
-def _is_whole_drive(rows: list[Row], dissipation: float) -> bool:
-    """Return whether the rows are one pressure drop and one flow rate, which do all the work."""
-    return len(rows) == 2 and abs(rows[0][2] * rows[1][2] - dissipation) < _MINOR * dissipation
+def _size(error: float | None) -> str:
+    return "" if error is None else "rounding" if error < 1e-12 else percent(error)
 
 
-def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[Row]:
+def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[_Row]:
     """Yield the pressure drop from each inlet to the main outlet, and the flow rates."""
     mesh, sides = results.mesh, summary["boundaries"]
     is_wall = mask(mesh.n_faces, results.walls)
@@ -81,37 +87,55 @@ def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[
     for inlet in inlets if outlets else ():
         if not is_periodic[results.sides[inlet]].any():
             drop = sides[inlet]["pressure"] - sides[outlets[0]]["pressure"]
-            yield f"pressure drop from {inlet} to {outlets[0]}", "pressure_drop", drop
+            words = f"pressure drop from {inlet} to {outlets[0]}"
+            yield _Row(words, "pressure_drop", drop, power=-drop * flows[inlet])
     for name in outlets or inlets:
-        yield f"flow rate through {name}", "flow_rate", abs(flows[name])
+        yield _Row(f"flow rate through {name}", "flow_rate", abs(flows[name]))
 
 
-def _on_bodies(results: Results, summary: Mapping[str, Any]) -> Iterator[Row]:
+def _on_bodies(results: Results, summary: Mapping[str, Any]) -> Iterator[_Row]:
     """Yield the force or the torque on each wall that drives the flow, and the drag on a body."""
-    mesh, fields, basis = results.mesh, results.coefficients, results.basis
+    mesh, fields = results.mesh, results.coefficients
     outer, is_wall = boundary_faces(mesh), mask(mesh.n_faces, results.walls)
     powers = -np.einsum("fcm,fcm->f", fields.wall_forces, fields.face_velocity[outer])
-    rows: list[Row] = []
+    rows: list[_Row] = []
     for name, side in summary["boundaries"].items():
         faces = results.sides[name]
         if not len(faces) or not is_wall[faces].all():
             continue
-        if powers[np.searchsorted(outer, faces)].sum() > _MINOR * abs(summary["dissipation"]):
-            velocities = fields.face_velocity[faces, :, 0]
-            mean, speed = (
-                np.average(own, axis=0, weights=basis.areas[faces])
-                for own in (velocities, np.linalg.norm(velocities, axis=1))
-            )
-            # The velocities of a wall that turns point many ways, and so cancel in part.
-            quantity = "force" if np.linalg.norm(mean) > 0.99 * speed else "torque"
-            quantity = "force" if mesh.axisymmetric else quantity
-        elif _is_immersed(mesh, faces):
-            quantity = "force"
+        power = float(powers[np.searchsorted(outer, faces)].sum())
+        if power <= _MINOR * abs(summary["dissipation"]):
+            if _is_immersed(mesh, faces):
+                rows.append(_Row(f"force on {name}", "force", side["force"]))
+        elif (torque := _axial_torque(results, faces, side)) is not None:
+            rows.append(_Row(f"torque that turns {name}", "torque", torque, power=power))
         else:
-            continue
-        about = ", about the origin" * (quantity == "torque")
-        rows.append((f"{quantity} on {name}{about}", quantity, side[quantity]))
+            rows.append(_Row(f"force on {name}", "force", side["force"], power=power))
     yield from rows[:_MOST_SIDES]
+
+
+def _axial_torque(results: Results, faces: Ints, side: Mapping[str, Any]) -> float | None:
+    """Return the torque that drives a wall about its own axis, or None if it does not turn."""
+    mesh = results.mesh
+    if mesh.axisymmetric:
+        return None
+    pad = (0, 3 - mesh.dimension)
+    places = np.pad(face_middles(mesh, faces), [(0, 0), pad])
+    velocities = np.pad(results.coefficients.face_velocity[faces, :, 0], [(0, 0), pad])
+    centre, drift = places.mean(axis=0), velocities.mean(axis=0)
+    # Fit the rigid motion  velocity = drift + spin x (place - centre).
+    turns = np.cross(np.eye(3), (places - centre)[:, None]).transpose(0, 2, 1).reshape(-1, 3)
+    varying = (velocities - drift).ravel()
+    spin = np.linalg.lstsq(turns, varying, rcond=None)[0]
+    size = np.linalg.norm(varying)
+    if size <= _MINOR * np.linalg.norm(velocities) or (
+        np.linalg.norm(turns @ spin - varying) > 0.1 * size
+    ):
+        return None
+    on_axis = centre + np.cross(spin, drift) / (spin @ spin)
+    torque = side["torque"] if mesh.dimension == 3 else [0, 0, side["torque"]]
+    about_axis = torque - np.cross(on_axis, np.pad(side["force"], pad))
+    return float(-about_axis @ spin / np.linalg.norm(spin))
 
 
 def _is_immersed(mesh: Mesh, faces: Ints) -> bool:

@@ -125,9 +125,13 @@ def _laws(results: Results) -> Table:
     rows = [["where", "law", "parameters"]]
     for zone in results.zones:
         law, parameters = zone.fluid.law, zone.fluid.parameters
-        values = ", ".join(f"{key} = {value!r}" for key, value in parameters.items())
+        values = ", ".join(f"{key} = {_typed(value)}" for key, value in parameters.items())
         rows.append([zone.region or rest, f"{law.form} = {law.formula}", values])
     return rows
+
+
+def _typed(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else repr(value)
 
 
 def _balances(balance: Mapping[str, Any], units: Units) -> Table:

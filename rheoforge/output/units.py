@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from rheoforge.formula.units import from_si
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _SI = {
@@ -54,7 +56,8 @@ class Units:
 
     def name(self, quantity: str) -> str:
         """Return the unit of a quantity, or "" if it has none."""
-        return self._names.get(_KINDS.get(quantity, quantity), "")
+        name = self._names.get(_KINDS.get(quantity, quantity), "")
+        return re.sub(r"\^([23])(?![\d.])", lambda power: "²³"[int(power[1]) - 2], name)
 
     def convert(self, quantity: str, value: Any) -> Any:
         """Return a number or an array of a quantity in its unit."""
@@ -62,8 +65,6 @@ class Units:
             return self.convert("flow_rate", value) / self.convert("length", 1.0)
         if (unit := self._typed.get(_KINDS.get(quantity, quantity))) is None:
             return value
-        from rheoforge.formula.units import from_si
-
         return from_si(value, unit)
 
     def label(self, quantity: str, words: str | None = None) -> str:
