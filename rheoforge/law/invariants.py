@@ -36,7 +36,8 @@ def in_shear_rate(tree: Node) -> Node | None:
         return _polynomial(node, args) if len(args) == len(node.args) else None
 
     def is_of_strain(node: Node) -> bool:
-        return np.ndim(sampled(node)) == 1 and has_matrices(node)
+        samples = sampled(node)
+        return samples is not None and samples.ndim == 1 and has_matrices(node)
 
     def rule(node: Node) -> Node | None:
         is_sum = node.op == "+"

@@ -37,8 +37,8 @@ def with_parts(law: Law, values: ByName[Parameter]) -> tuple[Law, dict[str, Para
     if not used:
         return law, rest
     definitions = (f"{unparse(Node('name', name=name))} = {parts[name].text}" for name in used)
-    stored = law.stored() | {"content": f"{law.formula} where {', '.join(definitions)}"}
-    stored |= {"name": None, "defaults": {}}
+    stored = law.stored()
+    stored.update(content=f"{law.formula} where {', '.join(definitions)}", name=None, defaults={})
     for table in ("ranges", "face_inputs"):
         stored[table] = {key: value for key, value in stored[table].items() if key not in parts}
     with located(f"with the part {excerpt(used[0])}"):

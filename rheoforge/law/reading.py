@@ -102,7 +102,7 @@ def _from_sympy(form: str, expression: object) -> str:
     renamed = {}
     if form in ("shear_rate", "relation"):  # in other forms these names may be parameters
         renamed = {name: own for name, own in SPELLINGS.items() if own in {*allowed} - names}
-    arguments = getattr(expression, "variables", ()) if callable(expression) else ()
+    arguments = list(getattr(expression, "variables", ())) if callable(expression) else []
     if len(arguments) == 1 and form != "relation" and not names & {*allowed}:  # a Lambda
         renamed = {name: allowed[0] for name in {symbol_name(arguments[0])} - RESERVED - {"D"}}
     nodes = {name: Node("name", name=own) for name, own in renamed.items() if name in names}
@@ -177,8 +177,7 @@ def missing_hint(form: str, formula: Formula, is_tensor: bool, missing: list[str
         )
     variable = variables_of(form)[0]
     named = formula.names & {*LAW_VARIABLES, *(("D", *STRAIN_NAMES) if is_tensor else ())}
-    is_meant = not named or get_close_matches(variable, missing)
-    is_meant = is_meant or SPELLINGS.keys() & missing
+    is_meant = not named or get_close_matches(variable, missing) or SPELLINGS.keys() & missing
     return f"; the law's variable is written {variable}" if is_meant else ""
 
 
