@@ -124,8 +124,8 @@ def _call(node: Node) -> str:
         return r"\begin{bmatrix}" + r" \\ ".join(rows) + r"\end{bmatrix}"
     parts = [formula_latex(argument) for argument in node.args]
     if node.op == "Piecewise":
-        rows = map(" & ".join, zip(parts[::2], parts[1::2], strict=True))
-        return r"\begin{cases}" + r" \\ ".join(rows) + r"\end{cases}"
+        cases = map(" & ".join, zip(parts[::2], parts[1::2], strict=True))
+        return r"\begin{cases}" + r" \\ ".join(cases) + r"\end{cases}"
     if node.op in _PATTERNS:
         return _PATTERNS[node.op].format(*parts)
     name = node.op if node.op == "log" and len(parts) == 2 else _FUNCTIONS.get(node.op, node.op)
