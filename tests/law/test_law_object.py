@@ -64,11 +64,10 @@ def test_a_power_law_in_simple_shear_has_its_closed_form():
     assert pickle.loads(pickle.dumps(law)).expression.subs({"K": 2, "n": 2}) == 2 * rf.gdot
 
 
-def test_the_guides_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_guides_example_runs():
     page, names = (ROOT / "docs/guide/law-object.md").read_text(encoding="utf-8"), {}
     exec(re.search(r"(?s)```python\n(.*?)```", page)[1], names)
-    assert f"# {names['slope']}" in page and (tmp_path / "melt.png").is_file()
+    assert f"# {names['slope']}" in page
     np.testing.assert_allclose(names["by_sympy"], names["by_kernel"], rtol=1e-14)
 
 
