@@ -18,9 +18,10 @@ from rheoforge.case.keys import Table, match_name, quoted
 from rheoforge.case.mesh import build_mesh
 from rheoforge.case.output import Output, read_output
 from rheoforge.case.problem import build_problem
-from rheoforge.case.units import find_measures, typed_units, unit_warnings
+from rheoforge.case.units import cached_unit, find_measures, typed_units, unit_warnings
 from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
+from rheoforge.formula.units import remembering
 from rheoforge.law import Fluid
 from rheoforge.problem import Problem, mark_used
 from rheoforge.runtime.flow.memory import require_memory_for_cells
@@ -60,7 +61,7 @@ class Case:
 def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
     """Read a case file. Each override is text such as `fluid.parameters.n=0.5`."""
     file, overrides = Path(path), tuple(overrides)
-    with located(file):
+    with located(file), remembering(cached_unit):
         text = read_text(file)
         document = read_document(text, overrides)
         if every_rank.get():  # the file also says what each rank is to write, and where

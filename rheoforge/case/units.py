@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,18 @@ import numpy as np
 from rheoforge.case.keys import Table, dotted
 from rheoforge.formula.syntax import normal_name
 from rheoforge.formula.units import Measure, kind_of_key, measure, names_temperature
+from rheoforge.kernels.laws import generator_fingerprint
 from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.native.cache import cached_text
 
 _REPORTED = ("length", "velocity", "pressure", "flow_rate", "viscosity", "force")
 _LARGEST_PART = 5.0  # in metres; a longer mesh may well be in millimetres
 Measures = list[tuple[tuple[str, ...], Measure]]  # each with the keys that lead to it
+
+
+def cached_unit(word: str, define: Callable[[], str]) -> str:
+    """Return a unit's definition from the cache, since pint takes most of a second to start."""
+    return cached_text("unit", word + generator_fingerprint(), define)
 
 
 def find_measures(document: Table) -> Measures:

@@ -8,9 +8,13 @@ only then, as it is slow to start.
 from __future__ import annotations
 
 import functools
+import json
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -79,6 +83,9 @@ _PREFIXES = ("", "pico", "nano", "micro", "milli", "centi", "deci", "hecto", "ki
 _NO_UNIT = re.compile(r"constant|atomic|speed_of|barn|enzyme|electron_(?!volt)|planck|bohr|^pi$")
 _PLAIN_NUMBERS = ("percent", "permille", "ppm")
 _TEMPERATURE_NAME = re.compile(r"T|t(emp|heta|_?(ref|g|0)\b)|[Θθϑ]|D2$|.*(_T|[Tt]emp)")
+
+_Store = Callable[[str, Callable[[], str]], str]  # keeps under a word the text that a call gives
+_store: ContextVar[_Store | None] = ContextVar("store", default=None)
 
 
 class _Unit(NamedTuple):
@@ -201,6 +208,16 @@ def is_pint(value: object) -> bool:
     return hasattr(type(value), "to_root_units")
 
 
+@contextmanager
+def remembering(store: _Store) -> Iterator[None]:
+    """Keep what pint says of each name in a store, so that a later run need not start it."""
+    token = _store.set(store)
+    try:
+        yield
+    finally:
+        _store.reset(token)
+
+
 @functools.cache
 def registry() -> pint.UnitRegistry[float]:
     """Return pint's units, with a few that it lacks."""
@@ -285,9 +302,15 @@ def _power(term: re.Match[str]) -> float:
 
 @functools.lru_cache(maxsize=256)
 def _named_unit(word: str) -> _Unit:
-    """Ask pint about one name."""
     if word == "1":
         return _Unit(1.0, _NUMBER)
+    if (store := _store.get()) is None:
+        return _ask_pint(word)
+    factor, powers, offset = json.loads(store(word, lambda: json.dumps(_ask_pint(word))))
+    return _Unit(factor, tuple(powers), offset)
+
+
+def _ask_pint(word: str) -> _Unit:
     for prefix, name, _ in registry().parse_unit_name(_SPELLINGS.get(word, word))[:1]:
         if prefix not in _PREFIXES or _NO_UNIT.search(name):
             break
@@ -298,5 +321,5 @@ def _named_unit(word: str) -> _Unit:
         if not zero.si and (any(one.powers) or name in _PLAIN_NUMBERS):
             return _Unit(one.si, one.powers)
         if zero.has_offset:
-            return _Unit(_named_unit(f"delta_{name}").factor, one.powers, zero.si)
+            return _Unit(_ask_pint(f"delta_{name}").factor, one.powers, zero.si)
     raise _UnknownUnit(excerpt(word))

@@ -16,7 +16,7 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.measured.columns import Column, kind_of
 from rheoforge.measured.corrections import corrected_curve
-from rheoforge.measured.flow_curve import FlowCurve, column_values
+from rheoforge.measured.flow_curve import FlowCurve, column_values, explain_empty_column
 from rheoforge.measured.headings import BRACKETS, heading_unit
 from rheoforge.measured.sheets import Row, Sheet, decimal_mark, is_number
 from rheoforge.measured.tables import CurveTable, cell_text, check_width, words_in
@@ -25,10 +25,10 @@ from rheoforge.measured.units import conversion_factor
 
 # Each quantity's names in lower case, and its SI units. The first quantity that matches holds.
 _QUANTITIES = {
-    "pressure": (r"pressure|druck|pression|presi[oó]n|^(δ|∆|d|delta )?p(?![a-z])", ("Pa",)),
+    "pressure": (r"pressure|druck|pression|presi[oó]n|^(δ|∆|d|delta )?p[ls]?(?![a-z])", ("Pa",)),
     "L/D": (r"\bl ?[/: ] ?d\b|length.(to.)?diameter|aspect ratio", ()),
     "barrel diameter": (r"(barrel|piston|plunger|kolben|kanal) ?(diam|bore|durchm)\w*", ("m",)),
-    "piston speed": (r"(piston|plunger|ram|crosshead|kolben) ?(speed|vel|geschw)\w*", ("m/s",)),
+    "piston speed": (r"(piston|plunger|ram|head|kolben|^) ?(speed|vel|geschw)\w*", ("m/s",)),
     "throughput": (r"throughput|flow ?rate|(volum\w+|mass) flow|durchsatz|^q\b", ("m^3/s", "kg/s")),
     "die length": (r"length|länge|longueur|^(die )?l\b", ("m",)),
     "die diameter": (r"diam\w*|durchmesser|^(die )?(d|ø)\b", ("m",)),
@@ -37,7 +37,10 @@ _QUANTITIES = {
     "sample": (r"^(sample|material|grade|batch|probe)( name| id)?\b(?! temp)", ()),
 }
 _FLOWS = ("apparent rate", "throughput", "piston speed")
-_OTHER = re.compile(r"\b(std|dev\w*|error|entr\w+|loss|corr\w*|korr\w*|extrudate|swell|ambient)\b")
+_SIZES = ("die", "barrel", "density")  # how the names of what a title may state begin
+_OTHER = re.compile(
+    r"\b(std|dev\w*|error|entr\w+|[ck]orr\w*|true|wahre|extrudate|swell|ambient|barrel length)\b"
+)
 _STATEMENT = re.compile(
     r"((?:[^\W\d]|[/ ])+?) ?(?:[(\[]([^)\]]*)[)\]])?[\s:=]*([0-9]+(?:[.,][0-9]+)?)"
     r"(?: ?((?:[cmµu]?m|in|inch|k?g/c?m\^?[3³]|g/cc)\b))?"
@@ -145,9 +148,10 @@ def _runs(sheet: Sheet) -> list[_Run]:
     run: _Run | None = None
     for row in sheet.rows:
         numbers, words = sum(map(is_number, row.cells)), words_in(row)
+        is_statement = bool(words and (own := _quantity(words[0])) and own[0].startswith(_SIZES))
         if numbers < 2 and len(words) > 1 and _is_header(row):
             runs.append(run := _Run(list(titles), [row]))
-        elif run and (numbers > 1 or (numbers and row[0] not in words)):
+        elif run and numbers and (row[0] not in words or (numbers > 1 and not is_statement)):
             if not re.match(r"(?i)(mean|average|total|min|max|std)\b", str(row[0])):
                 run.rows.append(row)
         elif run and not run.rows and not numbers and not re.search(r"\d\d|=", "".join(words)):
@@ -174,7 +178,7 @@ def _stated(texts: list[str]) -> dict[str, float]:
                 pair = re.search(rf"{number} ?[/:] ?([0-9]+(?:[.,][0-9]+)?)", text)
                 below = float(pair[1].replace(",", ".")) if pair else 1.0
                 stated[quantity] = float(number.replace(",", ".")) / (below or np.nan)
-            elif quantity.startswith(("die", "barrel", "density")) and (
+            elif quantity.startswith(_SIZES) and (
                 factor := conversion_factor(after or before, _QUANTITIES[quantity][1][0])
             ):
                 stated[quantity] = float(number.replace(",", ".")) * factor
@@ -224,7 +228,11 @@ def _readings(
         if name in ("sample", "temperature", *die) or (name in _FLOWS and name != flow):
             continue
         values, unit = column_values(run.rows, column, mark), _unit(column)
-        known[name] = (values if name in (flow, "pressure") else _filled(values)) * unit[1]
+        if np.isnan(values).all():
+            raise InputError(explain_empty_column(run.rows, column))
+        if name not in (flow, "pressure"):
+            values = _filled(values, run.rows, column)
+        known[name] = values * unit[1]
         notes.append(f"{name} from column {column.index + 1}" + (unit[0] and f", in {unit[0]}"))
         units[name] = unit[2]
         if name in ("pressure", "apparent rate") and not unit[0]:
@@ -317,9 +325,10 @@ def _temperatures(
         cells = [row[column.index] for row in run.rows]
         bare = [re.sub(r" ?°? ?[CFK]?$", "", c) if isinstance(c, str) else c for c in cells]
         rows = [Row(row.line, [cell]) for row, cell in zip(run.rows, bare, strict=True)]
-        values = _filled(column_values(rows, replace(column, index=0), mark))
+        values = _filled(column_values(rows, replace(column, index=0), mark), run.rows, column)
         if np.isnan(values).any():
-            raise InputError(f"line {run.rows[0].line}: {excerpt(column.title)} has no number")
+            line = run.rows[np.isnan(values).argmax()].line
+            raise InputError(f"line {line}: {excerpt(column.title)} has no number")
         unit = unit_in(" ".join(column.heading)) or unit_in(str(cells[0]))
         return values, Temperatures(values, unit, f"column {column.index + 1}")
     for title in [*run.titles, " ".join(columns["pressure"].heading)][::-1]:
@@ -331,6 +340,8 @@ def _temperatures(
     return np.full(len(run.rows), -np.inf), None
 
 
-def _filled(values: Floats) -> Floats:
+def _filled(values: Floats, rows: list[Row], column: Column) -> Floats:
     """Give each blank the value above it, as a die is often named on its first row alone."""
-    return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
+    given = [place * (row[column.index] != "") for place, row in enumerate(rows)]
+    filled: Floats = values[np.maximum.accumulate(given)]
+    return filled

@@ -62,7 +62,7 @@ def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     values = {kind: v for kind, v in values.items() if np.any(np.nan_to_num(v) != 0)}
     if len(values) < 2:
         empty = next(column for kind, column in group.items() if kind not in values)
-        raise NoPoints(_explain_empty_column(rows, empty))
+        raise NoPoints(explain_empty_column(rows, empty))
     units = {kind: group[kind].unit() for kind in values}
     with np.errstate(all="ignore"):
         values = {kind: v * (units[kind] or ("", 1.0))[1] for kind, v in values.items()}
@@ -157,7 +157,8 @@ def _check_agreement(values: dict[str, Floats], group: dict[str, Column]) -> Non
         )
 
 
-def _explain_empty_column(rows: list[Row], column: Column) -> str:
+def explain_empty_column(rows: list[Row], column: Column) -> str:
+    """Say that a column has no numbers, and quote a cell that may show why."""
     message = f"column {column.index + 1}, the {column.kind}, holds no values"
     for row in rows:
         if (cell := row[column.index]) in words_in(row):

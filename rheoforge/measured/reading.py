@@ -135,8 +135,14 @@ def _find_curves(
     # A file that also holds a finished curve has been corrected by its instrument.
     if not stated and all(entry.is_apparent for entry in curves):
         raw = capillary_curves(sheets, decimal)
-        if corrected := [_Candidate(name, own, temperatures=heat) for name, own, heat in raw]:
-            return corrected, []
+        try:
+            if corrected := [_Candidate(name, own, temperatures=heat) for name, own, heat in raw]:
+                return corrected, []
+        except InputError as error:
+            if not curves:
+                raise
+            uncorrected = f"the pressures are not used, so nothing is corrected: {error}"
+            curves = [_with_warning(entry, uncorrected) for entry in curves]
     if not curves:
         pairs = _read_tables(sheets, parse_columns("rate,stress"), 2, decimal)
         guessed = [entry for entry in pairs if entry.objection != _NO_COLUMNS]
@@ -149,6 +155,12 @@ def _find_curves(
     if offered:
         return offered, [entry for entry in found if entry.objection]
     return curves, [entry for entry in found if entry.objection == _NO_COLUMNS]
+
+
+def _with_warning(entry: _Candidate, warning: str) -> _Candidate:
+    if isinstance(entry.curve, InputError):
+        return entry
+    return replace(entry, curve=replace(entry.curve, warnings=(*entry.curve.warnings, warning)))
 
 
 def _read_tables(

@@ -9,6 +9,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.case.reading import read_case
+from rheoforge.formula import units
 
 CHANNEL = """
 [mesh]
@@ -103,13 +104,17 @@ def test_a_parameter_outranks_a_bare_unit(case):
     assert np.max(mesh.face_centres) == 2
 
 
-def test_a_case_without_units_does_not_import_pint(tmp_path):
+def test_pint_is_not_imported_without_units_or_for_known_ones(tmp_path):
     (tmp_path / "plain.toml").write_text(
         '[mesh]\ncells = [2, 2]\nscale = "1/2"\n[fluid]\nlaw = "newtonian"\n'
         'parameters = { mu = "5e3/s", s = "1e-3" }\n[boundary.default]\nvelocity = ["2*y", 0]\n'
     )
+    (tmp_path / "units.toml").write_text(CHANNEL)
+    units._read_unit.cache_clear()
+    units._named_unit.cache_clear()
+    read_case(tmp_path / "units.toml")
     script = (
-        "import sys; from rheoforge.case.reading import read_case;"
+        "import sys; from rheoforge.case.reading import read_case; read_case('units.toml');"
         "print(read_case('plain.toml').units, 'pint' in sys.modules)"
     )
     run = subprocess.run(

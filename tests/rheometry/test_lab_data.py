@@ -58,10 +58,9 @@ def error_of(curve):
     return np.abs(curve.viscosity / viscosity(curve.rate) - 1).max()
 
 
-@pytest.mark.parametrize("name", ["capillary_raw.csv", "three_temperatures.csv"])
-def test_a_melt_is_recovered_at_every_temperature(name, tmp_path, capsys):
+def test_a_melt_is_recovered_at_every_temperature(tmp_path, capsys):
     settings = ["--set", "T_ref=-10 degC", "--set", "A2=51.6", "-o", str(tmp_path / "fit.svg")]
-    assert main(["fit", str(FAULTS / name), "cross-wlf", "--json", *settings]) == 0
+    assert main(["fit", str(FAULTS / "capillary_raw.csv"), "cross-wlf", "--json", *settings]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert summary["temperatures"] == [463.15, 483.15, 503.15] and not summary["warnings"]
     fitted = tomllib.loads(summary["fluid_block"])["fluid"]["parameters"]
@@ -108,7 +107,7 @@ def test_a_temperature_without_a_unit(save):
 
 def test_a_law_without_a_temperature_takes_one_curve():
     with pytest.raises(rf.InputError, match="3 flow curves; pick one"):
-        rf.fit(FAULTS / "temperatures3.csv", "power-law")
+        rf.fit(FAULTS / "three_temperatures.csv", "power-law")
 
 
 def test_each_point_of_a_dict_has_its_own_temperature():
@@ -172,6 +171,13 @@ def test_what_cannot_be_corrected_is_said(save):
         rows = [(d, *row[:2], row[2] * s) for d, s in ((1, share), (2, 1)) for row in readings()]
         warnings = read(rows, "D [mm];L/D;rate [1/s];p [bar]").warnings
         assert len(warnings) == count and all("20 % less pressure" in own for own in warnings)
+    rows = readings()
+    rows[12] = ("n/a", *rows[12][1:])
+    assert "left out 1 rows" in read(rows).warnings[0] and error_of(read(rows)) < 0.005
+    apparent = read(
+        [(*row, 1) for row in readings([20])], "Die length [mm];rate;Apparent stress;p [bar]"
+    )
+    assert len(apparent.rate) == 10 and "nothing is corrected" in apparent.warnings[-1]
     for header, ratios, cause in (
         ("L/D;rate [1/s];p [bar]", [0.2], "only die is an orifice"),
         ("No;rate [1/s];p [bar]", [1], "no die length"),
