@@ -160,7 +160,7 @@ class Printer:
     inputs: Mapping[Expr, Input]
 
     def body(self, arguments: Mapping[Expr, str], results: Mapping[str, Expr]) -> Body:
-        """Return the statements that set each result. Only a long or shared step gets a variable."""
+        """Return the statements that set each result. A long or shared step gets a variable."""
         language, body = self.language, Body()
         uses = self._uses(results)
         codes = {symbol: Code(text) for symbol, text in arguments.items()}

@@ -1,4 +1,4 @@
-"""This module writes the files of an exported law, from the same rewritten formula as its kernel."""
+"""This module writes the files of an exported law, from the same formula as its kernel."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jinja2
 import sympy as sp
 
 from rheoforge.abi import UNKNOWN_INPUTS
@@ -16,7 +17,6 @@ from rheoforge.codegen.forms import RATE, STRAIN, VARIABLE, Reduced, reduced
 from rheoforge.codegen.operations import call, select
 from rheoforge.codegen.program import Program
 from rheoforge.codegen.relation import sides
-from rheoforge.codegen.rendering import render
 from rheoforge.codegen.rewrite import divided
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError
@@ -37,6 +37,14 @@ _TARGETS: dict[str, tuple[Language, dict[str, str]]] = {
         },
     ),
 }
+# It is kept, as compiling the templates takes ten times as long as deriving a law.
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("rheoforge.templates", "export"),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
 _NOT_IN_UFL = {"erfc": "erfc", "floor": "floor, ceiling or Mod"}
 _LONGEST_LABEL = 30
 _VISCOSITY = sp.Symbol("viscosity")
@@ -88,7 +96,7 @@ def source_files(
     )
     _refuse_what_is_missing(law, target)
     return {
-        path.format(name): render(f"export/{template}", law=law, name=name)
+        path.format(name): _TEMPLATES.get_template(template).render(law=law, name=name)
         for path, template in templates.items()
     }
 

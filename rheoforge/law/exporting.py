@@ -15,48 +15,14 @@ from rheoforge.formula.functions import FUNCTIONS
 TARGETS = ("c", "fortran", "ufl", "openfoam")
 _LONGEST_NAME = 32
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*")
-# A module or a header of such a name would hide one that the exported file needs.
-_TAKEN = {
-    *(name for name, function in FUNCTIONS.items() if function.is_native),
-    *[
-        "abs",
-        "aint",
-        "all",
-        "any",
-        "huge",
-        "max",
-        "merge",
-        "min",
-        "real",
-        "size",
-        "sqrt",
-        "sum",
-        "transpose",
-    ],
-    *[
-        "dp",
-        "real64",
-        "iso_fortran_env",
-        "ieee_arithmetic",
-        "ieee_value",
-        "ieee_quiet_nan",
-        "math",
-        "ufl",
-    ],
-    *[
-        "chain",
-        "curve",
-        "equal",
-        "formula",
-        "mandel",
-        "mismatch",
-        "not_a_number",
-        "pieces",
-        "power_change",
-    ],
-    *["symmetrised", "weight", "place", "is_nan", "reshape"],
-    *["precedes", "rest_rate", "root_bracket", "rounded_down", "known_sense", "slope_at", "root"],
-}
+# A module or a header of such a name would hide something that the exported file needs.
+_NEEDED = """
+    math ufl iso_fortran_env ieee_arithmetic ieee_value ieee_quiet_nan real64 dp
+    abs aint huge merge min real reshape size sqrt sum transpose
+    chain curve equal formula is_nan known_sense mandel mismatch not_a_number pieces place
+    power_change precedes rest_rate root root_bracket rounded_down slope_at symmetrised weight
+"""
+_TAKEN = {*_NEEDED.split(), *(name for name, function in FUNCTIONS.items() if function.is_native)}
 
 
 def exported_files(
