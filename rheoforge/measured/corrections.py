@@ -46,7 +46,8 @@ class _Die:
 
     def has(self, log_rates: Floats) -> Floats:
         """Return 1 for each of these rates that was measured, and 0 for the others."""
-        return 1.0 * (np.abs(self.log_rate - log_rates[:, None]).min(axis=1) <= _SAME_RATE)
+        distance: Floats = np.abs(self.log_rate - log_rates[:, None]).min(axis=1)
+        return (distance <= _SAME_RATE).astype(float)
 
 
 def corrected_curve(rate: Floats, pressure: Floats, ratio: Floats, diameter: Floats) -> FlowCurve:

@@ -48,7 +48,6 @@ def read_curve(
     curve: int | str | None = None,
     columns: str | None = None,
     decimal: str | None = None,
-    with_temperature: bool = False,
 ) -> FlowCurve:
     """Read a flow curve from a text file or a workbook.
 
@@ -57,9 +56,30 @@ def read_curve(
         curve: Which of several curves to read: a number from 1, part of a name, or "1,2" to pool.
         columns: What the columns hold, as in "rate,viscosity[cP]". By default their names tell.
         decimal: The decimal mark, "." or ",". By default it is inferred.
-        with_temperature: Whether to give each point its temperature, where the file does. Curves
-            that differ in temperature are then pooled, unless `curve` chooses.
     """
+    return _read(path, curve, columns, decimal, with_temperature=False)
+
+
+def read_isotherms(
+    path: str | os.PathLike[str],
+    curve: int | str | None = None,
+    columns: str | None = None,
+    decimal: str | None = None,
+) -> FlowCurve:
+    """Read as `read_curve` does, but give each point its temperature, where the file has one.
+
+    Curves that differ in temperature are pooled, unless `curve` chooses among them.
+    """
+    return _read(path, curve, columns, decimal, with_temperature=True)
+
+
+def _read(
+    path: str | os.PathLike[str],
+    curve: int | str | None,
+    columns: str | None,
+    decimal: str | None,
+    with_temperature: bool,
+) -> FlowCurve:
     with located(path):
         offered, others = _find_curves(Path(path), columns, decimal)
         is_series = with_temperature and curve is None and _differ_in_temperature(offered)
@@ -69,7 +89,8 @@ def read_curve(
             if isinstance(entry.curve, InputError):
                 raise entry.curve
             curves.append(entry.curve)
-        kelvin, heat_notes, heat_warnings = None, [], [w for e in picked for w in e.drift]
+        heat_notes: list[str] = []
+        kelvin, heat_warnings = None, [w for e in picked for w in e.drift]
         if with_temperature and (scales := [e.temperatures for e in picked if e.temperatures]):
             if bare := [entry.name for entry in picked if not entry.temperatures]:
                 raise InputError(f"{bare[0]!r} has no temperature, though other chosen curves do")

@@ -23,7 +23,7 @@ from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
 from rheoforge.measured.flow_curve import FlowCurve
-from rheoforge.measured.reading import read_curve
+from rheoforge.measured.reading import read_curve, read_isotherms
 from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
 from rheoforge.rheometry.shifts import ShiftedModel, isotherms, plot_shifted
 from rheoforge.rheometry.subject import (
@@ -207,7 +207,8 @@ def fit(
     subject = find_subject(law, {key: held_in_si(key, own) for key, own in (fixed or {}).items()})
     needs_temperature = "T" in subject.law.parameters and "T" not in subject.stated
     if isinstance(data, str | os.PathLike):
-        measured = read_curve(data, curve, columns, decimal, needs_temperature)
+        read = read_isotherms if needs_temperature else read_curve
+        measured = read(data, curve, columns, decimal)
     else:
         measured = _from_arrays(data, needs_temperature)
     measured = _sorted_points(measured, in_si(rates, "shear_rate"))

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 import rheoforge as rf
 from rheoforge.case import read_fluid
 from rheoforge.cli import main
-from rheoforge.measured.reading import read_curve
+from rheoforge.measured.reading import read_curve, read_isotherms
 
 FAULTS = Path(__file__).parents[1] / "data/faults/curves"
 MELT = {"n": 0.2751, "tau_star": 24200, "D1": 4.66e12, "T_ref": 263.15, "A1": 26.12, "A2": 51.6}
@@ -90,7 +90,7 @@ def layouts():
 
 @pytest.mark.parametrize("lines", list(layouts()))
 def test_temperatures_become_kelvin(save, lines):
-    curve = read_curve(save(*lines), with_temperature=True)
+    curve = read_isotherms(save(*lines))
     assert len(curve.rate) == 30 and not curve.warnings
     assert curve.viscosity == pytest.approx(viscosity(curve.rate, curve.temperature))
 
@@ -98,7 +98,7 @@ def test_temperatures_become_kelvin(save, lines):
 def test_a_temperature_without_a_unit(save):
     def read(*degrees):
         rows = ((c, rate, 1) for c in degrees for rate in RATES)
-        return read_curve(save("Temperature;rate;viscosity", *rows), with_temperature=True)
+        return read_isotherms(save("Temperature;rate;viscosity", *rows))
 
     assert read(20, 40).temperature.max() == 313.15 and "read as °C" in read(20, 40).warnings[0]
     with pytest.raises(rf.InputError, match="250 may be in °C or in K"):
