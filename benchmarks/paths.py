@@ -21,18 +21,19 @@ def timed(function, *arguments):
     return function(*arguments), time.process_time() - begun
 
 
-def pipe_error(mesh, names, n, count):
-    """Return the greatest error of the share F(t) that has left a pipe of a power-law fluid."""
+def pipe_errors(mesh, names, n, count):
+    """Return the errors of the share that has left a pipe: at t = 0.75, 1 and 2, and at worst."""
     sides = dict(zip(names, (rf.FlowRate(1), rf.Pressure(0), rf.Velocity(0)), strict=True))
     solution = rf.Problem(mesh, rf.laws["power-law"](K=1, n=n), sides).solve()
     times = np.sort(solution.paths(names[0], count).times) / (np.pi * 2**2 * 12)
     first, power = (n + 1) / (3 * n + 1), 2 * n / (n + 1)
     exact = (1 - first / times).clip(0) ** power * (1 + 2 * n / ((3 * n + 1) * times))
-    return abs(exact - (np.arange(count) + 0.5) / count).max()
+    errors = abs(exact - (np.arange(count) + 0.5) / count)
+    return np.append(np.interp([0.75, 1, 2], times, errors), errors.max()).round(4)
 
 
-def streamline_ends(path, seeds):
-    """Return where VTK's tracer, with its default steps, ends the line from each seed."""
+def streamline_ends(path, seeds, by_cells):
+    """Return where VTK's tracer, with steps of up to half a cell, ends the line from each seed."""
     import vtk
     from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
@@ -44,7 +45,11 @@ def streamline_ends(path, seeds):
     tracer.SetInputConnection(reader.GetOutputPort())
     tracer.SetSourceData(source)
     tracer.SetInputArrayToProcess(0, 0, 0, vtk.vtkDataObject.FIELD_ASSOCIATION_POINTS, "velocity")
-    tracer.SetIntegratorTypeToRungeKutta45()  # as in ParaView
+    tracer.SetIntegratorTypeToRungeKutta45()
+    tracer.SetInitialIntegrationStep(0.2)
+    tracer.SetMaximumIntegrationStep(0.5)
+    if by_cells:
+        tracer.SetInterpolatorTypeToCellLocator()
     tracer.SetMaximumPropagation(1.0)
     tracer.Update()
     lines = tracer.GetOutput().GetLines()
@@ -59,9 +64,7 @@ def main():
     solid = rf.read_mesh(PARTS / "pipe.geo")
     for mesh, names in ((plane, ("left", "right", "top")), (solid, ("inlet", "outlet", "wall"))):
         for n in (1, 0.5):
-            print(
-                f"pipe, {mesh.dimension}D, n = {n}: F errs by {pipe_error(mesh, names, n, 2000):.4f}"
-            )
+            print(f"pipe, {mesh.dimension}D, n = {n}:", pipe_errors(mesh, names, n, 2000))
 
     solution, solving = timed(read_case(PARTS / "coathanger.toml").problem.solve)
     paths, tracing = timed(solution.paths, "inlet", 5000)
@@ -72,9 +75,14 @@ def main():
     seeds = solution.paths("inlet", 500).starts + np.array([1e-6, 0, 0])
     with tempfile.TemporaryDirectory() as folder:
         for continuous in (False, True):
-            solution.write_vtu(path := Path(folder) / "die.vtu", continuous=continuous)
-            arrived = streamline_ends(path, seeds)[:, 0] > solution.mesh.points[:, 0].max() - 1e-3
-            print(f"  {continuous=}: {arrived.sum() / len(seeds):.1%} of VTK's streamlines arrive")
+            solution.write(path := Path(folder) / "die.vtu", continuous=continuous)
+            for by_cells in (True, False):
+                # A line ends within a step of the outlet, and the cells there are 5 mm long.
+                gaps = (
+                    solution.mesh.points[:, 0].max() - streamline_ends(path, seeds, by_cells)[:, 0]
+                )
+                share = (gaps < 0.0025).sum() / len(seeds)
+                print(f"  {continuous=}, {by_cells=}: {share:.1%} of VTK's streamlines arrive")
 
 
 if __name__ == "__main__":

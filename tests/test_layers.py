@@ -18,7 +18,12 @@ FORBIDDEN = [
     *(("runtime.nonlinear", "runtime.hho"), ("runtime.nonlinear", "runtime.mesh")),
 ]
 # A public method of these may forward to a module above its own.
-FORWARDING = {("runtime.mesh.mesh", "Mesh"), ("study.refinement", "Study"), ("law.law", "Law")}
+FORWARDING = {
+    ("results.paths", "Paths"),
+    ("runtime.mesh.mesh", "Mesh"),
+    ("study.refinement", "Study"),
+    ("law.law", "Law"),
+}
 
 
 def sources():

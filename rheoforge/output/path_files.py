@@ -16,6 +16,12 @@ from rheoforge.results.paths import Paths
 _POLYLINE = 4  # VTK's number for this shape
 
 
+def write_paths(paths: Paths, path: str | os.PathLike[str]) -> None:
+    """Write the lines or the table, as the file's suffix asks."""
+    with writing(path, (".vtu", ".csv")) as draft:
+        (write_paths_csv if draft.suffix.lower() == ".csv" else write_paths_vtu)(paths, draft)
+
+
 def write_paths_vtu(paths: Paths, path: str | os.PathLike[str]) -> None:
     """Write a line for each particle, with the time and the strain along it and at its end."""
     rows, start = np.concatenate(paths.lines), starts(np.array(list(map(len, paths.lines))))

@@ -132,7 +132,7 @@ def _set_walls(
 ) -> Bools:
     """Give the points on closed faces those faces' velocity, in place. Mark those at rest."""
     basis, fields, dim = results.basis, results.coefficients, results.mesh.dimension
-    borders = find_borders(basis, fields, results.walls, results.periodic)
+    borders = find_borders(basis, fields, results.sides, results.walls, results.periodic)
     rows, facets = np.nonzero((tiling.faces >= 0) & borders.is_closed[tiling.faces])
     faces, places = tiling.faces[rows, facets], facet_nodes(dim, level)[facets]
     points = numbers[rows[:, None], places]

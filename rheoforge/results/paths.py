@@ -6,6 +6,7 @@ dx / dt = u,    strain = integral of gdot dt
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -13,12 +14,12 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rheoforge.arrays import Bools, Floats, Ints, run_heads
+from rheoforge.arrays import Floats, Ints, run_heads
 from rheoforge.errors import InputError, did_you_mean
 from rheoforge.model.points import as_points, find_cells
 from rheoforge.results.results import Results
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.paths.borders import Borders, find_borders
+from rheoforge.runtime.paths.borders import find_borders, side_numbers
 from rheoforge.runtime.paths.flux import conservative_flux
 from rheoforge.runtime.paths.seeds import equal_shares, inflows
 from rheoforge.runtime.paths.tiling import tile
@@ -26,10 +27,13 @@ from rheoforge.runtime.paths.tracer import MAX_STEPS, Tracer, Traces
 
 MAX_COUNT = 100_000
 _TOLERATED = 0.005  # the share of the flow that may stay behind without a warning
-_TRICKLE = 1e-3  # a side that takes in less than this share of what it lets out is no inlet
+_TRICKLE = 0.02  # a backflow below this share of a side's flow may be the method's error
 _PERCENTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9, "p99": 0.99}
-# The default `max_time`, in units of volume over inflow, or with no inflow of size over speed.
-_FILLINGS, _CROSSINGS = 1000, 20
+# The default `max_time`: in a flow with openings, and in one where particles circle for ever. The
+# unit is volume over inflow for a side, and size over speed for points.
+_OPEN_TIME, _CLOSED_TIME = 1000, 20
+
+_Launch = tuple[Tracer, tuple[Ints, Floats], float]  # with the seeds and the default `max_time`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,6 +104,22 @@ class Paths:
             "unfinished": count - len(times),
         }
 
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the paths to a file.
+
+        Args:
+            path: A `.vtu` file of lines for ParaView, or a `.csv` with a row for each particle.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"left": rf.FlowRate(1), "right": rf.Pressure(0), "default": rf.Slip(0)}
+            >>> plug = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides).solve()
+            >>> plug.paths("left", 10).write("paths.vtu")
+        """
+        from rheoforge.output.path_files import write_paths
+
+        write_paths(self, path)
+
     def __repr__(self) -> str:
         return f"<Paths of {len(self.times)} particles, of which {(self.exits != '').sum()} left>"
 
@@ -111,29 +131,13 @@ def trace(
 
     Particles that start on a periodic side end when they next reach it or its partner.
     """
-    mesh, basis, fields = results.mesh, results.basis, results.coefficients
     check_limits(count, max_time)
     if isinstance(start, str):
-        inlet = _side_faces(results, start)
+        tracer, seeds, default_time = _from_side(results, start, int(count))
     else:
-        points, cells = _start_points(results, start)
-    borders, tiling = find_borders(basis, fields, results.walls, results.periodic), tile(mesh)
-    flux = conservative_flux(basis, fields, tiling, borders)
-    is_exit = (borders.cells[:, 1] < 0) & ~borders.is_closed
-    if isinstance(start, str):
-        is_inlet = mask(mesh.n_faces, inlet) & ~borders.is_closed
-        is_exit[results.periodic[is_inlet[results.periodic].any(axis=1)]] = True
-        rows, facets = np.nonzero((tiling.faces >= 0) & is_inlet[tiling.faces])
-        inflow = float(inflows(flux, rows, facets).sum())
-        if inflow <= _TRICKLE * abs(flux.outflows[rows, facets]).sum():
-            raise InputError(f"no fluid enters by the side {start!r:.60}, so no path starts there")
-        tracer = Tracer(tiling, borders, flux, is_exit)
-        seeds = equal_shares(flux, rows, facets, int(count))
-        max_time = max_time or _FILLINGS * float(basis.volumes.sum()) / inflow
-    else:
-        tracer = Tracer(tiling, borders, flux, is_exit)
-        seeds = tracer.place(cells, points)
-        max_time = max_time or _default_time(results, borders, is_exit)
+        points = as_points(results.mesh, start)
+        tracer, seeds, default_time = _from_points(results, points)
+    max_time = max_time or default_time
     traces = tracer.trace(*seeds, float(max_time))
     first, last = traces.rows[traces.start[:-1]], traces.rows[traces.start[1:] - 1]
     return Paths(
@@ -162,38 +166,51 @@ def check_limits(count: object, max_time: object = None) -> None:
         raise InputError(f"max_time must be a positive number, not {max_time!r:.60}")
 
 
-def _side_faces(results: Results, name: str) -> Ints:
+def _from_side(results: Results, name: str, count: int) -> _Launch:
     if name not in results.sides:
         raise InputError(f"there is no side {name!r:.60}; {did_you_mean(name, results.sides)}")
-    return results.sides[name]
+    basis, fields, tiling = results.basis, results.coefficients, tile(results.mesh)
+    borders = find_borders(basis, fields, results.sides, results.walls, results.periodic)
+    is_inlet = mask(results.mesh.n_faces, results.sides[name]) & ~borders.is_closed
+    is_end = is_inlet | mask(
+        len(is_inlet), results.periodic[is_inlet[results.periodic].any(axis=1)].ravel()
+    )
+    rates = borders.flow_rates[is_inlet]
+    leaving, entering = rates.clip(0).sum(), -rates.clip(None, 0).sum()
+    flux = conservative_flux(
+        basis, fields, tiling, borders, is_end & (leaving < _TRICKLE * entering)
+    )
+    rows, facets = np.nonzero((tiling.faces >= 0) & is_inlet[tiling.faces])
+    inflow = float(inflows(flux, rows, facets).sum())
+    if not inflow or (inflow <= _TRICKLE * leaving and entering <= _TRICKLE**2 * leaving):
+        raise InputError(f"no fluid enters by the side {name!r:.60}, so no path starts there")
+    tracer = Tracer(tiling, borders, flux, borders.is_open | is_end)
+    return (
+        tracer,
+        equal_shares(flux, rows, facets, count),
+        _OPEN_TIME * basis.volumes.sum() / inflow,
+    )
 
 
-def _start_points(results: Results, given: ArrayLike) -> tuple[Floats, Ints]:
-    """Return the points (n, dim), and a cell that holds each."""
-    points = as_points(results.mesh, given)
+def _from_points(results: Results, points: Floats) -> _Launch:
     if not 1 <= len(points) <= MAX_COUNT:
         raise InputError(f"paths start from 1 to {MAX_COUNT} points, not from {len(points)}")
     found, cells = find_cells(results.mesh, points)
-    return points, cells[run_heads(found)]
-
-
-def _default_time(results: Results, borders: Borders, is_exit: Bools) -> float:
-    """Return how long to follow particles from points, some of which may circle for ever."""
-    volumes, velocity = results.basis.volumes, results.coefficients.velocity
-    speed = math.sqrt(np.einsum("n,ncm,ncm->", volumes, velocity, velocity) / volumes.sum())
+    basis, fields, tiling = results.basis, results.coefficients, tile(results.mesh)
+    borders = find_borders(basis, fields, results.sides, results.walls, results.periodic)
+    flux = conservative_flux(basis, fields, tiling, borders, np.zeros_like(borders.is_closed))
+    tracer = Tracer(tiling, borders, flux, borders.is_open)
+    squares = np.einsum("ncm,ncm->n", fields.velocity, fields.velocity)
+    speed = math.sqrt(np.average(squares, weights=basis.volumes))
     crossing = math.hypot(*np.ptp(results.mesh.points, axis=0)) / speed if speed else 1.0
-    has_exit = (borders.flow_rates[is_exit] > 0).any()
-    return crossing * (_FILLINGS if has_exit else _CROSSINGS)
+    default_time = crossing * (_OPEN_TIME if borders.is_open.any() else _CLOSED_TIME)
+    return tracer, tracer.place(cells[run_heads(found)], points), default_time
 
 
 def _exit_names(results: Results, faces: Ints) -> NDArray[np.str_]:
     """Return the name of the smallest side that holds each face, and "" for a negative one."""
-    sides = sorted(results.sides.items(), key=lambda side: -len(side[1]))
-    numbers = np.ones(results.mesh.n_faces, dtype=np.int64)
-    for number, (_, members) in enumerate(sides, 2):
-        numbers[members] = number
-    names = np.array(["", "default", *(name for name, _ in sides)])
-    return names[np.where(faces >= 0, numbers[faces.clip(0)], 0)]
+    numbers = side_numbers(results.mesh, results.sides)[faces.clip(0)]
+    return np.where(faces >= 0, np.array([*results.sides, "default"])[numbers], "")
 
 
 def _warnings(results: Results, traces: Traces, max_time: float, is_inflow: bool) -> Iterator[str]:

@@ -21,16 +21,18 @@ import numpy as np
 
 from rheoforge.abi import exponents
 from rheoforge.arrays import Bools, Floats, Ints, Ragged, distinct
+from rheoforge.errors import InputError
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.following import dual_normals
 from rheoforge.runtime.mesh.geometry import cache_chunks
-from rheoforge.runtime.mesh.lagrange import MAX_ORDER, lattice, shape_functions
+from rheoforge.runtime.mesh.lagrange import MAX_ORDER, barycentric, lattice, shape_functions
 from rheoforge.runtime.mesh.quadrature import simplex_rule
 from rheoforge.runtime.paths.borders import Borders
 from rheoforge.runtime.paths.tiling import Tiling, facet_gradients, facet_nodes
 
 _BATCH = 1024  # simplices at a time
+_ROUNDING = 1e-10
 _LEAK = 1e-12  # makes a cell's Laplacian definite
 
 
@@ -38,15 +40,18 @@ _LEAK = 1e-12  # makes a cell's Laplacian definite
 class Flux:
     """Polynomials of xi in n simplices, as coefficients of the monomials of `abi.exponents`."""
 
-    degree: int
+    degree: int  # of `motion`
+    order: int  # of `shape`
     motion: Floats  # (n, monomials, dim + 1): w, then rho
     strain: Floats  # (n, monomials, deviators)
     shape: Floats  # (n, monomials, dim): the position
-    outflows: Floats  # (n, dim + 1): the flow rate out of each facet
 
 
-def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, borders: Borders) -> Flux:
-    """Return the flux of a solved flow."""
+def conservative_flux(
+    basis: Polynomials, fields: Fields, tiling: Tiling, borders: Borders, is_one_way: Bools
+) -> Flux:
+    """Return the flux of a solved flow. No facet of a face that `is_one_way` is crossed both ways."""
+    _refuse_mixed_facets(basis, tiling, borders)
     mesh, dim, n = basis.mesh, basis.mesh.dimension, len(tiling.simplices)
     degree = min(basis.spec.degree + 1 + (mesh.order > 1) + mesh.axisymmetric, MAX_ORDER)
     strain_degree = min(max(basis.spec.degree, mesh.order), degree)
@@ -70,6 +75,9 @@ def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, border
     areas, outflows = ((values * weights).sum(axis=2) for values in (widths, normal))
     balanced = _balanced(tiling, borders, outflows, areas)
     normal += widths * ((balanced - outflows) / np.where(areas > 0, areas, np.inf))[..., None]
+    own = (tiling.faces >= 0) & is_one_way[tiling.faces] & (areas > 0)
+    means = widths[own] * (balanced[own] / areas[own])[:, None]
+    normal[own] = _without_backflow(dim, degree, normal[own], means, np.nonzero(own)[1])
     # Along the axis the whole flux vanishes with rho, and not just its normal part.
     on_axis = (areas == 0) @ np.arange(1, dim + 2) if mesh.axisymmetric else np.zeros(n, np.int64)
     for rows in batches:
@@ -85,7 +93,7 @@ def conservative_flux(basis: Polynomials, fields: Fields, tiling: Tiling, border
     nodes = tiling.nodes(np.arange(n), mesh.order)
     shape = _to_monomials(dim, mesh.order) @ (nodes - nodes[:, :1])
     shape[:, 0] = nodes[:, 0]
-    return Flux(degree, motion, strain, shape, balanced)
+    return Flux(degree, mesh.order, motion, strain, shape)
 
 
 def monomials(degree: int, places: Floats) -> Floats:
@@ -95,6 +103,17 @@ def monomials(degree: int, places: Floats) -> Floats:
     for column, own in zip(places.T, powers.T, strict=True):
         values *= np.vander(column, degree + 1, increasing=True)[:, own]
     return values
+
+
+def _refuse_mixed_facets(basis: Polynomials, tiling: Tiling, borders: Borders) -> None:
+    """Refuse a facet that covers faces of different kinds, since it can be only of one."""
+    kinds = (borders.is_closed + 2 * (borders.cells[:, 1] < 0))[tiling.overlaps]
+    if len(mixed := tiling.overlaps[kinds[:, 0] != kinds[:, 1], 0]):
+        raise InputError(
+            f"paths cannot be traced through {basis.describe(basis.mesh.face_cells[mixed[0], 0])}, "
+            "which is not convex and has a flat side that is only partly a wall or an opening; "
+            "split that cell"
+        )
 
 
 def _sampled(
@@ -155,6 +174,21 @@ def _balanced(tiling: Tiling, borders: Borders, outflows: Floats, areas: Floats)
     return outflows - conductances * (levels[:, None] - np.where(is_inner, levels[twins], 0))
 
 
+def _without_backflow(dim: int, degree: int, normal: Floats, means: Floats, facets: Ints) -> Floats:
+    """Move the `normal` fluxes (n, nodes) of facets just so far to their `means` that signs agree.
+
+    Beside a wall a polynomial may dip below zero, and send particles straight back out of an inlet.
+    """
+    places = barycentric(dim - 1, 4 * degree)
+    for facet in range(dim + 1):
+        own, shapes = facets == facet, _on_facet(degree, places, facet)
+        values, levels = normal[own] @ shapes.T, means[own] @ shapes.T
+        is_backward = values * levels < -_ROUNDING * (levels**2).max(axis=1, keepdims=True)
+        shares = np.divide(values, values - levels, out=np.zeros(values.shape), where=is_backward)
+        normal[own] += shares.max(axis=1, keepdims=True) * (means[own] - normal[own])
+    return normal
+
+
 def _levels(tiling: Tiling, conductances: Floats, is_inner: Bools, excess: Floats) -> Floats:
     """Return potentials (n,) whose differences carry off each simplex's `excess` within its cell.
 
@@ -189,11 +223,14 @@ def _facet_weights(dim: int, degree: int) -> Floats:
     """Return the weights (dim + 1, nodes of a facet) that integrate over each facet."""
     rule = simplex_rule(dim - 1, degree // 2 + 1)
     shares = np.column_stack([1 - rule[:, :-1].sum(axis=1), rule[:, :-1]])
-    weights = [
-        rule[:, -1] @ shape_functions(degree, np.insert(shares, facet, 0, axis=1)[:, 1:])[:, 0, own]
-        for facet, own in enumerate(facet_nodes(dim, degree))
-    ]
+    weights = [rule[:, -1] @ _on_facet(degree, shares, facet) for facet in range(dim + 1)]
     return np.array(weights) / factorial(dim - 1)
+
+
+def _on_facet(degree: int, shares: Floats, facet: int) -> Floats:
+    """Return the functions (n, nodes) of a facet's nodes at its barycentric `shares` (n, dim)."""
+    places = np.insert(shares, facet, 0, axis=1)[:, 1:]
+    return shape_functions(degree, places)[:, 0, facet_nodes(shares.shape[1], degree)[facet]]
 
 
 @cache

@@ -5,7 +5,7 @@ Facet i of a simplex is the side opposite its corner i, where the barycentric co
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ class Tiling:
     twins: Ints  # (n, dim + 1): the same facet in another simplex, as a flat index, or -1
     faces: Ints  # (n, dim + 1): the face that a facet lies in, or -1
     is_matched: Bools  # (n, dim + 1): whether it is one of that face's own simplices
+    # (m, 2): the face of a facet that matches none, and another face that the facet covers.
+    overlaps: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
 
     @cached_property
     def cells(self) -> Ints:
@@ -83,9 +85,9 @@ def tile(mesh: Mesh) -> Tiling:
         simplices, curves = np.ascontiguousarray(table[:, :-1]), table[:, -1]
         points = np.concatenate([points, mesh.cell_centres])
         twins, faces = _matches(mesh, simplices)
-    tiling = Tiling(mesh, points, start, simplices, curves, twins, faces, faces >= 0)
-    _find_faces(tiling)
-    return tiling
+    return _with_flush_faces(
+        Tiling(mesh, points, start, simplices, curves, twins, faces, faces >= 0)
+    )
 
 
 def facet_gradients(dim: int) -> Floats:
@@ -133,7 +135,7 @@ def _cones(mesh: Mesh, cells: Ints) -> tuple[Ints, Ints]:
     return home[kept], np.column_stack([len(mesh.points) + home, bases])[kept]
 
 
-def _find_faces(tiling: Tiling) -> None:
+def _with_flush_faces(tiling: Tiling) -> Tiling:
     """Give each facet that matches nothing the nearest face of its cell that is in its plane."""
     mesh, dim = tiling.mesh, tiling.mesh.dimension
     rows, facets = np.nonzero(tiling.faces < 0)
@@ -152,4 +154,9 @@ def _find_faces(tiling: Tiling) -> None:
     stray, faces, reach = stray[is_flush], faces[is_flush], reach[is_flush]
     order = np.lexsort((np.linalg.norm(reach, axis=1), stray))
     best = order[run_heads(stray[order])]
-    tiling.faces[rows[stray[best]], facets[stray[best]]] = faces[best]
+    found = tiling.faces.copy()
+    found[rows[stray[best]], facets[stray[best]]] = faces[best]
+    places = np.einsum("nc,ncd->nd", mesh.face_centres[faces] - corners[stray, 0], inverses[stray])
+    is_covered = np.minimum(places.min(axis=1), 1 - places.sum(axis=1)) > -_IN_PLANE
+    overlaps = np.column_stack([found[rows[stray], facets[stray]], faces])[is_covered]
+    return replace(tiling, faces=found, overlaps=overlaps)

@@ -294,6 +294,16 @@ static double longest_step(const double *state, const double *rates, double max_
     return h;
 }
 
+/* Returns about how fast xi changes in a simplex as a whole. */
+static double pace(const rf_flow *flow, int64_t simplex)
+{
+    const double *motion = flow->motion + simplex * flow->motion_terms * (DIM + 1);
+    double sum = 0;
+    for (int a = 0; a <= DIM; a++)
+        for (int m = 0; m < DIM; m++) sum += fabs(motion[a * (DIM + 1) + m]);
+    return sum;
+}
+
 /* ---- Whole paths ---- */
 
 typedef struct {
@@ -325,7 +335,7 @@ static int64_t trace(const struct rf_trace *job, particle *p, polyline *line)
 {
     const rf_flow *flow = job->flow;
     double k[STAGES][STATE], h = INFINITY, margin = MARGIN;
-    int idle = 0; /* facets crossed in a row, with next to no way made */
+    int idle = 0; /* facets crossed in a row, in next to no time */
     for (int64_t step = 0; step < job->max_steps; step++) {
         const int64_t *faces = flow->faces + p->simplex * CORNERS;
         int is_open[CORNERS];
@@ -335,7 +345,7 @@ static int64_t trace(const struct rf_trace *job, particle *p, polyline *line)
         find_rates(flow, p->simplex, p->state, k[0]);
         h = fmin(h, longest_step(p->state, k[0], job->max_time));
         interpolant curve;
-        double error, way = 0;
+        double error;
         for (int tries = 0; !((error = try_step(flow, p, h, k, &curve)) <= 1); tries++) {
             if (tries == 100) return RF_OUT_OF_STEPS;
             h *= fmax(0.1, 0.8 * pow(error, -0.2));
@@ -348,8 +358,8 @@ static int64_t trace(const struct rf_trace *job, particle *p, polyline *line)
         if (found >= 0 && faces[found] >= 0 && flow->is_exit[faces[found]]) return faces[found];
         /* Where the flows of two simplices meet head on, by rounding or at facets that do not
          * match, a particle would go to and fro. It is set further and further inside. */
-        for (int m = 0; m < DIM; m++) way += fabs(p->state[m] - curve.terms[0][m]);
-        idle = found >= 0 && way < 1e-6 + 100 * margin ? idle + 1 : 0;
+        const double lapse = (p->state[TIME] - curve.terms[0][TIME]) / k[0][TIME];
+        idle = found >= 0 && lapse * pace(flow, p->simplex) < 1e-6 + 100 * margin ? idle + 1 : 0;
         margin = idle > 8 ? fmin(4 * margin, 1e-3) : MARGIN;
         h = found < 0 ? h * fmin(5, 0.8 * pow(error, -0.2)) : INFINITY;
         if (found >= 0) cross(flow, p, found);
