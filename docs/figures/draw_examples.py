@@ -27,6 +27,5 @@ for case in sorted(HERE.parents[1].glob("examples/*/case.toml")):
         overview(results_of(read.problem.solve()), picture, read.units)
     else:
         read.problem.solve().plot(picture, **view)
-    Image.open(picture).convert("RGB").quantize(96 if view is not None else 255).save(
-        picture, optimize=True
-    )
+    if view is not None and "view" not in view:  # shaded surfaces need all their colours
+        Image.open(picture).convert("RGB").quantize(96).save(picture, optimize=True)

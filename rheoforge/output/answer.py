@@ -53,7 +53,7 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
         error = _size(row.error)
         # The load that does all the work has the relative error of the dissipation.
         if overall is not None and abs(row.power - dissipation) < _MINOR * dissipation:
-            error = _size(overall) + _CAVEATS.get(row.quantity, "")
+            error = _size(overall, _CAVEATS.get(row.quantity, ""))
         table.append([printable(row.words), text, error])
     return table
 
@@ -63,8 +63,8 @@ def _quantity(path: str) -> str:
     return "integral" if path.startswith("integrals.") else re.findall(r"[a-z_]+", path)[-1]
 
 
-def _size(error: float | None) -> str:
-    return "" if error is None else "rounding" if error < 1e-12 else percent(error)
+def _size(error: float | None, caveat: str = "") -> str:
+    return "" if error is None else "rounding" if error < 1e-12 else percent(error) + caveat
 
 
 def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[_Row]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import rcParams
@@ -18,6 +18,7 @@ from rheoforge.files import writing
 from rheoforge.output.notebook import shown_once
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
+_Layout = Literal["constrained", "compressed"]
 
 
 class WholeLabels(Formatter):
@@ -45,9 +46,7 @@ class _SpacedTicks(Locator):
         axis: Any = self.axis
         is_across, limits = axis.axis_name == "x", axis.get_view_interval()
         room = axis.axes.bbox.size[0 if is_across else 1] * 72 / axis.figure.dpi
-        room /= FontProperties(
-            size=rcParams[f"{axis.axis_name}tick.labelsize"]
-        ).get_size_in_points()
+        room /= FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
         for bins in range(6, 0, -1):
             ticks = MaxNLocator(bins, steps=[1, 2, 2.5, 5], min_n_ticks=1).tick_values(*limits)
             letters = max(map(len, WholeLabels().format_ticks(list(ticks))))
@@ -65,7 +64,7 @@ def set_plain_ticks(axes: Axes) -> None:
 
 
 def new_figure(
-    *, is_shown: bool, size: tuple[float, float], layout: str, dpi: float | None = None
+    *, is_shown: bool, size: tuple[float, float], layout: _Layout, dpi: float | None = None
 ) -> Figure:
     """Return an empty figure of `size` inches. Only one that `is_shown` is known to pyplot."""
     if not is_shown:

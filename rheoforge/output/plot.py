@@ -81,7 +81,10 @@ def overview(
     }
     # Each band is a row of fields, and each field has a column of panels under one colour bar.
     if results.mesh.dimension == 3:
-        surface, on_surface = Surface(results), ["pressure", WALL_STRESS][: 1 + results.walls.any()]
+        surface, on_surface = (
+            Surface(results),
+            ["pressure", WALL_STRESS][: 1 + bool(len(results.walls))],
+        )
         bands = [{name: [surface.panel(name, shown)] for name in on_surface}, columns]
     else:
         count = 1 if rasters[0].ratio > 2.5 else 2
@@ -94,9 +97,15 @@ def overview(
     ]
     totals = list(map(_total, heights))
     figure = Figure(figsize=(width, sum(totals)), layout=ConstrainedLayoutEngine(h_pad=0.08))
-    parts = figure.subfigures(len(bands), height_ratios=totals, squeeze=False)[:, 0]
-    for part, band, own in zip(parts, bands, heights, strict=True):
-        grid = part.subplots(len(own), len(band), squeeze=False, height_ratios=own)
+    if results.mesh.dimension == 2:  # one grid, so that the panels line up
+        grids = list(figure.subplots(len(bands), len(bands[0]), squeeze=False)[:, None])
+    else:
+        parts = figure.subfigures(len(bands), height_ratios=totals, squeeze=False)[:, 0]
+        grids = [
+            part.subplots(len(own), len(band), squeeze=False, height_ratios=own)
+            for part, band, own in zip(parts, bands, heights, strict=True)
+        ]
+    for grid, band in zip(grids, bands, strict=True):
         for column, (name, panels) in zip(grid.T, band.items(), strict=True):
             _draw(list(column), panels, _colouring(name, panels, {}), shown.name(name), {})
     if not results.converged:
