@@ -81,10 +81,8 @@ def overview(
     }
     # Each band is a row of fields, and each field has a column of panels under one colour bar.
     if results.mesh.dimension == 3:
-        surface, on_surface = (
-            Surface(results),
-            ["pressure", WALL_STRESS][: 1 + bool(len(results.walls))],
-        )
+        surface = Surface(results)
+        on_surface = ["pressure", WALL_STRESS] if len(results.walls) else ["pressure"]
         bands = [{name: [surface.panel(name, shown)] for name in on_surface}, columns]
     else:
         count = 1 if rasters[0].ratio > 2.5 else 2
