@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,21 +27,26 @@ def viscosity(rate, T=483.15, **given):
     return plateau / (1 + (plateau * rate / tau_star) ** (1 - n))
 
 
-def readings(ratios=(10, 20, 30), rates=RATES):
-    """Return rows of L/D, apparent rate and pressure in bar, by quadrature across the pipe."""
+@cache
+def wall_stress(apparent_rate):
+    """Return the melt's stress at a pipe's wall, by quadrature across the pipe."""
 
     def stress(rate):
         return rate * viscosity(rate)
 
-    def apparent(wall):  # 4 Q / (pi R^3), integrated by parts
+    def excess(wall):  # of 4 Q / (pi R^3), integrated by parts
         inner = quad(lambda s: (stress(s * wall) / stress(wall)) ** 3, 0, 1)[0]
-        return 4 / 3 * wall * (1 - inner)
+        return 4 / 3 * wall * (1 - inner) - apparent_rate
 
-    walls = [stress(brentq(lambda w, r=r: apparent(w) - r, r / 2, 3 * r)) for r in rates]
+    return stress(brentq(excess, apparent_rate / 2, 3 * apparent_rate))
+
+
+def readings(ratios=(10, 20, 30), rates=RATES):
+    """Return rows of L/D, apparent rate and pressure in bar, with an entrance loss."""
     return [
-        (ratio, rate, (4 * ratio + 3 * rate**0.2) * wall / 1e5)
+        (ratio, rate, (4 * ratio + 3 * rate**0.2) * wall_stress(rate) / 1e5)
         for ratio in ratios
-        for rate, wall in zip(rates, walls, strict=True)
+        for rate in rates
     ]
 
 
