@@ -50,7 +50,7 @@ class Flux:
 def conservative_flux(
     basis: Polynomials, fields: Fields, tiling: Tiling, borders: Borders, is_one_way: Bools
 ) -> Flux:
-    """Return the flux of a solved flow. No facet of a face that `is_one_way` is crossed both ways."""
+    """Return the flux of a solved flow. It crosses no facet both ways where a face `is_one_way`."""
     _refuse_mixed_facets(basis, tiling, borders)
     mesh, dim, n = basis.mesh, basis.mesh.dimension, len(tiling.simplices)
     degree = min(basis.spec.degree + 1 + (mesh.order > 1) + mesh.axisymmetric, MAX_ORDER)
