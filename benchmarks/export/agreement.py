@@ -47,6 +47,7 @@ HARDER = [
     ("viscosity", "mu*exp(beta*p)*(1 + x^2 + z)", dict(mu=2, beta=0.1, p=3, x=0.4, z=2)),
     ("viscosity", "2 + Heaviside(gdot - 1) + 1/(2 + floor(log(gdot))^2)", {}),
     ("viscosity", "Piecewise((1, (gdot < 1) | ((gdot > 5) & ~(gdot > 9))), (2, True))", {}),
+    ("viscosity", "(1 + (lam*gdot)^a)^((n - 1)/a)", dict(lam=2, a=100, n=0.3)),
     ("viscosity", "3", {}),
     ("stress", "2*K*gdot^(n - 1)*D - psi*D*D/gdot", dict(K=2, n=0.6, psi=0.1)),
     ("potential", "K*trace(D*D)^0.8 + c*D[0,1]^2", dict(K=2, c=0.3)),

@@ -17,7 +17,7 @@ from rheoforge.codegen.forms import RATE, STRAIN, VARIABLE, Reduced, reduced
 from rheoforge.codegen.operations import call, select
 from rheoforge.codegen.program import Program
 from rheoforge.codegen.relation import sides
-from rheoforge.codegen.rewrite import divided
+from rheoforge.codegen.rewrite import bottom_up, divided
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.errors import InputError
 from rheoforge.formula.convert import Expr
@@ -128,10 +128,22 @@ def _bodies(parts: Reduced, entries: list[Entry], language: Language, name: str)
         return {"tensor": _tensor_body(parts, printer)}
     if parts.inverted:
         return _implicit_bodies(parts, printer)
-    results = {"eta": program.value(parts.curve)}
+    curve = bottom_up(parts.curve, _without_overflow)
+    results = {"eta": program.value(curve)}
     if language is not UFL:  # UFL takes its own derivatives
-        results["log_slope"] = program.log_slope(parts.curve, VARIABLE)
+        results["log_slope"] = program.log_slope(curve, VARIABLE)
     return {"curve": printer.body({VARIABLE: "gdot"}, _by_reference(results, language))}
+
+
+def _without_overflow(part: Expr) -> Expr:
+    """Write (c + u^a)^b as u^(a b) where u^a overflows, as it does beyond a sharp knee."""
+    if not (part.is_Pow and part.base.is_Add) or part.exp.is_Integer:
+        return part
+    _, term = part.base.as_independent(VARIABLE, as_Add=True)
+    if not term.is_Pow or (term.exp.is_Number and abs(term.exp) <= 2):
+        return part
+    asymptote = call("magnitude", term.base) ** (term.exp * part.exp)
+    return select(call("less", sp.Float(1e250), term), asymptote, part)
 
 
 def _by_reference(results: dict[str, Expr], language: Language) -> dict[str, Expr]:

@@ -38,6 +38,7 @@ def library(request, tmp_path_factory):
         "parameters": (TABLE, {}),
         "slow_cross": (rf.laws["cross"], dict(eta0=5, eta_inf=1, lam=2, m=0.02)),
         "slow_ellis": (rf.laws["ellis"], dict(eta0=5, tau_half=2, alpha=1.06)),
+        "sharp": (rf.laws["carreau-yasuda"], dict(eta0=5, eta_inf=0, lam=1, a=100, n=0.5)),
         "thickening": (rf.laws["power-law"], dict(K=2, n=1.05)),
         "singular": (rf.Law(stress="2*mu*D + D*D/sqrt(D[0,1]^2)"), {"mu": 2}),
         "n" * 32: (rf.Law(shear_rate=f"tau*(1 + {'k' * 200}*tau)"), {"k" * 200: 1}),
@@ -84,6 +85,10 @@ def test_awkward_names_the_order_of_entries_and_a_table(library):
         viscosity = 8 * rate ** -math.log10(2)
         wanted = viscosity, -math.log10(2) * viscosity / rate
         assert library.scalars("parameters", rate) == pytest.approx(wanted, rel=1e-13)
+
+
+def test_a_sharp_knee_does_not_overflow(library):
+    assert library.scalars("sharp", 1e4) == pytest.approx([0.05, -2.5e-6], rel=1e-13, abs=0)
 
 
 def test_a_tensor_law_that_is_singular_at_rest(library):
