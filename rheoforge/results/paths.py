@@ -217,12 +217,13 @@ def _warnings(results: Results, traces: Traces, max_time: float, is_inflow: bool
     if not results.converged:
         yield "the flow did not converge, so these are the paths of its last iterate"
     if is_inflow and (share := (traces.exits < 0).mean()) > _TOLERATED:
+        remedy = "" if traces.is_cut_short.any() else f"; raise max_time from {max_time:.3g}"
         yield (
-            f"{100 * share:.3g} % of the flow had not left by the time {max_time:.3g}, and is not "
-            "in the mean residence time; raise max_time, or refine the mesh where those paths end"
+            f"{100 * share:.3g} % of the flow had not left when its paths ended, and is not in the "
+            f"mean residence time{remedy}"
         )
     if stopped := int(traces.is_cut_short.sum()):
         yield (
             f"{stopped} of {len(traces.exits)} paths were stopped before max_time, at the limit of "
-            f"{MAX_STEPS} steps"
+            f"{MAX_STEPS} steps; they circle in a vortex, or the mesh is too coarse where they end"
         )

@@ -31,7 +31,8 @@ def equal_shares(flux: Flux, rows: Ints, facets: Ints, count: int) -> tuple[Ints
     trials = _PER_PARTICLE * max(count, 1000)
     counts = _PER_FACET + (trials * rough / rough.sum()).astype(np.int64)
     which, places, densities = _trials(flux, rows, facets, counts)
-    which, places, densities = (array[densities > 0] for array in (which, places, densities))
+    enters = densities > 0
+    which, places, densities = which[enters], places[enters], densities[enters]
     weights, edges = densities / counts[which], flux.shape[rows, 1 : dim + 1]
     points = flux.shape[rows[which], 0] + np.einsum("nd,ndc->nc", places, edges[which])
     along = points[:, np.ptp(points, axis=0).argmax()]
