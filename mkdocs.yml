@@ -46,8 +46,13 @@ nav:
       - Regions: guide/regions.md
       - Boundary conditions: guide/boundaries.md
       - Laws: guide/laws.md
+      - Seeing and testing a law: guide/law-object.md
+      - Exporting a law: guide/export.md
       - Checking a law: guide/law-check.md
       - Fitting a law: guide/fitting.md
+      - Units: guide/units.md
+      - Paths and residence times: guide/paths.md
+      - Pictures and reports: guide/pictures.md
       - Accuracy: guide/accuracy.md
       - Refinement studies: guide/convergence.md
       - Warnings: guide/warnings.md

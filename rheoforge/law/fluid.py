@@ -15,6 +15,7 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, FieldValues, Parameter, Quantity, coordinates
+from rheoforge.formula.units import in_si
 from rheoforge.law import response
 from rheoforge.law.law import Law, law_latex
 from rheoforge.law.poles import divisors, refuse_past_poles
@@ -133,7 +134,7 @@ class Fluid:
             (1.0, 100.0)
         """
         with located("fitted_range"):
-            low, high = finite_number(low), finite_number(high)
+            low, high = (finite_number(in_si(rate, "shear_rate")) for rate in (low, high))
             if not 0 <= low < high:
                 raise InputError("expected two shear rates, the lower first")
         return Fluid(self.law, self.parameters, (low, high))
@@ -372,6 +373,11 @@ class Fluid:
         friction = self.law.form == "friction"
         if np.any(np.isfinite(viscosity) & (viscosity >= 0 if friction else viscosity > 0)):
             return
+        if self.law.form == "relation" and np.isnan(viscosity).all():
+            raise InputError(
+                f"no positive stress satisfies the relation {self._label()} at any shear rate; "
+                "check its signs and parameters"
+            )
         faults = {"negative": viscosity < 0, "zero": viscosity == 0, "infinite": viscosity > 0}
         fault = next((word for word, at in faults.items() if at.any()), "not a real number")
         what, rate = ("slip coefficient", "speed") if friction else ("viscosity", "shear rate")

@@ -8,6 +8,7 @@ from typing import Any
 
 from rheoforge.abi import DEFAULT_GAMMA, MAX_DEGREE, STABILIZATIONS, CellSpec
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
+from rheoforge.formula.units import in_si
 from rheoforge.runtime.mesh.mesh import Mesh
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative", "petsc")
@@ -44,6 +45,8 @@ def settings_of(
     highest = MAX_DEGREE[mesh.dimension]
     degree = _whole(degree, "degree", highest, f" in {mesh.dimension}D")
     stabilization = _choice(stabilization, "stabilization", STABILIZATIONS)
+    with located("solver.mean_pressure"):
+        mean_pressure = in_si(mean_pressure, "pressure")
     gamma = DEFAULT_GAMMA[stabilization] if gamma is None else gamma
     return Settings(
         CellSpec(mesh.dimension, degree, mesh.axisymmetric, stabilization),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,7 @@ def shown(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _table(head: str, rows: list[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
+def _table(head: str, rows: Sequence[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
     keys = [key for key in keys if any(key in row for _, row in rows)]
     columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
     body = zip((name for name, _ in rows), *columns, strict=True)

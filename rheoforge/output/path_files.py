@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import csv
 import os
 
 import numpy as np
 
 from rheoforge.arrays import starts
 from rheoforge.files import writing
+from rheoforge.output.tables import inert, write_columns
 from rheoforge.output.vtk_xml import Grid, write_grid
 from rheoforge.results.fields import AXES
 from rheoforge.results.paths import Paths
@@ -42,12 +42,5 @@ def write_paths_csv(paths: Paths, path: str | os.PathLike[str]) -> None:
         for axis, values in zip(AXES, points.T, strict=False)
     }
     totals = {"time": paths.times, "strain": paths.strains, "weight": paths.weights}
-    # A side's name must not run as a formula in a spreadsheet.
-    exits = [
-        name if name[:1].isalnum() or not name else f"'{name}" for name in paths.exits.tolist()
-    ]
-    columns = {name: own.tolist() for name, own in (places | totals).items()} | {"exit": exits}
-    with writing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [columns, *zip(*columns.values(), strict=True)]
-        )
+    exits = np.array([inert(name) for name in paths.exits.tolist()])
+    write_columns(places | totals | {"exit": exits}, path)

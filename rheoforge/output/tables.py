@@ -26,13 +26,13 @@ def write_line(results: Results, points: Floats, path: str | os.PathLike[str]) -
         columns |= components(name, fields[name])
         if results.mesh.dimension == 2 and FIELDS[name].components == TENSOR:
             del columns[f"{name}_yz"], columns[f"{name}_xz"]
-    _write(columns, path)
+    write_columns(columns, path)
 
 
 def write_profile(profile: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the middle and the flow per width of each bin, from an entry of a summary."""
     keys = {profile["along"]: "positions", "flow_per_width": "flow_per_width"}
-    _write({name: np.array(profile[key]) for name, key in keys.items()}, path)
+    write_columns({name: np.array(profile[key]) for name, key in keys.items()}, path)
 
 
 def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
@@ -41,7 +41,7 @@ def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
     faces, traction = wall_shear(results.basis, results.coefficients)
     sides = np.full(mesh.n_faces, "", dtype=object)
     for name, members in sorted(mesh.boundaries.items(), key=lambda side: -len(side[1])):
-        sides[members] = _inert(name)
+        sides[members] = inert(name)
     centres, measures = mesh.face_centres[faces], mesh.face_measures[faces]
     places = face_middles(mesh, faces)
     columns = {
@@ -52,20 +52,21 @@ def write_wall_stress(results: Results, path: str | os.PathLike[str]) -> None:
         "wall_shear_stress": np.linalg.norm(traction, axis=1),
     }
     order = np.lexsort((*places.T[::-1], sides[faces].astype(str)))
-    _write({name: values[order] for name, values in columns.items()}, path)
+    write_columns({name: values[order] for name, values in columns.items()}, path)
 
 
 def _split(prefix: str, vectors: Floats) -> dict[str, Any]:
     return {prefix + axis: values for axis, values in zip(AXES, vectors.T, strict=False)}
 
 
-def _inert(name: str) -> str:
+def inert(name: str) -> str:
     """Return the name in a form that no spreadsheet runs as a formula."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _write(columns: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write arrays of one length as CSV, each under its name."""
     with writing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(columns)

@@ -31,7 +31,8 @@ def tight_faces(basis: Polynomials, fields: Fields, faces: Ints) -> Ints:
     velocity = fields.face_velocity[faces]
     flows = abs(np.einsum("fcm,fcm->f", velocity, basis.fluxes(faces)))
     speeds = np.sqrt(np.einsum("fcm,fcm->f", velocity, velocity))
-    return faces[(flows <= _ASKEW * speeds * basis.areas[faces]) & (basis.areas[faces] > 0)]
+    areas = basis.areas[faces]
+    return np.asarray(faces[(flows <= _ASKEW * speeds * areas) & (areas > 0)])
 
 
 def periodic_faces(sides: Sequence[Side]) -> Ints:

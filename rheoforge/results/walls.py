@@ -35,12 +35,13 @@ def wall_summaries(results: Results) -> dict[str, dict[str, Any]]:
 
 
 def _extremes(values: Floats, areas: Floats, centres: Floats) -> dict[str, Any]:
+    ranks = (values / (values.max() or 1.0)).round(8)  # so that rounding does not pick the place
     return {
         "min": float(values.min()),
         "mean": float(values @ areas / areas.sum()),
         "max": float(values.max()),
-        "min_at": centres[values.argmin()].tolist(),
-        "max_at": centres[values.argmax()].tolist(),
+        "min_at": centres[ranks.argmin()].tolist(),
+        "max_at": centres[ranks.argmax()].tolist(),
     }
 
 

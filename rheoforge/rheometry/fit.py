@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.formula.evaluation import COORDINATES
-from rheoforge.formula.units import in_si, measure
+from rheoforge.formula.units import in_si
 from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
@@ -204,7 +204,7 @@ def fit(
         >>> round(result.parameters["K"], 6), round(result.parameters["n"], 6)
         (8.0, 0.5)
     """
-    subject = find_subject(law, {key: held_in_si(key, own) for key, own in (fixed or {}).items()})
+    subject = find_subject(law, fixed or {})
     needs_temperature = "T" in subject.law.parameters and "T" not in subject.stated
     if isinstance(data, str | os.PathLike):
         read = read_isotherms if needs_temperature else read_curve
@@ -237,15 +237,6 @@ def fit(
         measured,
         inputs,
     )
-
-
-def held_in_si(key: object, value: Any) -> Any:
-    """Return the value at which a parameter is held, in SI if it has a unit."""
-    name = str(getattr(key, "name", key))
-    with located(f"parameter {excerpt(name)}"):
-        if found := measure(value):
-            found.require_suits(name)
-    return found.si if found else value
 
 
 def _at_one_temperature(

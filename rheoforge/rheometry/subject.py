@@ -16,6 +16,7 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, l
 from rheoforge.formula.evaluation import COORDINATES, parse
 from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.syntax import symbol_name
+from rheoforge.formula.units import measure
 from rheoforge.law import Fluid, Law
 from rheoforge.law.law import FORMS
 from rheoforge.law.lookup import find_law
@@ -120,11 +121,19 @@ def read_settings(settings: Iterable[str]) -> dict[str, float]:
         with located(f"--set {excerpt(setting)}"):
             if not equals or "=" in text:
                 raise InputError("write one NAME=VALUE after each --set, as in --set n=0.5")
-            formula = parse(text)
+            name = key.strip().removeprefix("fluid.parameters.")
+            formula = parse(str(_in_si(name, text)))
             if formula.names or formula.is_condition:
                 raise InputError("the value must be a number")
-            values[key.strip().removeprefix("fluid.parameters.")] = float(formula.evaluate({}))
+            values[name] = float(formula.evaluate({}))
     return values
+
+
+def _in_si(name: str, value: Any) -> Any:
+    """Return a parameter's value, in SI if it has a unit."""
+    if found := measure(value):
+        found.require_suits(name)
+    return found.si if found else value
 
 
 def _law_from_text(text: object) -> Law | Fluid:
@@ -152,7 +161,7 @@ def _checked_values(values: NamedValues, parameters: list[str]) -> dict[str, flo
             hint = did_you_mean(name, parameters)
             raise InputError(f"the law has no parameter {excerpt(name)}; {hint}")
         with located(f"parameter {excerpt(name)}"):
-            stated[name] = finite_number(value)
+            stated[name] = finite_number(_in_si(name, value))
     return stated
 
 

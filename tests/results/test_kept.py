@@ -13,6 +13,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.errors import Interrupted
+from rheoforge.runtime.mesh.periodic import UnlikeSides
 
 NEWTONIAN = rf.laws["newtonian"]
 SHEAR = {"default": rf.Velocity(["y", 0])}
@@ -137,10 +138,10 @@ def test_a_stress_at_rest_is_shown():
 
 def test_a_field_that_does_not_exist_is_not_taken_for_a_like_name():
     solution = solved(NEWTONIAN(mu=1))
-    with pytest.raises(rf.InputError, match="no field 'vorticity'; the choices are 'velo"):
-        solution.sample([0], [[0.1, 0.1]], ["vorticity"])
-    with pytest.raises(rf.InputError, match="no field 'vorticity'; the choices are 'speed'"):
-        solution.plot(field="vorticity")
+    with pytest.raises(rf.InputError, match="no field 'density'; the choices are 'velo"):
+        solution.sample([0], [[0.1, 0.1]], ["density"])
+    with pytest.raises(rf.InputError, match="no field 'density'; the choices are 'speed'"):
+        solution.plot(field="density")
 
 
 def descendants(kind):
@@ -158,6 +159,7 @@ def test_every_exception_of_the_package_pickles():
     assert {rf.NotConverged, rf.InputError, Interrupted} < kinds
     solution = solved(NEWTONIAN(mu=lambda q: 2))
     arguments = {rf.NotConverged: ("why", solution), Interrupted: (solution,)}
+    arguments[UnlikeSides] = "why", solution.mesh, ([0], [1])
     for kind in kinds:
         count = kind.__init__.__code__.co_argcount - 1 if "__init__" in vars(kind) else 1
         error = kind(*arguments.get(kind, [1] * count))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rheoforge.errors import InputError
 from rheoforge.measured.reading import list_curves
-from rheoforge.rheometry.fit import Fit, fit, held_in_si
+from rheoforge.rheometry.fit import Fit, fit
 from rheoforge.rheometry.subject import read_settings
 
 log = logging.getLogger("rheoforge")
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     result = fit(
         arguments.data,
         arguments.law,
-        fixed=read_settings(map(_without_unit, arguments.set)),
+        fixed=read_settings(arguments.set),
         rates=arguments.rates,
         curve=arguments.curve,
         **reading,
@@ -78,12 +78,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output or not arguments.json:
         _plot(result, arguments.output, f"{Path(arguments.data).stem}-fit.png")
     return 0
-
-
-def _without_unit(setting: str) -> str:
-    """Rewrite `NAME=VALUE` with the value in SI."""
-    name, equals, value = setting.partition("=")
-    return f"{name}{equals}{held_in_si(name.strip().removeprefix('fluid.parameters.'), value)}"
 
 
 def _report_lines(result: Fit) -> Iterator[str]:

@@ -64,11 +64,12 @@ def run(arguments: argparse.Namespace) -> int:
 def shipped_files() -> dict[str, str]:
     """Derive afresh what belongs in generated/, and return it by file name."""
     from rheoforge.codegen.reference import reference_headers
+    from rheoforge.codegen.tangent import tangent_module
 
     specs = {f"law_{name}.c".replace("-", "_"): law_spec(law) for name, law in laws.items()}
     index = json.dumps({spec.key(): file for file, spec in specs.items()}, indent=2) + "\n"
     sources = {file: law_source(spec) for file, spec in specs.items()}
-    return sources | {SHIPPED_INDEX: index} | reference_headers()
+    return sources | {SHIPPED_INDEX: index, "tangent.py": tangent_module()} | reference_headers()
 
 
 def _files_of_an_export(arguments: argparse.Namespace) -> dict[str, str]:

@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot or args.report:  # drawn last, so that a failure here loses no data
         from rheoforge.output.plot import overview  # Matplotlib is slow to import
 
-        figure = overview(results, folder / "solution.png" if args.plot else None)
+        figure = overview(results, folder / "solution.png" if args.plot else None, case.units)
         if args.report:
             from rheoforge.output.report import write_report
 
