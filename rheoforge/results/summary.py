@@ -22,6 +22,7 @@ from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
 from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
 from rheoforge.results.sides import periodic_faces, side_summaries, wall_faces
+from rheoforge.results.thin import thin_cell_warnings
 from rheoforge.results.verdict import error_shares, estimate_entry, estimate_warnings
 from rheoforge.results.walls import wall_summaries
 from rheoforge.results.yielded import yielded_fraction
@@ -60,6 +61,7 @@ def summarised_results(
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         remarks += poor_fits(results, model.fluid, model.regions)
+        remarks += thin_cell_warnings(results)
         if estimate:
             extras = {"estimate": estimate_entry(model, estimate, flow.dissipation)} | extras
             remarks += estimate_warnings(model, estimate)

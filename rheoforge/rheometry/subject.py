@@ -24,7 +24,7 @@ from rheoforge.law.lookup import find_law
 if TYPE_CHECKING:
     from sympy import Symbol
 
-NamedValues: TypeAlias = "Mapping[str, float] | Mapping[Symbol, float]"
+NamedValues: TypeAlias = "Mapping[str, float | str] | Mapping[Symbol, float]"
 _FORM = re.compile(rf"\s*({'|'.join(FORMS)})\s*=(?!=)(.*)", re.DOTALL)
 _FILE = re.compile(r".*\.py(:[^:]*)?", re.DOTALL)
 _CASE = re.compile(r"(.*\.toml)(?::([^:]+))?", re.DOTALL | re.IGNORECASE)

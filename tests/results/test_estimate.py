@@ -88,3 +88,13 @@ def test_a_solve_that_stopped_short_claims_no_estimate():
     assert "estimate" not in stop.value.solution.summary()
     with pytest.raises(rf.InputError, match="no estimate"):
         stop.value.solution.sample([0], [[0.1, 0.1]], "error")
+
+
+@pytest.mark.parametrize(("sides", "is_wrong"), [(rf.Velocity(0), True), (rf.Slip(0), False)])
+def test_a_false_velocity_across_thin_cells_draws_a_warning(sides, is_wrong):
+    """The layer at a side wall is 100 times thinner than the cells are wide."""
+    mesh = rf.box("tet", [3, 2, 2], [[0, 100], [0, 100], [0, 1]])
+    ends = ENDS | {"left": rf.FlowRate(100), "front": sides, "back": sides}
+    solution = rf.Problem(mesh, rf.laws["newtonian"](mu=1), ends, 1).solve()
+    assert (solution.summary()["rms_speed"] != pytest.approx(1.2**0.5, rel=0.05)) == is_wrong
+    assert any("too thin" in warning for warning in solution.warnings) == is_wrong
