@@ -98,3 +98,12 @@ def test_a_false_velocity_across_thin_cells_draws_a_warning(sides, is_wrong):
     solution = rf.Problem(mesh, rf.laws["newtonian"](mu=1), ends, 1).solve()
     assert (solution.summary()["rms_speed"] != pytest.approx(1.2**0.5, rel=0.05)) == is_wrong
     assert any("too thin" in warning for warning in solution.warnings) == is_wrong
+
+
+@pytest.mark.parametrize("width", [30, 1000])
+def test_thin_hexahedra_do_not_bend(width):
+    mesh = rf.box("hex", [3, 2, 2], [[0, width], [0, width], [0, 1]])
+    ends = ENDS | {"left": rf.FlowRate(width)}
+    solution = rf.Problem(mesh, rf.laws["newtonian"](mu=1), ends).solve()
+    assert solution.summary()["rms_speed"] == pytest.approx(1.2**0.5, rel=0.04)
+    assert abs(solution.velocity([0.1 * width, 0.1 * width, 0.3])[2]) < 0.05
