@@ -56,7 +56,7 @@ GRADIENTS = {
     "velocity_gradient": NamedField(lambda at: at.strain_rate + at.spin),
     "vorticity": NamedField(lambda at: at.vorticity),
 }
-_ALL = ChainMap(FIELDS, GRADIENTS)
+_ALL = ChainMap(GRADIENTS, FIELDS)
 
 
 def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) -> Values:

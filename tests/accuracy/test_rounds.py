@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import rheoforge as rf
-from rheoforge.accuracy import rounds
+from rheoforge.accuracy import planning, rounds
 from rheoforge.accuracy.tracks import Track
 from rheoforge.cli import main
 from rheoforge.results.outputs import outputs_of
@@ -31,6 +31,12 @@ SLIT = {
     "probes[0].shear_rate": 0.6**M,
     "probes[0].viscosity": 0.6 ** (1 - M),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_degrees(monkeypatch):
+    """Each further degree takes seconds to compile. benchmarks/accuracy runs them all."""
+    monkeypatch.setitem(planning._HIGHEST_DEGREE, 2, 4)
 
 
 def slit(accuracy, goals=None, **options):

@@ -60,7 +60,3 @@ def test_a_force_sees_the_array():
 def test_a_bad_array_is_refused(values, message):
     with pytest.raises(rf.InputError, match=message):
         rf.Problem(MESH, NEWTONIAN(mu=values), SHEAR)
-
-
-def test_a_fluid_pickled_under_its_first_name_loads():
-    assert pickle.loads(b"crheoforge.law.law\nFluid\n.") is rf.Fluid

@@ -165,7 +165,7 @@ def test_every_exception_of_the_package_pickles():
         error = kind(*arguments.get(kind, [1] * count))
         back = pickle.loads(pickle.dumps(error))
         assert (type(back), str(back), vars(back).keys()) == (kind, str(error), vars(error).keys())
-        if kind in arguments:
+        if kind in (rf.NotConverged, Interrupted):
             assert back.solution.viscosity([0.5, 0.5]) == pytest.approx(2)
 
 

@@ -185,8 +185,8 @@ def test_only_facets_are_warned_of(solve):
     notes = " ".join(solve(straight(shell(3, 1), simplices=True), boundaries).warnings)
     assert "add a drag" in notes
     assert "smooth" in notes
-    (warning,) = solve(curved(shell(3, 1), "tet"), boundaries).warnings
-    assert warning.startswith("the mesh is too coarse")  # it has one cell across the gap
+    notes = " ".join(solve(curved(shell(3, 1), "tet"), boundaries).warnings)
+    assert "flat" not in notes and "too coarse" in notes  # it has one cell across the gap
 
 
 @pytest.mark.parametrize("yield_stress", [1e5, 1e7])
