@@ -68,6 +68,7 @@ def test_too_large_a_problem_is_refused_with_what_would_fit(monkeypatch):
         ("[2,2,2]", ["mesh.cells=[12,12,12]", "solver.degree=1", "solver.linear=iterative"]),
     ],
 )
+@pytest.mark.slow
 def test_the_figure_that_a_run_prints_is_its_peak(tmp_path, small, changes):
     run(tmp_path, *changes, f"mesh.cells={small}")  # so that compiling is not counted
     done = run(tmp_path, *changes)

@@ -8,10 +8,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("rheoforge", "codegen", "runtime", "templates", "generated", "examples")
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole_and_solves_an_example(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     litter = shutil.ignore_patterns("__pycache__", ".*", "*-results", "*.png")

@@ -28,6 +28,7 @@ def test_every_public_name_is_declared_for_type_checkers():
     assert sorted(alias.name for node in imports for alias in node.names) == sorted(rf.__all__)
 
 
+@pytest.mark.slow
 def test_mypy_finds_misspelt_names_and_wrong_arguments_and_nothing_else(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "program.py").write_text(PROGRAM)

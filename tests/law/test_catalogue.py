@@ -66,6 +66,7 @@ def test_a_named_law(name, agrees):
     assert f"| `{name}` |" in page and law.formula in page and law.source in page
 
 
+@pytest.mark.slow
 def test_generated_is_fresh(tmp_path):
     """If this fails, run `rheoforge generate`."""
     command = [sys.executable, "-m", "rheoforge", "generate", "-o", tmp_path]

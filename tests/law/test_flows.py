@@ -28,6 +28,7 @@ def test_a_manufactured_solution_converges_at_the_full_order(name):
         assert np.log2(coarse["errors"][norm] / fine["errors"][norm]) > order - 0.15
 
 
+@pytest.mark.slow
 def test_every_law_of_the_corpus_in_a_channel_and_a_cavity(corpus):
     for entry in corpus("laws"):
         values, channel, cavity = (

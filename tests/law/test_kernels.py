@@ -78,6 +78,7 @@ def test_no_digits_are_lost_at_rest_or_at_high_rates(name, agrees):
     agrees(rf.Law(**{form: formula})(values), np.concatenate([WIDE, MODERATE]))
 
 
+@pytest.mark.slow
 def test_every_law_of_the_corpus(corpus, agrees):
     entries = corpus("laws")
     fluids = []

@@ -37,6 +37,7 @@ def test_a_power_law_agrees_with_linear_regression():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_for_95_percent_of_noisy_curves():
     law = rf.Law(viscosity=CARREAU, ranges=dict.fromkeys(MELT, (0, None)))
     covered = dict.fromkeys(MELT, 0)
@@ -168,6 +169,7 @@ def test_each_way_of_saving_gives_the_same_fit(header, row, encoding, mark, tmp_
     assert tomllib.loads(summary["fluid_block"])["fluid"]["law"] == "carreau-yasuda"
 
 
+@pytest.mark.slow
 def test_every_real_flow_curve_is_fitted_as_well_as_by_scipy(shared, capsys):
     from rheoforge.measured.reading import read_curve
 

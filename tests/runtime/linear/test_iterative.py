@@ -142,6 +142,7 @@ def test_stacks_of_flat_cells_are_relaxed_together(backends, monkeypatch):
         problem.replace(linear="iterative").solve()
 
 
+@pytest.mark.slow
 def test_sections_of_long_cells_are_relaxed_together(backends, monkeypatch):
     mesh = rf.box("hex", (3, 16, 16), [(0, 8), (0, 1), (0, 1)])
     problem = channel(mesh, fluid=NEWTONIAN).replace(linear="iterative", tolerance=4e-4)

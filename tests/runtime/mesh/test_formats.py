@@ -401,6 +401,7 @@ def garbled(data, random):
 
 
 @pytest.mark.parametrize("sample", [*SAMPLES, "zlib.vtu", "plain.vtu", "binary.msh", "raw.xdmf"])
+@pytest.mark.slow
 def test_a_damaged_file_gives_a_sound_mesh_or_a_short_message(tmp_path, blocks, sound, sample):
     path = (
         by_meshio(tmp_path / sample, blocks)

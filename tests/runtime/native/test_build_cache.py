@@ -138,6 +138,7 @@ def test_no_compiler_gives_the_command_to_get_one(tmp_path, monkeypatch):
         answer()
 
 
+@pytest.mark.slow
 def test_the_compiler_from_pip_builds_a_whole_solver(tmp_path, monkeypatch):
     pytest.importorskip("ziglang")
     monkeypatch.delenv("CC", raising=False)
