@@ -12,7 +12,7 @@ from rheoforge.runtime.mesh.bending import with_bends, without_bends
 from rheoforge.runtime.mesh.cutting.faces import joined_faces, walked
 from rheoforge.runtime.mesh.cutting.pieces import Walls, simplex_measures
 from rheoforge.runtime.mesh.cutting.tiling import first_of_each, row_numbers
-from rheoforge.runtime.mesh.indices import mask
+from rheoforge.runtime.mesh.indices import carried_groups, mask
 from rheoforge.runtime.mesh.lagrange import barycentric
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -62,16 +62,13 @@ def assembled(walls: Walls, cells: Ints, origins: Ints) -> tuple[Mesh, Ints]:
     for name in ("face_points", "face_simplices", "cell_simplices"):
         arrays[name] = numbers[arrays[name]]
 
-    def carried(groups: dict[str, Ints], count: int, old: Ints) -> dict[str, Ints]:
-        return {name: np.flatnonzero(mask(count + 1, own)[old]) for name, own in groups.items()}
-
     result = replace(
         straight,
         **arrays,
         points=tiling.points[used],
-        boundaries=carried(mesh.boundaries, mesh.n_faces, sources),
-        interfaces=carried(mesh.interfaces, mesh.n_faces, sources),
-        regions=carried(mesh.regions, mesh.n_cells, origins),
+        boundaries=carried_groups(mesh.boundaries, mesh.n_faces, sources),
+        interfaces=carried_groups(mesh.interfaces, mesh.n_faces, sources),
+        regions=carried_groups(mesh.regions, mesh.n_cells, origins),
         cell_fields={name: values[origins] for name, values in mesh.cell_fields.items()},
         point_fields=dict(zip(mesh.point_fields, tiling.fields[used].T.copy(), strict=True)),
     )

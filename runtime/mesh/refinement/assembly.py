@@ -12,7 +12,7 @@ from rheoforge.arrays import Floats, Ints, joined, owners, starts
 from rheoforge.runtime.mesh.bending import with_bends
 from rheoforge.runtime.mesh.frozen import sealed
 from rheoforge.runtime.mesh.geometry import FLATNESS, dot, gather, measure_facets, round_off
-from rheoforge.runtime.mesh.indices import mask
+from rheoforge.runtime.mesh.indices import carried_groups, mask
 from rheoforge.runtime.mesh.locate import extended_to_added_points
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.notes import with_notes
@@ -94,15 +94,11 @@ def carried(mesh: Mesh, parents: Ints, origins: Ints) -> dict[str, Any]:
 
     `parents` gives each of its cells' cell in `mesh`, and `origins` each face's face, or -1.
     """
-
-    def groups(given: dict[str, Ints], count: int, sources: Ints) -> dict[str, Ints]:
-        return {name: np.flatnonzero(mask(count + 1, own)[sources]) for name, own in given.items()}
-
     kept = ("axisymmetric", "source", "notes", "patch_types", "patch_partners")
     return {name: getattr(mesh, name) for name in kept} | {
-        "boundaries": groups(mesh.boundaries, mesh.n_faces, origins),
-        "interfaces": groups(mesh.interfaces, mesh.n_faces, origins),
-        "regions": groups(mesh.regions, mesh.n_cells, parents),
+        "boundaries": carried_groups(mesh.boundaries, mesh.n_faces, origins),
+        "interfaces": carried_groups(mesh.interfaces, mesh.n_faces, origins),
+        "regions": carried_groups(mesh.regions, mesh.n_cells, parents),
         "cell_fields": {name: own[parents] for name, own in mesh.cell_fields.items()},
     }
 
