@@ -11,7 +11,6 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean
-from rheoforge.model.points import find_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
 from rheoforge.results.stream import stream_function
@@ -76,15 +75,12 @@ def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) ->
     return values
 
 
-def at_points(
-    results: Results, points: Floats, names: Iterable[str], *, required: bool = False
-) -> Values:
+def at_points(results: Results, points: Floats, names: Iterable[str]) -> Values:
     """Return the named fields at any `points` (n, dim), as the mean over the cells that hold each.
 
-    A point outside the mesh gets NaN, or is refused if the fields are `required`.
+    A point outside the mesh gets NaN.
     """
-    pairs = find_cells(results.mesh, points) if required else results.mesh.locate(points)
-    return cell_means(results, points, pairs, names, required=required)
+    return cell_means(results, points, results.mesh.locate(points), names)
 
 
 def cell_means(
