@@ -10,9 +10,11 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("errors arrays abi files templates generated examples", "formula", "codegen runtime"),
     *("kernels", "law measured", "model", "results", "output", "solution", "discretisation"),
-    *("accuracy", "problem", "case", "rheometry", "study", "cli", "__main__"),
+    *("accuracy stepping", "problem", "case", "rheometry", "study", "cli", "__main__"),
 ]
-RUNTIME_LAYERS = ["native", "mesh", "parallel", "hho linear", "nonlinear", "flow paths"]
+RUNTIME_LAYERS = [
+    *("native", "mesh", "parallel", "hho linear", "nonlinear transport", "flow paths", "coupled"),
+]
 FORBIDDEN = [
     *(("runtime", "formula"), ("runtime", "codegen"), ("codegen", "runtime")),
     *(("runtime.nonlinear", "runtime.hho"), ("runtime.nonlinear", "runtime.mesh")),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 from rheoforge.runtime.parallel.partition import Partition
+from rheoforge.runtime.transport.fields import SolvedScalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class SolvedFlow:
     body_force: Floats  # (dim,): its integral
     typical_inputs: list[dict[str, float]]  # for each zone, the mean of each input of its law
     free_level: Ints  # for each cell, the number of its free pressure level, or -1 if that is set
+    temperature: SolvedScalar | None = None
+    states: Mapping[str, SolvedScalar] = field(default_factory=dict)
 
 
 def fields_of(equations: Equations, iterate: Iterate, pressure: Floats, slots: Floats) -> Fields:

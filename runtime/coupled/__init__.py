@@ -1,0 +1,1 @@
+"""The flow and its transported scalars, solved together."""

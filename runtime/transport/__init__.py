@@ -1,0 +1,1 @@
+"""Scalars that the flow carries: the temperature, and the states of a law."""

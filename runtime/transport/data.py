@@ -1,0 +1,98 @@
+"""Transported scalars as the runtime is given them. Each obeys
+
+    capacity * (d phi / dt + u . grad phi) = div(diffusivity grad phi) + source
+
+The coefficients are formulas of *variables*, which have no value before the problem is solved: the
+scalars themselves, by name, and the flow's `FLOW_VARIABLES`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from rheoforge.abi import MANDEL_AXES
+from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.mesh.mesh import Mesh
+
+# The entries of the strain rate, in the order of abi.MANDEL_AXES, but with no factor sqrt(2).
+STRAIN_VARIABLES = tuple(f"D[{i},{j}]" for i, j in MANDEL_AXES)
+VELOCITY_VARIABLES = ("velocity_x", "velocity_y", "velocity_z")
+FLOW_VARIABLES = ("gdot", "edot", "tau", "p", "viscosity", *STRAIN_VARIABLES, *VELOCITY_VARIABLES)
+
+
+class PointFormulas(Protocol):
+    """Some formulas at n fixed points, where all that they name is known but the variables."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables that they name, which do not depend on the points."""
+
+    def __call__(self, variables: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """Return the values (formulas, n), and the derivatives (formulas, names, n).
+
+        Each variable is an array (n,). A value that is not real is NaN, and raises no error.
+        """
+
+
+# These take points (n, dim) and the cells that hold them, or the cells behind and outward normals.
+CellFormulas = Callable[[Floats, Ints], PointFormulas]
+SideFormulas = Callable[[Floats, Ints, Floats], PointFormulas]
+CellValues = Callable[[Floats, Ints], Floats]  # gives one value (n,) at each point
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarSide:
+    """One scalar's condition on some boundary faces.
+
+    `data` is one formula. A value names no variable. A flux is what diffuses inwards through unit
+    area, and may name the scalars of its own `Transported`.
+    """
+
+    key: str  # what messages call it, such as "boundary.wall.temperature"
+    kind: Literal["value", "flux"]
+    faces: Ints
+    data: SideFormulas
+    ambient: CellValues | None = None  # the value at which a flux by heat transfer vanishes
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    """One transported scalar. Each coefficient is one formula.
+
+    Nothing diffuses through a boundary face that has no side. Fluid that enters by such a face
+    has a state's developed value; for the temperature, that is an error.
+    """
+
+    name: str  # as formulas name it
+    key: str  # what messages call it: "heat", or "fluid.state.NAME"
+    capacity: CellFormulas
+    diffusivity: CellFormulas
+    source: CellFormulas
+    initial: CellValues
+    sides: tuple[ScalarSide, ...]
+    is_heated: bool = False  # whether the flow's dissipation, and the walls', adds to the source
+    manufactured: CellValues | None = None  # a further source, which an exact solution needs
+
+
+@dataclass(frozen=True, eq=False)
+class FluidPart:
+    """Where the flow's mesh lies in a mesh that also has solids.
+
+    Its cells and faces have the same simplices in the same order, and so the same bases and
+    quadrature points. A face's normal may be reversed.
+    """
+
+    cells: Ints  # for each of the flow's cells, its number in the whole; ascending
+    faces: Ints  # likewise, for each of the flow's faces
+
+
+@dataclass(frozen=True, eq=False)
+class Transported:
+    """Scalars that share a mesh and a matrix. Their cells and faces are those of that mesh."""
+
+    mesh: Mesh
+    scalars: tuple[Scalar, ...]
+    periodic: Ints  # (n, 2): the faces that a period identifies, paired as the flow's are
+    fluid: FluidPart | None = None  # None if `mesh` is the flow's own
