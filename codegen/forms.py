@@ -57,7 +57,7 @@ def reduced(law: LawSpec, tree: Node) -> Reduced:
     inputs = input_symbols(law.inputs)
     names = inputs | dict.fromkeys(("gdot", "tau", "speed"), VARIABLE) | {"edot": VARIABLE / 2}
     if law.is_tensor:
-        names |= _strain_names([e / weight for e, weight in zip(STRAIN, _MANDEL, strict=True)])
+        names |= strain_names([e / weight for e, weight in zip(STRAIN, _MANDEL, strict=True)])
     if law.form == "relation":
         return _relation(inputs, build(tree, names | {"gdot": RATE, "edot": RATE / 2}, OPERATIONS))
     given = build(tree, names, OPERATIONS)
@@ -126,7 +126,7 @@ def _inverse_power_law(rate: Expr) -> Expr | None:
     return power(VARIABLE / factor, 1 / exponent) / (scale * VARIABLE)
 
 
-def _strain_names(entries: list[Expr]) -> dict[str, Expr]:
+def strain_names(entries: list[Expr]) -> dict[str, Expr]:
     """Return D and its entries by name, given the entries in Mandel order."""
     matrix = sp.ImmutableMatrix(
         3, 3, lambda i, j: entries[MANDEL_AXES.index((min(i, j), max(i, j)))]
@@ -172,7 +172,7 @@ def _require_symmetry(tree: Node) -> None:
     named = dict.fromkeys(node.name for node in tree.walk() if node.op == "name")
     for _ in range(8):
         names = {name: sp.Float(draw.uniform(0.3, 0.9), 30) for name in named}
-        names |= _strain_names([sp.Float(draw.uniform(0.1, 0.9), 30) for _ in STRAIN])
+        names |= strain_names([sp.Float(draw.uniform(0.1, 0.9), 30) for _ in STRAIN])
         try:
             stress = build(tree, names, SYMPY_FUNCTIONS).evalf(30)
             skew, size = (max(abs(float(v)) for v in part) for part in (stress - stress.T, stress))

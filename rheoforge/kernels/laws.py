@@ -86,8 +86,19 @@ def derivative_kernel(
 
     texts = [[each.text for each in group] for group in (formulas, definitions.values())]
     key = repr((texts, list(definitions), list(parameters), dimension))
-    library = _load("derivatives", _cached_files("derivatives", key, generate))
+    library = generated_library("derivatives", key, generate)
     return DerivativeKernel(library, len(formulas), dimension)
+
+
+def generated_library(
+    name: str, key: str, generate: Callable[[], str], header: str = "law_abi.h"
+) -> Library:
+    """Load the C that `generate` returns. It is called only if the cache lacks this `key`.
+
+    `header` is the file under templates/ that declares the library's functions.
+    """
+    files = _cached_files(name, key, generate) | {Path(header).name: template_text(header)}
+    return _load(name, files, Path(header).name)
 
 
 def _cached_files(name: str, key: str, generate: Callable[[], str]) -> dict[str, str]:
@@ -98,8 +109,8 @@ def _with_headers(name: str, source: str) -> dict[str, str]:
     return {f"{name}.c": source} | {Path(path).name: template_text(path) for path in _HEADERS}
 
 
-def _load(name: str, files: Mapping[str, str]) -> Library:
-    return load_library(name, files, files["law_abi.h"], _flags(files[f"{name}.c"]))
+def _load(name: str, files: Mapping[str, str], header: str = "law_abi.h") -> Library:
+    return load_library(name, files, files[header], _flags(files[f"{name}.c"]))
 
 
 def _flags(source: str) -> tuple[str, ...]:
