@@ -16,8 +16,11 @@ from rheoforge.case.values import as_list, as_number, as_numbers, as_path, as_te
 from rheoforge.errors import InputError, located
 from rheoforge.formula.syntax import normal_name
 from rheoforge.law import Fluid, Law
+from rheoforge.law.fluid import require_values
+from rheoforge.law.law import with_states
 from rheoforge.law.lookup import find_law
 from rheoforge.law.parts import with_parts
+from rheoforge.law.reading import RUN_NAMES
 
 log = logging.getLogger("rheoforge")
 
@@ -35,8 +38,7 @@ def read_law(table: Table, folder: Path, path: Sequence[str]) -> Law:
         name = as_text(given, key)
         with located(key):
             return find_law(name.replace("\\", "/"), folder)
-    if isinstance(given, bool) or not isinstance(given, str | int | float):
-        raise InputError(f"{key}: expected a formula in quotes, not {quoted(given)}")
+    _require_formula(given, key)
     arguments: dict[str, Any] = {form: given}
     try:
         return Law(**arguments)
@@ -44,12 +46,21 @@ def read_law(table: Table, folder: Path, path: Sequence[str]) -> Law:
         raise InputError(f"{key}: {str(error).removeprefix(f'{form}: ')}") from None
 
 
-def build_fluid(law: Law, table: Table, path: Sequence[str], outer: Table | None = None) -> Fluid:
-    """Return `law` with the parameters and the fitted range that `table` gives.
+def build_fluid(
+    law: Law,
+    table: Table,
+    path: Sequence[str],
+    outer: Table | None = None,
+    supplied: Sequence[str] = RUN_NAMES,
+) -> Fluid:
+    """Return `law` with the states, the parameters and the fitted range that `table` gives.
 
     For a region, `outer` is the [fluid] table, which supplies whatever the region leaves out.
+    `supplied` holds those of T and t that need no value, since the run gives it.
     """
     outer = outer or {}
+    if table.get("state") or outer.get("state"):
+        law = _with_states(law, table, path, outer)
     own = table.get("parameters", {})
     overridden = {normal_name(name) for name in own}
     inherited = outer.get("parameters", {}).items()
@@ -57,12 +68,41 @@ def build_fluid(law: Law, table: Table, path: Sequence[str], outer: Table | None
         values = {k: v for k, v in inherited if normal_name(k) not in overridden} | own
         law, values = with_parts(law, values)
         fluid = law(values)
+        require_values(fluid, supplied)
     measured = table.get("fitted_range", None if has_law(table) else outer.get("fitted_range"))
     if measured is None:
         return fluid
     low, high = as_numbers(measured, dotted([*path, "fitted_range"]), 2)
     with located(dotted(path)):
         return fluid.with_fitted_range(low, high)
+
+
+def _with_states(law: Law, table: Table, path: Sequence[str], outer: Table) -> Law:
+    """Return the law with the states of a table. Each key overrides the same key of the law."""
+    from rheoforge.law.kinetics import STATE_KEYS
+
+    layers = [(outer.get("state", {}), ["fluid"]), (table.get("state", {}), path)]
+    # A region's own law overrides [fluid], which overrides the law that the region inherits.
+    layers.insert(has_law(table), (law.stored().get("state", {}), path))
+    states: dict[str, Table] = {}
+    for entries, keys in layers:
+        for name, entry in entries.items():
+            key = [*keys, "state", name]
+            given = entry if isinstance(entry, dict) else {"rate": entry}
+            given = canonical(given, dict.fromkeys(STATE_KEYS), key)
+            for word, value in given.items():
+                _require_formula(value, dotted([*key, word] if isinstance(entry, dict) else key))
+            states.setdefault(normal_name(name), {}).update(given)
+    plain = {name: own["rate"] if own.keys() == {"rate"} else own for name, own in states.items()}
+    try:
+        return with_states(law, plain)
+    except InputError as error:
+        raise InputError(f"{dotted(path if table.get('state') else ['fluid'])}.{error}") from None
+
+
+def _require_formula(given: object, key: str) -> None:
+    if isinstance(given, bool) or not isinstance(given, str | int | float):
+        raise InputError(f"{key}: expected a formula in quotes, not {quoted(given)}")
 
 
 def has_law(table: Table) -> bool:

@@ -32,7 +32,11 @@ SOLVER_KEYS = (
 # A layout maps each key to the layout of its subtable, or to None if the key takes a value.
 # NAME stands for a key that the user chooses, such as the name of a side.
 NAME = "*"
-_FLUID: Table = {**dict.fromkeys((*LAW_KEYS, "force", "fitted_range")), "parameters": {NAME: None}}
+_FLUID: Table = {
+    **dict.fromkeys((*LAW_KEYS, "force", "fitted_range")),
+    "parameters": {NAME: None},
+    "state": {NAME: None},
+}
 LAYOUT: Table = {
     "title": None,
     "mesh": {
@@ -42,7 +46,7 @@ LAYOUT: Table = {
     "fluid": {**_FLUID, "regions": {NAME: {**_FLUID, "where": None}}},
     "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity"))},
     "solver": dict.fromkeys(SOLVER_KEYS),
-    "exact": dict.fromkeys(("velocity", "pressure")),
+    "exact": {**dict.fromkeys(("velocity", "pressure", "temperature")), "state": {NAME: None}},
     "output": {
         **dict.fromkeys(("probes", "vtu", "wall_stress")),
         "lines": {NAME: dict.fromkeys(("from", "to", "points"))},

@@ -44,7 +44,8 @@ _SOLVER_TYPES: dict[str, Callable[[Any, str], object]] = {
 
 def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
     """Return the Problem that `document` describes. File names are relative to `folder`."""
-    fluid, regions = _fluid_and_regions(document["fluid"], mesh, folder)
+    supplied = [name for name, table in (("T", "heat"), ("t", "time")) if table in document]
+    fluid, regions = _fluid_and_regions(document["fluid"], mesh, folder, supplied)
     solver: dict[str, Any] = {
         key: _SOLVER_TYPES[key](value, f"solver.{key}")
         for key, value in document.get("solver", {}).items()
@@ -62,7 +63,9 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
     )
 
 
-def _fluid_and_regions(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, dict[str, Region]]:
+def _fluid_and_regions(
+    table: Table, mesh: Mesh, folder: Path, supplied: list[str]
+) -> tuple[Fluid, dict[str, Region]]:
     """Return the fluid outside all regions, and each region by its name in the mesh."""
     tables = table.get("regions", {})
     law = read_law(table, folder, ["fluid"]) if has_law(table) or not tables else None
@@ -71,11 +74,12 @@ def _fluid_and_regions(table: Table, mesh: Mesh, folder: Path) -> tuple[Fluid, d
     for typed, own in tables.items():
         path = ["fluid", "regions", typed]
         own_law = read_law(own, folder, path) if has_law(own) or law is None else law
-        fluids[typed] = build_fluid(own_law, own, path, table)
+        fluids[typed] = build_fluid(own_law, own, path, table, supplied)
         where = as_text(own["where"], dotted([*path, "where"])) if "where" in own else None
         regions[names[typed]] = Region(fluids[typed], own.get("force"), where)
     try:
-        fluid = build_fluid(law or read_law(table, folder, ["fluid"]), table, ["fluid"])
+        law = law or read_law(table, folder, ["fluid"])
+        fluid = build_fluid(law, table, ["fluid"], supplied=supplied)
     except InputError:
         # Where regions fill the mesh, [fluid] need hold only what they share.
         if not fluids:
@@ -146,4 +150,4 @@ def _exact(table: Table) -> Exact:
 
     if missing := [key for key in ("velocity", "pressure") if key not in table]:
         raise InputError(f"exact: give the {' and the '.join(missing)}")
-    return Exact(table["velocity"], table["pressure"])
+    return Exact(table["velocity"], table["pressure"], table.get("temperature"), table.get("state"))

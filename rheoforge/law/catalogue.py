@@ -155,6 +155,21 @@ _ENTRIES: dict[str, dict[str, Any]] = {
         ranges=_nonnegative("eta eta_s"),
         source="Muhlhaus, Moresi, Hobbs and Dufour, Pure Appl. Geophys. 159 (2002) 2311",
     ),
+    "moore": dict(
+        description="thixotropy: a structure m from 0 to 1, which rest builds and shear breaks",
+        viscosity="eta_inf + (eta0 - eta_inf)*m",
+        state={"m": "a*(1 - m) - b*gdot*m"},
+        ranges=_nonnegative("eta_inf eta0 a b"),
+        source="Moore, Trans. Br. Ceram. Soc. 58 (1959) 470",
+    ),
+    "houska": dict(
+        description="thixotropy with a yield stress, which is reached beyond the rate 1/m_reg",
+        shear_stress="(tau_y + dtau_y*m)*(1 - exp(-m_reg*gdot)) + (K + dK*m)*gdot^n",
+        state={"m": "a*(1 - m) - b*gdot^c*m"},
+        defaults={"c": 1},
+        ranges=_nonnegative("tau_y dtau_y m_reg K dK n a b c"),
+        source=f"Houska, PhD thesis, Czech Technical University, Prague (1981); {_REGULARISED}",
+    ),
 }
 
 

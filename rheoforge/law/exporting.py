@@ -44,6 +44,15 @@ def exported_files(
     return source_files(spec, values, target, name)
 
 
+def refuse_export(states: Mapping[str, object]) -> None:
+    """Refuse to export a law that has states, whose equations the files would leave out."""
+    for name in states:
+        raise InputError(
+            f"the law has the state {excerpt(name)}, whose equation cannot be exported; export "
+            "the law with no state, so that its name becomes a parameter"
+        )
+
+
 def exported_text(spec: LawSpec, stored: Mapping[str, Any], target: str, name: str | None) -> str:
     """Return the file that holds an exported law, given the law's spec and its stored form."""
     files = exported_files(spec, stored["defaults"], target, name, stored["name"])

@@ -20,10 +20,13 @@ from rheoforge.law import response
 from rheoforge.law.law import Law, law_latex
 from rheoforge.law.poles import divisors, refuse_past_poles
 from rheoforge.law.reading import (
+    RUN_NAMES,
+    UNKNOWN,
     ByName,
     by_name,
     missing_hint,
     refuse_reserved,
+    refuse_states,
 )
 from rheoforge.runtime.hho.law_kernel import LawKernel
 
@@ -50,7 +53,8 @@ class Fluid:
     Args:
         law: The constitutive law.
         parameters: A value for each parameter that has no default. Other entries define names
-            for the values' formulas to use.
+            for the values' formulas to use. T and t need none, if a run with heat or in time
+            will give it.
         fitted_range: The lowest and highest shear rates at which the fluid was measured.
 
     Example:
@@ -70,20 +74,26 @@ class Fluid:
         self._is_checked = False
         given = by_name(parameters)
         refuse_reserved(given)
+        refuse_states({**law.defaults, **given}, law.state)
         if law.is_tensor and "D" in given:
             raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
         self.parameters: dict[str, Quantity] = _Parameters(
             (name, Quantity.of_parameter(value, f"parameter {excerpt(name)}"))
             for name, value in {**law.defaults, **given}.items()
         )
-        self._require_all()
+        self._require_all(but=RUN_NAMES)
+        known = self._with_unknowns()
         for name, quantity in self.parameters.items():
-            if (value := quantity.uniform(self.parameters)) is not None:
+            if (value := quantity.uniform(known)) is not None:
                 self._require_range(name, value)
 
-    def _require_all(self) -> None:
+    def _with_unknowns(self) -> dict[str, Quantity]:
+        """Return the parameters, with a stand-in for each name to which a run gives a value."""
+        return dict.fromkeys((*self.law.state, *RUN_NAMES), UNKNOWN) | self.parameters
+
+    def _require_all(self, but: Sequence[str] = ()) -> None:
         missing = [name for name in self.law.parameters if name not in self.parameters]
-        if not missing:
+        if all(name in but for name in missing):
             return
         listed = ", ".join(excerpt(name) for name in missing[:12])
         message = f"no value is given for {listed}, which the law {self._label()} names"
@@ -150,9 +160,9 @@ class Fluid:
             >>> rf.laws["newtonian"](mu="2*a", a=1, b=1).unused()
             ['b']
         """
-        used = {*self.law.parameters, *also_used} & self.parameters.keys()
+        used, known = {*self.law.parameters, *also_used} & {*self.parameters}, self._with_unknowns()
         for name in list(used):
-            used |= self.parameters[name].needs(self.parameters).keys()
+            used |= self.parameters[name].needs(known).keys()
         return [name for name in self.parameters if name not in used]
 
     def values(
@@ -169,6 +179,8 @@ class Fluid:
             >>> rf.laws["newtonian"](mu="1 + x").values([[0, 0], [1, 0]])
             {'mu': array([1., 2.])}
         """
+        self._refuse_states("value of each input")
+        self._require_all()
         values: dict[str, float | Floats] = {}
         for name in self.law.inputs:
             if name in UNKNOWN_INPUTS:
@@ -194,6 +206,7 @@ class Fluid:
 
         At rest it is the limit, which may be infinite. A tensor law gives its viscosity in the
         simple shear u = (gdot y, 0, 0). Where the law has no real value, the result is NaN.
+        A law with states gives its steady flow curve, on which each state is at its equilibrium.
 
         Args:
             gdot: A shear rate, or an array of any shape. None may be negative.
@@ -206,7 +219,8 @@ class Fluid:
             >>> rf.laws["power-law"](K=2, n=0.5).viscosity([0, 1, 4]).round(9)
             array([inf,  2.,  1.])
         """
-        return response.viscosity(self.law.kernel(), gdot, self._inputs(p, points))
+        fluid = self._steady()
+        return response.viscosity(fluid.law.kernel(), gdot, fluid._inputs(p, points))
 
     def shear_stress(
         self, gdot: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
@@ -223,7 +237,8 @@ class Fluid:
             >>> rf.Law(shear_stress="3 + 2*gdot")().shear_stress([0, 1, 4]).round(9)
             array([ 3.,  5., 11.])
         """
-        return response.shear_stress(self.law.kernel(), gdot, self._inputs(p, points))
+        fluid = self._steady()
+        return response.shear_stress(fluid.law.kernel(), gdot, fluid._inputs(p, points))
 
     def stress(
         self, D: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
@@ -294,20 +309,38 @@ class Fluid:
         """
         from rheoforge.law import drawing  # matplotlib is slow to import
 
-        inputs = self._inputs(p, points)
+        fluid = self._steady()
+        inputs = fluid._inputs(p, points)
         if any(np.size(value) != 1 for value in inputs.values()):
             raise InputError("a flow curve is drawn at one pressure and one point")
         values = {name: float(np.ravel(value)[0]) for name, value in inputs.items()}
         span = self.fitted_range if rates is None else rates
-        return drawing.plot_fluid(self.law, values, span, ax, path, options)
+        return drawing.plot_fluid(fluid.law, values, span, ax, path, options)
+
+    def _steady(self) -> Fluid:
+        """Return the fluid with no state that has the same steady flow curve."""
+        if not self.law.state:
+            return self
+        from rheoforge.law.steady import steady_law
+
+        return Fluid(*steady_law(self.law, self.parameters), self.fitted_range)
+
+    def _refuse_states(self, what: str) -> None:
+        for name in self.law.state:
+            raise InputError(
+                f"the law has the state {excerpt(name)}, so only a run gives the {what}; to fix "
+                "the state, write the law without it, and give it a value as a parameter"
+            )
 
     def _tensor_kernel(self) -> LawKernel:
         if self.law.form == "friction":
             raise InputError("a friction law gives a wall's drag, so it has no stress tensor")
+        self._refuse_states("stress tensor")
         return self.law.kernel()
 
     def _inputs(self, p: ArrayLike | None, points: ArrayLike | None) -> dict[str, float | Floats]:
         """Return every input of the law: a number, or an array over `p` or the `points`."""
+        self._require_all()
         for name in self.law.parameters:
             own = self.parameters[name]
             for key, quantity in {**own.needs(self.parameters), name: own}.items():
@@ -350,7 +383,7 @@ class Fluid:
         """Refuse a fluid that is past a pole of its law, or has a usable viscosity at no rate.
 
         What varies in space is checked from then on by `values`, at its points. For a full
-        report, see `check_law`.
+        report, see `check_law`. A law with states is checked by a run, where they have values.
 
         Raises:
             InputError: If a temperature or a volume fraction is past a pole, or if no shear rate
@@ -360,6 +393,9 @@ class Fluid:
             >>> import rheoforge as rf
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
+        require_values(self)
+        if self.law.state:
+            return
         self._is_checked = True
         self._require_domain({})
         kernel = self.law.kernel()
@@ -394,3 +430,11 @@ class Fluid:
 
         values = (f"{name_latex(k)} = {quantity_latex(v)}" for k, v in self.parameters.items())
         return r"$\displaystyle " + r", \quad ".join([law_latex(self.law), *values]) + "$"
+
+
+def require_values(fluid: Fluid, but: Sequence[str] = ()) -> None:
+    """Refuse a fluid that names T or t and has no value for it, unless it is one of `but`."""
+    fluid._require_all(but)
+    known = dict.fromkeys((*fluid.law.state, *but), UNKNOWN) | fluid.parameters
+    for quantity in fluid.parameters.values():
+        quantity.needs(known)

@@ -24,6 +24,7 @@ from rheoforge.law.reading import (
     interval,
     read_formula,
     refuse_reserved,
+    refuse_states,
 )
 from rheoforge.law.table import Table
 from rheoforge.runtime.hho.law_kernel import LawKernel
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from rheoforge.formula.convert import Expr
     from rheoforge.law.expressions import LawExpressions
     from rheoforge.law.fluid import Fluid
+    from rheoforge.law.kinetics import State
 
 FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress", "relation")
 _STORED_VERSION = 1
@@ -62,6 +64,8 @@ class Law:
         potential: A function of `gdot` or of the strain rate `D`, whose derivative is the stress.
         stress: The viscous stress, a symmetric 3 x 3 matrix, as a function of `D` and `gdot`.
         relation: A formula of the shear stress `tau` and `gdot` that equals zero.
+        state: The law's inner states, which the flow carries and any formula may name. Each name
+            has its rate of change, or a dict of "rate", "diffusivity" and "initial".
         name: A name for messages and reports.
         defaults: Values for the parameters that a fluid does not give.
         ranges: The (lowest, highest) value of each parameter. None leaves an end open.
@@ -71,8 +75,11 @@ class Law:
     Attributes:
         form: The keyword that was given, or "friction" or "table".
         formula: The formula, as text.
-        parameters: The names of the parameters, in the order of their first use.
-        inputs: The parameters, then the coordinates and the pressure if the law names them.
+        state: Each state by name, with its formulas `rate`, `diffusivity` and `initial`.
+        parameters: The names of the parameters, in the order of their first use. Those of the
+            states come last.
+        inputs: The parameters and states that the formula names, then the coordinates and the
+            pressure if it names them.
         is_tensor: Whether the law depends on all of `D`, and not on the shear rate alone.
         face_inputs: Values that replace the fluid's own in the face stabilisation.
 
@@ -92,6 +99,7 @@ class Law:
         potential: FormulaLike | Quantity | None = None,
         stress: FormulaLike | Quantity | None = None,
         relation: FormulaLike | Quantity | None = None,
+        state: ByName[FormulaLike | Mapping[str, FormulaLike | None] | State] | None = None,
         name: str | None = None,
         defaults: ByName[SupportsFloat] | None = None,
         ranges: ByName[Sequence[SupportsFloat | None]] | None = None,
@@ -103,7 +111,7 @@ class Law:
         given = [(form, formula) for form, formula in forms if formula is not None]
         if len(given) != 1:
             raise InputError(f"a law takes exactly one of {', '.join(FORMS)}")
-        self._define(*given[0])
+        self._define(*given[0], state)
         self._describe(name, defaults, ranges, source, description)
 
     @classmethod
@@ -147,13 +155,13 @@ class Law:
         return cls._of_form("table", Table.measured(rates, viscosities, stresses), name=name)
 
     @classmethod
-    def _of_form(cls, form: str, content: object, **details: Any) -> Law:
+    def _of_form(cls, form: str, content: object, state: object = None, **details: Any) -> Law:
         law = cls.__new__(cls)
-        law._define(form, content)
+        law._define(form, content, state)
         law._describe(**details)
         return law
 
-    def _define(self, form: str, content: object) -> None:
+    def _define(self, form: str, content: object, state: object) -> None:
         self.form = form
         self._kernel: LawKernel | None = None
         self.table: Table | None = content if isinstance(content, Table) else None
@@ -170,6 +178,14 @@ class Law:
         self.parameters = tuple(name for name in names if name not in taken)
         others = (name for name in (*COORDINATES, *UNKNOWN_INPUTS) if name in names)
         self.inputs = (*self.parameters, *others)
+        self.state: Mapping[str, State] = MappingProxyType({})
+        if state is not None and state != {}:
+            from rheoforge.law.kinetics import read_states
+
+            self.state = MappingProxyType(read_states(state))
+            more = (name for each in self.state.values() for name in each.names)
+            every = dict.fromkeys((*self.parameters, *more))
+            self.parameters = tuple(name for name in every if name not in self.state)
         named = getattr(content, "free_symbols", ()) if is_sympy(content) else ()
         self._own_symbols = {normal_name(s.name): s for s in named if s.is_Symbol and s.is_Atom}
 
@@ -197,6 +213,7 @@ class Law:
         """Return the entries by name, and refuse any that is not a parameter of the law."""
         named = by_name(entries)
         refuse_reserved(named)
+        refuse_states(named, self.state)
         for name in named.keys() - set(self.parameters):
             raise InputError(f"no parameter {excerpt(name)}; {did_you_mean(name, self.parameters)}")
         return named
@@ -295,12 +312,13 @@ class Law:
             >>> "melt_viscosity" in rf.laws["carreau"].export("c", name="melt")
             True
         """
-        from rheoforge.law.exporting import exported_text
+        from rheoforge.law.exporting import exported_text, refuse_export
 
+        refuse_export(self.state)
         return exported_text(law_spec(self), self.stored(), target, name)
 
     def identity(self) -> str:
-        """Return the form and the formula or table, as text that does not depend on spacing.
+        """Return the form and the formulas or table, as text that does not depend on spacing.
 
         Example:
             >>> import rheoforge as rf
@@ -308,7 +326,11 @@ class Law:
             True
         """
         content = unparse(self.parsed.tree) if self.parsed else repr(self.table)
-        return json.dumps([self.form, content])
+        states = [
+            [name, {key: unparse(formula.tree) for key, formula in state.formulas.items()}]
+            for name, state in sorted(self.state.items())
+        ]
+        return json.dumps([self.form, content, *states])
 
     def stored(self) -> dict[str, Any]:
         """Return the law as JSON data, which holds no code.
@@ -323,6 +345,7 @@ class Law:
             name: [bound if math.isfinite(bound) else None for bound in bounds]
             for name, bounds in self.ranges.items()
         }
+        states = {name: state.stored() for name, state in self.state.items()}
         return {
             "version": _STORED_VERSION,
             "form": self.form,
@@ -337,6 +360,7 @@ class Law:
             "source": self.source,
             "description": self.description,
             "face_inputs": dict(self.face_inputs),
+            **({"state": states} if states else {}),
         }
 
     @classmethod
@@ -358,7 +382,7 @@ class Law:
             content = Table.measured(content[0], None, content[1])
         elif form not in (*FORMS, "friction") or not isinstance(content, str):
             raise InputError("the stored law is damaged")
-        keys = ("name", "defaults", "ranges", "source", "description", "face_inputs")
+        keys = ("state", "name", "defaults", "ranges", "source", "description", "face_inputs")
         law = cls._of_form(form, content, **{key: stored[key] for key in keys if key in stored})
         # Release 0.1.0 stored no face inputs, and knew the one law that has them by its name.
         if "face_inputs" not in stored and law.name == "p-stokes" and "delta" in law.parameters:
@@ -379,7 +403,8 @@ class Law:
         return Law.from_stored, (self.stored(),)
 
     def __repr__(self) -> str:
-        return f"Law({self.form}={self.formula!r})"
+        states = f", state={self.stored()['state']!r}" if self.state else ""
+        return f"Law({self.form}={self.formula!r}{states})"
 
     def _repr_latex_(self) -> str:
         return rf"$\displaystyle {law_latex(self)}$"
@@ -387,10 +412,35 @@ class Law:
 
 def law_latex(law: Law) -> str:
     """Return the law's equation in LaTeX."""
-    from rheoforge.formula.typesetting import formula_latex, text_latex
+    from rheoforge.formula.typesetting import formula_latex, name_latex, text_latex
 
     content = formula_latex(law.parsed.tree) if law.parsed else text_latex(law.formula)
-    return _EQUATIONS[law.form].replace("...", content)
+    equations = [_EQUATIONS[law.form].replace("...", content)]
+    for name, state in law.state.items():
+        own, spreads = name_latex(name), state.diffusivity.tree
+        change = (
+            rf"\frac{{\mathrm{{D}} {own}}}{{\mathrm{{D}} t}} = {formula_latex(state.rate.tree)}"
+        )
+        if spreads.op != "number" or spreads.number:
+            change += rf" + \nabla \cdot \left({formula_latex(spreads, 1)}\, \nabla {own}\right)"
+        equations.append(change)
+    return r", \quad ".join(equations)
+
+
+def with_states(law: Law, state: object, formula: tuple[str, str] | None = None) -> Law:
+    """Return the law with other states, and with another form and formula if they are given.
+
+    It loses the defaults and ranges of the parameters that it no longer has.
+    """
+    stored = law.stored() | {"state": state, "defaults": {}, "ranges": {}, "face_inputs": {}}
+    if formula:
+        stored["form"], stored["content"] = formula
+    changed = Law.from_stored(stored)
+    lost = {*law.parameters} - {*changed.parameters}
+    for table in ("defaults", "ranges", "face_inputs"):
+        kept = {name: value for name, value in getattr(law, table).items() if name not in lost}
+        setattr(changed, table, MappingProxyType(kept))
+    return changed
 
 
 def law_spec(law: Law) -> LawSpec:
@@ -398,4 +448,5 @@ def law_spec(law: Law) -> LawSpec:
     tree = law.parsed.tree if law.parsed else None
     pieces = law.table.pieces().tolist() if law.table else []
     unknowns = tuple(name for name in law.inputs if name in UNKNOWN_INPUTS)
-    return LawSpec(law.form, tree, pieces, law.is_tensor, law.inputs, len(law.parameters), unknowns)
+    parameters = sum(name not in RESERVED for name in law.inputs)
+    return LawSpec(law.form, tree, pieces, law.is_tensor, law.inputs, parameters, unknowns)

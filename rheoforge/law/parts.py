@@ -19,6 +19,7 @@ from rheoforge.law.reading import (
     ByName,
     by_name,
     formula_in,
+    refuse_states,
     variables_of,
 )
 
@@ -29,21 +30,32 @@ def with_parts(law: Law, values: ByName[Parameter]) -> tuple[Law, dict[str, Para
     A part that the law does not use is dropped, since a region inherits those of other laws.
     """
     given = by_name(values)
+    refuse_states(given, law.state)
     parts = _parts(law, given)
     rest = {name: value for name, value in given.items() if name not in parts}
-    used = [name for name in law.parameters if name in parts]
-    for name in used:  # the list grows as it is read
-        used += [inner for inner in parts[name].ordered_names if inner in parts.keys() - used]
-    if not used:
+    if not (used := [name for name in law.parameters if name in parts]):
         return law, rest
-    definitions = (f"{unparse(Node('name', name=name))} = {parts[name].text}" for name in used)
-    stored = law.stored()
-    stored.update(content=f"{law.formula} where {', '.join(definitions)}", name=None, defaults={})
+    stored = law.stored() | {"name": None, "defaults": {}}
+    if law.parsed:
+        stored["content"] = _written_in(law.parsed, parts)
+    stored["state"] = {
+        name: {key: _written_in(formula, parts) for key, formula in state.formulas.items()}
+        for name, state in law.state.items()
+    }
     for table in ("ranges", "face_inputs"):
         stored[table] = {key: value for key, value in stored[table].items() if key not in parts}
     with located(f"with the part {excerpt(used[0])}"):
         whole = Law.from_stored(stored)
     return whole, {name: value for name, value in law.defaults.items() if name not in parts} | rest
+
+
+def _written_in(formula: Formula, parts: Mapping[str, Formula]) -> str:
+    """Return the text of a formula, followed by the parts that it uses."""
+    used = [name for name in formula.ordered_names if name in parts]
+    for name in used:  # the list grows as it is read
+        used += [inner for inner in parts[name].ordered_names if inner in parts.keys() - used]
+    definitions = (f"{unparse(Node('name', name=name))} = {parts[name].text}" for name in used)
+    return f"{formula.text} where {', '.join(definitions)}" if used else formula.text
 
 
 def _parts(law: Law, given: Mapping[str, Parameter]) -> dict[str, Formula]:

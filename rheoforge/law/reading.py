@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,7 +16,7 @@ from rheoforge.formula.evaluation import (
     is_sympy,
     parse,
 )
-from rheoforge.formula.quantity import Quantity
+from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.syntax import (
     STRAIN_NAMES,
     Node,
@@ -29,6 +29,9 @@ from rheoforge.formula.syntax import (
 MAX_OPERATIONS = 5000
 LONGEST_LAW = 20 * MAX_OPERATIONS
 FLOW_NAMES = frozenset({*LAW_VARIABLES, *UNKNOWN_INPUTS})
+# A run with heat gives T its value, and a run in time gives t. In other runs they are parameters.
+RUN_NAMES = ("T", "t")
+UNKNOWN = Quantity(Field("unknown"), "")  # stands for a value that only a run gives
 # The variables as papers print them. These names are not reserved.
 SPELLINGS = {
     **dict.fromkeys((r"\dot{\gamma}", r"\dot\gamma", r"\dot \gamma", "γ\u0307"), "gdot"),
@@ -54,11 +57,15 @@ ByName: TypeAlias = Mapping[Any, Entry]
 def variables_of(form: str) -> tuple[str, ...]:
     """Return the names that a law of this form may use for its variable, the usual one first."""
     others = {"shear_rate": ("tau",), "friction": ("speed",), "relation": ("gdot", "edot", "tau")}
+    others["state"] = others["relation"]
     return others.get(form, ("gdot", "edot"))
 
 
 def read_formula(form: str, content: object) -> Formula:
-    """Parse the formula of a law, and refuse one that does not suit its form."""
+    """Parse the formula of a law, and refuse one that does not suit its form.
+
+    Each formula of a law's state has the form "state".
+    """
     if isinstance(content, Quantity):
         content = content.value
     if is_sympy(content):
@@ -100,10 +107,10 @@ def _from_sympy(form: str, expression: object) -> str:
         raise InputError(f"a {form} must be a scalar, not a matrix")
     allowed, names = variables_of(form), formula.names
     renamed = {}
-    if form in ("shear_rate", "relation"):  # in other forms these names may be parameters
+    if form in ("shear_rate", "relation", "state"):  # elsewhere these names may be parameters
         renamed = {name: own for name, own in SPELLINGS.items() if own in {*allowed} - names}
     arguments = list(getattr(expression, "variables", ())) if callable(expression) else []
-    if len(arguments) == 1 and form != "relation" and not names & {*allowed}:  # a Lambda
+    if len(arguments) == 1 and len(allowed) < 3 and not names & {*allowed}:  # a Lambda
         renamed = {name: allowed[0] for name in {symbol_name(arguments[0])} - RESERVED - {"D"}}
     nodes = {name: Node("name", name=own) for name, own in renamed.items() if name in names}
     tree = replaced(formula.tree, lambda node: nodes.get(node.name))
@@ -130,7 +137,7 @@ def _with_invariants(form: str, formula: Formula) -> Formula:
 
     if "gdot" in variables_of(form) and (tree := in_shear_rate(formula.tree)):
         return Formula(formula.text, tree)
-    if form != "viscosity":
+    if form not in ("viscosity", "state"):
         raise InputError("only a viscosity, a stress or a potential may depend on the tensor D")
     return formula
 
@@ -163,6 +170,15 @@ def refuse_reserved(parameters: Mapping[str, object]) -> None:
         raise InputError(
             f"{name!r} is a reserved name, for {_MEANINGS.get(name, 'a constant')}, so it cannot "
             f"be a parameter; rename it, as {name}0, in the formula too"
+        )
+
+
+def refuse_states(names: Iterable[str], states: Mapping[str, object]) -> None:
+    """Refuse a value for a name that is one of a law's states."""
+    for name in sorted(states.keys() & names):
+        raise InputError(
+            f"{excerpt(name)} is a state of the law, which the run computes, so it takes no value; "
+            "give the state an initial value, or give its value on a side"
         )
 
 

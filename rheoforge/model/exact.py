@@ -6,10 +6,11 @@ rule joins the two, so a law that has no closed form for its stress has a force 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from rheoforge.formula.evaluation import COORDINATES, Formula, FormulaLike, is_s
 from rheoforge.formula.quantity import Quantity, point_text
 from rheoforge.kernels.laws import derivative_kernel
 from rheoforge.law import Fluid
+from rheoforge.law.reading import ByName, by_name
 
 _Field = Callable[[Floats], Floats]
 _CHUNK = 2048
@@ -38,6 +40,12 @@ class Exact:
     Args:
         velocity: Two or three formulas of x, y, z and the parameters. It must be divergence-free.
         pressure: One such formula.
+        temperature: One such formula, for a problem with heat.
+        state: One such formula for each state of the law, by name. In a run in time, every formula
+            may name t.
+
+    Attributes:
+        scalars: The temperature, under the name "T", and each state, under its own.
 
     Example:
         >>> import rheoforge as rf
@@ -46,7 +54,15 @@ class Exact:
         ['x', 'y']
     """
 
-    def __init__(self, velocity: Iterable[FormulaLike], pressure: FormulaLike) -> None:
+    scalars: Mapping[str, Quantity] = MappingProxyType({})  # an older pickle has none
+
+    def __init__(
+        self,
+        velocity: Iterable[FormulaLike],
+        pressure: FormulaLike,
+        temperature: FormulaLike | None = None,
+        state: ByName[FormulaLike] | None = None,
+    ) -> None:
         if is_sympy(velocity) and 1 in getattr(velocity, "shape", ()):
             velocity = list(velocity)
         if isinstance(velocity, np.ndarray):
@@ -55,13 +71,23 @@ class Exact:
             raise InputError("exact.velocity: expected a list of 2 or 3 formulas")
         self.velocity = tuple(Quantity(part, "exact.velocity") for part in velocity)
         self.pressure = Quantity(pressure, "exact.pressure")
-        for quantity in (*self.velocity, self.pressure):
+        scalars = {} if temperature is None else {"T": Quantity(temperature, "exact.temperature")}
+        if not isinstance(state, Mapping | None):
+            raise InputError('exact.state: expected a formula for each state, as in {"m": "x*y"}')
+        for name, value in by_name(state).items():
+            if name == "T":
+                raise InputError("exact.state: T is no state; give it as the temperature")
+            scalars[name] = Quantity(value, f"exact.state.{name}")
+        self.scalars = scalars
+        for quantity in (*self.velocity, self.pressure, *scalars.values()):
             _formula(quantity)
 
     @property
     def names(self) -> frozenset[str]:
         """The parameters and coordinates that its formulas name."""
-        return self.pressure.names.union(*(part.names for part in self.velocity))
+        return self.pressure.names.union(
+            *(q.names for q in (*self.velocity, *self.scalars.values()))
+        )
 
     def fields(self, fluid: Fluid, dimension: int, axisymmetric: bool = False) -> ExactFields:
         """Return the solution in one fluid, with its strain rate, stress and force.
@@ -86,7 +112,10 @@ class Exact:
         return ExactFields(self, fluid, axisymmetric)
 
     def __repr__(self) -> str:
-        return f"Exact({list(self.velocity)!r}, {self.pressure!r})"
+        states = {name: own for name, own in self.scalars.items() if name != "T"}
+        more = f", temperature={self.scalars['T']!r}" if "T" in self.scalars else ""
+        more += f", state={states!r}" if states else ""
+        return f"Exact({list(self.velocity)!r}, {self.pressure!r}{more})"
 
 
 class ExactFields:

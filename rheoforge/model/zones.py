@@ -16,6 +16,7 @@ from rheoforge.formula.quantity import FieldValues, Quantity
 from rheoforge.formula.syntax import Node
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
+from rheoforge.law.fluid import require_values
 from rheoforge.model.conditions import VectorLike
 from rheoforge.model.levels import Levels, on_own_side
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -199,6 +200,8 @@ class Zones:
     def _zone(self, key: str, fluid: Fluid, force: object, home: str, exact: Exact | None) -> Zone:
         """Check one zone's force, which errors place under the key `home`."""
         mesh = self.mesh
+        with located(key):
+            require_values(fluid)
         vector = None if force is None else Vector(force, mesh.dimension, f"{home}.force")
         uniform = vector.uniform(fluid.parameters) if vector else None
         if uniform is not None and not uniform.any() and exact:

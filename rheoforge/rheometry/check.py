@@ -115,6 +115,9 @@ def check_law(
     if "p" in subject.law.inputs:
         report["reasons"].append("the viscosity depends on the pressure")
         report["notes"].append(f"the law was checked at p = {subject.values['p']:g}")
+    if subject.note:
+        report["reasons"].append("the law has a state, which the flow carries")
+        report["notes"].append(subject.note)
     if subject.law.is_tensor:
         report["reasons"].append(
             "the theorem that gives the constants needs a stress parallel to the strain rate"

@@ -222,6 +222,7 @@ def fit(
         fluid = fluid.with_fitted_range(measured.rate[0], measured.rate[-1])
     warnings = (
         *measured.warnings,
+        *[f"{subject.note}; the fitted fluid has no state"] * bool(subject.note),
         *_parameter_warnings(result, subject),
         *_misfit_warnings(result, fluid, inputs, measured),
     )

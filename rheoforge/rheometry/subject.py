@@ -20,6 +20,7 @@ from rheoforge.formula.units import measure
 from rheoforge.law import Fluid, Law
 from rheoforge.law.law import FORMS
 from rheoforge.law.lookup import find_law
+from rheoforge.law.reading import refuse_states
 
 if TYPE_CHECKING:
     from sympy import Symbol
@@ -52,6 +53,7 @@ class Subject:
     values: Mapping[str, float]  # the inputs that have a single value
     stated: frozenset[str]  # those among them that the caller set
     varying: tuple[str, ...]  # the inputs that vary in space
+    note: str = ""  # says that `law` is the steady flow curve of a law with states, if it is
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -90,17 +92,25 @@ def find_subject(
             `file.py:name`, `case.toml` or `case.toml:REGION`.
         values: Numbers for parameters, coordinates or the pressure, which override the fluid's own.
             The pressure is otherwise zero.
+
+    A law with states is replaced by its steady flow curve.
     """
-    found = law if isinstance(law, Law | Fluid) else _law_from_text(law)
-    law = found if isinstance(found, Law) else found.law
-    own = found.parameters if isinstance(found, Fluid) else law.defaults
-    stated = _checked_values(values or {}, [*law.inputs, *own])
+    law, own = law_and_values(law)
+    refuse_states(map(symbol_name, values or {}), law.state)
+    stated = _checked_values(
+        values or {}, list(dict.fromkeys([*law.parameters, *law.inputs, *own]))
+    )
     quantities = {
         name: Quantity(value, f"parameter {excerpt(name)}")
         for name, value in {**own, **stated}.items()
         if name not in COORDINATES
     }
-    known, varying = {}, []
+    known, varying, note = {}, [], ""
+    if law.state:
+        from rheoforge.law.steady import steady_law
+
+        note = f"this is the steady flow curve, with {', '.join(law.state)} at equilibrium"
+        law, quantities = steady_law(law, quantities)
     for name in law.inputs:
         if name in stated or name in UNKNOWN_INPUTS:
             known[name] = stated.get(name, 0.0)
@@ -108,9 +118,17 @@ def find_subject(
             known[name] = value
         elif name in quantities or name in COORDINATES:
             varying.append(name)
-    subject = Subject(law, known, frozenset(stated.keys() & known), tuple(varying))
+    subject = Subject(law, known, frozenset(stated.keys() & known), tuple(varying), note)
     subject.fluid(subject.trial_values(np.random.default_rng(0)))  # refuses values out of range
     return subject
+
+
+def law_and_values(
+    law: Law | Fluid | str | os.PathLike[str],
+) -> tuple[Law, Mapping[str, float | Quantity]]:
+    """Return a law with its states, and the values that it comes with. See `find_subject`."""
+    found = law if isinstance(law, Law | Fluid) else _law_from_text(law)
+    return (found, found.defaults) if isinstance(found, Law) else (found.law, found.parameters)
 
 
 def read_settings(settings: Iterable[str]) -> dict[str, float]:

@@ -12,6 +12,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge import cli
+from rheoforge.law.states import frozen
 from rheoforge.runtime.native import library
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -51,6 +52,8 @@ EXAMPLES = {
         0.1 + 1 / (1 / DIFFUSION + 1 / DISLOCATION + 4 / 8),
     ),
     "transversely-isotropic": (dict(eta=3, eta_s=1, nx=1, ny=2), 2),
+    "moore": (dict(eta_inf=1, eta0=10, a=1, b=1), 2.8),
+    "houska": (dict(tau_y=0.1, dtau_y=0.2, m_reg=1e4, K=1, dK=1, n=0.5, a=1, b=1), 2.54 / 4),
 }
 
 
@@ -58,6 +61,9 @@ EXAMPLES = {
 def test_a_named_law(name, agrees):
     law, (values, viscosity) = rf.laws[name], EXAMPLES[name]
     fluid = law(values)
+    if law.state:
+        assert fluid.viscosity(4) == pytest.approx(viscosity, rel=1e-13)
+        fluid = frozen(fluid, {"m": 0.2})
     assert law.kernel().evaluate(4, fluid.values())[0] == pytest.approx(viscosity, rel=1e-13)
     if not law.is_tensor:
         agrees(fluid, 1.37 * np.logspace(-40, 40, 33))

@@ -13,7 +13,7 @@ from rheoforge.errors import InputError
 from rheoforge.files import replacing
 from rheoforge.kernels.laws import SHIPPED_INDEX, law_files, law_source
 from rheoforge.law.catalogue import laws
-from rheoforge.law.exporting import TARGETS, exported_files
+from rheoforge.law.exporting import TARGETS, exported_files, refuse_export
 from rheoforge.law.law import law_spec
 
 
@@ -73,10 +73,12 @@ def shipped_files() -> dict[str, str]:
 
 
 def _files_of_an_export(arguments: argparse.Namespace) -> dict[str, str]:
-    from rheoforge.rheometry.subject import find_subject
+    from rheoforge.rheometry.subject import find_subject, law_and_values
 
     if arguments.law is None:
         raise InputError("--target needs a LAW, such as carreau or case.toml")
+    law, values = law_and_values(arguments.law)
+    refuse_export(law.state)
     subject = find_subject(arguments.law)
     spec = law_spec(subject.law)
     return exported_files(spec, subject.values, arguments.target, arguments.name, subject.law.name)
@@ -84,12 +86,12 @@ def _files_of_an_export(arguments: argparse.Namespace) -> dict[str, str]:
 
 def _files_of_a_run(arguments: argparse.Namespace) -> dict[str, str]:
     from rheoforge.kernels.cells import cell_files
-    from rheoforge.rheometry.subject import find_subject
+    from rheoforge.rheometry.subject import law_and_values
 
     dimension, degree = arguments.dimension, arguments.degree
     if not 1 <= degree <= MAX_DEGREE[dimension]:
         raise InputError(f"--degree must be from 1 to {MAX_DEGREE[dimension]} in {dimension}D")
     if arguments.axisymmetric and dimension != 2:
         raise InputError("--axisymmetric needs --dimension 2")
-    law = find_subject(arguments.law).law
+    law, _ = law_and_values(arguments.law)
     return law_files(law_spec(law)) | cell_files(dimension, degree, arguments.axisymmetric)

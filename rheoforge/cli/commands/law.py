@@ -58,6 +58,8 @@ def _list(arguments: argparse.Namespace) -> None:
     for name, law in laws.items():
         print(f"{name}: {law.description}" if law.description else name)
         print(f"    {law.form} = {law.formula}")
+        for key, state in law.state.items():
+            print(f"    state.{key} = {state.rate.text}")
         print(
             f"    parameters: {', '.join(_describe_parameter(law, key) for key in law.parameters)}"
         )
@@ -67,6 +69,7 @@ def _list(arguments: argparse.Namespace) -> None:
 def _catalogue_entry(law: Law) -> dict[str, object]:
     stored = law.stored()
     details = {key: stored[key] for key in ("defaults", "ranges", "description", "source")}
+    details |= {"state": stored["state"]} if law.state else {}
     return {"form": law.form, "formula": law.formula, "parameters": law.parameters, **details}
 
 
@@ -141,6 +144,8 @@ def _plot(arguments: argparse.Namespace) -> None:
         values = example_values(subject)
         shown = ", ".join(f"{name} = {values[name]:g}" for name in subject.unknown)
         print(f"drawn with {shown}; choose with {_set_options(subject.unknown)}", file=sys.stderr)
+    if subject.note:
+        print(subject.note, file=sys.stderr)
     subject.fluid(values).check()
     plot_law(subject.law, values, arguments.output, rates)
     print(f"wrote {arguments.output}", file=sys.stderr)

@@ -1,0 +1,121 @@
+"""This module makes an ordinary fluid of one that has states, and finds their values at rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.errors import InputError, excerpt, located
+from rheoforge.formula.evaluation import COORDINATES, formula_of
+from rheoforge.formula.quantity import FieldValues, Quantity, Value, coordinates
+from rheoforge.formula.syntax import STRAIN_NAMES, Node
+from rheoforge.kernels.formulas import formula_kernel
+from rheoforge.law.fluid import Fluid
+from rheoforge.law.kinetics import moving_parameters
+from rheoforge.law.law import with_states
+from rheoforge.law.reading import FLOW_NAMES
+
+# An equilibrium is sought among these sizes. They hold 1 exactly, where many rates end.
+_SIZES = 10.0 ** (np.arange(-80, 121) / 4)
+_SWEEPS = 100
+_AT_REST = dict.fromkeys((*sorted(FLOW_NAMES), *STRAIN_NAMES), 0.0)
+
+
+def frozen(fluid: Fluid, values: Mapping[str, Value]) -> Fluid:
+    """Return the fluid with each state as a parameter, so that its law has no state.
+
+    `values` has a value for each state, and may set other parameters, such as T. The law keeps its
+    compiled kernel, and the fluid keeps the parameters that only its rates name.
+    """
+    law = with_states(fluid.law, {}) if fluid.law.state else fluid.law
+    return Fluid(law, {**fluid.parameters, **values}, fluid.fitted_range)
+
+
+def rest_state(
+    fluid: Fluid, points: Floats | None = None, field_values: FieldValues | None = None
+) -> dict[str, float | Floats]:
+    """Return the value at which each state starts: a float, or an array (n,) if it varies.
+
+    That is its `initial` if it has one. Otherwise it is the stable equilibrium that the state
+    reaches from zero at rest, with p = 0; or zero, if it has none. `points` (n, dim) and
+    `field_values` are needed only where a parameter varies, as for `Fluid.values`. If the states
+    name T or t, the fluid needs a value for it.
+    """
+    states, parameters = fluid.law.state, fluid.parameters
+    definitions = moving_parameters(parameters, states)
+
+    def value_of(quantity: Quantity) -> float | Floats:
+        if (uniform := quantity.uniform(parameters)) is not None:
+            return uniform
+        if points is None:
+            raise InputError(f"{quantity.key} varies in space, so it needs points")
+        return quantity.at(points, parameters, field_values)
+
+    values: dict[str, float | Floats] = {
+        name: value_of(Quantity(state.initial, f"state.{name}.initial")) if state.initial else 0.0
+        for name, state in states.items()
+    }
+    free = {name: state.rate for name, state in states.items() if not state.initial}
+    named = {name for rate in free.values() for name in rate.names}
+    for name in reversed(definitions):
+        named |= definitions[name].names if name in named else set()
+    known: dict[str, float | Floats] = dict(_AT_REST)
+    for name in sorted(named - {*states, *definitions, *known}):
+        if name in COORDINATES and points is not None:
+            known[name] = coordinates(points)[name]
+        elif name != "D" or name in parameters:
+            known[name] = value_of(Quantity(formula_of(Node("name", name=name)), excerpt(name)))
+    count = max(map(np.size, (*known.values(), *values.values())))
+
+    def equilibrium(name: str) -> float | Floats:
+        inputs = known | values
+        with located(f"state.{name}"):
+            names = [key for key in inputs if key not in STRAIN_NAMES]
+            kernel = formula_kernel([free[name]], definitions, names, STRAIN_NAMES)
+
+        def rate(trial: Floats) -> Floats:
+            return kernel.evaluate(len(trial), inputs | {name: trial}, _AT_REST)[0][0]
+
+        found = _first_equilibrium(rate, count)
+        return float(found[0]) if count == 1 else found
+
+    # States that name each other are found in turn, until none moves.
+    for _ in range(_SWEEPS if len(free) > 1 else 1):
+        before = dict(values)
+        for name in free:
+            values[name] = equilibrium(name)
+        if all(np.allclose(values[name], before[name], rtol=1e-13, atol=0) for name in free):
+            break
+    return values
+
+
+def _first_equilibrium(rate: Callable[[Floats], Floats], count: int) -> Floats:
+    """Return the value (count,) at which a state that leaves zero stops, or zero if it never does.
+
+    `rate` takes a value for each of the `count` points; for one point, it takes any number of them.
+    """
+    start = rate(np.full(count, _SIZES[0]))
+    # A state that is stable at zero falls from above, but does not go on falling below.
+    falls = (start < 0) & (rate(np.full(count, -_SIZES[0])) < 0)
+    sign = np.where(start > 0, 1.0, np.where(falls, -1.0, 0.0))
+
+    def goes_on(size: float | Floats) -> Floats:
+        return np.asarray(sign * rate(sign * size) > 0)
+
+    passed = np.zeros(count, dtype=np.int64)  # how many of the sizes it passes
+    if count == 1:
+        passed += np.cumprod(goes_on(_SIZES)).sum()
+    else:
+        for index, size in enumerate(_SIZES):
+            if not (moving := (passed == index) & goes_on(size)).any():
+                break
+            passed += moving
+    stops = (passed > 0) & (passed < len(_SIZES))
+    low, high = _SIZES[passed - 1], _SIZES[passed * stops]
+    for _ in range(54 if stops.any() else 0):
+        middle = (low + high) / 2
+        below = goes_on(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return np.where(stops, sign * high, 0.0)
