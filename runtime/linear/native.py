@@ -19,11 +19,14 @@ def graph_library() -> Library:
 
 def cholesky_library(block: int, single: bool = False) -> Library:
     """Load the Cholesky factorisation for this block size, in double or single precision."""
-    names = ("ordering.h", "cholesky.h", "cholesky_dense.h", "cholesky.c")
-    files = _files(names)
-    declarations = files["ordering.h"] + files["cholesky.h"]
-    flags = f"-DBLOCK={block:d}", f"-DREAL={'float' if single else 'double'}"
-    return load_library("cholesky", files, declarations, flags)
+    flags = f"-DBLOCK={block:d}", f"-DREAL={'float' if single else 'double'}", "-DSIDES=1"
+    return _fronts_library("cholesky", ("cholesky_dense.h",), flags)
+
+
+def lu_library(block: int) -> Library:
+    """Load the factorisation of unsymmetric matrices for this block size."""
+    flags = f"-DBLOCK={block:d}", "-DREAL=double", "-DSIDES=2"
+    return _fronts_library("lu", ("inverse.h", "lu_dense.h"), flags)
 
 
 def blocks_library(fine: int, coarse: int) -> Library:
@@ -48,6 +51,11 @@ def load_iterative_libraries(block: int, dimension: int) -> None:
     levels = (block, dimension), (dimension, rigid), (rigid, rigid), (block, 1), (1, 1)
     loads: list[Callable[[], Library]] = [partial(blocks_library, *sizes) for sizes in levels]
     load_all(loads)
+
+
+def _fronts_library(name: str, dense: tuple[str, ...], flags: tuple[str, ...]) -> Library:
+    files = _files(("ordering.h", "fronts.h", "panels.h", *dense, "fronts.c"))
+    return load_library(name, files, files["ordering.h"] + files["fronts.h"], flags)
 
 
 def _files(names: tuple[str, ...]) -> dict[str, str]:

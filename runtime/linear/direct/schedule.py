@@ -24,13 +24,12 @@ _MARGIN = 64
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The tasks, and offsets and sizes in numbers. `templates/linear/cholesky.h` explains them."""
+    """The tasks, and offsets and sizes in numbers. `templates/linear/fronts.h` explains them."""
 
     threads: int
     uses_blas: bool
     factorise: Indices
-    forward: Indices
-    backward: Indices
+    solve: Indices
     stack: Ints
     factor_at: Ints
     update_at: Ints
@@ -45,7 +44,7 @@ def plan(tree: Tree, library: Library, threads: int) -> Schedule:
     """Return the schedule of a tree for at most this many threads."""
     struct = tree.struct(library)
     factor, update, panels = np.empty((3, tree.n_fronts), np.int64)
-    uses_blas = bool(library.call("cholesky_measure", struct, factor, update, panels))
+    uses_blas = bool(library.call("fronts_measure", struct, factor, update, panels))
     work = tree.front_flops + FLOPS_PER_ENTRY * (factor + update)
     threads = max(1, min(threads, int(work.sum() / _WORK_FOR_A_THREAD)))
     first = tree.arrays["first_descendant"]
@@ -58,7 +57,7 @@ def plan(tree: Tree, library: Library, threads: int) -> Schedule:
     vector = tree.pivots + tree.border + 4
     update_at, vector_at = np.zeros((2, tree.n_fronts), np.int64)
     stack_size, vector_stack = (
-        max((library.call("cholesky_stack", struct, root, size, at) for root in roots), default=0)
+        max((library.call("fronts_stack", struct, root, size, at) for root in roots), default=0)
         for size, at in ((update, update_at), (vector, vector_at))
     )
     vector_start = starts(vector[roots + top])
@@ -88,8 +87,7 @@ def plan(tree: Tree, library: Library, threads: int) -> Schedule:
         threads=threads,
         uses_blas=uses_blas,
         factorise=_tasks([subtrees, *by_panel]),
-        forward=_tasks(by_front),
-        backward=_tasks(by_front[::-1]),
+        solve=_tasks(by_front + by_front[::-1]),
         stack=stack,
         factor_at=factor_start[:-1],
         update_at=update_at,

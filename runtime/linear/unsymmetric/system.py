@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, starts
+from rheoforge.arrays import Floats, Ints, ranks, starts
 from rheoforge.runtime.linear.pattern import Pattern
 
 
@@ -39,3 +39,16 @@ def value_start(pattern: Pattern) -> Ints:
     The matrix is row-major, and its unknowns are ordered [slot][block].
     """
     return starts((np.diff(pattern.slot_start).astype(np.int64) * pattern.block) ** 2)
+
+
+def diagonal_places(pattern: Pattern) -> Ints:
+    """Return where the diagonals of the cells' matrices lie in `values`, as (n_slots * block)."""
+    sizes = np.diff(pattern.slot_start) * pattern.block
+    cells, rows = ranks(sizes)
+    return np.asarray(value_start(pattern)[cells] + rows * (sizes[cells] + 1))
+
+
+def require_finite(values: Floats) -> None:
+    """Raise `Singular` unless all the values are finite."""
+    if not np.isfinite([values.min(initial=0.0), values.max(initial=0.0)]).all():
+        raise Singular("the matrix is not finite")

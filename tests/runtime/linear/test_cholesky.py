@@ -3,7 +3,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.runtime.linear import blas
-from rheoforge.runtime.linear.direct import cholesky
+from rheoforge.runtime.linear.direct import fronts
 from rheoforge.runtime.linear.direct.cholesky import Cholesky
 from rheoforge.runtime.linear.direct.superlu import SuperLU
 from rheoforge.runtime.linear.ordering import Ordering, dissect, metis_order
@@ -63,7 +63,7 @@ def test_large_fronts_give_the_same_bits_on_any_number_of_threads(
         found = source()
     except (AttributeError, OSError):
         pytest.skip("this NumPy has no OpenBLAS of its own")
-    monkeypatch.setattr(cholesky, "find_blas", lambda: found)
+    monkeypatch.setattr(fronts, "find_blas", lambda: found)
     system = random_system(3, 60, 400, 9)
     tree = build_tree(system.pattern, np.random.default_rng(0).permutation(400))
     assert (tree.pivots + tree.border).max() > 1000

@@ -1,12 +1,16 @@
-/* A = L L^T, by the multifrontal method. A front is the dense matrix of some pivots and of their
-   border, the later nodes that they touch. Its update is what elimination leaves on the border.
+/* A = L L^T or A = L U, by the multifrontal method. A front is the dense matrix of some pivots and
+   of their border, the later nodes that they touch. Its update is what elimination leaves there.
 
    A front is cut into panels: first those of its pivots, which stay as the factor, then those of
    its update. A panel is the unit of work, and the cut depends on the front alone, so the
    arithmetic is the same on any number of threads. */
-#include "cholesky.h"
-#include "cholesky_dense.h"
+#include "fronts.h"
 #include "waiting.h"
+#if SIDES == 1
+#include "cholesky_dense.h"
+#else
+#include "lu_dense.h"
+#endif
 
 enum { BLAS_ROWS = 1000 }; /* from here, BLAS gains more by packing its operands than that costs */
 
@@ -37,6 +41,13 @@ INLINE Panel panel_at(Columns c, int64_t first, real *data)
     return (Panel){data, first, least(c.width, c.last - first), c.rows - first, stride};
 }
 
+/* Side 0 is the front's, and side 1 its transpose's, which in a symmetric front is the same. */
+INLINE Panel side_of(const Factor *c, Panel p, int side)
+{
+    if (SIDES > 1) p.data += side * c->apart;
+    return p;
+}
+
 INLINE Panel next_panel(Columns c, Panel p)
 {
     return panel_at(c, p.first + p.columns, p.data + p.columns * p.stride);
@@ -55,7 +66,7 @@ static int64_t measure(Columns c, int64_t *panels)
     return size;
 }
 
-int32_t cholesky_measure(const Tree *tree, int64_t *factor, int64_t *update, int64_t *panels)
+int32_t fronts_measure(const Tree *tree, int64_t *factor, int64_t *update, int64_t *panels)
 {
     int32_t large = 0;
     for (int32_t f = 0; f < tree->n_fronts; f++) {
@@ -68,7 +79,7 @@ int32_t cholesky_measure(const Tree *tree, int64_t *factor, int64_t *update, int
     return large;
 }
 
-int64_t cholesky_stack(const Tree *t, int32_t root, const int64_t *size, int64_t *at)
+int64_t fronts_stack(const Tree *t, int32_t root, const int64_t *size, int64_t *at)
 {
     /* Two stacks, by the parity of depth, which the lowest bit holds until the end. A front's
        grandchildren are gone before it is written, so they start where it will. */
@@ -128,7 +139,9 @@ INLINE void add_scaled(real *restrict to, int64_t stride, double scale,
     }
 }
 
-static void add_cell(Panel p, const int32_t *slot_row, int32_t slots, double scale,
+#if SIDES == 1
+/* The cell's matrix is its blocks on and below the diagonal. */
+static void add_cell(const Factor *c, Panel p, const int32_t *slot_row, int32_t slots,
                      const double *block)
 {
     for (int32_t i = 0; i < slots; i++)
@@ -137,10 +150,30 @@ static void add_cell(Panel p, const int32_t *slot_row, int32_t slots, double sca
             int64_t column = least(a, b);
             if (column < 0 || column >= p.columns) continue;
             real *to = p.data + column * p.stride + (a + b - column);
-            if (a <= b) add_scaled(to, p.stride, scale, block, 1, BLOCK);
-            if (a >= b && i != j) add_scaled(to, p.stride, scale, block, BLOCK, 1);
+            if (a <= b) add_scaled(to, p.stride, c->scale, block, 1, BLOCK);
+            if (a >= b && i != j) add_scaled(to, p.stride, c->scale, block, BLOCK, 1);
         }
 }
+#else
+/* The cell's matrix is whole, and row-major. */
+static void add_cell(const Factor *c, Panel p, const int32_t *slot_row, int32_t slots,
+                     const double *matrix)
+{
+    const int size = slots * BLOCK;
+    for (int32_t j = 0; j < slots; j++) {
+        int64_t column = slot_row[j] * BLOCK - p.first;
+        if (column < 0 || column >= p.columns) continue;
+        for (int32_t i = 0; i < slots; i++) {
+            if (slot_row[i] < slot_row[j]) continue;
+            int64_t at = column * p.stride + slot_row[i] * BLOCK - p.first;
+            const double *lower = matrix + (i * size + j) * BLOCK;
+            const double *upper = matrix + (j * size + i) * BLOCK;
+            add_scaled(p.data + at, p.stride, c->scale, lower, size, 1);
+            add_scaled(side_of(c, p, 1).data + at, p.stride, c->scale, upper, 1, size);
+        }
+    }
+}
+#endif
 
 static void add_child(Panel p, const int32_t *border_row, Columns update, real *data)
 {
@@ -158,27 +191,41 @@ static void add_child(Panel p, const int32_t *border_row, Columns update, real *
     }
 }
 
-INLINE real *factor_of(const Cholesky *c, int32_t f) { return (real *)c->memory + c->factor_at[f]; }
+INLINE real *factor_of(const Factor *c, int32_t f) { return (real *)c->memory + c->factor_at[f]; }
 
-INLINE real *update_of(const Cholesky *c, int32_t f, real *stack)
+INLINE real *update_of(const Factor *c, int32_t f, real *stack)
 {
     return (c->stack[f] ? stack : (real *)c->memory) + c->update_at[f];
 }
 
-static void assemble(const Cholesky *c, int32_t f, Panel p, const double *values, real *stack)
+static void assemble(const Factor *c, int32_t f, Panel p, const double *values, real *stack)
 {
     const Tree *t = c->tree;
     for (int32_t cell = t->first_cell[f]; cell >= 0; cell = t->next_cell[cell])
-        add_cell(p, t->slot_row + t->slot_start[cell],
-                 t->slot_start[cell + 1] - t->slot_start[cell], c->scale,
-                 values + c->value_start[cell]);
+        add_cell(c, p, t->slot_row + t->slot_start[cell],
+                 t->slot_start[cell + 1] - t->slot_start[cell], values + c->value_start[cell]);
     for (int32_t child = t->first_child[f]; child >= 0; child = t->next_sibling[child])
-        add_child(p, t->border_row + t->border_start[child], columns_of(t, child, 1),
-                  update_of(c, child, stack));
+        for (int side = 0; side < SIDES; side++)
+            add_child(side_of(c, p, side), t->border_row + t->border_start[child],
+                      columns_of(t, child, 1), update_of(c, child, stack) + side * c->apart);
+}
+
+/* Subtract from a panel what an earlier, factorised panel of its front leaves there. */
+INLINE void eliminate(const Factor *c, Panel p, Panel from, int overwrite)
+{
+    for (int side = 0; side < SIDES; side++) {
+        const real *a = side_of(c, from, side).data + (p.first - from.first);
+        const real *b = side_of(c, from, !side).data + (p.first - from.first);
+        Panel to = side_of(c, p, side);
+        if (c->gemm && p.first + p.rows >= BLAS_ROWS)
+            subtract_by_blas(to, a, b, from.columns, from.stride, overwrite, c->gemm, c->syrk);
+        else
+            subtract_product(to, a, b, from.columns, from.stride, overwrite);
+    }
 }
 
 /* Compute one panel of a front, waiting for earlier ones, or all of them if `only` is negative. */
-static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t only,
+static int factorise_front(const Factor *c, Queue *queue, int32_t f, int32_t only,
                            const double *values, real *stack)
 {
     Columns pivots = columns_of(c->tree, f, 0);
@@ -188,28 +235,28 @@ static int factorise_front(const Cholesky *c, Queue *queue, int32_t f, int32_t o
         Columns columns = update ? columns_of(c->tree, f, 1) : pivots;
         EACH_PANEL(p, columns, update ? update_of(c, f, stack) : factor) {
             if (++index != only && only >= 0) continue;
-            if (!index) memset(p.data, 0, p.columns * p.stride * sizeof *p.data);
+            for (int side = 0; side < SIDES && !index; side++)
+                memset(side_of(c, p, side).data, 0, p.columns * p.stride * sizeof *p.data);
             int32_t used = 0;
             EACH_PANEL(from, pivots, factor) {
                 if (from.first >= p.first) break;
                 if (only >= 0 && !wait_for(queue, c->panels_done + f, used + 1)) return 0;
-                if (c->gemm && pivots.rows >= BLAS_ROWS)
-                    subtract_by_blas(p, from, !used++, c->gemm, c->syrk);
-                else
-                    subtract_product(p, from, !used++);
+                eliminate(c, p, from, !used++);
             }
             assemble(c, f, p, values, stack);
             if (update) continue;
-            if (!factorise_panel(p)) return 0;
+            int64_t pivot = (int64_t)c->tree->pivot_start[f] * BLOCK + p.first;
+            const double *floors = c->floors ? c->floors + pivot : 0;
+            if (!factorise_panel(p, side_of(c, p, 1), floors)) return 0;
             __atomic_store_n(c->panels_done + f, index + 1, __ATOMIC_RELEASE);
         }
     }
     return 1;
 }
 
-int64_t cholesky_factorise(int64_t first, int64_t last, const void *arguments)
+int64_t fronts_factorise(int64_t first, int64_t last, const void *arguments)
 {
-    const struct cholesky_factorise args = *(const struct cholesky_factorise *)arguments;
+    const struct fronts_factorise args = *(const struct fronts_factorise *)arguments;
 #ifdef __SSE__ /* Couplings fade along a duct, and x86 is slow with the tiniest numbers. */
     const unsigned mode = __builtin_ia32_stmxcsr(), flush_to_zero = 0x8000;
     __builtin_ia32_ldmxcsr(mode | flush_to_zero);
@@ -235,7 +282,7 @@ INLINE void add_vector(double *restrict to, const double *restrict from)
 INLINE void copy_vector(double *to, const double *from) { memcpy(to, from, BLOCK * sizeof *to); }
 
 /* A front's vector has its rows and 4 more. Its border's part is passed up, as updates are. */
-static void forward_front(const Cholesky *c, int32_t f, const double *rhs, double *x,
+static void forward_front(const Factor *c, int32_t f, const double *rhs, double *x,
                           double *vectors, double *stack)
 {
     const Tree *t = c->tree;
@@ -255,7 +302,7 @@ static void forward_front(const Cholesky *c, int32_t f, const double *rhs, doubl
     memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
 }
 
-static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, double *vector)
+static void backward_front(const Factor *c, int32_t f, double *x, double *u, double *vector)
 {
     const Tree *t = c->tree;
     Columns pivots = columns_of(t, f, 0);
@@ -269,27 +316,23 @@ static void backward_front(const Cholesky *c, int32_t f, double *x, double *u, d
     while (panels--) {
         Panel p = panel_at(pivots, panels * pivots.width, 0);
         p.data = end -= p.columns * p.stride;
-        backward_panel(p, vector + p.first);
+        backward_panel(side_of(c, p, 1), vector + p.first);
     }
     memcpy(x + first * BLOCK, vector, pivots.last * sizeof *x);
     for (int64_t k = 0; k * BLOCK < pivots.last; k++)
         copy_vector(u + (int64_t)t->order[first + k] * BLOCK, vector + k * BLOCK);
 }
 
-int64_t cholesky_forward(int64_t first, int64_t last, const void *arguments)
+int64_t fronts_solve(int64_t first, int64_t last, const void *arguments)
 {
-    const struct cholesky_forward args = *(const struct cholesky_forward *)arguments;
-    for (const Task *task = 0; (task = draw(args.queue, task));)
-        for (int32_t front = task->first; front <= task->last; front++)
-            forward_front(args.c, front, args.f, args.x, args.vectors, args.stack);
-    return 0;
-}
-
-int64_t cholesky_backward(int64_t first, int64_t last, const void *arguments)
-{
-    const struct cholesky_backward args = *(const struct cholesky_backward *)arguments;
-    for (const Task *task = 0; (task = draw(args.queue, task));)
-        for (int32_t front = task->last; front >= task->first; front--)
-            backward_front(args.c, front, args.x, args.u, args.stack);
+    const struct fronts_solve args = *(const struct fronts_solve *)arguments;
+    for (const Task *task = 0; (task = draw(args.queue, task));) {
+        if (task < (const Task *)args.queue->tasks + args.queue->n_tasks / 2)
+            for (int32_t front = task->first; front <= task->last; front++)
+                forward_front(args.c, front, args.f, args.x, args.vectors, args.stack);
+        else
+            for (int32_t front = task->last; front >= task->first; front--)
+                backward_front(args.c, front, args.x, args.u, args.stack);
+    }
     return 0;
 }
