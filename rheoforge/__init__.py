@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 __all__ = [
-    "D", "Exact", "Field", "FlowRate", "Fluid", "InputError", "Law", "Mesh", "NotConverged",
-    "Periodic", "Pressure", "Problem", "Region", "RheoforgeError", "Slip", "Solution", "Traction",
-    "Velocity", "box", "check_law", "converge", "edot", "extrude", "fit", "gdot", "laws", "load",
-    "p", "read_mesh", "speed", "tau", "x", "y", "z",
+    "D", "Exact", "Field", "FlowRate", "Fluid", "Heat", "InputError", "Law", "Mesh", "NotConverged",
+    "Periodic", "Pressure", "Problem", "Region", "RheoforgeError", "Slip", "Solution", "Thermal",
+    "Time", "Traction", "Velocity", "box", "check_law", "converge", "edot", "extrude", "fit",
+    "gdot", "laws", "load", "p", "read_mesh", "speed", "tau", "x", "y", "z",
 ]  # fmt: skip
 
 if sys.platform == "win32":
@@ -31,8 +31,18 @@ if TYPE_CHECKING:
     from rheoforge.law import Fluid, Law
     from rheoforge.law.catalogue import laws
     from rheoforge.model.columns import extrude
-    from rheoforge.model.conditions import FlowRate, Periodic, Pressure, Slip, Traction, Velocity
+    from rheoforge.model.conditions import (
+        FlowRate,
+        Periodic,
+        Pressure,
+        Slip,
+        Thermal,
+        Traction,
+        Velocity,
+    )
     from rheoforge.model.exact import Exact
+    from rheoforge.model.heat import Heat
+    from rheoforge.model.time import Time
     from rheoforge.model.zones import Region
     from rheoforge.problem import Problem
     from rheoforge.rheometry.check import check_law
@@ -51,8 +61,10 @@ else:
         "law": "Fluid Law",
         "law.catalogue": "laws",
         "model.columns": "extrude",
-        "model.conditions": "FlowRate Periodic Pressure Slip Traction Velocity",
+        "model.conditions": "FlowRate Periodic Pressure Slip Thermal Traction Velocity",
         "model.exact": "Exact",
+        "model.heat": "Heat",
+        "model.time": "Time",
         "model.zones": "Region",
         "problem": "Problem",
         "rheometry.check": "check_law",

@@ -20,24 +20,26 @@ from rheoforge.errors import InputError, NotConverged
 from rheoforge.law import Fluid, Law
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.checking import checked_model
-from rheoforge.model.conditions import Condition, VectorLike
+from rheoforge.model.conditions import SCALAR_KEYS, Condition, VectorLike
 from rheoforge.model.exact import Exact
 from rheoforge.model.goals import goals_of
 from rheoforge.model.model import Model
 from rheoforge.model.picking import partly_picked, with_picks_named
 from rheoforge.model.requests import checked_requests
-from rheoforge.model.settings import settings_of
-from rheoforge.model.zones import Region, as_fluid
+from rheoforge.model.settings import Settings, settings_of
+from rheoforge.model.zones import Region, as_fluid, fluids_by_key
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.solution import Solution, with_paths
 
 if TYPE_CHECKING:
     from rheoforge.accuracy.rounds import Rounds
+    from rheoforge.model.heat import Heat
+    from rheoforge.model.time import Time
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
-    *("integrals", "profiles", "paths"),
+    *("integrals", "profiles", "paths", "heat", "time"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -56,6 +58,8 @@ class Problem:
         degree: The polynomial degree k. The velocity converges at order k + 2.
         force: The body force per unit volume: a list of components, or a function of points.
         regions: Another fluid or force for each named region of the mesh.
+        heat: A `Heat`, or its arguments by name. `T` is then the temperature in every formula.
+        time: A `Time`, or its arguments by name. `t` is then the time in every formula.
         exact: A manufactured solution, which sets the force and adds errors to the summary.
         probes: Points (n, dim) at which the summary reports the fields.
         integrals: For each name, a formula `of` the flow, and optionally the region, side or inner
@@ -90,6 +94,8 @@ class Problem:
         *,
         force: VectorLike | None = None,
         regions: Mapping[str, Region | Fluid | Law] | None = None,
+        heat: Heat | Mapping[str, Any] | None = None,
+        time: Time | Mapping[str, Any] | None = None,
         exact: Exact | None = None,
         probes: ArrayLike | None = None,
         integrals: Mapping[str, Any] | None = None,
@@ -111,6 +117,7 @@ class Problem:
         self.mesh, self.fluid = mesh, as_fluid(fluid, "fluid")
         self.boundaries = MappingProxyType(_conditions(boundaries))
         self.regions = MappingProxyType(_regions(regions))
+        self.heat, self.time = _heat(heat), _time(time)
         self.force, self.exact, self.probes = detached(force), exact, detached(probes)
         self.integrals, self.profiles, self.paths = map(copy.deepcopy, (integrals, profiles, paths))
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
@@ -205,9 +212,8 @@ class Problem:
 
         def remodel(mesh: Mesh, degree: int) -> Model:
             settings = replace(first, spec=replace(first.spec, degree=degree))
-            data = self.force, self.exact, conditions, self.probes
-            model = checked_model(mesh, fluid, regions, *data, settings)
-            return replace(self._with_requests(model), used_elsewhere=self._model.used_elsewhere)
+            model = self._model_on(mesh, fluid, regions, conditions, settings)
+            return replace(model, used_elsewhere=self._model.used_elsewhere)
 
         return Rounds(mesh, replace(self._model, settings=first), remodel, notes)
 
@@ -215,13 +221,27 @@ class Problem:
         """Check all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-8:])
         settings = settings_of(self.mesh, self.degree, *solver)
-        data = self.force, self.exact, self.boundaries, self.probes
-        model = checked_model(self.mesh, self.fluid, self.regions, *data, settings)
-        model = self._with_requests(model)
+        model = self._model_on(self.mesh, self.fluid, self.regions, self.boundaries, settings)
         goals_of(model)
         return model
 
-    def _with_requests(self, model: Model) -> Model:
+    def _model_on(
+        self,
+        mesh: Mesh,
+        fluid: Fluid,
+        regions: Mapping[str, Region],
+        conditions: Mapping[str, Condition],
+        settings: Settings,
+    ) -> Model:
+        """Return the model with these in place of the problem's own."""
+        arguments = mesh, fluid, regions, self.force, self.exact, conditions, self.probes, settings
+        fluids = fluids_by_key(fluid, regions).values()
+        if self.heat or self.time or _names_scalars(fluids, conditions, self.exact):
+            from rheoforge.model.coupled import coupled_model  # only such runs need it
+
+            model = coupled_model(*arguments, self.heat, self.time)
+        else:
+            model = checked_model(*arguments)
         parameters = {name for zone in model.zones for name in zone.fluid.parameters}
         tables = self.integrals, self.profiles, self.paths
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables)
@@ -246,6 +266,35 @@ def mark_used(problem: Problem, names: Iterable[str]) -> None:
     problem._model = replace(problem._model, used_elsewhere=frozenset(names))
 
 
+def _heat(given: Heat | Mapping[str, Any] | None) -> Heat | None:
+    if given is None:
+        return None
+    from rheoforge.model.heat import as_heat
+
+    return as_heat(given)
+
+
+def _time(given: Time | Mapping[str, Any] | None) -> Time | None:
+    if given is None:
+        return None
+    from rheoforge.model.time import as_time
+
+    return as_time(given)
+
+
+def _names_scalars(
+    fluids: Iterable[Fluid], conditions: Mapping[str, Condition], exact: Exact | None
+) -> bool:
+    """Return whether a law, a condition or an exact solution speaks of a temperature or a state."""
+    keys = (getattr(own, key) is not None for own in conditions.values() for key in SCALAR_KEYS)
+    return (
+        any(fluid.law.state for fluid in fluids)
+        or any(keys)
+        or any(own.key == "thermal" for own in conditions.values())
+        or bool(exact and exact.scalars)
+    )
+
+
 def _conditions(boundaries: object) -> dict[str, Condition]:
     if not isinstance(boundaries, Mapping):
         raise InputError('boundary: expected conditions by name, as in {"default": Velocity(0)}')
@@ -253,7 +302,7 @@ def _conditions(boundaries: object) -> dict[str, Condition]:
         if not isinstance(condition, Condition):
             raise InputError(
                 f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, Slip "
-                "or Periodic"
+                "or Periodic, or on a solid, Thermal"
             )
     return {str(name): condition for name, condition in boundaries.items()}
 

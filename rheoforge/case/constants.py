@@ -16,6 +16,7 @@ log = logging.getLogger("rheoforge")
 _NUMERIC_KEYS = {
     "mesh": ("cells", "bounds", "distort", "scale", *GMSH_KEYS),
     "solver": ("degree", "gamma", "tolerance", "max_iterations", "mean_pressure"),
+    "time": ("end", "step", "write_every", "tolerance"),
     "output": ("probes", "lines"),
 }
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rheoforge.errors import InputError, did_you_mean
+from rheoforge.model.conditions import THERMAL_KEYS
 
 Table = dict[str, Any]
 
@@ -37,6 +38,12 @@ _FLUID: Table = {
     "parameters": {NAME: None},
     "state": {NAME: None},
 }
+_HEAT_VALUES = ("conductivity", "capacity", "source", "initial")
+_SIDE: Table = {
+    **dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity", *THERMAL_KEYS)),
+    "heat_transfer": dict.fromkeys(("coefficient", "ambient")),
+    "state": {NAME: None},
+}
 LAYOUT: Table = {
     "title": None,
     "mesh": {
@@ -44,7 +51,12 @@ LAYOUT: Table = {
         "parameters": {NAME: None},
     },
     "fluid": {**_FLUID, "regions": {NAME: {**_FLUID, "where": None}}},
-    "boundary": {NAME: dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity"))},
+    "heat": {
+        **dict.fromkeys((*_HEAT_VALUES, "viscous_heating")),
+        "regions": {NAME: dict.fromkeys((*_HEAT_VALUES, "solid", "where"))},
+    },
+    "time": dict.fromkeys(("end", "step", "write_every", "tolerance")),
+    "boundary": {NAME: _SIDE},
     "solver": dict.fromkeys(SOLVER_KEYS),
     "exact": {**dict.fromkeys(("velocity", "pressure", "temperature")), "state": {NAME: None}},
     "output": {
@@ -118,7 +130,7 @@ def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
     if section == "boundary" and key in CONDITION_KEYS:
         extras = {"periodic": "offset", "slip": "wall_velocity"}
         return (*CONDITION_KEYS, *(extra for owner, extra in extras.items() if owner != key))
-    return ()
+    return THERMAL_KEYS if section == "boundary" and key in THERMAL_KEYS else ()
 
 
 def dotted(path: Sequence[str]) -> str:

@@ -46,6 +46,7 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
     """Return the Problem that `document` describes. File names are relative to `folder`."""
     supplied = [name for name, table in (("T", "heat"), ("t", "time")) if table in document]
     fluid, regions = _fluid_and_regions(document["fluid"], mesh, folder, supplied)
+    heat = _heat(document["heat"], [*mesh.regions, *regions]) if "heat" in document else None
     solver: dict[str, Any] = {
         key: _SOLVER_TYPES[key](value, f"solver.{key}")
         for key, value in document.get("solver", {}).items()
@@ -53,9 +54,11 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
     return Problem(
         mesh,
         fluid,
-        _boundaries(document.get("boundary", {}), mesh),
+        _boundaries(document.get("boundary", {}), mesh, heat or {}),
         force=document["fluid"].get("force"),
         regions=regions or None,
+        heat=heat,
+        time=document.get("time"),
         exact=_exact(document["exact"]) if "exact" in document else None,
         probes=read_probes(document.get("output", {}), mesh.dimension),
         **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
@@ -92,9 +95,18 @@ def _fluid_and_regions(
     return fluid, regions
 
 
-def _boundaries(tables: Table, mesh: Mesh) -> dict[str, Any]:
+def _heat(table: Table, known: list[str]) -> Table:
+    """Return the [heat] table, with each region under its name in the mesh or the fluid."""
+    tables = table.get("regions", {})
+    names = _mesh_names(tables, list(dict.fromkeys(known)), "heat.regions")
+    return table | {"regions": {names[typed]: own for typed, own in tables.items()}}
+
+
+def _boundaries(tables: Table, mesh: Mesh, heat: Table) -> dict[str, Any]:
     """Return the boundary condition of each side, by its name in the mesh."""
-    names = _mesh_names(tables, list(dict.fromkeys([*mesh.boundaries, "default"])), "boundary")
+    solids = [name for name, own in heat.get("regions", {}).items() if own.get("solid")]
+    known = [*mesh.boundaries, "default", *solids, *(mesh.interfaces if solids else ())]
+    names = _mesh_names(tables, list(dict.fromkeys(known)), "boundary")
     sides = list(dict.fromkeys([*mesh.boundaries, *names.values()]))
     paired = {
         match_name(str(table["periodic"]), sides): {"periodic": names[typed]}
@@ -122,9 +134,12 @@ def _mesh_names(tables: Table, known: list[str], key: str) -> dict[str, str]:
 def _condition(table: Table, name: str, sides: list[str]) -> Any:
     """Return the boundary condition in the table [boundary.NAME]."""
     key = dotted(["boundary", name])
+    where = as_text(table["where"], f"{key}.where") if "where" in table else None
+    scalars = {word: table[word] for word in conditions.SCALAR_KEYS if word in table}
+    if scalars and table.keys() <= {"where", *conditions.THERMAL_KEYS}:
+        return conditions.Thermal(where=where, **scalars)
     kind = one_of(table, CONDITION_KEYS, ["boundary", name])
     value = table[kind]
-    where = as_text(table["where"], f"{key}.where") if "where" in table else None
     moving = {"wall_velocity": table["wall_velocity"]} if "wall_velocity" in table else {}
     if moving and kind != "slip":
         raise InputError(
@@ -135,14 +150,14 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
         partner = as_text(str(value) if type(value) is int else value, f"{key}.periodic")
         with located(key):
             return conditions.Periodic(
-                match_name(partner, sides), where, offset=table.get("offset")
+                match_name(partner, sides), where, offset=table.get("offset"), **scalars
             )
     if "offset" in table:
         raise InputError(f"{key}.offset: only a periodic side has an offset")
     if isinstance(value, str) and value.strip().casefold() == "exact":
         value = "exact"
     with located(key):
-        return _CONDITIONS[kind](value, where, **moving)
+        return _CONDITIONS[kind](value, where, **moving, **scalars)
 
 
 def _exact(table: Table) -> Exact:

@@ -29,7 +29,8 @@ def find_measures(document: Table) -> Measures:
     """Return the values with units in a case that has been checked, the most telling first."""
     scale = {"scale": document["mesh"].get("scale")}
     tables = [("mesh", scale)] + [
-        (name, document.get(name, {})) for name in ("boundary", "solver", "mesh", "output", "fluid")
+        (name, document.get(name, {}))
+        for name in ("boundary", "solver", "mesh", "output", "fluid", "heat", "time")
     ]
     return [found for name, table in tables for found in _measures(table, (name,))]
 
@@ -75,5 +76,5 @@ def _measures(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ..
             yield from _measures(item, path)
     elif isinstance(value, str):
         takes_unit = path[-2] == "parameters" or path[-1] == "flow_rate" or kind_of_key(path[-1])
-        if takes_unit and (found := measure(value)):
+        if (takes_unit or path[0] == "heat") and path[-1] != "where" and (found := measure(value)):
             yield path, found

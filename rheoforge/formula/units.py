@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 # The radian counts as a base unit, so that a speed of rotation is no shear rate.
 _BASES = ("kilogram", "meter", "second", "kelvin", "mole", "radian")
 _NUMBER = (0.0,) * len(_BASES)
-# Each kind of quantity has its powers of the kilogram, metre and second, and a unit to suggest.
-_KINDS = {
+# Each kind of quantity has its powers of the kilogram, metre, second and perhaps kelvin, and a unit
+# to suggest.
+_KINDS: dict[str, tuple[tuple[int, ...], str]] = {
     "number": ((0, 0, 0), ""),
     "length": ((0, 1, 0), "mm"),
     "time": ((0, 0, 1), "s"),
@@ -43,6 +44,14 @@ _KINDS = {
     "force_per_volume": ((1, -2, -2), "N/m^3"),
     "acceleration": ((0, 1, -2), "m/s^2"),
     "slip_coefficient": ((1, -2, -1), "Pa s/m"),
+    "temperature": ((0, 0, 0, 1), "K"),
+    "conductivity": ((1, 1, -3, -1), "W/(m K)"),
+    "capacity_per_volume": ((1, -1, -2, -1), "J/(m^3 K)"),
+    "specific_heat": ((0, 2, -2, -1), "J/(kg K)"),
+    "power_per_volume": ((1, -1, -3), "W/m^3"),
+    "heat_flux": ((1, 0, -3), "W/m^2"),
+    "transfer_coefficient": ((1, 0, -3, -1), "W/(m^2 K)"),
+    "power": ((1, 2, -3), "W"),
 }
 _KIND_OF_KEY = {
     **dict.fromkeys(("bounds", "scale", "size", "offset", "probes", "from", "to"), "length"),
@@ -51,6 +60,10 @@ _KIND_OF_KEY = {
     **dict.fromkeys(("fitted_range", "shear_rate"), "shear_rate"),
     **{"force": "force_per_volume", "slip": "slip_coefficient"},
     **{"viscosity": "viscosity", "max_time": "time"},
+    **dict.fromkeys(("end", "step", "write_every"), "time"),
+    **dict.fromkeys(("temperature", "ambient"), "temperature"),
+    **{"heat_flux": "heat_flux", "coefficient": "transfer_coefficient"},
+    **{"conductivity": "conductivity", "capacity": "capacity_per_volume"},
 }
 # What to do about a likely mistake, by the kind that was given and the kind that is wanted.
 _ADVICE = {
@@ -60,6 +73,9 @@ _ADVICE = {
     ("flow_rate", "velocity"): "give it as flow_rate",
     ("acceleration", "force_per_volume"): "multiply it by the density",
     ("force", "pressure"): "divide it by the area",
+    ("specific_heat", "capacity_per_volume"): "multiply it by the density",
+    ("power", "heat_flux"): "divide it by the area",
+    ("power", "power_per_volume"): "divide it by the volume",
 }
 
 _DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -108,7 +124,9 @@ class Measure:
     @property
     def kind(self) -> str | None:
         """The kind of quantity, such as "velocity", or None if it has no name here."""
-        alike = (kind for kind, (own, _) in _KINDS.items() if self.powers == (*own, 0, 0, 0))
+        alike = (
+            kind for kind, (own, _) in _KINDS.items() if self.powers == own + _NUMBER[len(own) :]
+        )
         return next(alike, None)
 
     def require(self, kind: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sized
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,9 @@ from rheoforge.model.zones import Region, Zones
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
 
+if TYPE_CHECKING:
+    from rheoforge.model.heat_regions import HeatBorders
+
 
 def checked_model(
     mesh: Mesh,
@@ -36,32 +40,37 @@ def checked_model(
     conditions: Mapping[str, Condition],
     probes: ArrayLike | None,
     settings: Settings,
+    scalars: frozenset[str] = frozenset(),
+    heat: HeatBorders | None = None,
 ) -> Model:
     """Return the model of a problem, whose mesh may be a cut or mended copy of the given one.
 
-    Nothing is compiled but an exact solution, and a law that may jump with position.
+    Nothing is compiled but an exact solution, and a law that may jump with position. The
+    `scalars` are the parameters that stand for T and the states. `heat` may ask for more cuts.
     """
     given, was_cut = mesh, has_sides(mesh)
     mesh, fluid, regions = with_cell_values(mesh, fluid, regions)
 
     def resolved(mesh: Mesh) -> tuple[Zones, Sides]:
         zones = Zones(mesh, fluid, regions, force, exact)
-        return zones, Sides(zones, fluid, conditions)
+        return zones, Sides(zones, fluid, conditions, scalars)
 
     zones, sides = with_periods_alike(_without_borders(mesh, regions), resolved)
     mesh, smooth = zones.mesh, frozenset[str]()
     origins, faces, gaps = np.arange(mesh.n_cells), np.zeros(0, dtype=np.int64), np.zeros(0)
     data = [*zone_data(zones), *side_data(zones, fluid, sides.sides, conditions)]
+    data += heat.data(zones, sides) if heat else ()
+    must_cut = zones.wheres or was_cut or (heat and heat.wheres)
     switching = [datum for datum in data if datum.levels.of_switches]
     may_hide = any(datum.levels.may_hide_borders for datum in switching)
-    if zones.wheres or was_cut or may_hide or any(first_jumps(mesh, switching)):
+    if must_cut or may_hide or any(first_jumps(mesh, switching)):
         from rheoforge.model.borders import cut_along_borders
         from rheoforge.model.reuse import reused, same_faces
 
         cut, origins, faces, gaps = cut_along_borders(zones, data, list(regions))
         # If the faces already follow every jump as closely as facets can, the mesh stays as it is.
-        if zones.wheres or was_cut or not np.array_equal(cut.face_centres, mesh.face_centres):
-            zones, sides = with_periods_alike(cut, resolved)
+        if must_cut or not np.array_equal(cut.face_centres, mesh.face_centres):
+            zones, sides = with_periods_alike(heat.named(cut) if heat else cut, resolved)
             mesh, normals = reused(given, zones.mesh), cut.face_normals[faces]
             faces = same_faces(cut, faces, mesh)
             gaps = gaps * np.sign((normals * mesh.face_normals[faces]).sum(axis=1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
@@ -14,6 +14,8 @@ from rheoforge.formula.quantity import Value
 from rheoforge.law import Law
 
 VectorLike: TypeAlias = Value | Sequence[Value] | Floats
+THERMAL_KEYS = ("temperature", "heat_flux", "heat_transfer")
+SCALAR_KEYS = (*THERMAL_KEYS, "state")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +24,23 @@ class Condition:
 
     value: VectorLike | Law
     where: FormulaLike | Callable[[Floats], ArrayLike] | None = None
+    temperature: Value | None = field(default=None, kw_only=True, repr=False)
+    heat_flux: Value | None = field(default=None, kw_only=True, repr=False)
+    heat_transfer: Mapping[str, Value] | None = field(default=None, kw_only=True, repr=False)
+    state: Mapping[str, Value] | None = field(default=None, kw_only=True, repr=False)
     key: ClassVar[str]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, detached(value))
+            own = dict(value) if isinstance(value, Mapping) else detached(value)
+            object.__setattr__(self, name, own)
 
 
 class Velocity(Condition):
     """Set the velocity on a side.
+
+    Like every condition but `Periodic`, it takes the thermal keywords of `Thermal`, and `state`:
+    the value of each of the law's states, by name, in fluid that enters here.
 
     Args:
         value: A list of components, a function of points, 0 for no slip, or `"exact"`.
@@ -130,3 +140,36 @@ class Periodic(Condition):
 
     offset: VectorLike | None = field(default=None, kw_only=True)
     key = "periodic"
+
+
+class Thermal(Condition):
+    """Give a side of a solid its thermal condition. Every other condition takes these keywords too.
+
+    Give one of the first three. A side with none conducts no heat.
+
+    Args:
+        temperature: The temperature: a number, a formula, a function of points, or `"exact"`.
+        heat_flux: The heat that is conducted inwards through unit area. It may name `T`.
+        heat_transfer: A `coefficient` and an `ambient` temperature, by name. The inward flux is
+            `coefficient * (ambient - T)`, and the coefficient may name `T`.
+        where: Picks the faces by their centres, as for `Velocity`.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> casing = rf.Thermal(heat_transfer={"coefficient": 15, "ambient": "20 degC"})
+        >>> inlet = rf.FlowRate(5e-6, temperature=483)
+    """
+
+    key = "thermal"
+
+    def __init__(
+        self,
+        *,
+        temperature: Value | None = None,
+        heat_flux: Value | None = None,
+        heat_transfer: Mapping[str, Value] | None = None,
+        where: FormulaLike | Callable[[Floats], ArrayLike] | None = None,
+    ) -> None:
+        super().__init__(
+            0, where, temperature=temperature, heat_flux=heat_flux, heat_transfer=heat_transfer
+        )

@@ -60,7 +60,7 @@ def zone_data(zones: Zones) -> Iterator[Datum]:
     mesh, every = zones.mesh, [*zones, *zones.unplaced]
     for where in zones.wheres.values():
         subject, own = f"{where.indicator.key}: the condition", [where.indicator.value]
-        holds, cells = partial(_indicator, zones, where), np.arange(mesh.n_cells)
+        holds, cells = partial(indicator_values, zones, where), np.arange(mesh.n_cells)
         yield Datum(subject, own, where.parameters, holds, where, cells, where=where)
     sharing: dict[tuple[Fluid, str], list[int]] = {}
     for number, zone in enumerate(every):
@@ -120,7 +120,8 @@ def _parts(value: Any, size: int) -> list[object]:
     return [part.value for part in Vector(value if size else [value], size or 1, "").components]
 
 
-def _indicator(zones: Zones, where: Where, points: Floats, cells: Ints) -> Floats:
+def indicator_values(zones: Zones, where: Where, points: Floats, cells: Ints) -> Floats:
+    """Return 1 at the points (n, dim) in `cells` where a condition holds, and 0 elsewhere."""
     points = on_own_side(zones.mesh, where.levels, points, cells)
     return where.indicator.at(points, where.parameters, zones.field_values(points, cells))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,10 @@ from rheoforge.model.zones import Zone, Zones
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.cache import digest
+
+if TYPE_CHECKING:
+    from rheoforge.model.binding import ByCell
+    from rheoforge.model.scalars import Scalars
 
 # Samples lie this far from a centre towards a corner, where no symmetry hides a difference.
 _OFFSETS = (0.31, 0.83)
@@ -50,6 +55,34 @@ def fingerprint(model: Model) -> dict[str, object]:
     # The order of the sides decides that of the unknowns, and of the totals that ranks add up.
     parts["the order of the sides"] = [side.key for side in model.sides.sides]
     parts["the named sides"] = [list(pair) for pair in model.sides.named.items()]
+    parts["time"] = repr(model.time)
+    return parts | _scalar_parts(model.scalars) if model.scalars else parts
+
+
+def _scalar_parts(scalars: Scalars) -> dict[str, object]:
+    """Describe the heat, the laws' states, and the sides' values of both."""
+    mesh = scalars.whole.mesh
+
+    def described(values: ByCell, cells: Ints, faces: Ints | None = None) -> object:
+        texts = [[repr(own.stored()) for own in each.quantities] for each in values.parts.values()]
+        points = (
+            _cell_points(values.mesh, cells)
+            if faces is None
+            else _face_points(values.mesh, faces, _OFFSETS[0])
+        )
+        return [texts, faces, _sample(lambda: values.at_reference(points, cells))]
+
+    parts: dict[str, object] = {
+        "the states": [fluid.law.identity() for fluid in scalars.given_fluids.values()]
+    }
+    if heat := scalars.heat:
+        parts["heat.regions"] = [mesh.points, _hashed(mesh.face_cells, scalars.heat_labels)]
+        parts["heat.viscous_heating"] = heat.viscous_heating
+        for name in ("conductivity", "capacity", "source", "initial"):
+            parts[f"heat.{name}"] = described(scalars.heat_values(name), np.arange(mesh.n_cells))
+    for given, faces in scalars.on_faces:
+        values = scalars.side_values(given)
+        parts[given.key] = described(values, values.mesh.face_cells[faces, 0], faces)
     return parts
 
 
@@ -58,8 +91,7 @@ def _zone_parts(zones: Zones, zone: Zone, cells: Ints) -> dict[str, object]:
     mesh, law, parameters = zones.mesh, zone.fluid.law, zone.fluid.parameters
 
     def sampled(at: Callable[..., Floats]) -> object:
-        corners = _face_points(mesh, mesh.cell_faces[mesh.cell_start[cells]], _OFFSETS[1])
-        points = mesh.cell_centres[cells] + _OFFSETS[0] * (corners - mesh.cell_centres[cells])
+        points = _cell_points(mesh, cells)
         return _sample(lambda: at(points, parameters, zones.field_values(points, cells)))
 
     def described(quantity: Quantity) -> object:
@@ -89,6 +121,12 @@ def _side_values(mesh: Mesh, side: Side, offset: float) -> object:
         moving = side.wall_velocity and side.wall_velocity(*places)
         return [moving, *(values(np.full(len(faces), speed))[0] for speed in _SLIP_SPEEDS)]
     return values
+
+
+def _cell_points(mesh: Mesh, cells: Ints) -> Floats:
+    """Return a point (n, dim) in each cell, away from its centre."""
+    corners = _face_points(mesh, mesh.cell_faces[mesh.cell_start[cells]], _OFFSETS[1])
+    return np.asarray(mesh.cell_centres[cells] + _OFFSETS[0] * (corners - mesh.cell_centres[cells]))
 
 
 def _face_points(mesh: Mesh, faces: Ints, offset: float) -> Floats:

@@ -9,7 +9,6 @@ import numpy as np
 from rheoforge.arrays import joined
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.model.model import Model
-from rheoforge.model.points import find_cells
 from rheoforge.runtime.flow.adjoint import Goal
 
 # The summary's numbers that describe the whole flow, each side, and each probe.
@@ -60,7 +59,8 @@ def _every_goal(model: Model) -> Iterator[Goal]:
     for name in model.mesh.interfaces:
         yield from (Goal(path, "integral") for path, *_ in parts(f"planes.{name}.", _OF_PLANES))
     if len(model.probes):
-        rows, cells = find_cells(model.mesh, model.probes)
+        rows, cells = model.mesh.locate(model.probes)
         for number, point in enumerate(model.probes):
-            for part in parts(f"probes[{number}].", _OF_PROBES):
+            # A probe in a solid reports no flow.
+            for part in parts(f"probes[{number}].", _OF_PROBES) if number in rows else ():
                 yield Goal(*part, cells=cells[rows == number], point=point)

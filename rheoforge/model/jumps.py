@@ -22,10 +22,12 @@ import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, distinct, joined
 from rheoforge.errors import InputError
+from rheoforge.formula.evaluation import COORDINATES, Formula
+from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.model.data import Datum, Values
 from rheoforge.model.levels import has_sides
 from rheoforge.model.simplices import simplices_of, split
-from rheoforge.model.switches import Bits, Switches
+from rheoforge.model.switches import STEPS, Bits, Switches
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.geometry import cache_chunks
@@ -74,6 +76,19 @@ def first_jumps(mesh: Mesh, data: Iterable[Datum]) -> Iterator[Jump]:
         if datum.owner not in reported and (found := next(_search(mesh, datum, _FOLLOWED), None)):
             reported.add(datum.owner)  # a parameter's jump would be found again in the law
             yield Jump(datum.subject, found[0][0], int(found[1][0]), datum.side)
+
+
+def moving_jumps(data: Iterable[Datum]) -> Iterator[str]:
+    """Yield a warning for each datum of a run in time with a step that names t and the position."""
+    for datum in data:
+        formulas = [part for part in datum.parts if isinstance(part, Formula)]
+        switches = Switches(formulas, {**datum.parameters, "t": Quantity(Field("t"), "t")})
+        steps = (names for node, names in switches.names.items() if node.op in STEPS)
+        if any("t" in names and names & {*COORDINATES} for names in steps):
+            yield (
+                f"{datum.subject} has a jump that moves with t, and cells are cut along it only "
+                "at t = 0, so the results may be far off; smooth the jump, or refine the mesh"
+            )
 
 
 def cells_with_jumps(mesh: Mesh, data: Iterable[Datum]) -> Ints:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from rheoforge.model.conditions import Condition
 from rheoforge.model.corners import corner_warnings
 from rheoforge.model.data import Datum, side_data, zone_data
 from rheoforge.model.exact import Exact
-from rheoforge.model.jumps import cells_with_jumps, first_jumps
+from rheoforge.model.jumps import cells_with_jumps, first_jumps, moving_jumps
 from rheoforge.model.requests import Requests
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
@@ -23,10 +24,21 @@ from rheoforge.model.zones import Region, Zones
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.mesh import Mesh
 
+if TYPE_CHECKING:
+    from rheoforge.model.heat_regions import HeatBorders
+    from rheoforge.model.scalars import Scalars
+    from rheoforge.model.time import Time
+    from rheoforge.runtime.coupled.data import Coupling
+    from rheoforge.runtime.transport.data import FluidPart
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything that defines one flow, on the mesh as it is solved: cut along every border."""
+    """Everything that defines one flow, on the mesh as it is solved: cut along every border.
+
+    With heat, states or time, the fluids hold T, each state and t as parameters. With solids,
+    `mesh` is the fluid's own part of `whole_mesh`, in any cell of which a probe may lie.
+    """
 
     mesh: Mesh
     fluid: Fluid
@@ -43,6 +55,69 @@ class Model:
     requests: Requests = Requests()
     conditions: Mapping[str, Condition] = field(default_factory=dict)  # as they were given
     smooth: frozenset[str] = frozenset()  # the subjects of data that are known to have no jump
+    time: Time | None = None
+    given: tuple[Fluid, Mapping[str, Region]] | None = None  # the user's own, if those differ
+    scalars: Scalars | None = None
+    heat_borders: HeatBorders | None = None
+    whole: Model | None = None  # with solids: the model of the whole mesh, as if all were fluid
+    fluid_part: FluidPart | None = None
+    whole_sides: Mapping[str, Ints] | None = None
+
+    @property
+    def given_fluid(self) -> Fluid:
+        """The user's own fluid: its law has its states, and T and t have no value."""
+        return self.given[0] if self.given else self.fluid
+
+    @property
+    def given_regions(self) -> Mapping[str, Region]:
+        """The user's own regions, less any that lies wholly in a solid."""
+        return {name: self.given[1][name] for name in self.regions} if self.given else self.regions
+
+    @property
+    def whole_mesh(self) -> Mesh:
+        """The mesh of the temperature, which has the solids too."""
+        return (self.whole or self).mesh
+
+    @property
+    def thermal_sides(self) -> Mapping[str, Ints]:
+        """The faces in `whole_mesh` of each named side, and of each between fluid and solid.
+
+        Those last are inner faces there, whose normals may point into the fluid.
+        """
+        return self.sides.named if self.whole_sides is None else self.whole_sides
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the problem has heat, or a law with a state."""
+        return self.scalars is not None
+
+    def coupling(self) -> Coupling | None:
+        """Return the scalars and what names them, or None. A formula is compiled when bound."""
+        return self.scalars.coupling(self.sides, self.conditions) if self.scalars else None
+
+    def at(self, t: float) -> Model:
+        """Return the model of a run in time at the time `t`, on the same mesh and faces."""
+        changed = cache(lambda fluid: fluid.replace(t=t))
+        fluid, zones = changed(self.fluid), self.zones.with_fluids(changed)
+        regions = {
+            name: replace(own, fluid=changed(own.fluid)) if own.fluid else own
+            for name, own in self.regions.items()
+        }
+        sides = self.sides.at_time(zones, fluid)
+        scalars = self.scalars and self.scalars.with_fluids(zones, changed)
+        return replace(
+            self, fluid=fluid, regions=regions, zones=zones, sides=sides, scalars=scalars
+        )
+
+    @cached_property
+    def names_time(self) -> bool:
+        """Whether anything in a run in time names t, so that `at` changes it."""
+        names = self._used_names()
+        fluids = [(self.fluid, None), *((zone.fluid, zone.force) for zone in self.zones)]
+        return self.time is not None and any(
+            "t" not in fluid.unused(names | (force.names if force else set()))
+            for fluid, force in fluids
+        )
 
     @cached_property
     def uncut(self) -> Ints:
@@ -54,9 +129,15 @@ class Model:
         sides = self.sides.sides
         data = *zone_data(self.zones), *side_data(self.zones, self.fluid, sides, self.conditions)
         jumps = list(first_jumps(self.mesh, self._unsearched(data)))
+        whole = self.whole or self
+        of_heat = (
+            list(self.heat_borders.data(whole.zones, whole.sides)) if self.heat_borders else []
+        )
         return [
             *self._unused_parameters(),
             *(jump.warning() for jump in jumps),
+            *(jump.warning() for jump in first_jumps(whole.mesh, self._unsearched(of_heat))),
+            *(moving_jumps([*data, *of_heat]) if self.time else ()),
             *corner_warnings(self.zones, sides, jumps),
             *self._free_pressure(),
         ]
@@ -89,15 +170,21 @@ class Model:
             for number in free[np.isin(free, feeling)][:1].tolist()
         ]
 
+    def _used_names(self) -> set[str]:
+        """Return the names that the problem uses directly, apart from its laws and forces."""
+        whole = self.whole or self
+        wheres = whole.zones.wheres | (self.heat_borders.wheres if self.heat_borders else {})
+        return self.sides.names.union(
+            whole.sides.names,
+            self.exact.names if self.exact else (),
+            self.scalars.used if self.scalars else (),
+            *(where.indicator.names for where in wheres.values()),
+        )
+
     def _unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""
-        names = (
-            self.sides.names
-            | self.requests.names
-            | self.used_elsewhere
-            | (self.exact.names if self.exact else set())
-        )
-        names = names.union(*(where.indicator.names for where in self.zones.wheres.values()))
+        names = self._used_names().union(self.requests.names, self.used_elsewhere)
+        names = names.union(self.scalars.names if self.scalars else (), ["t"] if self.time else ())
         given: dict[str, str] = {}
         used: set[str] = set()
         for zone in self.zones:

@@ -38,7 +38,7 @@ def picked_faces(mesh: Mesh, fluid: Fluid, where: Any) -> tuple[Ints, frozenset[
     """Return the boundary faces at whose centres `where` holds, and the names that it uses."""
     if isinstance(where, Picked):
         return mesh.boundaries[where.name], where.names
-    faces, where = boundary_faces(mesh), _parsed(where)
+    faces, where = boundary_faces(mesh), parsed_where(where)
     faces = faces[_holds(mesh, fluid, where, mesh.face_centres[faces], faces)]
     if not len(faces):
         raise InputError("it holds at the centre of no boundary face")
@@ -72,7 +72,7 @@ def partly_picked(mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition])
     planes = np.unique(np.column_stack([normals, heights]).round(6), axis=0, return_inverse=True)[1]
     for name, condition in conditions.items():
         if condition.where is not None and not isinstance(condition.where, Picked):
-            holds = partial(_holds, mesh, fluid, _parsed(condition.where))
+            holds = partial(_holds, mesh, fluid, parsed_where(condition.where))
             is_picked = holds(centres, faces)
             is_shared = np.isin(planes, np.intersect1d(planes[is_picked], planes[~is_picked]))
             strays = (holds(corners, faces[rows]) != is_picked[rows]) & is_shared[rows]
@@ -85,7 +85,8 @@ def partly_picked(mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition])
                 )
 
 
-def _parsed(where: Any) -> Any:
+def parsed_where(where: Any) -> Any:
+    """Return a condition as a formula, if it is text or from SymPy, and otherwise as it is."""
     if is_sympy(where):
         from rheoforge.formula.convert import from_sympy
 

@@ -9,18 +9,18 @@ import numpy as np
 from rheoforge.arrays import Ints, owners, take_rows
 from rheoforge.runtime.mesh.mesh import Mesh
 
-_LAST_CUT: WeakKeyDictionary[Mesh, Mesh] = WeakKeyDictionary()
+_LAST_CUT: WeakKeyDictionary[Mesh, dict[str, Mesh]] = WeakKeyDictionary()
 
 
-def reused(given: Mesh, cut: Mesh) -> Mesh:
-    """Return the mesh that was last cut from `given` if it equals `cut`, and otherwise `cut`."""
-    if last := _LAST_CUT.get(given):
+def reused(given: Mesh, cut: Mesh, kind: str = "whole") -> Mesh:
+    """Return the last mesh of this `kind` cut from `given` if it equals `cut`, or else `cut`."""
+    if last := _LAST_CUT.setdefault(given, {}).get(kind):
         (data, arrays), (last_data, last_arrays) = cut.to_arrays(), last.to_arrays()
         if data == last_data and all(
             own.tobytes() == last_arrays[name].tobytes() for name, own in arrays.items()
         ):
             return last
-    _LAST_CUT[given] = cut
+    _LAST_CUT[given][kind] = cut
     return cut
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import Condition, Periodic, Slip
+from rheoforge.model.conditions import SCALAR_KEYS, Condition, Periodic, Slip
 from rheoforge.model.picking import picked_faces
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
@@ -27,12 +28,20 @@ class Sides:
     """The conditions, resolved on a mesh. `sides` cover each boundary face exactly once.
 
     `named` has the faces of every side that the summary reports, `names` the names that the
-    conditions' formulas use, and `notes` any warnings.
+    conditions' formulas use, and `notes` any warnings. Only a slip coefficient may name the
+    `scalars`, which are the fluid's parameters that stand for the temperature and the states.
     """
 
-    def __init__(self, zones: Zones, fluid: Fluid, conditions: Mapping[str, Condition]) -> None:
+    def __init__(
+        self,
+        zones: Zones,
+        fluid: Fluid,
+        conditions: Mapping[str, Condition],
+        scalars: frozenset[str] = frozenset(),
+    ) -> None:
         self.mesh, self._zones, self._fluid = zones.mesh, zones, fluid
-        self._conditions = conditions
+        self._conditions, self._scalars = conditions, scalars
+        self._naming_time: set[str] = set()  # the keys of sides
         self.names: set[str] = set()
         self.notes: list[str] = []
         self._outer = boundary_faces(self.mesh)
@@ -60,6 +69,19 @@ class Sides:
                 self._declared(name, owner)
         self._cover(self._outer[owner[self._outer] == -1])
         self._check_swirl()
+
+    def at_time(self, zones: Zones, fluid: Fluid) -> Sides:
+        """Return the same faces with the data of another time, which these fluids hold."""
+        later = copy.copy(self)
+        later._zones, later._fluid, later.notes = zones, fluid, []
+        later.sides = [
+            later._side(side.key.removeprefix("boundary."), side.faces)
+            if side.key in self._naming_time
+            else side
+            for side in self.sides
+        ]
+        later.notes = self.notes
+        return later
 
     def _pick(self, name: str) -> Ints:
         """Return the faces that a condition names, or that its `where` picks."""
@@ -269,6 +291,7 @@ class Sides:
         if _is_exact(condition):
             if kind in ("flow_rate", "slip"):
                 raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
+            self._naming_time.add(side)
             return Side(side, kind, faces, self._exact(kind, key))
         if kind in ("velocity", "traction"):
             vector = Vector(value, self.mesh.dimension, key)
@@ -277,15 +300,16 @@ class Sides:
         is_plane = self.mesh.dimension == 2 and not self.mesh.axisymmetric
         flow = ("flow_rate_per_width" if is_plane else kind) if kind == "flow_rate" else None
         quantity = Quantity(value.formula if isinstance(value, Law) else value, key, flow)
-        self._use(quantity.names, key, faces)
+        named = self._use(quantity.names, key, faces)
         if kind == "slip" and "p" in quantity.names:
             raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
         moving = self._wall_velocity(condition, side, faces)
         if kind == "slip" and "speed" in quantity.names:
             drag = self._nonlinear_drag(quantity)
             return Side(side, kind, faces, drag, is_linear=False, wall_velocity=moving)
-        if kind != "flow_rate" and quantity.uniform(self._fluid.parameters) == 0:
-            if moving:
+        is_fixed = kind != "flow_rate" and named.isdisjoint(self._scalars)
+        if is_fixed and quantity.uniform(self._fluid.parameters) == 0:
+            if moving and "t" not in named:
                 self.notes.append(f"{side}.wall_velocity: with slip = 0 it drags no fluid along")
             return Side(side, kind, faces, wall_velocity=moving)
         if kind != "flow_rate":
@@ -308,20 +332,31 @@ class Sides:
         self._use(vector.names, f"{side}.wall_velocity", faces)
         return self._vector(vector)
 
-    def _use(self, names: frozenset[str], key: str, faces: Ints) -> None:
-        """Record the names that a condition uses, and warn if a region there has other values."""
+    def _use(self, names: frozenset[str], key: str, faces: Ints) -> frozenset[str]:
+        """Record and return the parameters that a condition uses, also through others.
+
+        Warn if a region there has other values.
+        """
         self.names |= names
         parameters, zones = self._fluid.parameters, self._zones
-        named = names & parameters.keys()
+        named = names.intersection(parameters)
         named = named.union(*(parameters[name].needs(parameters) for name in named))
+        if "t" in named:
+            self._naming_time.add(key.rpartition(".")[0])
+        if (solved := named & self._scalars) and not key.endswith(".slip"):
+            raise InputError(
+                f"{key}: it cannot depend on {min(solved)}, which is solved for; of the flow's "
+                "conditions, only a slip coefficient can"
+            )
         for number in np.flatnonzero(np.bincount(zones.of_cell[self.mesh.face_cells[faces, 0]])):
             zone = zones[int(number)]
-            for name in sorted(named & zone.fluid.parameters.keys()):
+            for name in sorted(named & zone.fluid.parameters.keys() - self._scalars):
                 if zone.fluid.parameters[name].value != parameters[name].value:
                     self.notes.append(
                         f"{key}: a condition takes {excerpt(name)} from the fluid, "
                         f"not from {zone.key}, which gives it another value"
                     )
+        return named
 
     def _vector(self, vector: Vector) -> SideFunction | None:
         uniform = vector.uniform(self._fluid.parameters)
@@ -374,6 +409,8 @@ def _is_exact(condition: Condition | None) -> bool:
 def _alike(first: Condition, second: Condition) -> bool:
     """Tell whether both can hold on one face. Two flow rates are two totals, even if equal."""
     if first.key != second.key or first.key == "flow_rate":
+        return False
+    if any(getattr(first, name) != getattr(second, name) for name in SCALAR_KEYS):
         return False
     return all(
         _plain(getattr(first, name, None)) == _plain(getattr(second, name, None))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -124,7 +125,7 @@ class Zones:
         force: object = None,
         exact: Exact | None = None,
     ) -> None:
-        self.mesh = mesh
+        self.mesh, self._exact = mesh, exact
         entries = [("fluid", fluid, force, "fluid")]
         names, of_cell = ["", *regions], np.zeros(mesh.n_cells, dtype=np.int64)
         self.wheres: dict[str, Where] = {}
@@ -157,6 +158,16 @@ class Zones:
 
     def __getitem__(self, number: int) -> Zone:
         return self._zones[number]
+
+    def with_fluids(self, changed: Callable[[Fluid], Fluid]) -> Zones:
+        """Return the same cells and forces, with each fluid `changed`."""
+        mesh, exact, zones = self.mesh, self._exact, copy.copy(self)
+        zones._zones = []
+        for zone in self._zones:
+            fluid = changed(zone.fluid)
+            fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric) if exact else None
+            zones._zones.append(replace(zone, fluid=fluid, exact=fields))
+        return zones
 
     def field_values(self, points: Floats, cells: Ints) -> FieldValues:
         """Return a function that gives a mesh field, by name, at points (n, dim) in `cells`."""
@@ -221,6 +232,12 @@ def fluid_zones(
     """Return one zone for each fluid, whatever forces act on it."""
     fluids = {name: replace(own, force=None) for name, own in regions.items() if own.fluid}
     return kind(mesh, fluid, fluids)
+
+
+def fluids_by_key(fluid: Fluid, regions: Mapping[str, Region]) -> dict[str, Fluid]:
+    """Return the fluid of each zone, by the zone's key."""
+    keys = {f"fluid.regions.{name}": own.fluid or fluid for name, own in regions.items()}
+    return {"fluid": fluid} | {key: as_fluid(own, key) for key, own in keys.items()}
 
 
 def fluid_parts(fluid: Fluid) -> list[object]:

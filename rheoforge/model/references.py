@@ -1,0 +1,128 @@
+"""The reference values with which T, t and the states stand in a fluid as plain parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, joined
+from rheoforge.errors import InputError, located
+from rheoforge.formula.quantity import Quantity, Value
+from rheoforge.law import Fluid
+from rheoforge.law.fluid import UNKNOWN
+from rheoforge.law.states import frozen, rest_state
+from rheoforge.model.binding import Formulas, everywhere
+from rheoforge.model.conditions import Condition
+from rheoforge.model.heat import Heat, values_by_region
+from rheoforge.model.picking import picked_faces
+from rheoforge.model.scalar_sides import Given
+from rheoforge.model.zones import Region
+from rheoforge.runtime.mesh.indices import mask
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+
+_MEANINGS = {"T": "[heat], T is the temperature", "t": "[time], t is the time"}
+
+
+def changed_fluids(
+    fluid: Fluid, regions: Mapping[str, Region], change: Callable[[Fluid], Fluid]
+) -> tuple[Fluid, dict[str, Region]]:
+    """Return the fluid and the regions, with each fluid changed."""
+    return change(fluid), {
+        name: replace(own, fluid=change(own.fluid)) if isinstance(own.fluid, Fluid) else own
+        for name, own in regions.items()
+    }
+
+
+def refuse_values(fluids: Mapping[str, Fluid], names: Collection[str]) -> None:
+    """Refuse a value for T or t, where the run gives it. A law's default is no such value."""
+    for key, fluid in fluids.items():
+        for name in filter(fluid.parameters.__contains__, names):
+            if fluid.parameters[name].value != fluid.law.defaults.get(name):
+                raise InputError(
+                    f"{key}.parameters.{name}: with {_MEANINGS[name]}, so it takes no value; "
+                    "remove it, or rename the parameter"
+                )
+
+
+def reference_temperature(
+    mesh: Mesh,
+    fluid: Fluid,
+    heat: Heat,
+    given: list[Given],
+    conditions: Mapping[str, Condition],
+    scalars: Collection[str],
+) -> float:
+    """Return the mean of the sides' temperatures; failing those, the ambient, or the initial.
+
+    The surroundings come second, as a melt's law may have no value at their temperature.
+    """
+
+    def mean(value: Quantity, points: Floats, cells: Ints, weights: Floats) -> float:
+        values = everywhere(mesh, Formulas([value], fluid.parameters, scalars)).values(
+            points, cells
+        )
+        return float(values[0] + np.average(values - values[0], weights=weights))
+
+    for kind in ("temperature", "heat_transfer"):
+        means = []
+        for own in given:
+            if own.kind == kind and len(faces := _faces(mesh, fluid, conditions, own.side)):
+                places = mesh.face_centres[faces], mesh.face_cells[faces, 0]
+                means.append(mean(own.values[-1], *places, mesh.face_measures[faces]))
+        if means:
+            return sum(means) / len(means)
+    initial = next(filter(None, values_by_region(heat, "initial")), Quantity(0, "heat.initial"))
+    return mean(initial, mesh.cell_centres, np.arange(mesh.n_cells), mesh.cell_measures)
+
+
+def with_references(
+    mesh: Mesh,
+    fluids: Mapping[str, Fluid],
+    values: Mapping[str, Value],
+    exact: Mapping[str, Value],
+) -> Callable[[Fluid], Fluid]:
+    """Return the function that gives a fluid the `values` of T and t, and a value for each state.
+
+    That is the `exact` one, or else the value at rest in one cell of its zone. A fluid whose law
+    lacks a state gets another's value, unless it has a parameter of that name.
+    """
+    own_states: dict[Fluid, Mapping[str, Value]] = {}
+    for key, fluid in fluids.items():
+        if fluid.law.state and fluid not in own_states:
+            if fluid.law.state.keys() <= exact.keys():
+                own_states[fluid] = {name: exact[name] for name in fluid.law.state}
+                continue
+            cell = mesh.regions.get(key.removeprefix("fluid.regions."), np.zeros(1, np.int64))[:1]
+            point = mesh.cell_centres[cell]
+            with located(key):
+                fields = partial(mesh.field_values, cells=cell, points=point)
+                found = rest_state(fluid.replace(values), point, fields)
+            own_states[fluid] = {name: float(np.mean(own)) for name, own in found.items()}
+    shared = {name: own for each in reversed(own_states.values()) for name, own in each.items()}
+
+    @cache
+    def change(fluid: Fluid) -> Fluid:
+        others = {name: own for name, own in shared.items() if name not in fluid.parameters}
+        return frozen(fluid, {**values, **others, **own_states.get(fluid, {})})
+
+    return change
+
+
+def with_stand_ins(fluid: Fluid, scalars: Collection[str], values: Mapping[str, Value]) -> Fluid:
+    """Return the fluid with `values`, and with stand-ins for the scalars that have none as yet."""
+    return frozen(fluid, {**dict.fromkeys(scalars, UNKNOWN), **values})
+
+
+def _faces(mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition], name: str) -> Ints:
+    """Return the faces that a condition asks for, though another may outrank it on some."""
+    if (where := conditions[name].where) is not None:
+        with located(f"boundary.{name}.where"):
+            return picked_faces(mesh, fluid, where)[0]
+    if name != "default":
+        return mesh.boundaries.get(name, np.zeros(0, dtype=np.int64))
+    others = [_faces(mesh, fluid, conditions, other) for other in conditions if other != name]
+    outer = boundary_faces(mesh)
+    return outer[~mask(mesh.n_faces, joined(others))[outer]]
