@@ -46,6 +46,7 @@ nav:
       - Regions: guide/regions.md
       - Boundary conditions: guide/boundaries.md
       - Laws: guide/laws.md
+      - Heat: guide/heat.md
       - Laws with memory: guide/states.md
       - Seeing and testing a law: guide/law-object.md
       - Exporting a law: guide/export.md

@@ -46,7 +46,8 @@ class Case:
         text: The file's text, before any override.
         overrides: The `KEY=VALUE` changes that were applied to it.
         units: The unit in which the case gives each kind of quantity, if it gives one. The kinds
-            are length, velocity, pressure, flow_rate (per width in the plane), viscosity and force.
+            are length, velocity, pressure, flow_rate (per width in the plane), viscosity, force
+            and temperature.
     """
 
     problem: Problem

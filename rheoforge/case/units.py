@@ -40,7 +40,8 @@ def typed_units(measures: Measures) -> dict[str, str]:
     units: dict[str, str] = {}
     for path, own in measures:
         is_flow = path[0] == "boundary" and path[-1] == "flow_rate"  # per width, on a 2D mesh
-        if (kind := "flow_rate" if is_flow else own.kind) in _REPORTED:
+        kind = "flow_rate" if is_flow else own.kind
+        if kind in _REPORTED or (kind == "temperature" and path[0] in ("boundary", "heat")):
             units.setdefault(str(kind), own.unit)
     return units
 
