@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike, NDArray
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.formula.evaluation import FormulaLike
-from rheoforge.model.points import as_points, find_cells
+from rheoforge.model.points import as_points
 from rheoforge.model.requests import Seeding, integral_of
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
-from rheoforge.results.fields import cell_means, in_cells
+from rheoforge.results.fields import STATE, cell_means, find_points, in_cells, located_points
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.flow import totals
@@ -46,13 +46,14 @@ class Solution:
     The method of each field takes points of shape (..., dim), and returns an array of shape (...)
     followed by the field's own axes. A point on a face or a vertex gets the mean over the cells
     that meet there. A point outside the mesh raises `InputError`, unless it is on the true
-    surface that a curved wall only just misses.
+    surface that a curved wall only just misses. A solid has a temperature, and a velocity of
+    zero. To the other fields, a point in a solid is outside.
 
     A solution never changes. In place of a parameter that was a Python function, it keeps that
     function's values, as a polynomial in each cell.
 
     Attributes:
-        mesh: The mesh on which the flow was solved.
+        mesh: The mesh on which the flow was solved, without any solids.
         degree: The polynomial degree k of the method.
         fluid: The fluid outside the regions.
         regions: What differs in each named region.
@@ -68,7 +69,6 @@ class Solution:
 
     def __init__(self, results: Results) -> None:
         self._results = results
-        self._paths: Paths | None = None  # those that the problem asked for
         self.mesh, self.degree = results.mesh, results.degree
         self.fluid, self.converged = results.fluid, results.converged
         self.regions = {name: replace(own) for name, own in results.regions.items()}
@@ -254,6 +254,49 @@ class Solution:
         """
         return self._field("stream_function", points, outside)[()]
 
+    def temperature(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return the temperature (...), in the fluid or in a solid.
+
+        It has degree k + 1 in each cell, but is clipped to the values that heat flow can reach.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Raises:
+            InputError: The problem had no `heat`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> sides = {"default": rf.Velocity(0, temperature="300 + 20*y")}
+            >>> heat = rf.Heat(conductivity=1, capacity=1)
+            >>> layer = rf.Problem(mesh, fluid, sides, heat=heat).solve()
+            >>> layer.temperature([[0.5, 0.25]]).round(6).tolist()
+            [305.0]
+        """
+        return self._field("temperature", points, outside)
+
+    def state(self, name: str, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return one of the law's inner states (...), clipped to the values that it can reach.
+
+        Args:
+            name: The state's name in the law.
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> paste = rf.Law("1 + 9*m", state={"m": "(1 - m) - gdot*m"})()
+            >>> sides = {"default": rf.Velocity(["3*y", 0])}
+            >>> shear = rf.Problem(rf.box("quad", [2, 2]), paste, sides).solve()
+            >>> shear.state("m", [[0.5, 0.25]]).round(6).tolist()
+            [0.25]
+        """
+        if not isinstance(name, str):
+            raise InputError('expected the name of a state first, as in state("m", points)')
+        return self._field(STATE + name, points, outside)
+
     def wall_stress(self) -> tuple[Ints, Floats]:
         """Return the boundary faces (n,), and the fluid's mean shear traction (n, dim) on each.
 
@@ -286,8 +329,8 @@ class Solution:
 
         Args:
             of: A formula of the position, the fluid's parameters and the fields, such as `gdot`,
-                `viscosity`, `pressure`, `velocity_x` or `stress_xy`; on faces also of
-                `normal_velocity` and `normal_x`.
+                `viscosity`, `pressure`, `velocity_x` or `stress_xy`; of `T`, the states and `t`, if
+                the problem has them; on faces also of `normal_velocity` and `normal_x`.
             over: The name of a region, a side or an inner plane; by default the whole fluid.
 
         Example:
@@ -301,7 +344,10 @@ class Solution:
 
         results = self._results
         parameters = {name for zone in results.zones for name in zone.fluid.parameters}
-        return integrate(results, integral_of(self.mesh, results.sides, parameters, of, over))
+        heat = bool(results.temperature), results.solids
+        return integrate(
+            results, integral_of(self.mesh, results.sides, parameters, of, over, *heat)
+        )
 
     def paths(
         self, start: str | ArrayLike, count: int = 1000, *, max_time: float | None = None
@@ -320,7 +366,7 @@ class Solution:
             >>> round(plug.paths("left", 10).summary()["median"], 6)
             0.5
         """
-        from rheoforge.results.paths import trace
+        from rheoforge.results.tracing import trace
 
         paths = trace(self._results, start, count, max_time=max_time)
         for warning in paths.warnings:
@@ -388,7 +434,8 @@ class Solution:
         Args:
             path: A PNG, PDF, SVG or JPG file to write. With none, `pyplot.show()` shows the figure.
                 A name with no suffix is taken for the field, as in `plot("pressure")`.
-            field: `"speed"`, a scalar field, or a component such as `"stress_xy"`.
+            field: `"speed"`, a scalar field such as `"temperature"` or `"state.m"`, or a component
+                such as `"stress_xy"`.
             streamlines: Whether to draw streamlines over the field.
             x: The position of a slice normal to the x axis.
             y: The position of a slice normal to the y axis.
@@ -423,7 +470,7 @@ class Solution:
         Args:
             cells: The number of the cell to use for each point, of shape (n,).
             points: Coordinates, of shape (n, dim).
-            names: The fields, such as `"velocity"` and `"stress"`.
+            names: The fields, such as `"velocity"`, `"stress"` and `"state.m"`.
 
         Example:
             >>> import rheoforge as rf
@@ -482,9 +529,11 @@ class Solution:
     def _field(self, name: str, points: ArrayLike, outside: str) -> Floats:
         if outside not in ("raise", "nan"):
             raise InputError(f'outside: expected "raise" or "nan", not {outside!r:.40}')
-        flat = as_points(self.mesh, points)
-        pairs = self.mesh.locate(flat) if outside == "nan" else find_cells(self.mesh, flat)
-        values = cell_means(self._results, flat, pairs, [name], required=True)[name]
+        results, flat = self._results, as_points(self.mesh, points)
+        found = (
+            located_points(results, flat) if outside == "nan" else find_points(results, flat, name)
+        )
+        values = cell_means(results, flat, found, [name], required=True)[name]
         return values.reshape(np.shape(points)[:-1] + values.shape[1:])
 
 
@@ -528,14 +577,7 @@ def with_paths(solution: Solution, seeding: Seeding | None) -> Solution:
     summary["warnings"] += warnings
     for phase in ("output", "total"):
         summary["seconds"][phase] += time.perf_counter() - began
-    solution = Solution(replace(results, summary=summary, warnings=summary["warnings"]))
-    solution._paths = paths
-    return solution
-
-
-def paths_of(solution: Solution) -> Paths | None:
-    """Return the paths that `with_paths` traced."""
-    return solution._paths
+    return Solution(replace(results, summary=summary, warnings=summary["warnings"], paths=paths))
 
 
 def results_of(solution: Solution) -> Results:

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral as WholeNumber
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from rheoforge.arrays import Ints
 from rheoforge.errors import InputError, did_you_mean, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, Formula, is_sympy, parse
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.transport.data import FluidPart
 
 MAX_BINS, MAX_PATHS = 10_000, 100_000
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -24,6 +30,20 @@ OF_FLOW = (
     *(f"{name}_{part}" for name in ("stress", "strain_rate") for part in _TENSOR),
 )
 OF_FACES = ("normal_velocity", *(f"normal_{axis}" for axis in COORDINATES))
+_OF_SOLIDS = ("T", "temperature", "t", *COORDINATES, *OF_FACES[1:])  # all that has a value there
+
+
+class Solids(NamedTuple):
+    """A mesh with solids in it, the fluid's part of it, and the faces of its sides."""
+
+    mesh: Mesh
+    fluid: FluidPart
+    sides: Mapping[str, Ints]  # with those between the fluid and a solid
+
+    @property
+    def cells(self) -> Ints:
+        """The cells that are solid."""
+        return np.flatnonzero(~mask(self.mesh.n_cells, self.fluid.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +52,7 @@ class Place:
 
     cells: Ints | None = None  # with no faces either, the whole mesh
     faces: Ints | None = None
+    has_solid: bool = False  # then they are those of the mesh that has the solids
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +103,8 @@ def checked_requests(
     integrals: object,
     profiles: object,
     paths: object,
+    has_heat: bool = False,
+    solids: Solids | None = None,
 ) -> Requests:
     """Check the tables of these three names, as a user gave them."""
     found, binned, seeding = {}, {}, None
@@ -93,7 +116,9 @@ def checked_requests(
             "over",
         )
         with located(f"output.integrals.{name}"):
-            found[name] = integral_of(mesh, sides, parameters, own["of"], own.get("over"))
+            found[name] = integral_of(
+                mesh, sides, parameters, own["of"], own.get("over"), has_heat, solids
+            )
     for name, own in _table(profiles, "output.profiles").items():
         own = _table(own, f"output.profiles.{name}", "side", "along", "bins")
         with located(f"output.profiles.{name}"):
@@ -106,32 +131,77 @@ def checked_requests(
 
 
 def integral_of(
-    mesh: Mesh, sides: Mapping[str, Ints], parameters: Collection[str], of: Any, over: object
+    mesh: Mesh,
+    sides: Mapping[str, Ints],
+    parameters: Collection[str],
+    of: Any,
+    over: object,
+    has_heat: bool = False,
+    solids: Solids | None = None,
 ) -> Integral:
-    """Check a formula, and the name of a region, a side or an inner plane, or None for all."""
-    place = Place()
+    """Check a formula, and the name of a region, a side or an inner plane, or None for the fluid.
+
+    Where that name covers fluid and solid, a formula of the flow is integrated over the fluid.
+    """
+    with located("of"):
+        formula = _integrand(of, [*parameters, *["temperature"] * has_heat])
+    of_faces = [n for n in formula.ordered_names if n in OF_FACES and n not in parameters]
+    place, in_whole = Place(), None
     if over is not None:
         with located("over"):
-            name = _known(over, [*mesh.regions, *sides, *mesh.interfaces])
-            faces = {**mesh.interfaces, **sides}.get(name)
-            if faces is not None and name in mesh.regions:
-                raise InputError(f"{excerpt(name)} names both a region and faces; rename one")
-        place = Place(mesh.regions.get(name), faces)
-    with located("of"):
-        if is_sympy(of):
-            from rheoforge.formula.convert import from_sympy
-
-            of = from_sympy(of)
-        elif not isinstance(of, str | int | float) or isinstance(of, bool):
-            raise InputError('expected a formula, such as "viscosity * gdot^2"')
-        formula = of if isinstance(of, Formula) else parse(str(of))
-        known = [*OF_FLOW, *OF_FACES, *COORDINATES, *parameters]
-        for name in formula.ordered_names:
-            if name not in known:
-                raise InputError(f"unknown name {excerpt(name)}; {did_you_mean(name, known)}")
-            if name in OF_FACES and name not in parameters and place.faces is None:
-                raise InputError(f"{name} exists only on a side or a plane; name one in `over`")
+            place, in_whole = _places(mesh, sides, solids, over, bool(of_faces))
+    if in_whole and formula.names <= {*_OF_SOLIDS}:
+        place = in_whole
+    elif in_whole and not _size(place):
+        name = next(name for name in formula.ordered_names if name not in _OF_SOLIDS)
+        raise InputError(
+            f"of: {excerpt(str(over))} is solid, so it has no {excerpt(name)}; only T and the "
+            "position can be named there"
+        )
+    if of_faces and place.faces is None:
+        raise InputError(f"of: {of_faces[0]} exists only on a side or a plane; name one in `over`")
     return Integral(formula, place)
+
+
+def _integrand(of: Any, further: list[str]) -> Formula:
+    """Check a formula of the flow, the position and some `further` names."""
+    if is_sympy(of):
+        from rheoforge.formula.convert import from_sympy
+
+        of = from_sympy(of)
+    elif not isinstance(of, str | int | float) or isinstance(of, bool):
+        raise InputError('expected a formula, such as "viscosity * gdot^2"')
+    formula = of if isinstance(of, Formula) else parse(str(of))
+    known = [*OF_FLOW, *OF_FACES, *COORDINATES, *further]
+    for name in formula.ordered_names:
+        if name not in known:
+            raise InputError(f"unknown name {excerpt(name)}; {did_you_mean(name, known)}")
+    return formula
+
+
+def _places(
+    mesh: Mesh, sides: Mapping[str, Ints], solids: Solids | None, over: object, on_faces: bool
+) -> tuple[Place, Place | None]:
+    """Return what a name covers of the fluid; and of the whole mesh, if it covers some solid.
+
+    A solid's name is also that of its wall against the fluid, which is meant if `on_faces`.
+    """
+    regions, groups = mesh.regions, {**mesh.interfaces, **sides}
+    all_regions, all_groups = regions, groups
+    if solids:
+        all_regions, all_groups = solids.mesh.regions, {**solids.mesh.interfaces, **solids.sides}
+    name = _known(over, {**regions, **all_regions, **groups, **all_groups})
+    if name in regions and name in groups:
+        raise InputError(f"{excerpt(name)} names both a region and faces; rename one")
+    if name in all_regions and not (on_faces and name in all_groups):
+        own, whole = Place(regions.get(name)), Place(all_regions[name], None, True)
+    else:
+        own, whole = Place(None, groups.get(name)), Place(None, all_groups.get(name), True)
+    return own, whole if _size(whole) > _size(own) else None
+
+
+def _size(place: Place) -> int:
+    return sum(len(items) for items in (place.cells, place.faces) if items is not None)
 
 
 def _profile(mesh: Mesh, sides: Mapping[str, Ints], table: Mapping[str, Any]) -> Profile:

@@ -43,8 +43,12 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
         _Row(path, _quantity(path), summary["accuracy"]["rounds"][-1]["values"][path], error)
         for path, error in goals.items()
     ]
-    rows = rows or [*_through_openings(results, summary), *_on_bodies(results, summary)]
-    rows = rows or [_Row("rms speed", "speed", summary["rms_speed"])]
+    if not rows:
+        rows = [*_through_openings(results, summary), *_on_bodies(results, summary)]
+        rows = [
+            *(rows or [_Row("rms speed", "speed", summary["rms_speed"])]),
+            *_of_scalars(summary),
+        ]
     table = [["quantity", "value", "estimated error"]]
     for row in [*rows, _Row("dissipation", "dissipation", dissipation, overall)]:
         values = np.asarray(units.convert(row.quantity, np.array(row.value, dtype=float)))
@@ -59,7 +63,11 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
 
 
 def _quantity(path: str) -> str:
-    """Return the quantity of a goal. An integral's name is the user's, so it tells nothing."""
+    """Return the quantity of a goal. The user's own names, of integrals and states, tell nothing."""
+    if re.search(r"(^|[._])state\.", path):
+        return "state"
+    if path.startswith("heat."):
+        return "heat_flow" if ".balance." in path else "temperature"
     return "integral" if path.startswith("integrals.") else re.findall(r"[a-z_]+", path)[-1]
 
 
@@ -75,7 +83,8 @@ def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[
     flows = {
         name: side["flow_rate"]
         for name, side in sides.items()
-        if not is_wall[results.sides[name]].all()
+        if name in results.sides  # and not wholly on a solid
+        and not is_wall[results.sides[name]].all()
         and abs(side["flow_rate"]) > _NOISE * summary["rms_speed"] * side["measure"]
     }
     largest = max(map(abs, flows.values()), default=0.0)
@@ -93,14 +102,35 @@ def _through_openings(results: Results, summary: Mapping[str, Any]) -> Iterator[
         yield _Row(f"flow rate through {name}", "flow_rate", abs(flows[name]))
 
 
+def _of_scalars(summary: Mapping[str, Any]) -> Iterator[_Row]:
+    """Yield the scalars at the main outlet, the highest temperature and the main flows of heat."""
+    sides = summary["boundaries"]
+    outlet = max(sides, key=lambda name: sides[name].get("flow_rate", 0), default="")
+    leaving = sides.get(outlet, {})
+    if "heat" in summary:
+        if (bulk := leaving.get("bulk_temperature")) is not None:
+            yield _Row(f"bulk temperature at {outlet}", "temperature", bulk)
+        yield _Row("highest temperature", "temperature", summary["heat"]["max"])
+        flows = {name: side.get("heat_flow", 0.0) for name, side in sides.items()}
+        for name in sorted(flows, key=lambda name: -abs(flows[name]))[:_MOST_SIDES]:
+            if abs(flows[name]) > _MINOR * summary["heat"]["balance"]["magnitude"]:
+                words = f"heat conducted {'out' if flows[name] > 0 else 'in'} through {name}"
+                yield _Row(words, "heat_flow", abs(flows[name]))
+    for name, entry in summary.get("state", {}).items():
+        if (bulk := leaving.get("bulk_state", {}).get(name)) is not None:
+            yield _Row(f"bulk state {name} at {outlet}", "state", bulk)
+        else:
+            yield _Row(f"mean state {name}", "state", entry["mean"])
+
+
 def _on_bodies(results: Results, summary: Mapping[str, Any]) -> Iterator[_Row]:
     """Yield the force or the torque on each wall that drives the flow, and the drag on a body."""
     mesh, fields = results.mesh, results.coefficients
     outer, is_wall = boundary_faces(mesh), mask(mesh.n_faces, results.walls)
     powers = -np.einsum("fcm,fcm->f", fields.wall_forces, fields.face_velocity[outer])
     rows: list[_Row] = []
-    for name, side in summary["boundaries"].items():
-        faces = results.sides[name]
+    for name, faces in results.sides.items():
+        side = summary["boundaries"][name]
         if not len(faces) or not is_wall[faces].all():
             continue
         power = float(powers[np.searchsorted(outer, faces)].sum())

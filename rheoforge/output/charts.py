@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from rheoforge.arrays import Floats
 from rheoforge.output.canvas import set_plain_ticks
 from rheoforge.output.units import Units
-from rheoforge.results.fields import AXES, at_points
+from rheoforge.results.fields import AXES, at_points, scalar_names
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.results.subdivision import midpoint_rule
@@ -23,17 +23,20 @@ if TYPE_CHECKING:
 
 _DECADES = 8  # below the greatest rate; slower points are as good as at rest
 _MOST_DOTS = 4000
+_MOST_SCALARS = 6
 
 
 def line(results: Results, points: Floats, units: Units) -> Figure:
-    """Draw the velocity, the pressure and the shear rate at the `points` (n, dim) of a line."""
-    fields = at_points(results, points, ["velocity", "pressure", "shear_rate"])
+    """Draw the velocity, pressure, shear rate and scalars at the `points` (n, dim) of a line."""
+    names = ["velocity", "pressure", "shear_rate", *scalar_names(results)[:_MOST_SCALARS]]
+    fields, rows = at_points(results, points, names), -(-len(names) // 3)
     varying = np.flatnonzero(points[-1] != points[0])
     along, words = np.linalg.norm(points - points[0], axis=1), "distance along the line"
     if len(varying) == 1:
         along, words = points[:, varying[0]], AXES[varying[0]]
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    for axes, (name, values) in zip(figure.subplots(1, 3), fields.items(), strict=True):
+    figure = Figure(figsize=(11, 3.2 * rows), layout="constrained")
+    for place_number, (name, values) in enumerate(fields.items(), 1):
+        axes = figure.add_subplot(rows, 3, place_number)
         curves = axes.plot(units.convert("length", along), units.convert(name, values))
         if len(curves) > 1:
             place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}

@@ -21,6 +21,8 @@ COLOURS = {
     "shear_rate": "magma",
     "yielded": "gray",
     "wall_stress": "plasma",
+    "temperature": "inferno",
+    "state": "viridis",  # each of them
 }
 Options = Mapping[str, Any]
 
@@ -108,7 +110,8 @@ def colouring(name: str, values: Floats, options: Options) -> tuple[ScalarMappab
         if low <= 0 and options.get("norm") == "log":
             raise InputError("a logarithmic scale needs values, and a vmin, above zero")
         norm = (type(norm) if low > 0 else Normalize)(low, high)
-    colours = ScalarMappable(norm, options.get("cmap", COLOURS.get(name, "coolwarm")))
+    usual = COLOURS.get(name.partition(".")[0], "coolwarm")
+    colours = ScalarMappable(norm, options.get("cmap", usual))
     if not len(values):
         return colours, "neither"
     norm.autoscale_None(values)
@@ -127,6 +130,9 @@ def _scale(name: str, values: Floats, kind: str | None) -> Normalize:
         return Normalize(most - (abs(most) / 10 or 1), most + (abs(most) / 10 or 1))
     if logarithmic and high > (1 if kind else 10) * low:
         return LogNorm(low, high)
-    if name != "speed" and 1e-9 * (most - least) < high - low < 0.7 * (most - least):
+    # These have no singular corners, and their extremes matter most.
+    if name.partition(".")[0] not in ("speed", "temperature", "state") and 1e-9 * (
+        most - least
+    ) < high - low < 0.7 * (most - least):
         return Normalize(low, high)
     return Normalize(least, most)

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from rheoforge.model.goals import TOTALS
-from rheoforge.results.fields import FIELDS
+from rheoforge.results.fields import FIELDS, STATE, in_words
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import percent
 
 Table = list[list[str]]  # the first row is the head
 
 _SIDE = ("flow_rate", "pressure", "force", "torque")
+_PLANE = ("flow_rate", "mean_pressure", "normal")
+_TEMPERATURES = ("mean_temperature", "bulk_temperature")
 _WALL = ("min_stress", "max_stress", "min_shear_rate", "max_shear_rate")
 _TIMES = ("min", "median", "mean", "mean_strain")
 _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
@@ -22,24 +24,32 @@ _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     """Return the summary's tables by title, leaving out those with no rows."""
-    sides = [(printable(name), side) for name, side in summary["boundaries"].items()]
-    probes = [(shown(probe["at"]), probe) for probe in summary.get("probes", [])]
-    totals = {_words(key): summary[key] for key in TOTALS if summary.get(key) is not None}
+    sides = [(printable(name), _flat(side)) for name, side in summary["boundaries"].items()]
+    probes = [(shown(probe["at"]), _flat(probe)) for probe in summary.get("probes", [])]
+    keys = "time", *TOTALS
+    totals = {_words(key): summary[key] for key in keys if summary.get(key) is not None}
     totals |= {f"error in {_words(key)}": value for key, value in summary.get("errors", {}).items()}
     totals |= {f"integral {printable(k)}": v for k, v in summary.get("integrals", {}).items()}
-    planes = [(printable(name), own) for name, own in summary.get("planes", {}).items()]
+    planes = [(printable(name), _flat(own)) for name, own in summary.get("planes", {}).items()]
     profiles = [
         (printable(name), _widths(own)) for name, own in summary.get("profiles", {}).items()
     ]
     walls = [(name, _extremes(side)) for name, side in sides if "wall_stress" in side]
     particles = [("all", summary["residence_time"])] if "residence_time" in summary else []
+    states = {STATE + name: own for name, own in summary.get("state", {}).items()}
+    heat = {"temperature": summary["heat"]} if "heat" in summary else {}
+    scalars = [(_words(name), own) for name, own in (heat | states).items()]
+    of_states = [f"{kind}_{name}" for name in states for kind in ("mean", "bulk")]
     found = {
         "Sides": _table("side", sides, _SIDE),
         "Walls": _table("wall", walls, _WALL),
-        "Planes": _table("plane", planes, ("flow_rate", "mean_pressure", "normal")),
+        "Heat at sides": _table("side", sides, ("heat_flow", *_TEMPERATURES)),
+        "States at sides": _table("side", sides, of_states),
+        "Planes": _table("plane", planes, (*_PLANE, *_TEMPERATURES, *of_states)),
+        "Temperature and states": _table("field", scalars, ("min", "mean", "max")),
         "Profiles": _table("flow per width", profiles, ("min", "mean", "max", "spread")),
         "Residence times": _table("residence time", particles, _TIMES),
-        "Probes": _table("probe", probes, FIELDS),
+        "Probes": _table("probe", probes, (*FIELDS, *states)),
         "Totals": [["total", "value"], *([k, shown(v)] for k, v in totals.items())],
         "Goals": [["goal", "value", "estimated error"], *_goals(summary.get("accuracy"))],
     }
@@ -80,10 +90,18 @@ def shown(value: Any) -> str:
 
 
 def _table(head: str, rows: Sequence[tuple[str, Mapping[str, Any]]], keys: Iterable[str]) -> Table:
+    """Tabulate the keys that any row has, and the rows that have any of them."""
     keys = [key for key in keys if any(key in row for _, row in rows)]
-    columns = [_column(key, [row[key] for _, row in rows]) for key in keys]
+    rows = [(name, row) for name, row in rows if any(key in row for key in keys)]
+    columns = [_column(key, [row.get(key) for _, row in rows]) for key in keys]
     body = zip((name for name, _ in rows), *columns, strict=True)
     return [[head, *map(_words, keys)], *map(list, body)]
+
+
+def _flat(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an entry with each state's numbers under keys such as "bulk_state.m"."""
+    groups = (key for key in entry if key.endswith("state"))
+    return {**entry, **{f"{key}.{name}": own for key in groups for name, own in entry[key].items()}}
 
 
 def _extremes(side: Mapping[str, Any]) -> dict[str, float]:
@@ -107,14 +125,15 @@ def _goals(accuracy: Mapping[str, Any] | None) -> Table:
 
 def _column(key: str, values: list[Any]) -> list[str]:
     """Format a column, with round-off shown as 0 unless the values may truly span many decades."""
-    array = np.array(values, dtype=float)
+    array = np.array([value for value in values if value is not None], dtype=float)
     if not (key in FIELDS and FIELDS[key].logarithmic):
-        array[np.abs(array) < _NOISE * np.abs(array).max()] = 0
-    return list(map(shown, array.tolist()))
+        array[np.abs(array) < _NOISE * np.abs(array).max(initial=0)] = 0
+    known = iter(array.tolist())
+    return [shown(None if value is None else next(known)) for value in values]
 
 
 def _words(key: str) -> str:
-    return key.replace("_", " ")
+    return printable(in_words(key))
 
 
 def printable(name: str) -> str:

@@ -18,14 +18,24 @@ from rheoforge.errors import InputError
 from rheoforge.output.canvas import set_plain_ticks
 from rheoforge.output.colours import COLOURS
 from rheoforge.output.mesh_plot import edge_points
-from rheoforge.output.raster import WIDEST, Raster
+from rheoforge.output.raster import WIDEST, Raster, mesh_for
 from rheoforge.output.surface_image import Projection, best_view, draw_directions, project, shadows
 from rheoforge.output.units import Units
-from rheoforge.results.fields import AXES, FIELDS, Values, components, in_cells, no_such_field
+from rheoforge.results.fields import (
+    AXES,
+    GRADIENTS,
+    Values,
+    components,
+    field_names,
+    in_cells,
+    in_words,
+    no_such_field,
+)
 from rheoforge.results.results import Results
-from rheoforge.results.sampling import Sample
+from rheoforge.results.sampling import NO_HEAT, Sample
+from rheoforge.results.zones import scalar_values
 from rheoforge.runtime.flow.totals import wall_shear
-from rheoforge.runtime.mesh.mesh import boundary_faces
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 
 WALL_STRESS = "wall_stress"
 _STREAMLINES = 14
@@ -48,7 +58,7 @@ class Panel:
 def slice_panel(raster: Raster, name: str, units: Units, *, streamlines: bool) -> Panel:
     """Return the panel of a field in 2D, or on a slice."""
     values = units.convert(name, _scalar(raster.fields, name))
-    title = name.replace("_", " ")
+    title = in_words(name)
     if plane := raster.plane:
         title += f" at {AXES[plane.axis]} = {units.text('length', plane.position, 6)}"
     is_shaded = name == "speed" and "yielded" in raster.fields
@@ -67,7 +77,7 @@ def slice_panel(raster: Raster, name: str, units: Units, *, streamlines: bool) -
             axes.imshow(rigid, aspect="auto", alpha=0.75, **place, **grey)
         axes.add_collection(LineCollection(list(raster.outline), colors="black", linewidths=0.8))
         if streamlines:
-            _trace(axes, raster, "white" if name in COLOURS else "black")
+            _trace(axes, raster, "white" if name.partition(".")[0] in COLOURS else "black")
         _frame(axes, raster.axes, low, high, raster.ratio, units)
         return image
 
@@ -75,11 +85,12 @@ def slice_panel(raster: Raster, name: str, units: Units, *, streamlines: bool) -
 
 
 class Surface:
-    """The surface of a 3D part, from a side that shows its walls."""
+    """The surface of a 3D part that `field` fills, from a side that shows its walls."""
 
-    def __init__(self, results: Results) -> None:
-        mesh, self.results = results.mesh, results
-        view = best_view(mesh, results.walls if len(results.walls) else boundary_faces(mesh))
+    def __init__(self, results: Results, field: str = "speed") -> None:
+        self.results, self.mesh = results, mesh_for(results, field)
+        mesh, has_walls = self.mesh, len(results.walls) and self.mesh is results.mesh
+        view = best_view(mesh, results.walls if has_walls else boundary_faces(mesh))
         self.seen = project(mesh, view, cuts=2 * results.degree + 2, pixels=_SURFACE_PIXELS)
         self.darkness = shadows(self.seen)
 
@@ -89,18 +100,18 @@ class Surface:
         if name == WALL_STRESS:
             values = seen.flat(_wall_stress(results)[seen.faces], np.nan)
         else:
-            values = seen.smooth(_on_surface(results, seen, name)[seen.pieces.corners])
+            values = seen.smooth(_on_surface(results, self.mesh, seen, name)[seen.pieces.corners])
         values = units.convert(name, values)
         height, width = values.shape
         size = _DIRECTIONS * max(width, height)
         # The directions stand to the left of the part, where they cannot cover it.
         box = -3 * size, width, min(0, height - 3 * size), height
-        extents = units.convert("length", np.ptp(results.mesh.points, axis=0))
+        extents = units.convert("length", np.ptp(self.mesh.points, axis=0))
         caption = " x ".join(f"{own:.4g}" for own in extents) + f" {units.name('length')}"
         if name == WALL_STRESS and np.isnan(values[seen.shown >= 0]).any():
             caption = f"{caption.strip()}; grey: not a wall"
         draw = partial(self._draw, values, box, caption.strip())
-        title = name.replace("_", " ") + " on the surface" * (name != WALL_STRESS)
+        title = in_words(name) + " on the surface" * (name != WALL_STRESS)
         return Panel(values, (box[1] - box[0]) / (box[3] - box[2]), title, draw)
 
     def _draw(
@@ -152,25 +163,33 @@ def _wall_stress(results: Results) -> Floats:
     return stress
 
 
-def _on_surface(results: Results, seen: Projection, name: str) -> Floats:
-    """Return a scalar field at the points of the surface's pieces."""
-    points, cells = seen.pieces.points, results.mesh.face_cells[seen.pieces.cells, 0]
+def _on_surface(results: Results, mesh: Mesh, seen: Projection, name: str) -> Floats:
+    """Return a scalar field at the points of the pieces of a mesh's surface."""
+    points, cells = seen.pieces.points, mesh.face_cells[seen.pieces.cells, 0]
+    if results.temperature and mesh is not results.mesh:
+        return scalar_values(results.temperature, cells, points)
     # A fluid's parameter may have no value on the boundary itself.
     inner = points + 1e-6 * (results.mesh.cell_centres[cells] - points)
     sample = Sample(results, cells, points, inner)
-    own = [field for field in FIELDS if name.replace("speed", "velocity").startswith(field)]
-    return _scalar(in_cells(sample, own or FIELDS), name)
+    every = field_names(results)
+    own = [field for field in (*every, *GRADIENTS) if name.startswith(field)]
+    return _scalar(in_cells(sample, ["velocity", *own] if own or name == "speed" else every), name)
 
 
 def _scalar(fields: Values, name: str) -> Floats:
     """Return the speed, a scalar field or a component, or else say what can be drawn."""
-    scalars = {}
-    if "velocity" in fields:
-        scalars["speed"] = np.linalg.norm(fields["velocity"], axis=-1)
+    speed = np.linalg.norm(fields["velocity"], axis=-1)
+    scalars = {"speed": speed}
     for field, values in fields.items():
-        scalars |= components(field, values)
+        parts = components(field, values)
+        if field == "vorticity" and values.ndim > speed.ndim:  # in 3D it is a vector
+            parts = {f"{field}_{axis}": values[..., number] for number, axis in enumerate(AXES)}
+            parts[field] = np.linalg.norm(values, axis=-1)
+        scalars |= {key: part for key, part in parts.items() if part.shape == speed.shape}
+    if name == "temperature" and name not in scalars:
+        raise InputError(NO_HEAT)
     if name not in scalars:
-        raise InputError(no_such_field(name, [*scalars, WALL_STRESS]))
+        raise InputError(no_such_field(name, {**scalars, WALL_STRESS: None, "vorticity": None}))
     return np.asarray(scalars[name])
 
 

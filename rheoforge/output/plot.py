@@ -19,9 +19,11 @@ from rheoforge.output.colours import Options, checked_options, colouring
 from rheoforge.output.panels import WALL_STRESS, Panel, Surface, slice_panel, wall_panel
 from rheoforge.output.raster import Raster, mirror_faces, planes_of, rasterise
 from rheoforge.output.units import Units
+from rheoforge.results.fields import scalar_names
 from rheoforge.results.results import Results
 
 _DPI = 120
+_MOST_SCALARS = 6  # in an overview
 _BESIDE, _ABOVE_AND_BELOW = 1.9, 1.0  # inches round a panel, for its labels and its colour bar
 _UNCONVERGED = "NOT CONVERGED: the last iterate"
 
@@ -42,10 +44,12 @@ def plot(
     if ax is not None and "figsize" in options:
         raise InputError("figsize: the figure of `ax` has its size already")
     if _is_on_surface(results, field, view, slices):
-        is_solid = results.mesh.dimension == 3
-        panels = [Surface(results).panel(field, units) if is_solid else wall_panel(results, units)]
+        is_flat = results.mesh.dimension == 2
+        panels = [
+            wall_panel(results, units) if is_flat else Surface(results, field).panel(field, units)
+        ]
     else:
-        rasters = _rasters(results, slices, just_one=isinstance(ax, Axes))
+        rasters = _rasters(results, slices, field, just_one=isinstance(ax, Axes))
         panels = [slice_panel(own, field, units, streamlines=streamlines) for own in rasters]
     colours = _colouring(field, panels, options)
     if ax is None:
@@ -58,6 +62,8 @@ def plot(
     else:
         column = given_axes(ax, len(panels))
     _draw(column, panels, colours, "", options)
+    if results.time is not None and "title" not in options:
+        column[0].title.set_text(f"{column[0].get_title()}; t = {results.time:.6g}")
     if not results.converged:
         if ax is None:
             figure.suptitle(_UNCONVERGED, color="red")
@@ -73,41 +79,52 @@ def overview(
 
     In 3D, the surface comes first, and then a row for each slice. `units` are those of the case.
     """
-    shown, rasters = Units(units, results.mesh), _rasters(results, {})
+    shown, rasters = Units(units, results.mesh), _rasters(results, {}, "speed")
     names = ["speed", "pressure", "viscosity", "shear_rate"][: 4 if len(rasters) == 1 else 3]
+    names += scalar_names(results)[:_MOST_SCALARS]
+    views = {"temperature": _rasters(results, {}, "temperature")} if results.solids else {}
     columns = {
-        name: [slice_panel(own, name, shown, streamlines=name == "speed") for own in rasters]
+        name: [
+            slice_panel(own, name, shown, streamlines=name == "speed")
+            for own in views.get(name, rasters)
+        ]
         for name in names
     }
+    count = 3 if results.mesh.dimension == 3 else 1 if rasters[0].ratio > 2.5 else 2
     # Each band is a row of fields, and each field has a column of panels under one colour bar.
+    starts = range(0, len(names), count)
+    bands = [{name: columns[name] for name in names[i : i + count]} for i in starts]
+    places = [count] * len(bands)  # for columns; the last band may leave some empty
     if results.mesh.dimension == 3:
         surface = Surface(results)
         on_surface = ["pressure", WALL_STRESS] if len(results.walls) else ["pressure"]
-        bands = [{name: [surface.panel(name, shown)] for name in on_surface}, columns]
-    else:
-        count = 1 if rasters[0].ratio > 2.5 else 2
-        bands = [{name: columns[name] for name in names[i : i + count]} for i in range(0, 4, count)]
-    width = {1: 7.9, 2: 11.8, 3: 15.0}[len(bands[-1])]
+        bands.insert(0, {name: [surface.panel(name, shown)] for name in on_surface})
+        places.insert(0, len(on_surface))
+    width = {1: 7.9, 2: 11.8, 3: 15.0}[count]
     heights = [
-        _heights(panels, width / len(band) - _BESIDE, 4.0 if len(panels) == 1 else 2.8)
-        for band in bands
+        _heights(panels, width / across - _BESIDE, 4.0 if len(panels) == 1 else 2.8)
+        for band, across in zip(bands, places, strict=True)
         for panels in [next(iter(band.values()))]
     ]
     totals = list(map(_total, heights))
     figure = Figure(figsize=(width, sum(totals)), layout=ConstrainedLayoutEngine(h_pad=0.08))
     if results.mesh.dimension == 2:  # one grid, so that the panels line up
-        grids = list(figure.subplots(len(bands), len(bands[0]), squeeze=False)[:, None])
+        grids = list(figure.subplots(len(bands), count, squeeze=False)[:, None])
     else:
         parts = figure.subfigures(len(bands), height_ratios=totals, squeeze=False)[:, 0]
         grids = [
-            part.subplots(len(own), len(band), squeeze=False, height_ratios=own)
-            for part, band, own in zip(parts, bands, heights, strict=True)
+            part.subplots(len(own), across, squeeze=False, height_ratios=own)
+            for part, across, own in zip(parts, places, heights, strict=True)
         ]
     for grid, band in zip(grids, bands, strict=True):
-        for column, (name, panels) in zip(grid.T, band.items(), strict=True):
+        for column, (name, panels) in zip(grid.T, band.items(), strict=False):
             _draw(list(column), panels, _colouring(name, panels, {}), shown.name(name), {})
+        for spare in grid[:, len(band) :].ravel():
+            spare.set_axis_off()
     if not results.converged:
         figure.suptitle(_UNCONVERGED, color="red")
+    elif results.time is not None:
+        figure.suptitle(f"t = {shown.text('time', results.time, 6)}")
     return finished(figure.axes[0], path, _DPI)
 
 
@@ -128,16 +145,16 @@ def _is_on_surface(
 
 
 def _rasters(
-    results: Results, slices: Mapping[str, float | None], *, just_one: bool = False
+    results: Results, slices: Mapping[str, float | None], field: str, *, just_one: bool = False
 ) -> list[Raster]:
     """Sample the given slices or else three that suit the part, or `just_one`, its broadest."""
     mesh = results.mesh
     if mesh.dimension == 2 or any(position is not None for position in slices.values()):
-        return [rasterise(results, plane) for plane in planes_of(mesh, slices)]
+        return [rasterise(results, plane, field) for plane in planes_of(mesh, slices)]
     planes = planes_of(mesh, {}, mirror_faces(results))
     if just_one:  # the planes are normal to z, y and x
         planes = [planes[np.argmin(np.ptp(mesh.points, axis=0)[::-1] * [1, 1.01, 1.02])]]
-    return [rasterise(results, plane, may_turn=True) for plane in planes]
+    return [rasterise(results, plane, field, may_turn=True) for plane in planes]
 
 
 def _heights(panels: list[Panel], width: float, tallest: float) -> list[float]:

@@ -20,7 +20,7 @@ def write_pieces(results: Results, folder: Path, stem: str) -> Callable[[Path], 
     assert partition, "only a solve has ranks"
     names = [f"{stem}-pieces/{rank}-of-{partition.size}.vtu" for rank in range(partition.size)]
     with writing(folder / names[partition.rank]) as draft:
-        declarations = write_piece(results, draft, partition.mesh, partition.cells)
+        declarations = write_piece(results, draft, partition)
         partition.gather(None)  # no piece replaces an earlier one until all are written
     partition.gather(None)
     return partial(_write_index, declarations, names)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
 from rheoforge.errors import InputError, finite_number, located
-from rheoforge.results.fields import AXES, FIELDS, Values, cell_means
+from rheoforge.results.fields import AXES, GRADIENTS, Values, cell_means, field_names
 from rheoforge.results.results import Results
 from rheoforge.results.sides import tight_faces
 from rheoforge.results.subdivision import subdivide_faces
@@ -79,11 +79,23 @@ def mirror_faces(results: Results) -> Ints:
     return tight_faces(results.basis, results.coefficients, rest)
 
 
-def rasterise(results: Results, plane: Plane | None, *, may_turn: bool = False) -> Raster:
-    """Sample every field at the pixels of one view. If it `may_turn`, a tall one is laid flat."""
-    mesh = results.mesh
+def mesh_for(results: Results, field: str) -> Mesh:
+    """Return the mesh on which a field is drawn. Only the temperature shows the solids."""
+    return results.whole_mesh if field == "temperature" else results.mesh
+
+
+def rasterise(
+    results: Results, plane: Plane | None, field: str = "speed", *, may_turn: bool = False
+) -> Raster:
+    """Sample the fields of files, and `field`, at the pixels of a view of that one.
+
+    If the view `may_turn`, a tall one is laid flat.
+    """
+    mesh = mesh_for(results, field)
     axes = [axis for axis in range(mesh.dimension) if plane is None or axis != plane.axis]
     outline = _outline(mesh, plane)[:, :, axes]
+    if has_solids := mesh is not results.mesh:
+        outline = np.concatenate([outline, _outline(results.mesh, plane)[:, :, axes]])
     if not len(outline) or not np.ptp(outline, axis=(0, 1)).all():
         raise InputError(f"the plane {plane} does not cut the mesh")
     if may_turn and np.ptp(outline[..., 1]) > 2 * np.ptp(outline[..., 0]):
@@ -95,7 +107,9 @@ def rasterise(results: Results, plane: Plane | None, *, may_turn: bool = False) 
     points = np.full((len(up), len(across), mesh.dimension), plane.position if plane else 0.0)
     points[:, :, axes[0]], points[:, :, axes[1]] = across, up[:, None]
     pixels = points.reshape(-1, mesh.dimension)
-    flat = cell_means(results, pixels, locate(mesh, pixels, strict=True), FIELDS)
+    in_whole = locate(mesh, pixels, strict=True) if has_solids else None
+    names = [*field_names(results), *(name for name in GRADIENTS if field.startswith(name))]
+    flat = cell_means(results, pixels, (locate(results.mesh, pixels, strict=True), in_whole), names)
     fields = {name: a.reshape(*points.shape[:2], *a.shape[1:]) for name, a in flat.items()}
     return Raster(plane, axes, across, up, ratio, outline, fields)
 

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
@@ -17,15 +17,14 @@ from matplotlib.figure import Figure
 from rheoforge import __version__
 from rheoforge.arrays import Floats
 from rheoforge.files import writing
+from rheoforge.model.zones import as_fluid
 from rheoforge.output import charts
 from rheoforge.output.answer import answer
 from rheoforge.output.digest import Table, effort, outcome, shown, tables
 from rheoforge.output.units import Units
+from rheoforge.results.fields import in_words
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import estimate_sentence
-
-if TYPE_CHECKING:
-    from rheoforge.results.paths import Paths
 
 _MOST_CHARTS = 12  # of lines, and of profiles
 
@@ -40,7 +39,6 @@ def write_report(
     text: str,
     overrides: Sequence[str],
     lines: Mapping[str, Floats] = {},
-    paths: Paths | None = None,
     units: Mapping[str, str] = {},
 ) -> None:
     """Write the page, with the picture `fields` and the case's title, text and `--set` overrides.
@@ -50,7 +48,7 @@ def write_report(
     """
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    in_units = Units(units, results.mesh)
+    in_units, paths = Units(units, results.mesh), results.paths
     curves = charts.flow_curves(results, in_units)
     times = paths and charts.residence_times(paths, in_units)
     profiles = list(summary.get("profiles", {}).items())
@@ -81,6 +79,7 @@ def write_report(
         outcome=outcome(summary["accuracy"]) if "accuracy" in summary else "",
         laws=_laws(results),
         balances=_balances(summary["balance"], in_units),
+        budgets=_budgets(summary, in_units),
         fields=_encoded(fields),
         curves=curves and _encoded(curves),
         convergence=_encoded(charts.convergence(results)),
@@ -104,6 +103,9 @@ def _estimate(summary: Mapping[str, Any], units: Units) -> str:
 def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
     """Return the summary's tables with their numbers in the units, which their heads name."""
     converted = {key: units.within(summary[key], key) for key in ("probes", "rms_speed")}
+    converted |= {
+        key: units.within(summary[key], key) for key in ("heat", "time") if key in summary
+    }
     for key, quantity in (("boundaries", ""), ("planes", ""), ("profiles", "flow_per_width")):
         converted[key] = {n: units.within(own, quantity) for n, own in summary.get(key, {}).items()}
     found = tables({**summary, **converted, "accuracy": None})  # the answer lists the goals
@@ -113,8 +115,8 @@ def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
         return units.label(quantity.replace(" ", "_"), words)
 
     for title, (head, *rows) in found.items():
-        if title == "Totals":
-            rows = [[labelled(words), value] for words, value in rows]
+        if title == "Totals" or head[0] == "field":
+            rows = [[labelled(words), *values] for words, *values in rows]
         first = labelled(head[0]) if title == "Probes" else head[0]
         found[title] = [[first, *(labelled(words, head[0]) for words in head[1:])], *rows]
     return found
@@ -123,15 +125,35 @@ def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
 def _laws(results: Results) -> Table:
     rest = "elsewhere" if any(own.fluid for own in results.regions.values()) else "everywhere"
     rows = [["where", "law", "parameters"]]
+    solved = [*results.zones.scalars, *["t"] * (results.time is not None)]
     for zone in results.zones:
-        law, parameters = zone.fluid.law, zone.fluid.parameters
-        values = ", ".join(f"{key} = {_typed(value)}" for key, value in parameters.items())
-        rows.append([zone.region or rest, f"{law.form} = {law.formula}", values])
+        own = results.regions[zone.region].fluid if zone.region else results.fluid
+        fluid = as_fluid(own, zone.key)
+        law = fluid.law
+        given = (
+            f"{n} = {_typed(value)}" for n, value in fluid.parameters.items() if n not in solved
+        )
+        rates = (f"D{name}/Dt = {state.rate.text}" for name, state in law.state.items())
+        formulas = "; ".join([f"{law.form} = {law.formula}", *rates])
+        rows.append([zone.region or rest, formulas, ", ".join(given)])
     return rows
 
 
 def _typed(value: object) -> str:
     return f"{value:.12g}" if isinstance(value, float) else repr(value)
+
+
+def _budgets(summary: Mapping[str, Any], units: Units) -> list[Table]:
+    """Return the balance of heat, and of each state, as a table of its terms."""
+    entries = {units.label("heat_flow", "heat"): summary["heat"]} if "heat" in summary else {}
+    entries |= {f"state {name}": own for name, own in summary.get("state", {}).items()}
+    found = []
+    for name, entry in entries.items():
+        terms = dict(entry["balance"])
+        gap = abs(terms.pop("imbalance")) / (terms.pop("magnitude") or 1)
+        head = ["of", *map(in_words, terms), "gap, over the sum of magnitudes"]
+        found.append([head, [name, *map(shown, terms.values()), f"{gap:.1e}"]])
+    return found
 
 
 def _balances(balance: Mapping[str, Any], units: Units) -> Table:

@@ -5,7 +5,8 @@ coefficients refer to the orthonormal bases that the cell kernels compute.
 
 Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", each
 cell's share of the estimated error, the faces of the sides, walls and periods, and each side's
-`pressure` in the summary. `_upgraded` brings version 1 up to date.
+`pressure` in the summary. It may hold the time, and what `stored_scalars.py` describes. `_upgraded`
+brings version 1 up to date.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import math
 import os
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,12 +31,16 @@ from rheoforge.kernels.cells import cell_kernels
 from rheoforge.law import Fluid, Law
 from rheoforge.model.settings import settings_of
 from rheoforge.model.zones import Region, as_fluid
-from rheoforge.results.kept import CellFits, KeptFunction, filled_cells, kept_zones
+from rheoforge.results.kept import filled_cells
 from rheoforge.results.results import Results
 from rheoforge.results.sides import side_summaries, tight_faces
+from rheoforge.results.zones import CellFits, KeptFunction, kept_zones, variables_of
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.transport.fields import ScalarField
 
 FORMAT, VERSION = "rheoforge solution", 2
 _READABLE = (1, 2)
@@ -100,6 +105,7 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
         "walls": len(results.walls),
         "periodic": len(results.periodic),
         "floor": results.floor,
+        "time": results.time,
         "history": copy.deepcopy(results.history),
         "converged": results.converged,
         "summary": copy.deepcopy(results.summary),
@@ -113,6 +119,11 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
         arrays["error_shares"] = results.error_shares
     for fits, number in numbers.items():
         arrays |= {f"kept.{number}.{name}": getattr(fits, name) for name in fits.shapes(fits.basis)}
+    if results.temperature or results.states:
+        from rheoforge.output.stored_scalars import stored_scalars
+
+        data["scalars"], of_scalars = stored_scalars(results)
+        arrays |= of_scalars
     return data, arrays
 
 
@@ -137,20 +148,35 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         raise ValueError("the coefficients do not fit the mesh")
     basis = Polynomials(cell_kernels(spec), mesh)
     fluid, regions = _fluids(data, arrays, basis)
-    shares = arrays.get("error_shares")
+    shares, temperature, solids = arrays.get("error_shares"), None, None
+    states: dict[str, ScalarField] = {}
+    if "scalars" in data:
+        from rheoforge.output.stored_scalars import rebuilt_scalars
+
+        temperature, states, solids = rebuilt_scalars(data["scalars"], arrays, basis)
+    time = None if data.get("time") is None else finite_number(data["time"])
+    # With one of these lost, the laws would quietly see other values than they did in the solve.
+    summary = data["summary"]
+    listed = "heat" in summary, [*summary.get("state", ())], "time" in summary
+    if listed != (bool(temperature), [*states], time is not None):
+        raise ValueError("the scalars are not those of the summary")
     return Results(
         basis,
         Fields(**fields),
         fluid,
         regions,
-        kept_zones(mesh, fluid, regions),
+        kept_zones(mesh, fluid, regions, variables_of(temperature, states, time, solids)),
         *_faces(data, arrays, basis, Fields(**fields)),
         finite_number(data["floor"]),
         [dict(entry) for entry in data["history"]],
         bool(data["converged"]),
-        copy.deepcopy(dict(data["summary"])),
-        list(data["summary"]["warnings"]),
+        copy.deepcopy(dict(summary)),
+        list(summary["warnings"]),
         error_shares=None if shares is None else np.asarray(shares, float).reshape(mesh.n_cells),
+        temperature=temperature,
+        states=states,
+        time=time,
+        solids=solids,
     )
 
 

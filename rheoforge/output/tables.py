@@ -11,7 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.files import writing
-from rheoforge.results.fields import AXES, FIELDS, TENSOR, at_points, components
+from rheoforge.results.fields import AXES, TENSOR, at_points, components, field_named, field_names
 from rheoforge.results.results import Results
 from rheoforge.runtime.flow.totals import wall_shear
 from rheoforge.runtime.mesh.following import face_middles
@@ -20,11 +20,14 @@ from rheoforge.runtime.mesh.mesh import true_measures
 
 def write_line(results: Results, points: Floats, path: str | os.PathLike[str]) -> None:
     """Write every field at `points` (n, dim). Points outside the mesh, as in a hole, get nan."""
-    fields = at_points(results, points, [name for name in FIELDS if FIELDS[name].on_lines])
+    names = [name for name in field_names(results) if field_named(name).on_lines]
+    fields = at_points(results, points, names)
     columns = {"distance": np.linalg.norm(points - points[0], axis=1), **_split("", points)}
-    for name in sorted(fields, key=lambda name: FIELDS[name].components == TENSOR):  # tensors last
+    for name in sorted(
+        fields, key=lambda name: field_named(name).components == TENSOR
+    ):  # those last
         columns |= components(name, fields[name])
-        if results.mesh.dimension == 2 and FIELDS[name].components == TENSOR:
+        if results.mesh.dimension == 2 and field_named(name).components == TENSOR:
             del columns[f"{name}_yz"], columns[f"{name}_xz"]
     write_columns(columns, path)
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rheoforge.formula.units import from_si
+from rheoforge.results.fields import in_words
 from rheoforge.runtime.mesh.mesh import Mesh
 
 _SI = {
@@ -21,6 +22,8 @@ _SI = {
     "force": "N",
     "torque": "N m",
     "dissipation": "W",
+    "temperature": "K",
+    "heat_flow": "W",
     "integral": "SI",
 }
 # A plane flow's totals are for each metre of its depth.
@@ -30,13 +33,15 @@ _PLANAR = {
     "force": "N/m",
     "torque": "N m/m",
     "dissipation": "W/m",
+    "heat_flow": "W/m",
 }
 # The kind of each quantity that does not bear its kind's name.
 _KINDS = {
     **dict.fromkeys(("speed", "rms_speed"), "velocity"),
     **dict.fromkeys(("mean_pressure", "pressure_drop", "stress", "wall_stress"), "pressure"),
     **dict.fromkeys(("at", "probe", "min_at", "max_at", "positions"), "length"),
-    **{"wall_shear_rate": "shear_rate", "residence_time": "time"},
+    **dict.fromkeys(("mean_temperature", "bulk_temperature", "heat"), "temperature"),
+    **{"vorticity": "shear_rate", "wall_shear_rate": "shear_rate", "residence_time": "time"},
 }
 
 
@@ -69,7 +74,7 @@ class Units:
 
     def label(self, quantity: str, words: str | None = None) -> str:
         """Return the `words`, or the quantity's name, with its unit, as in "x (mm)"."""
-        words = words or quantity.replace("_", " ")
+        words = words or in_words(quantity)
         return f"{words} ({unit})" if (unit := self.name(quantity)) else words
 
     def text(self, quantity: str, value: float, digits: int) -> str:
@@ -78,6 +83,8 @@ class Units:
 
     def within(self, entry: Any, quantity: str = "") -> Any:
         """Return a part of a summary with its numbers converted, each by the key that holds it."""
+        if quantity in ("state", "mean_state", "bulk_state"):  # their keys are the user's names
+            return entry
         if isinstance(entry, Mapping):
             inherits = ("min", "mean", "median", "max")
             return {

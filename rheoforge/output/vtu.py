@@ -9,13 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from rheoforge.arrays import Ints, starts, take_rows
+from rheoforge.model.requests import Solids
 from rheoforge.output.vtk_xml import Arrays, Grid, declared, in_space, write_grid
-from rheoforge.results.fields import FIELDS, TENSOR, VECTOR, Values, components, in_cells
+from rheoforge.results.fields import (
+    TENSOR,
+    VECTOR,
+    Values,
+    components,
+    field_named,
+    field_names,
+    in_cells,
+    in_solids,
+)
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample, needs_inset
-from rheoforge.results.subdivision import affordable_level, subdivide, subdivide_faces
+from rheoforge.results.subdivision import Pieces, affordable_level, subdivide, subdivide_faces
 from rheoforge.runtime.flow.totals import wall_shear
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh, curved_faces
+from rheoforge.runtime.parallel.partition import Partition
 
 _MOST_POINTS = 2_000_000  # about 300 MB of file
 _LINE, _POLYGON = 3, 7  # VTK's numbers for cell shapes
@@ -27,38 +39,63 @@ def write_vtu(results: Results, path: str | os.PathLike[str], continuous: bool =
 
     With `continuous` the cells share their points, and the velocity on a wall is the wall's.
     """
-    mesh = results.mesh
-    arrays = _joined(results) if continuous else _sampled(results, mesh, np.arange(mesh.n_cells))
+    everything = results.mesh, np.arange(results.mesh.n_cells), slice(None)
+    arrays = _joined(results) if continuous else _sampled(results, *everything)
     _write(path, results, *arrays)
 
 
-def write_piece(results: Results, path: Path, part: Mesh, cells: Ints) -> dict[str, list[str]]:
-    """Write `part`, which is those `cells` of the mesh, and return its arrays' declarations."""
-    grid, on_points, on_cells = _sampled(results, part, cells)
+def write_piece(results: Results, path: Path, partition: Partition) -> dict[str, list[str]]:
+    """Write one rank's cells, and its share of any solids. Return the arrays' declarations."""
+    share = slice(partition.rank, None, partition.size)
+    grid, on_points, on_cells = _sampled(results, partition.mesh, partition.cells, share)
     _write(path, results, grid, on_points, on_cells)
     points = {"Points": np.zeros((0, 3))}
     sections = {"PointData": on_points, "CellData": on_cells, "Points": points}
     return {tag: list(map(declared, own, own.values())) for tag, own in sections.items()}
 
 
-def _sampled(results: Results, part: Mesh, numbers: Ints) -> tuple[Grid, Arrays, Arrays]:
-    """Subdivide `part`, whose cells have these `numbers`. Return it with point and cell data."""
-    mesh = results.mesh
-    level = affordable_level(part, max(results.degree + 1, mesh.order), _MOST_POINTS)
+def _sampled(
+    results: Results, part: Mesh, numbers: Ints, share: slice
+) -> tuple[Grid, Arrays, Arrays]:
+    """Subdivide `part`, whose cells have these `numbers`, and that `share` of any solid cells.
+
+    Return the pieces with their point and cell data.
+    """
+    mesh, solids = results.mesh, results.solids
+    budget = _MOST_POINTS * mesh.n_cells // results.whole_mesh.n_cells
+    level = affordable_level(part, max(results.degree + 1, mesh.order), budget)
     blocks = subdivide(part, level)
     points = np.concatenate([block.points for block in blocks])
     cells = numbers[np.concatenate([block.cells for block in blocks])]
-    first = starts(np.array([len(block.points) for block in blocks]))
-    corners = np.concatenate([block.corners.ravel() + first[i] for i, block in enumerate(blocks)])
-    counts, widths = zip(*(block.corners.shape for block in blocks), strict=True)
-    shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
-    grid = Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
     # Sampled just inside, so that a formula which jumps on a face takes this cell's side.
     sample = Sample(results, cells, points + 1e-11 * (mesh.cell_centres[cells] - points))
     if needs_inset(results):
         inner = np.concatenate([block.points for block in subdivide(part, level, inset=True)])
         sample = replace(sample, inner=inner + 1e-11 * (mesh.cell_centres[cells] - inner))
-    return grid, _for_vtk(in_cells(sample, FIELDS)), {"cell": cells[corners[grid.start[:-1]]]}
+    fields = in_cells(sample, field_names(results))
+    if solids:
+        cells = solids.fluid.cells[cells]
+    for block in _solid_pieces(solids, share, level) if solids else ():
+        more = in_solids(results, block.cells, block.points, fields)
+        fields = {name: np.concatenate([own, more[name]]) for name, own in fields.items()}
+        points, cells = np.concatenate([points, block.points]), np.append(cells, block.cells)
+        blocks.append(block)
+    first = starts(np.array([len(block.points) for block in blocks]))
+    corners = np.concatenate([block.corners.ravel() + first[i] for i, block in enumerate(blocks)])
+    counts, widths = zip(*(block.corners.shape for block in blocks), strict=True)
+    shapes = np.repeat([_SHAPES[mesh.dimension, width] for width in widths], counts)
+    grid = Grid(points, starts(np.repeat(widths, counts)), corners, shapes)
+    return grid, _for_vtk(fields), _cell_data(results, cells[corners[grid.start[:-1]]])
+
+
+def _solid_pieces(solids: Solids, share: slice, level: int) -> list[Pieces]:
+    """Subdivide a share of the solid cells, which keep their numbers in the whole mesh."""
+    from rheoforge.runtime.mesh.part import part_of
+
+    if not len(cells := solids.cells[share]):
+        return []
+    blocks = subdivide(part_of(solids.mesh, cells)[0], level)
+    return [block._replace(cells=cells[block.cells]) for block in blocks]
 
 
 def _joined(results: Results) -> tuple[Grid, Arrays, Arrays]:
@@ -70,15 +107,22 @@ def _joined(results: Results) -> tuple[Grid, Arrays, Arrays]:
     count, width = corners.shape
     shapes = np.full(count, _SHAPES[width - 1, width])
     grid = Grid(points, width * np.arange(count + 1), corners.ravel(), shapes)
-    return grid, _for_vtk(fields), {"cell": cells}
+    return grid, _for_vtk(fields), _cell_data(results, cells)
+
+
+def _cell_data(results: Results, cells: Ints) -> Arrays:
+    """Return the arrays of pieces that are part of these cells of the whole mesh."""
+    if not (solids := results.solids):
+        return {"cell": cells}
+    return {"cell": cells, "solid": mask(solids.mesh.n_cells, solids.cells)[cells].astype(np.uint8)}
 
 
 def _for_vtk(fields: Values) -> Arrays:
     """Give vectors three components, and tensors their six."""
     for name, values in fields.items():
-        if FIELDS[name].components == VECTOR:
+        if field_named(name).components == VECTOR:
             fields[name] = in_space(values)
-        elif FIELDS[name].components == TENSOR:
+        elif field_named(name).components == TENSOR:
             fields[name] = np.column_stack([*components(name, values).values()])
     return fields
 
@@ -108,5 +152,6 @@ def _write(
     path: str | os.PathLike[str], results: Results, grid: Grid, points: Arrays, cells: Arrays
 ) -> None:
     remark = "" if results.converged else "NOT CONVERGED: this is the last iterate, not a solution"
-    state = {"converged": np.array([results.converged], dtype=np.uint8)}
+    time = {} if results.time is None else {"TimeValue": np.array([results.time])}  # VTK's name
+    state = {"converged": np.array([results.converged], dtype=np.uint8), **time}
     write_grid(path, grid, points, cells, state, remark)

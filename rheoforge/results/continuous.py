@@ -16,7 +16,8 @@ import numpy as np
 
 from rheoforge.abi import exponents
 from rheoforge.arrays import Bools, Floats, Ints, distinct, look_up, run_heads
-from rheoforge.results.fields import FIELDS, Values, in_cells
+from rheoforge.model.requests import Solids
+from rheoforge.results.fields import Values, field_names, in_cells, in_solids
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample, needs_inset
 from rheoforge.results.subdivision import simplex_lattice
@@ -25,6 +26,7 @@ from rheoforge.runtime.mesh.following import Bends, dual_normals
 from rheoforge.runtime.mesh.geometry import round_off
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric
+from rheoforge.runtime.mesh.part import part_of
 from rheoforge.runtime.paths.borders import find_borders
 from rheoforge.runtime.paths.flux import monomials
 from rheoforge.runtime.paths.tiling import Tiling, facet_gradients, facet_nodes, tile
@@ -45,29 +47,55 @@ class Continuous(NamedTuple):
 
 
 def continuous_fields(results: Results, level: int, most_points: int) -> Continuous:
-    """Cut each edge into `level` parts, or into fewer if that would sample over `most_points`."""
+    """Cut each edge into `level` parts, or into fewer if that would sample over `most_points`.
+
+    Solids have points of their own, since the flow's fields end at their walls.
+    """
     dim, tiling = results.mesh.dimension, tile(results.mesh)
-    rows = np.arange(len(tiling.simplices))
-    while level > 1 and len(rows) * math.comb(level + dim, dim) > most_points:
+    count = len(results.whole_mesh.cell_simplices if results.solids else tiling.simplices)
+    while level > 1 and count * math.comb(level + dim, dim) > most_points:
         level -= 1
-    nodes = tiling.nodes(rows, level)
+    nodes, numbers, fluid = _joined_pieces(tiling, level)
+    sampled = in_cells(_sample(results, tiling, nodes, level), field_names(results))
+    fields = {
+        name: _means(numbers.ravel(), own, len(fluid.points)) for name, own in sampled.items()
+    }
+    is_resting = _set_walls(results, tiling, level, nodes, numbers, fields["velocity"])
+    _turn_from_walls(fluid.points, fluid.corners, is_resting, fields["velocity"])
+    fluid = fluid._replace(fields=fields)
+    return _with_solids(results, results.solids, fluid, level) if results.solids else fluid
+
+
+def _with_solids(results: Results, solids: Solids, fluid: Continuous, level: int) -> Continuous:
+    """Add the solids' pieces to the fluid's, and give all their cells in the whole mesh."""
+    tiling = tile(part_of(solids.mesh, solids.cells)[0])
+    nodes, numbers, solid = _joined_pieces(tiling, level)
+    cells = solids.cells[tiling.cells].repeat(nodes.shape[1])
+    sampled = in_solids(results, cells, nodes.reshape(len(cells), -1), fluid.fields)
+    return Continuous(
+        np.concatenate([fluid.points, solid.points]),
+        np.concatenate([fluid.corners, solid.corners + len(fluid.points)]),
+        np.concatenate([solids.fluid.cells[fluid.cells], solids.cells[solid.cells]]),
+        {
+            name: np.concatenate([own, _means(numbers.ravel(), sampled[name], len(solid.points))])
+            for name, own in fluid.fields.items()
+        },
+    )
+
+
+def _joined_pieces(tiling: Tiling, level: int) -> tuple[Floats, Ints, Continuous]:
+    """Return each simplex's nodes, their shared numbers, and the pieces, as yet with no fields."""
+    dim, nodes = tiling.mesh.dimension, tiling.nodes(np.arange(len(tiling.simplices)), level)
     numbers = _shared_numbers(tiling, nodes, level)
     points = np.empty((numbers.max() + 1, dim))
     points[numbers] = nodes
-    fields = {
-        name: _means(numbers.ravel(), values, len(points))
-        for name, values in in_cells(_sample(results, tiling, nodes, level), FIELDS).items()
-    }
-    is_resting = _set_walls(results, tiling, level, nodes, numbers, fields["velocity"])
-
     weights, pieces = simplex_lattice(dim, level)
     listed = exponents(dim, level)
     places = np.array([listed.index(tuple(own)) for own in np.rint(weights[:, 1:] * level)])
     corners, mirrored = numbers[:, places[pieces]], tiling.determinants < 0
     corners[mirrored, :, :2] = corners[mirrored, :, 1::-1]
-    corners = corners.reshape(-1, dim + 1)
-    _turn_from_walls(points, corners, is_resting, fields["velocity"])
-    return Continuous(points, corners, tiling.cells.repeat(len(pieces)), fields)
+    cells = tiling.cells.repeat(len(pieces))
+    return nodes, numbers, Continuous(points, corners.reshape(-1, dim + 1), cells, {})
 
 
 def _shared_numbers(tiling: Tiling, nodes: Floats, level: int) -> Ints:

@@ -12,21 +12,19 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rheoforge.abi import CellSpec
 from rheoforge.arrays import Floats, Ints, take_rows
-from rheoforge.errors import InputError, excerpt, located
-from rheoforge.formula.quantity import Quantity, point_text
-from rheoforge.kernels.cells import cell_kernels
+from rheoforge.errors import InputError, excerpt
+from rheoforge.formula.quantity import Quantity
 from rheoforge.law import Fluid
-from rheoforge.model.zones import Region, Zone, Zones, as_fluid, fluid_parts, fluid_zones
+from rheoforge.model.zones import Region, Zone, as_fluid
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
+from rheoforge.results.zones import CellFits, KeptFunction, kept_zones, variables_of
 from rheoforge.runtime.hho.basis import Points, Polynomials
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.lagrange import lattice
@@ -36,77 +34,6 @@ _TOLERATED = 0.01  # the relative error of the kept stress, above which a warnin
 _EXTRA_POINTS = 3  # k + 3 points in each direction leave one more than the fit can match
 _INSET = 1e-5  # how far inside its cell a corner is sampled, so that a jump on a face is not seen
 _BULGE_STEPS = 4  # the steps along each edge at which a curved simplex is sampled
-
-
-@dataclass(frozen=True, eq=False)
-class CellFits:
-    """One parameter's fit in every cell. A cell whose fluid has no such function holds NaN."""
-
-    basis: Polynomials
-    coefficients: Floats  # (n_cells, 1, modes)
-    limits: Floats  # (n_cells, 3): the least and greatest values, and 1 for a fit of the logarithm
-
-    @staticmethod
-    def shapes(basis: Polynomials) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each array."""
-        n = basis.mesh.n_cells
-        return {"coefficients": (n, 1, basis.spec.reconstruction_modes), "limits": (n, 3)}
-
-    def in_cells(self, cells: Ints, points: Floats) -> Floats:
-        """Return the values (n,) at `points` (n, dim), each in its own one of `cells` (n,)."""
-        values = self.basis.evaluate(self.coefficients, cells, points)[:, 0]
-        low, high, is_logarithm = self.limits[cells].T
-        with np.errstate(over="ignore"):
-            return np.asarray(np.clip(np.where(is_logarithm, np.exp(values), values), low, high))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.basis.spec, self.basis.mesh, self.coefficients, self.limits)
-
-
-def _unpickled(spec: CellSpec, mesh: Mesh, coefficients: Floats, limits: Floats) -> CellFits:
-    return CellFits(Polynomials(cell_kernels(spec), mesh), coefficients, limits)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class KeptFunction:
-    """A function of points that gives the kept values, in the `cells` that its fluid filled."""
-
-    fits: CellFits
-    cells: Ints
-
-    def __call__(self, points: Floats) -> Floats:
-        rows, cells = self.fits.basis.mesh.locate(points)
-        own, holder = np.isin(cells, self.cells), np.full(len(points), -1)
-        holder[rows[own]] = cells[own]
-        if (holder < 0).any():
-            raise InputError(
-                "a solution keeps a function's values only where its fluid was, and not at "
-                f"{point_text(points[holder.argmin()])}; use the problem's own fluid"
-            )
-        return self.fits.in_cells(holder, points)
-
-    def __repr__(self) -> str:
-        return "<the kept values of a function>"
-
-
-class KeptZones(Zones):
-    """The zones of a solution, whose kept values need no search for each point's cell."""
-
-    def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
-        points = self.own_side(fluid_parts(zone.fluid), zone.fluid, points, cells)
-        bound = {
-            name: partial(quantity.value.fits.in_cells, cells)
-            for name, quantity in zone.fluid.parameters.items()
-            if isinstance(quantity.value, KeptFunction)
-        }
-        fluid = zone.fluid.replace(bound) if bound else zone.fluid
-        with located(zone.key):
-            return fluid.values(points, self.field_values(points, cells))
-
-
-def kept_zones(mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region]) -> Zones:
-    """Return one zone for each of a solution's fluids."""
-    return fluid_zones(mesh, fluid, regions, KeptZones)
 
 
 def kept_fluids(
@@ -137,12 +64,13 @@ def kept_fluids(
 def poor_fits(results: Results, fluid: Fluid, regions: Mapping[str, Region]) -> Iterator[str]:
     """Warn of each zone whose kept values give another stress than the given functions do."""
     basis, given = results.basis, None
+    variables = variables_of(results.temperature, results.states, results.time, results.solids)
     for number, zone in enumerate(results.zones):
         own = zone.fluid.parameters
         names = [name for name in own if isinstance(own[name].value, KeptFunction)]
         if not names or not (names := sorted({*names} - {*zone.fluid.unused()})):
             continue
-        given = given or replace(results, zones=fluid_zones(results.mesh, fluid, regions))
+        given = given or replace(results, zones=kept_zones(results.mesh, fluid, regions, variables))
         cells = np.flatnonzero(results.zones.of_cell == number)
         rules = basis.cell_points(basis.spec.degree + _EXTRA_POINTS, cells)
         errors = np.concatenate([_errors(results, given, zone, rule) for rule in rules])

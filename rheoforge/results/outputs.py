@@ -8,8 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rheoforge.model.goals import OF_SIDES, TOTALS
-from rheoforge.results.fields import FIELDS
+from rheoforge.results.fields import FIELDS, STATE
 from rheoforge.runtime.mesh.mesh import Mesh, true_measures
+
+_OF_SURFACES = ("mean_temperature", "bulk_temperature", "mean_state", "bulk_state")
+_OF_HEAT = ("temperature", "heat_flow")  # the kinds
+_KINDS = {**dict.fromkeys(_OF_SURFACES[:2], "temperature"), "carried": "heat_flow"}
+_LEAST_RANGE = 1e-4  # of the temperature itself; it serves a field that is all but uniform
 
 
 class Output(NamedTuple):
@@ -23,16 +28,23 @@ def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
     """Return each finite output under its path, as in `boundaries.top.force[0]`."""
     found = dict(_numbers("", summary, TOTALS))
     for name, side in summary["boundaries"].items():
-        found |= _numbers(f"boundaries.{name}.", side, OF_SIDES)
+        found |= _numbers(f"boundaries.{name}.", side, (*OF_SIDES, "heat_flow", *_OF_SURFACES))
         # A side's pressure has a scale of its own, as it may be far above that at any probe.
         if own := found.get(path := f"boundaries.{name}.pressure"):
             found[path] = own._replace(kind="side_pressure")
     for name, value in summary.get("integrals", {}).items():
         found[f"integrals.{name}"] = Output("integral", np.nan if value is None else float(value))
     for name, plane in summary.get("planes", {}).items():
-        found |= _numbers(f"planes.{name}.", plane, ("flow_rate", "mean_pressure"))
+        found |= _numbers(f"planes.{name}.", plane, ("flow_rate", "mean_pressure", *_OF_SURFACES))
     for index, probe in enumerate(summary.get("probes", [])):
-        found |= _numbers(f"probes[{index}].", probe, FIELDS)
+        found |= _numbers(f"probes[{index}].", probe, (*FIELDS, "state"))
+    fields = {"heat": summary.get("heat", {})}
+    fields |= {STATE + name: own for name, own in summary.get("state", {}).items()}
+    for name, entry in fields.items():
+        kind = "temperature" if name == "heat" else name
+        for path, own in _numbers(f"{name}.", entry, ("min", "max", "mean")):
+            found[path] = own._replace(kind=kind)
+    found |= _numbers("heat.balance.", fields["heat"].get("balance", {}), ["carried"])
     return {path: output for path, output in found.items() if np.isfinite(output.value)}
 
 
@@ -56,6 +68,11 @@ def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
     for kind, value in outputs.values():
         if kind in scales:
             scales[kind] = max(scales[kind], abs(value))
+    for kind in {kind for kind, _ in outputs.values() if kind.startswith((STATE, *_OF_HEAT))}:
+        values = [own.value for own in outputs.values() if own.kind == kind]
+        scales[kind] = max(map(abs, values))
+        if kind == "temperature":  # its zero is arbitrary, so only differences count
+            scales[kind] = max(max(values) - min(values), _LEAST_RANGE * scales[kind])
     return {path: scales.get(kind, abs(value)) for path, (kind, value) in outputs.items()}
 
 
@@ -69,9 +86,13 @@ def _numbers(
 ) -> Iterator[tuple[str, Output]]:
     for key in keys:
         value = table.get(key)
-        if isinstance(value, list | tuple):
+        if isinstance(value, Mapping):  # with a number for each state
+            for name, part in value.items():
+                if part is not None:
+                    yield f"{prefix}{key}.{name}", Output(STATE + name, float(part))
+        elif isinstance(value, list | tuple):
             for index, part in enumerate(value):
                 if part is not None:
                     yield f"{prefix}{key}[{index}]", Output(key, float(part))
         elif value is not None:
-            yield prefix + key, Output(key, float(value))
+            yield prefix + key, Output(_KINDS.get(key, key), float(value))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+from rheoforge.model.requests import Solids
 from rheoforge.results.results import Results
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.indices import mask
@@ -39,6 +40,13 @@ def orientations(mesh: Mesh, faces: Ints) -> Floats:
         abs((signs * cosines) @ mesh.face_measures[faces]) < 1e-6 * mesh.face_measures[faces].sum()
     )
     return np.asarray(np.sign(cosines) if is_leaning and not is_closed else signs)
+
+
+def outward_signs(solids: Solids, faces: Ints) -> Floats:
+    """Return the signs (n,) that turn a side's normals out of the mesh, or out of the fluid."""
+    is_fluid = mask(solids.mesh.n_cells + 1, solids.fluid.cells)  # the last serves the index -1
+    first, second = is_fluid[solids.mesh.face_cells[faces]].T
+    return np.where(second & ~first, -1.0, 1.0)
 
 
 def plane_summaries(results: Results) -> dict[str, dict[str, Any]]:

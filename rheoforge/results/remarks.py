@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Ints
+from rheoforge.errors import InputError
 from rheoforge.law.curves import falling_ranges, flow_values
 from rheoforge.law.domain import domain_remarks
 from rheoforge.model.zones import Zone, Zones
@@ -33,10 +34,16 @@ def law_remarks(
     remarks: list[str] = []
     extras: dict[str, Any] = {}
     for number, zone in enumerate(zones):
-        own, values = zones.of_cell == number, typical[number] | {"p": pressure}
-        beyond = partial(_share_beyond, results, np.flatnonzero(own))
+        own, values = np.flatnonzero(zones.of_cell == number), typical[number] | {"p": pressure}
+        beyond, centres = partial(_share_beyond, results, own), results.mesh.cell_centres[own]
+        if results.zones.scalars:  # the given `zones` have only their reference values
+            solved = results.zones[results.zones.of_cell[own[0]]]
+            inputs = results.zones.inputs(solved, centres, own)
+            values |= {name: float(np.median(found)) for name, found in inputs.items()}
+            remarks += _out_of_range(results, solved, own)
+        else:
+            inputs = zones.inputs(zone, centres, own)
         remarks += _falling(zone, values, beyond)
-        inputs = zones.inputs(zone, results.mesh.cell_centres[own], np.flatnonzero(own))
         rates = float((mean - spread)[own].min()), float((mean + spread)[own].max())
         means = results.coefficients.pressure[own, 0, 0]
         poles = domain_remarks(zone.fluid, inputs, rates, (float(means.min()), float(means.max())))
@@ -60,6 +67,19 @@ def law_remarks(
                     f"it in {100 * outside['above']:.3g} %"
                 )
     return remarks, extras
+
+
+def _out_of_range(results: Results, zone: Zone, cells: Ints) -> Iterator[str]:
+    """Warn if the scalars, at the cells' centres, give what would be refused as a parameter."""
+    if not results.converged:
+        return
+    centres, zones = results.mesh.cell_centres[cells], results.zones
+    fluid = zone.fluid.replace({name: partial(own, cells) for name, own in zones.scalars.items()})
+    try:
+        fluid.check()
+        fluid.values(centres, zones.field_values(centres, cells))
+    except InputError as error:
+        yield f"{zone.key}: in the solved flow, {error}"
 
 
 def _share_beyond(results: Results, cells: Ints, rate: float, side: int) -> float:

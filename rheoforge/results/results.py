@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from rheoforge.arrays import Floats, Ints
 from rheoforge.law import Fluid
-from rheoforge.model.zones import Region, Zones
+from rheoforge.model.zones import Region
+from rheoforge.results.zones import KeptZones
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.parallel.partition import Partition
 
+if TYPE_CHECKING:
+    from rheoforge.model.requests import Solids
+    from rheoforge.results.paths import Paths
+    from rheoforge.runtime.transport.fields import ScalarField
+
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A flow's polynomial coefficients, its fluids, and the record of its solve."""
+    """A flow's polynomial coefficients, its scalars, its fluids, and the record of its solve.
+
+    `fluid` and `regions` are the user's. In `zones`, their laws see the scalars and the time.
+    """
 
     basis: Polynomials
     coefficients: Fields
     fluid: Fluid
     regions: Mapping[str, Region]
-    zones: Zones  # the cells that each fluid fills
+    zones: KeptZones  # the cells that each fluid fills
     sides: Mapping[str, Ints]  # the faces of each side that the summary reports
     walls: Ints  # the boundary faces that no fluid crosses, and that bear a shear stress
     periodic: Ints  # (n, 2): the faces that a period identifies
@@ -34,10 +43,20 @@ class Results:
     warnings: list[str]
     partition: Partition | None = None  # this rank's cells; None for results read from a file
     error_shares: Floats | None = None  # (n_cells,); None if no error was estimated
+    temperature: ScalarField | None = None  # on the `whole_mesh`
+    states: Mapping[str, ScalarField] = field(default_factory=dict)
+    time: float | None = None  # None for a steady flow
+    solids: Solids | None = None
+    paths: Paths | None = None  # those that the problem asked for; no file keeps them
 
     @property
     def mesh(self) -> Mesh:
         return self.basis.mesh
+
+    @property
+    def whole_mesh(self) -> Mesh:
+        """The fluid's mesh together with any solids."""
+        return self.solids.mesh if self.solids else self.mesh
 
     @property
     def degree(self) -> int:

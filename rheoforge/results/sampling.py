@@ -17,10 +17,13 @@ import numpy as np
 
 from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
+from rheoforge.errors import did_you_mean, excerpt
 from rheoforge.model.data import has_switches
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
+from rheoforge.results.zones import scalar_values
 
+NO_HEAT = "this flow was solved without heat, so it has no temperature"
 _STEP = 1e-6  # of a difference, as a share of the cell; a polynomial then loses about 1e-9
 
 
@@ -105,6 +108,19 @@ class Sample:
         """The curl of the velocity: (n, 3), or in 2D its one component (n,)."""
         curl = 2 * self.spin[:, [2, 0, 1], [1, 2, 0]]
         return np.asarray(curl if self.points.shape[1] == 3 else curl[:, 2])
+
+    @property
+    def temperature(self) -> Floats:
+        if (field := self.results.temperature) is None:
+            raise MissingField(NO_HEAT)
+        return scalar_values(field, self.cells, self.points, self.results.solids)
+
+    def state(self, name: str) -> Floats:
+        """Return one of the law's states (n,)."""
+        if name not in (states := self.results.states):
+            hint = did_you_mean(name, states) if states else "its law has none"
+            raise MissingField(f"this flow has no state {excerpt(name)}; {hint}")
+        return scalar_values(states[name], self.cells, self.points)
 
     def by_zone(self) -> Iterator[tuple[Zone, Ints | slice]]:
         """Yield each zone, with an index that picks the points in it."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Ints, joined
+from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.errors import InputError
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
@@ -15,6 +15,7 @@ from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.flow.totals import side_totals
 from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.mesh.mesh import Mesh
 
 _ASKEW = 0.05  # the share of its speed at which a turning wall may seem to cross its own facets
 
@@ -50,16 +51,22 @@ def side_summaries(results: Results, sides: Mapping[str, Ints]) -> dict[str, dic
     return totals
 
 
-def _axis_pressure(results: Results, faces: Ints) -> float:
-    """Return the mean of p - tau_rr along the axis, which has no area to bear a force."""
-    mesh = results.mesh
+def along_axis(mesh: Mesh, faces: Ints) -> tuple[Ints, Floats, Floats]:
+    """Return the cells, points and weights of a rule for means along faces on the axis."""
     ends = mesh.points[mesh.face_points[mesh.face_start[faces, None] + np.arange(2)]]
     # The two-point Gauss rule, whose weights are equal.
     shares = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
     points = ends[:, :1] + shares[:, None] * (ends[:, 1:] - ends[:, :1])
-    sample = Sample(results, np.repeat(mesh.face_cells[faces, 0], 2), points.reshape(-1, 2))
+    twice = np.repeat(faces, 2)
+    return mesh.face_cells[twice, 0], points.reshape(-1, 2), mesh.face_measures[twice]
+
+
+def _axis_pressure(results: Results, faces: Ints) -> float:
+    """Return the mean of p - tau_rr along the axis, which has no area to bear a force."""
+    cells, points, weights = along_axis(results.mesh, faces)
+    sample = Sample(results, cells, points)
     try:
         normal_stress = sample.pressure - sample.stress[:, 1, 1]
     except InputError:  # a parameter such as 1/y has no value there
         return np.nan
-    return float(np.average(normal_stress, weights=np.repeat(mesh.face_measures[faces], 2)))
+    return float(np.average(normal_stress, weights=weights))

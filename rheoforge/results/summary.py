@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,15 @@ from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
 from rheoforge.model.requests import Requests
 from rheoforge.results.estimate import Estimate
-from rheoforge.results.fields import FIELDS, at_points
-from rheoforge.results.kept import kept_fluids, kept_zones, poor_fits
+from rheoforge.results.fields import (
+    IN_SOLIDS,
+    STATE,
+    cell_means,
+    field_named,
+    field_names,
+    located_points,
+)
+from rheoforge.results.kept import kept_fluids, poor_fits
 from rheoforge.results.remarks import law_remarks
 from rheoforge.results.results import Results
 from rheoforge.results.sides import periodic_faces, side_summaries, wall_faces
@@ -26,9 +34,11 @@ from rheoforge.results.thin import thin_cell_warnings
 from rheoforge.results.verdict import error_shares, estimate_entry, estimate_warnings
 from rheoforge.results.walls import wall_summaries
 from rheoforge.results.yielded import yielded_fraction
+from rheoforge.results.zones import kept_zones, variables_of
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.norms import errors
 from rheoforge.runtime.flow.totals import face_flow_rates
+from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import boundary_faces
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.machine import peak_mb
@@ -41,13 +51,17 @@ def summarised_results(
 ) -> Results:
     """Return the results of a solved flow, and log the warnings that they add to those `logged`."""
     with clock.phase("output"), np.errstate(all="ignore"):  # an iterate that diverged may overflow
-        fluid, regions = kept_fluids(flow.basis, model.fluid, model.regions)
+        fluid, regions = kept_fluids(flow.basis, model.given_fluid, model.given_regions)
+        temperature = flow.temperature.field if flow.temperature else None
+        states = {name: solved.field for name, solved in flow.states.items()}
+        time = None if model.time is None else model.fluid.parameters["t"].uniform({})
+        variables = variables_of(temperature, states, time, model.solids)
         results = Results(
             flow.basis,
             flow.fields,
             fluid,
             regions,
-            kept_zones(model.mesh, fluid, regions),
+            kept_zones(model.mesh, fluid, regions, variables),
             model.sides.named,
             wall_faces(flow.basis, flow.fields, model.sides.sides),
             periodic_faces(model.sides.sides),
@@ -58,9 +72,13 @@ def summarised_results(
             warnings=logged,
             partition=flow.partition,
             error_shares=error_shares(estimate) if estimate else None,
+            temperature=temperature,
+            states=states,
+            time=time,
+            solids=model.solids,
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
-        remarks += poor_fits(results, model.fluid, model.regions)
+        remarks += poor_fits(results, model.given_fluid, model.given_regions)
         remarks += thin_cell_warnings(results)
         if estimate:
             extras = {"estimate": estimate_entry(model, estimate, flow.dissipation)} | extras
@@ -68,6 +86,11 @@ def summarised_results(
         if "regularization" in extras:
             log.info(extras["regularization"])
         summary = _summary(results, model, flow)
+        if temperature or states:
+            from rheoforge.results.scalars import add_scalars, clipping_warnings
+
+            add_scalars(summary, results, flow)
+            remarks += clipping_warnings(flow)
         warnings = [*logged, *filter(None, [flow.remark, *remarks, *_without_value(summary)])]
         for remark in warnings[len(logged) :]:
             log.warning(remark)
@@ -81,6 +104,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
     square = np.einsum("n,ncm,ncm->", basis.volumes, fields.velocity, fields.velocity)
     summary: dict[str, Any] = {
         "converged": results.converged,
+        **({} if results.time is None else {"time": results.time}),
         "iterations": flow.tangents,
         "linear_solves": len(results.history),
         "linear_solver": flow.linear_solver,
@@ -128,7 +152,7 @@ def _without_value(summary: dict[str, Any]) -> Iterator[str]:
         if summary["converged"] and not np.isfinite(value):
             yield f"output.integrals.{name}: its formula has no finite value at some of its points"
     for name, plane in summary.get("planes", {}).items():
-        if summary["converged"] and np.isnan(plane["flow_rate"]):
+        if summary["converged"] and np.isnan(plane.get("flow_rate", 0)):
             yield f"the inner faces {excerpt(name)} have no one direction, and so no flow rate"
 
 
@@ -150,9 +174,15 @@ def _balance(flow: SolvedFlow) -> dict[str, Any]:
 def _probes(results: Results, points: Floats) -> list[dict[str, Any]]:
     if not len(points):
         return []
-    probed = [name for name, field in FIELDS.items() if field.probed]
-    values = {"at": points} | at_points(results, points, probed)
-    return [{name: own[n].tolist() for name, own in values.items()} for n in range(len(points))]
+    probed = [name for name in field_names(results) if field_named(name).probed]
+    located = located_points(results, points)
+    probes: list[dict[str, Any]] = [{"at": point} for point in points.tolist()]
+    for name, values in cell_means(results, points, located, probed).items():
+        is_known = mask(len(points), located[0][0]) | (name in IN_SOLIDS)
+        for probe, value in compress(zip(probes, values.tolist(), strict=True), is_known):
+            entry = probe.setdefault("state", {}) if name.startswith(STATE) else probe
+            entry[name.removeprefix(STATE)] = value
+    return probes
 
 
 def _errors(model: Model, flow: SolvedFlow) -> dict[str, float]:

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import rheoforge as rf
 from rheoforge.output import charts, report
 from rheoforge.output.answer import answer
 from rheoforge.output.units import Units
-from rheoforge.results.paths import trace
+from rheoforge.results.tracing import trace
 from rheoforge.solution import results_of
 from tests.model.round_meshes import ring
 
@@ -64,9 +65,9 @@ def test_the_page_has_units_and_the_charts_asked_for_and_escapes_names(
         "profiles": {"pressure": lip | {"mean": 3.0, "spread": 2 / 3}},
         "integrals": {"pressure": 7.0},
     }
-    paths = trace(results, [[0, 0.5], [0, 0.25]])
+    results = replace(results, paths=trace(results, [[0, 0.5], [0, 0.25]]))
     lines = {name: np.linspace([0, 0.5], [2, 0.5], 5)}
-    options = {"lines": lines, "paths": paths, "units": TYPED, "overrides": []}
+    options = {"lines": lines, "units": TYPED, "overrides": []}
     file = tmp_path / "report.html"
     report.write_report(results, summary, Figure(), file, title=name, text="", **options)
     page = file.read_text(encoding="utf-8")

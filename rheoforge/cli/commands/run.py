@@ -26,7 +26,7 @@ from rheoforge.output.store import save_results
 from rheoforge.results.results import Results
 from rheoforge.results.verdict import estimate_sentence
 from rheoforge.runtime.parallel.launch import every_rank, launched, set_petsc_options
-from rheoforge.solution import Solution, load, on_solved, paths_of, results_of
+from rheoforge.solution import Solution, load, on_solved, results_of
 
 log = logging.getLogger("rheoforge")
 
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         writers = _field_writers(results, case, folder, "solution")
         if every_rank.get() and launched()[0]:
             return NOT_CONVERGED if shortfall else 0
-        writers |= _writers(results, case, args.save) | _path_writers(solution, case)
+        writers |= _writers(results, case, args.save) | _path_writers(results, case)
         text = write_results(folder, writers, summary, started)
     if stop.is_asked:
         with suppress(OSError):  # the terminal may be gone
@@ -88,7 +88,6 @@ def run(args: argparse.Namespace) -> int:
                 text=case.text,
                 overrides=case.overrides,
                 lines=case.output.lines,
-                paths=paths_of(solution),
                 units=case.units,
             )
     print(text if args.json else _digest(results, summary, folder))
@@ -157,8 +156,8 @@ def _writers(results: Results, case: Case, save: bool) -> Writers:
     return writers
 
 
-def _path_writers(solution: Solution, case: Case) -> Writers:
-    if (paths := paths_of(solution)) is None:
+def _path_writers(results: Results, case: Case) -> Writers:
+    if (paths := results.paths) is None:
         return {}
     from rheoforge.output.path_files import write_paths_csv, write_paths_vtu
 
