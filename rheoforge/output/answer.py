@@ -63,7 +63,7 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
 
 
 def _quantity(path: str) -> str:
-    """Return the quantity of a goal. The user's own names, of integrals and states, tell nothing."""
+    """Return the quantity of a goal. A user's name for an integral or state tells nothing."""
     if re.search(r"(^|[._])state\.", path):
         return "state"
     if path.startswith("heat."):
