@@ -244,7 +244,8 @@ class Problem:
             model = checked_model(*arguments)
         parameters = {name for zone in model.zones for name in zone.fluid.parameters}
         tables = self.integrals, self.profiles, self.paths
-        requests = checked_requests(model.mesh, model.sides.named, parameters, *tables)
+        heat = bool(self.heat), model.solids
+        requests = checked_requests(model.mesh, model.sides.named, parameters, *tables, *heat)
         return replace(model, requests=requests)
 
 

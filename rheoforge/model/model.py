@@ -17,7 +17,7 @@ from rheoforge.model.corners import corner_warnings
 from rheoforge.model.data import Datum, side_data, zone_data
 from rheoforge.model.exact import Exact
 from rheoforge.model.jumps import cells_with_jumps, first_jumps, moving_jumps
-from rheoforge.model.requests import Requests
+from rheoforge.model.requests import Requests, Solids
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
 from rheoforge.model.zones import Region, Zones
@@ -85,6 +85,11 @@ class Model:
         Those last are inner faces there, whose normals may point into the fluid.
         """
         return self.sides.named if self.whole_sides is None else self.whole_sides
+
+    @property
+    def solids(self) -> Solids | None:
+        """The whole mesh with its sides and the fluid's part, as results take them; or None."""
+        return self.fluid_part and Solids(self.whole_mesh, self.fluid_part, self.thermal_sides)
 
     @property
     def is_coupled(self) -> bool:

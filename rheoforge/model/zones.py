@@ -226,14 +226,6 @@ class Zones:
         return Zone(key, fluid, vector, fields, parts)
 
 
-def fluid_zones(
-    mesh: Mesh, fluid: Fluid, regions: Mapping[str, Region], kind: type[Zones] = Zones
-) -> Zones:
-    """Return one zone for each fluid, whatever forces act on it."""
-    fluids = {name: replace(own, force=None) for name, own in regions.items() if own.fluid}
-    return kind(mesh, fluid, fluids)
-
-
 def fluids_by_key(fluid: Fluid, regions: Mapping[str, Region]) -> dict[str, Fluid]:
     """Return the fluid of each zone, by the zone's key."""
     keys = {f"fluid.regions.{name}": own.fluid or fluid for name, own in regions.items()}

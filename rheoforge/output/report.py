@@ -125,7 +125,7 @@ def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
 def _laws(results: Results) -> Table:
     rest = "elsewhere" if any(own.fluid for own in results.regions.values()) else "everywhere"
     rows = [["where", "law", "parameters"]]
-    solved = [*results.zones.scalars, *["t"] * (results.time is not None)]
+    solved = ["T"] * bool(results.temperature) + ["t"] * (results.time is not None)
     for zone in results.zones:
         own = results.regions[zone.region].fluid if zone.region else results.fluid
         fluid = as_fluid(own, zone.key)

@@ -100,7 +100,7 @@ def _values(formula: Formula, at: Sample, known: dict[str, Floats]) -> Floats:
     zones, values = at.results.zones, coordinates(at.points)
     for name in formula.names - values.keys():
         is_parameter = any(name in zone.fluid.parameters for zone in zones)
-        if not is_parameter or (name in known and name in zones.scalars):
+        if not is_parameter or (name in known and all(name in zones.scalars_in(z) for z in zones)):
             values[name] = known[name] if name in known else _field(name, at)
             continue
         values[name] = found = np.full(len(at.cells), np.nan)

@@ -74,8 +74,9 @@ def _out_of_range(results: Results, zone: Zone, cells: Ints) -> Iterator[str]:
     if not results.converged:
         return
     centres, zones = results.mesh.cell_centres[cells], results.zones
-    fluid = zone.fluid.replace({name: partial(own, cells) for name, own in zones.scalars.items()})
+    scalars = zones.scalars_in(zone)
     try:
+        fluid = zone.fluid.replace({name: partial(own, cells) for name, own in scalars.items()})
         fluid.check()
         fluid.values(centres, zones.field_values(centres, cells))
     except InputError as error:

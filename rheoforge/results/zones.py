@@ -16,6 +16,7 @@ from rheoforge.formula.evaluation import Formula
 from rheoforge.formula.quantity import Field, Quantity, coordinates, point_text
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.law import Fluid
+from rheoforge.law.reading import RUN_NAMES
 from rheoforge.model.zones import Region, Zone, Zones, as_fluid, fluid_parts
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 InCells = Callable[[Ints, Floats], Floats]  # from cells (n,) and points (n, dim) to values (n,)
 Variables = Mapping[str, float | InCells]  # T, the states and t, by name
+# The parameter that stands for a scalar. No mesh has this field: only `KeptZones` can evaluate it.
+_SOLVED = Field("solved scalar")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,7 @@ class KeptZones(Zones):
         for name in (name for name in names if name in given):
             needed |= given[name].needs(given) | {name: given[name]}
         for name, quantity in needed.items():
-            if name in self.scalars:
+            if quantity.value is _SOLVED:
                 known[name] = self.scalars[name](cells, points)
             elif name in bound:
                 known[name] = bound[name](points)
@@ -124,6 +127,11 @@ class KeptZones(Zones):
             name: np.array(known[name], dtype=float) if np.ndim(known[name]) else float(known[name])
             for name in names
         }
+
+    def scalars_in(self, zone: Zone) -> dict[str, InCells]:
+        """Return the scalars that a zone's formulas may name."""
+        given = zone.fluid.parameters
+        return {name: own for name, own in self.scalars.items() if given[name].value is _SOLVED}
 
     def _bound(self, zone: Zone, cells: Ints) -> dict[str, Callable[[Floats], Floats]]:
         """Return the values that were kept on this mesh, as functions of points in `cells`."""
@@ -166,11 +174,20 @@ def kept_zones(
     fluids = {name: as_fluid(own.fluid, name) for name, own in regions.items() if own.fluid}
     scalars = {name: own for name, own in variables.items() if callable(own)}
     if variables:
-        from rheoforge.law.states import frozen
-
-        # The mesh has no such fields, so whatever passes `KeptZones.parameters` by gets no value.
-        values = {n: Field(f"the solved {n}") if callable(v) else v for n, v in variables.items()}
-        fluid, fluids = frozen(fluid, values), {n: frozen(own, values) for n, own in fluids.items()}
+        fluid = _following(fluid, variables)
+        fluids = {name: _following(own, variables) for name, own in fluids.items()}
     zones = KeptZones(mesh, fluid, {name: Region(own) for name, own in fluids.items()})
     zones.scalars = scalars
     return zones
+
+
+def _following(fluid: Fluid, variables: Variables) -> Fluid:
+    """Return a fluid with the variables as parameters. Its own outranks another law's state."""
+    from rheoforge.law.states import frozen  # few runs need it
+
+    values = {
+        name: _SOLVED if callable(own) else own
+        for name, own in variables.items()
+        if name in RUN_NAMES or name not in fluid.parameters
+    }
+    return frozen(fluid, values)
