@@ -25,7 +25,8 @@ _ROUNDING = 1e-13
 class WallFriction:
     """The slip walls' term. See `Term`. `dragging` lists the whole mesh's faces that have drag.
 
-    `nodes` are those of the slip faces that this rank holds.
+    `nodes` are those of the slip faces that this rank holds, and `rule` has their points. `wall`
+    is the walls' velocity there. `drags` has each side's key, points and coefficient.
     """
 
     def __init__(self, nodes: FlowNodes, data: BoundaryData) -> None:
@@ -35,12 +36,12 @@ class WallFriction:
         count = polynomials.spec.degree + 2
         self.is_linear = all(side.is_linear for side in sides)
         self._floor, self._frozen, self._fault = 1.0, False, ""
-        self._drags: list[tuple[str, slice, Drag]] = []
+        self.drags: list[tuple[str, slice, Drag]] = []
         every = joined([side.faces for side in sides])
         is_held = nodes.of_face >= 0
-        self._rule = polynomials.face_points(every[is_held[every]], count)
-        self.nodes = nodes.of_face[self._rule.items]
-        self._wall = np.zeros(self._rule.points.shape)
+        self.rule = polynomials.face_points(every[is_held[every]], count)
+        self.nodes = nodes.of_face[self.rule.items]
+        self.wall = np.zeros(self.rule.points.shape)
         first, dragging = 0, []
         for side in sides:
             assert side.data is not None
@@ -55,11 +56,11 @@ class WallFriction:
             dragging.append(side.faces[rule.sum(beta) > 0])
             own = take_rows(rule.start, np.flatnonzero(is_held[side.faces]))[1]
             drag = side.data(place[0][own], place[1][own], place[2][own])
-            self._drags.append((side.key, slice(first, first + len(own)), drag))
+            self.drags.append((side.key, slice(first, first + len(own)), drag))
             if side.wall_velocity is not None:
                 moving, normals = side.wall_velocity(*place)[own], rule.normals[own]
                 across = np.einsum("qc,qc->q", moving, normals)
-                self._wall[first : first + len(own)] = moving - across[:, None] * normals
+                self.wall[first : first + len(own)] = moving - across[:, None] * normals
             first += len(own)
         self.dragging = joined(dragging)
         self._tangents = np.zeros((first, self._dimension, self._dimension))
@@ -74,12 +75,12 @@ class WallFriction:
     def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         slide = self._velocity(step)
         traction = self._traction(self._slip(start.state) + length * slide)
-        work = np.einsum("q,qc,qc->", self._rule.weights, traction, slide)
+        work = np.einsum("q,qc,qc->", self.rule.weights, traction, slide)
         return float(self._nodes.partition.sum(work))
 
     def add_to_matrix(self, matrices: CellMatrices, at: Expansion) -> Derivative:
         """Add the primal-dual tangent, which has the same form as that of the cells."""
-        nodes, rule, velocity = self._nodes, self._rule, self._slip(at.state)
+        nodes, rule, velocity = self._nodes, self.rule, self._slip(at.state)
         beta, slope, speed = self._respond(velocity)
         direction = dual = velocity / speed[:, None]
         if at.step is not None:
@@ -108,19 +109,19 @@ class WallFriction:
 
     def add_wall_motion(self, forces: Floats) -> None:
         """Add the drag of the moving walls on a fluid at rest, by the last matrix's tangent."""
-        moments = self._moments(np.einsum("qcd,qd->qc", self._tangents, self._wall))
+        moments = self._moments(np.einsum("qcd,qd->qc", self._tangents, self.wall))
         projectors = self._nodes.projectors[self._nodes.projector_of[self.nodes]]
         self._nodes.values(forces)[self.nodes] += np.einsum("nab,nb->na", projectors, moments)
 
     def mean_traction(self, state: Floats, floor: float | None = None) -> float:
         """Return the mean size of the drag on a flow, under the present floor or another."""
         speed = np.linalg.norm(self._slip(state), axis=1)
-        speed[speed < _ROUNDING * np.linalg.norm(self._wall, axis=1)] = 0  # it moves with the wall
+        speed[speed < _ROUNDING * np.linalg.norm(self.wall, axis=1)] = 0  # it moves with the wall
         return self._mean(self._coefficient(np.hypot(speed, floor or self._floor)) * speed)
 
     def traction_at(self, speed: float) -> float:
         """Return the mean size of the drag if the fluid slid at one speed everywhere."""
-        return self._mean(self._coefficient(np.full(len(self._rule.weights), speed))) * speed
+        return self._mean(self._coefficient(np.full(len(self.rule.weights), speed))) * speed
 
     def speed_at(self, stress: float) -> float:
         """Return about the speed at which the mean drag is `stress`, or 0 if there is none."""
@@ -136,17 +137,17 @@ class WallFriction:
         """Return the work on a flow of its own drag, or of a far faster flow's if that is more."""
         speed = np.linalg.norm(self._slip(state), axis=1)
         traction = np.zeros(len(speed))
-        for _, points, drag in self._drags:
+        for _, points, drag in self.drags:
             for faster in np.outer([1, 1e6], speed[points] + self._floor):
                 traction[points] = np.fmax(traction[points], drag(faster)[0] * faster)
-        return float(self._nodes.partition.sum(self._rule.weights @ (traction * speed)))
+        return float(self._nodes.partition.sum(self.rule.weights @ (traction * speed)))
 
     def _coefficient(self, speed: Floats) -> Floats:
-        beta = np.concatenate([[], *(drag(speed[points])[0] for _, points, drag in self._drags)])
+        beta = np.concatenate([[], *(drag(speed[points])[0] for _, points, drag in self.drags)])
         return np.where(beta > 0, beta, 0.0)
 
     def _mean(self, values: Floats) -> float:
-        weights = self._rule.weights
+        weights = self.rule.weights
         total, area = self._nodes.partition.sum(np.array([weights @ values, weights.sum()]))
         return float(total / (area or 1.0))
 
@@ -155,14 +156,14 @@ class WallFriction:
         self._nodes.values(out)[self.nodes] += self._moments(traction)
 
     def _velocity(self, state: Floats) -> Floats:
-        shape = len(self.nodes), self._dimension, self._rule.basis.shape[1]
-        return self._rule.evaluate(self._nodes.values(state)[self.nodes].reshape(shape))
+        shape = len(self.nodes), self._dimension, self.rule.basis.shape[1]
+        return self.rule.evaluate(self._nodes.values(state)[self.nodes].reshape(shape))
 
     def _slip(self, state: Floats) -> Floats:
-        return self._velocity(state) - self._wall
+        return self._velocity(state) - self.wall
 
     def _moments(self, traction: Floats) -> Floats:
-        return self._rule.integrate(traction).reshape(len(self.nodes), self._nodes.block)
+        return self.rule.integrate(traction).reshape(len(self.nodes), self._nodes.block)
 
     def _traction(self, velocity: Floats) -> Floats:
         """Return beta u, and raise on every rank if the coefficient fails on any."""
@@ -176,7 +177,7 @@ class WallFriction:
         square = np.einsum("qc,qc->q", velocity, velocity) * (not self._frozen)
         speed = np.sqrt(square + self._floor**2)
         beta, slope = np.empty((2, len(speed)))
-        for key, points, drag in self._drags:
+        for key, points, drag in self.drags:
             beta[points], slope[points] = drag(speed[points])
             if self._frozen:  # a first guess without drag could slide for ever
                 beta[points] = _first_drag(drag, speed[points])

@@ -28,7 +28,7 @@ class Loads:
         force: BodyForce | None,
         targets: Floats,
     ) -> None:
-        total = nodes.partition.sum
+        self._nodes, total = nodes, nodes.partition.sum
         self.lifting, self.vector = np.zeros(unknowns.size), np.zeros(unknowns.size)
         fixed, values = nodes.held(data.fixed_faces, data.fixed_values)
         unknowns.faces(self.lifting)[fixed] = values.reshape(len(values), nodes.block)
@@ -38,8 +38,7 @@ class Loads:
         self.weight = 0.0  # the sum of the body force's magnitudes
         self.body_slots: Floats | None = None  # its share on each face of each cell
         if force is not None:
-            self.body_force = total(force.moments[:, :, 0].sum(axis=0))
-            self.weight = float(total(np.linalg.norm(force.moments[:, :, 0], axis=1).sum()))
+            self._weigh(force.moments)
             load = cell_load(nodes, unknowns.size, force.in_cells(), force.slots)
             self.vector, self.body_slots = load
             curved, support = _hydrostatic_support(nodes, data, force)
@@ -48,6 +47,19 @@ class Loads:
         unknowns.faces(self.vector)[loaded] += loads.reshape(len(loads), nodes.block)
         nodes.confine(unknowns.free(self.vector))
         unknowns.multipliers(self.vector)[:] = targets
+        self._own = self.vector, self.body_slots, force
+
+    def set_added_force(self, moments: Floats, vector: Floats, slots: Floats) -> None:
+        """Let a further body force act, in place of the last, given its moments and its load."""
+        own_vector, own_slots, force = self._own
+        self.vector = own_vector + vector
+        self.body_slots = slots if own_slots is None else own_slots + slots
+        self._weigh(moments if force is None else force.moments + moments)
+
+    def _weigh(self, moments: Floats) -> None:
+        total = self._nodes.partition.sum
+        self.body_force = total(moments[:, :, 0].sum(axis=0))
+        self.weight = float(total(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
 
 
 def cell_load(

@@ -60,7 +60,7 @@ class CellLaws:
         if not all(law.is_uniform for law in laws):
             points, cells = space.law_points()
         for zone, law in enumerate(laws):
-            own = slice(0) if law.is_uniform else self._points_of(zone)
+            own = slice(0) if law.is_uniform else self.points_of(zone)
             for name, value in law.inputs(points[own], partition.cells[cells[own]]).items():
                 self.set_input(zone, name, value)
         volumes = partition.sum(np.bincount(self.of_cell, space.volumes, len(laws)))
@@ -77,8 +77,23 @@ class CellLaws:
         if name not in self._at_points:
             size = self._space.point_start[-1] + _SPARE
             self._at_points[name] = np.full(size, self.typical[zone][name])
-        self._at_points[name][self._points_of(zone)] = value
+        self._at_points[name][self.points_of(zone)] = value
         self._inputs[zone].point_to(name, self._at_points[name])
+
+    def points_of(self, zone: int) -> Ints | slice:
+        """Return an index that picks a zone's points among the law's."""
+        if len(self.laws) == 1:
+            return slice(self._space.point_start[-1])
+        cells = self._zone_cells[self._zone_start[zone] : self._zone_start[zone + 1]]
+        return take_rows(self._space.point_start, cells)[1]
+
+    def inputs_of(self, zone: int) -> dict[str, float | Floats]:
+        """Return the present inputs of a zone's law, but the unknowns, at its points."""
+        own, is_varying = self.points_of(zone), self._inputs[zone].is_varying
+        return {
+            name: self._at_points[name][own] if is_varying(name) else value
+            for name, value in self.typical[zone].items()
+        }
 
     def viscosity(self, rates: Floats, pressure: float) -> Floats:
         """Return the viscosity of the largest zone's law, at typical values of its inputs."""
@@ -117,9 +132,6 @@ class CellLaws:
         zones = zip(self.laws, inputs, strict=True)
         return np.array([law.kernel.evaluate(rates, values) for law, values in zones])
 
-    def _points_of(self, zone: int) -> Ints:
-        cells = self._zone_cells[self._zone_start[zone] : self._zone_start[zone + 1]]
-        return take_rows(self._space.point_start, cells)[1]
 
 
 class _Inputs:
@@ -142,6 +154,9 @@ class _Inputs:
             face_inputs=self._addresses[1],
             face_varies=self._varies[1],
         )
+
+    def is_varying(self, name: str) -> bool:
+        return len(self._arrays[0, name]) > 1
 
     def point_to(self, name: str, values: Floats) -> None:
         index, fixed = self._law.kernel.inputs.index(name), self._law.face_inputs.get(name)

@@ -51,8 +51,20 @@ class LawKernel:
 
     def gradient(self, rates: ArrayLike, values: Values) -> dict[str, Floats]:
         """Return the derivative of the viscosity by each input, at a fixed rate."""
-        results = self._curve(self._full_library, len(self.inputs), rates, values)
-        return dict(zip(self.inputs, results[2:], strict=True))
+        return dict(zip(self.inputs, self.partials(rates, values)[2:], strict=True))
+
+    def partials(self, rates: ArrayLike, values: Values) -> Floats:
+        """Return as rows the viscosity, its logarithmic slope, and its derivative by each input."""
+        return self._curve(self._full_library, len(self.inputs), rates, values)
+
+    def tensor_partials(
+        self, strain: Floats, rates: Floats, values: Values
+    ) -> tuple[Floats, Floats]:
+        """Return a tensor law's stress (n, 6), and its derivatives (n, 6, 7 + inputs).
+
+        They are by each component of the strain rate (n, 6), by the rate, and by each input.
+        """
+        return self._tensor(self._full_library, len(self.inputs), strain, rates, values)
 
     def tensor(
         self, strain: ArrayLike, values: Values, rates: Floats | None = None
@@ -81,7 +93,7 @@ class LawKernel:
         if not self.tensor_address:
             changes = self.gradient(rate, values).items()
             return {name: 2 * change[:, None] * strain for name, change in changes}
-        _, partials = self._tensor(self._full_library, len(self.inputs), strain, rate, values)
+        _, partials = self.tensor_partials(strain, rate, values)
         return {name: partials[:, :, 7 + index] for index, name in enumerate(self.inputs)}
 
     def stress_change(

@@ -11,7 +11,7 @@ from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.machine import cores, shared_cores
 from rheoforge.runtime.native.threads import thread_count
-from rheoforge.runtime.parallel.decomposition import ranks_of_cells, restrict
+from rheoforge.runtime.parallel.decomposition import bisect, ranks_of_cells, restrict
 from rheoforge.runtime.parallel.partition import Halo, Partition
 
 
@@ -36,9 +36,11 @@ class MpiHalo(Halo):
 class MpiPartition(Partition):
     """A partition among the ranks of `comm`. Every rank must make the same calls on it."""
 
-    def __init__(self, mesh: Mesh, comm: Any) -> None:
+    def __init__(self, mesh: Mesh, comm: Any, rank_of: Ints | None = None) -> None:
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
-        self._rank_of = comm.bcast(ranks_of_cells(mesh, self.size) if self.rank == 0 else None)
+        if rank_of is None:
+            rank_of = comm.bcast(ranks_of_cells(mesh, self.size) if self.rank == 0 else None)
+        self._rank_of: Ints = rank_of
         self.cells = np.flatnonzero(self._rank_of == self.rank)
         self.whole, self.mesh = mesh, restrict(mesh, self.cells) if self.size > 1 else mesh
 
@@ -63,6 +65,12 @@ class MpiPartition(Partition):
                 self.comm.Bcast(array, rank)
             whole[own[0]] = own[1]
         return whole
+
+    def extended(self, mesh: Mesh, cells: Ints) -> Partition:
+        """Return a partition of a larger mesh, whose further cells are shared out equally."""
+        rank_of, others = np.empty(mesh.n_cells, np.int64), np.delete(range(mesh.n_cells), cells)
+        rank_of[cells], rank_of[others] = self._rank_of, bisect(mesh.cell_centres[others], self.size)
+        return MpiPartition(mesh, self.comm, rank_of)
 
     def halo(self, faces: Ints, periodic: Ints) -> Halo:
         """Find which of the free nodes each neighbouring rank holds too."""

@@ -60,6 +60,10 @@ class Partition:
         whole[rows] = values
         return whole
 
+    def extended(self, mesh: Mesh, cells: Ints) -> Partition:
+        """Return a partition of a larger mesh, in which `cells` are these and keep their ranks."""
+        return Partition(mesh)
+
     def halo(self, faces: Ints, periodic: Ints) -> Halo:
         """Return the halo, given the faces of this rank's free nodes and the periodic pairs."""
         return Halo()

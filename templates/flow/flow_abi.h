@@ -82,7 +82,31 @@ struct rf_velocities {
     double *own, *reconstructed;
 };
 
+/* The matrices of a transported scalar in the listed cells, which runtime/transport/operators.py
+ * describes. `start` is (cells, RF_OPERATORS), into `numbers`, which must be zero. `tables` gets
+ * where the weights of each cell's points are in the records. */
+enum {
+    RF_GRADIENT, RF_SLOPES, RF_TRACES, RF_STABILISATION, RF_HIGHEST, RF_DEPENDENT, RF_OPERATORS
+};
+rf_kernel rf_scalar_operators;
+struct rf_scalar_operators {
+    rf_scratch work;
+    const rf_space *space;
+    const int64_t *cells, *start;
+    double *numbers;
+    int64_t *places, *tables;
+};
+
 /* ---- In the flow library ---- */
+
+/* The forces of a stress: the transpose of rf_strain. */
+rf_kernel rf_forces;
+struct rf_forces {
+    rf_scratch work;
+    const rf_space *space;
+    const double *stress;
+    double *slots, *residual;
+};
 
 /* The strain of a state. */
 rf_kernel rf_strain;

@@ -1,0 +1,140 @@
+"""The maps between the flow's unknowns and the points at which it meets its scalars."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints, owners, ranks, starts, take_rows
+from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.transport.data import FluidPart
+from rheoforge.runtime.transport.dual import Dual, placed
+from rheoforge.runtime.transport.nodes import ScalarNodes
+from rheoforge.runtime.transport.operators import CellOperators
+
+
+class Motion:
+    """The flow's velocity and strain rate at the law's points, and the forces that answer them.
+
+    It depends on the numbering of `equations`, and not on their data.
+    """
+
+    def __init__(self, equations: Equations, operators: CellOperators) -> None:
+        self.nodes, self.operators, self._size = equations.nodes, operators, equations.unknowns.size
+        nodes, space, unknowns = self.nodes, operators.space, equations.unknowns
+        spec, n_cells, entries = space.spec, space.mesh.n_cells, np.arange(self._size)
+        self.face_entries: Ints = unknowns.faces(entries).astype(np.int64)
+
+        # A cell's velocity unknowns: its faces', its interior, and the divergence's higher modes.
+        start = starts(space.face_counts * spec.block + spec.dimension * spec.cell_modes)
+        own = start[1:, None] + np.arange(-spec.dimension * spec.cell_modes, 0)
+        self._interior, self._higher = own[:, : spec.interior], own[:, spec.interior :]
+        self._on_faces = np.delete(np.arange(start[-1]), own.ravel())
+        self._local = np.zeros(start[-1], np.int64)
+        self._local[self._on_faces] = self.face_entries[nodes.of_slot].ravel()
+        self._local[self._interior] = unknowns.interiors(entries)
+        self._pressures = unknowns.pressures(entries)[:, 1:]
+        places = operators.places + own.shape[1] * np.arange(n_cells)[:, None]
+        places = places.reshape(n_cells, spec.dimension, spec.cell_modes).swapaxes(0, 1)
+        self._places = places.reshape(spec.dimension, -1)
+
+        # A strain vector holds the pressure and G, the mean divergence, and the face residuals.
+        self._fields = space.strain_places().swapaxes(0, 1).reshape(1 + spec.deviators, -1)
+        self._divergence = space.strain_start[:-1] + (1 + spec.deviators) * spec.cell_modes
+        counts = space.strain_start[1:] - self._divergence - 1
+        self._residual_cells, within = ranks(counts)
+        self._residuals = self._divergence[self._residual_cells] + 1 + within
+        self._first_residuals = starts(counts)[:-1]
+
+    def velocity(self, state: Floats) -> Floats:
+        """Return the cells' own velocity (dim, n) at the law's points."""
+        local = state.take(self._local)
+        local[self._higher] = 0.0
+        dependent = self.operators.dependent.times(local).reshape(self._higher.shape)
+        modes = np.concatenate([local[self._interior], dependent], axis=1)
+        return self.operators.in_cells.expand(modes.take(self._places))
+
+    def load(self, force: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the moments of a force (dim, n), its load vector, and the load on the slots."""
+        nodes, spec = self.nodes, self.nodes.space.spec
+        moments = self.operators.in_cells.integrate(force)
+        modes = np.empty((len(self._higher), spec.dimension * spec.cell_modes))
+        modes.flat[self._places] = moments
+        local = self.operators.dependent.transposed_times(modes[:, spec.interior :].ravel())
+        vector, slots = np.zeros(self._size), local[self._on_faces].reshape(-1, nodes.block)
+        vector[self._local[self._interior]] = local[self._interior] + modes[:, : spec.interior]
+        vector[self._pressures] = local[self._higher]
+        nodes.confine(nodes.gather(slots, vector))
+        return moments.reshape(spec.dimension, -1, spec.cell_modes).swapaxes(0, 1), vector, slots
+
+    def pressure(self, strain: Floats) -> Floats:
+        """Return the pressure (n,) at the law's points, given a strain vector."""
+        return self.operators.in_cells.expand(strain.take(self._fields[0]))
+
+    def strain_rate(self, strain: Floats) -> Floats:
+        """Return G (deviators, n) at the law's points."""
+        return self.operators.in_cells.expand(strain.take(self._fields[1:]))
+
+    def residual_square(self, strain: Dual) -> Dual:
+        """Return what the stabilisation adds to |G|^2 at the law's points."""
+        residuals, cells = strain.take(self._residuals), self.operators.point_cells
+        squares = residuals * residuals
+        return squares.map(lambda own: np.add.reduceat(own, self._first_residuals)[cells])
+
+    def stress_vector(self, stress: Floats, secant: Floats, strain: Floats) -> Floats:
+        """Return the stress vector of a stress and of 2 eta, both at the law's points.
+
+        `stress` has a row for each deviator, and for a tensor law one more for its trace part.
+        """
+        table, spec = self.operators.in_cells, self.nodes.space.spec
+        vector, moments = np.zeros(len(strain)), table.integrate(stress)
+        vector[self._fields[1:]] = moments[: spec.deviators]
+        if len(stress) > spec.deviators:
+            vector[self._fields[0]] = moments[-1]
+            means = self._fields[0, :: spec.cell_modes]
+            vector[self._divergence], vector[means] = vector[means], 0.0
+        secants = np.add.reduceat(secant * table.weights, table.column_start[:-1])
+        vector[self._residuals] = secants[self._residual_cells] * strain[self._residuals]
+        return vector
+
+
+class Overlap:
+    """Where the flow's cells and faces lie among those of some scalars, on this rank."""
+
+    def __init__(self, motion: Motion, nodes: ScalarNodes, fluid: FluidPart | None) -> None:
+        self._nodes, flow, spec = nodes, motion.nodes, nodes.space.spec
+        self._faces = np.arange(len(flow.of_face)) if fluid is None else fluid.faces
+        self._points: Ints | None = None
+        self.is_fluid = np.ones(nodes.space.mesh.n_cells, dtype=bool)
+        if fluid is not None:
+            cells = np.searchsorted(nodes.partition.cells, fluid.cells[flow.partition.cells])
+            self._points = take_rows(nodes.space.point_start, cells)[1]
+            self.is_fluid = np.bincount(cells, minlength=len(self.is_fluid)) > 0
+        self._slots = np.flatnonzero(self.is_fluid[owners(nodes.space.mesh.cell_start)])
+        # For each slot of a fluid cell, the flow's number for its face.
+        own_faces = np.zeros(nodes.partition.whole.n_faces, np.int64)
+        own_faces[self._faces] = np.arange(len(self._faces))
+        self._slot_faces = own_faces[nodes.space.mesh.cell_faces[self._slots]]
+        entries = np.full((len(nodes.of_slot), flow.block), -1)
+        entries[self._slots] = motion.face_entries[flow.of_face[self._slot_faces]]
+        by_axis = entries.reshape(-1, spec.dimension, spec.face_modes).swapaxes(0, 1)
+        self._velocities = by_axis.reshape(spec.dimension, -1)
+
+    def face_velocity(self, state: Floats) -> Floats:
+        """Return the faces' velocity (dim, n) at the slots' points."""
+        modes = np.append(state, 0.0).take(self._velocities)  # a solid's entries are -1
+        return self._nodes.operators.on_slots.expand(modes)
+
+    def from_flow(self, values: Dual) -> Dual:
+        """Return values at the flow's points at the scalars', with zero in the solids."""
+        size = self._nodes.space.point_start[-1]
+        return values if self._points is None else placed(values, self._points, size)
+
+    def to_flow(self, values: Dual) -> Dual:
+        """Return values at the scalars' points at the flow's."""
+        return values if self._points is None else values.take(self._points)
+
+    def slots_of(self, faces: Ints) -> Ints:
+        """Return the slots of the flow's boundary `faces`, or -1 where another rank holds one."""
+        slots = np.full(len(self._faces), -1)
+        slots[self._slot_faces] = self._slots
+        return slots[faces]

@@ -1,0 +1,82 @@
+"""Slip walls that meet the scalars: their drag may follow those, and their friction heats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.coupled.motion import Motion, Overlap
+from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.transport.blocks import Table
+from rheoforge.runtime.transport.data import CellFormulas, PointFormulas
+from rheoforge.runtime.transport.dual import Dual, evaluated, placed
+from rheoforge.runtime.transport.equations import ScalarState, Transport, Variables
+
+
+class SlipWalls:
+    """The flow's walls with drag. `live` has the coefficients that name a scalar, by side."""
+
+    def __init__(
+        self, equations: Equations, motion: Motion, live: Mapping[str, CellFormulas]
+    ) -> None:
+        self._equations, self._friction = equations, equations.friction
+        rule, spec = self._friction.rule, equations.nodes.space.spec
+        self._table, self.faces = Table.on_faces(rule), rule.items
+        entries = motion.face_entries[self._friction.nodes]
+        by_axis = entries.reshape(-1, spec.dimension, spec.face_modes).swapaxes(0, 1)
+        self._entries = by_axis.reshape(spec.dimension, -1)
+        points, cells, _ = equations.data.places(rule)
+        with equations.nodes.partition.failing_together():
+            self.live = {
+                key: live[key](points[own], cells[own])
+                for key, own, _ in self._friction.drags
+                if key in live
+            }
+
+    def scalars(self, transport: Transport, overlap: Overlap, state: ScalarState) -> dict[str, Dual]:
+        """Return some scalars at the walls' points."""
+        slots = overlap.slots_of(self.faces)
+        return transport.clipped(transport.on_slots(slots, self._table, state.unknown))
+
+    def impose(self, scalars: Variables) -> None:
+        """Give the flow's walls the drag that they have at these scalars."""
+        for number, (key, own, _) in enumerate(self._friction.drags):
+            if formula := self.live.get(key):
+                values = {name: dual.value[own] for name, dual in scalars.items()}
+                self._friction.drags[number] = key, own, partial(_drag, formula, values)
+
+    def respond(self, unknown: Dual, scalars: Variables) -> tuple[Dual, Dual]:
+        """Return the drag's moments (dim, faces * modes), and those of its work."""
+        slip = unknown.take(self._entries).map(self._table.expand) - self._friction.wall.T
+        square = (slip * slip).sum()
+        speed = (square + self._equations.floors.speed**2).root()
+        coefficient = Dual(np.zeros(len(square.value)))
+        for key, own, drag in self._friction.drags:
+            if formula := self.live.get(key):
+                variables = {name: dual[own] for name, dual in {**scalars, "speed": speed}.items()}
+                beta = evaluated(formula, variables)[0]
+            else:
+                value, slope = drag(speed.value[own])
+                slope = np.where(value > 0, value * slope / speed.value[own], 0.0)
+                beta = Dual.pointwise(value, [(speed[own], slope)])
+            coefficient = coefficient + placed(beta, own, len(square.value))
+        drag_moments = (coefficient * slip).map(self._table.integrate)
+        return drag_moments, (coefficient * square).map(self._table.integrate)
+
+    def add_forces(self, moments: Floats, out: Floats) -> None:
+        """Add a drag's moments to the flow's vector `out`."""
+        out[self._entries] += moments
+
+
+def _drag(
+    formula: PointFormulas, scalars: Mapping[str, Floats], speed: Floats
+) -> tuple[Floats, Floats]:
+    """Return the slip coefficient, and its logarithmic slope by the speed."""
+    variables = {**scalars, "speed": speed}
+    (beta,), (slopes,) = formula({name: variables[name] for name in formula.names})
+    if "speed" not in formula.names:
+        return beta, np.zeros(len(speed))
+    return beta, slopes[formula.names.index("speed")] * speed / np.where(beta > 0, beta, 1.0)

@@ -1,0 +1,64 @@
+"""The bounds that the maximum principle puts on a scalar.
+
+A scalar cannot fall below a level b if its data are at least b, and if nothing would take it
+lower once it got there: its source and its inward fluxes, evaluated at b, are nowhere negative.
+The levels tried are the least of the data, and 0. The upper bound likewise tries their greatest,
+and 1. Polynomials overshoot beside a layer that they cannot resolve, so every formula sees the
+scalar clipped to these bounds. That can only reduce its error, and so costs no order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+
+# Data are known only at points, and may exceed those by this share of their spread in a cell.
+_MARGIN = 0.5
+
+
+@dataclass
+class Bounds:
+    """The range of a scalar's `data`, and the `limits` that hold. Either may be infinite."""
+
+    data: tuple[float, float] = math.inf, -math.inf
+    limits: tuple[float, float] = -math.inf, math.inf
+    # For each end, how many of its levels have failed. In time, such a level never holds again.
+    failed: list[int] = field(default_factory=lambda: [0, 0])
+
+    @property
+    def has_data(self) -> bool:
+        return self.data[0] <= self.data[1]
+
+    def hold(self, values: Floats, start: Ints) -> None:
+        """Widen the data's range to hold values at points, of which `start` groups each cell's."""
+        if len(values):
+            low, high = (f.reduceat(values, start[:-1]) for f in (np.minimum, np.maximum))
+            margin = _MARGIN * (high - low)
+            self.widen(float((low - margin).min()), float((high + margin).max()))
+
+    def widen(self, low: float, high: float) -> None:
+        """Widen the data's range, and any limit that it passes."""
+        self.data = min(self.data[0], low), max(self.data[1], high)
+        self.limits = min(self.limits[0], low), max(self.limits[1], high)
+
+    def renew(self, holds: Callable[[float, int], bool], is_steady: bool) -> bool:
+        """Find the limits, and tell whether they changed.
+
+        `holds(level, sign)` tells whether `sign` times the sources is nowhere negative at `level`.
+        """
+        if is_steady:
+            self.failed = [0, 0]
+        low, high = self.data
+        ends = ((1, [low, min(low, 0.0), -math.inf]), (-1, [high, max(high, 1.0), math.inf]))
+        limits, before = [], self.limits
+        for end, (sign, levels) in enumerate(ends):
+            while math.isfinite(level := levels[self.failed[end]]) and not holds(level, sign):
+                self.failed[end] += 1
+            limits.append(level)
+        self.limits = limits[0], limits[1]
+        return self.limits != before

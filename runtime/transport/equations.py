@@ -1,0 +1,254 @@
+"""The discrete equations of transported scalars. For each scalar v and every test function q,
+
+    sum over cells of   int kappa G v . G q  +  gamma mean(kappa) S v . S q
+                      + int (c dv/dt + (c - C) u . grad v_T - source) q_T
+                      - int C (v_T - V) u . grad q_T
+                      + int over its faces of  C [u.n (v_F - V) q_T + w (v_T - v_F) (q_T - q_F)]
+    =  int over the boundary of (inward flux) q_F
+
+G and S are the Hybrid High-Order gradient and stabilisation. C and V are the cell's means of the
+capacity c and of v. With w = |u.n| the flux between two cells is the upwind one, and v_F is the
+mean of their traces, however the flow runs (Nguyen, Peraire and Cockburn's flux). On a face whose
+value is given, w = max(u.n, 0). The faces' velocity conserves mass in each cell, so V changes
+nothing but the rounding, and the scheme conserves the scalar.
+
+A cell by which fluid enters with no given value drops the advection from its own equation. It then
+holds the value of developed flow, and passes that on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rheoforge.arrays import Floats, Ints
+from rheoforge.runtime.transport.blocks import Table
+from rheoforge.runtime.transport.boundary import Flux, ScalarBoundary
+from rheoforge.runtime.transport.bounds import Bounds
+from rheoforge.runtime.transport.data import PointFormulas, Transported
+from rheoforge.runtime.transport.dual import Dual, evaluated, placed, stacked
+from rheoforge.runtime.transport.nodes import ScalarNodes
+
+Variables = Mapping[str, Dual]
+
+# w is at least this share of the speed along a face, so that it is smooth where u.n changes sign.
+_SMOOTHING = 1e-3
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Carrier:
+    """The flow, as the scalars of one mesh see it. It is zero in a solid."""
+
+    velocity: Dual  # (dim, n): the cells' own, at the law's points
+    face_velocity: Dual  # (dim, n): at the slots' points
+    variables: Variables  # (n,) each: all that the formulas name, at the law's points
+    heating: Dual | None  # (n,): the dissipation there, if any scalar is heated
+    wall_heating: Dual | None  # the moments of the slip walls' dissipation, as a local vector
+    least_speed: float  # keeps a face's equation from vanishing at rest
+
+
+class ScalarState:
+    """The scalars' `unknown` vector, with their `raw` and `clipped` values at the law's points."""
+
+    def __init__(self, transport: Transport, vector: Floats) -> None:
+        nodes, names = transport.nodes, transport.names
+        self.unknown = Dual.unknown(vector)
+        self.values = self.unknown.map(nodes.cell_part).map(nodes.operators.in_cells.expand)
+        self.raw = {name: self.values[number] for number, name in enumerate(names)}
+        self.clipped = transport.clipped(self.raw)
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarTerms:
+    """The residual at one state, with the parts that the matrix and the totals need.
+
+    Arrays have the scalars along their first axis.
+    """
+
+    state: ScalarState
+    carrier: Carrier
+    residual: Dual
+    capacity: Floats  # at the law's points, as the next three are
+    diffusivity: Floats
+    source: Dual  # without the heating
+    stored: Floats  # c dv/dt
+    outflow: Floats  # (n,): u.n at the slots' points
+    upwinding: Floats  # C w there
+    advected: Floats  # local vectors: the terms in u
+    passed: Floats  # local vectors: those and the diffusion. A slot's row is minus its outflow.
+    fluxes: list[tuple[Dual, Dual]]  # for each `Flux`, its scalar and itself at its points
+
+
+class Transport:
+    """The equations of the scalars of one `group`, with the data of one time.
+
+    `advects` (scalars, cells) is 0 in the cells that hold a developed value, and 1 elsewhere. With
+    a `rate` (shift, past), dv/dt is shift * v + past, where `past` is at the law's points.
+    """
+
+    def __init__(self, nodes: ScalarNodes, group: Transported, bounds: list[Bounds]) -> None:
+        self.nodes, self.group, self.bounds = nodes, group, bounds
+        self.names = [scalar.name for scalar in group.scalars]
+        self.boundary = ScalarBoundary(nodes, group, bounds)
+        self.advects = np.ones((nodes.n_scalars, nodes.space.mesh.n_cells))
+        self.rate: tuple[float, Floats] | None = None
+        self.penalty = nodes.space.spec.degree + 1.0  # gamma
+        operators, scalars = nodes.operators, group.scalars
+        at = operators.points, nodes.partition.cells[operators.point_cells]
+        with nodes.partition.failing_together():
+            self._capacities = [scalar.capacity(*at) for scalar in scalars]
+            self._diffusivities = [scalar.diffusivity(*at) for scalar in scalars]
+            self.sources = [scalar.source(*at) for scalar in scalars]
+            zero = np.zeros(len(at[1]))
+            self._added = [s.manufactured(*at) if s.manufactured else zero for s in scalars]
+        formulas = *self._capacities, *self._diffusivities, *self.sources
+        self.variables = {name for formula in formulas for name in formula.names}
+        rule, self._face_modes = operators.slot_rule, nodes.space.spec.face_modes
+        self._normals, self._slot_point_cells = rule.normals.T.copy(), nodes.slot_cells[rule.rows]
+        self._one_sided = self.boundary.is_fixed[nodes.of_slot[rule.rows]].T / 2
+
+    def clipped(self, raw: Variables) -> dict[str, Dual]:
+        """Return the scalars within their bounds."""
+        pairs = zip(self.names, self.bounds, strict=True)
+        return {name: raw[name].clip(*bounds.limits) for name, bounds in pairs}
+
+    def on_slots(self, slots: Ints, table: Table, unknown: Dual) -> dict[str, Dual]:
+        """Return the scalars' face values at the points of a table on some slots."""
+        held, count = self.nodes.of_slot[slots], self.nodes.n_scalars
+
+        def expand(vector: Floats) -> Floats:
+            modes = self.nodes.face_part(vector)[held].swapaxes(0, 1)
+            return table.expand(modes.reshape(count, -1))
+
+        values = unknown.map(expand)
+        return {name: values[number] for number, name in enumerate(self.names)}
+
+    def evaluate(self, state: ScalarState, carrier: Carrier) -> ScalarTerms:
+        """Return the residual at a state. It is not finite where a formula has no value."""
+        nodes, operators = self.nodes, self.nodes.operators
+        capacity, diffusivity = (
+            stacked([evaluated(formula, carrier.variables)[0] for formula in formulas])
+            for formulas in (self._capacities, self._diffusivities)
+        )
+        local = state.unknown.map(nodes.deviations)
+        advected, outflow, upwinding = self._advection(local, capacity, carrier)
+        passed = advected
+        if diffusivity.node or diffusivity.value.any():
+            passed = passed + self._diffusion(local, diffusivity)
+
+        source = stacked([self._source(n, state.raw, carrier) for n in range(nodes.n_scalars)])
+        stored = Dual(np.zeros(source.value.shape))
+        if self.rate:
+            stored = capacity * (state.values * self.rate[0] + self.rate[1])
+        in_cells = stored - source if self.rate else -source
+        rows = passed
+        if carrier.heating:
+            in_cells = in_cells - carrier.heating
+        if carrier.wall_heating:
+            rows = rows - carrier.wall_heating
+        rows = rows + self._in_cells(in_cells.map(operators.in_cells.integrate))
+        fluxes = [self._flux(flux, state) for flux in self.boundary.fluxes]
+        for flux, (_, inward) in zip(self.boundary.fluxes, fluxes, strict=True):
+            rows = rows - inward.map(partial(self._flux_rows, flux))
+        residual = rows.map(nodes.gather).map(self.boundary.without_fixed)
+        in_cells_parts = capacity.value, diffusivity.value, source, stored.value
+        on_faces = outflow, upwinding, advected.value, passed.value, fluxes
+        return ScalarTerms(state, carrier, residual, *in_cells_parts, *on_faces)
+
+    def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
+        """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""
+        name, carrier = self.names[scalar], terms.carrier
+
+        def at_level(formula: PointFormulas, variables: Variables) -> Floats:
+            uniform = Dual(np.full(variables[name].value.shape, level))
+            return np.asarray(evaluated(formula, {**variables, name: uniform}).value[0])
+
+        gains = [at_level(self.sources[scalar], carrier.variables) + self._added[scalar]]
+        if carrier.heating:
+            gains[0] = gains[0] + carrier.heating.value
+        if carrier.wall_heating:
+            gains.append(carrier.wall_heating.value[self.nodes.on_faces][:: self._face_modes])
+        for flux in (flux for flux in self.boundary.fluxes if flux.scalar == scalar):
+            raw = self.on_slots(flux.slots, flux.table, terms.state.unknown)
+            gains.append(at_level(flux.formula, self.clipped(raw)))
+        holds = all((sign * own >= -_ROUNDING * abs(own).max(initial=0)).all() for own in gains)
+        return not self.nodes.partition.sum(not holds)
+
+    def _source(self, scalar: int, raw: Variables, carrier: Carrier) -> Dual:
+        """Return a scalar's source at the law's points, without the heating."""
+        formula = self.sources[scalar]
+        return self._continued(formula, raw, carrier.variables) + self._added[scalar]
+
+    def _diffusion(self, local: Dual, diffusivity: Dual) -> Dual:
+        operators, table = self.nodes.operators, self.nodes.operators.in_cells
+        flux = local.map(operators.gradient.times).map(table.expand) * diffusivity[:, None]
+        rows = flux.map(table.integrate).map(operators.gradient.transposed_times)
+        counts = np.diff(operators.stabilisation.row_start)
+        weights = diffusivity.map(
+            lambda values: self.penalty * operators.cell_means(values).repeat(counts, -1)
+        )
+        jumps = local.map(operators.stabilisation.times) * weights
+        return rows + jumps.map(operators.stabilisation.transposed_times)
+
+    def _advection(
+        self, local: Dual, capacity: Dual, carrier: Carrier
+    ) -> tuple[Dual, Floats, Floats]:
+        """Return the terms in u as local vectors, and u.n and C w at the slots' points."""
+        nodes, operators = self.nodes, self.nodes.operators
+        in_cells, on_slots = operators.in_cells, operators.on_slots
+        means = capacity.map(operators.cell_means)
+        outflow = (carrier.face_velocity * self._normals).sum()
+        along = (carrier.face_velocity * carrier.face_velocity).sum() * _SMOOTHING**2
+        crossing = (outflow * outflow + along + carrier.least_speed**2).root()
+        at_faces = means.take(self._slot_point_cells)
+        upwinding = at_faces * (crossing * (1 - self._one_sided) + outflow * self._one_sided)
+
+        own, faces = local.take(nodes.in_cells), local.take(nodes.on_faces)
+        jumps = (own.map(operators.traces.times) - faces).map(on_slots.expand)
+        penalty = (upwinding * jumps).map(on_slots.integrate)
+        carried = (at_faces * outflow * faces.map(on_slots.expand)).map(on_slots.integrate)
+        rows = (penalty + carried).map(operators.traces.transposed_times)
+        inside = means.take(operators.point_cells)
+        flux = (inside * own.map(in_cells.expand))[:, None] * carrier.velocity
+        rows = rows - flux.map(in_cells.integrate).map(operators.slopes.transposed_times)
+        uneven = capacity - inside
+        if uneven.node or (abs(uneven.value) > 1e-13 * inside.value).any():
+            slope = (own.map(operators.slopes.times).map(in_cells.expand) * carrier.velocity).sum(1)
+            rows = rows + (uneven * slope).map(in_cells.integrate)
+        if not self.advects.all():
+            rows = rows * self.advects.repeat(nodes.space.spec.cell_modes, -1)
+        on_faces = placed(penalty, nodes.on_faces, local.value.shape[1])
+        return self._in_cells(rows) - on_faces, outflow.value, upwinding.value
+
+    def _flux(self, flux: Flux, state: ScalarState) -> tuple[Dual, Dual]:
+        raw = self.on_slots(flux.slots, flux.table, state.unknown)
+        return raw[self.names[flux.scalar]], self._continued(flux.formula, raw, {})
+
+    def _flux_rows(self, flux: Flux, values: Floats) -> Floats:
+        """Return the moments of values at a flux's points, as local vectors."""
+        nodes = self.nodes
+        rows = np.zeros((nodes.n_scalars, len(nodes.in_cells) + len(nodes.on_faces)))
+        rows[flux.scalar, nodes.entries_of(flux.slots)] = flux.table.integrate(values)
+        return rows
+
+    def _in_cells(self, moments: Dual) -> Dual:
+        nodes = self.nodes
+        return placed(moments, nodes.in_cells, len(nodes.in_cells) + len(nodes.on_faces))
+
+    def _continued(self, formula: PointFormulas, raw: Variables, others: Variables) -> Dual:
+        """Evaluate a source or a flux. Past a bound b it is continued as 2 f(b) - f(2 b - v).
+
+        It then never sees a value outside the bounds, and yet pulls such a value back.
+        """
+        if not any(name in raw for name in formula.names):
+            return evaluated(formula, others)[0]
+        inside = self.clipped(raw)
+        value = evaluated(formula, {**others, **inside})[0]
+        if all(np.array_equal(inside[name].value, raw[name].value) for name in self.names):
+            return value
+        mirrored = self.clipped({name: inside[name] * 2.0 - raw[name] for name in self.names})
+        return value * 2.0 - evaluated(formula, {**others, **mirrored})[0]

@@ -1,0 +1,113 @@
+"""The scalars' own block of the Jacobian, condensed onto the faces and factorised.
+
+It is the operator of `equations.py` with the flow and the coefficients held fixed, plus the
+reaction `shift * c - d source / d v`. It only preconditions, so it leaves out how the coefficients
+follow the scalars, and any part of a source that makes a scalar grow by itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.hho.basis import run_kernel
+from rheoforge.runtime.linear.pattern import Pattern
+from rheoforge.runtime.linear.unsymmetric.choice import make_solver
+from rheoforge.runtime.linear.unsymmetric.system import Singular, value_start
+from rheoforge.runtime.native.clock import Clock
+from rheoforge.runtime.transport.blocks import Blocks, transport_library
+from rheoforge.runtime.transport.dual import Sweep
+from rheoforge.runtime.transport.equations import ScalarTerms, Transport
+from rheoforge.runtime.transport.nodes import ScalarNodes
+
+
+class ScalarMatrix:
+    """The matrix on `nodes`, and its `solver`. Both outlive a solve."""
+
+    def __init__(self, nodes: ScalarNodes, linear: str) -> None:
+        self.nodes, mesh = nodes, nodes.space.mesh
+        pattern = Pattern(nodes.block, nodes.count, mesh.cell_start, nodes.of_slot)
+        self.solver = make_solver(pattern, mesh.cell_centres, linear, nodes.partition, nodes.halo)
+        self._value_start = value_start(pattern)
+        self._values = np.empty(self._value_start[-1])
+        own = np.full(mesh.n_cells, nodes.n_scalars * nodes.space.spec.cell_modes)
+        faces = nodes.space.face_counts * nodes.block
+        self._inverse, self._lower = Blocks.empty(own, own), Blocks.empty(faces, own)
+        self._upper = Blocks.empty(own, faces)
+        self._entries = (nodes.of_slot[:, None] * nodes.block + np.arange(nodes.block)).ravel()
+        operators = nodes.operators
+        points = (np.diff(t.column_start) for t in (operators.in_cells, operators.on_slots))
+        sizes = (own + faces).max(initial=0), max(counts.max(initial=0) for counts in points)
+        self._work = transport_library().call("rf_assembly_work_size", *map(int, sizes))
+
+    def assemble(self, transport: Transport, terms: ScalarTerms, mass: Floats, clock: Clock) -> None:
+        """Build and factorise the matrix, with `mass` (scalars, points) added to the reaction."""
+        nodes, operators, library = self.nodes, self.nodes.operators, transport_library()
+        self._boundary, cells = transport.boundary, operators.point_cells
+        inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
+        capacity = operators.cell_means(terms.capacity)
+        blocks = operators.gradient, operators.slopes, operators.traces, operators.stabilisation
+        coefficients = (
+            terms.diffusivity * inside,
+            (capacity[:, cells] * inside)[:, None] * terms.carrier.velocity.value,
+            _reaction(terms, mass) * inside,
+            capacity[:, nodes.slot_cells[operators.slot_rule.rows]] * terms.outflow * on_slots,
+            terms.upwinding * on_slots,
+            _transfer(transport, terms)[:, operators.slot_rule.rows] * on_slots,
+            transport.penalty * operators.cell_means(terms.diffusivity),
+            transport.advects,
+            transport.boundary.is_fixed[nodes.of_slot].T.astype(np.int64),
+        )
+        arguments = (
+            *(own.struct for own in (*blocks, operators.in_cells, operators.on_slots)),
+            *(nodes.space.mesh.cell_start, nodes.n_scalars),
+            *map(np.ascontiguousarray, coefficients),
+            *(own.struct for own in (self._inverse, self._lower, self._upper)),
+            *(self._value_start, self._values),
+        )
+        size = nodes.space.mesh.n_cells
+        failed = run_kernel(library, "rf_assemble_scalars", size, self._work, arguments, 8)
+        places = nodes.partition.gather(failed and nodes.space.describe(failed - 1))
+        if place := next(filter(None, places), None):
+            raise Singular(f"nothing sets its value in {place}")
+        with clock.phase("linear"):
+            self.solver.factorise(self._values)
+
+    def solve(self, right: Floats, tolerance: float, clock: Clock) -> Floats:
+        """Return the step that the matrix maps to `right`. It is zero where a value is given."""
+        nodes, step = self.nodes, np.empty(self.nodes.size)
+        shape = nodes.n_scalars, nodes.space.mesh.n_cells, nodes.space.spec.cell_modes
+        own = self._inverse.times(nodes.cell_part(right).reshape(shape).swapaxes(0, 1).ravel())
+        faces = nodes.values(step)
+        faces.flat = -np.bincount(self._entries, self._lower.times(own), faces.size)
+        nodes.halo.add(faces)
+        faces += nodes.values(right)
+        self._boundary.without_fixed(step)
+        with clock.phase("linear"):
+            faces[:] = self.solver.solve(faces, tolerance)
+        self._boundary.without_fixed(step)
+        own -= self._upper.times(step.take(self._entries))
+        by_cell = own.reshape(shape[1], shape[0], shape[2])
+        nodes.cell_part(step).reshape(shape)[:] = by_cell.swapaxes(0, 1)
+        return step
+
+
+def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
+    """Return minus the derivative (scalars, scalars, points) of each source by each scalar."""
+    heating, reaction = terms.carrier.heating, np.empty((len(mass), *mass.shape))
+    for scalar, raw in enumerate(terms.state.raw.values()):
+        sweep = Sweep([(raw, np.ones(mass.shape[1]))])
+        reaction[:, scalar] = -sweep.change(terms.source) - (sweep.change(heating) if heating else 0)
+        reaction[scalar, scalar] = np.maximum(reaction[scalar, scalar], 0) + mass[scalar]
+    return reaction
+
+
+def _transfer(transport: Transport, terms: ScalarTerms) -> Floats:
+    """Return each slot's mean coefficient of heat transfer, or its like: (scalars, slots)."""
+    transfer = np.zeros((transport.nodes.n_scalars, len(transport.nodes.of_slot)))
+    for flux, (raw, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
+        ones, modes = np.ones(raw.value.shape), transport.nodes.space.spec.face_modes
+        slopes = np.maximum(-Sweep([(raw, ones)]).change(inward), 0)
+        totals, areas = flux.table.integrate(np.array([slopes, ones]))[:, ::modes]
+        transfer[flux.scalar, flux.slots] = totals / areas
+    return transfer
