@@ -122,10 +122,21 @@ class Discretisation:
             begin = partial(restart, fields=fields, basis=basis)
         with clock.phase("setup"):
             equations = self.equations(warnings, basis)
+            coupled = self._coupled(equations, {}) if self.model.is_coupled else None
             tangent = Tangent(equations, equations.nodes.condensed.backend(settings.linear), clock)
         try:
             with clock.phase("assemble"), np.errstate(all="ignore"):
-                solver = FlowSolver(tangent, begin, settings.tolerance, settings.max_iterations)
+                limits = settings.tolerance, settings.max_iterations
+                if coupled:
+                    from rheoforge.runtime.coupled.solve import CoupledSolver
+                    from rheoforge.runtime.coupled.start import first_scalars
+
+                    scalars = np.concatenate(
+                        [first_scalars(t, {}, True) for t in coupled.transports]
+                    )
+                    solver = CoupledSolver(coupled, tangent, scalars, begin, *limits, clock)
+                else:
+                    solver = FlowSolver(tangent, begin, *limits)
                 solver.run()
             if solver.converged:
                 with clock.phase("estimate"), np.errstate(all="ignore"):
@@ -134,7 +145,7 @@ class Discretisation:
             is_interrupted = True
         if solver is None or (is_interrupted and equations.nodes.partition.size > 1):
             raise Interrupted
-        failure = solver.newton.failure
+        failure = solver.failure
         self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made
         try:
@@ -170,6 +181,15 @@ class Discretisation:
                 defects = flow_defects(solver.equations, solver.iterate, flow.fields)
                 self.estimate = estimate_of(self.model, flow, defects, adjoints)
         return Solution(summarised_results(self.model, flow, self.estimate, warnings, clock))
+
+    def _coupled(self, equations, bounds):
+        from rheoforge.runtime.coupled.equations import CoupledEquations
+        from rheoforge.runtime.coupled.structure import Structure
+
+        coupling = self.model.coupling()
+        return CoupledEquations(
+            equations, coupling, Structure(equations, coupling, self.model.settings.linear), bounds
+        )
 
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None

@@ -33,7 +33,10 @@ class Response:
         self.unknown = Dual.unknown(at.state)
         self._strain = Dual(at.strain, [(self.unknown, equations.viscous.strain)])
         spec = motion.nodes.space.spec
-        self._deviators, self._size = np.array(DEVIATORS[: spec.deviators]), len(motion.operators.point_cells)
+        self._deviators, self._size = (
+            np.array(DEVIATORS[: spec.deviators]),
+            len(motion.operators.point_cells),
+        )
         # The pressure takes up the mean of the stress's diagonal, in the plane or in space.
         self._axes = spec.dimension + spec.axisymmetric
 

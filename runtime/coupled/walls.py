@@ -36,7 +36,9 @@ class SlipWalls:
                 if key in live
             }
 
-    def scalars(self, transport: Transport, overlap: Overlap, state: ScalarState) -> dict[str, Dual]:
+    def scalars(
+        self, transport: Transport, overlap: Overlap, state: ScalarState
+    ) -> dict[str, Dual]:
         """Return some scalars at the walls' points."""
         slots = overlap.slots_of(self.faces)
         return transport.clipped(transport.on_slots(slots, self._table, state.unknown))

@@ -24,7 +24,7 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
     Otherwise the earlier flow sets the viscosity of the first linear solve.
     """
     equations = tangent.equations
-    same_mesh = _same(basis.mesh, equations.data.mesh)
+    same_mesh = is_same_mesh(basis.mesh, equations.data.mesh)
     if same_mesh and basis.spec.degree == equations.nodes.space.spec.degree:
         state = _state(equations, fields)
         rate = equations.viscous.rate(equations.viscous.strain(state))
@@ -42,12 +42,13 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
         strain[places[:, :, :modes]] = earlier[equations.nodes.partition.cells, :, :modes]
     else:
         strain[places] = space.project(
-            lambda x, _: _sample(basis, earlier, x), space.spec.degree + 1
+            lambda x, _: sample_earlier(basis, earlier, x), space.spec.degree + 1
         )
     return first_iterate(tangent, accuracy, strain)
 
 
-def _same(first: Mesh, second: Mesh) -> bool:
+def is_same_mesh(first: Mesh, second: Mesh) -> bool:
+    """Tell whether two meshes have the same cells and faces, and so the same bases."""
     arrays = ("points", "cell_faces", "face_points", "cell_simplices", "cell_bends")
     return first is second or all(
         np.array_equal(getattr(first, n), getattr(second, n)) for n in arrays
@@ -89,7 +90,7 @@ def _suits_loads(equations: Equations, iterate: Iterate) -> bool:
     return abs(excess) < 0.5 * supplied
 
 
-def _sample(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:
+def sample_earlier(basis: Polynomials, coefficients: Floats, points: Floats) -> Floats:
     """Evaluate an earlier field. A point outside its mesh takes a neighbour's value."""
     found, cells = basis.mesh.locate(points)
     if not len(found):

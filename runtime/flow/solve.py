@@ -49,7 +49,7 @@ class FlowSolver:
         self._begin(begin)
 
     def run(self) -> None:
-        """Iterate, and set `converged`. If it is false, `newton.failure` says why."""
+        """Iterate, and set `converged`. If it is false, `failure` says why."""
         self._iterate()
         history = self.newton.history
         if not self.converged and self._is_warm and len(history) < self.newton.max_solves:
@@ -57,6 +57,22 @@ class FlowSolver:
             self._begin(first_iterate)
             self.newton.history = history
             self._iterate()
+
+    def polish(self, iterate: Iterate, tolerance: float) -> None:
+        """Iterate again from a nearly solved flow, which the present matrix suits."""
+        self.stop_at(iterate, tolerance)
+        self._run_newton(keep=True, early_steps=0)
+
+    def stop_at(self, iterate: Iterate, tolerance: float = 0.0) -> None:
+        """Take an iterate that was found elsewhere as the last, though not as converged."""
+        history, self.converged = self.newton.history, False
+        self.newton = Newton(self.system, iterate, tolerance, self.newton.max_solves)
+        self.newton.history = history
+
+    @property
+    def failure(self) -> str:
+        """Why the iteration stopped short."""
+        return self.newton.failure
 
     def _begin(self, begin: Callable[[Tangent, float], Start]) -> None:
         try:
@@ -67,13 +83,13 @@ class FlowSolver:
             raise InputError(f"solver.linear: {error}") from None
         except NotPositiveDefinite:
             raise InputError(": ".join(self._why_indefinite())) from None
-        self._system = FlowSystem(self.tangent, start.step)
-        self.newton = Newton(self._system, start.iterate, *self._limits)
-        self._start = start.solves, start.at_rest, start.is_unscaled
+        self.system = FlowSystem(self.tangent, start.step)
+        self.newton = Newton(self.system, start.iterate, *self._limits)
+        self._start, self.is_resting = (start.solves, start.is_unscaled), start.at_rest
 
     def _iterate(self) -> None:
         newton, tangent, equations = self.newton, self.tangent, self.equations
-        solves, self.converged, is_unscaled = self._start
+        (solves, is_unscaled), self.converged = self._start, self.is_resting
         for index in range(solves):
             newton.record(1.0, 1.0, index == 0)
         if self.converged:
@@ -81,8 +97,12 @@ class FlowSolver:
         is_costly = tangent.refresh_cost > _COSTLY
         keep = is_unscaled and (equations.is_linear or is_costly) and not equations.laws.is_general
         early_steps = _EARLY_STEPS if keep and not equations.is_linear else 0
+        self._run_newton(keep, early_steps)
+
+    def _run_newton(self, keep: bool, early_steps: int) -> None:
+        newton, equations, self.converged = self.newton, self.equations, False
         try:
-            converged = newton.run(tangent if keep else None, early_steps)
+            converged = newton.run(self.tangent if keep else None, early_steps)
             if converged and equations.is_linear and not newton.met_round_off:
                 self._settle_pressure()
             self.converged = converged
@@ -114,7 +134,7 @@ class FlowSolver:
         """
         if self._outcome is None:
             self._outcome = self._conclude()
-            del self.tangent, self.newton, self._system  # the factorisation is the largest thing
+            del self.tangent, self.newton, self.system  # the factorisation is the largest thing
         iterate, final, record = self._outcome
         equations = self.equations
         # The momentum rows that incompressibility took over give the pressure's higher modes.
@@ -129,13 +149,13 @@ class FlowSolver:
         iterate, last, remarks = newton.point, newton.final_step, []
         final = Equilibrium(iterate.state, iterate.residual, iterate.slots)
         if last:
-            final = self._system.equilibrium or Equilibrium.after(last, self.tangent)
+            final = self.system.equilibrium or Equilibrium.after(last, self.tangent)
             share = equations.floors.speed / (equations.data.length * iterate.rate or math.inf)
             if newton.met_round_off and last.change > newton.tolerance:
                 remarks.append(
                     f"round-off limits the velocity to a relative error of {last.change:.0e}"
                 )
-            if self._system.has_raised_floor and share > _HARMLESS_FLOOR:
+            if self.system.has_raised_floor and share > _HARMLESS_FLOOR:
                 remarks.append(
                     "to converge, the floor on the shear rate was raised to "
                     f"{equations.floors.rate:.2g}, or {share:.0e} of the mean rate; where the "

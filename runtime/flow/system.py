@@ -124,9 +124,13 @@ class FlowSystem:
                 return 1.0
         return error
 
+    def forget_progress(self) -> None:
+        """Stop counting the steps that have not shrunk, since the equations have changed."""
+        self._least_change, self._idle_steps = math.inf, 0
+
     def _raise_floor(self, point: Iterate) -> bool:
         """Raise the lowest floor, and tell whether there was room to."""
-        self._least_change, self._idle_steps = math.inf, 0
+        self.forget_progress()
         floor = self._floors(point).speed / self._equations.data.length
         raised = floor if self.is_linear else raised_floor(self._equations, point, floor)
         if raised > floor:

@@ -69,7 +69,10 @@ class MpiPartition(Partition):
     def extended(self, mesh: Mesh, cells: Ints) -> Partition:
         """Return a partition of a larger mesh, whose further cells are shared out equally."""
         rank_of, others = np.empty(mesh.n_cells, np.int64), np.delete(range(mesh.n_cells), cells)
-        rank_of[cells], rank_of[others] = self._rank_of, bisect(mesh.cell_centres[others], self.size)
+        rank_of[cells], rank_of[others] = (
+            self._rank_of,
+            bisect(mesh.cell_centres[others], self.size),
+        )
         return MpiPartition(mesh, self.comm, rank_of)
 
     def halo(self, faces: Ints, periodic: Ints) -> Halo:

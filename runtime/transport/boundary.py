@@ -10,7 +10,7 @@ from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
 from rheoforge.runtime.hho.basis import FacePoints
 from rheoforge.runtime.transport.blocks import Table
-from rheoforge.runtime.transport.bounds import Bounds
+from rheoforge.runtime.transport.bounds import Bounds, span_of
 from rheoforge.runtime.transport.data import PointFormulas, ScalarSide, Transported
 from rheoforge.runtime.transport.nodes import ScalarNodes
 
@@ -42,9 +42,10 @@ class ScalarBoundary:
             for side in (side for side in scalar.sides if len(side.faces)):
                 rule = self._rule(side.faces)
                 if side.ambient:
-                    bounds[number].hold(side.ambient(*self._places(rule)[:2]), rule.start)
+                    ambient = side.ambient(*self._places(rule)[:2])
+                    bounds[number].widen(*span_of(ambient, rule.start))
                 if side.kind == "value":
-                    bounds[number].hold(self._fix(number, side, rule), rule.start)
+                    bounds[number].widen(*span_of(self._fix(number, side, rule), rule.start))
                 else:
                     self._add_flux(number, side)
 

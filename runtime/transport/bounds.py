@@ -34,13 +34,6 @@ class Bounds:
     def has_data(self) -> bool:
         return self.data[0] <= self.data[1]
 
-    def hold(self, values: Floats, start: Ints) -> None:
-        """Widen the data's range to hold values at points, of which `start` groups each cell's."""
-        if len(values):
-            low, high = (f.reduceat(values, start[:-1]) for f in (np.minimum, np.maximum))
-            margin = _MARGIN * (high - low)
-            self.widen(float((low - margin).min()), float((high + margin).max()))
-
     def widen(self, low: float, high: float) -> None:
         """Widen the data's range, and any limit that it passes."""
         self.data = min(self.data[0], low), max(self.data[1], high)
@@ -62,3 +55,10 @@ class Bounds:
             limits.append(level)
         self.limits = limits[0], limits[1]
         return self.limits != before
+
+
+def span_of(values: Floats, start: Ints) -> tuple[float, float]:
+    """Return a range that holds some data, given values at points that `start` groups by cell."""
+    low, high = (ufunc.reduceat(values, start[:-1]) for ufunc in (np.minimum, np.maximum))
+    margin = _MARGIN * (high - low)
+    return float((low - margin).min(initial=np.inf)), float((high + margin).max(initial=-np.inf))

@@ -107,6 +107,11 @@ class Sweep:
     def __init__(self, given: Iterable[tuple[Dual, Floats]]) -> None:
         self._known: dict[_Node, Floats | None] = {d.node: own for d, own in given if d.node}
 
+    def give(self, dual: Dual, change: Floats) -> None:
+        """Set the change of one more dual, before any is asked for."""
+        assert dual.node
+        self._known[dual.node] = change
+
     def change(self, dual: Dual) -> Floats:
         """Return the change of a dual, in the shape of its value."""
         change = dual.node and self._follow(dual.node)

@@ -221,7 +221,7 @@ class Transport:
             rows = rows + (uneven * slope).map(in_cells.integrate)
         if not self.advects.all():
             rows = rows * self.advects.repeat(nodes.space.spec.cell_modes, -1)
-        on_faces = placed(penalty, nodes.on_faces, local.value.shape[1])
+        on_faces = placed(penalty, nodes.on_faces, nodes.local_size)
         return self._in_cells(rows) - on_faces, outflow.value, upwinding.value
 
     def _flux(self, flux: Flux, state: ScalarState) -> tuple[Dual, Dual]:
@@ -231,13 +231,13 @@ class Transport:
     def _flux_rows(self, flux: Flux, values: Floats) -> Floats:
         """Return the moments of values at a flux's points, as local vectors."""
         nodes = self.nodes
-        rows = np.zeros((nodes.n_scalars, len(nodes.in_cells) + len(nodes.on_faces)))
+        rows = np.zeros((nodes.n_scalars, nodes.local_size))
         rows[flux.scalar, nodes.entries_of(flux.slots)] = flux.table.integrate(values)
         return rows
 
     def _in_cells(self, moments: Dual) -> Dual:
         nodes = self.nodes
-        return placed(moments, nodes.in_cells, len(nodes.in_cells) + len(nodes.on_faces))
+        return placed(moments, nodes.in_cells, nodes.local_size)
 
     def _continued(self, formula: PointFormulas, raw: Variables, others: Variables) -> Dual:
         """Evaluate a source or a flux. Past a bound b it is continued as 2 f(b) - f(2 b - v).

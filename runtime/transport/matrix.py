@@ -40,7 +40,9 @@ class ScalarMatrix:
         sizes = (own + faces).max(initial=0), max(counts.max(initial=0) for counts in points)
         self._work = transport_library().call("rf_assembly_work_size", *map(int, sizes))
 
-    def assemble(self, transport: Transport, terms: ScalarTerms, mass: Floats, clock: Clock) -> None:
+    def assemble(
+        self, transport: Transport, terms: ScalarTerms, mass: Floats, clock: Clock
+    ) -> None:
         """Build and factorise the matrix, with `mass` (scalars, points) added to the reaction."""
         nodes, operators, library = self.nodes, self.nodes.operators, transport_library()
         self._boundary, cells = transport.boundary, operators.point_cells
@@ -97,7 +99,9 @@ def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
     heating, reaction = terms.carrier.heating, np.empty((len(mass), *mass.shape))
     for scalar, raw in enumerate(terms.state.raw.values()):
         sweep = Sweep([(raw, np.ones(mass.shape[1]))])
-        reaction[:, scalar] = -sweep.change(terms.source) - (sweep.change(heating) if heating else 0)
+        reaction[:, scalar] = -sweep.change(terms.source) - (
+            sweep.change(heating) if heating else 0
+        )
         reaction[scalar, scalar] = np.maximum(reaction[scalar, scalar], 0) + mass[scalar]
     return reaction
 

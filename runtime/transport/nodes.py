@@ -33,13 +33,11 @@ class ScalarNodes(Numbering):
         self.outward = np.where(
             space.mesh.face_cells[space.mesh.cell_faces, 0] == self.slot_cells, 1.0, -1.0
         )
-        self.is_outer = partition.whole.face_cells[space.mesh.cell_faces, 1] < 0
-        self.is_outer &= ~np.isin(space.mesh.cell_faces, periodic, kind="table")
 
         start = starts(space.face_counts * spec.face_modes + spec.cell_modes)
         own = (start[1:] - spec.cell_modes)[:, None] + np.arange(spec.cell_modes)
         self.in_cells, self.on_faces = own.ravel(), np.delete(np.arange(start[-1]), own.ravel())
-        entries = np.arange(self.size)
+        entries, self.local_size = np.arange(self.size), int(start[-1])
         self._index = np.empty((n_scalars, start[-1]), np.int64)
         self._index[:, self.in_cells] = self.cell_part(entries)
         on_slots = self.face_part(entries)[self.of_slot].swapaxes(0, 1)
@@ -79,9 +77,24 @@ class ScalarNodes(Numbering):
 
     def gather(self, local: Floats) -> Floats:
         """Return the vector that sums the rows of local vectors, over all ranks."""
-        vector = np.bincount(self._index.ravel(), local.ravel(), self.size).astype(float, copy=False)
+        vector = np.bincount(self._index.ravel(), local.ravel(), self.size).astype(
+            float, copy=False
+        )
         self.halo.add(self.values(vector))
         return vector
+
+    def mass_times(self, mass: Floats, vector: Floats) -> Floats:
+        """Return the rows of the integral of mass * v * q, given `mass` (scalars, points)."""
+        table, rows = self.operators.in_cells, np.zeros(self.size)
+        self.cell_part(rows)[:] = table.integrate(mass * table.expand(self.cell_part(vector)))
+        return rows
+
+    def means_of_slots(self, values: Floats) -> Floats:
+        """Return the mean (nodes, n) over each node's slots of values (slots, n)."""
+        sums = np.zeros((self.count, values.shape[1] + 1))
+        np.add.at(sums, self.of_slot, np.column_stack([values, np.ones(len(values))]))
+        self.halo.add(sums)
+        return sums[:, :-1] / sums[:, -1:]
 
     def entries_of(self, slots: Ints) -> Ints:
         """Return where a local vector keeps the modes of some slots."""

@@ -85,6 +85,17 @@ class CellOperators:
         """The faces' bases at the points of that rule."""
         return Table.on_faces(self.slot_rule)
 
+    def project(self, values: Floats) -> Floats:
+        """Return the coefficients (cells * modes) of values at the law's points.
+
+        A constant is kept exactly, although the rule of a curved cell is not that of its basis.
+        """
+        means, modes = self.cell_means(values), self.space.spec.cell_modes
+        moments = self.in_cells.integrate(values - means[self.point_cells])
+        coefficients = moments / self._volumes.repeat(modes)
+        coefficients[::modes] = means
+        return coefficients
+
     def cell_means(self, values: Floats) -> Floats:
         """Return the mean (..., cells) over each cell of values at the law's points."""
         weights, first = self.in_cells.weights, self.space.point_start[:-1]

@@ -25,7 +25,9 @@ def solved_scalars(
     )
     for number, name in enumerate(transport.names):
         limits = transport.bounds[number].limits
-        inside = nodes.space.evaluate(cells[number, :, None], operators.point_cells, operators.points)
+        inside = nodes.space.evaluate(
+            cells[number, :, None], operators.point_cells, operators.points
+        )
         values = np.concatenate([inside[:, 0], on_slots[number, operators.on_slots.weights > 0]])
         ends = np.array(partition.gather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
         low, high = ends[:, 0].min(), ends[:, 1].max()

@@ -1,0 +1,111 @@
+"""The Jacobian of the coupled equations, and the Newton step that it gives.
+
+    J = [ A  B ]      P = [ A' B ]      A: the flow by its own unknowns;  B: by the scalars
+        [ C  D ]          [ 0  D']      C: the scalars by the flow;       D: by themselves
+
+A' and D' are matrices that each field's own solver has factorised, perhaps at an earlier state.
+GMRES solves P^-1 J s = -P^-1 F. Its residual is then a change of the state, whose norm has no
+units. P stands for a flow and scalars that are stable by themselves. So if P^-1 J has a negative
+eigenvalue, their coupling makes some disturbance grow, and a Newton step would run against it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
+from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.native.clock import Clock
+from rheoforge.runtime.transport.dual import Sweep
+
+
+class CoupledJacobian:
+    """The Jacobian at `point`, with `masses` added to D for a step in pseudo-time.
+
+    `tangent` is A', or None to hold the flow still. If `is_fresh` it was assembled at this point,
+    and then stands for A too, so that the flow keeps its own primal-dual form of Newton's method.
+    """
+
+    def __init__(
+        self,
+        equations: CoupledEquations,
+        point: CoupledPoint,
+        tangent: Tangent | None,
+        is_fresh: bool,
+        clock: Clock,
+    ) -> None:
+        self._equations, self._point, self._tangent, self._clock = equations, point, tangent, clock
+        self._flow, self._parts = equations.structure.flow, equations.parts
+        self._exact: Callable[[Floats], Floats] | None = None
+        if tangent and not is_fresh:
+            self._exact = ExactJacobian(tangent, point.flow).apply
+        self.masses: list[Floats] = []  # for each part, (scalars, points)
+
+    def apply(self, step: Floats) -> Floats:
+        """Return J times `step`."""
+        assert self._tangent
+        flow = (self._exact or self._tangent.apply)(step[self._flow]) + self._forces(step)
+        return np.concatenate([flow, *self._scalar_rows(step)])
+
+    def precondition(self, right: Floats, tolerance: float) -> Floats:
+        """Return P^-1 times `right`."""
+        step = self.solve_scalars([right[part.entries] for part in self._parts], tolerance)
+        if self._tangent:
+            forces = right[self._flow] - self._forces(step)
+            step[self._flow] = self._tangent.solve(forces, tolerance)
+        return step
+
+    def apply_preconditioned(self, step: Floats, tolerance: float) -> Floats:
+        """Return P^-1 J times `step`, with less work than the two would take apart."""
+        result = self.solve_scalars(self._scalar_rows(step), tolerance)
+        if not self._tangent:
+            return result
+        forces = self._forces(step - result)
+        if self._exact:
+            forces += self._exact(step[self._flow])
+        else:
+            result[self._flow] = step[self._flow]
+        if self._exact or self._equations.feeds_back:
+            result[self._flow] += self._tangent.solve(forces, tolerance)
+        return result
+
+    def solve_scalars(self, rows: list[Floats], tolerance: float) -> Floats:
+        """Return the step in which the flow rests, and D' maps the scalars to `rows`."""
+        step = np.zeros(self._equations.structure.size)
+        for part, right in zip(self._parts, rows, strict=True):
+            step[part.entries] = part.matrix.solve(right, tolerance, self._clock)
+        return step
+
+    def with_masses(self, rows: list[Floats], step: Floats) -> list[Floats]:
+        """Return the scalars' `rows`, plus what the masses add along `step`."""
+        if not self.masses:
+            return rows
+        parts = zip(self._parts, self.masses, rows, strict=True)
+        return [own + p.nodes.mass_times(mass, step[p.entries]) for p, mass, own in parts]
+
+    def scalar_sweep(self, step: Floats) -> Sweep:
+        """Return the sweep in which only the scalars change."""
+        states = zip(self._parts, self._point.imposed.states, strict=True)
+        return Sweep((state.unknown, step[part.entries]) for part, state in states)
+
+    def _scalar_rows(self, step: Floats) -> list[Floats]:
+        """Return [C D] times `step`, part by part."""
+        sweep = self.scalar_sweep(step)
+        sweep.give(self._point.response.unknown, step[self._flow])
+        return self.with_masses([sweep.change(own.residual) for own in self._point.terms], step)
+
+    def _forces(self, step: Floats) -> Floats:
+        """Return B times the scalars of `step`."""
+        equations, point, sweep = self._equations, self._point, self.scalar_sweep(step)
+        forces = np.zeros(equations.flow.unknowns.size)
+        if equations.changes_law:
+            point.response.forces(sweep, forces)
+        if equations.walls and equations.walls.live and point.drag:
+            equations.walls.add_forces(sweep.change(point.drag), forces)
+        if point.imposed.force:
+            forces -= equations.structure.motion.load(sweep.change(point.imposed.force))[1]
+        equations.flow.nodes.confine(equations.flow.unknowns.free(forces))
+        return forces

@@ -1,0 +1,51 @@
+"""The norm of a change of a coupled state. Each field counts relative to its own size."""
+
+from __future__ import annotations
+
+from math import sqrt
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.coupled.equations import CoupledEquations
+from rheoforge.runtime.linear.vectors import products
+
+# A temperature counts by its spread, since its zero is arbitrary, but rounding follows its level.
+_LEAST_SPREAD = 1e-4
+
+
+class Norm:
+    """A norm that suits all the given `states`. A flow counts as no slower than `least_speed`."""
+
+    def __init__(
+        self, equations: CoupledEquations, states: list[Floats], least_speed: float
+    ) -> None:
+        unknowns, partition = equations.flow.unknowns, equations.partition
+        self._sum, self._flow = partition.sum, equations.structure.flow
+        self._weights = np.zeros(equations.structure.size)
+        speed = max(least_speed, *(unknowns.norm(state[self._flow]) for state in states))
+        self._weights[: unknowns.n_velocities] = unknowns.weights / (speed or 1.0) ** 2
+        self.scales: dict[str, float] = {}
+        for part, transport in zip(equations.parts, equations.transports, strict=True):
+            means = np.hstack([part.nodes.means(state[part.entries]) for state in states])
+            ends = partition.gather([means.min(1, initial=np.inf), means.max(1, initial=-np.inf)])
+            for number, scalar in enumerate(transport.group.scalars):
+                low, high = transport.bounds[number].data
+                low = min(low, *(own[0][number] for own in ends))
+                high = max(high, *(own[1][number] for own in ends))
+                level = max(-low, high) * (_LEAST_SPREAD if scalar.key == "heat" else 1.0)
+                scale = self.scales[scalar.name] = max(high - low, level) or 1.0
+                self._weights[part.entries] += part.nodes.weights[number] / scale**2
+
+    def products(self, vector: Floats, others: list[Floats]) -> Floats:
+        """Return the inner product of `vector` with each of `others`."""
+        return np.asarray(self._sum(products(vector, others, self._weights)))
+
+    def __call__(self, vector: Floats) -> float:
+        return sqrt(self.products(vector, [vector])[0])
+
+    def split(self, vector: Floats) -> tuple[float, float]:
+        """Return the norm of the flow's part, and that of the scalars'."""
+        squares, end = self._weights * vector * vector, self._flow.stop
+        flow, scalars = np.sqrt(self._sum(np.array([squares[:end].sum(), squares[end:].sum()])))
+        return float(flow), float(scalars)
