@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import rheoforge as rf
 from rheoforge.case import read_case
 from rheoforge.model.fingerprint import fingerprint
 from rheoforge.problem import model_of
+from tests.model.round_meshes import radii, ring
 
 MESH = rf.box("quad", [4, 4])
 WATER = rf.laws["newtonian"](mu=1)
@@ -239,3 +241,25 @@ def test_a_case_gives_what_python_does_and_survives_pickling(tmp_path):
     for change in ("heat.regions.steel.capacity=4", "boundary.top.temperature=300", "time.end=5"):
         other = read_case(tmp_path / "case.toml", [change]).problem
         assert repr(fingerprint(model_of(other))) != described
+
+
+def test_a_curved_solid_keeps_its_wall_and_the_name_of_its_faces():
+    mesh = ring(order=3)
+    corners = mesh.points[mesh.face_points.reshape(-1, 2)]
+    between = np.flatnonzero((abs(radii(corners) - 1.5) < 1e-9).all(axis=1))
+    regions = {"rotor": np.flatnonzero(np.diff(mesh.cell_start) == 3)}
+    mesh = replace(mesh, regions=regions, interfaces={"rim": between})
+    sides = {
+        "rim": rf.Velocity(["-y", "x"]),
+        "outer": rf.Velocity(0, temperature=0),
+        "axle": rf.Thermal(heat_flux=1, where="x^2 + y^2 < 1.1"),
+    }
+    heat = HEAT | {"regions": {"rotor": {"solid": True}}}
+    model = model_of(rf.Problem(mesh, WATER, sides, heat=heat))
+    assert model.thermal_sides["rim"].tolist() == between.tolist()
+    assert model.thermal_sides["axle"].tolist() == mesh.boundaries["inner"].tolist()
+    fluid = rf.Mesh.from_stored(*model.mesh.to_arrays())
+    assert set(fluid.boundaries) == {"outer", "rim", "rotor"}
+    flow = rf.Problem(fluid, WATER, {"rim": sides["rim"], "outer": rf.Velocity(0)}).solve()
+    couette = 4 * np.pi * 1.5**2 * 2**2 / (2**2 - 1.5**2)
+    assert flow.summary()["dissipation"] == pytest.approx(couette, rel=2e-3)
