@@ -95,8 +95,8 @@ def coupled_model(
 
     borders = HeatBorders(heat, fluid, regions, given, scalars) if heat else None
     solids = [name for name, own in heat.regions.items() if own.is_solid] if heat else []
-    for name, own in conditions.items():
-        if isinstance(own, Thermal) and not solids:
+    for name, condition in conditions.items():
+        if isinstance(condition, Thermal) and not solids:
             raise without_flow(name)
     outer = outer_conditions(mesh, conditions, solids) if solids else conditions
     whole = checked_model(

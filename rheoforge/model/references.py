@@ -12,7 +12,7 @@ from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.errors import InputError, located
 from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.law import Fluid
-from rheoforge.law.fluid import UNKNOWN
+from rheoforge.law.reading import UNKNOWN
 from rheoforge.law.states import frozen, rest_state
 from rheoforge.model.binding import Formulas, everywhere
 from rheoforge.model.conditions import Condition
