@@ -263,3 +263,24 @@ def test_a_curved_solid_keeps_its_wall_and_the_name_of_its_faces():
     flow = rf.Problem(fluid, WATER, {"rim": sides["rim"], "outer": rf.Velocity(0)}).solve()
     couette = 4 * np.pi * 1.5**2 * 2**2 / (2**2 - 1.5**2)
     assert flow.summary()["dissipation"] == pytest.approx(couette, rel=2e-3)
+
+
+@pytest.mark.parametrize("cells", [32, 31], ids=["named", "where"])
+def test_a_conjugate_wall_has_the_temperatures_of_brinkmans_flow(cells):
+    """With T = 0 at r = 2, the wall has T = 0.4 ln(2 / r), and the fluid 1 - r^4 + 0.4 ln 2."""
+    mesh = rf.box("quad", [2, cells], [[0, 1], [0, 2]], axisymmetric=True)
+    wall = {"solid": True, "conductivity": 10}
+    if cells == 32:
+        mesh = replace(mesh, regions={"wall": np.flatnonzero(mesh.cell_centres[:, 1] > 1)})
+    else:
+        wall["where"] = "y > 1"
+    sides = {"left": rf.Periodic("right"), "top": rf.Thermal(temperature=0)}
+    heat = rf.Heat(conductivity=1, capacity=1, regions={"wall": wall})
+    points = [[0.5, 0.4], [0.5, 1.0], [0.5, 1.6]]
+    summary = (
+        rf.Problem(mesh, WATER, sides, force=[8, 0], heat=heat, probes=points).solve().summary()
+    )
+    exact = [1 - 0.4**4 + 0.4 * np.log(2), 0.4 * np.log(2), 0.4 * np.log(2 / 1.6)]
+    assert [probe["temperature"] for probe in summary["probes"]] == pytest.approx(exact, rel=1e-5)
+    for name in ("wall", "top"):
+        assert summary["boundaries"][name]["heat_flow"] == pytest.approx(8 * np.pi, rel=1e-8)
