@@ -11,6 +11,7 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.costs import (
     Cost,
+    amount,
     direct_cost,
     iterate_bytes,
     iterative_cost,
@@ -158,7 +159,7 @@ class Choice:
         peak = max(held_bytes() + cost.bytes + iterate_bytes(pattern), 2**20 * peak_mb())
         log.info(
             f"linear solver: {method} of {pattern.n_nodes * pattern.block} unknowns); "
-            f"the run needs about {_amount(peak)}"
+            f"the run needs about {amount(peak)}"
         )
 
     def _refusal(self) -> str:
@@ -169,17 +170,11 @@ class Choice:
         asked = self._linear if self._linear in needs else least
         free = self._room + shared
         if needs[least] <= self._room:
-            advice = f'linear = "{least}" would fit, in about {_amount(shared + needs[least])}'
+            advice = f'linear = "{least}" would fit, in about {amount(shared + needs[least])}'
         else:
             cells = int(0.8 * pattern.n_cells * free / (shared + needs[least]))
             advice = f"About {cells} cells would fit, or more at a lower degree or under mpiexec"
         return (
-            f"solver.linear: the {asked} solver needs {_amount(shared + needs[asked])} more memory "
-            f"for these {pattern.n_cells} cells, and {_amount(free)} is free. {advice}"
+            f"solver.linear: the {asked} solver needs {amount(shared + needs[asked])} more memory "
+            f"for these {pattern.n_cells} cells, and {amount(free)} is free. {advice}"
         )
-
-
-def _amount(size: float) -> str:
-    if not math.isfinite(size):
-        return "terabytes"
-    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"

@@ -6,6 +6,7 @@ so neither does the choice of a backend. `benchmarks/costs.py` fits the times an
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,13 @@ def iterative_counts(saddle: Saddle) -> tuple[tuple[float, float, float], float]
     """Return the counts that ITERATIVE_WORK multiplies, and the share of very stretched cells."""
     entries, (patched, stretched) = float(saddle.pattern.value_start[-1]), _awkward_shares(saddle)
     return (entries, entries / saddle.pattern.block, patched * entries), stretched
+
+
+def amount(size: float) -> str:
+    """Return a number of bytes as a message gives it."""
+    if not math.isfinite(size):
+        return "terabytes"
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"
 
 
 def _awkward_shares(saddle: Saddle) -> tuple[float, float]:

@@ -24,16 +24,22 @@ class Gmres:
     """The basis and the weights of restarted GMRES. The caller applies the correction M y.
 
     `step(r, out)` writes r - K M r: the residual that the preconditioner leaves. That comes free
-    with a Gauss-Seidel sweep, and spans the same Krylov space as K M r.
+    with a Gauss-Seidel sweep, and spans the same Krylov space as K M r. `total` sums inner
+    products over the MPI ranks.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, total: Callable[[Floats], Floats] = np.asarray) -> None:
+        self._total, self._triangle = total, np.zeros((0, 0))
         self._rows = np.empty((RESTART + 1, size))  # a row takes memory only once it is used
         self.weights = np.zeros(size)
 
     def norm(self, r: Floats) -> float:
         """Return the weighted norm of r."""
-        return sqrt(products(r, [r], self.weights)[0])
+        return sqrt(self._total(products(r, [r], self.weights))[0])
+
+    def gain(self) -> float:
+        """Return the norm of the inverse of K M as far as the last cycle saw it, and at least 1."""
+        return float(1 / np.linalg.svd(self._triangle, compute_uv=False).min(initial=1.0))
 
     def cycle(self, step: Step, r: Floats, reduction: float, limit: int) -> tuple[Floats, int]:
         """Return y and the number of steps taken to cut a non-zero r by the factor `reduction`.
@@ -48,7 +54,7 @@ class Gmres:
         right = [1.0]
         for k in range(min(limit, RESTART)):
             step(rows[k], rows[k + 1])
-            shares = products(rows[k + 1], rows[: k + 1], self.weights) / lengths
+            shares = self._total(products(rows[k + 1], rows[: k + 1], self.weights)) / lengths
             add_combination(rows[k + 1], rows[: k + 1], -shares / lengths)
             length = self.norm(rows[k + 1])
             column = (np.append(shares, length) / -lengths[k]).tolist()
@@ -66,6 +72,7 @@ class Gmres:
             if abs(right[-1]) <= max(reduction, _DEEPEST_CYCLE) or not 1e-100 < length < 1e100:
                 break
         count = len(rotations)
+        self._triangle = triangle[:count, :count]
         factors = np.array(right[:count])
         for i in reversed(range(count)):
             factors[i] /= triangle[i, i]

@@ -45,6 +45,12 @@ def patches_library(block: int) -> Library:
     return load_library("patches", files, declarations, (f"-DFINE={block:d}",))
 
 
+def incomplete_library(block: int) -> Library:
+    """Load the products and the incomplete factorisation of unsymmetric matrices."""
+    files = _files(("incomplete.h", "blocks.h", "block_algebra.h", "inverse.h", "incomplete.c"))
+    return load_library("incomplete", files, files["incomplete.h"], (f"-DFINE={block:d}",))
+
+
 def load_iterative_libraries(block: int, dimension: int) -> None:
     """Load the kernels of every multigrid level at once, so that they compile side by side."""
     rigid = dimension * (dimension + 1) // 2

@@ -8,8 +8,6 @@ the Schur complement is near a multiple of the identity.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from math import sqrt
 from typing import Any
 
@@ -19,6 +17,7 @@ from petsc4py import PETSc
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.linear.petsc.matrices import Layout
+from rheoforge.runtime.linear.petsc.options import calling_petsc
 from rheoforge.runtime.linear.petsc.share import RankShare
 from rheoforge.runtime.linear.saddle import Saddle
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Reassemble, Stalled
@@ -78,6 +77,7 @@ class PetscBackend:
 
     def _choose(self, direct: bool) -> None:
         self._direct, self._solver = direct, None
+        self._options = _OUTER | (_MUMPS if direct else _MULTIGRID)
         self.name = f"petsc, {self._factoriser}" if direct else "petsc, multigrid"
         self.penalty, self.refresh_cost = (1e3, 4.0) if direct else (1.0, 1.0)
         log.info(f"linear solver: {self.name}, on {self._partition.size} ranks")
@@ -90,7 +90,7 @@ class PetscBackend:
         self._roots = np.sqrt(weights)
         if not layout.share.n_nodes_in_all:
             return
-        with self._calling_petsc():
+        with calling_petsc(self._options):
             self._update(values)
 
     def solve(self, f: Floats, g: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -107,7 +107,7 @@ class PetscBackend:
         right.array[:n], right.array[n:] = own + self.penalty * velocity.array, pressure.array
         aim = max(tolerance * (1e-3 if self._direct else 0.1), 1e-13) * size
         solver.setTolerances(atol=max(aim, 1e-300))
-        with self._calling_petsc():
+        with calling_petsc(self._options):
             solver.solve(right, result)
         self.iterations.append(solver.getIterationNumber())
         self._require_progress(solver, size)
@@ -122,14 +122,6 @@ class PetscBackend:
         for vector in (right, result, velocity, pressure, left):
             vector.destroy()
         return u * self._scales[:, None], p
-
-    @contextmanager
-    def _calling_petsc(self) -> Iterator[None]:
-        try:
-            with _default_options(_OUTER | (_MUMPS if self._direct else _MULTIGRID)):
-                yield
-        except PETSc.Error as error:
-            raise InputError(f"PETSc failed: {_reason(error)}") from None
 
     def _require_progress(self, solver: Any, size: float) -> None:
         reason = solver.getConvergedReason()
@@ -229,22 +221,3 @@ def _factoriser() -> str:
     """Return the factorisation package that the user named, or else MUMPS, or "" without it."""
     default = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else ""
     return str(PETSc.Options().getString("fieldsplit_u_pc_factor_mat_solver_type", "") or default)
-
-
-@contextmanager
-def _default_options(defaults: dict[str, Any]) -> Iterator[None]:
-    """Set, within a `with` block, those of the options that the user has not set."""
-    options = PETSc.Options()
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del options[name]
-
-
-def _reason(error: Exception) -> str:
-    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
-    return " ".join(line for line in lines if "() at " not in line)[:300] or str(error)[:300]

@@ -10,26 +10,35 @@ from petsc4py import PETSc
 from scipy.sparse import bsr_array, csr_array
 
 from rheoforge.arrays import Floats, Ints, owners, starts
+from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.petsc.share import RankShare
 from rheoforge.runtime.linear.saddle import Saddle
+from rheoforge.runtime.parallel.partition import Halo
 
 _CHUNK = 1 << 18  # numbers handed to PETSc at a time
 
 
-class Layout:
+class Numbering:
     """The numbering of the free nodes across ranks. A shared node belongs to the lower rank."""
 
-    def __init__(self, saddle: Saddle, share: RankShare) -> None:
-        self.saddle, self.share, self.pattern = saddle, share, saddle.pattern
-        self.comm, self.block = share.partition.comm, saddle.pattern.block
+    def __init__(self, pattern: Pattern, comm: Any, halo: Halo) -> None:
+        self.pattern, self.comm, self.block = pattern, comm, pattern.block
         self.is_own = np.ones(self.pattern.n_nodes, dtype=bool)
-        self.is_own[share.halo.repeated] = False
+        self.is_own[halo.repeated] = False
         self.n_own = int(self.is_own.sum())
         self.first = self.comm.scan(self.n_own) - self.n_own
         numbers = np.where(self.is_own, self.first + np.cumsum(self.is_own) - 1.0, 0.0)
-        share.halo.add(numbers)
+        halo.add(numbers)
         self.numbers = numbers.astype(PETSc.IntType)
         self.size = self.n_own * self.block, PETSc.DECIDE
+
+
+class Layout(Numbering):
+    """The place of a rank's part of the saddle point in PETSc's matrices."""
+
+    def __init__(self, saddle: Saddle, share: RankShare) -> None:
+        super().__init__(saddle.pattern, share.partition.comm, share.halo)
+        self.saddle, self.share = saddle, share
         self.slot_cells = owners(self.pattern.slot_start)
         later, earlier = self.pattern.slot_pairs()
         # The nodes of each block of the cells' matrices, in their order.

@@ -7,6 +7,7 @@ any factor. Under MPI a rank holds its own cells' matrices, and b is already sum
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,10 @@ from rheoforge.runtime.linear.pattern import Pattern
 
 class Singular(Exception):
     """The matrix is singular, or not finite."""
+
+
+class Breakdown(Singular):
+    """A preconditioner does not exist. The matrix itself may yet have a factorisation."""
 
 
 class UnsymmetricSolver(Protocol):
@@ -48,7 +53,7 @@ def diagonal_places(pattern: Pattern) -> Ints:
     return np.asarray(value_start(pattern)[cells] + rows * (sizes[cells] + 1))
 
 
-def require_finite(values: Floats) -> None:
-    """Raise `Singular` unless all the values are finite."""
-    if not np.isfinite([values.min(initial=0.0), values.max(initial=0.0)]).all():
+def require_finite(values: Floats, total: Callable[[bool], float] = float) -> None:
+    """Raise `Singular` unless all the values are finite. `total` sums over the MPI ranks."""
+    if total(not np.isfinite([values.min(initial=0.0), values.max(initial=0.0)]).all()):
         raise Singular("the matrix is not finite")

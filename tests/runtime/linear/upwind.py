@@ -112,7 +112,8 @@ def upwind(mesh, degree, flow=through, diffusivity=1.0, reaction=0.0, given=("le
     traces = _integrals(w, psi, phi, by_slot) / areas
     upstream = np.concatenate([np.maximum(speed, 0) * phi, np.minimum(speed, 0) * psi], -1)
     crossing = _integrals(w, np.concatenate([phi, -psi], -1), upstream, by_slot)
-    leaving = _integrals(w, psi, speed * psi, by_slot) * (mesh.face_cells[faces, 1:, None] < 0)
+    leaving = _integrals(w, psi, np.maximum(speed, 0) * psi, by_slot)
+    leaving[mesh.face_cells[faces, 1] >= 0] = 0
     is_given = np.zeros(mesh.n_faces, bool)
     for side in given:
         is_given[mesh.boundaries[side]] = True

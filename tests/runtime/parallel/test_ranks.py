@@ -94,6 +94,14 @@ def test_every_rank_count_and_solver_gives_the_serial_answer(name, tmp_path, cap
 
 
 @needs_petsc
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_scalars_systems_are_solved_on_ranks(count):
+    script = Path(__file__).with_name("scalars_on_ranks.py")
+    done = on_ranks(count, "-m", "mpi4py", script, PYTHONPATH=str(script.parents[3]))
+    assert done.returncode == 0, done.stderr
+
+
+@needs_petsc
 def test_two_ranks_refine_to_the_serial_answer(tmp_path, capsys):
     goals = ["boundaries.left.pressure", "probes[0].velocity[0]", "boundaries.top.force[0]"]
     words = [str(write_case(tmp_path, "inlet and friction")), "--json", "--set", "solver.degree=1"]
