@@ -29,6 +29,8 @@ _LONGEST_CHAIN = 100
 _FUNCTION_RULE = "a function takes one array of points (n, dimension), or the arrays x, y and z"
 # A formula printed from SymPy may be far longer than one that is typed.
 _LONGEST_STORED = 2_000_000
+# What to say of a name that has no value, but that a run could give one.
+RUN_HINTS = {"T": "the temperature needs [heat]", "t": "the time needs [time]"}
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,7 @@ class Quantity:
                     f"{self.key}: only x, y, z and parameters may be named, not {name}"
                 )
             if name not in parameters:
-                hint = formula_hint(str(self.stored()))
+                hint = RUN_HINTS.get(name) or formula_hint(str(self.stored()))
                 hint = hint or did_you_mean(name, [*parameters, *COORDINATES])
                 raise InputError(f"{self.key}: unknown name {excerpt(name)}; {hint}")
             if name not in needed:

@@ -14,7 +14,14 @@ from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, finite_number, located
 from rheoforge.formula.evaluation import COORDINATES, Formula
-from rheoforge.formula.quantity import Field, FieldValues, Parameter, Quantity, coordinates
+from rheoforge.formula.quantity import (
+    RUN_HINTS,
+    Field,
+    FieldValues,
+    Parameter,
+    Quantity,
+    coordinates,
+)
 from rheoforge.formula.units import in_si
 from rheoforge.law import response
 from rheoforge.law.law import Law, law_latex
@@ -99,7 +106,9 @@ class Fluid:
         message = f"no value is given for {listed}, which the law {self._label()} names"
         if spare := [name for name in self.parameters if name not in self.law.parameters]:
             message += f"; it does not name {', '.join(excerpt(name) for name in spare[:12])}"
-        if self.law.parsed and not self.law.name:
+        if missing[0] in RUN_HINTS and len(missing) == 1:
+            message += f"; {RUN_HINTS[missing[0]]}, or else a value"
+        elif self.law.parsed and not self.law.name:
             message += missing_hint(self.law.form, self.law.parsed, self.law.is_tensor, missing)
         raise InputError(message)
 

@@ -14,7 +14,7 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula
-from rheoforge.formula.quantity import Quantity, coordinates
+from rheoforge.formula.quantity import RUN_HINTS, Quantity, coordinates
 from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices
 from rheoforge.kernels.formulas import FormulaKernel, formula_kernel
 from rheoforge.model.levels import Levels, on_own_side
@@ -214,7 +214,6 @@ def _named(
         if name in (*scalars, *FLOW_VARIABLES, *RESERVED):
             through = "" if name in names else ", as it does through a parameter"
             raise InputError(f"{quantity.key}: it cannot depend on {name} here{through}")
-        hint = did_you_mean(name, [*fixed, *variables, *COORDINATES])
-        hint = "the time needs a [time] table" if name == "t" else hint
+        hint = RUN_HINTS.get(name) or did_you_mean(name, [*fixed, *variables, *COORDINATES])
         raise InputError(f"{quantity.key}: unknown name {excerpt(name)}; {hint}")
     return found

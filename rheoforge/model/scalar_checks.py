@@ -35,6 +35,8 @@ def check_scalars(scalars: Scalars, is_steady: bool) -> None:
             points, cells = mesh.face_centres[faces], mesh.face_cells[faces, 0]
             values = scalars.side_values(given).at_reference(points, cells)[0]
             _refuse((given.values[0], points, values), values < 0, "it cannot be negative")
+    if scalars.heat.capacity.value == 0:
+        needs_conduction = "a capacity of zero"
     for name in ("conductivity", "capacity"):
         for sample in _in_cells(scalars.heat_values(name)):
             _refuse(sample, sample[2] < 0, "it cannot be negative")

@@ -157,6 +157,7 @@ def test_the_fluid_is_a_true_part_of_a_mesh_with_a_solid(kind):
 
 
 SOLID = {"heat": {"regions": {"steel": STEEL}}}
+COLD = {"bottom": rf.Velocity(0)}
 COOLED = {"coefficient": -1, "ambient": 0}
 
 
@@ -170,7 +171,10 @@ COOLED = {"coefficient": -1, "ambient": 0}
         ({"heat": {"capacity": "x - 0.5"}}, "heat.capacity: it is -0.375 at (0.125, 0.125)"),
         ({"heat": {"capacity": "2 kJ/(kg K)"}}, "multiply it by the density"),
         ({"heat": {"source": "q"}}, "heat.source: unknown name 'q'"),
-        ({"heat": {"source": "t"}}, "the time needs a [time] table"),
+        ({"heat": {"source": "t"}}, "the time needs [time]"),
+        ({"sides": {"top": rf.Velocity(["t", 0])}}, "unknown name 't'; the time needs [time]"),
+        ({"fluid": rf.Law(viscosity="T"), "heat": None, "sides": COLD}, "temperature needs [heat]"),
+        ({"heat": {"conductivity": 0, "capacity": 0}}, "a capacity of zero needs it"),
         ({"heat": {"initial": "T"}}, "heat.initial: it cannot depend on T"),
         ({"heat": {"sorce": 1}}, "did you mean 'source'"),
         ({"heat": {"regions": {"rod": {}}}}, "the mesh has no region 'rod'"),
