@@ -157,6 +157,7 @@ def _without_solids(
         origins=whole.origins[part.cells],
         cut_faces=faces[is_inner],
         cut_gaps=whole.cut_gaps[is_inner],
+        cut_walls=faces[(faces >= 0) & ~is_inner],
         whole=whole,
         fluid_part=part,
         whole_sides=named | {name: part.faces[mesh.boundaries[name]] for name in walls},

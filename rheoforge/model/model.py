@@ -62,6 +62,7 @@ class Model:
     whole: Model | None = None  # with solids: the model of the whole mesh, as if all were fluid
     fluid_part: FluidPart | None = None
     whole_sides: Mapping[str, Ints] | None = None
+    cut_walls: Ints | None = None  # the boundary faces that stand for the border of a solid
 
     @property
     def given_fluid(self) -> Fluid:

@@ -77,6 +77,9 @@ def estimate_of(
     stiffer = np.where(defects.secants[first] >= defects.secants[second], first, second)
     shifts = _across(flow, defects, model.cut_faces) * abs(model.cut_gaps)
     borders = np.bincount(stiffer, shifts, mesh.n_cells).astype(float)
+    if (cut := model.cut_walls) is not None:  # unlike the mesh's own, these improve as cells split
+        borders += np.bincount(mesh.face_cells[cut, 0], on_walls[cut], mesh.n_cells)
+        on_walls[cut] = 0
     if defects.is_rigid:
         energy[:], on_walls[:], borders[:] = 0, 0, 0
     on_walls *= defects.leverage * defects.index

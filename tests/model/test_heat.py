@@ -9,6 +9,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.case import read_case
+from rheoforge.discretisation import Discretisation
 from rheoforge.model.fingerprint import fingerprint
 from rheoforge.problem import model_of
 from tests.model.round_meshes import radii, ring
@@ -288,3 +289,12 @@ def test_a_conjugate_wall_has_the_temperatures_of_brinkmans_flow(cells):
     assert [probe["temperature"] for probe in summary["probes"]] == pytest.approx(exact, rel=1e-5)
     for name in ("wall", "top"):
         assert summary["boundaries"][name]["heat_flow"] == pytest.approx(8 * np.pi, rel=1e-8)
+
+
+def test_the_facets_of_a_cut_solid_count_as_an_error_that_refining_removes():
+    pin = STEEL | {"where": "(x - 0.5)^2 + (y - 0.5)^2 < 0.07"}
+    sides = {"left": rf.Pressure(1, temperature=1), "right": rf.Pressure(0)}
+    solver = Discretisation(model_of(problem(sides=sides, heat={"regions": {"pin": pin}})))
+    solver.solve()
+    errors = solver.estimate.errors["dissipation"]
+    assert errors.borders.sum() > 0 and not errors.walls.any()
