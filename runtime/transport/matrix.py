@@ -27,7 +27,9 @@ class ScalarMatrix:
     def __init__(self, nodes: ScalarNodes, linear: str) -> None:
         self.nodes, mesh = nodes, nodes.space.mesh
         pattern = Pattern(nodes.block, nodes.count, mesh.cell_start, nodes.of_slot)
-        self.solver = make_solver(pattern, mesh.cell_centres, linear, nodes.partition, nodes.halo)
+        self.solver = make_solver(
+            pattern, mesh.cell_centres, linear, nodes.partition, nodes.halo, nodes.n_scalars
+        )
         self._value_start = value_start(pattern)
         self._values = np.empty(self._value_start[-1])
         own = np.full(mesh.n_cells, nodes.n_scalars * nodes.space.spec.cell_modes)
