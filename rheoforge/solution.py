@@ -287,7 +287,7 @@ class Solution:
 
         Example:
             >>> import rheoforge as rf
-            >>> paste = rf.Law("1 + 9*m", state={"m": "(1 - m) - gdot*m"})()
+            >>> paste = rf.Law(viscosity="1 + 9*m", state={"m": "(1 - m) - gdot*m"})()
             >>> sides = {"default": rf.Velocity(["3*y", 0])}
             >>> shear = rf.Problem(rf.box("quad", [2, 2]), paste, sides).solve()
             >>> shear.state("m", [[0.5, 0.25]]).round(6).tolist()

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats
-from rheoforge.law import Fluid
+from rheoforge.arrays import Bools, Floats
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
 from rheoforge.results.shares import volume_share
+from rheoforge.runtime.hho.law_kernel import LawKernel
 
 _NAMES = ("tau_y", "τ_y", "tau_yield", "sigma_y", "yield_stress")
 _RATES = 10.0 ** np.arange(-40, 30, 0.25)
 _FLAT = 0.05  # the log-slope of a flow curve below which it is a plateau
 _NEAR_CAP = 0.95  # a stress that can only approach the yield stress yields at this share of it
 _PLACES = 16  # how many cells of a zone are searched for a plateau
+_PAST_KNEE = np.array([8.0, 32.0, 128.0])  # times the flattest rate; a regularisation has died away
+
+_Inputs = Mapping[str, float | Floats]
+_Gauge = Callable[[_Inputs], Floats]  # gives the shear stress above which the fluid has yielded
 
 
 def yielded_fraction(results: Results) -> float | None:
@@ -37,56 +40,71 @@ def yielded(sample: Sample) -> Floats:
     return (_excess(gauges, sample) >= 0).astype(float)
 
 
-def _excess(gauges: Mapping[Zone, str | float], sample: Sample) -> Floats:
+def _excess(gauges: Mapping[Zone, _Gauge], sample: Sample) -> Floats:
     """Return by how much the shear stress is above the yield stress."""
     excess = sample.viscosity * sample.shear_rate
     for zone, own in sample.by_zone():
         if zone in gauges:
-            excess[own] -= _threshold(zone.fluid, sample.inputs(zone, own), gauges[zone])
+            excess[own] -= gauges[zone](sample.inputs(zone, own))
         else:
             excess[own] = 1.0
     return excess
 
 
-def _gauges(results: Results) -> dict[Zone, str | float]:
-    """Say how to measure the yield stress of each zone that has one.
+def _gauges(results: Results) -> dict[Zone, _Gauge]:
+    """Return how to measure the yield stress of each zone that has one."""
+    found = {zone: _gauge(results, number) for number, zone in enumerate(results.zones)}
+    return {zone: gauge for zone, gauge in found.items() if gauge}
 
-    The gauge is the name of that parameter, or else the shear rate of the flow curve's plateau.
+
+def _gauge(results: Results, number: int) -> _Gauge | None:
+    """Take the parameter that bears the yield stress's name, or else the flow curve's plateau."""
+    zone = results.zones[number]
+    law, kernel = zone.fluid.law, zone.fluid.law.kernel()
+    name = next((name for name in _NAMES if name in law.parameters), None)
+    # Such a law may scale that parameter or add to it, as Houska's tau_y + dtau_y*m does.
+    names_scalars = not results.zones.scalars_in(zone).keys().isdisjoint(law.inputs)
+    if name and not names_scalars:
+        return partial(_named, kernel, name)
+    cells = np.flatnonzero(results.zones.of_cell == number)
+    cells = cells[:: math.ceil(len(cells) / _PLACES)]
+    inputs = Sample(results, cells, results.mesh.cell_centres[cells]).inputs(zone, slice(None))
+    viscosity, slope = kernel.evaluate(_RATES[:, None], inputs)
+    flattest = np.where(np.isfinite(viscosity) & np.isfinite(slope), 1 + slope, 1).min(axis=1)
+    least, rate = flattest.min(), float(_RATES[flattest.argmin()])
+    if not name:
+        is_flat = -1e-6 < least < _FLAT and flattest[-1] > 2 * _FLAT
+        return partial(_on_plateau, kernel, rate) if is_flat else None
+    # A term K gdot^n that thins rules at both ends, and near rest it hides the yield stress.
+    is_added = abs(flattest[0] - flattest[-1]) < 1e-3 < 1 - flattest[0]
+    is_cap = not is_added and np.all(_is_cap(kernel, name, inputs) & (inputs[name] > 0))
+    if is_cap or least > flattest[-1] - 1e-6:
+        return partial(_named, kernel, name)
+    return partial(_intercept, kernel, rate)
+
+
+def _is_cap(kernel: LawKernel, name: str, inputs: _Inputs) -> Bools:
+    """Return where the yield stress is only a cap, as in laws for rock.
+
+    A Bingham fluid's viscosity near rest grows with its yield stress, and there it does not.
     """
-    gauges: dict[Zone, str | float] = {}
-    for number, zone in enumerate(results.zones):
-        if names := [name for name in _NAMES if name in zone.fluid.law.parameters]:
-            gauges[zone] = names[0]
-            continue
-        cells = np.flatnonzero(results.zones.of_cell == number)
-        cells = cells[:: math.ceil(len(cells) / _PLACES)]
-        inputs = Sample(results, cells, results.mesh.cell_centres[cells]).inputs(zone, slice(None))
-        if rate := _plateau(zone.fluid, inputs):
-            gauges[zone] = rate
-    return gauges
+    doubled = {**inputs, name: 2 * inputs[name]}
+    at_rest = [kernel.evaluate(_RATES[0], values)[0] for values in (inputs, doubled)]
+    return np.asarray(at_rest[1] < 1.001 * at_rest[0])
 
 
-def _plateau(fluid: Fluid, inputs: Mapping[str, Any]) -> float | None:
-    """Return the rate at which the flow curve is flattest, if it is flat there and rises later."""
-    viscosity, slope = fluid.law.kernel().evaluate(_RATES[:, None], inputs)
-    growth = np.where(np.isfinite(viscosity) & np.isfinite(slope), 1 + slope, 1)
-    flattest = growth.min(axis=1)
-    place = int(flattest.argmin())
-    if -1e-6 < flattest[place] < _FLAT and flattest[-1] > 2 * _FLAT:
-        return float(_RATES[place])
-    return None
+def _named(kernel: LawKernel, name: str, inputs: _Inputs) -> Floats:
+    return np.asarray(np.where(_is_cap(kernel, name, inputs), _NEAR_CAP, 1.0) * inputs[name])
 
 
-def _threshold(fluid: Fluid, inputs: Mapping[str, Any], gauge: str | float) -> Floats:
-    """Return the shear stress above which the fluid counts as yielded."""
-    kernel = fluid.law.kernel()
-    if isinstance(gauge, str):
-        # A Bingham fluid's viscosity near rest grows with its yield stress. If it does not, the
-        # yield stress is only a cap, as in laws for rock.
-        doubled = {**inputs, gauge: 2 * inputs[gauge]}
-        at_rest = [kernel.evaluate(_RATES[0], values)[0] for values in (inputs, doubled)]
-        share = np.where(at_rest[1] < 1.001 * at_rest[0], _NEAR_CAP, 1.0)
-        return np.asarray(share * inputs[gauge])
-    viscosity, slope = kernel.evaluate(gauge, inputs)
-    # The tangent to the plateau meets the axis of stress at the yield stress.
-    return np.where(1 + slope < 2 * _FLAT, -slope * viscosity * gauge, 0.0)
+def _on_plateau(kernel: LawKernel, rate: float, inputs: _Inputs) -> Floats:
+    """Return the stress at which the tangent to the plateau at `rate` meets the axis."""
+    viscosity, slope = kernel.evaluate(rate, inputs)
+    return np.where(1 + slope < 2 * _FLAT, -slope * viscosity * rate, 0.0)
+
+
+def _intercept(kernel: LawKernel, knee: float, inputs: _Inputs) -> Floats:
+    """Return the Y of the curve Y + K gdot^n that meets the law at three rates past its `knee`."""
+    low, middle, high = (kernel.evaluate(rate, inputs)[0] * rate for rate in knee * _PAST_KNEE)
+    bend = high - 2 * middle + low  # Aitken's extrapolation; in a flat curve this is only rounding
+    return np.asarray(low - (middle - low) ** 2 / np.where(bend > 1e-10 * low, bend, np.inf))
