@@ -87,10 +87,10 @@ def summarised_results(
             log.info(extras["regularization"])
         summary = _summary(results, model, flow)
         if temperature or states:
-            from rheoforge.results.scalars import add_scalars, clipping_warnings
+            from rheoforge.results.scalars import add_scalars, layer_warnings
 
             add_scalars(summary, results, flow)
-            remarks += clipping_warnings(flow)
+            remarks += layer_warnings(results, flow)
         warnings = [*logged, *filter(None, [flow.remark, *remarks, *_without_value(summary)])]
         for remark in warnings[len(logged) :]:
             log.warning(remark)

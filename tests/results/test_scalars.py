@@ -25,7 +25,9 @@ def plug():
     """A plug of speed 2 that a source warms, T = 300 + 3 x, as it ages, m = 1 + x / 2."""
     mesh = rf.box("quad", [4, 2], [[0, 2], [0, 1]])
     mesh = replace(mesh, interfaces={"mid": np.flatnonzero(mesh.face_centres[:, 0] == 1)})
-    fluid = rf.Law(viscosity="K*m", state={"m": {"rate": 1, "initial": 1}})(K="5*exp(-a*(T - 300))", a=0.1)
+    fluid = rf.Law(viscosity="K*m", state={"m": {"rate": 1, "initial": 1}})(
+        K="5*exp(-a*(T - 300))", a=0.1
+    )
     sides = {
         "left": rf.Velocity([2, 0], temperature=300, state={"m": 1}),
         "right": rf.Pressure(0, heat_flux=1.5),
@@ -44,7 +46,7 @@ def lined():
     sides = {
         "left": rf.Periodic("right"),
         "bottom": rf.Velocity([1, 0], temperature=300),
-        "top": rf.Thermal(temperature=302),
+        "top": rf.Thermal(temperature=312),
     }
     mesh, fluid = rf.box("quad", [2, 3], [[0, 2], [0, 1.5]]), rf.laws["newtonian"](mu=3)
     return rf.Problem(mesh, fluid, sides, heat=heat, probes=[INSIDE, IN_STEEL]).solve()
@@ -189,24 +191,23 @@ def test_values_and_the_law_keep_to_the_bounds(plug):
     assert clipped.viscosity(INSIDE) == approx(5 * np.exp(-0.1) * 1.35)
 
 
-def test_a_layer_that_is_not_resolved_draws_a_warning():
+@pytest.mark.parametrize(
+    ("cells", "conductivity", "fault"),
+    [(8, 1e-2, "was clipped to them"), (2, 1e-4, "may be far off"), (8, 1, None)],
+)
+def test_a_layer_that_is_not_resolved_draws_a_warning(cells, conductivity, fault):
     sides = {
         "left": rf.Velocity([1, 0], temperature=0),
         "top": rf.Slip(0, temperature=1),
         "bottom": rf.Slip(0),
         "right": rf.Pressure(0),
     }
-    problem = rf.Problem(
-        rf.box("quad", [2, 2]),
-        rf.laws["newtonian"](mu=1),
-        sides,
-        heat=rf.Heat(conductivity=1e-3, capacity=1),
-    )
-    solution = problem.solve()
-    (warning,) = solution.warnings
-    assert warning.startswith("heat: a thin layer is not resolved") and ", 0.75)" in warning
-    values = solution.temperature(np.random.default_rng(0).random((500, 2)))
-    assert values.min() == 0 and values.max() <= 1
+    mesh, heat = rf.box("quad", [cells, cells]), rf.Heat(conductivity=conductivity, capacity=1)
+    solution = rf.Problem(mesh, rf.laws["newtonian"](mu=1), sides, heat=heat).solve()
+    warnings = [own for own in solution.warnings if own.startswith("heat: a thin layer")]
+    assert len(warnings) == bool(fault)
+    assert all(fault in own and f", {1 - 0.5 / cells})" in own for own in warnings)
+    assert solution.temperature(np.random.default_rng(0).random((500, 2))).min() >= 0
 
 
 def test_a_yield_stress_that_a_state_raises():
