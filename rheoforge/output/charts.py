@@ -35,11 +35,15 @@ def line(results: Results, points: Floats, units: Units) -> Figure:
     if len(varying) == 1:
         along, words = points[:, varying[0]], AXES[varying[0]]
     figure = Figure(figsize=(11, 3.2 * rows), layout="constrained")
-    for place_number, (name, values) in enumerate(fields.items(), 1):
-        axes = figure.add_subplot(rows, 3, place_number)
+    for number, (name, values) in enumerate(fields.items(), 1):
+        axes = figure.add_subplot(rows, 3, number)
         curves = axes.plot(units.convert("length", along), units.convert(name, values))
         if len(curves) > 1:
-            place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+            place: dict[str, Any] = {
+                "loc": "lower center",
+                "bbox_to_anchor": (0.5, 1),
+                "borderaxespad": 0,
+            }
             axes.legend(curves, list(AXES[: len(curves)]), ncols=3, frameon=False, **place)
         _label(axes, units.label("length", words), units.label(name))
     return figure
