@@ -90,7 +90,11 @@ class Model:
     @property
     def solids(self) -> Solids | None:
         """The whole mesh with its sides and the fluid's part, as results take them; or None."""
-        return self.fluid_part and Solids(self.whole_mesh, self.fluid_part, self.thermal_sides)
+        return (
+            Solids(self.whole_mesh, self.fluid_part, self.thermal_sides)
+            if self.fluid_part
+            else None
+        )
 
     @property
     def is_coupled(self) -> bool:
