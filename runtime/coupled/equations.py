@@ -61,7 +61,8 @@ class CoupledPoint:
 class CoupledEquations:
     """The equations with the data of one time. `bounds` gains an entry for each scalar.
 
-    `feeds_back` tells whether the flow feels the scalars at all.
+    `feeds_back` tells whether the flow feels the scalars at all, and `may_start_flow` whether
+    they could set it moving from rest.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class CoupledEquations:
         self.is_buoyant, self.changes_law = self._force is not None, bool(self._inputs)
         self.changes_matrix = self.changes_law or bool(self.walls and self.walls.live)
         self.feeds_back = self.is_buoyant or self.changes_matrix
+        self.may_start_flow = self.is_buoyant or (self.changes_law and flow.laws.has_tensor)
         # The flow's steps find all of the pressure only if its tangent has a column for that.
         flow.laws.is_general |= any("p" in transport.variables for transport in self.transports)
 
@@ -180,7 +182,7 @@ def _fault(transport: Transport, terms: ScalarTerms) -> str:
     """Name the formula that has no usable value on this rank, and where; or return ""."""
     nodes = transport.nodes
     for number, scalar in enumerate(transport.group.scalars):
-        words = ("conductivity", "source") if scalar.key == "heat" else ("diffusivity", "rate")
+        words = ("conductivity", "source") if transport.is_heat else ("diffusivity", "rate")
         for word, values, least in (
             ("capacity", terms.capacity, 0),
             (words[0], terms.diffusivity, 0),

@@ -56,7 +56,7 @@ class Inflows:
         self, transport: Transport, number: int, key: str, share: float, is_first: bool
     ) -> None:
         name = transport.names[number]
-        if transport.group.scalars[number].key == "heat":
+        if transport.is_heat:
             remedy = "give it a temperature"
         elif not {*transport.sources[number].names} & {*transport.names}:
             remedy = (

@@ -1,244 +1,235 @@
-"""Newton's method for the flow and its scalars together, steadied by steps in pseudo-time:
+"""Newton's method for the flow and its scalars together:
 
-    (J + sigma M) s = -F,    where M is the scalars' capacity and 1 / sigma the step in time
+    (J + sigma M) s = -F
 
-sigma is 0 for as long as Newton's method serves. It is raised if a step is too nonlinear, or runs
-against a disturbance that grows, and it falls again as the steps allow. The iterates then follow
-the flow as it would develop, and so reach a stable steady state, such as convection rather than
-conduction. A disturbance that grows ever faster is a runaway.
+M is the scalars' capacity, and 1 / sigma a step in pseudo-time, which `pseudo_time.py` chooses.
+Along its part of s, the flow makes its own line search under the new scalars.
 """
 
 from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from rheoforge.arrays import Floats
+from rheoforge.runtime.coupled.convection import spin_up
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.jacobian import CoupledJacobian
+from rheoforge.runtime.coupled.matrices import Matrices, capacities
 from rheoforge.runtime.coupled.norm import Norm
+from rheoforge.runtime.coupled.pseudo_time import PseudoTime
 from rheoforge.runtime.flow.solve import FlowSolver
-from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.arnoldi import Arnoldi
+from rheoforge.runtime.nonlinear.newton import largest_kept_change
 from rheoforge.runtime.nonlinear.system import Step, Undefined
 
 log = logging.getLogger("rheoforge")
 
-import os
-
-_MOST_KRYLOV_STEPS = 60
-_AIM = float(os.environ.get("AIM", 0.5))
-_HARMLESS = float(os.environ.get("HARM", 0.02))
-_VISC = float(os.environ.get("VISC", 1))
-_ETA = float(os.environ.get("ETA", 0.03))
+_MOST_KRYLOV_STEPS, _MOST_TRIALS = 80, 30
+_LOOSEST, _TIGHTEST = 0.03, 1e-4  # the share of its residual that a Krylov solve leaves
+_FAST, _SLOW = 0.1, 0.3  # a change above this, or above this share of the last, renews the matrices
+_LINEAR = 1e-4  # a change of the scalars below this is not checked for nonlinearity
+_MOST_THINNING = 3.0  # the most by which a step may change the viscosity's logarithm
+_NOISIEST = 1e-5  # steps that stop shrinking below this are rounding
 
 
 class Stopped(Exception):
     """The iteration cannot go on. The message says why."""
 
 
-class Upkeep:
-    """Decides when the factorised matrices are made anew. They outlive a solve."""
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """The answer of one linear solve, with its sizes in `norm`."""
 
-    def __init__(self) -> None:
-        self.shift: float | None = None  # the mass in the scalars' matrices, if they are usable
-        self.fresh_steps, self.wasted = 0, 0.0
+    step: Floats
+    norm: Norm
+    flow_change: float
+    scalar_change: float
+    eigenvalue: float  # the least of the preconditioned Jacobian
+    krylov_steps: int
 
-    def record(self, steps: int, is_fresh: bool) -> None:
-        """Take note of the Krylov steps of one solve."""
-        if is_fresh:
-            self.fresh_steps, self.wasted = steps, 0.0
-        self.wasted += max(steps - self.fresh_steps, 0)
+    @property
+    def change(self) -> float:
+        return max(self.flow_change, self.scalar_change)
 
 
 class CoupledNewton:
+    """The iteration from a `point`. An interrupted run can keep that, and `flow`.
+
+    `flow` is the flow's own solver, which also keeps the history. `solve_flow` makes a new one,
+    for a flow that was at rest. `shift` is that of a step in time, or 0.
+    """
+
     def __init__(
         self,
         equations: CoupledEquations,
-        flow: FlowSolver,
+        matrices: Matrices,
         point: CoupledPoint,
-        upkeep: Upkeep,
+        flow: FlowSolver,
+        solve_flow: Callable[[], FlowSolver],
         shift: float,
-        least_speed: float,
-        clock: Clock,
-        solve_flow,
     ) -> None:
-        self.equations, self.flow, self.point, self._upkeep = equations, flow, point, upkeep
-        self._shift, self._least_speed, self._clock = shift, least_speed, clock
-        self._sigma, self._solve_flow = 0.0, solve_flow
-        self.krylov = 0
-        self.remark = ""
+        self.point, self.flow, self.krylov_steps = point, flow, 0
+        self.noise = 0.0  # the change at which rounding stopped the run, if it did
+        self._equations, self._matrices, self._shift = equations, matrices, shift
+        self._solve_flow, self._time = solve_flow, PseudoTime()
+        self._may_spin_up = equations.is_buoyant and not shift
 
-    def run(self, tolerance: float, max_solves: int, last: float) -> None:
-        equations, upkeep = self.equations, self._upkeep
-        before, last_flow = math.inf, last
-        first_growth = 0.0
-        while len(self.flow.newton.history) < max_solves:
-            flow = self.flow
-            tangent = None if flow.is_resting else flow.tangent
-            cost = max(
-                [
-                    flow.tangent.refresh_cost,
-                    *(p.matrix.solver.refresh_cost for p in equations.parts),
-                ]
-            )
-            is_stale = (
-                upkeep.shift is None or last > 0.1 or last > 0.3 * before or upkeep.wasted > cost
-            )
-            is_constant = (
-                equations.flow.is_linear and not equations.changes_matrix and not self._shift
-            )
-            if not equations.flow.is_linear:
-                is_stale |= last_flow > min(3e-4 * (1 + flow.tangent.refresh_cost) ** 2, 0.1)
-            if tangent and is_stale and not is_constant:
-                iterate, _ = flow.system.linearise(self.point.flow)
-                if equations.flow.floors is not self.point.floors:
-                    self.point = equations.evaluate(self.point.imposed, iterate)
-            point = self.point
-            jacobian = CoupledJacobian(
-                equations, point, tangent, is_stale or is_constant, self._clock
-            )
-            is_fresh = is_stale
-            for _ in range(30):
-                sigma = self._sigma
-                mass = self._shift + sigma
-                capacities = [
-                    t.capacity
-                    if equations.partition.sum(t.capacity.any())
-                    else np.ones(t.capacity.shape) * (not self._shift)
-                    for t in point.terms
-                ]
-                if is_stale or not (upkeep.shift / 1.5 <= mass <= 1.5 * upkeep.shift):
-                    for part, transport, terms, c in zip(
-                        equations.parts, equations.transports, point.terms, capacities
-                    ):
-                        part.matrix.assemble(transport, terms, mass * c, self._clock)
-                    upkeep.shift, is_stale = mass, False
-                jacobian.masses = [sigma * c for c in capacities] if sigma else []
-                forcing = min(max(last, 1e-4), _ETA)
-                inner = max(forcing / 10, 1e-5)
-                right = jacobian.precondition(-point.residual, inner)
-                norm = Norm(equations, [point.state, point.state + right], self._least_speed)
-                size = norm(right)
-                target = max(min(forcing, max(size, 1e-4)) * size, 0.03 * tolerance)
-                krylov = Arnoldi(
-                    partial(jacobian.apply_preconditioned, tolerance=inner),
-                    norm.products,
-                    right,
-                    target,
-                    _MOST_KRYLOV_STEPS,
-                )
-                self.krylov += krylov.steps
-                step, least = krylov.solution(), krylov.least_eigenvalue()
-                norm = Norm(equations, [point.state, point.state + step], self._least_speed)
-                flow_change, scalar_change = norm.split(step)
-                change = max(flow_change, scalar_change)
-                if not math.isfinite(change):
-                    raise Stopped("a step overflowed")
-                length = self._longest(jacobian, step)
-                theta = 0.0
-                grows = least < 0 and not self._shift and change > 100 * tolerance
-                why = ""
-                if not grows:
-                    try:
-                        trial = self._trial(
-                            length * step,
-                            length * flow_change,
-                            length * scalar_change,
-                            not is_fresh,
-                        )
-                        if scalar_change > 1e-4:
-                            rows = [
-                                trial.residual[p.entries] - (1 - length) * point.residual[p.entries]
-                                for p in equations.parts
-                            ]
-                            error = norm(
-                                jacobian.solve_scalars(
-                                    jacobian.with_masses(rows, length * step), 1e-2
-                                )
-                            )
-                            theta = error / (length * max(scalar_change, 0.1 * flow_change))
-                    except Undefined as cause:
-                        theta, why = math.inf, str(cause)
-                ok = not grows and (theta < 2 * _AIM or theta * length * scalar_change < _HARMLESS)
-                log.debug(
-                    f"     sigma {sigma:.3g} kry {krylov.steps} left {krylov.left / (size or 1):.1g} mu {least:.3g} flow {flow_change:.2g} scal {scalar_change:.2g} len {length:.2g} theta {theta:.2g} {'' if ok else 'REJECT'} {why}"
-                )
-                if ok:
-                    break
+    def run(self, tolerance: float, change: float) -> None:
+        """Iterate to the tolerance, or raise `Stopped`. `change` is about how far there is to go."""
+        changes, flow_change = [math.inf, math.inf, change], change
+        while len(self.flow.newton.history) < self.flow.newton.max_solves:
+            is_due = changes[-1] > min(_FAST, _SLOW * changes[-2]) or self._is_due(flow_change)
+            taken = self._step(self._linearise(is_due), is_due, tolerance, changes[-1])
+            if taken is None:
+                changes, flow_change = [math.inf, math.inf, 1.0], 1.0
+                continue
+            proposal, was_newton = taken
+            changes, flow_change = [*changes[1:], proposal.change], proposal.flow_change
+            if was_newton and proposal.change <= tolerance:
+                return
+            if was_newton and is_due and _NOISIEST > changes[-1] > max(changes[:2]) / 2:
+                self.noise = proposal.change
+                return
+        raise Stopped(f"the limit of {self.flow.newton.max_solves} linear solves was reached")
+
+    @property
+    def holds_flow(self) -> bool:
+        """Whether the flow stays as it is during a step of the scalars."""
+        return self.flow.is_resting or not self._equations.feeds_back
+
+    def _is_due(self, flow_change: float) -> bool:
+        if self._matrices.are_worn(self._equations):
+            return True
+        is_nonlinear = not (self.holds_flow or self._equations.flow.is_linear)
+        return is_nonlinear and flow_change > largest_kept_change(self.flow.tangent.refresh_cost)
+
+    def _linearise(self, is_due: bool) -> CoupledJacobian:
+        equations, matrices = self._equations, self._matrices
+        is_exact = matrices.flow_is_exact(equations)
+        if is_due and not (is_exact or self.holds_flow):
+            iterate, _ = self.flow.system.linearise(self.point.flow)
+            if equations.flow.floors is not self.point.floors:
+                self.point = equations.evaluate(self.point.imposed, iterate)
+        tangent = None if self.holds_flow else self.flow.tangent
+        return CoupledJacobian(equations, self.point, tangent, is_due or is_exact, matrices.clock)
+
+    def _step(
+        self, jacobian: CoupledJacobian, is_due: bool, tolerance: float, last_change: float
+    ) -> tuple[_Proposal, bool] | None:
+        """Take one step, and return it and whether it was Newton's own; or spin convection up."""
+        equations, matrices, time, point = self._equations, self._matrices, self._time, self.point
+        masses, cause = capacities(equations, point), "no step in pseudo-time is short enough"
+        for trial in range(_MOST_TRIALS):
+            sigma, flow = time.sigma, self.flow
+            matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
+            jacobian.masses = [sigma * mass for mass in masses] if sigma else []
+            proposal = self._propose(jacobian, tolerance, last_change)
+            grows = proposal.eigenvalue < 0 and proposal.change > 100 * tolerance and not self._shift
+            if grows and self._may_spin_up:
+                self.point, self._may_spin_up = spin_up(equations, flow, matrices, point), False
+                return None
+            if not grows:
+                length = self._longest(jacobian, proposal.step)
+                try:
+                    reached = self._move(proposal, length, not is_due)
+                    nonlinearity = self._nonlinearity(jacobian, proposal, length, reached)
+                except Undefined as fault:
+                    nonlinearity, cause = math.inf, str(fault)
+                if time.accepts(nonlinearity, length * proposal.scalar_change):
+                    self.point = reached
+                    self.flow.newton.record(proposal.change, length, is_due)
+                    matrices.record(proposal.krylov_steps, is_due)
+                    time.lengthen(nonlinearity, proposal.change, length == 1)
+                    return proposal, not sigma
                 equations.restore(point.imposed)
-                if self._shift:
-                    raise Stopped(why or "the step is too long for Newton's method")
-                own = self._rate(jacobian, capacities, right)
-                self._sigma = max(2 * sigma, sigma + own * max(1, -2 * least if grows else 1))
-                if grows:
-                    first_growth = first_growth or self._sigma
-                    if self._sigma > 1e6 * first_growth:
-                        raise Stopped("runaway")
-            else:
-                raise Stopped(why or "no step is short enough")
-            upkeep.record(krylov.steps, is_fresh)
-            self.point = trial
-            self.flow.newton.record(change, length, is_fresh)
-            if not sigma and change <= tolerance:
-                return
-            if (
-                is_fresh
-                and not sigma
-                and last < 1e-5
-                and change > 0.7 * last
-                and change < 1e-5
-                and last > 0.7 * before
-            ):
-                self.remark = f"round-off limits the solution to a relative error of {change:.0e}"
-                return
-            before, last, last_flow = last, change, flow_change
-            if sigma:
-                factor = min(max(theta / _AIM, 0.3), 1.5)
-                if length < 1:
-                    factor = max(factor, 1)
-                self._sigma = sigma * factor if change > 1e-3 else 0.0
-        raise Stopped(f"the limit of {max_solves} linear solves was reached")
+                equations.flow.regularise(point.floors)
+                self.flow = flow
+            relaxation = self._relaxation(jacobian, masses, proposal)
+            time.shorten(relaxation - self._shift, proposal.eigenvalue if grows else 1.0)
+            if time.runs_away:
+                raise Stopped(self._runaway())
+        raise Stopped(cause)
 
-    def _rate(self, jacobian, capacities, right) -> float:
-        """The rate at which the scalars relax along `right`."""
-        equations, point = self.equations, self.point
-        rates = []
-        for part, c in zip(equations.parts, capacities):
-            own = right[part.entries]
-            again = part.matrix.solve(part.nodes.mass_times(c, own), 1e-2, self._clock)
-            w = part.nodes.weights.sum(axis=0)
-            a, b = equations.partition.sum(np.array([w @ own**2, w @ again**2]))
-            if b > 0:
-                rates.append(math.sqrt(a / b))
-        return max(min(rates, default=1.0) - self._sigma, 0.0)
+    def _propose(self, jacobian: CoupledJacobian, tolerance: float, last_change: float) -> _Proposal:
+        equations, point = self._equations, self.point
+        share = min(max(last_change, _TIGHTEST), _LOOSEST)
+        right = jacobian.precondition(-point.residual, share / 10)
+        norm = Norm(equations, point, point.state, point.state + right)
+        size = norm(right)
+        target = max(min(share, max(size, _TIGHTEST)) * size, _LOOSEST * tolerance)
+        apply = partial(jacobian.apply_preconditioned, tolerance=share / 10)
+        krylov = Arnoldi(apply, norm.products, right, target, _MOST_KRYLOV_STEPS)
+        self.krylov_steps += krylov.steps
+        if not math.isfinite(krylov.left):
+            raise Stopped("a step overflowed")
+        step = krylov.solution()
+        norm = Norm(equations, point, point.state, point.state + step)
+        flow_change, scalar_change = norm.split(step)
+        # A solve that stalled gives a short step, which must not pass for convergence.
+        scalar_change = max(scalar_change, krylov.left * (krylov.left > target))
+        eigenvalue = krylov.least_eigenvalue()
+        log.debug(
+            f"     sigma {self._time.sigma:.3g}, {krylov.steps} Krylov steps, eigenvalue "
+            f"{eigenvalue:.2g}, flow {flow_change:.2g}, scalars {scalar_change:.2g}"
+        )
+        return _Proposal(step, norm, flow_change, scalar_change, eigenvalue, krylov.steps)
 
     def _longest(self, jacobian: CoupledJacobian, step: Floats) -> float:
+        """Return how much of a step may be taken. A viscosity may be exponential in a scalar."""
         if not (watched := self.point.response.watched):
             return 1.0
-        change = abs(jacobian.scalar_sweep(step).change(watched[0]) / watched[0].value)
-        most = max(self.equations.partition.gather(change.max(initial=0)))
-        return min(1.0, 3 * _VISC / (most or 1.0))
+        thinning = abs(jacobian.scalar_sweep(step).change(watched[0]) / watched[0].value)
+        most = max(self._equations.partition.gather(thinning.max(initial=0)))
+        return float(min(1.0, _MOST_THINNING / (most or 1.0)))
 
-    def _trial(
-        self, step: Floats, flow_change: float, scalar_change: float, is_kept: bool
-    ) -> CoupledPoint:
-        equations, point, flow = self.equations, self.point, self.flow
-        state, direction = point.state + step, step[equations.structure.flow]
-        imposed = equations.impose(state)
-        if flow.is_resting:
-            if equations.feeds_back:
+    def _move(self, proposal: _Proposal, length: float, is_kept: bool) -> CoupledPoint:
+        """Return the point that a multiple of a step reaches."""
+        equations, point, flow = self._equations, self.point, self._equations.flow
+        step = length * proposal.step
+        imposed, direction = equations.impose(point.state + step), step[equations.structure.flow]
+        if self.holds_flow:
+            if equations.may_start_flow:
                 self.flow = self._solve_flow()
-            return equations.evaluate(imposed, self.flow.iterate)
-        if equations.flow.is_linear:
-            return equations.evaluate(
-                imposed, equations.flow.evaluate(state[equations.structure.flow])
-            )
-        start = equations.flow.evaluate(point.flow.state) if equations.feeds_back else point.flow
-        if scalar_change > 1e-3:
-            flow.system.forget_progress()
-        iterate, _ = flow.system.advance(Step(start, direction, direction, flow_change, is_kept))
+                return equations.evaluate(imposed, self.flow.iterate)
+            return equations.evaluate(imposed, point.flow)
+        if flow.is_linear:
+            return equations.evaluate(imposed, flow.evaluate(point.flow.state + direction))
+        if proposal.scalar_change > 10 * _LINEAR:
+            self.flow.system.forget_progress()
+        start, change = flow.evaluate(point.flow.state), length * proposal.flow_change
+        iterate, _ = self.flow.system.advance(Step(start, direction, direction, change, is_kept))
         return equations.evaluate(imposed, iterate)
+
+    def _nonlinearity(
+        self, jacobian: CoupledJacobian, proposal: _Proposal, length: float, reached: CoupledPoint
+    ) -> float:
+        """Return the correction that the scalars need at the point `reached`, over the step."""
+        if proposal.scalar_change < _LINEAR:
+            return 0.0
+        left = reached.residual - (1 - length) * self.point.residual
+        rows = [left[part.entries] for part in self._equations.parts]
+        correction = jacobian.solve_scalars(jacobian.with_masses(rows, length * proposal.step), 0.01)
+        size = length * max(proposal.scalar_change, proposal.flow_change / 10)
+        return proposal.norm(correction) / size
+
+    def _relaxation(
+        self, jacobian: CoupledJacobian, masses: list[Floats], proposal: _Proposal
+    ) -> float:
+        """Return the rate at which the scalars would settle by themselves, along a step."""
+        parts, step = self._equations.parts, proposal.step
+        rows = [p.nodes.mass_times(m, step[p.entries]) for p, m in zip(parts, masses, strict=True)]
+        lag = proposal.norm(jacobian.solve_scalars(rows, 0.01))
+        return proposal.scalar_change / (lag or math.inf)
+
+    def _runaway(self) -> str:
+        names = " or ".join(name for own in self._equations.transports for name in own.names)
+        if not self._equations.transports[0].is_heat:
+            return f"there is no steady flow: {names} runs away, and grows ever faster"
+        return (
+            "there is no steady flow: the heat is made faster than it is lost, and the temperature "
+            "rises without end (thermal runaway); lower the load, or give a flow rate in its place"
+        )

@@ -7,34 +7,32 @@ from math import sqrt
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.coupled.equations import CoupledEquations
+from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.linear.vectors import products
 
 # A temperature counts by its spread, since its zero is arbitrary, but rounding follows its level.
 _LEAST_SPREAD = 1e-4
+_LEAST_PECLET = 1e-2
 
 
 class Norm:
-    """A norm that suits all the given `states`. A flow counts as no slower than `least_speed`."""
+    """A norm that suits all the given `states`, which lie near `point`."""
 
-    def __init__(
-        self, equations: CoupledEquations, states: list[Floats], least_speed: float
-    ) -> None:
+    def __init__(self, equations: CoupledEquations, point: CoupledPoint, *states: Floats) -> None:
         unknowns, partition = equations.flow.unknowns, equations.partition
         self._sum, self._flow = partition.sum, equations.structure.flow
         self._weights = np.zeros(equations.structure.size)
-        speed = max(least_speed, *(unknowns.norm(state[self._flow]) for state in states))
-        self._weights[: unknowns.n_velocities] = unknowns.weights / (speed or 1.0) ** 2
-        self.scales: dict[str, float] = {}
+        speeds = (unknowns.norm(state[self._flow]) for state in states)
+        self.speed = max(least_speed(equations, point), *speeds)
+        self._weights[: unknowns.n_velocities] = unknowns.weights / (self.speed or 1.0) ** 2
         for part, transport in zip(equations.parts, equations.transports, strict=True):
             means = np.hstack([part.nodes.means(state[part.entries]) for state in states])
             ends = partition.gather([means.min(1, initial=np.inf), means.max(1, initial=-np.inf)])
-            for number, scalar in enumerate(transport.group.scalars):
-                low, high = transport.bounds[number].data
-                low = min(low, *(own[0][number] for own in ends))
-                high = max(high, *(own[1][number] for own in ends))
-                level = max(-low, high) * (_LEAST_SPREAD if scalar.key == "heat" else 1.0)
-                scale = self.scales[scalar.name] = max(high - low, level) or 1.0
+            for number, bounds in enumerate(transport.bounds):
+                low = min(bounds.data[0], *(own[0][number] for own in ends))
+                high = max(bounds.data[1], *(own[1][number] for own in ends))
+                level = max(-low, high) * (_LEAST_SPREAD if transport.is_heat else 1.0)
+                scale = max(high - low, level) or 1.0
                 self._weights[part.entries] += part.nodes.weights[number] / scale**2
 
     def products(self, vector: Floats, others: list[Floats]) -> Floats:
@@ -49,3 +47,12 @@ class Norm:
         squares, end = self._weights * vector * vector, self._flow.stop
         flow, scalars = np.sqrt(self._sum(np.array([squares[:end].sum(), squares[end:].sum()])))
         return float(flow), float(scalars)
+
+
+def least_speed(equations: CoupledEquations, point: CoupledPoint) -> float:
+    """Return the speed below which a buoyant flow, which may die away, no longer matters."""
+    if not equations.is_buoyant:
+        return 0.0
+    terms = point.terms[0]
+    sums = equations.partition.sum(np.array([terms.diffusivity.sum(), terms.capacity.sum()]))
+    return float(_LEAST_PECLET * sums[0] / (sums[1] or np.inf) / equations.flow.data.length)

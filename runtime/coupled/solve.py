@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -10,126 +11,196 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.runtime.coupled.equations import CoupledEquations
+from rheoforge.runtime.coupled.convection import is_unstable_rest
+from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.inflow import Inflows
-from rheoforge.runtime.coupled.newton import CoupledNewton, Stopped, Upkeep
+from rheoforge.runtime.coupled.jacobian import CoupledJacobian
+from rheoforge.runtime.coupled.matrices import Matrices
+from rheoforge.runtime.coupled.newton import CoupledNewton, Stopped
+from rheoforge.runtime.coupled.norm import Norm
 from rheoforge.runtime.flow.fields import SolvedFlow
+from rheoforge.runtime.flow.restart import continued
 from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.linear.unsymmetric.system import Singular
-from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
+from rheoforge.runtime.transport.fields import SolvedScalar
 from rheoforge.runtime.transport.totals import solved_scalars
 
-_ROUGH = 0.1
+Begin = Callable[[Tangent, float], Start]
+
+_ROUGH = 0.1  # the tolerance of a first flow, which the scalars will change anyway
+_NEAR = 1e-2  # about how far a good guess is from the solution
 
 
 class CoupledSolver:
+    """One solve, with the interface of a `FlowSolver`. `begin` or `begin_near` comes first.
+
+    `shift` is that of a step in time, and None for a steady flow.
+    """
+
     def __init__(
         self,
         equations: CoupledEquations,
-        tangent: Tangent,
-        scalars: Floats,
-        begin,
+        matrices: Matrices,
         tolerance: float,
         max_solves: int,
-        clock: Clock,
+        shift: float | None = None,
     ) -> None:
-        self.coupled, self.equations, self.tangent = equations, equations.flow, tangent
-        self._tolerance, self._max_solves, self._clock = tolerance, max_solves, clock
-        self._history = []
-        self.converged, self.failure = False, ""
+        self.coupled, self.equations, self._matrices = equations, equations.flow, matrices
+        self._tolerance, self._max_solves, self._shift = tolerance, max_solves, shift
+        self.converged, self.failure, self._remarks = False, "", list[str]()
         self._inflows = Inflows(equations)
-        state = np.concatenate([np.zeros(equations.flow.unknowns.size), scalars])
+
+    def begin(self, scalars: Floats, begin: Begin = first_iterate, is_exact: bool = False) -> None:
+        """Start from the scalars' part of a state, and solve the flow under them.
+
+        That flow is only rough if the scalars will change it, unless it `is_exact`.
+        """
+        equations = self.coupled
         try:
-            imposed = equations.impose(state)
-            flow = self._solve_flow(begin)
-            point = equations.evaluate(imposed, flow.iterate)
+            imposed = equations.impose(np.concatenate([np.zeros(self.equations.unknowns.size), scalars]))
+            flow = self._solve_flow(begin, is_exact=is_exact)
+            self._start_at(equations.evaluate(imposed, flow.iterate), flow, 1.0)
         except Undefined as error:
             raise InputError(f"{error}, at the first guess") from None
-        self._newton = CoupledNewton(
-            equations, flow, point, Upkeep(), 0.0, self._least_speed(point), clock, self._solve_flow
-        )
+        self.converged, self.failure = flow.converged, flow.failure
+
+    def begin_near(self, state: Floats, before: CoupledSolver) -> None:
+        """Start from a guess of the whole state, with the matrices that `before` has left."""
+        equations, tangent, flow = self.coupled, self._matrices.tangent, before.flow
+        imposed = equations.impose(state)
+        if flow.is_resting and flow.equations is self.equations and not equations.may_start_flow:
+            flow.newton.history = []
+        elif not flow.is_resting and (iterate := continued(tangent, state[equations.structure.flow])):
+            flow = FlowSolver(tangent, lambda *_: Start(iterate, None, 0), 1.0, self._max_solves)
+            flow.converged = True
+            if not equations.feeds_back:
+                flow.polish(iterate, self._tolerance)
+        else:
+            flow = self._solve_flow()
+        flow = flow if flow.converged else self._solve_flow()
+        self._start_at(equations.evaluate(imposed, flow.iterate), flow, _NEAR)
+        self.converged, self.failure = flow.converged, flow.failure
+
+    @property
+    def point(self) -> CoupledPoint:
+        """The last point of the coupled iteration."""
+        return self._newton.point
+
+    @property
+    def flow(self) -> FlowSolver:
+        """The flow's own solver."""
+        return self._newton.flow
 
     @property
     def iterate(self) -> Iterate:
-        return self._flow.iterate
-
-    @property
-    def _flow(self):
-        return self._newton.flow
-
-    def _least_speed(self, point) -> float:
-        if not self.coupled.is_buoyant:
-            return 0.0
-        sums = [(t.diffusivity.sum(), t.capacity.sum()) for t in point.terms]
-        d, c = self.coupled.partition.sum(np.array(sums[0]))
-        return 1e-2 * d / (c or np.inf) / self.equations.data.length
-
-    def _solve_flow(self, begin=first_iterate) -> FlowSolver:
-        flow = FlowSolver(self.tangent, begin, _ROUGH, self._max_solves)
-        flow.newton.history = self._history
-        flow.run()
-        return flow
+        """The flow's last iterate."""
+        return self.flow.iterate
 
     def run(self) -> None:
-        newton = self._newton
+        """Iterate, and set `converged`. If it is false, `failure` says why."""
+        if not self.converged:  # the first flow has failed
+            return
+        newton, self.converged = self._newton, False
         try:
-            if not self._flow.converged:
-                raise Stopped(self._flow.failure)
-            self._renew(True)
-            last = 1.0
-            while True:
-                newton.run(self._tolerance, self._max_solves, last)
-                last = 1e-3
-                if self._renew(False):
-                    continue
-                if self._flow.is_resting:
+            self.renew(is_first=self._shift is None)
+            while self.coupled.parts:
+                newton.run(self._tolerance, self._distance)
+                self._distance = _NEAR**2
+                if not self.renew() and self._flow_is_settled():
                     break
-                before = newton.point.flow.state
-                self._flow.polish(newton.point.flow, self._tolerance)
-                if not self._flow.converged:
-                    raise Stopped(self._flow.failure)
-                norm = self.equations.unknowns.norm
-                if (
-                    newton.remark
-                    or self._flow.newton.met_round_off
-                    or norm(self.iterate.state - before)
-                    <= 10 * self._tolerance * max(norm(before), newton._least_speed)
-                ):
-                    break
-                newton.point = self.coupled.evaluate(newton.point.imposed, self.iterate)
+            self._remark()
             self.converged = True
         except (Stopped, Undefined, NotPositiveDefinite, Singular) as error:
             self.failure = str(error)
-            self.coupled.restore(newton.point.imposed)
-            self._flow.stop_at(newton.point.flow)
+        finally:
+            if not self.converged:
+                self.coupled.restore(newton.point.imposed)
+                newton.flow.stop_at(newton.point.flow)
 
-    def _renew(self, is_first: bool) -> bool:
-        point, changed = self._newton.point, False
+    def renew(self, is_first: bool = False) -> bool:
+        """Find the scalars' bounds and the inflows again, and tell whether they changed."""
+        point, is_changed = self.point, False
         for transport, terms in zip(self.coupled.transports, point.terms, strict=True):
             for number, bounds in enumerate(transport.bounds):
-                changed |= bounds.renew(partial(transport.stays_within, number, terms), True)
-        if marked := self._inflows.mark(point, is_first):
-            self._newton._upkeep.shift = None
-        if changed or marked:
-            self._newton.point = self.coupled.at(point.state)
-        return changed or marked
+                holds = partial(transport.stays_within, number, terms)
+                is_changed |= bounds.renew(holds, is_steady=self._shift is None)
+        is_changed |= self._inflows.mark(point, is_first)
+        if is_changed:
+            imposed = self.coupled.impose(point.state)
+            flow = point.flow if self._newton.holds_flow else self.equations.evaluate(point.flow.state)
+            self._newton.point = self.coupled.evaluate(imposed, flow)
+        return is_changed
+
+    def jacobian(self) -> CoupledJacobian:
+        """Return the exact Jacobian at the last point, preconditioned by the last matrices."""
+        matrices = self._matrices
+        return CoupledJacobian(self.coupled, self.point, matrices.tangent, False, matrices.clock)
 
     def finish(self) -> SolvedFlow:
-        flow = self._flow.finish()
-        solved = {}
+        """Return the flow and its scalars as plain arrays."""
+        heat: SolvedScalar | None = None
+        states: dict[str, SolvedScalar] = {}
+        equations = self.coupled
         for part, transport, terms in zip(
-            self.coupled.parts, self.coupled.transports, self._newton.point.terms, strict=True
+            equations.parts, equations.transports, self.point.terms, strict=True
         ):
-            solved |= dict(solved_scalars(transport, terms, part.basis))
-        is_heat = (
-            self.coupled.transports and self.coupled.transports[0].group.scalars[0].key == "heat"
-        )
-        temperature = solved.pop("T") if is_heat else None
+            solved = dict(solved_scalars(transport, terms, part.basis))
+            heat, states = (solved["T"], states) if transport.is_heat else (heat, solved)
+        flow = copy(self.flow).finish()  # a step in time goes on with the solver itself
         return replace(
-            flow, temperature=temperature, states=solved, krylov_iterations=self._newton.krylov
+            flow,
+            temperature=heat,
+            states=states,
+            converged=self.converged,
+            remarks=[*flow.remarks, *self._remarks, *self._inflows.notes.values()],
+            krylov_iterations=flow.krylov_iterations + self._newton.krylov_steps,
         )
+
+    def _start_at(self, point: CoupledPoint, flow: FlowSolver, distance: float) -> None:
+        arguments = point, flow, self._solve_flow_again, self._shift or 0.0
+        self._newton = CoupledNewton(self.coupled, self._matrices, *arguments)
+        self._distance = distance
+
+    def _solve_flow(self, begin: Begin = first_iterate, is_exact: bool = False) -> FlowSolver:
+        tolerance = _ROUGH if self.coupled.feeds_back and not is_exact else self._tolerance
+        flow = FlowSolver(self._matrices.tangent, begin, tolerance, self._max_solves)
+        flow.run()
+        return flow
+
+    def _solve_flow_again(self) -> FlowSolver:
+        history, flow = self.flow.newton.history, self._solve_flow()
+        flow.newton.history[:0] = history
+        return flow
+
+    def _flow_is_settled(self) -> bool:
+        """Let the flow pass its own tests of convergence, and tell whether that left it alone."""
+        newton, point = self._newton, self.point
+        if newton.holds_flow:
+            return True
+        newton.flow.polish(point.flow, self._tolerance)
+        if not newton.flow.converged:
+            raise Stopped(newton.flow.failure)
+        moved = self.equations.unknowns.norm(self.iterate.state - point.flow.state)
+        allowed = 10 * max(self._tolerance, newton.noise) * Norm(self.coupled, point, point.state).speed
+        if moved <= allowed or newton.flow.newton.met_round_off:
+            return True
+        newton.point = self.coupled.evaluate(point.imposed, self.iterate)
+        return False
+
+    def _remark(self) -> None:
+        """Note what a user should know of a solved flow."""
+        newton, equations = self._newton, self.coupled
+        if newton.noise:
+            self._remarks.append(f"round-off limits the fields to a relative error of {newton.noise:.0e}")
+        if equations.is_buoyant:
+            self._remarks += {*self.equations.check_equilibrium()} - {*self.equations.notes}
+            if self._shift is None and is_unstable_rest(equations, newton.flow, self._matrices, self.point):
+                self._remarks.append(
+                    "the fluid is at rest, but that state is unstable, so it would convect; start "
+                    "from an initial value with a small disturbance, such as 0.01*cos(pi*x)"
+                )

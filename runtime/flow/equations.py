@@ -47,13 +47,16 @@ class Equations:
         self.friction = WallFriction(nodes, data)
         self.terms: list[Term] = [self.viscous, self.friction]
         self.is_linear = all(term.is_linear for term in self.terms)
-        motions = rigid_motions(data, self.friction.dragging)
-        moments = force.moments if force else None
-        self.notes = require_equilibrium(nodes.space, nodes.partition, data, motions, moments)
-        self.constraints = Constraints(nodes, data, motions)
+        self.constraints = Constraints(nodes, data, rigid_motions(data, self.friction.dragging))
         self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
         self.loads = Loads(nodes, self.unknowns, data, force, self.constraints.targets)
+        self.notes = self.check_equilibrium()
         self.rest_forces, self.rest_stress = self._at_rest()
+
+    def check_equilibrium(self) -> list[str]:
+        """Refuse loads that drive a free rigid motion, and return a warning that names any."""
+        space, partition, motions = self.nodes.space, self.nodes.partition, self.constraints.motions
+        return require_equilibrium(space, partition, self.data, motions, self.loads.moments)
 
     def regularise(self, floors: Regularisation) -> None:
         """Give every term the floors that keep it finite at rest."""

@@ -55,7 +55,7 @@ class SolvedFlow:
     floor: float  # the law saw sqrt(gdot^2 + floor^2)
     history: list[dict[str, Any]]  # one entry for each linear solve
     converged: bool
-    remark: str  # a warning about the accuracy reached, or ""
+    remarks: list[str]  # warnings about the accuracy reached
     tangents: int  # how many were assembled
     linear_solver: str
     krylov_iterations: int  # in all the linear solves; 0 for a factorisation

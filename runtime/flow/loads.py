@@ -35,6 +35,7 @@ class Loads:
         # Whether a given motion drives the flow.
         self.is_pushed = bool(total(self.lifting.any() or targets.any()) or data.wall_speed)
         self.body_force = np.zeros(nodes.space.spec.dimension)
+        self.moments: Floats | None = None  # of the body force
         self.weight = 0.0  # the sum of the body force's magnitudes
         self.body_slots: Floats | None = None  # its share on each face of each cell
         if force is not None:
@@ -57,7 +58,7 @@ class Loads:
         self._weigh(moments if force is None else force.moments + moments)
 
     def _weigh(self, moments: Floats) -> None:
-        total = self._nodes.partition.sum
+        self.moments, total = moments, self._nodes.partition.sum
         self.body_force = total(moments[:, :, 0].sum(axis=0))
         self.weight = float(total(np.linalg.norm(moments[:, :, 0], axis=1).sum()))
 

@@ -17,6 +17,8 @@ from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 
+_FAR = 0.3  # a guess that the boundaries change by this share of itself is of no use
+
 
 def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomials) -> Start:
     """Start from the earlier unknowns, if they meet the same boundary velocities and flow rates.
@@ -45,6 +47,27 @@ def restart(tangent: Tangent, accuracy: float, fields: Fields, basis: Polynomial
             lambda x, _: sample_earlier(basis, earlier, x), space.spec.degree + 1
         )
     return first_iterate(tangent, accuracy, strain)
+
+
+def continued(tangent: Tangent, guess: Floats) -> Iterate | None:
+    """Return an iterate from a guess, such as the last step in time gives, or None if it is poor.
+
+    The tangent's present matrix takes the guess to any new boundary velocities and flow rates.
+    """
+    equations, state = tangent.equations, guess.copy()
+    unknowns, fixed = equations.unknowns, slice(equations.nodes.n_free, None)
+    if not (rate := equations.viscous.rate(equations.viscous.strain(guess))) > 0:
+        return None
+    equations.regularise(regularisation_for(equations, guess, rate))
+    with suppress(LawFailure):
+        if not _meets_boundaries(equations, state):
+            unknowns.faces(state)[fixed] = unknowns.faces(equations.loads.lifting)[fixed]
+            state += tangent.solve(-equations.evaluate(state).residual, 1e-3)
+        iterate = equations.evaluate(state)
+        is_near = unknowns.norm(state - guess) < _FAR * unknowns.norm(guess)
+        if equations.is_linear or (is_near and _suits_loads(equations, iterate)):
+            return iterate
+    return None
 
 
 def is_same_mesh(first: Mesh, second: Mesh) -> bool:

@@ -168,7 +168,7 @@ class FlowSolver:
             floor=equations.floors.rate,
             history=[dict(entry) for entry in newton.history],
             converged=self.converged,
-            remark="; ".join(remarks),
+            remarks=remarks,
             tangents=self.tangent.count,
             linear_solver=self.tangent.backend.name,
             krylov_iterations=sum(self.tangent.backend.iterations),

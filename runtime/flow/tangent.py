@@ -47,6 +47,7 @@ class Tangent:
     def __init__(self, equations: Equations, backend: Backend, clock: Clock) -> None:
         self.equations, self.backend, self._clock = equations, backend, clock
         self.count, self.is_solved = 0, True
+        self.is_current = False  # whether the matrix was assembled for the present equations
         self.matrices = CellMatrices(equations.nodes, equations.laws.is_general)
         self._slots = np.empty((len(equations.nodes.of_slot), equations.nodes.block))
 
@@ -55,9 +56,13 @@ class Tangent:
         """About how many solves take as long as a new tangent."""
         return self.backend.refresh_cost
 
+    def keep_for(self, equations: Equations) -> None:
+        """Let the matrix serve other data on the same nodes, until it is next assembled."""
+        self.equations, self.is_current = equations, False
+
     def assemble(self, at: Expansion) -> None:
         """Build the matrix, and prepare the backend to solve with it."""
-        self.count += 1
+        self.count, self.is_current = self.count + 1, True
         self._at = replace(at, previous=None, step=None)  # so that those can be freed
         self._with_matrix(lambda: None, at, is_stale=True)
 

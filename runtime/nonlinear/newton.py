@@ -36,6 +36,11 @@ class Progress(TypedDict):
     tangent: bool  # whether the linearisation was new
 
 
+def largest_kept_change(refresh_cost: float) -> float:
+    """Return the step above which a linearisation is not worth keeping for the next."""
+    return min(_KEEP_SCALE * (1 + refresh_cost) ** 2, _LARGEST_KEPT_CHANGE)
+
+
 class Reuse:
     """Decides, after each step, whether the linearisation at hand should serve the next."""
 
@@ -56,8 +61,9 @@ class Reuse:
             return False
         if not self._age:
             before = _MEMORY_OF_LAST_STEP * changes[-2] if len(changes) > 1 else 0.0
-            return bool(max(changes[-1], before) < min(_KEEP_SCALE * cost**2, _LARGEST_KEPT_CHANGE))
-        span = min(self._age, 2)
+            return bool(max(changes[-1], before) < largest_kept_change(refresh_cost))
+        if not (span := min(self._age, 2, len(changes) - 1)):
+            return True  # it came from elsewhere, and has yet to show how fast it converges
         gain = math.log(changes[-1 - span] / changes[-1]) / span
         left = math.log(changes[-1] / self._tolerance)
         return gain > 0 and left / gain <= cost + left / _FRESH_GAIN

@@ -93,6 +93,7 @@ class Transport:
     def __init__(self, nodes: ScalarNodes, group: Transported, bounds: list[Bounds]) -> None:
         self.nodes, self.group, self.bounds = nodes, group, bounds
         self.names = [scalar.name for scalar in group.scalars]
+        self.is_heat = group.scalars[0].key == "heat"
         self.boundary = ScalarBoundary(nodes, group, bounds)
         self.advects = np.ones((nodes.n_scalars, nodes.space.mesh.n_cells))
         self.rate: tuple[float, Floats] | None = None

@@ -2,7 +2,7 @@
 
 It is the operator of `equations.py` with the flow and the coefficients held fixed, plus the
 reaction `shift * c - d source / d v`. It only preconditions, so it leaves out how the coefficients
-follow the scalars, and any part of a source that makes a scalar grow by itself.
+follow the scalars, and takes a source that makes a scalar grow by itself for one that damps it.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.arrays import Floats
+from rheoforge.errors import InputError
 from rheoforge.runtime.hho.basis import run_kernel
 from rheoforge.runtime.linear.pattern import Pattern
 from rheoforge.runtime.linear.unsymmetric.choice import make_solver
@@ -50,14 +51,16 @@ class ScalarMatrix:
         self._boundary, cells = transport.boundary, operators.point_cells
         inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
         capacity = operators.cell_means(terms.capacity)
+        reaction, transfer = _reaction(terms, mass), _transfer(transport, terms)
+        _require_levels(transport, reaction, transfer)
         blocks = operators.gradient, operators.slopes, operators.traces, operators.stabilisation
         coefficients = (
             terms.diffusivity * inside,
             (capacity[:, cells] * inside)[:, None] * terms.carrier.velocity.value,
-            _reaction(terms, mass) * inside,
+            reaction * inside,
             capacity[:, nodes.slot_cells[operators.slot_rule.rows]] * terms.outflow * on_slots,
             terms.upwinding * on_slots,
-            _transfer(transport, terms)[:, operators.slot_rule.rows] * on_slots,
+            transfer[:, operators.slot_rule.rows] * on_slots,
             transport.penalty * operators.cell_means(terms.diffusivity),
             transport.advects,
             transport.boundary.is_fixed[nodes.of_slot].T.astype(np.int64),
@@ -73,7 +76,7 @@ class ScalarMatrix:
         failed = run_kernel(library, "rf_assemble_scalars", size, self._work, arguments, 8)
         places = nodes.partition.gather(failed and nodes.space.describe(failed - 1))
         if place := next(filter(None, places), None):
-            raise Singular(f"nothing sets its value in {place}")
+            raise Singular(f"nothing sets the value of {' or '.join(transport.names)} in {place}")
         with clock.phase("linear"):
             self.solver.factorise(self._values)
 
@@ -96,6 +99,19 @@ class ScalarMatrix:
         return step
 
 
+def _require_levels(transport: Transport, reaction: Floats, transfer: Floats) -> None:
+    """Refuse a scalar to which any constant could be added."""
+    nodes = transport.nodes
+    is_given = transport.boundary.is_fixed[nodes.space.areas[nodes.faces] > 0].any(axis=0)
+    is_set = is_given | reaction.any(axis=(0, 2)) | transfer.any(axis=1)
+    for number in np.flatnonzero(nodes.partition.sum(is_set.astype(float)) == 0):
+        scalar = transport.group.scalars[number]
+        raise InputError(
+            f"{scalar.key}: nothing sets the level of {scalar.name} in a steady flow; give it a "
+            "value on some side, or follow it in [time]"
+        )
+
+
 def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
     """Return minus the derivative (scalars, scalars, points) of each source by each scalar."""
     heating, reaction = terms.carrier.heating, np.empty((len(mass), *mass.shape))
@@ -104,7 +120,7 @@ def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
         reaction[:, scalar] = -sweep.change(terms.source) - (
             sweep.change(heating) if heating else 0
         )
-        reaction[scalar, scalar] = np.maximum(reaction[scalar, scalar], 0) + mass[scalar]
+        reaction[scalar, scalar] = abs(reaction[scalar, scalar]) + mass[scalar]
     return reaction
 
 
