@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.inflow import balance_inflow
 from rheoforge.runtime.flow.defects import Defects, adjoint_defects, flow_defects
 from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.floor import level_warnings, plug_warnings
 from rheoforge.runtime.flow.memory import require_memory
 from rheoforge.runtime.flow.nodes import FlowNodes
@@ -39,7 +40,19 @@ from rheoforge.runtime.native.pool import pool_library
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.runtime.parallel.partition import Partition
-from rheoforge.solution import Solution, coefficients_of, on_solved
+from rheoforge.solution import Solution, coefficients_of, on_solved, results_of
+
+if TYPE_CHECKING:  # only a run with scalars imports these
+    from rheoforge.runtime.coupled.equations import CoupledEquations
+    from rheoforge.runtime.coupled.jacobian import CoupledJacobian
+    from rheoforge.runtime.coupled.solve import CoupledSolver
+    from rheoforge.runtime.coupled.structure import Structure
+    from rheoforge.runtime.transport.bounds import Bounds
+    from rheoforge.runtime.transport.fields import ScalarField
+
+    Solver = FlowSolver | CoupledSolver
+
+Adjoints = dict[Goal, Defects | None]
 
 log = logging.getLogger("rheoforge")
 
@@ -53,37 +66,46 @@ class Discretisation:
 
     def __init__(self, model: Model) -> None:
         self.nodes: FlowNodes | None = None
+        self._structure: Structure | None = None
         self.update(model)
 
     def update(self, model: Model) -> None:
         """Take new parameters, loads or boundary values. Nothing is built until it is needed."""
         self.model = model
-        self.jacobian: ExactJacobian | None = None
+        self.jacobian: ExactJacobian | CoupledJacobian | None = None
         self.estimate: Estimate | None = None  # of the last solve, if that converged
 
     def solve(
         self, start: Solution | None = None, threads: int | None = None, keep_jacobian: bool = False
     ) -> Solution:
         """Solve the model. With `keep_jacobian`, `jacobian` is then the one at the solution."""
-        if (comm := self._communicator()) is not None:
-            from rheoforge.model.fingerprint import fingerprint
-            from rheoforge.runtime.parallel.agreement import require_agreement
-            from rheoforge.runtime.parallel.mpi import threads_for_a_rank
-
-            begun = start and [start.mesh.points, coefficients_of(start)[1].face_velocity]
-            require_agreement(comm, fingerprint(self.model) | {"the start": begun})
-            threads = threads or threads_for_a_rank(comm)
-        with using_threads(threads):
+        with using_threads(self.agreed_threads(start, threads)):
             return self._solve(start, keep_jacobian)
+
+    def agreed_threads(self, start: Solution | None, threads: int | None) -> int | None:
+        """Return this rank's threads, once all ranks are known to have the same problem."""
+        if (comm := self._communicator()) is None:
+            return threads
+        from rheoforge.model.fingerprint import fingerprint
+        from rheoforge.runtime.parallel.agreement import require_agreement
+        from rheoforge.runtime.parallel.mpi import threads_for_a_rank
+
+        begun = start and [start.mesh.points, coefficients_of(start)[1].face_velocity]
+        require_agreement(comm, fingerprint(self.model) | {"the start": begun})
+        return threads or threads_for_a_rank(comm)
 
     def equations(self, warnings: list[str], earlier: Polynomials | None = None) -> Equations:
         """Set up the model's equations, adding to `warnings`. `earlier` may lend its operators."""
+        equations, notes = self.bare_equations(earlier)
+        model, data = self.model, equations.data
+        notes += *model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations)
+        for note in (*notes, *plug_warnings(equations), *model.warnings()):
+            warnings.append(note)
+            log.warning(note)
+        return equations
 
-        def warn(*texts: str) -> None:
-            for text in texts:
-                warnings.append(text)
-                log.warning(text)
-
+    def bare_equations(self, earlier: Polynomials | None = None) -> tuple[Equations, list[str]]:
+        """Return the equations, and warnings of any boundary values that had to be adjusted."""
         model, zones = self.model, self.model.zones
         builds: list[Callable[[], Any]] = [
             partial(cell_kernels, model.settings.spec),
@@ -95,52 +117,90 @@ class Discretisation:
         space, partition = self._space(kernels, earlier)
         whole = space if partition.size == 1 else Polynomials(kernels, model.mesh)
         data = BoundaryData(whole, model.sides.sides, model.settings.mean_pressure or 0.0)
-        warn(*balance_inflow(data))
+        notes = list(balance_inflow(data))
         if self.nodes is None or not self.nodes.suits(data):
             self.nodes = FlowNodes(space, data, partition)
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
         with partition.failing_together():
             force = body_force(zones, space, partition.cells, data)
-        equations = Equations(self.nodes, data, cell_laws, force)
-        warn(*model.sides.notes, *data.notes(), *equations.notes, *level_warnings(equations))
-        warn(*plug_warnings(equations), *model.warnings())
-        return equations
+        return Equations(self.nodes, data, cell_laws, force), notes
+
+    def coupled_equations(self, flow: Equations, bounds: dict[str, Bounds]) -> CoupledEquations:
+        """Join the model's scalars, if it has any, to its flow. `bounds` are theirs so far."""
+        from rheoforge.runtime.coupled.data import Coupling
+        from rheoforge.runtime.coupled.equations import CoupledEquations
+        from rheoforge.runtime.coupled.structure import Structure
+
+        coupling, linear = self.model.coupling() or Coupling(), self.model.settings.linear
+        if not (self._structure and self._structure.suits(flow, coupling, linear)):
+            self._structure = None  # frees the old matrices before the new are made
+            self._structure = Structure(flow, coupling, linear)
+        return CoupledEquations(flow, coupling, self._structure, bounds)
+
+    def tangent(self, equations: Equations, clock: Clock) -> Tangent:
+        """Return a tangent for the equations, with the linear solver that the model asks for."""
+        backend = equations.nodes.condensed.backend(self.model.settings.linear)
+        return Tangent(equations, backend, clock)
+
+    def beginning(self, start: Solution | None) -> Callable[[Tangent, float], Start]:
+        """Return the way to the flow's first iterate, from an earlier solution or afresh."""
+        if start is None:
+            return first_iterate
+        mesh, (basis, fields) = self.model.mesh, coefficients_of(start)
+        if (start.mesh.dimension, start.mesh.axisymmetric) != (mesh.dimension, mesh.axisymmetric):
+            raise InputError("start: that solution's mesh has another dimension or symmetry")
+        return partial(restart, fields=fields, basis=basis)
+
+    def adjoints(self, tangent: Tangent, iterate: Iterate) -> Adjoints:
+        """Return the defects of each goal's adjoint flow, or None where it has none of its own."""
+        states = ((goal, adjoint_flow(tangent, iterate, goal)) for goal in goals_of(self.model))
+        return {
+            goal: None if state is None else adjoint_defects(tangent.equations, iterate, state)
+            for goal, state in states
+        }
+
+    def solution(
+        self,
+        solver: Solver,
+        flow: SolvedFlow,
+        adjoints: Adjoints,
+        warnings: list[str],
+        clock: Clock,
+    ) -> Solution:
+        """Make the solution, and its `estimate` if there are `adjoints`.
+
+        `warnings` have been logged already.
+        """
+        self.estimate = None
+        if adjoints:
+            with clock.phase("estimate"), np.errstate(all="ignore"):
+                defects = flow_defects(solver.equations, solver.iterate, flow.fields)
+                self.estimate = estimate_of(self.model, flow, defects, adjoints)
+        return Solution(summarised_results(self.model, flow, self.estimate, warnings, clock))
 
     def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:
-        clock, mesh, settings = Clock(), self.model.mesh, self.model.settings
-        warnings = list(mesh.notes)  # logged when the mesh was built
-        begin: Callable[[Tangent, float], Start] = first_iterate
-        basis, solver, is_interrupted, self.estimate = None, None, False, None
-        adjoints: dict[Goal, Defects | None] = {}
-        if start:
-            basis, fields = coefficients_of(start)
-            if (start.mesh.dimension, start.mesh.axisymmetric) != (
-                mesh.dimension,
-                mesh.axisymmetric,
-            ):
-                raise InputError("start: that solution's mesh has another dimension or symmetry")
-            begin = partial(restart, fields=fields, basis=basis)
+        clock, settings = Clock(), self.model.settings
+        warnings = list(self.model.mesh.notes)  # logged when the mesh was built
+        begin, limits = self.beginning(start), (settings.tolerance, settings.max_iterations)
+        solver: Solver | None = None
+        is_interrupted, self.estimate, adjoints = False, None, Adjoints()
         with clock.phase("setup"):
-            equations = self.equations(warnings, basis)
-            coupled = self._coupled(equations, {}) if self.model.is_coupled else None
-            tangent = Tangent(equations, equations.nodes.condensed.backend(settings.linear), clock)
+            equations = self.equations(warnings, coefficients_of(start)[0] if start else None)
+            coupled = self.coupled_equations(equations, {}) if self.model.is_coupled else None
+            tangent = self.tangent(equations, clock)
         try:
             with clock.phase("assemble"), np.errstate(all="ignore"):
-                limits = settings.tolerance, settings.max_iterations
                 if coupled:
-                    from rheoforge.runtime.coupled.solve import CoupledSolver
-                    from rheoforge.runtime.coupled.start import first_scalars
+                    from rheoforge.runtime.coupled.solve import steady_solver
 
-                    scalars = np.concatenate(
-                        [first_scalars(t, {}, True) for t in coupled.transports]
-                    )
-                    solver = CoupledSolver(coupled, tangent, scalars, begin, *limits, clock)
+                    earlier = scalars_of(start)
+                    solver = steady_solver(coupled, tangent, clock, earlier, begin, *limits)
                 else:
                     solver = FlowSolver(tangent, begin, *limits)
                 solver.run()
             if solver.converged:
                 with clock.phase("estimate"), np.errstate(all="ignore"):
-                    adjoints = _adjoints(tangent, solver.iterate, goals_of(self.model))
+                    adjoints = self.adjoints(tangent, solver.iterate)
         except KeyboardInterrupt:
             is_interrupted = True
         if solver is None or (is_interrupted and equations.nodes.partition.size > 1):
@@ -149,11 +209,11 @@ class Discretisation:
         self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made
         try:
-            solution = self._solution(solver, adjoints, list(warnings), clock)
+            solution = self._finished(solver, adjoints, list(warnings), clock)
         except KeyboardInterrupt:  # the flow is solved, so its results are made after all
             if equations.nodes.partition.size > 1:
                 raise
-            is_interrupted, solution = True, self._solution(solver, adjoints, warnings, clock)
+            is_interrupted, solution = True, self._finished(solver, adjoints, warnings, clock)
         if is_interrupted:
             raise Interrupted(solution)
         if not solution.converged:
@@ -165,31 +225,13 @@ class Discretisation:
             )
         return solution
 
-    def _solution(
-        self,
-        solver: FlowSolver,
-        adjoints: dict[Goal, Defects | None],
-        warnings: list[str],
-        clock: Clock,
+    def _finished(
+        self, solver: Solver, adjoints: Adjoints, warnings: list[str], clock: Clock
     ) -> Solution:
-        """Make the solution and its `estimate`. `warnings` have been logged already."""
         with clock.phase("output"), np.errstate(all="ignore"):
             flow = solver.finish()
         on_solved.get()()
-        if adjoints:  # there are none for a flow that stopped short
-            with clock.phase("estimate"), np.errstate(all="ignore"):
-                defects = flow_defects(solver.equations, solver.iterate, flow.fields)
-                self.estimate = estimate_of(self.model, flow, defects, adjoints)
-        return Solution(summarised_results(self.model, flow, self.estimate, warnings, clock))
-
-    def _coupled(self, equations, bounds):
-        from rheoforge.runtime.coupled.equations import CoupledEquations
-        from rheoforge.runtime.coupled.structure import Structure
-
-        coupling = self.model.coupling()
-        return CoupledEquations(
-            equations, coupling, Structure(equations, coupling, self.model.settings.linear), bounds
-        )
+        return self.solution(solver, flow, adjoints, warnings, clock)
 
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
@@ -203,7 +245,9 @@ class Discretisation:
         nodes = self.nodes
         if nodes and nodes.partition.comm == comm and fits(nodes.space, nodes.partition.whole):
             return nodes.space, nodes.partition
-        self.nodes = nodes = None  # frees the old operators before the new are built
+        self.nodes = self._structure = nodes = (
+            None  # frees the old operators before the new are built
+        )
         partition = Partition(mesh)
         if comm is not None:
             from rheoforge.runtime.parallel.mpi import MpiPartition
@@ -215,10 +259,9 @@ class Discretisation:
         return Space(kernels, partition.mesh, settings.gamma), partition
 
 
-def _adjoints(tangent: Tangent, iterate: Iterate, goals: list[Goal]) -> dict[Goal, Defects | None]:
-    """Return the defects of each goal's adjoint flow, or None where it has none of its own."""
-    states = ((goal, adjoint_flow(tangent, iterate, goal)) for goal in goals)
-    return {
-        goal: None if state is None else adjoint_defects(tangent.equations, iterate, state)
-        for goal, state in states
-    }
+def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:
+    """Return the scalars, by name, from which another solve can start."""
+    if solution is None:
+        return {}
+    results = results_of(solution)
+    return {**({"T": results.temperature} if results.temperature else {}), **results.states}

@@ -91,7 +91,7 @@ def summarised_results(
 
             add_scalars(summary, results, flow)
             remarks += layer_warnings(results, flow)
-        warnings = [*logged, *filter(None, [flow.remark, *remarks, *_without_value(summary)])]
+        warnings = [*logged, *filter(None, [*flow.remarks, *remarks, *_without_value(summary)])]
         for remark in warnings[len(logged) :]:
             log.warning(remark)
         summary |= {"warnings": warnings} | extras

@@ -95,7 +95,7 @@ class CoupledEquations:
 
     def impose(self, state: Floats) -> Imposed:
         """Give the flow the data that follow from a state's scalars."""
-        states, in_fluid, on_walls = [], {}, {}
+        states, in_fluid, on_walls = [], dict[str, Dual](), dict[str, Dual]()
         for part, transport in zip(self.parts, self.transports, strict=True):
             states.append(scalars := ScalarState(transport, state[part.entries]))
             in_fluid |= {name: part.overlap.to_flow(v) for name, v in scalars.clipped.items()}
@@ -106,7 +106,7 @@ class CoupledEquations:
             own = self.flow.laws.points_of(zone)
             values = evaluated(formulas, {name: in_fluid[name][own] for name in formulas.names})
             inputs[zone] = {name: values[row] for row, name in enumerate(names)}
-        force = self._force and evaluated(self._force, in_fluid)
+        force = evaluated(self._force, in_fluid) if self._force else None
         self.restore(imposed := Imposed(states, in_fluid, on_walls, inputs, force))
         return imposed
 

@@ -27,6 +27,11 @@ class Inflows:
         self._equations = equations
         self.notes: dict[str, str] = {}
 
+    def forget(self) -> None:
+        """Unmark every cell, since the flow may have turned."""
+        for transport in self._equations.transports:
+            transport.advects[:] = 1.0
+
     def mark(self, point: CoupledPoint, is_first: bool) -> bool:
         """Have such cells hold the developed value, and tell whether there are new ones.
 

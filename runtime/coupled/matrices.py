@@ -41,7 +41,9 @@ class Matrices:
         """Assemble the scalars' matrices if that `is_due`, or if their shift is far from this."""
         old = self._shift
         advects = [transport.advects.copy() for transport in equations.transports]
-        is_due |= bool(equations.partition.sum(not all(map(np.array_equal, advects, self._advects))))
+        is_due |= bool(
+            equations.partition.sum(not all(map(np.array_equal, advects, self._advects)))
+        )
         if is_due or old is None or not old / _SHIFT_RANGE <= shift <= old * _SHIFT_RANGE:
             self._shift = None  # in case one of them fails
             for part, transport, terms, capacity in zip(

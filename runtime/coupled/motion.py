@@ -21,7 +21,7 @@ class Motion:
     def __init__(self, equations: Equations, operators: CellOperators) -> None:
         self.nodes, self.operators, self._size = equations.nodes, operators, equations.unknowns.size
         nodes, space, unknowns = self.nodes, operators.space, equations.unknowns
-        spec, n_cells, entries = space.spec, space.mesh.n_cells, np.arange(self._size)
+        spec, n_cells, entries = space.spec, space.mesh.n_cells, np.arange(float(self._size))
         self.face_entries: Ints = unknowns.faces(entries).astype(np.int64)
 
         # A cell's velocity unknowns: its faces', its interior, and the divergence's higher modes.
@@ -32,7 +32,7 @@ class Motion:
         self._local = np.zeros(start[-1], np.int64)
         self._local[self._on_faces] = self.face_entries[nodes.of_slot].ravel()
         self._local[self._interior] = unknowns.interiors(entries)
-        self._pressures = unknowns.pressures(entries)[:, 1:]
+        self._pressures = unknowns.pressures(entries)[:, 1:].astype(np.int64)
         places = operators.places + own.shape[1] * np.arange(n_cells)[:, None]
         places = places.reshape(n_cells, spec.dimension, spec.cell_modes).swapaxes(0, 1)
         self._places = places.reshape(spec.dimension, -1)

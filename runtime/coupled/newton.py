@@ -79,7 +79,7 @@ class CoupledNewton:
         self._may_spin_up = equations.is_buoyant and not shift
 
     def run(self, tolerance: float, change: float) -> None:
-        """Iterate to the tolerance, or raise `Stopped`. `change` is about how far there is to go."""
+        """Iterate to the tolerance, or raise `Stopped`. About `change` is left to go."""
         changes, flow_change = [math.inf, math.inf, change], change
         while len(self.flow.newton.history) < self.flow.newton.max_solves:
             is_due = changes[-1] > min(_FAST, _SLOW * changes[-2]) or self._is_due(flow_change)
@@ -128,7 +128,9 @@ class CoupledNewton:
             matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
             proposal = self._propose(jacobian, tolerance, last_change)
-            grows = proposal.eigenvalue < 0 and proposal.change > 100 * tolerance and not self._shift
+            grows = (
+                proposal.eigenvalue < 0 and proposal.change > 100 * tolerance and not self._shift
+            )
             if grows and self._may_spin_up:
                 self.point, self._may_spin_up = spin_up(equations, flow, matrices, point), False
                 return None
@@ -154,7 +156,9 @@ class CoupledNewton:
                 raise Stopped(self._runaway())
         raise Stopped(cause)
 
-    def _propose(self, jacobian: CoupledJacobian, tolerance: float, last_change: float) -> _Proposal:
+    def _propose(
+        self, jacobian: CoupledJacobian, tolerance: float, last_change: float
+    ) -> _Proposal:
         equations, point = self._equations, self.point
         share = min(max(last_change, _TIGHTEST), _LOOSEST)
         right = jacobian.precondition(-point.residual, share / 10)
@@ -212,7 +216,9 @@ class CoupledNewton:
             return 0.0
         left = reached.residual - (1 - length) * self.point.residual
         rows = [left[part.entries] for part in self._equations.parts]
-        correction = jacobian.solve_scalars(jacobian.with_masses(rows, length * proposal.step), 0.01)
+        correction = jacobian.solve_scalars(
+            jacobian.with_masses(rows, length * proposal.step), 0.01
+        )
         size = length * max(proposal.scalar_change, proposal.flow_change / 10)
         return proposal.norm(correction) / size
 

@@ -16,14 +16,16 @@ _LEAST_PECLET = 1e-2
 
 
 class Norm:
-    """A norm that suits all the given `states`, which lie near `point`."""
+    """A norm that suits all the given `states`, which lie near `point`, and a flow of `speed`."""
 
-    def __init__(self, equations: CoupledEquations, point: CoupledPoint, *states: Floats) -> None:
+    def __init__(
+        self, equations: CoupledEquations, point: CoupledPoint, *states: Floats, speed: float = 0.0
+    ) -> None:
         unknowns, partition = equations.flow.unknowns, equations.partition
         self._sum, self._flow = partition.sum, equations.structure.flow
         self._weights = np.zeros(equations.structure.size)
         speeds = (unknowns.norm(state[self._flow]) for state in states)
-        self.speed = max(least_speed(equations, point), *speeds)
+        self.speed = max(least_speed(equations, point), speed, *speeds)
         self._weights[: unknowns.n_velocities] = unknowns.weights / (self.speed or 1.0) ** 2
         for part, transport in zip(equations.parts, equations.transports, strict=True):
             means = np.hstack([part.nodes.means(state[part.entries]) for state in states])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from rheoforge.runtime.coupled.jacobian import CoupledJacobian
 from rheoforge.runtime.coupled.matrices import Matrices
 from rheoforge.runtime.coupled.newton import CoupledNewton, Stopped
 from rheoforge.runtime.coupled.norm import Norm
+from rheoforge.runtime.coupled.start import first_scalars
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.restart import continued
 from rheoforge.runtime.flow.solve import FlowSolver
@@ -26,8 +27,9 @@ from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.linear.unsymmetric.system import Singular
+from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
-from rheoforge.runtime.transport.fields import SolvedScalar
+from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 from rheoforge.runtime.transport.totals import solved_scalars
 
 Begin = Callable[[Tangent, float], Start]
@@ -37,7 +39,7 @@ _NEAR = 1e-2  # about how far a good guess is from the solution
 
 
 class CoupledSolver:
-    """One solve, with the interface of a `FlowSolver`. `begin` or `begin_near` comes first.
+    """One solve, with the interface of a `FlowSolver`. One of its `begin` methods comes first.
 
     `shift` is that of a step in time, and None for a steady flow.
     """
@@ -55,16 +57,18 @@ class CoupledSolver:
         self.converged, self.failure, self._remarks = False, "", list[str]()
         self._inflows = Inflows(equations)
 
-    def begin(self, scalars: Floats, begin: Begin = first_iterate, is_exact: bool = False) -> None:
-        """Start from the scalars' part of a state, and solve the flow under them.
+    def begin(self, earlier: Mapping[str, ScalarField], begin: Begin) -> None:
+        """Start from the initial scalars or the `earlier` ones, and solve the flow under them."""
+        equations, is_steady = self.coupled, self._shift is None
+        scalars = [first_scalars(own, earlier, is_steady) for own in equations.transports]
+        self.begin_with(np.concatenate([np.zeros(self.equations.unknowns.size), *scalars]), begin)
 
-        That flow is only rough if the scalars will change it, unless it `is_exact`.
-        """
-        equations = self.coupled
+    def begin_with(self, state: Floats, begin: Begin = first_iterate) -> None:
+        """Start from the scalars of a state. A steady flow is solved only roughly under them."""
         try:
-            imposed = equations.impose(np.concatenate([np.zeros(self.equations.unknowns.size), scalars]))
-            flow = self._solve_flow(begin, is_exact=is_exact)
-            self._start_at(equations.evaluate(imposed, flow.iterate), flow, 1.0)
+            imposed = self.coupled.impose(state)
+            flow = self._solve_flow(begin, is_exact=self._shift is not None)
+            self._start_at(self.coupled.evaluate(imposed, flow.iterate), flow, 1.0)
         except Undefined as error:
             raise InputError(f"{error}, at the first guess") from None
         self.converged, self.failure = flow.converged, flow.failure
@@ -73,9 +77,12 @@ class CoupledSolver:
         """Start from a guess of the whole state, with the matrices that `before` has left."""
         equations, tangent, flow = self.coupled, self._matrices.tangent, before.flow
         imposed = equations.impose(state)
+        self._inflows.forget()
         if flow.is_resting and flow.equations is self.equations and not equations.may_start_flow:
             flow.newton.history = []
-        elif not flow.is_resting and (iterate := continued(tangent, state[equations.structure.flow])):
+        elif not flow.is_resting and (
+            iterate := continued(tangent, state[equations.structure.flow])
+        ):
             flow = FlowSolver(tangent, lambda *_: Start(iterate, None, 0), 1.0, self._max_solves)
             flow.converged = True
             if not equations.feeds_back:
@@ -119,8 +126,15 @@ class CoupledSolver:
             self.failure = str(error)
         finally:
             if not self.converged:
-                self.coupled.restore(newton.point.imposed)
+                self.restore()
                 newton.flow.stop_at(newton.point.flow)
+
+    def restore(self) -> None:
+        """Give the flow and its tangent the last point's data, which a later step changes."""
+        self.coupled.restore(self.point.imposed)
+        self.equations.regularise(self.point.floors)
+        if self._matrices.tangent.equations is not self.equations:
+            self._matrices.tangent.keep_for(self.equations)
 
     def renew(self, is_first: bool = False) -> bool:
         """Find the scalars' bounds and the inflows again, and tell whether they changed."""
@@ -132,7 +146,9 @@ class CoupledSolver:
         is_changed |= self._inflows.mark(point, is_first)
         if is_changed:
             imposed = self.coupled.impose(point.state)
-            flow = point.flow if self._newton.holds_flow else self.equations.evaluate(point.flow.state)
+            flow = (
+                point.flow if self._newton.holds_flow else self.equations.evaluate(point.flow.state)
+            )
             self._newton.point = self.coupled.evaluate(imposed, flow)
         return is_changed
 
@@ -151,7 +167,11 @@ class CoupledSolver:
         ):
             solved = dict(solved_scalars(transport, terms, part.basis))
             heat, states = (solved["T"], states) if transport.is_heat else (heat, solved)
-        flow = copy(self.flow).finish()  # a step in time goes on with the solver itself
+        if self._shift is None:  # no step follows, so the flow's factorisation is freed
+            flow = self.flow.finish()
+            vars(self._matrices).pop("tangent", None)
+        else:
+            flow = copy(self.flow).finish()
         return replace(
             flow,
             temperature=heat,
@@ -164,7 +184,7 @@ class CoupledSolver:
     def _start_at(self, point: CoupledPoint, flow: FlowSolver, distance: float) -> None:
         arguments = point, flow, self._solve_flow_again, self._shift or 0.0
         self._newton = CoupledNewton(self.coupled, self._matrices, *arguments)
-        self._distance = distance
+        self._distance: float = distance
 
     def _solve_flow(self, begin: Begin = first_iterate, is_exact: bool = False) -> FlowSolver:
         tolerance = _ROUGH if self.coupled.feeds_back and not is_exact else self._tolerance
@@ -186,7 +206,9 @@ class CoupledSolver:
         if not newton.flow.converged:
             raise Stopped(newton.flow.failure)
         moved = self.equations.unknowns.norm(self.iterate.state - point.flow.state)
-        allowed = 10 * max(self._tolerance, newton.noise) * Norm(self.coupled, point, point.state).speed
+        allowed = (
+            10 * max(self._tolerance, newton.noise) * Norm(self.coupled, point, point.state).speed
+        )
         if moved <= allowed or newton.flow.newton.met_round_off:
             return True
         newton.point = self.coupled.evaluate(point.imposed, self.iterate)
@@ -196,11 +218,30 @@ class CoupledSolver:
         """Note what a user should know of a solved flow."""
         newton, equations = self._newton, self.coupled
         if newton.noise:
-            self._remarks.append(f"round-off limits the fields to a relative error of {newton.noise:.0e}")
+            self._remarks.append(
+                f"round-off limits the fields to a relative error of {newton.noise:.0e}"
+            )
         if equations.is_buoyant:
             self._remarks += {*self.equations.check_equilibrium()} - {*self.equations.notes}
-            if self._shift is None and is_unstable_rest(equations, newton.flow, self._matrices, self.point):
+            if self._shift is None and is_unstable_rest(
+                equations, newton.flow, self._matrices, self.point
+            ):
                 self._remarks.append(
                     "the fluid is at rest, but that state is unstable, so it would convect; start "
                     "from an initial value with a small disturbance, such as 0.01*cos(pi*x)"
                 )
+
+
+def steady_solver(
+    equations: CoupledEquations,
+    tangent: Tangent,
+    clock: Clock,
+    earlier: Mapping[str, ScalarField],
+    begin: Begin,
+    tolerance: float,
+    max_solves: int,
+) -> CoupledSolver:
+    """Return a steady solve at its first point. `earlier` scalars replace the user's guesses."""
+    solver = CoupledSolver(equations, Matrices(tangent, clock), tolerance, max_solves)
+    solver.begin(earlier, begin)
+    return solver

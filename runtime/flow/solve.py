@@ -84,7 +84,7 @@ class FlowSolver:
         except NotPositiveDefinite:
             raise InputError(": ".join(self._why_indefinite())) from None
         self.system = FlowSystem(self.tangent, start.step)
-        self.newton = Newton(self.system, start.iterate, *self._limits)
+        self.newton: Newton[Iterate] = Newton(self.system, start.iterate, *self._limits)
         self._start, self.is_resting = (start.solves, start.is_unscaled), start.at_rest
 
     def _iterate(self) -> None:

@@ -69,8 +69,8 @@ class ScalarBoundary:
 
     def _add_flux(self, scalar: int, side: ScalarSide) -> None:
         nodes = self._nodes
-        held, faces = nodes.held(side.faces, side.faces)
-        rule = self._rule(faces)
+        faces = side.faces[nodes.of_face[side.faces] >= 0]
+        rule, held = self._rule(faces), nodes.of_face[faces]
         with nodes.partition.failing_together():
             formula = side.data(*self._places(rule))
         flux = Flux(side.key, scalar, nodes.slots[held, 0], Table.on_faces(rule), formula)

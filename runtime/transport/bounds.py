@@ -10,8 +10,9 @@ scalar clipped to these bounds. That can only reduce its error, and so costs no 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -34,10 +35,20 @@ class Bounds:
     def has_data(self) -> bool:
         return self.data[0] <= self.data[1]
 
+    def stored(self) -> dict[str, Any]:
+        """Return the bounds as JSON data, which has no infinity."""
+        return {"ends": [repr(end) for end in (*self.data, *self.limits)], "failed": self.failed[:]}
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any]) -> Bounds:
+        """Return the bounds that `stored` gave."""
+        low, high, least, most = map(float, stored["ends"])
+        return Bounds((low, high), (least, most), [int(count) for count in stored["failed"]])
+
     def widen(self, low: float, high: float) -> None:
         """Widen the data's range, and any limit that it passes."""
-        self.data = min(self.data[0], low), max(self.data[1], high)
-        self.limits = min(self.limits[0], low), max(self.limits[1], high)
+        self.data = min(self.data[0], float(low)), max(self.data[1], float(high))
+        self.limits = min(self.limits[0], self.data[0]), max(self.limits[1], self.data[1])
 
     def renew(self, holds: Callable[[float, int], bool], is_steady: bool) -> bool:
         """Find the limits, and tell whether they changed.

@@ -38,7 +38,7 @@ class Dual:
     def __init__(self, value: Any, links: Iterable[tuple[Dual, Linear]] = ()) -> None:
         self.value: Floats = np.asarray(value)
         live = [(parent.node, linear) for parent, linear in links if parent.node]
-        self.node = _Node(live) if live else None
+        self.node: _Node | None = _Node(live) if live else None
 
     @staticmethod
     def unknown(value: Floats) -> Dual:
@@ -114,7 +114,7 @@ class Sweep:
 
     def change(self, dual: Dual) -> Floats:
         """Return the change of a dual, in the shape of its value."""
-        change = dual.node and self._follow(dual.node)
+        change = self._follow(dual.node) if dual.node else None
         return np.zeros(dual.value.shape) if change is None else change
 
     def _follow(self, node: _Node) -> Floats | None:

@@ -156,9 +156,20 @@ class Transport:
         for flux, (_, inward) in zip(self.boundary.fluxes, fluxes, strict=True):
             rows = rows - inward.map(partial(self._flux_rows, flux))
         residual = rows.map(nodes.gather).map(self.boundary.without_fixed)
-        in_cells_parts = capacity.value, diffusivity.value, source, stored.value
-        on_faces = outflow, upwinding, advected.value, passed.value, fluxes
-        return ScalarTerms(state, carrier, residual, *in_cells_parts, *on_faces)
+        return ScalarTerms(
+            state,
+            carrier,
+            residual,
+            capacity=capacity.value,
+            diffusivity=diffusivity.value,
+            source=source,
+            stored=stored.value,
+            outflow=outflow,
+            upwinding=upwinding,
+            advected=advected.value,
+            passed=passed.value,
+            fluxes=fluxes,
+        )
 
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""

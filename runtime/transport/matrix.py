@@ -86,7 +86,7 @@ class ScalarMatrix:
         shape = nodes.n_scalars, nodes.space.mesh.n_cells, nodes.space.spec.cell_modes
         own = self._inverse.times(nodes.cell_part(right).reshape(shape).swapaxes(0, 1).ravel())
         faces = nodes.values(step)
-        faces.flat = -np.bincount(self._entries, self._lower.times(own), faces.size)
+        step[: faces.size] = -np.bincount(self._entries, self._lower.times(own), faces.size)
         nodes.halo.add(faces)
         faces += nodes.values(right)
         self._boundary.without_fixed(step)

@@ -37,7 +37,7 @@ class ScalarNodes(Numbering):
         start = starts(space.face_counts * spec.face_modes + spec.cell_modes)
         own = (start[1:] - spec.cell_modes)[:, None] + np.arange(spec.cell_modes)
         self.in_cells, self.on_faces = own.ravel(), np.delete(np.arange(start[-1]), own.ravel())
-        entries, self.local_size = np.arange(self.size), int(start[-1])
+        entries, self.local_size = np.arange(self.size, dtype=float), int(start[-1])
         self._index = np.empty((n_scalars, start[-1]), np.int64)
         self._index[:, self.in_cells] = self.cell_part(entries)
         on_slots = self.face_part(entries)[self.of_slot].swapaxes(0, 1)
