@@ -150,10 +150,11 @@ def integral_of(
     if over is not None:
         with located("over"):
             place, in_whole = _places(mesh, sides, solids, over, bool(of_faces))
-    if in_whole and formula.names <= {*_OF_SOLIDS}:
+    of_solids = {*_OF_SOLIDS} - ({*parameters} - {"T", "t"})  # a parameter's name comes first
+    if in_whole and formula.names <= of_solids:
         place = in_whole
     elif in_whole and not _size(place):
-        name = next(name for name in formula.ordered_names if name not in _OF_SOLIDS)
+        name = next(name for name in formula.ordered_names if name not in of_solids)
         raise InputError(
             f"of: {excerpt(str(over))} is solid, so it has no {excerpt(name)}; only T and the "
             "position can be named there"

@@ -220,6 +220,40 @@ def test_a_yield_stress_that_a_state_raises():
         assert solution.summary()["yielded_fraction"] == fraction
 
 
+def test_a_parameter_outranks_the_state_of_another_law():
+    lower = {"lower": rf.Region(rf.laws["newtonian"](mu="m", m=7), where="y < 0.5")}
+    fluid = rf.laws["moore"](eta0=10, eta_inf=1, a=1, b=1)
+    sides = {
+        "left": rf.Velocity([1, 0], state={"m": 0}),
+        "right": rf.Pressure(0),
+        "default": rf.Slip(0),
+    }
+    solution = rf.Problem(rf.box("quad", [2, 2]), fluid, sides, regions=lower).solve()
+    upper = 1 + 9 * (1 - np.exp(-0.7))  # the structure builds as the plug moves on
+    assert solution.viscosity([INSIDE, [0.7, 0.8]]) == approx([7, upper], rel=2e-3)
+
+
+def test_a_parameter_that_the_temperature_takes_out_of_range_draws_a_warning():
+    fluid = rf.laws["carreau"](eta0=1, lam="2 - T", n=0.5)
+    sides = {"default": rf.Velocity(0, temperature="3*y")}
+    heat = rf.Heat(conductivity=1, capacity=1)
+    (warning,) = rf.Problem(rf.box("quad", [2, 2]), fluid, sides, heat=heat).solve().warnings
+    assert warning.startswith("fluid: in the solved flow, parameter 'lam' is -0.25")
+
+
+def test_the_axis_has_a_mean_temperature():
+    """A source of 4 in a rod of radius 1 gives T = 1 - y^2."""
+    mesh, heat = (
+        rf.box("quad", [2, 2], axisymmetric=True),
+        rf.Heat(conductivity=1, capacity=1, source=4),
+    )
+    sides = {"top": rf.Velocity(0, temperature=0), "default": rf.Velocity(0)}
+    summary = rf.Problem(mesh, rf.laws["newtonian"](mu=1), sides, heat=heat).solve().summary()
+    means = [summary["boundaries"][name]["mean_temperature"] for name in ("bottom", "left")]
+    assert means == approx([1, 0.5])
+    assert summary["boundaries"]["top"]["heat_flow"] == approx(4 * np.pi)
+
+
 def test_the_terminal_shows_heat_and_states(plug, lined):
     tables = digest.tables(plug.summary())
     assert ["right", "-1.5", "306", "306"] in tables["Heat at sides"]
