@@ -17,6 +17,7 @@ from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula
 from rheoforge.formula.quantity import RUN_HINTS, Quantity, coordinates
 from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices
 from rheoforge.kernels.formulas import FormulaKernel, formula_kernel
+from rheoforge.model.exact import as_formula
 from rheoforge.model.levels import Levels, on_own_side
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.transport.data import FLOW_VARIABLES
@@ -63,7 +64,15 @@ class Formulas:
         values = (quantities[row].value for row in self._rows)
         self._formulas = [own for own in values if isinstance(own, Formula)]
         direct = {n for own in (*self._formulas, *self._definitions.values()) for n in own.names}
-        self._inputs = sorted(direct & {*fixed, *COORDINATES} - self._definitions.keys())
+        self._inputs = sorted(direct & {*fixed, *COORDINATES} - {*self._definitions, *self.names})
+
+    def in_space(self) -> Formulas:
+        """Return the same formulas with the coordinates among their variables."""
+        fixed = {name: own for name, own in self._parameters.items() if name not in self.names}
+        named = reached((name for own in self.quantities for name in own.names), fixed)
+        for quantity in (*self.quantities, *(fixed[name] for name in named if name in fixed)):
+            as_formula(quantity)
+        return Formulas(self.quantities, self._parameters, self.names, (*self.names, *COORDINATES))
 
     def bound(self, mesh: Mesh, points: Floats, cells: Ints) -> _Evaluate:
         """Return the function from the variables at points (n, dim) in `cells` to the results."""
@@ -74,8 +83,10 @@ class Formulas:
                 constant[row] = known(quantity)
         inputs = self._values(self._inputs, points, known)
         kernel = self._kernel if self._rows else None
+        axes = self._values({*COORDINATES} & {*self.names}, points, known)
 
-        def evaluate(variables: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        def evaluate(given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+            variables = {**given, **axes}
             if kernel and len(self._rows) == len(constant):
                 return kernel.evaluate(len(points), inputs, variables)
             values = constant.copy()

@@ -6,7 +6,7 @@ rule joins the two, so a law that has no closed form for its stress has a force 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -80,7 +80,7 @@ class Exact:
             scalars[name] = Quantity(value, f"exact.state.{name}")
         self.scalars = scalars
         for quantity in (*self.velocity, self.pressure, *scalars.values()):
-            _formula(quantity)
+            as_formula(quantity)
 
     @property
     def names(self) -> frozenset[str]:
@@ -118,6 +118,26 @@ class Exact:
         return f"Exact({list(self.velocity)!r}, {self.pressure!r}{more})"
 
 
+class Derivatives:
+    """The derivatives in space of some formulas. The first `dimension` are differentiated twice."""
+
+    def __init__(
+        self, fields: Sequence[Quantity], parameters: Mapping[str, Quantity], dimension: int
+    ) -> None:
+        needed = {name: q for field in fields for name, q in field.needs(parameters).items()}
+        values = {name: quantity.uniform(parameters) for name, quantity in needed.items()}
+        uniform = {name: value for name, value in values.items() if value is not None}
+        definitions = {name: as_formula(needed[name]) for name in needed if name not in uniform}
+        formulas = [as_formula(field) for field in fields]
+        with located("exact"):
+            self._kernel = derivative_kernel(formulas, definitions, list(uniform), dimension)
+        self._uniform = np.array(list(uniform.values()), dtype=float)
+
+    def __call__(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what `DerivativeKernel.evaluate` does, at points (n, dim)."""
+        return self._kernel.evaluate(points, self._uniform)
+
+
 class ExactFields:
     """A manufactured solution in one fluid. Each method takes `points` (n, dim).
 
@@ -140,14 +160,7 @@ class ExactFields:
             name for name in fluid.law.inputs if inputs[name].uniform(parameters) is None
         ]
         fields = [*exact.velocity, exact.pressure, *(inputs[name] for name in self._varying)]
-        needed = {name: q for field in fields for name, q in field.needs(parameters).items()}
-        values = {name: quantity.uniform(parameters) for name, quantity in needed.items()}
-        uniform = {name: value for name, value in values.items() if value is not None}
-        definitions = {name: _formula(needed[name]) for name in needed if name not in uniform}
-        formulas = [_formula(field) for field in fields]
-        with located("exact"):
-            self._kernel = derivative_kernel(formulas, definitions, list(uniform), self._dimension)
-        self._uniform = np.array(list(uniform.values()), dtype=float)
+        self._kernel = Derivatives(fields, parameters, self._dimension)
         self._probe_divergence()
 
     def velocity(self, points: ArrayLike) -> Floats:
@@ -210,7 +223,7 @@ class ExactFields:
     def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the strain (6, n), its gradient (6, d, n), and the other fields' gradients."""
         d = self._dimension
-        velocity, gradients, second = self._kernel.evaluate(points, self._uniform)
+        velocity, gradients, second = self._kernel(points)
         basis = _MANDEL[:, :d, :d]
         strain, change = np.tensordot(basis, gradients[:d]), np.tensordot(basis, second)
         if self._axisymmetric:
@@ -225,6 +238,29 @@ class ExactFields:
 
     def _stress(self, points: Floats) -> Floats:
         return self._fluid.law.kernel().tensor(self._strain(points), self._inputs(points))[0]
+
+    def _with_gradients(self, points: Floats) -> dict[str, Floats]:
+        d, law, inputs = self._dimension, self._fluid.law.kernel(), self._inputs(points)
+        velocity, first, _ = self._kernel(points)
+        strain, change, gradients = self._derivatives(points)
+        by_inputs = dict(zip(self._varying, gradients[1:], strict=True))
+        stress, slopes = law.stress_change(strain, inputs, change, by_inputs)
+        square = np.einsum("an,an->n", strain, strain)
+        rate = np.sqrt(2 * square)
+        viscosity, by_rate = law.evaluate(rate, inputs)
+        thinning = viscosity * by_rate * np.einsum("an,amn->mn", strain, change) / square
+        partials = law.gradient(rate, inputs) if by_inputs else {}
+        pairs = {
+            "velocity": (velocity, first[:d]),
+            "pressure": (self.pressure(points), gradients[0]),
+            "strain": (strain, change),
+            "stress": (stress, slopes),
+            "viscosity": (
+                viscosity,
+                sum((partials[k] * v for k, v in by_inputs.items()), thinning),
+            ),
+        }
+        return {k: np.concatenate([v[..., None, :], g], axis=-2) for k, (v, g) in pairs.items()}
 
     def _force(self, points: Floats, at_rest: bool = True) -> Floats:
         d, law, inputs = self._dimension, self._fluid.law.kernel(), self._inputs(points)
@@ -268,7 +304,16 @@ class ExactFields:
         )
 
 
-def _formula(quantity: Quantity) -> Formula:
+def with_gradients(fields: ExactFields, points: Floats) -> dict[str, Floats]:
+    """Return the "velocity", "pressure", "strain", "stress" and "viscosity" at points (n, dim).
+
+    Each is (..., 1 + dim, n): its value, and then its gradient. Tensors are Mandel vectors.
+    """
+    return fields._with_gradients(points)
+
+
+def as_formula(quantity: Quantity) -> Formula:
+    """Return a number or a formula as a formula, and refuse a value that has no derivatives."""
     if isinstance(quantity.value, float):
         return parse(repr(quantity.value))
     if not isinstance(quantity.value, Formula):

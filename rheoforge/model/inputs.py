@@ -45,7 +45,8 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
     if space.mesh.order > 2:  # a coarser rule than the bases' own would set a heavy fluid moving
         count = max(count, spec.degree + 3)
     load = BodyForce(space)
-    levels = _exact_levels(zones, data, count)[cells]
+    feels = any(zone.exact and "p" in zone.fluid.law.inputs for zone in zones)
+    levels = exact_levels(zones, data, count)[cells] if feels else np.zeros(len(cells))
 
     def force(zone: Zone, level: float, points: Floats, own: Ints) -> Floats:
         if zone.exact:
@@ -57,7 +58,7 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
     for number, zone in enumerate(zones):
         own = np.flatnonzero(zones.of_cell[cells] == number)
         uniform = zone.force.uniform(zone.fluid.parameters) if zone.force else None
-        if uniform is not None:
+        if uniform is not None and not zone.exact:
             load.set_uniform(own, uniform)
         elif zone.force or zone.exact:
             corrected = not zone.exact and spec.stabilization != "face"
@@ -67,11 +68,10 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
     return load
 
 
-def _exact_levels(zones: Zones, data: BoundaryData, count: int) -> Floats:
+def exact_levels(zones: Zones, data: BoundaryData, count: int) -> Floats:
     """Return, for each cell, the mean that the exact pressure must lose, as the solved one does."""
     levels = data.free_level[data.parts] + 1
-    feels = (zone.exact and "p" in zone.fluid.law.inputs for zone in zones)
-    if not (any(feels) and levels.any()):
+    if not levels.any():
         return np.zeros(len(levels))
     whole = data.polynomials
     means = whole.project(lambda at, cells: zones.exact("pressure", at, cells)[:, None], count)

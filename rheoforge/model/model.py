@@ -103,7 +103,14 @@ class Model:
 
     def coupling(self) -> Coupling | None:
         """Return the scalars and what names them, or None. A formula is compiled when bound."""
-        return self.scalars.coupling(self.sides, self.conditions) if self.scalars else None
+        if not self.scalars:
+            return None
+        coupling = self.scalars.coupling(self.sides, self.conditions)
+        if not self.exact:
+            return coupling
+        from rheoforge.model.manufactured import manufactured
+
+        return manufactured(coupling, self.scalars, self.sides, self.settings, self.time is None)
 
     def at(self, t: float) -> Model:
         """Return the model of a run in time at the time `t`, on the same mesh and faces."""

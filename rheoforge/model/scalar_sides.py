@@ -26,6 +26,7 @@ class Given:
     scalar: str
     kind: str  # one of THERMAL_KEYS, or "state"
     values: tuple[Quantity, ...]  # one; or the coefficient and the ambient temperature
+    is_exact: bool = False  # whether it is "exact"; `values` then holds the scalar's own formula
 
     @property
     def key(self) -> str:
@@ -50,11 +51,11 @@ def given_on_sides(
             raise InputError(f"{side}.{keys[0]}: the problem has no temperature; add [heat]")
         for key in keys:
             values = _thermal_values(key, getattr(condition, key), f"{side}.{key}", exact)
-            found.append(Given(name, "T", key, values))
+            found.append(Given(name, "T", key, values, _is_exact(getattr(condition, key))))
         for state, value in _states(condition.state, f"{side}.state", states):
             solution = exact.scalars.get(state) if exact else None
             values = (_value(value, f"{side}.state.{state}", solution),)
-            found.append(Given(name, state, "state", values))
+            found.append(Given(name, state, "state", values, _is_exact(value)))
     for given in found:
         if conditions[given.side].key == "periodic":
             raise InputError(f"{given.key}: a periodic side takes its values from its partner")
@@ -73,10 +74,8 @@ def with_faces(given: list[Given], sides: Sides) -> list[tuple[Given, Ints]]:
 
 
 def _thermal_values(kind: str, value: Any, key: str, exact: Exact | None) -> tuple[Quantity, ...]:
-    if kind == "temperature":
+    if kind != "heat_transfer":
         return (_value(value, key, exact.scalars.get("T") if exact else None),)
-    if kind == "heat_flux":
-        return (Quantity(value, key),)
     table = checked_table(value, key, _TRANSFER_KEYS)
     if missing := [name for name in _TRANSFER_KEYS if name not in table]:
         raise InputError(f"{key}: give the {' and the '.join(missing)}")
@@ -95,9 +94,13 @@ def _states(given: object, key: str, known: Collection[str]) -> Iterator[tuple[s
         yield name, value
 
 
+def _is_exact(value: object) -> bool:
+    return isinstance(value, str) and value.strip().casefold() == "exact"
+
+
 def _value(value: Any, key: str, solution: Quantity | None) -> Quantity:
     """Return a side's value, which may be that of the exact `solution`."""
-    if not (isinstance(value, str) and value.strip().casefold() == "exact"):
+    if not _is_exact(value):
         return Quantity(value, key)
     if solution is None:
         raise InputError(f'{key}: "exact" needs an exact solution that gives it')

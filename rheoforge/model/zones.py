@@ -215,10 +215,15 @@ class Zones:
             require_values(fluid)
         vector = None if force is None else Vector(force, mesh.dimension, f"{home}.force")
         uniform = vector.uniform(fluid.parameters) if vector else None
-        if uniform is not None and not uniform.any() and exact:
-            vector = None
         if vector and exact:
-            raise InputError(f"{vector.key}: the force follows from the exact solution; remove it")
+            # A force that names a scalar adds only its change from its value at the exact one.
+            parts = (part.needs(fluid.parameters) for part in vector.components)
+            is_coupled = any(exact.scalars.keys() & needed for needed in parts)
+            if not is_coupled and (uniform is None or uniform.any()):
+                raise InputError(
+                    f"{vector.key}: the force follows from the exact solution; remove it"
+                )
+            vector = vector if is_coupled else None
         if not exact:
             return Zone(key, fluid, vector, None)
         fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric)

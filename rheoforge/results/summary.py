@@ -192,4 +192,9 @@ def _errors(model: Model, flow: SolvedFlow) -> dict[str, float]:
     exponent = None if fluid.law.is_tensor else growth_exponent(fluid, flow.typical_inputs[0])
     velocity, pressure = (partial(zones.exact, field) for field in ("velocity", "pressure"))
     levels = flow.free_level
-    return errors(flow.basis, flow.fields, velocity, pressure, exponent or 2.0, levels)
+    found = errors(flow.basis, flow.fields, velocity, pressure, exponent or 2.0, levels)
+    if not model.scalars:
+        return found
+    from rheoforge.results.scalar_errors import scalar_errors
+
+    return found | scalar_errors(model.scalars, flow)

@@ -24,7 +24,8 @@ class Prediction(NamedTuple):
 
 def predict(problem: Problem) -> Prediction:
     """Check the law of every zone, and return the orders if all have the same exponent."""
-    zones = model_of(problem).zones
+    model = model_of(problem)
+    zones = model.zones
     reports = [
         check_law(zone.fluid, values)
         for number, zone in enumerate(zones)
@@ -32,6 +33,8 @@ def predict(problem: Problem) -> Prediction:
     ]
     exponents = {report["exponent"] for report in reports}
     reason = next((reason for report in reports for reason in report["reasons"]), None)
+    if (coupling := model.coupling()) and (coupling.law_inputs or coupling.force):
+        reason = reason or "the flow depends on a temperature or a state"
     if len(exponents) > 1:
         return Prediction(None, {}, "no orders are predicted: the exponent r varies in space")
     if (r := exponents.pop()) is None or not all(report["monotone"] for report in reports):

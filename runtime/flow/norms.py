@@ -82,19 +82,25 @@ class _Norm:
             self.value = float(scale * total ** (1 / self._power))
 
 
-def _strain_sizes(basis: Polynomials, velocity: Floats, cells: Ints, points: Floats) -> Floats:
+def cell_gradients(basis: Polynomials, field: Floats, cells: Ints, points: Floats) -> Floats:
+    """Return the gradients (dim, components, n) of the cells' polynomials, at points (n, dim)."""
     mesh = basis.mesh
     steps = (_STEP * mesh.cell_measures ** (1 / mesh.dimension))[cells]
-    gradient = np.empty((mesh.dimension, mesh.dimension, len(cells)))
+    gradient = np.empty((mesh.dimension, field.shape[1], len(cells)))
     for axis in range(mesh.dimension):
         ahead, behind = points.copy(), points.copy()
         ahead[:, axis] += steps
         behind[:, axis] -= steps
-        change = basis.evaluate(velocity, cells, ahead) - basis.evaluate(velocity, cells, behind)
+        change = basis.evaluate(field, cells, ahead) - basis.evaluate(field, cells, behind)
         gradient[axis] = change.T / (ahead[:, axis] - behind[:, axis])
+    return gradient
+
+
+def _strain_sizes(basis: Polynomials, velocity: Floats, cells: Ints, points: Floats) -> Floats:
+    gradient = cell_gradients(basis, velocity, cells, points)
     strain = (gradient + gradient.swapaxes(0, 1)) / 2
     square = np.einsum("ijq,ijq->q", strain, strain)
-    if mesh.axisymmetric:
+    if basis.mesh.axisymmetric:
         square += (basis.evaluate(velocity, cells, points)[:, 1] / points[:, 1]) ** 2
     return np.asarray(np.sqrt(square))
 

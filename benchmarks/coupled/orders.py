@@ -1,0 +1,127 @@
+"""Measure the orders of convergence of manufactured flows with a temperature and a state.
+
+    python -m benchmarks.coupled.orders [--degrees 1 2 3] [--meshes quad axis ...]
+
+The viscosity and the force name both scalars, and the flow heats the fluid. Where diffusion rules,
+each diffusivity names its own scalar, and each gradient should converge at order k + 1. With no
+diffusion, the scalars should converge in L2 at order k + 1/2 or better.
+"""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import rheoforge as rf
+from benchmarks.validation.meshes import curved
+from rheoforge.arrays import Floats
+
+SLACK = 0.2  # by how much an order between two coarse meshes may fall short
+# Each flow crosses the domain, and shears everywhere, so that gdot is smooth.
+PLANE = ["1 + 2*y + sin(x)*cos(y)/2", "-cos(x)*sin(y)/2"]
+AXIAL = ["1 + exp(x/2)*(1 - y^2/4)", "-exp(x/2)*(y/4 - y^3/32)"]
+SPACE = ["1 + 2*y + sin(y)*cos(z)/2", "sin(x + z)/4", "cos(x + y)/4"]
+TEMPERATURE = "1 + sin(2*x + z)*cos(2*y)/2"
+STATE = "0.5 + cos(3*x - z)*cos(1.5*y)/4"
+
+
+def _sector(s: Floats, t: Floats) -> Sequence[Floats]:
+    return (1 + t) * np.sin(0.6 * s), (1 + t) * np.cos(0.6 * s) - 0.8
+
+
+def _nozzle(s: Floats, t: Floats) -> Sequence[Floats]:
+    return s, t * (1 - np.sin(2 * s) / 4)
+
+
+def _bent(s: Floats, t: Floats, r: Floats) -> Sequence[Floats]:
+    return *_sector(s, t), r
+
+
+def _box(kind: str, dimension: int, n: int, **options: Any) -> rf.Mesh:
+    return rf.box(kind, [n] * dimension, **options)
+
+
+# How to make each mesh with n cells along a side, and the two values of n for each degree.
+_FINE, _COARSE = {1: (16, 32), 2: (16, 32), 3: (8, 16)}, {1: (4, 8), 2: (3, 6), 3: (2, 4)}
+MESHES: dict[str, tuple[Callable[[int], rf.Mesh], dict[int, tuple[int, int]]]] = {
+    "quad": (partial(_box, "quad", 2, distort=0.05), _FINE),
+    "triangle": (partial(_box, "triangle", 2), _FINE),
+    "hexagon": (partial(_box, "hexagon", 2), _FINE),
+    "voronoi": (partial(_box, "voronoi", 2), _FINE),
+    "curved": (lambda n: curved([((n, n), _sector)], "triangle"), _FINE),
+    "axis": (partial(_box, "hexagon", 2, axisymmetric=True), _FINE),
+    "curved-axis": (lambda n: curved([((n, n), _nozzle)], "quad", axisymmetric=True), _FINE),
+    "hex": (partial(_box, "hex", 3), _COARSE),
+    "tet": (partial(_box, "tet", 3), _COARSE),
+    "curved-hex": (lambda n: curved([((n, n, n), _bent)], "hex"), _COARSE),
+}
+
+
+def problem(mesh: rf.Mesh, degree: int, diffuses: bool) -> rf.Problem:
+    """Return the manufactured problem, with or without diffusion."""
+    state = {"rate": "(1 - m) - gdot*m + T/4", "diffusivity": "(1 + m)/2" if diffuses else 0}
+    law = rf.Law(viscosity="(1 + m)*exp(-T)*(1 + gdot^2)^-0.2", state={"m": state})
+    velocity = AXIAL if mesh.axisymmetric else PLANE if mesh.dimension == 2 else SPACE
+    return rf.Problem(
+        mesh,
+        law(),
+        {"default": rf.Velocity("exact", temperature="exact", state={"m": "exact"})},
+        force=["T*m", 0, 0][: mesh.dimension],
+        heat=rf.Heat(conductivity="1 + T^2/2" if diffuses else 0, capacity=2),
+        exact=rf.Exact(velocity, "sin(x)*cos(y + z)", TEMPERATURE, {"m": STATE}),
+        degree=degree,
+        tolerance=1e-11,
+    )
+
+
+def orders(name: str, degree: int, diffuses: bool, counts: Sequence[int] = ()) -> dict[str, float]:
+    """Return the order of each error, between two meshes of one kind."""
+    make, usual = MESHES[name]
+    meshes = [make(n) for n in counts or usual[degree]]
+    study = rf.converge(problem(meshes[0], degree, diffuses), meshes)
+    return {key: found[-1] or 0.0 for key, found in study.orders.items()}
+
+
+def shortfalls(found: dict[str, float], degree: int, diffuses: bool) -> dict[str, float]:
+    """Return the orders that fall short of the theory's."""
+    norm, order = ("h1", degree + 1) if diffuses else ("l2", degree + 0.5)
+    keys = "strain_r", "pressure_r", f"temperature_{norm}", f"state_m_{norm}"
+    return {key: found[key] for key in keys if not found[key] >= order - SLACK * diffuses}
+
+
+def main() -> int:
+    """Print the table, and return 1 if an order falls short."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--degrees", nargs="+", type=int, choices=(1, 2, 3), default=[1, 2, 3])
+    parser.add_argument("--meshes", nargs="+", choices=MESHES, default=list(MESHES))
+    arguments = parser.parse_args()
+    logging.getLogger("rheoforge").setLevel(logging.ERROR)
+    columns = [
+        "strain_r",
+        "pressure_r",
+        "temperature_l2",
+        "temperature_h1",
+        "state_m_l2",
+        "state_m_h1",
+    ]
+    print(f"{'mesh':12} k diffusion", *columns)
+    failed = False
+    for name in arguments.meshes:
+        for degree in arguments.degrees:
+            for diffuses in (True, False):
+                found = orders(name, degree, diffuses)
+                short = shortfalls(found, degree, diffuses)
+                cells = (f"{found[key]:{len(key) - 1}.2f}{' !'[key in short]}" for key in columns)
+                print(f"{name:12} {degree} {'yes' if diffuses else 'no':9}", *cells, flush=True)
+                failed |= bool(short)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
