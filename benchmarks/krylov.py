@@ -1,8 +1,9 @@
 """Print the iterative solver's iterations to cut the residual by 1e-4, as Markdown tables.
 
-    python benchmarks/krylov.py [hexahedra tetrahedra polyhedra hard] [--levels 3]
+    python benchmarks/krylov.py [hexahedra tetrahedra polyhedra hard scalars] [--levels 3]
 
 Each figure is the mean over all the linear solves of one Newton run. There are no inner iterations.
+The table `scalars` counts the solves for a temperature or a state, to a relative error of 1e-4.
 The tetrahedra come from Gmsh, which must be installed.
 """
 
@@ -21,6 +22,7 @@ from rheoforge.arrays import Floats
 from rheoforge.runtime.linear import choice
 from rheoforge.runtime.linear.iterative.backend import IterativeBackend
 from rheoforge.runtime.linear.saddle import Saddle
+from rheoforge.runtime.linear.unsymmetric.iterative import IterativeSolver
 
 REDUCTION = 1e-4
 EXPONENTS = (1.25, 2, 2.75)
@@ -46,6 +48,23 @@ def mean_iterations(problem: rf.Problem) -> str:
         except rf.RheoforgeError:
             return "fails"
     return f"{np.mean(backends[-1].iterations):.1f}"
+
+
+def scalar_iterations(problem: rf.Problem) -> str:
+    counts, solve = [], IterativeSolver.solve
+
+    def fixed_error(solver: IterativeSolver, right: Floats, tolerance: float) -> Floats:
+        try:
+            return solve(solver, right, REDUCTION)
+        finally:
+            counts.append(solver.iterations[-1])
+
+    with patch.object(IterativeSolver, "solve", fixed_error):
+        try:
+            problem.solve()
+        except rf.RheoforgeError:
+            return "fails"
+    return f"{np.mean([count for count in counts if count]):.0f}"
 
 
 def cube(kind: str, side: int) -> rf.Mesh:
@@ -95,6 +114,24 @@ def slab(side: int) -> rf.Problem:
     return rf.Problem(mesh, NEWTONIAN, {"top": rf.Traction(0)} | WALLS, 1, force=[1, 0, 0])
 
 
+def heated(mesh: rf.Mesh, peclet: float, is_closed: bool) -> rf.Problem:
+    along, cold = [1, 0, 0][: mesh.dimension], {"default": rf.Velocity(0, temperature=0)}
+    sides = {"left": rf.FlowRate(1, temperature=1), "right": rf.Pressure(0)}
+    if is_closed:
+        sides = {"top": rf.Velocity(along, temperature=1)}
+    heat = rf.Heat(conductivity=1 / peclet, capacity=1, viscous_heating=False)
+    degree = 4 - mesh.dimension
+    return rf.Problem(mesh, NEWTONIAN, sides | cold, degree, heat=heat, linear="iterative")
+
+
+def thixotropic(mesh: rf.Mesh, is_closed: bool) -> rf.Problem:
+    fluid = rf.Law(viscosity="1 + m", state={"m": "0.1 * (1 - m - gdot*m)"})()
+    sides = {"left": rf.FlowRate(1, state={"m": 1}), "right": rf.Pressure(0)}
+    if is_closed:
+        sides = {"top": rf.Velocity([1, 0, 0][: mesh.dimension])}
+    return rf.Problem(mesh, fluid, sides | WALLS, 4 - mesh.dimension, linear="iterative")
+
+
 # How to make each mesh, and its cells along a side at degrees 1 and 2.
 MESHES: dict[str, tuple[Callable[[int], rf.Mesh], dict[int, tuple[int, ...]]]] = {
     "hexahedra": (partial(cube, "hex"), {1: (8, 16, 24), 2: (6, 10, 16)}),
@@ -110,6 +147,21 @@ HARD: dict[str, tuple[Callable[[int], rf.Problem], tuple[int, ...]]] = {
     "A duct of cells 10 x 1 x 1": (partial(duct, 10, 1), (8, 12, 16)),
     "A duct of cells 100 x 1 x 1": (partial(duct, 100, 1), (4, 8, 12)),
     "A slab of cells 100 x 100 x 1": (slab, (8, 12, 16)),
+}
+SCALARS: dict[str, Callable[[rf.Mesh], rf.Problem]] = {
+    "Duct, Pe = 0.01": partial(heated, peclet=1e-2, is_closed=False),
+    "Duct, Pe = 100": partial(heated, peclet=1e2, is_closed=False),
+    "Duct, Pe = 1e6": partial(heated, peclet=1e6, is_closed=False),
+    "Duct, a state": partial(thixotropic, is_closed=False),
+    "Cavity, Pe = 1000": partial(heated, peclet=1e3, is_closed=True),
+    "Cavity, Pe = 1e5": partial(heated, peclet=1e5, is_closed=True),
+    "Cavity, a state": partial(thixotropic, is_closed=True),
+}
+SCALAR_MESHES = {
+    "quad": (2, (16, 32, 64)),
+    "triangle": (2, (12, 24, 48)),
+    "hex": (3, (4, 8, 16)),
+    "tet": (3, (3, 6, 12)),
 }
 
 
@@ -141,8 +193,20 @@ def print_hard_cases(levels: int) -> None:
         row(name, cells, ", ".join(map(mean_iterations, problems)))
 
 
+def print_scalars(levels: int) -> None:
+    series = [
+        [rf.box(kind, (side,) * dimension) for side in sides[:levels]]
+        for kind, (dimension, sides) in SCALAR_MESHES.items()
+    ]
+    row("", *SCALAR_MESHES)
+    row(*["---"] * (1 + len(series)))
+    row("Cells", *(", ".join(str(mesh.n_cells) for mesh in meshes) for meshes in series))
+    for name, make in SCALARS.items():
+        row(name, *(", ".join(scalar_iterations(make(mesh)) for mesh in own) for own in series))
+
+
 def main() -> None:
-    known = [*MESHES, "hard"]
+    known = [*MESHES, "hard", "scalars"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", help=f"of {', '.join(known)}; default: all")
     parser.add_argument("--levels", type=int, default=3, choices=(1, 2, 3), help="meshes of each")
@@ -155,6 +219,9 @@ def main() -> None:
         print()
     if "hard" in tables:
         print_hard_cases(options.levels)
+        print()
+    if "scalars" in tables:
+        print_scalars(options.levels)
 
 
 if __name__ == "__main__":

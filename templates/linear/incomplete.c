@@ -30,7 +30,8 @@ int64_t incomplete_sum(int64_t first, int64_t last, const void *arguments)
     for (int64_t node = first; node < last; node++) {
         const int64_t *slots = args.cells->node_slots + 2 * node;
         Node sum = load(args.forces + slots[0] * FINE);
-        if (slots[1] >= 0) EACH(v, VECTORS) sum.part[v] += part_of(args.forces + slots[1] * FINE, v);
+        if (slots[1] >= 0)
+            EACH(v, VECTORS) sum.part[v] += part_of(args.forces + slots[1] * FINE, v);
         store(args.sums + node * FINE, sum);
     }
     return 0;
@@ -67,7 +68,7 @@ static int64_t pop(Heap *h)
     return top;
 }
 
-/* Eliminating a node joins the nodes of one of its cells to those of the other, which is dropped. */
+/* Eliminating a node would join the nodes of one of its cells to those of the other. */
 static double discarded(const Cells *c, const double *weights, const int64_t *place, int64_t node)
 {
     double row[2] = {0}, column[2] = {0};

@@ -7,7 +7,7 @@ typedef struct {
     int64_t n_cells, n_nodes;
     const int64_t *slot_start, *pair_start; /* (n_cells + 1) */
     const int64_t *slot_nodes, *slot_cells; /* (n_slots) */
-    const int64_t *node_slots;              /* (n_nodes, 2): the second is -1 if there is one only */
+    const int64_t *node_slots;              /* (n_nodes, 2): the second may be -1 */
     const double *values;
 } Cells;
 
@@ -37,8 +37,7 @@ struct incomplete_sum {
 };
 
 /* Order the nodes so that each elimination discards the least fill. `weights` has the squared size
-   of each pair, relative to its row's diagonal. `heap` and `place` are (n_nodes) scratch, as is
-   `fill`. */
+   of each pair, relative to its row's diagonal. The last three arrays are (n_nodes) scratch. */
 void incomplete_order(const Cells *cells, const double *weights, int64_t *order, int64_t *heap,
                       int64_t *place, double *fill);
 /* Add each pair to the block that `places` gives it. */

@@ -25,9 +25,9 @@ INLINE void exchange(double *a, double *b, int64_t count, int64_t step)
     }
 }
 
-/* Invert n columns of n rows in place. They are `stride` apart, and the finite numbers that pad them
-   to a multiple of 4 stay as they are. A pivot counts as zero up to its column's entry of `floors`.
-   False if the matrix is singular. */
+/* Invert n columns of n rows in place. They are `stride` apart, and the finite numbers that pad
+   them to a multiple of 4 stay as they are. A pivot counts as zero up to its column's entry of
+   `floors`. False if the matrix is singular. */
 static int invert(double *a, int64_t n, int64_t stride, const double *floors)
 {
     int64_t rows[n];
