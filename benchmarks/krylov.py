@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import logging
 from collections.abc import Callable
 from functools import partial
 from unittest.mock import patch
@@ -211,6 +212,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help=f"of {', '.join(known)}; default: all")
     parser.add_argument("--levels", type=int, default=3, choices=(1, 2, 3), help="meshes of each")
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # coarse meshes are meant
     tables = options.tables or known
     if unknown := set(tables) - set(known):
         parser.error(f"no such table: {', '.join(sorted(unknown))}")

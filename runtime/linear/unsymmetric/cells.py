@@ -55,7 +55,7 @@ class Cells:
         block, widths = self.pattern.block, np.diff(self._row_start)
         corners = block * (block * self._row_start[:-1] + unknown * widths) + unknown
         slots, places = ranks(widths)
-        return self._values[corners[slots] + block * places]
+        return np.asarray(self._values[corners[slots] + block * places])
 
     def node_sums(self, nodes: Ints, values: Floats) -> Floats:
         """Return the sum of the values at each node, on all ranks."""

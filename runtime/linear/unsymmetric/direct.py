@@ -41,8 +41,8 @@ class DirectSolver:
     def factorise(self, values: Floats) -> None:
         """Factorise the sum of the cells' matrices."""
         require_finite(values)
-        floors = self._rounding * np.bincount(self._unknowns, abs(values[self._diagonals]))
-        if not self._fronts.factorise(values, floors=floors):
+        sums = np.bincount(self._unknowns, abs(values[self._diagonals])).astype(float)
+        if not self._fronts.factorise(values, floors=self._rounding * sums):
             raise Singular("a pivot is zero, to within rounding")
 
     def solve(self, right: Floats, tolerance: float) -> Floats:

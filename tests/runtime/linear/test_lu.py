@@ -56,7 +56,7 @@ def test_the_scales_of_rows_and_columns_do_not_matter():
     np.testing.assert_allclose(columns * found, solution, atol=1e-11)
 
 
-@pytest.mark.parametrize("has_blas", [True, False])
+@pytest.mark.parametrize("has_blas", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_large_fronts_give_the_same_bits_on_any_number_of_threads(monkeypatch, has_blas):
     if not has_blas:
         monkeypatch.setattr(fronts, "find_blas", lambda: None)

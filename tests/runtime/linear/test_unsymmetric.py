@@ -22,6 +22,11 @@ def square(flow, diffusivity, side=12, **keywords):
     return upwind(rf.box("quad", (side, side)), 1, flow, diffusivity, **keywords)
 
 
+@cache
+def cube():
+    return upwind(rf.box("hex", (8, 8, 8)), 1, vortex, 0.1)
+
+
 def made(system, linear="iterative"):
     alone = Partition(rf.box("quad", (1, 1)))
     return choice.make_solver(system.pattern, system.centres, linear, alone, Halo(), system.count)
@@ -93,7 +98,7 @@ def test_each_scalar_is_accurate_in_its_own_units(share):
 
 
 def test_the_iterations_give_the_same_bits_on_any_number_of_threads():
-    system, results = upwind(rf.box("hex", (8, 8, 6)), 1, vortex, 0.1), []
+    system, results = cube(), []
     for threads in (1, 3):
         with using_threads(threads):
             solver = made(system)
@@ -113,6 +118,14 @@ def test_a_stalled_solve_changes_to_a_factorisation_if_that_fits(monkeypatch, ca
     monkeypatch.setattr(choice, "free_bytes", lambda: 0)
     with pytest.raises(Stalled, match="does not fit in memory"):
         solver.solve(problem(system)[0], 1e-9)
+
+
+def test_auto_changes_to_a_factorisation_once_that_is_cheaper(monkeypatch):
+    monkeypatch.setattr(choice, "_ITERATIONS", 0)
+    monkeypatch.setattr(choice, "_PATIENCE", 10)
+    assert check(square(through, 1e-2), 1e-4, "auto").name == "iterative"
+    solver = check(square(vortex, 1e-6), 1e-4, "auto")
+    assert (solver.name, solver.iterations) == ("lu", [10])
 
 
 def test_a_preconditioner_that_breaks_down_gives_way_to_a_factorisation():
@@ -138,7 +151,7 @@ def test_a_factorisation_that_runs_out_of_memory_gives_way_to_iterations(monkeyp
 
 
 def test_the_choice_respects_the_free_memory(monkeypatch):
-    system = upwind(rf.box("hex", (8, 8, 8)), 1)
+    system = cube()
     assert made(system, "auto").name == "lu"
     monkeypatch.setattr(choice, "free_bytes", lambda: 7e6)
     assert made(system, "auto").name == "iterative"
@@ -147,6 +160,20 @@ def test_the_choice_respects_the_free_memory(monkeypatch):
     monkeypatch.setattr(choice, "free_bytes", lambda: 1e6)
     with pytest.raises(InputError, match="fewer cells"):
         made(system, "auto")
+
+
+def test_iterations_give_the_temperature_of_a_sheared_layer(caplog):
+    """With the viscosity exp(-T), Nahme's temperature in the middle is ln(1 + 1/8)."""
+    sides = {
+        "left": rf.Periodic("right"),
+        "bottom": rf.Velocity(0, temperature=0),
+        "top": rf.Velocity([1, 0], temperature=0),
+    }
+    mesh, fluid = rf.box("quad", (3, 8)), rf.Law(viscosity="exp(-T)")
+    heat = rf.Heat(conductivity=1, capacity=100)
+    solution = rf.Problem(mesh, fluid, sides, heat=heat, linear="iterative").solve()
+    assert solution.temperature([[0.5, 0.5]]) == pytest.approx(np.log(9 / 8), rel=1e-4)
+    assert "changing to" not in caplog.text
 
 
 def test_the_direct_solver_does_not_load_scipy():
