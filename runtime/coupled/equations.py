@@ -192,7 +192,8 @@ def _fault(transport: Transport, terms: ScalarTerms) -> str:
                 cause = "negative" if values[number, bad[0]] < least else "not a finite number"
                 place = nodes.space.describe(nodes.operators.point_cells[bad[0]])
                 value = terms.state.clipped[scalar.name].value[bad[0]]
-                return f"{scalar.key}: the {word} is {cause} at {scalar.name} = {value:.6g}, in {place}"
+                where = f"at {scalar.name} = {value:.6g}, in {place}"
+                return f"{scalar.key}: the {word} is {cause} {where}"
     for flux, (_, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
         if not np.isfinite(inward.value).all():
             return f"{flux.key}: the value is not a finite real number"

@@ -50,7 +50,8 @@ class Dual:
     @staticmethod
     def pointwise(value: Floats, partials: Iterable[tuple[Dual, Floats]]) -> Dual:
         """Return a function of duals, entry by entry, given its derivative by each."""
-        return Dual(value, ((dual, partial(operator.mul, slope)) for dual, slope in partials))
+        # With `operator.mul`, NumPy would take a large slope for a temporary, and overwrite it.
+        return Dual(value, ((dual, partial(np.multiply, slope)) for dual, slope in partials))
 
     def map(self, linear: Linear) -> Dual:
         """Return the image under a linear map."""
