@@ -82,7 +82,7 @@ class Fluid:
         given = by_name(parameters)
         refuse_reserved(given)
         refuse_states({**law.defaults, **given}, law.state)
-        if law.is_tensor and "D" in given:
+        if "D" in given and (law.is_tensor or any(own.is_tensor for own in law.state.values())):
             raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
         self.parameters: dict[str, Quantity] = _Parameters(
             (name, Quantity.of_parameter(value, f"parameter {excerpt(name)}"))
@@ -426,9 +426,14 @@ class Fluid:
         faults = {"negative": viscosity < 0, "zero": viscosity == 0, "infinite": viscosity > 0}
         fault = next((word for word, at in faults.items() if at.any()), "not a real number")
         what, rate = ("slip coefficient", "speed") if friction else ("viscosity", "shear rate")
+        starts = "".join(
+            f", or give the state {excerpt(name)} an initial value other than {value:g}"
+            for name, value in self.values().items()
+            if name in self.law.frozen_states
+        )
         raise InputError(
             f"the {what} of {self._label()} is {fault}, and usable at no {rate}; "
-            "check its parameters"
+            f"check its parameters{starts}"
         )
 
     def __repr__(self) -> str:

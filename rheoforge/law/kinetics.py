@@ -46,6 +46,11 @@ class State:
             name for name in dict.fromkeys(named) if name not in {*RESERVED, *STRAIN_NAMES}
         )
 
+    @property
+    def is_tensor(self) -> bool:
+        """Whether it depends on all of `D`, and not on the shear rate alone."""
+        return any(has_matrices(formula.tree) for formula in self.formulas.values())
+
     def stored(self) -> dict[str, str]:
         """Return the text of its formulas, by their keys."""
         return {key: formula.text for key, formula in self.formulas.items()}

@@ -90,6 +90,8 @@ class Law:
         ('K', 'n')
     """
 
+    frozen_states: tuple[str, ...] = ()  # the parameters that stand for states in a run
+
     def __init__(
         self,
         *,

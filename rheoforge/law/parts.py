@@ -35,7 +35,8 @@ def with_parts(law: Law, values: ByName[Parameter]) -> tuple[Law, dict[str, Para
     rest = {name: value for name, value in given.items() if name not in parts}
     if not (used := [name for name in law.parameters if name in parts]):
         return law, rest
-    stored = law.stored() | {"name": None, "defaults": {}}
+    stored = law.stored()
+    stored.update(name=None, defaults={})
     if law.parsed:
         stored["content"] = _written_in(law.parsed, parts)
     stored["state"] = {

@@ -29,7 +29,10 @@ def frozen(fluid: Fluid, values: Mapping[str, Value]) -> Fluid:
     `values` has a value for each state, and may set other parameters, such as T. The law keeps its
     compiled kernel, and the fluid keeps the parameters that only its rates name.
     """
-    law = with_states(fluid.law, {}) if fluid.law.state else fluid.law
+    law = fluid.law
+    if law.state:
+        law = with_states(law, {})
+        law.frozen_states = tuple(fluid.law.state)
     return Fluid(law, {**fluid.parameters, **values}, fluid.fitted_range)
 
 
@@ -76,7 +79,7 @@ def rest_state(
             kernel = formula_kernel([free[name]], definitions, names, STRAIN_NAMES)
 
         def rate(trial: Floats) -> Floats:
-            return kernel.evaluate(len(trial), inputs | {name: trial}, _AT_REST)[0][0]
+            return kernel.evaluate(len(trial), inputs | {name: trial}, _AT_REST)[0].ravel()
 
         found = _first_equilibrium(rate, count)
         return float(found[0]) if count == 1 else found

@@ -35,9 +35,16 @@ def steady_law(law: Law, parameters: Mapping[str, Quantity]) -> tuple[Law, dict[
 
     for name in reversed(moving):
         tree = eliminate(name, moving[name].tree)
+    form = law.form
     while name := next((key for key in rates if _names(tree, key)), ""):
         tree = eliminate(name, _equilibrium(name, rates.pop(name)))
-    form = law.form
+        # A potential gives the stress by its derivative at a fixed state.
+        if form == "potential" or (law.is_tensor and _names(tree, "tau")):
+            what = "a potential" if form == "potential" else "a tensor law whose rates name tau"
+            raise InputError(
+                f"the law has the state {excerpt(name)}, and without a mesh there is no steady "
+                f"flow curve for {what}; give it as a viscosity or a shear_stress of gdot"
+            )
     others = ("gdot", "edot") if form == "shear_rate" else ("tau",)
     if form in _RELATIONS and any(_names(tree, name) for name in others):
         form, tree = "relation", _with(parse(_RELATIONS[form]).tree, "F", tree)

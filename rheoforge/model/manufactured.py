@@ -18,6 +18,7 @@ import numpy as np
 
 from rheoforge.abi import DEVIATORS, MANDEL_AXES
 from rheoforge.arrays import Bools, Floats, Ints
+from rheoforge.errors import InputError
 from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.model.binding import Bound, ByCell, Formulas
@@ -96,6 +97,14 @@ def manufactured(
     coupling: Coupling, scalars: Scalars, sides: Sides, settings: Settings, is_steady: bool
 ) -> Coupling:
     """Return the coupling with the sources and the side values that the exact solution needs."""
+    rubbing = {side.key for side in sides.sides if side.kind == "slip" and side.data}
+    for given, _ in scalars.on_faces:
+        is_heated = given.kind == "heat_flux" and scalars.heat and scalars.heat.viscous_heating
+        if given.is_exact and is_heated and f"boundary.{given.side}" in rubbing:
+            raise InputError(
+                f'{given.key}: "exact" would leave out the heat of this wall\'s friction; '
+                'give temperature = "exact"'
+            )
 
     @cache
     def levels() -> Floats:

@@ -217,8 +217,8 @@ class Zones:
         uniform = vector.uniform(fluid.parameters) if vector else None
         if vector and exact:
             # A force that names a scalar adds only its change from its value at the exact one.
-            parts = (part.needs(fluid.parameters) for part in vector.components)
-            is_coupled = any(exact.scalars.keys() & needed for needed in parts)
+            needs = (part.needs(fluid.parameters) for part in vector.components)
+            is_coupled = any(exact.scalars.keys() & needed for needed in needs)
             if not is_coupled and (uniform is None or uniform.any()):
                 raise InputError(
                     f"{vector.key}: the force follows from the exact solution; remove it"

@@ -21,8 +21,8 @@ EXACT = {"default": rf.Velocity("exact", temperature="exact")}
     ("mesh", "degree", "counts"),
     [
         ("hexagon", 1, (6, 12)),
-        ("curved", 2, (4, 8)),
         ("curved-axis", 1, (6, 12)),
+        pytest.param("curved", 2, (4, 8), marks=slow),
         pytest.param("hex", 1, (4, 8), marks=slow),
     ],
 )
@@ -94,12 +94,14 @@ def test_the_errors_are_those_of_a_known_miss():
         ({"force": [0, "x"]}, "fluid.force: the force follows from the exact solution"),
         ({"heat": {"conductivity": lambda at: at[:, 0], "capacity": 1}}, "give it as a formula"),
         ({"exact": rf.Exact([0, 0], 0)}, '"exact" needs an exact solution that gives it'),
+        ({"boundaries": EXACT | {"top": rf.Slip(1, heat_flux="exact")}}, "wall's friction"),
     ],
 )
 def test_what_an_exact_solution_cannot_serve_is_refused(changes, message):
     given = {"heat": {"conductivity": 1, "capacity": 1}, "exact": rf.Exact([0, 0], 0, "x")}
+    given["boundaries"] = EXACT
     with pytest.raises(rf.InputError, match=message):
-        rf.Problem(rf.box("quad", [1, 1]), rf.laws["newtonian"](mu=1), EXACT, **given | changes)
+        rf.Problem(rf.box("quad", [1, 1]), rf.laws["newtonian"](mu=1), **given | changes)
 
 
 def test_converge_shows_the_orders_of_a_state_in_a_case_file(tmp_path, capsys):
