@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -146,15 +147,17 @@ class Problem:
         return problem
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
-        """Solve the flow.
+        """Solve the flow. With `time`, return the solution at the end.
 
         Args:
             start: An earlier solution to begin from, on any mesh of the domain and of any degree.
+                In a run in time, it gives the temperature and the states at t = 0.
             threads: How many threads to use; by default one for each core.
 
         Raises:
             NotConverged: If Newton's method stops short. It holds the last iterate. Also if
-                `accuracy` is not met; it then holds the best solution.
+                `accuracy` is not met; it then holds the best solution. Also if a run in time
+                cannot reach its end; it then holds the last step.
 
         Example:
             >>> import rheoforge as rf
@@ -163,10 +166,7 @@ class Problem:
             >>> problem.solve().converged
             True
         """
-        if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
-            raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
-        if start is not None and not isinstance(start, Solution):
-            raise InputError("start: expected a solution, from solve or load")
+        _check_start(start, threads)
         seeding = self._model.requests.paths
         with _showing_progress(), using_threads(threads):
             try:
@@ -175,7 +175,40 @@ class Problem:
                 stop.solution = with_paths(stop.solution, seeding)
                 raise
 
+    def series(
+        self, *, start: Solution | None = None, threads: int | None = None
+    ) -> Iterator[Solution]:
+        """Run in time, and yield the solution at t = 0 and at each time to write, up to the end.
+
+        Steps are taken only as the solutions are asked for, so leaving the loop stops the run.
+
+        Args:
+            start: An earlier solution, which gives the temperature and the states at t = 0.
+            threads: How many threads to use; by default one for each core.
+
+        Raises:
+            NotConverged: If the run cannot reach its end. It holds the last step.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1)
+            >>> sides, time = {"default": rf.Velocity(["t*y", 0])}, rf.Time(2, write_every=1)
+            >>> for solution in rf.Problem(mesh, fluid, sides, time=time).series():
+            ...     print(solution.time, round(solution.summary()["dissipation"], 6))
+            0.0 0.0
+            1.0 1.0
+            2.0 4.0
+        """
+        _check_start(start, threads)
+        if self.time is None:
+            raise InputError("a steady problem has no series; give it time=Time(end)")
+        from rheoforge.stepping.run import series  # only such runs need it
+
+        return series(self._model, start, threads)
+
     def _solve(self, start: Solution | None, threads: int | None) -> Solution:
+        if self.time:
+            return deque(self.series(start=start, threads=threads), maxlen=1)[0]
         if self.accuracy is not None:
             return self._rounds().solve(start, threads)
         try:
@@ -221,6 +254,11 @@ class Problem:
         """Check all that can be checked without compiling."""
         solver = (getattr(self, name) for name in _ARGUMENTS[-8:])
         settings = settings_of(self.mesh, self.degree, *solver)
+        if self.time and self.accuracy is not None:
+            raise InputError(
+                "solver.accuracy: a run in time keeps its mesh and degree; leave it out, and set "
+                "the error in time with time.tolerance"
+            )
         model = self._model_on(self.mesh, self.fluid, self.regions, self.boundaries, settings)
         goals_of(model)
         return model
@@ -247,6 +285,13 @@ class Problem:
         heat = bool(self.heat), model.solids
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables, *heat)
         return replace(model, requests=requests)
+
+
+def _check_start(start: object, threads: object) -> None:
+    if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
+        raise InputError(f"threads: expected a whole number of at least 1, not {threads!r}")
+    if start is not None and not isinstance(start, Solution):
+        raise InputError("start: expected a solution, from solve or load")
 
 
 def _showing_progress() -> AbstractContextManager[object]:

@@ -58,6 +58,7 @@ class Solution:
         fluid: The fluid outside the regions.
         regions: What differs in each named region.
         converged: Whether the tolerance was met. If not, this is the last iterate.
+        time: In a run in time, the time of this solution; otherwise None.
 
     Example:
         >>> import rheoforge as rf
@@ -71,6 +72,7 @@ class Solution:
         self._results = results
         self.mesh, self.degree = results.mesh, results.degree
         self.fluid, self.converged = results.fluid, results.converged
+        self.time: float | None = results.summary.get("time")
         self.regions = {name: replace(own) for name, own in results.regions.items()}
 
     @property

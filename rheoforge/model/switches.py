@@ -93,10 +93,23 @@ class Switches:
         The result (n,) has bit i % 64 set for `nodes[i]`. A switch does not count in a branch that
         is not taken, nor in a product with zero. `ranges` bounds the `inputs` in each box.
         """
+        active = self._searched(low, high, ranges or {})[1]
+        found = reduce(np.bitwise_or, (active[root] for root in self.roots), _NONE)
+        return np.broadcast_to(found, len(low))
+
+    def bounds(
+        self, low: Floats, high: Floats, ranges: Mapping[str, tuple[Floats, Floats]]
+    ) -> Mapping[Node, tuple[Floats, Floats]]:
+        """Return the least and greatest value of every node, in boxes as for `crossing`."""
+        return self._searched(low, high, ranges)[0]
+
+    def _searched(
+        self, low: Floats, high: Floats, ranges: Mapping[str, tuple[Floats, Floats]]
+    ) -> tuple[dict[Node, _Bounds], dict[Node, Bits]]:
         bits = {node: np.uint64(1 << number % 64) for number, node in enumerate(self.nodes)}
         axes = dict.fromkeys(COORDINATES, _Bounds(np.zeros(1), np.zeros(1)))
         axes.update(zip(COORDINATES, map(_Bounds, low.T, high.T), strict=False))
-        axes.update({name: _Bounds(*own) for name, own in (ranges or {}).items()})
+        axes.update({name: _Bounds(*own) for name, own in ranges.items()})
         bounds: dict[Node, _Bounds] = {}
         active: dict[Node, Bits] = {}
         with np.errstate(all="ignore"):
@@ -113,8 +126,7 @@ class Switches:
                     inner.append(bits[node] * _may_switch(node.op, args))
                 bounds[node] = own
                 active[node] = reduce(np.bitwise_or, inner, _NONE) * (own.low != own.high)
-        found = reduce(np.bitwise_or, (active[root] for root in self.roots), _NONE)
-        return np.broadcast_to(found, len(low))
+        return bounds, active
 
     def _add(self, node: Node) -> Node:
         if node not in self.arguments:

@@ -15,7 +15,7 @@ KEYS = ("end", "step", "write_every", "tolerance")
 MOST_STEPS = 1_000_000
 MOST_WRITES = 10_000
 DEFAULT_TOLERANCE = 1e-3
-_TOLERANCES = (1e-8, 0.1)
+_TOLERANCES = (1e-6, 0.1)
 _SPANS = (1e-30, 1e30)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,15 @@ if TYPE_CHECKING:
 
 _DECADES = 8  # below the greatest rate; slower points are as good as at rest
 _MOST_DOTS = 4000
+# Each chart of a history: its words, its quantity, and the paths that it draws.
+_HISTORY = (
+    ("dissipation", "dissipation", r"dissipation"),
+    ("rms speed", "rms_speed", r"rms_speed"),
+    ("pressure", "pressure", r"boundaries\..*\.pressure"),
+    ("temperature", "temperature", r"heat\.(min|mean|max)"),
+    ("heat flow", "heat_flow", r"boundaries\..*\.heat_flow"),
+    ("state", "", r"state\..*\.(min|mean|max)"),
+)
 _MOST_SCALARS = 6
 
 
@@ -81,6 +91,30 @@ def residence_times(paths: Paths, units: Units) -> Figure | None:
         if is_wide:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
             axes.xaxis.set_minor_formatter(NullFormatter())
+    return figure
+
+
+def history(columns: Mapping[str, Floats], units: Units) -> Figure | None:
+    """Draw the main columns of history.csv against the time. Return None if none of them varies."""
+    panels = []
+    for words, quantity, pattern in _HISTORY:
+        found = {path: own for path, own in columns.items() if re.fullmatch(pattern, path)}
+        size = max((np.fmax.reduce(abs(own), initial=0) for own in found.values()), default=0)
+        spans = {path: np.fmax.reduce(own) - np.fmin.reduce(own) for path, own in found.items()}
+        varying = [path for path in found if spans[path] > 1e-6 * size]
+        if varying:
+            panels.append((words, quantity, sorted(varying, key=spans.__getitem__)[:-5:-1]))
+    if not panels:
+        return None
+    rows = -(-len(panels) // 3)
+    figure = Figure(figsize=(11, 3.2 * rows), layout="constrained")
+    for number, (words, quantity, paths) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, min(len(panels), 3), number)
+        for path in paths:
+            label = f"{path.removeprefix('boundaries.')[:40]!a}"[1:-1].replace("$", r"\$")
+            axes.plot(columns["time"], units.convert(quantity, columns[path]), label=f" {label}")
+        axes.legend(fontsize="small")
+        _label(axes, units.label("time"), units.label(quantity, words))
     return figure
 
 

@@ -65,6 +65,18 @@ def outcome(accuracy: Mapping[str, Any]) -> str:
     )
 
 
+def progress(summary: Mapping[str, Any]) -> str:
+    """Say how far a run in time came, in how many steps, and with what error."""
+    record = summary["stepping"]
+    steps, error = record["steps"], record["largest_error"]
+    text = f"reached t = {summary['time']:g} in {steps} step{'s' * (steps != 1)}"
+    text += f" ({record['rejected']} more rejected)" if record["rejected"] else ""
+    if error:
+        text += f", with an estimated error in time of {record['error']:.1e}"
+        text += f" (earlier, up to {error:.1e})" if error > 1.5 * record["error"] else ""
+    return text
+
+
 def effort(results: Results) -> str:
     """Count the work of a solve, in the words of its progress lines, which are one to a solve."""
     solves, fresh = len(results.history), sum(bool(own["tangent"]) for own in results.history)

@@ -20,7 +20,7 @@ from rheoforge.files import writing
 from rheoforge.model.zones import as_fluid
 from rheoforge.output import charts
 from rheoforge.output.answer import answer
-from rheoforge.output.digest import Table, effort, outcome, shown, tables
+from rheoforge.output.digest import Table, effort, outcome, progress, shown, tables
 from rheoforge.output.units import Units
 from rheoforge.results.fields import in_words
 from rheoforge.results.results import Results
@@ -40,17 +40,20 @@ def write_report(
     overrides: Sequence[str],
     lines: Mapping[str, Floats] = {},
     units: Mapping[str, str] = {},
+    history: Mapping[str, Floats] = {},
 ) -> None:
     """Write the page, with the picture `fields` and the case's title, text and `--set` overrides.
 
     `summary` is that of the whole run, whose times include reading and writing. `lines` holds the
     points (n, dim) of each line to draw, and `units` the unit that the case typed for each kind.
+    `history` has the columns of history.csv, for a run in time.
     """
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
     in_units, paths = Units(units, results.mesh), results.paths
     curves = charts.flow_curves(results, in_units)
     times = paths and charts.residence_times(paths, in_units)
+    course = charts.history(history, in_units) if history else None
     profiles = list(summary.get("profiles", {}).items())
     page = environment.from_string(template).render(
         version=__version__,
@@ -71,6 +74,8 @@ def write_report(
             for name, own in profiles[:_MOST_CHARTS]
         ],
         undrawn=[*lines][_MOST_CHARTS:] + [name for name, _ in profiles[_MOST_CHARTS:]],
+        progress=progress(summary) if "stepping" in summary else "",
+        history=course and _encoded(course),
         paths=paths,
         times=times and _encoded(times),
         is_si=bool(units),

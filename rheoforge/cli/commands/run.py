@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", action="store_true", help="write report.html, a self-contained page")
     add("--save", action="store_true", help="keep solution.npz, for --from and rf.load")
     add("--from", dest="start", type=Path, metavar="FILE", help="start from a saved solution")
+    add("--afresh", action="store_true", help="start a run in time from t = 0, and do not resume")
     add(
         "--petsc", metavar="OPTIONS", help="PETSc's options, as in --petsc='-ksp_monitor -log_view'"
     )
@@ -53,14 +54,23 @@ def run(args: argparse.Namespace) -> int:
         set_petsc_options(args.petsc)
     case = read_case(args.case, args.set)
     folder = results_folder(args)
-    start = _saved(args.start) if args.start else None
+    with located("--from"):
+        start_file = _saved_file(args.start) if args.start else None
+        start = load(start_file) if start_file else None
+    solve = partial(case.problem.solve, start=start, threads=args.threads)
+    series = None
+    if case.problem.time:
+        from rheoforge.cli.series import SeriesRun  # only such runs need it
+
+        series = SeriesRun(case, folder, start, start_file)
+        solve = partial(series.solve, args.threads, args.afresh)
     for name in case.output.lines:
         require_nameable(f"line-{name}.csv")
     for name in case.problem.profiles or ():
         require_nameable(f"profile-{name}.csv")
     with stoppable() as stop:
         keep = partial(_keep_iterate, case, folder, started)
-        solution, shortfall = _solved(case, start, args, stop, keep)
+        solution, shortfall = _solved(solve, args, stop, keep)
         results, summary = results_of(solution), solution.summary()
         writers = _field_writers(results, case, folder, "solution")
         if every_rank.get() and launched()[0]:
@@ -89,6 +99,7 @@ def run(args: argparse.Namespace) -> int:
                 overrides=case.overrides,
                 lines=case.output.lines,
                 units=case.units,
+                history=series.history() if series else {},
             )
     print(text if args.json else _digest(results, summary, folder))
     if shortfall:
@@ -97,8 +108,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _solved(
-    case: Case,
-    start: Solution | None,
+    solve: Callable[[], Solution],
     args: argparse.Namespace,
     stop: Stop,
     keep: Callable[[Solution, bool], None],
@@ -110,7 +120,7 @@ def _solved(
     token = on_solved.set(stop.hold)
     try:
         with located(args.case):
-            return case.problem.solve(start=start, threads=args.threads), None
+            return solve(), None
     except (NotConverged, KeyboardInterrupt) as error:
         iterate: Solution | None = getattr(error, "solution", None)
         if iterate is not None and iterate.converged:
@@ -122,15 +132,14 @@ def _solved(
         on_solved.reset(token)
 
 
-def _saved(path: Path) -> Solution:
-    """Load a saved file, or a folder's last iterate, or else that folder's solution."""
-    with located("--from"):
-        if path.is_dir():
-            files = [path / f"{stem}.npz" for stem in (UNCONVERGED, "solution")]
-            if not (found := [file for file in files if file.is_file()]):
-                raise InputError(f"{path} holds no saved solution; run with --save to keep one")
-            path = found[0]
-        return load(path)
+def _saved_file(path: Path) -> Path:
+    """Return a saved file itself, or a folder's last iterate, or else that folder's solution."""
+    if not path.is_dir():
+        return path
+    files = [path / f"{stem}.npz" for stem in (UNCONVERGED, "solution")]
+    if not (found := [file for file in files if file.is_file()]):
+        raise InputError(f"{path} holds no saved solution; run with --save to keep one")
+    return found[0]
 
 
 def _field_writers(results: Results, case: Case, folder: Path, stem: str) -> Writers:
@@ -181,7 +190,13 @@ def _keep_iterate(case: Case, folder: Path, started: float, iterate: Solution, s
         log.warning(f"the last iterate could not be kept: {error}")
         return
     saved = folder / f"{UNCONVERGED}.npz"
-    log.warning(f"NOT CONVERGED. The last iterate is kept; to go on, add --from {saved}")
+    if "stepping" in summary:
+        log.warning(
+            f"NOT FINISHED. The last step, at t = {summary['time']:g}, is kept in {saved}, "
+            "and the same command resumes from there"
+        )
+    else:
+        log.warning(f"NOT CONVERGED. The last iterate is kept; to go on, add --from {saved}")
     if show:
         print(text)
 
@@ -190,6 +205,8 @@ def _digest(results: Results, summary: dict[str, Any], folder: Path) -> str:
     head = f"converged in {digest.effort(results)}, {summary['seconds']['total']:.2f} s"
     if accuracy := summary.get("accuracy"):
         head = f"{digest.outcome(accuracy)}, {summary['seconds']['total']:.2f} s"
+    if "stepping" in summary:
+        head = f"{digest.progress(summary)}; {summary['seconds']['total']:.2f} s"
     body = map(digest.as_text, digest.tables(summary).values())
     parts = [head, *body, estimate_sentence(summary), f"results are in {folder}"]
     return "\n\n".join(filter(None, parts))

@@ -1,0 +1,52 @@
+"""The formulas of a model that may name t, each with the parameters that it sees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from rheoforge.formula.evaluation import Formula
+from rheoforge.formula.quantity import Quantity
+from rheoforge.model.data import side_data
+from rheoforge.model.heat import given_values
+from rheoforge.model.model import Model
+from rheoforge.runtime.mesh.mesh import boundary_faces
+from rheoforge.stepping.schedule import Schedule
+
+_WATCHED = 4  # points in cells, and as many on the boundary
+
+
+def schedule_of(model: Model, end: float) -> Schedule:
+    """Return the jumps and the variation in time of all of a model's data."""
+    mesh = model.whole_mesh
+    places = mesh.cell_centres, mesh.face_centres[boundary_faces(mesh)]
+    shares = np.arange(1, _WATCHED + 1) * 0.618 % 1  # spread evenly, but with no symmetry
+    points = np.concatenate([own[(shares * len(own)).astype(int)] for own in places])
+    return Schedule(_groups(model), points, end)
+
+
+def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity]]]:
+    whole, scalars = model.whole or model, model.scalars
+    sides = side_data(model.zones, model.fluid, model.sides.sides, model.conditions)
+    on_sides = [part for datum in sides for part in datum.parts]
+    on_sides += [own for given, _ in scalars.on_faces for own in given.values] if scalars else []
+    yield _formulas(on_sides), model.fluid.parameters
+    for zone in whole.zones:
+        parts: list[object] = [
+            zone.fluid.law.parsed,
+            *(zone.force.components if zone.force else ()),
+        ]
+        parts += [zone.fluid.parameters[name] for name in zone.fluid.law.parameters]
+        if exact := model.exact:
+            parts += [*exact.velocity, exact.pressure, *exact.scalars.values()]
+        if scalars:
+            parts += given_values(scalars.heat) if scalars.heat else []
+            states = scalars.given_fluids[zone.key].law.state.values()
+            parts += [Quantity(own, zone.key) for s in states for own in (s.rate, s.diffusivity)]
+        yield _formulas(parts), {**model.fluid.parameters, **zone.fluid.parameters}
+
+
+def _formulas(parts: Iterable[object]) -> list[Formula]:
+    values = (part.value if isinstance(part, Quantity) else part for part in parts)
+    return [value for value in values if isinstance(value, Formula)]
