@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import rheoforge as rf
@@ -123,6 +123,25 @@ def test_the_bingham_vortex_is_that_of_a_finite_element_solution(example):
     assert vortex["y"] == pytest.approx(0.848, abs=0.002)
     assert vortex["stream_function"] == pytest.approx(-0.0634, abs=2e-4)
     assert (line["yielded"][0], line["yielded"][-1]) == (0, 1)
+
+
+def test_the_mud_speeds_up_as_each_ring_of_it_does_under_its_own_stress(example):
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    radii = 0.025 * (nodes + 1)
+
+    def shear_rate(m):
+        return 800 * radii / (0.5 + 9.5 * m)
+
+    history = example("thixotropy").table("history.csv")
+    rings = solve_ivp(
+        lambda _, m: 0.05 * (1 - m) - 0.02 * shear_rate(m) * m,
+        (0, 60),
+        np.ones(40),
+        t_eval=history["time"],
+        rtol=1e-8,
+    )
+    flows = [0.025 * np.pi * weights @ (radii**2 * shear_rate(m)) for m in rings.y.T]
+    assert history["boundariesrightflow_rate"] == pytest.approx(flows, rel=2e-3)
 
 
 def test_the_block_sinks_straight_and_its_weight_does_the_work(example):

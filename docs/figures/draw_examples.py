@@ -15,6 +15,7 @@ VIEWS = {
     "screw": {"field": "pressure", "view": "surface"},
     "die": {"y": 0, "z": 0},
     "stenosis": {"field": "shear_rate"},
+    "thixotropy": {"field": "state.m", "streamlines": False},
     "pipe": {"field": "viscosity", "streamlines": False},
 }
 

@@ -28,7 +28,7 @@ _NAMED = ("boundaries", "planes", "integrals", "profiles", "state", "mean_state"
 
 
 class History:
-    """A file of `count` rows that grows. Any rows beyond those that it is opened with are dropped."""
+    """A history that grows by rows. It starts with the first `count` of those in its file."""
 
     def __init__(self, path: Path, count: int = 0) -> None:
         self._path, self.count = path, count
@@ -40,7 +40,7 @@ class History:
             self._rewrite(rows[:count])
 
     def add(self, summary: Mapping[str, Any]) -> None:
-        """Add the row of a summary. A number that is new gets a column, with nan in earlier rows."""
+        """Add the row of a summary. A new number gets a column, with nan in earlier rows."""
         found = {key: own for key, own in summary.items() if key not in _OF_THE_SOLVE}
         values = {"time": summary["time"], **{inert(k): v for k, v in _numbers(found, "")}}
         if new := [path for path in values if path not in self._columns]:
