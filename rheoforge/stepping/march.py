@@ -52,6 +52,7 @@ class State:
     restarted: float = -1.0  # the time of the last jump, or of the start once it has been settled
     step: float = 0.0
     held: int = 0  # how many steps in a row have had that length
+    rough: int = 0  # how many more steps will feel a start that was too fast for them
     steps: int = 0
     rejected: int = 0
     solves: int = 0
@@ -74,6 +75,7 @@ class _Judged(NamedTuple):
     share: float
     surprise: float
     excess: float
+    is_rough: bool = False  # whether most of the change was far faster than the step
 
 
 def local_tolerance(time: Time) -> float:
@@ -200,13 +202,13 @@ class March:
             # same factor, and BDF2 will then err eight times as much as this step.
             change = combined([1, -1], [trial.solved, state.solutions[-1]])
             gain = surprise / max(self._size(state, trial.solved, change), surprise, 1e-300)
-            share, bound = -gain, min(8 * gain, 1.0)
+            share, bound, is_rough = -min(gain, 0.1), min(8 * gain, 1.0), gain > 0.5
         else:
             ages = _ages(state, step)
-            share = formulas.bdf2_error_share(ages, step)
+            share, is_rough = formulas.bdf2_error_share(ages, step), False
             bound = max(abs(share), step / ages[0])  # the share passes zero as steps shrink
         excess = bound * surprise / local_tolerance(self._time)
-        return _Judged(share, surprise, excess if math.isfinite(excess) else math.inf)
+        return _Judged(share, surprise, excess if math.isfinite(excess) else math.inf, is_rough)
 
     def _has_jumped(self, state: State, step: float, new: _Judged, old: _Judged | None) -> bool:
         """Return whether a very short step surprises as much as a longer one did.
@@ -240,6 +242,7 @@ class March:
             wanted=wanted,
             step=step,
             held=held,
+            rough=4 if judged.is_rough else max(state.rough - 1, 0),
             steps=state.steps + 1,
             shortest=min(state.shortest or step, step),
             longest=max(state.longest, step),
@@ -249,6 +252,8 @@ class March:
         """Return the factor by which a step multiplies the errors of those before it."""
         if len(state.times) < 2:
             return 1.0
+        if state.rough:  # errors that are faster than the step fade within a few
+            return 0.1
         before, now = state.solutions[-2:]
         old, new = (
             self._size(state, now, combined([1, -1], pair))

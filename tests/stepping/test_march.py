@@ -1,5 +1,7 @@
 """The choice of steps, on ordinary differential equations behind the stepper's methods."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -143,6 +145,24 @@ def test_a_runaway_stops_the_run_at_its_time(step):
         equation.run(0.0, Time(2, step))
     assert equation.march.state.time == pytest.approx(1, abs=0.03 if step else 3e-3)
     assert equation.march.state.steps < 500
+
+
+@pytest.mark.parametrize("step", [None, 0.01])
+def test_a_start_that_does_not_suit_its_walls_keeps_the_estimate_close(step):
+    """A cold slab between hot walls, in its sine modes."""
+    waves = np.pi * np.arange(1, 400, 2)
+    rates, steady = waves**2, np.sqrt(8) / waves
+    slab = SimpleNamespace(
+        advance=lambda _, shift, past, __: {"x": (rates * steady - past["x"]) / (shift + rates)},
+        distance=lambda first, second: np.linalg.norm(first["x"] - second["x"]),
+    )
+    march = March(slab, Time(0.1, step, 0.1), schedule("1", 0.1), True)
+    march.begin({"x": 0 * rates})
+    while march.state.time < 0.1:
+        march.step()
+    error = np.linalg.norm(march.state.solutions[-1]["x"] + steady * np.expm1(-0.1 * rates))
+    assert error < 1e-3
+    assert error / 2 < march.state.error < 5 * error
 
 
 def test_a_given_step_that_fails_is_split():
