@@ -162,7 +162,7 @@ def test_a_start_that_does_not_suit_its_walls_keeps_the_estimate_close(step):
         march.step()
     error = np.linalg.norm(march.state.solutions[-1]["x"] + steady * np.expm1(-0.1 * rates))
     assert error < 1e-3
-    assert error / 2 < march.state.error < 5 * error
+    assert error / 2 < march.state.error < 10 * error  # an order of magnitude, as the guide says
 
 
 def test_a_given_step_that_fails_is_split():
