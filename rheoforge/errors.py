@@ -48,7 +48,8 @@ class NotConverged(RheoforgeError):
     """Newton's method stopped short, or an accuracy was not met. The exit status is 3.
 
     Attributes:
-        solution: The last iterate or the best solution, from which another solve can start.
+        solution: The last iterate or the best solution, from which another solve can start. In a
+            run in time it is the last step, or None if even the flow at t = 0 was not found.
         history: One entry for each linear solve, as in `Solution.history`.
 
     Example:
@@ -65,7 +66,7 @@ class NotConverged(RheoforgeError):
     def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution
-        self.history = solution.history
+        self.history = solution.history if solution else []
 
 
 class Interrupted(KeyboardInterrupt):

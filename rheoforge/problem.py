@@ -172,7 +172,7 @@ class Problem:
             try:
                 return with_paths(self._solve(start, threads), seeding)
             except NotConverged as stop:  # it holds a solved flow if only the accuracy fell short
-                stop.solution = with_paths(stop.solution, seeding)
+                stop.solution = stop.solution and with_paths(stop.solution, seeding)
                 raise
 
     def series(

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
-from rheoforge.errors import Interrupted, NotConverged, RheoforgeError
+from rheoforge.errors import Interrupted, NotConverged
 from rheoforge.model.model import Model
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.solution import Solution, on_solved, results_of
@@ -77,6 +77,7 @@ class Run:
 
     def begin(self, start: Solution | None) -> None:
         """Solve at t = 0, with the initial scalars or those of `start`."""
+        self._threads = self._stepper.discretisation.agreed_threads(start, self._threads)
         with self._quietly():
             self._march.begin(self._stepper.begin(start))
         self._solved, self._has_begun = self.state, True
@@ -84,11 +85,13 @@ class Run:
 
     def memory(self) -> dict[str, Any]:
         """Return what `resume` needs beside the state, as data that JSON can hold."""
-        return {"stepper": self._stepper.memory(), "warnings": dict(self._warnings)}
+        own = {"warnings": dict(self._warnings), "linear_solves": self._stepper.solves}
+        return own | {"stepper": self._stepper.memory()}
 
     def resume(self, state: State, memory: dict[str, Any]) -> None:
         """Go on from the `state` and the `memory` of an earlier run."""
-        self._warnings = dict(memory["warnings"])
+        self._warnings, self._stepper.solves = dict(memory["warnings"]), memory["linear_solves"]
+        self._threads = self._stepper.discretisation.agreed_threads(None, self._threads)
         with self._quietly():
             self._stepper.resume(state.solved_at, state.solutions[-1], memory["stepper"])
         self._march.state, self._has_begun = state, True
@@ -126,9 +129,7 @@ class Run:
         except (Stalled, StepFailed) as cause:
             now = self.state.time if self._has_begun else 0.0
             message = f"the run stopped at t = {now:.9g}, short of {self._time.end:g}: {cause}"
-            if (solution := self._unfinished()) is None:
-                raise RheoforgeError(message) from None
-            raise NotConverged(message, solution) from None
+            raise NotConverged(message, self._unfinished()) from None
         except KeyboardInterrupt:
             # Ranks hear a signal at different points, so they can no longer work together.
             partition = self._last and results_of(self._last[1]).partition
@@ -161,6 +162,7 @@ class Run:
             "steps": state.steps,
             "rejected": state.rejected,
             "solves": state.solves,
+            "linear_solves": self._stepper.solves,
             "shortest": state.shortest,
             "longest": state.longest,
             "error": state.error,

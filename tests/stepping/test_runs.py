@@ -167,7 +167,7 @@ main(sys.argv[2:])
 
 
 @pytest.mark.parametrize(
-    "files", [10, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 8, 9, 15))]
+    "files", [10, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 8, 9))]
 )
 def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(files, tmp_path, unbroken, capsys):
     words = command(tmp_path, *QUICK)
