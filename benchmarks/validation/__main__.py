@@ -8,7 +8,10 @@ from importlib import import_module
 
 from benchmarks.validation.figure import HEADER
 
-TOPICS = ("ducts", "curved", "solids", "contrasts", "ice", "cavity", "units")
+TOPICS = (
+    *("ducts", "curved", "solids", "contrasts", "ice", "cavity", "units"),
+    *("heat", "convection", "thixotropy"),
+)
 
 
 def main(arguments: list[str] | None = None) -> int:

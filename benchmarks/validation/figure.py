@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import rheoforge as rf
+
 HEADER = "| Case | Computed | Reference | Difference | Allowed | |\n|---|--:|--:|--:|--:|---|"
 
 
@@ -42,3 +44,9 @@ class Figure:
 
 def order(case: str, coarse: float, fine: float, least: float, refinement: float = 2) -> Figure:
     return Figure(case, math.log(coarse / fine, refinement), least, kind="least")
+
+
+def heat_balance(case: str, solution: rf.Solution) -> Figure:
+    balance = solution.summary()["heat"]["balance"]
+    share = abs(balance["imbalance"]) / balance["magnitude"]
+    return Figure(f"{case}: heat balance", share, 1e-8, kind="most")

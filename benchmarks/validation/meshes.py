@@ -49,6 +49,11 @@ def straight(
     return rf.Mesh.from_arrays(points, cells, sides, **options)
 
 
+def mapped(box: rf.Mesh, place: Callable[..., Sequence[Floats]]) -> rf.Mesh:
+    """A box whose coordinates are mapped, and whose sides keep their names."""
+    return box.moved(lambda points: np.column_stack(place(*points.T)))
+
+
 def curved(blocks: Sequence[Block], kind: str, order: int = 2, **options: Any) -> rf.Mesh:
     """Curved elements, read from a Gmsh file as a user's would be. Each block is a region."""
     pieces, numbers = _ELEMENTS[kind]
