@@ -254,6 +254,20 @@ def test_the_axis_has_a_mean_temperature():
     assert summary["boundaries"]["top"]["heat_flow"] == approx(4 * np.pi)
 
 
+def test_a_run_in_time_keeps_its_time(tmp_path):
+    """A fluid at rest that a source warms evenly: T = 2 t."""
+    heat, time = rf.Heat(conductivity=1, capacity=3, source=6, initial=0), rf.Time(0.5, step=0.25)
+    mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu="1 + t")
+    solution = rf.Problem(mesh, fluid, {"default": rf.Velocity(0)}, heat=heat, time=time).solve()
+    solution = pickle.loads(pickle.dumps(solution))
+    summary = solution.summary()
+    assert summary["time"] == 0.5 and summary["heat"]["balance"]["stored"] == approx(6)
+    assert (solution.viscosity(INSIDE), solution.integrate("T + t")) == approx((1.5, 1.5))
+    assert "streamlines" in solution.paths([INSIDE]).warnings[0]
+    solution.write(tmp_path / "end.vtu")
+    assert meshio.read(tmp_path / "end.vtu").field_data["TimeValue"] == 0.5
+
+
 def test_the_terminal_shows_heat_and_states(plug, lined):
     tables = digest.tables(plug.summary())
     assert ["right", "-1.5", "306", "306"] in tables["Heat at sides"]
