@@ -79,9 +79,6 @@ class Inflows:
 
 def _entering(part: Part, terms: ScalarTerms, mean_speed: float) -> Floats:
     """Return the volume that enters the domain by each slot."""
-    rule = part.nodes.operators.slot_rule
-    flows = -rule.sum(rule.weights * terms.outflow)
-    speeds = np.linalg.norm(terms.carrier.face_velocity.value, axis=0)
-    return np.asarray(
-        flows * (flows > rule.sum(rule.weights * (_GRAZING * speeds + _STILL * mean_speed)))
-    )
+    totals = part.nodes.operators.on_slots.totals
+    flows, speeds = -totals(terms.outflow), np.linalg.norm(terms.carrier.face_velocity.value, axis=0)
+    return np.asarray(flows * (flows > totals(_GRAZING * speeds + _STILL * mean_speed)))

@@ -92,7 +92,7 @@ class Motion:
             vector[self._fields[0]] = moments[-1]
             means = self._fields[0, :: spec.cell_modes]
             vector[self._divergence], vector[means] = vector[means], 0.0
-        secants = np.add.reduceat(secant * table.weights, table.column_start[:-1])
+        secants = table.totals(secant)
         vector[self._residuals] = secants[self._residual_cells] * strain[self._residuals]
         return vector
 

@@ -29,6 +29,7 @@ from rheoforge.runtime.linear.system import NotPositiveDefinite
 from rheoforge.runtime.linear.unsymmetric.system import Singular
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
+from rheoforge.runtime.transport.comparison import compared_limit
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 from rheoforge.runtime.transport.totals import solved_scalars
 
@@ -55,7 +56,7 @@ class CoupledSolver:
         self.coupled, self.equations, self._matrices = equations, equations.flow, matrices
         self._tolerance, self._max_solves, self._shift = tolerance, max_solves, shift
         self.converged, self.failure, self._remarks = False, "", list[str]()
-        self._inflows = Inflows(equations)
+        self._inflows, self._has_compared = Inflows(equations), False
 
     def begin(self, earlier: Mapping[str, ScalarField], begin: Begin) -> None:
         """Start from the initial scalars or the `earlier` ones, and solve the flow under them."""
@@ -115,6 +116,10 @@ class CoupledSolver:
         newton, self.converged = self._newton, False
         try:
             self.renew(is_first=self._shift is None)
+            if self._needs_comparison:  # its bounds need a rough solution
+                newton.run(_NEAR, self._distance)
+                self.renew()
+                self._distance = _NEAR
             while self.coupled.parts:
                 newton.run(self._tolerance, self._distance)
                 self._distance = _NEAR**2
@@ -140,9 +145,12 @@ class CoupledSolver:
         """Find the scalars' bounds and the inflows again, and tell whether they changed."""
         point, is_changed = self.point, False
         for transport, terms in zip(self.coupled.transports, point.terms, strict=True):
+            before = [bounds.limits for bounds in transport.bounds]
             for number, bounds in enumerate(transport.bounds):
-                holds = partial(transport.stays_within, number, terms)
-                is_changed |= bounds.renew(holds, is_steady=self._shift is None)
+                bounds.renew(partial(transport.stays_within, number, terms), self._shift is None)
+            if transport.is_heat and self._needs_comparison and not is_first:
+                self._compare(before[0])
+            is_changed |= before != [bounds.limits for bounds in transport.bounds]
         is_changed |= self._inflows.mark(point, is_first)
         if is_changed:
             imposed = self.coupled.impose(point.state)
@@ -180,6 +188,27 @@ class CoupledSolver:
             remarks=[*flow.remarks, *self._remarks, *self._inflows.notes.values()],
             krylov_iterations=flow.krylov_iterations + self._newton.krylov_steps,
         )
+
+    @property
+    def _needs_comparison(self) -> bool:
+        """Whether a steady temperature has data that differ, and sources that take it past them."""
+        heat = next((own for own in self.coupled.transports if own.is_heat), None)
+        if not heat or self._shift is not None:
+            return False
+        low, high = heat.bounds[0].data
+        return low < high and any(heat.bounds[0].failed)
+
+    def _compare(self, before: tuple[float, float]) -> None:
+        """Tighten the temperature's limits by comparison. They never fall below those `before`."""
+        heat, matrix = self.coupled.transports[0], self.coupled.parts[0].matrix
+        bounds, limits = heat.bounds[0], list(heat.bounds[0].limits)
+        for end, sign in enumerate((1, -1)):
+            if bounds.failed[end]:
+                found = compared_limit(heat, self.point.terms[0], matrix, sign, self._matrices.clock)
+                if self._has_compared:
+                    found = sign * min(sign * found, sign * before[end])
+                limits[end] = sign * max(sign * found, sign * limits[end])
+        bounds.limits, self._has_compared = (limits[0], limits[1]), True
 
     def _start_at(self, point: CoupledPoint, flow: FlowSolver, distance: float) -> None:
         arguments = point, flow, self._solve_flow_again, self._shift or 0.0

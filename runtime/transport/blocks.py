@@ -98,6 +98,10 @@ class Table(Blocks):
         """Return the moments (..., items * modes) of values (..., points)."""
         return self.times(values * self.weights)
 
+    def totals(self, values: Floats | float) -> Floats:
+        """Return the integral (..., items) over each item of values (..., points)."""
+        return np.add.reduceat(values * self.weights, self.column_start[:-1], -1)
+
 
 @cache
 def transport_library() -> Library:

@@ -50,8 +50,8 @@ class Bounds:
         self.data = min(self.data[0], float(low)), max(self.data[1], float(high))
         self.limits = min(self.limits[0], self.data[0]), max(self.limits[1], self.data[1])
 
-    def renew(self, holds: Callable[[float, int], bool], is_steady: bool) -> bool:
-        """Find the limits, and tell whether they changed.
+    def renew(self, holds: Callable[[float, int], bool], is_steady: bool) -> None:
+        """Find the limits.
 
         `holds(level, sign)` tells whether `sign` times the sources is nowhere negative at `level`.
         """
@@ -59,13 +59,12 @@ class Bounds:
             self.failed = [0, 0]
         low, high = self.data
         ends = ((1, [low, min(low, 0.0), -math.inf]), (-1, [high, max(high, 1.0), math.inf]))
-        limits, before = [], self.limits
+        limits = []
         for end, (sign, levels) in enumerate(ends):
             while math.isfinite(level := levels[self.failed[end]]) and not holds(level, sign):
                 self.failed[end] += 1
             limits.append(level)
         self.limits = limits[0], limits[1]
-        return self.limits != before
 
 
 def span_of(values: Floats, start: Ints) -> tuple[float, float]:

@@ -23,10 +23,12 @@ Linear = Callable[[Floats], Floats]
 class _Node:
     """The links of one array to those that it depends on. It does not keep their values alive."""
 
-    __slots__ = ("links",)
+    __slots__ = ("links", "uses")
 
     def __init__(self, links: list[tuple[_Node, Linear]]) -> None:
-        self.links = links
+        self.links, self.uses = links, 0
+        for parent, _ in links:
+            parent.uses += 1
 
 
 class Dual:
@@ -89,11 +91,11 @@ class Dual:
             total, ((d, _same if d.value.shape == total.shape else spread) for d in (self, other))
         )
 
-    def __neg__(self) -> Dual:
-        return self.map(operator.neg)
-
     def __sub__(self, other: Dual | Floats | float) -> Dual:
         return self + -other
+
+    def __neg__(self) -> Dual:
+        return self.map(operator.neg)
 
     def __mul__(self, other: Dual | Floats | float) -> Dual:
         other = as_dual(other)
@@ -103,10 +105,14 @@ class Dual:
 
 
 class Sweep:
-    """The changes of all duals that follow from the given ones. Each is found on first use."""
+    """The changes of all duals that follow from the given ones.
+
+    Each is found on first use, and freed once all that depend on it have used it.
+    """
 
     def __init__(self, given: Iterable[tuple[Dual, Floats]]) -> None:
         self._known: dict[_Node, Floats | None] = {d.node: own for d, own in given if d.node}
+        self._uses_left: dict[_Node, int] = {}
 
     def give(self, dual: Dual, change: Floats) -> None:
         """Set the change of one more dual, before any is asked for."""
@@ -124,8 +130,15 @@ class Sweep:
             for parent, linear in node.links:
                 if (change := self._follow(parent)) is not None:
                     total = linear(change) if total is None else total + linear(change)
-            self._known[node] = total
+                    self._release(parent)
+            self._known[node], self._uses_left[node] = total, node.uses
         return self._known[node]
+
+    def _release(self, node: _Node) -> None:
+        if node in self._uses_left:  # a change that was given stays
+            self._uses_left[node] -= 1
+            if not self._uses_left[node]:
+                del self._known[node]
 
 
 def as_dual(value: Dual | Floats | float) -> Dual:

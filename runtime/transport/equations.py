@@ -77,7 +77,7 @@ class ScalarTerms:
     source: Dual  # without the heating
     stored: Floats  # c dv/dt
     outflow: Floats  # (n,): u.n at the slots' points
-    upwinding: Floats  # C w there
+    upwinding: Floats  # w there
     advected: Floats  # local vectors: the terms in u
     passed: Floats  # local vectors: those and the diffusion. A slot's row is minus its outflow.
     fluxes: list[tuple[Dual, Dual]]  # for each `Flux`, its scalar and itself at its points
@@ -108,9 +108,8 @@ class Transport:
             self._added = [s.manufactured(*at) if s.manufactured else zero for s in scalars]
         formulas = *self._capacities, *self._diffusivities, *self.sources
         self.variables = {name for formula in formulas for name in formula.names}
-        rule, self._face_modes = operators.slot_rule, nodes.space.spec.face_modes
-        self._normals, self._slot_point_cells = rule.normals.T.copy(), nodes.slot_cells[rule.rows]
-        self._one_sided = self.boundary.is_fixed[nodes.of_slot[rule.rows]].T / 2
+        self._face_modes = nodes.space.spec.face_modes
+        self._is_one_sided = operators.spread(self.boundary.is_fixed[nodes.of_slot].T)
 
     def clipped(self, raw: Variables) -> dict[str, Dual]:
         """Return the scalars within their bounds."""
@@ -173,21 +172,23 @@ class Transport:
 
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""
-        name, carrier = self.names[scalar], terms.carrier
-
-        def at_level(formula: PointFormulas, variables: Variables) -> Floats:
-            uniform = Dual(np.full(variables[name].value.shape, level))
-            return np.asarray(evaluated(formula, {**variables, name: uniform}).value[0])
-
-        gains = [at_level(self.sources[scalar], carrier.variables) + self._added[scalar]]
-        if carrier.heating:
-            gains[0] = gains[0] + carrier.heating.value
+        carrier, name = terms.carrier, self.names[scalar]
+        source = _at_level(self.sources[scalar], carrier.variables, name, level)
+        gains = [source + self._added[scalar] + (carrier.heating.value if carrier.heating else 0)]
         if carrier.wall_heating:
             gains.append(carrier.wall_heating.value[self.nodes.on_faces][:: self._face_modes])
+        return self._have_sign(gains, sign) and self.fluxes_keep(scalar, terms, level, sign)
+
+    def fluxes_keep(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
+        """Tell the same of the boundary's fluxes alone."""
+        gains = []
         for flux in (flux for flux in self.boundary.fluxes if flux.scalar == scalar):
-            raw = self.on_slots(flux.slots, flux.table, terms.state.unknown)
-            gains.append(at_level(flux.formula, self.clipped(raw)))
-        holds = all((sign * own >= -_ROUNDING * abs(own).max(initial=0)).all() for own in gains)
+            values = self.clipped(self.on_slots(flux.slots, flux.table, terms.state.unknown))
+            gains.append(_at_level(flux.formula, values, self.names[scalar], level))
+        return self._have_sign(gains, sign)
+
+    def _have_sign(self, arrays: list[Floats], sign: int) -> bool:
+        holds = all((sign * own >= -_ROUNDING * abs(own).max(initial=0)).all() for own in arrays)
         return not self.nodes.partition.sum(not holds)
 
     def _source(self, scalar: int, raw: Variables, carrier: Carrier) -> Dual:
@@ -209,20 +210,16 @@ class Transport:
     def _advection(
         self, local: Dual, capacity: Dual, carrier: Carrier
     ) -> tuple[Dual, Floats, Floats]:
-        """Return the terms in u as local vectors, and u.n and C w at the slots' points."""
+        """Return the terms in u as local vectors, and u.n and w at the slots' points."""
         nodes, operators = self.nodes, self.nodes.operators
         in_cells, on_slots = operators.in_cells, operators.on_slots
         means = capacity.map(operators.cell_means)
-        outflow = (carrier.face_velocity * self._normals).sum()
-        along = (carrier.face_velocity * carrier.face_velocity).sum() * _SMOOTHING**2
-        crossing = (outflow * outflow + along + carrier.least_speed**2).root()
-        at_faces = means.take(self._slot_point_cells)
-        upwinding = at_faces * (crossing * (1 - self._one_sided) + outflow * self._one_sided)
-
+        outflow, upwinding = self._crossing(carrier)
+        at_faces = means.map(lambda own: own[:, nodes.slot_cells].repeat(self._face_modes, -1))
         own, faces = local.take(nodes.in_cells), local.take(nodes.on_faces)
         jumps = (own.map(operators.traces.times) - faces).map(on_slots.expand)
-        penalty = (upwinding * jumps).map(on_slots.integrate)
-        carried = (at_faces * outflow * faces.map(on_slots.expand)).map(on_slots.integrate)
+        penalty = (upwinding * jumps).map(on_slots.integrate) * at_faces
+        carried = (outflow * faces.map(on_slots.expand)).map(on_slots.integrate) * at_faces
         rows = (penalty + carried).map(operators.traces.transposed_times)
         inside = means.take(operators.point_cells)
         flux = (inside * own.map(in_cells.expand))[:, None] * carrier.velocity
@@ -235,6 +232,19 @@ class Transport:
             rows = rows * self.advects.repeat(nodes.space.spec.cell_modes, -1)
         on_faces = placed(penalty, nodes.on_faces, nodes.local_size)
         return self._in_cells(rows) - on_faces, outflow.value, upwinding.value
+
+    def _crossing(self, carrier: Carrier) -> tuple[Dual, Dual]:
+        """Return u.n (n,) and w (scalars, n) at the slots' points."""
+        velocity, normals = carrier.face_velocity, self.nodes.operators.slot_normals
+        outflow = velocity.map(partial(np.einsum, "an,an->n", normals))
+        along = partial(np.einsum, "an,an->n", velocity.value)
+        square = outflow.value**2 + _SMOOTHING**2 * along(velocity.value)
+        size = np.sqrt(square + carrier.least_speed**2)
+        speeds = Dual(0.0, [(velocity, along)])  # only its change is used
+        halves = self._is_one_sided / 2  # max(u.n, 0) is the mean of u.n and its size
+        by_size = (1 - halves) / size
+        slopes = [(outflow, by_size * outflow.value + halves), (speeds, by_size * _SMOOTHING**2)]
+        return outflow, Dual.pointwise((1 - halves) * size + halves * outflow.value, slopes)
 
     def _flux(self, flux: Flux, state: ScalarState) -> tuple[Dual, Dual]:
         raw = self.on_slots(flux.slots, flux.table, state.unknown)
@@ -264,3 +274,9 @@ class Transport:
             return value
         mirrored = self.clipped({name: inside[name] * 2.0 - raw[name] for name in self.names})
         return value * 2.0 - evaluated(formula, {**others, **mirrored})[0]
+
+
+def _at_level(formula: PointFormulas, variables: Variables, name: str, level: float) -> Floats:
+    """Return a formula's values if one scalar had the same value everywhere."""
+    uniform = Dual(np.full(variables[name].value.shape, level))
+    return np.asarray(evaluated(formula, {**variables, name: uniform}).value[0])

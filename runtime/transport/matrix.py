@@ -51,16 +51,18 @@ class ScalarMatrix:
         self._boundary, cells = transport.boundary, operators.point_cells
         inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
         capacity = operators.cell_means(terms.capacity)
+        on_faces = operators.spread(capacity[:, nodes.slot_cells]) * on_slots
         reaction, transfer = _reaction(terms, mass), _transfer(transport, terms)
         _require_levels(transport, reaction, transfer)
+        self.reaction = reaction
         blocks = operators.gradient, operators.slopes, operators.traces, operators.stabilisation
         coefficients = (
             terms.diffusivity * inside,
             (capacity[:, cells] * inside)[:, None] * terms.carrier.velocity.value,
             reaction * inside,
-            capacity[:, nodes.slot_cells[operators.slot_rule.rows]] * terms.outflow * on_slots,
-            terms.upwinding * on_slots,
-            transfer[:, operators.slot_rule.rows] * on_slots,
+            on_faces * terms.outflow,
+            on_faces * terms.upwinding,
+            operators.spread(transfer) * on_slots,
             transport.penalty * operators.cell_means(terms.diffusivity),
             transport.advects,
             transport.boundary.is_fixed[nodes.of_slot].T.astype(np.int64),
@@ -128,8 +130,6 @@ def _transfer(transport: Transport, terms: ScalarTerms) -> Floats:
     """Return each slot's mean coefficient of heat transfer, or its like: (scalars, slots)."""
     transfer = np.zeros((transport.nodes.n_scalars, len(transport.nodes.of_slot)))
     for flux, (raw, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
-        ones, modes = np.ones(raw.value.shape), transport.nodes.space.spec.face_modes
-        slopes = np.maximum(-Sweep([(raw, ones)]).change(inward), 0)
-        totals, areas = flux.table.integrate(np.array([slopes, ones]))[:, ::modes]
-        transfer[flux.scalar, flux.slots] = totals / areas
+        slopes = abs(Sweep([(raw, np.ones(raw.value.shape))]).change(inward))
+        transfer[flux.scalar, flux.slots] = flux.table.totals(slopes) / flux.table.totals(1.0)
     return transfer

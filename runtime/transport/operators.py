@@ -6,12 +6,13 @@ A *local* vector lists, cell by cell, the modes on each of the cell's faces and 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rheoforge.abi import padded
 from rheoforge.arrays import Floats, Ints, owners, ranks, starts
-from rheoforge.runtime.hho.basis import FacePoints
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.transport.blocks import Blocks, Table
 
@@ -71,19 +72,27 @@ class CellOperators:
         return self.space.law_points()[0]
 
     @cached_property
-    def slot_rule(self) -> FacePoints:
-        """A rule on each face of each cell, with normals that point out of that cell."""
+    def _slot_rule(self) -> tuple[Table, Floats]:
         space, mesh = self.space, self.space.mesh
         # In 3D the rule is as exact as the cells' own, which keeps the orders at half the cost.
         rule = space.face_points(mesh.cell_faces, space.spec.degree + 4 - mesh.dimension)
         is_second = mesh.face_cells[mesh.cell_faces, 0] != owners(mesh.cell_start)
-        rule.normals[is_second[rule.rows]] *= -1
-        return rule
+        signs = np.where(is_second, -1.0, 1.0)[rule.rows]
+        return Table.on_faces(rule), np.ascontiguousarray(rule.normals.T) * signs
 
-    @cached_property
+    @property
     def on_slots(self) -> Table:
-        """The faces' bases at the points of that rule."""
-        return Table.on_faces(self.slot_rule)
+        """The faces' bases at the points of a rule on each face of each cell."""
+        return self._slot_rule[0]
+
+    @property
+    def slot_normals(self) -> Floats:
+        """The normals (dim, n) at those points, out of the cell."""
+        return self._slot_rule[1]
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return values (..., slots) at each of the slots' points."""
+        return values.repeat(np.diff(self.on_slots.column_start), -1)
 
     def project(self, values: Floats) -> Floats:
         """Return the coefficients (cells * modes) of values at the law's points.
@@ -98,9 +107,8 @@ class CellOperators:
 
     def cell_means(self, values: Floats) -> Floats:
         """Return the mean (..., cells) over each cell of values at the law's points."""
-        weights, first = self.in_cells.weights, self.space.point_start[:-1]
-        return np.asarray(np.add.reduceat(values * weights, first, -1) / self._volumes)
+        return np.asarray(self.in_cells.totals(values) / self._volumes)
 
     @cached_property
     def _volumes(self) -> Floats:
-        return np.add.reduceat(self.in_cells.weights, self.space.point_start[:-1])
+        return self.in_cells.totals(1.0)

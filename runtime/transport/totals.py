@@ -74,11 +74,11 @@ def _balance(
 ) -> ScalarBalance:
     """Return a scalar's balance, given its face values at the slots' points."""
     nodes, operators, carrier = transport.nodes, transport.nodes.operators, terms.carrier
-    spec, partition, rule = nodes.space.spec, nodes.partition, operators.slot_rule
+    spec, partition, totals_of = nodes.space.spec, nodes.partition, operators.on_slots.totals
     slots, cells = nodes.on_faces[:: spec.face_modes], nodes.in_cells[:: spec.cell_modes]
     walls = carrier.wall_heating.value[slots] if carrier.wall_heating else np.zeros(len(slots))
-    flows = rule.weights * terms.outflow
-    outward = [walls - terms.passed[scalar, slots], rule.sum(flows), rule.sum(flows * on_slots)]
+    flows = totals_of(terms.outflow), totals_of(terms.outflow * on_slots)
+    outward = [walls - terms.passed[scalar, slots], *flows]
     # The two slots of an inner face agree, so it takes their mean.
     faces, n_faces = nodes.space.mesh.cell_faces, partition.whole.n_faces
     sides = 1 + (partition.whole.face_cells[:, 1] >= 0)
