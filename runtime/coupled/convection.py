@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
+from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint, Imposed
 from rheoforge.runtime.coupled.jacobian import CoupledJacobian
 from rheoforge.runtime.coupled.matrices import Matrices
 from rheoforge.runtime.coupled.norm import Norm, least_speed
@@ -44,15 +44,26 @@ def spin_up(
         if size < _NEAR * peak or share < _LEAST_SHARE:
             break
         imposed, previous = equations.impose(point.state + share * step), step
-        start = equations.flow.evaluate(point.flow.state)
-        if not matrices.flow_is_exact(equations):
-            start, _ = flow.system.linearise(start)
-        solved = flow.tangent.solve(-start.residual, _ROUGH)
-        flow.system.forget_progress()
-        iterate, _ = flow.system.advance(Step(start, solved, solved, 1.0, is_kept=False))
-        point = equations.evaluate(imposed, iterate)
+        point = flow_turn(equations, flow, matrices, imposed, point)
         flow.newton.record(size, share, True)
     return point
+
+
+def flow_turn(
+    equations: CoupledEquations,
+    flow: FlowSolver,
+    matrices: Matrices,
+    imposed: Imposed,
+    point: CoupledPoint,
+) -> CoupledPoint:
+    """Return the point after one Newton step of the flow alone, under the `imposed` scalars."""
+    start = equations.flow.evaluate(point.flow.state)
+    if not matrices.flow_is_exact(equations):
+        start, _ = flow.system.linearise(start)
+    solved = flow.tangent.solve(-start.residual, _ROUGH)
+    flow.system.forget_progress()
+    iterate, _ = flow.system.advance(Step(start, solved, solved, 1.0, is_kept=False))
+    return equations.evaluate(imposed, iterate)
 
 
 def is_unstable_rest(

@@ -18,7 +18,7 @@ from rheoforge.arrays import Floats
 from rheoforge.runtime.coupled.data import Coupling
 from rheoforge.runtime.coupled.response import Inputs, Response
 from rheoforge.runtime.coupled.structure import Part, Structure
-from rheoforge.runtime.coupled.walls import SlipWalls
+from rheoforge.runtime.coupled.walls import Drag, SlipWalls
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.terms import Iterate, Regularisation
 from rheoforge.runtime.nonlinear.system import Undefined
@@ -55,7 +55,7 @@ class CoupledPoint:
     imposed: Imposed
     response: Response
     terms: list[ScalarTerms]
-    drag: Dual | None  # its moments on the slip walls
+    drag: Drag | None
 
 
 class CoupledEquations:
@@ -125,9 +125,7 @@ class CoupledEquations:
     def evaluate(self, imposed: Imposed, flow: Iterate) -> CoupledPoint:
         """Return the point of the scalars that are imposed, and of a flow evaluated under them."""
         response = Response(self.flow, self.structure.motion, flow, imposed.inputs)
-        drag, work = None, None
-        if self.walls:
-            drag, work = self.walls.respond(response.unknown, imposed.on_walls)
+        drag = self.walls.respond(response.unknown, imposed.on_walls) if self.walls else None
         terms = []
         for part, transport, scalars in zip(
             self.parts, self.transports, imposed.states, strict=True
@@ -136,7 +134,7 @@ class CoupledEquations:
             for name in transport.variables - variables.keys():
                 dual = imposed.in_fluid.get(name) or response.variable(name)
                 variables[name] = part.overlap.from_flow(dual)
-            carrier = self._carrier(part, transport, response, variables, work)
+            carrier = self._carrier(part, transport, response, variables, drag)
             terms.append(transport.evaluate(scalars, carrier))
             self._require_usable(transport, terms[-1])
         state = np.concatenate([flow.state, *(own.unknown.value for own in imposed.states)])
@@ -154,14 +152,14 @@ class CoupledEquations:
         transport: Transport,
         response: Response,
         variables: Mapping[str, Dual],
-        work: Dual | None,
+        drag: Drag | None,
     ) -> Carrier:
         overlap, nodes, heating, wall_heating = part.overlap, part.nodes, None, None
         if any(scalar.is_heated for scalar in transport.group.scalars):
             heating = overlap.from_flow(response.heating)
-            if self.walls and work:
+            if self.walls and drag:
                 entries = nodes.entries_of(overlap.slots_of(self.walls.faces))
-                wall_heating = placed(work, entries, nodes.local_size)
+                wall_heating = placed(drag.work, entries, nodes.local_size)
         velocities = (
             overlap.from_flow(response.velocity),
             response.unknown.map(overlap.face_velocity),
@@ -194,7 +192,7 @@ def _fault(transport: Transport, terms: ScalarTerms) -> str:
                 value = terms.state.clipped[scalar.name].value[bad[0]]
                 where = f"at {scalar.name} = {value:.6g}, in {place}"
                 return f"{scalar.key}: the {word} is {cause} {where}"
-    for flux, (_, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
-        if not np.isfinite(inward.value).all():
+    for flux, inward in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
+        if not np.isfinite(inward).all():
             return f"{flux.key}: the value is not a finite real number"
     return ""

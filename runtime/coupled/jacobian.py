@@ -37,7 +37,7 @@ class CoupledJacobian:
         is_fresh: bool,
         clock: Clock,
     ) -> None:
-        self._equations, self._point, self._tangent, self._clock = equations, point, tangent, clock
+        self.equations, self.point, self._tangent, self._clock = equations, point, tangent, clock
         self._flow, self._parts = equations.structure.flow, equations.parts
         self._exact: Callable[[Floats], Floats] | None = None
         if tangent and not is_fresh:
@@ -68,13 +68,13 @@ class CoupledJacobian:
             forces += self._exact(step[self._flow])
         else:
             result[self._flow] = step[self._flow]
-        if self._exact or self._equations.feeds_back:
+        if self._exact or self.equations.feeds_back:
             result[self._flow] += self._tangent.solve(forces, tolerance)
         return result
 
     def solve_scalars(self, rows: list[Floats], tolerance: float) -> Floats:
         """Return the step in which the flow rests, and D' maps the scalars to `rows`."""
-        step = np.zeros(self._equations.structure.size)
+        step = np.zeros(self.equations.structure.size)
         for part, right in zip(self._parts, rows, strict=True):
             step[part.entries] = part.matrix.solve(right, tolerance, self._clock)
         return step
@@ -88,23 +88,23 @@ class CoupledJacobian:
 
     def scalar_sweep(self, step: Floats) -> Sweep:
         """Return the sweep in which only the scalars change."""
-        states = zip(self._parts, self._point.imposed.states, strict=True)
+        states = zip(self._parts, self.point.imposed.states, strict=True)
         return Sweep((state.unknown, step[part.entries]) for part, state in states)
 
     def _scalar_rows(self, step: Floats) -> list[Floats]:
         """Return [C D] times `step`, part by part."""
         sweep = self.scalar_sweep(step)
-        sweep.give(self._point.response.unknown, step[self._flow])
-        return self.with_masses([sweep.change(own.residual) for own in self._point.terms], step)
+        sweep.give(self.point.response.unknown, step[self._flow])
+        return self.with_masses([sweep.change(own.residual) for own in self.point.terms], step)
 
     def _forces(self, step: Floats) -> Floats:
         """Return B times the scalars of `step`."""
-        equations, point, sweep = self._equations, self._point, self.scalar_sweep(step)
+        equations, point, sweep = self.equations, self.point, self.scalar_sweep(step)
         forces = np.zeros(equations.flow.unknowns.size)
         if equations.changes_law:
             point.response.forces(sweep, forces)
         if equations.walls and equations.walls.live and point.drag:
-            equations.walls.add_forces(sweep.change(point.drag), forces)
+            equations.walls.add_forces(sweep.change(point.drag.forces), forces)
         if point.imposed.force:
             forces -= equations.structure.motion.load(sweep.change(point.imposed.force))[1]
         equations.flow.nodes.confine(equations.flow.unknowns.free(forces))

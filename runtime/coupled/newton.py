@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.coupled.convection import spin_up
+from rheoforge.runtime.coupled.convection import flow_turn, spin_up
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.jacobian import CoupledJacobian
 from rheoforge.runtime.coupled.matrices import Matrices, capacities
@@ -87,6 +87,8 @@ class CoupledNewton:
             if taken is None:
                 changes, flow_change = [math.inf, math.inf, 1.0], 1.0
                 continue
+            if self._time.runs_away:
+                raise Stopped(self._runaway())
             proposal, was_newton = taken
             changes, flow_change = [*changes[1:], proposal.change], proposal.flow_change
             if was_newton and proposal.change <= tolerance:
@@ -128,14 +130,14 @@ class CoupledNewton:
             matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
             proposal = self._propose(jacobian, tolerance, last_change)
-            grows = (
-                proposal.eigenvalue < 0 and proposal.change > 100 * tolerance and not self._shift
-            )
+            grows = proposal.eigenvalue < 0 and proposal.change > 100 * tolerance
+            grows &= time.heeds_growth and not self._shift
             if grows and self._may_spin_up:
                 self.point, self._may_spin_up = spin_up(equations, flow, matrices, point), False
                 return None
             if not grows:
-                length = self._longest(jacobian, proposal.step)
+                thinning = self._thinning(jacobian, proposal.step)
+                length = min(1.0, _MOST_THINNING / (thinning or 1.0))
                 try:
                     reached = self._move(proposal, length, not is_due)
                     nonlinearity = self._nonlinearity(jacobian, proposal, length, reached)
@@ -143,6 +145,8 @@ class CoupledNewton:
                     nonlinearity, cause = math.inf, str(fault)
                 if time.accepts(nonlinearity, length * proposal.scalar_change):
                     self.point = reached
+                    if thinning > _MOST_THINNING / 2 and not self.holds_flow:
+                        self.point = flow_turn(equations, flow, matrices, reached.imposed, reached)
                     self.flow.newton.record(proposal.change, length, is_due)
                     matrices.record(proposal.krylov_steps, is_due)
                     time.lengthen(nonlinearity, proposal.change, length == 1)
@@ -152,8 +156,6 @@ class CoupledNewton:
                 self.flow = flow
             relaxation = self._relaxation(jacobian, masses, proposal)
             time.shorten(relaxation - self._shift, proposal.eigenvalue if grows else 1.0)
-            if time.runs_away:
-                raise Stopped(self._runaway())
         raise Stopped(cause)
 
     def _propose(
@@ -182,13 +184,13 @@ class CoupledNewton:
         )
         return _Proposal(step, norm, flow_change, scalar_change, eigenvalue, krylov.steps)
 
-    def _longest(self, jacobian: CoupledJacobian, step: Floats) -> float:
-        """Return how much of a step may be taken. A viscosity may be exponential in a scalar."""
-        if not (watched := self.point.response.watched):
-            return 1.0
-        thinning = abs(jacobian.scalar_sweep(step).change(watched[0]) / watched[0].value)
-        most = max(self._equations.partition.gather(thinning.max(initial=0)))
-        return float(min(1.0, _MOST_THINNING / (most or 1.0)))
+    def _thinning(self, jacobian: CoupledJacobian, step: Floats) -> float:
+        """Return the most by which a step changes the logarithm of a viscosity or of a drag."""
+        point, sweep = self.point, jacobian.scalar_sweep(step)
+        watched = point.response.watched[:1] + ([point.drag.coefficient] if point.drag else [])
+        changes = (abs(sweep.change(own) / own.value)[own.value > 0] for own in watched)
+        most = max((change.max(initial=0) for change in changes), default=0.0)
+        return float(max(self._equations.partition.gather(most)))
 
     def _move(self, proposal: _Proposal, length: float, is_kept: bool) -> CoupledPoint:
         """Return the point that a multiple of a step reaches."""

@@ -204,7 +204,9 @@ class CoupledSolver:
         bounds, limits = heat.bounds[0], list(heat.bounds[0].limits)
         for end, sign in enumerate((1, -1)):
             if bounds.failed[end]:
-                found = compared_limit(heat, self.point.terms[0], matrix, sign, self._matrices.clock)
+                found = compared_limit(
+                    heat, self.point.terms[0], matrix, sign, self._matrices.clock
+                )
                 if self._has_compared:
                     found = sign * min(sign * found, sign * before[end])
                 limits[end] = sign * max(sign * found, sign * limits[end])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,15 @@ from rheoforge.runtime.transport.blocks import Table
 from rheoforge.runtime.transport.data import CellFormulas, PointFormulas
 from rheoforge.runtime.transport.dual import Dual, evaluated, placed
 from rheoforge.runtime.transport.equations import ScalarState, Transport, Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Drag:
+    """The slip walls at one state."""
+
+    coefficient: Dual  # at their points
+    forces: Dual  # moments (dim, faces * modes)
+    work: Dual  # moments (faces * modes)
 
 
 class SlipWalls:
@@ -50,8 +60,8 @@ class SlipWalls:
                 values = {name: dual.value[own] for name, dual in scalars.items()}
                 self._friction.drags[number] = key, own, partial(_drag, formula, values)
 
-    def respond(self, unknown: Dual, scalars: Variables) -> tuple[Dual, Dual]:
-        """Return the drag's moments (dim, faces * modes), and those of its work."""
+    def respond(self, unknown: Dual, scalars: Variables) -> Drag:
+        """Return the drag at a flow's `unknown` vector, and at these scalars."""
         slip = unknown.take(self._entries).map(self._table.expand) - self._friction.wall.T
         square = (slip * slip).sum()
         speed = (square + self._equations.floors.speed**2).root()
@@ -65,8 +75,8 @@ class SlipWalls:
                 slope = np.where(value > 0, value * slope / speed.value[own], 0.0)
                 beta = Dual.pointwise(value, [(speed[own], slope)])
             coefficient = coefficient + placed(beta, own, len(square.value))
-        drag_moments = (coefficient * slip).map(self._table.integrate)
-        return drag_moments, (coefficient * square).map(self._table.integrate)
+        forces, work = ((coefficient * own).map(self._table.integrate) for own in (slip, square))
+        return Drag(coefficient, forces, work)
 
     def add_forces(self, moments: Floats, out: Floats) -> None:
         """Add a drag's moments to the flow's vector `out`."""

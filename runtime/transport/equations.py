@@ -80,7 +80,8 @@ class ScalarTerms:
     upwinding: Floats  # w there
     advected: Floats  # local vectors: the terms in u
     passed: Floats  # local vectors: those and the diffusion. A slot's row is minus its outflow.
-    fluxes: list[tuple[Dual, Dual]]  # for each `Flux`, its scalar and itself at its points
+    fluxes: list[Floats]  # local vectors: the moments of each `Flux`
+    inward: Dual | None  # their sum, with the slip walls' heating
 
 
 class Transport:
@@ -145,15 +146,13 @@ class Transport:
         if self.rate:
             stored = capacity * (state.values * self.rate[0] + self.rate[1])
         in_cells = stored - source if self.rate else -source
-        rows = passed
         if carrier.heating:
             in_cells = in_cells - carrier.heating
-        if carrier.wall_heating:
-            rows = rows - carrier.wall_heating
-        rows = rows + self._in_cells(in_cells.map(operators.in_cells.integrate))
+        rows = passed + self._in_cells(in_cells.map(operators.in_cells.integrate))
         fluxes = [self._flux(flux, state) for flux in self.boundary.fluxes]
-        for flux, (_, inward) in zip(self.boundary.fluxes, fluxes, strict=True):
-            rows = rows - inward.map(partial(self._flux_rows, flux))
+        gains = [*fluxes, *([carrier.wall_heating[None]] if carrier.wall_heating else [])]
+        inward = sum(gains[1:], gains[0]) if gains else None
+        rows = rows - inward if inward else rows
         residual = rows.map(nodes.gather).map(self.boundary.without_fixed)
         return ScalarTerms(
             state,
@@ -167,7 +166,8 @@ class Transport:
             upwinding=upwinding,
             advected=advected.value,
             passed=passed.value,
-            fluxes=fluxes,
+            fluxes=[own.value for own in fluxes],
+            inward=inward,
         )
 
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
@@ -246,16 +246,12 @@ class Transport:
         slopes = [(outflow, by_size * outflow.value + halves), (speeds, by_size * _SMOOTHING**2)]
         return outflow, Dual.pointwise((1 - halves) * size + halves * outflow.value, slopes)
 
-    def _flux(self, flux: Flux, state: ScalarState) -> tuple[Dual, Dual]:
-        raw = self.on_slots(flux.slots, flux.table, state.unknown)
-        return raw[self.names[flux.scalar]], self._continued(flux.formula, raw, {})
-
-    def _flux_rows(self, flux: Flux, values: Floats) -> Floats:
-        """Return the moments of values at a flux's points, as local vectors."""
-        nodes = self.nodes
-        rows = np.zeros((nodes.n_scalars, nodes.local_size))
-        rows[flux.scalar, nodes.entries_of(flux.slots)] = flux.table.integrate(values)
-        return rows
+    def _flux(self, flux: Flux, state: ScalarState) -> Dual:
+        """Return the moments of a flux, as local vectors."""
+        nodes, raw = self.nodes, self.on_slots(flux.slots, flux.table, state.unknown)
+        moments = self._continued(flux.formula, raw, {}).map(flux.table.integrate)
+        rows = placed(moments, nodes.entries_of(flux.slots), nodes.local_size)
+        return rows * np.eye(nodes.n_scalars)[flux.scalar, :, None]
 
     def _in_cells(self, moments: Dual) -> Dual:
         nodes = self.nodes

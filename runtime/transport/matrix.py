@@ -128,8 +128,13 @@ def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
 
 def _transfer(transport: Transport, terms: ScalarTerms) -> Floats:
     """Return each slot's mean coefficient of heat transfer, or its like: (scalars, slots)."""
-    transfer = np.zeros((transport.nodes.n_scalars, len(transport.nodes.of_slot)))
-    for flux, (raw, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
-        slopes = abs(Sweep([(raw, np.ones(raw.value.shape))]).change(inward))
-        transfer[flux.scalar, flux.slots] = flux.table.totals(slopes) / flux.table.totals(1.0)
+    nodes, space = transport.nodes, transport.nodes.space
+    transfer = np.zeros((nodes.n_scalars, len(nodes.of_slot)))
+    areas, means = space.areas[space.mesh.cell_faces], nodes.on_faces[:: space.spec.face_modes]
+    if not terms.inward:
+        return transfer
+    for scalar in range(nodes.n_scalars):
+        nodes.face_part(ones := np.zeros(nodes.size))[:, scalar, 0] = 1.0
+        change = Sweep([(terms.state.unknown, ones)]).change(terms.inward)[scalar, means]
+        transfer[scalar] = abs(change) / np.where(areas > 0, areas, 1.0)
     return transfer

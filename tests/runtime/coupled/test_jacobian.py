@@ -1,0 +1,71 @@
+"""The coupled Jacobian against central differences of the residual, block by block."""
+
+import numpy as np
+import pytest
+
+import rheoforge as rf
+from rheoforge.discretisation import Discretisation
+from rheoforge.problem import model_of
+
+HEAT = {"conductivity": "0.05*(1 + T^2)", "capacity": "1 + T/2", "source": "0.1*gdot*(2 - T)"}
+ENDS = {
+    "left": rf.FlowRate(1, temperature="y"),
+    "right": rf.Pressure(0),
+}
+COOLED = {"coefficient": "1 + T^2", "ambient": 0.3}
+
+
+def melt(mesh):
+    walls = {"top": rf.Slip("3*exp(-T)*(1 + speed)", heat_transfer=COOLED)}
+    fluid = rf.Law(viscosity="K*(1 + gdot^2)^-0.3")(K="exp(-T)")
+    sides = ENDS | walls | {"default": rf.Slip(0)}
+    force = ["T^2", "T", "x*T"][: mesh.dimension]
+    return rf.Problem(mesh, fluid, sides, 4 - mesh.dimension, force=force, heat=HEAT)
+
+
+def paste():
+    states = {
+        "m": {"rate": "(1 - m)*(1 + c) - tau*m/5 + p/100", "diffusivity": "0.01*(1 + gdot)"},
+        "c": "m*T/4 - c + D[0,1]^2/10",
+    }
+    law = rf.Law(viscosity="(1 + m)*exp(c - T + p/200)", state=states)
+    sides = ENDS | {"default": rf.Velocity(0, heat_flux="0.1*(2 - T)")}
+    heat = HEAT | {"source": "m*velocity_x"}
+    return rf.Problem(rf.box("triangle", [3, 3], distort=0.2), law, sides, heat=heat)
+
+
+def fibres_and_steel():
+    law = rf.Law(stress="2*exp(-T)*D + (1 + T)*D[0,0]*Matrix([[1,0,0],[0,0,0],[0,0,0]])")
+    regions = {"soft": rf.Region(rf.Law(viscosity="1 + T*gdot"), where="x > 0.5")}
+    steel = {"steel": {"where": "y > 0.75", "solid": True, "conductivity": "2 + T", "source": 0}}
+    heat = HEAT | {"source": "tau/10", "regions": steel}
+    sides = ENDS | {"default": rf.Velocity(0)}
+    return rf.Problem(rf.box("quad", [4, 4]), law, sides, regions=regions, heat=heat)
+
+
+PROBLEMS = {
+    "plane": lambda: melt(rf.box("voronoi", [3, 3])),
+    "about an axis": lambda: melt(rf.box("quad", [3, 3], distort=0.2, axisymmetric=True)),
+    "in space": lambda: melt(rf.box("tet", [2, 2, 1])),
+    "two states": paste,
+    "tensor law, regions and a solid": fibres_and_steel,
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_matches_finite_differences(name):
+    discretisation = Discretisation(model_of(PROBLEMS[name]()))
+    discretisation.solve(keep_jacobian=True)
+    jacobian, random = discretisation.jacobian, np.random.default_rng(1)
+    equations, state = jacobian.equations, jacobian.point.state
+    blocks = [equations.structure.flow, *(part.entries for part in equations.parts)]
+    for column in blocks:
+        step = np.zeros(len(state))
+        step[column] = random.standard_normal(len(step[column]))
+        applied = jacobian.apply(step)
+        ahead, behind = (equations.at(state + size * step).residual for size in (1e-7, -1e-7))
+        equations.restore(jacobian.point.imposed)
+        for row in blocks:
+            expected = (ahead - behind)[row] / 2e-7
+            assert np.linalg.norm(expected) > 1e-3  # every field feels every other
+            assert np.linalg.norm(applied[row] - expected) < 1e-5 * np.linalg.norm(expected)
