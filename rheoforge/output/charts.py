@@ -99,7 +99,10 @@ def history(columns: Mapping[str, Floats], units: Units) -> Figure | None:
     panels = []
     for words, quantity, pattern in _HISTORY:
         found = {path: own for path, own in columns.items() if re.fullmatch(pattern, path)}
-        size = max((np.fmax.reduce(abs(own), initial=0) for own in found.values()), default=0)
+        # Pressures that are all rounding, as between periodic ends, show beside the walls' stress.
+        peers = [own for path, own in columns.items() if path.endswith(".wall_stress.max")]
+        peers = [*found.values(), *peers * (quantity == "pressure")]
+        size = max((np.fmax.reduce(abs(own), initial=0) for own in peers), default=0)
         spans = {path: np.fmax.reduce(own) - np.fmin.reduce(own) for path, own in found.items()}
         varying = [path for path in found if spans[path] > 1e-6 * size]
         if varying:

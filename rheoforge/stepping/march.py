@@ -136,14 +136,14 @@ class March:
                 if self._time.step and not state.split:
                     state = replace(state, split=f"at t = {state.time:.6g}, where {failure}")
             else:
-                if not state.steps:  # the start may be zero
-                    state = self._with_yardstick(state, trial)
-                judged = self._judged(state, trial, step)
+                gauged = self._with_yardstick(state, trial)
+                state = state if state.steps else gauged  # the start may be zero
+                judged = self._judged(gauged, trial, step)
                 if not self._is_adaptive or judged.excess <= 1:
-                    state = self._accepted(state, trial, judged, step, time)
+                    state = self._accepted(gauged, trial, judged, step, time)
                     break
                 if self._has_jumped(state, step, judged, refused):
-                    state = self._accepted(state, trial, _Judged(0.0, 0.0, 0.0), step, time)
+                    state = self._accepted(gauged, trial, _Judged(0.0, 0.0, 0.0), step, time)
                     state = replace(state, times=(time,), solutions=(trial.solved,))
                     break
                 cause, refused = "the solution changes ever faster", judged
@@ -196,12 +196,12 @@ class March:
     def _judged(self, state: State, trial: Trial, step: float) -> _Judged:
         if not self._has_memory:
             return _Judged(0.0, 0.0, 0.0)
-        surprise = self._size(state, trial.solved, trial.surprise)
+        surprise = self._size(trial.surprise, state.yardstick)
         if len(state.times) < 3:
             # This prediction is of first order. In an exponential decay, each order gains the
             # same factor, and BDF2 will then err eight times as much as this step.
             change = combined([1, -1], [trial.solved, state.solutions[-1]])
-            gain = surprise / max(self._size(state, trial.solved, change), surprise, 1e-300)
+            gain = surprise / max(self._size(change, state.yardstick), surprise, 1e-300)
             share, bound, is_rough = -min(gain, 0.1), min(8 * gain, 1.0), gain > 0.5
         else:
             ages = _ages(state, step)
@@ -231,8 +231,7 @@ class March:
         if self._has_memory:
             weights = [self._amplification(state, trial, step), judged.share]
             errors = combined(weights, [state.errors, trial.surprise])
-            state = self._with_yardstick(state, trial)
-            state = replace(state, errors=errors, error=self._size(state, trial.solved, errors))
+            state = replace(state, errors=errors, error=self._size(errors, state.yardstick))
         return replace(
             state,
             times=(*state.times[-2:], time),
@@ -256,7 +255,7 @@ class March:
             return 0.1
         before, now = state.solutions[-2:]
         old, new = (
-            self._size(state, now, combined([1, -1], pair))
+            self._size(combined([1, -1], pair), state.yardstick)
             for pair in ([now, before], [trial.solved, now])
         )
         if old < 0.01 * local_tolerance(self._time):  # the solver's own error would show
@@ -266,15 +265,14 @@ class March:
         is_driven = self._schedule.variation(state.times[-2], state.time + step) > 0
         return min(factor, 1.0) if is_driven else factor
 
-    def _size(self, state: State, solution: Snapshot, change: Snapshot) -> float:
-        """Return the size of a change, relative to a solution or to a larger one before it."""
-        return min(self._relative(change, base) for base in (solution, state.yardstick))
-
     def _with_yardstick(self, state: State, trial: Trial) -> State:
-        old, new = (self._relative(trial.surprise, own) for own in (state.yardstick, trial.solved))
+        """Make a trial the yardstick if it is no smaller, in the field that surprises most."""
+        if not self._has_memory:
+            return state
+        old, new = (self._size(trial.surprise, own) for own in (state.yardstick, trial.solved))
         return replace(state, yardstick=trial.solved) if new <= old else state
 
-    def _relative(self, change: Snapshot, base: Snapshot) -> float:
+    def _size(self, change: Snapshot, base: Snapshot) -> float:
         return self._stepper.distance(base, combined([1, 1], [base, change]))
 
     def _rung(self, step: float) -> float:
