@@ -3,7 +3,7 @@
     python benchmarks/krylov.py [hexahedra tetrahedra polyhedra hard scalars] [--levels 3]
 
 Each figure is the mean over all the linear solves of one Newton run. There are no inner iterations.
-The table `scalars` counts the solves for a temperature or a state, to a relative error of 1e-4.
+The table `scalars` counts the first solve for a temperature or a state, to an error of 1e-4.
 The tetrahedra come from Gmsh, which must be installed.
 """
 
@@ -51,21 +51,25 @@ def mean_iterations(problem: rf.Problem) -> str:
     return f"{np.mean(backends[-1].iterations):.1f}"
 
 
+class Counted(Exception):
+    """Ends a run at its first solve for the scalars, with that solve's iterations."""
+
+
 def scalar_iterations(problem: rf.Problem) -> str:
-    counts, solve = [], IterativeSolver.solve
+    solve = IterativeSolver.solve
 
-    def fixed_error(solver: IterativeSolver, right: Floats, tolerance: float) -> Floats:
-        try:
-            return solve(solver, right, REDUCTION)
-        finally:
-            counts.append(solver.iterations[-1])
+    def first_solve(solver: IterativeSolver, right: Floats, tolerance: float) -> Floats:
+        solution = solve(solver, right, REDUCTION)
+        if solver.iterations[-1]:
+            raise Counted(solver.iterations[-1])
+        return solution
 
-    with patch.object(IterativeSolver, "solve", fixed_error):
+    with patch.object(IterativeSolver, "solve", first_solve):
         try:
             problem.solve()
-        except rf.RheoforgeError:
-            return "fails"
-    return f"{np.mean([count for count in counts if count]):.0f}"
+        except Counted as count:
+            return str(count)
+    return "fails"
 
 
 def cube(kind: str, side: int) -> rf.Mesh:
