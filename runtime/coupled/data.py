@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from rheoforge.runtime.transport.data import CellFormulas, Transported
+from rheoforge.runtime.transport.data import CellFormulas, CellValues, Mode, Transported
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,21 @@ class LiveInputs:
 
     names: tuple[str, ...]
     formulas: CellFormulas
+
+
+@dataclass(frozen=True, eq=False)
+class Elasticity:
+    """The part of the stress that names a conformation.
+
+    The flow's own law is the rest of the stress, plus a Newtonian one of the elastic part's own
+    `viscosity` in slow flow. That weights the stabilisation and gives the matrix a stiffness, even
+    with no solvent. It is taken off the stress again exactly.
+    """
+
+    modes: tuple[Mode, ...]
+    stress: CellFormulas  # its six entries, in the order of `abi.MANDEL_AXES`
+    viscosity: CellValues
+    relaxation_time: float  # the longest, at rest; only messages use it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +45,10 @@ class Coupling:
     force: CellFormulas | None = None  # (dim): the force, less the force at the reference values
     # By the key of its `Side`, each slip coefficient that names a scalar. It may name "speed" too.
     friction: Mapping[str, CellFormulas] = field(default_factory=dict)
+    elasticity: Elasticity | None = None
 
     @property
     def groups(self) -> list[Transported]:
-        """The scalars, with the temperature first."""
-        return [group for group in (self.heat, self.states) if group]
+        """The scalars, in the order temperature, states, conformations."""
+        modes = self.elasticity.modes if self.elasticity else ()
+        return [own for own in (self.heat, self.states) if own] + [own.logarithm for own in modes]

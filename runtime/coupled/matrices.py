@@ -25,10 +25,14 @@ class Matrices:
         self._advects: list[Floats] = []
         self._fresh_steps, self._wasted = 0, 0
 
+    def steps_left(self, equations: CoupledEquations) -> float:
+        """Return the Krylov steps that one more solve with the present matrices is worth."""
+        costs = (part.matrix.solver.refresh_cost for part in equations.parts)
+        return self._fresh_steps + max(self.tangent.refresh_cost, *costs, 0) - self._wasted
+
     def are_worn(self, equations: CoupledEquations) -> bool:
         """Tell whether the matrices have cost more Krylov steps than new ones are worth."""
-        costs = (part.matrix.solver.refresh_cost for part in equations.parts)
-        return self._wasted > max(self.tangent.refresh_cost, *costs, 0)
+        return self.steps_left(equations) < self._fresh_steps
 
     def flow_is_exact(self, equations: CoupledEquations) -> bool:
         """Tell whether the flow's matrix is its Jacobian at any state."""

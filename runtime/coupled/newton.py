@@ -29,6 +29,7 @@ from rheoforge.runtime.nonlinear.system import Step, Undefined
 log = logging.getLogger("rheoforge")
 
 _MOST_KRYLOV_STEPS, _MOST_TRIALS = 80, 30
+_GRACE = 6  # kept matrices get this many Krylov steps, beyond twice what they are worth
 _LOOSEST, _TIGHTEST = 0.03, 1e-4  # the share of its residual that a Krylov solve leaves
 _FAST, _SLOW = 0.1, 0.3  # a change above this, or above this share of the last, renews the matrices
 _LINEAR = 1e-4  # a change of the scalars below this is not checked for nonlinearity
@@ -76,6 +77,7 @@ class CoupledNewton:
         self.noise = 0.0  # the change at which rounding stopped the run, if it did
         self._equations, self._matrices, self._shift = equations, matrices, shift
         self._solve_flow, self._time = solve_flow, PseudoTime()
+        self._trust = 1.0  # in a kept matrix of the flow
         self._may_spin_up = equations.is_buoyant and not shift
 
     def run(self, tolerance: float, change: float) -> None:
@@ -106,8 +108,9 @@ class CoupledNewton:
     def _is_due(self, flow_change: float) -> bool:
         if self._matrices.are_worn(self._equations):
             return True
+        largest = largest_kept_change(self.flow.tangent.refresh_cost)
         is_nonlinear = not (self.holds_flow or self._equations.flow.is_linear)
-        return is_nonlinear and flow_change > largest_kept_change(self.flow.tangent.refresh_cost)
+        return is_nonlinear and flow_change > self._trust * largest
 
     def _linearise(self, is_due: bool) -> CoupledJacobian:
         equations, matrices = self._equations, self._matrices
@@ -129,7 +132,13 @@ class CoupledNewton:
             sigma, flow = time.sigma, self.flow
             matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
-            proposal = self._propose(jacobian, tolerance, last_change)
+            limit = _MOST_KRYLOV_STEPS
+            if not is_due:
+                limit = min(limit, _GRACE + 2 * int(matrices.steps_left(equations)))
+            proposal = self._propose(jacobian, tolerance, last_change, limit)
+            if not is_due and proposal.krylov_steps == limit:
+                self._trust /= 100  # as beside a plug, where a small change spoils the matrix
+                return self._step(self._linearise(True), True, tolerance, last_change)
             grows = proposal.eigenvalue < 0 and proposal.change > 100 * tolerance
             grows &= time.heeds_growth and not self._shift
             if grows and self._may_spin_up:
@@ -159,7 +168,7 @@ class CoupledNewton:
         raise Stopped(cause)
 
     def _propose(
-        self, jacobian: CoupledJacobian, tolerance: float, last_change: float
+        self, jacobian: CoupledJacobian, tolerance: float, last_change: float, limit: int
     ) -> _Proposal:
         equations, point = self._equations, self.point
         share = min(max(last_change, _TIGHTEST), _LOOSEST)
@@ -168,7 +177,7 @@ class CoupledNewton:
         size = norm(right)
         target = max(min(share, max(size, _TIGHTEST)) * size, _LOOSEST * tolerance)
         apply = partial(jacobian.apply_preconditioned, tolerance=share / 10)
-        krylov = Arnoldi(apply, norm.products, right, target, _MOST_KRYLOV_STEPS)
+        krylov = Arnoldi(apply, norm.products, right, target, limit)
         self.krylov_steps += krylov.steps
         if not math.isfinite(krylov.left):
             raise Stopped("a step overflowed")

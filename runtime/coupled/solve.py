@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
@@ -35,7 +36,7 @@ from rheoforge.runtime.transport.totals import solved_scalars
 
 Begin = Callable[[Tangent, float], Start]
 
-_ROUGH = 0.1  # the tolerance of a first flow, which the scalars will change anyway
+_ROUGH = 0.05  # the tolerance of a first flow, which the scalars will change anyway
 _NEAR = 1e-2  # about how far a good guess is from the solution
 
 
@@ -218,8 +219,11 @@ class CoupledSolver:
         self._distance: float = distance
 
     def _solve_flow(self, begin: Begin = first_iterate, is_exact: bool = False) -> FlowSolver:
-        tolerance = _ROUGH if self.coupled.feeds_back and not is_exact else self._tolerance
+        is_rough = self.coupled.feeds_back and not is_exact
+        tolerance = _ROUGH if is_rough else self._tolerance
         flow = FlowSolver(self._matrices.tangent, begin, tolerance, self._max_solves)
+        if is_rough:
+            flow.newton.balance_tolerance = math.inf
         flow.run()
         return flow
 

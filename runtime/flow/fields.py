@@ -15,7 +15,7 @@ from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 from rheoforge.runtime.parallel.partition import Partition
-from rheoforge.runtime.transport.fields import SolvedScalar
+from rheoforge.runtime.transport.fields import SolvedElasticity, SolvedScalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ class SolvedFlow:
     free_level: Ints  # for each cell, the number of its free pressure level, or -1 if that is set
     temperature: SolvedScalar | None = None
     states: Mapping[str, SolvedScalar] = field(default_factory=dict)
+    elasticity: SolvedElasticity | None = None
 
 
 def fields_of(equations: Equations, iterate: Iterate, pressure: Floats, slots: Floats) -> Fields:

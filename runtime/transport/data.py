@@ -96,3 +96,23 @@ class Transported:
     scalars: tuple[Scalar, ...]
     periodic: Ints  # (n, 2): the faces that a period identifies, paired as the flow's are
     fluid: FluidPart | None = None  # None if `mesh` is the flow's own
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A conformation tensor C, whose upper-convected derivative is its `relaxation`.
+
+    The scalars of `logarithm` are those `entries` of log C, numbered as in `abi.MANDEL_AXES`, that
+    can differ from zero. They have capacity 1 and no diffusivity, and their own source is not read.
+    Formulas name the entries of C itself, as `entry_names(name)` gives them.
+    """
+
+    name: str
+    entries: tuple[int, ...]
+    logarithm: Transported
+    relaxation: CellFormulas  # a formula for each of `entries`
+
+
+def entry_names(tensor: str) -> tuple[str, ...]:
+    """Return the variables for a symmetric tensor's entries, in the order of `abi.MANDEL_AXES`."""
+    return tuple(f"{tensor}[{i},{j}]" for i, j in MANDEL_AXES)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from rheoforge.arrays import Floats
@@ -38,6 +39,15 @@ class ScalarBalance:
     stored: float  # 0 in a steady flow
     heating: float  # by the dissipation in the fluid and at slip walls
     source: float
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedElasticity:
+    """The conformations of a solved flow, and the stress that they bear."""
+
+    logarithms: Mapping[str, ScalarField]  # by the name of each scalar of each `Mode`
+    stress: Floats  # (n_cells, 6, cell modes): its entries, in the order of `abi.MANDEL_AXES`
+    share: float  # of the relaxation times with which it was solved; below 1 if it stopped short
 
 
 @dataclass(frozen=True, eq=False)
