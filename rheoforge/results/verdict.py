@@ -58,7 +58,9 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
         errors = estimate.errors["dissipation"]
         inner = errors.polynomials if of_walls > _TOLERATED_OF_WALLS else error_shares(estimate)
         remedy = "; set [solver] accuracy = 1e-2 or less, and the run will refine the mesh"
-        if asked:
+        if model.time:
+            remedy = "; use smaller cells there, or a higher degree"
+        elif asked:
             remedy = "; only the goals were refined for" * (
                 "dissipation" not in model.settings.goals
             )

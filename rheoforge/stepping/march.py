@@ -14,6 +14,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from rheoforge.errors import located
 from rheoforge.model.time import MOST_STEPS, Time, write_times
 from rheoforge.stepping import formulas
 from rheoforge.stepping.formulas import Trial, combined
@@ -136,9 +137,13 @@ class March:
                 if self._time.step and not state.split:
                     state = replace(state, split=f"at t = {state.time:.6g}, where {failure}")
             else:
-                gauged = self._with_yardstick(state, trial)
+                gauged = self._with_yardstick(state, trial.solved, trial.surprise)
                 state = state if state.steps else gauged  # the start may be zero
                 judged = self._judged(gauged, trial, step)
+                if self._is_adaptive and judged.surprise > 0.1 and not refused:
+                    state = self._with_foresight(state, trial.surprise)
+                    gauged = self._with_yardstick(state, trial.solved, trial.surprise)
+                    judged = self._judged(gauged, trial, step)
                 if not self._is_adaptive or judged.excess <= 1:
                     state = self._accepted(gauged, trial, judged, step, time)
                     break
@@ -157,7 +162,8 @@ class March:
 
     def _advance(self, time: float, shift: float, past: Snapshot, guess: Snapshot) -> Snapshot:
         self._solves += 1
-        return self._stepper.advance(time, shift, past, guess)
+        with located(f"at t = {time:.6g}"):
+            return self._stepper.advance(time, shift, past, guess)
 
     def _settled(self, state: State, time: float, stop: Stop) -> State:
         """Forget the past, and let all that has no time derivative follow the data at `time`.
@@ -265,12 +271,27 @@ class March:
         is_driven = self._schedule.variation(state.times[-2], state.time + step) > 0
         return min(factor, 1.0) if is_driven else factor
 
-    def _with_yardstick(self, state: State, trial: Trial) -> State:
-        """Make a trial the yardstick if it is no smaller, in the field that surprises most."""
+    def _with_yardstick(self, state: State, solved: Snapshot, surprise: Snapshot) -> State:
+        """Make a solution the yardstick if it is no smaller, in the field that surprises most."""
         if not self._has_memory:
             return state
-        old, new = (self._size(trial.surprise, own) for own in (state.yardstick, trial.solved))
-        return replace(state, yardstick=trial.solved) if new <= old else state
+        old, new = (self._size(surprise, own) for own in (state.yardstick, solved))
+        return replace(state, yardstick=solved) if new <= old else state
+
+    def _with_foresight(self, state: State, surprise: Snapshot) -> State:
+        """Take as the yardstick a rough solve at the data's next rise, if that is larger.
+
+        A field that grows from zero, as in the tail of a pulse, would otherwise be followed to the
+        tolerance while it is still of no account.
+        """
+        early, late = (self._schedule.reached(state.time, share) for share in (0.3, 0.5))
+        if not early < late < math.inf:
+            return state
+        try:
+            rough = formulas.euler_step(self._advance, state.solutions[-1], late, late - early)
+        except StepFailed:
+            return state
+        return self._with_yardstick(state, rough.solved, surprise)
 
     def _size(self, change: Snapshot, base: Snapshot) -> float:
         return self._stepper.distance(base, combined([1, 1], [base, change]))

@@ -54,7 +54,8 @@ class Run:
         schedule = schedule_of(model, model.time.end)
         self._stepper = Stepper(model)
         self._march = March(self._stepper, model.time, schedule, model.is_coupled)
-        self._warnings: dict[str, str] = {}  # the first of each kind, by its words
+        # By its words, the first warning of each kind, and the first and last time that it arose.
+        self._warnings: dict[str, tuple[str, float, float]] = {}
         self._last: tuple[State, Solution] | None = None
         self._solved: State | None = None  # the state whose solve the stepper holds
         self._has_begun = False
@@ -154,7 +155,7 @@ class Run:
         """Return a solution with the record of the steps, and the warnings of earlier times."""
         state, results = self.state, results_of(solution)
         own = {_words(warning) for warning in results.warnings}
-        earlier = [text for words, text in self._warnings.items() if words not in own]
+        earlier = [_dated(*dated) for words, dated in self._warnings.items() if words not in own]
         of_steps = list(self._step_warnings())
         for warning in of_steps if self.is_finished else ():
             log.warning(warning)
@@ -203,8 +204,9 @@ class Run:
             now = self.state.time if self._has_begun else 0.0
             for warning in warnings:
                 if (words := _words(warning)) not in self._warnings:
-                    self._warnings[words] = f"at t = {now:.6g}: {warning}"
-                    log.warning(self._warnings[words] if now else warning)
+                    log.warning(_dated(warning, now, now) if self._has_begun else warning)
+                text, first, _ = self._warnings.get(words, (warning, now, now))
+                self._warnings[words] = text, first, now
 
 
 def series(model: Model, start: Solution | None, threads: int | None) -> Iterator[Solution]:
@@ -217,6 +219,13 @@ def series(model: Model, start: Solution | None, threads: int | None) -> Iterato
             run.step()
             if run.is_at_write_time:
                 yield run.solution()
+
+
+def _dated(warning: str, first: float, last: float) -> str:
+    if warning.startswith("at t = "):
+        return warning
+    when = f"at t = {first:.6g}" if first == last else f"from t = {first:.6g} to {last:.6g}"
+    return f"{when}: {warning}"
 
 
 def _words(warning: str) -> str:

@@ -55,6 +55,14 @@ class Schedule:
         totals = (np.interp([start, stop], *curve) for curve in self._curves)
         return max((float(after - before) for before, after in totals), default=0.0)
 
+    def reached(self, start: float, variation: float) -> float:
+        """Return when a formula has first varied by so much since `start`, or else infinity."""
+        times = (
+            np.interp(np.interp(start, times, totals) + variation, totals, times, right=np.inf)
+            for times, totals in self._curves
+        )
+        return float(min(times, default=np.inf))
+
 
 class _Signals:
     """The parts of some formulas that follow t: each whole one, and its factors of t alone."""

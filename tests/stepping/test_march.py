@@ -132,6 +132,9 @@ def test_data_whose_period_is_the_time_between_writes_are_followed():
 def test_a_flow_may_start_from_zero_at_any_power_and_jump_by_itself():
     states = Equation(lambda x, u: u, "t^3").run(0.0, Time(1))
     assert abs(errors(states, lambda t: t**4 / 4)).max() < 3e-4
+    assert states[-1].steps < 200
+    states = Equation(lambda x, u: u, "100*exp(-((t - 0.7)/0.01)^2)").run(0.0, Time(1))
+    assert states[-1].solutions[-1]["x"] == pytest.approx(np.sqrt(np.pi), rel=1e-3)
     assert states[-1].steps < 400
     states = Equation(lambda x, u: 1.0, "1 + Heaviside(m - 0.437)").run(0.0, Time(1))
     assert states[-1].solutions[-1]["u"] == 2
