@@ -174,9 +174,21 @@ class Discretisation:
         self.estimate = None
         if adjoints:
             with clock.phase("estimate"), np.errstate(all="ignore"):
-                defects = flow_defects(solver.equations, solver.iterate, flow.fields)
-                self.estimate = estimate_of(self.model, flow, defects, adjoints)
+                self.estimate = self._estimate(solver, flow, adjoints)
         return Solution(summarised_results(self.model, flow, self.estimate, warnings, clock))
+
+    def _estimate(self, solver: Solver, flow: SolvedFlow, adjoints: Adjoints) -> Estimate:
+        if isinstance(solver, FlowSolver) or not solver.coupled.parts:
+            defects = flow_defects(solver.equations, solver.iterate, flow.fields)
+            return estimate_of(self.model, flow, defects, adjoints)
+        from rheoforge.results.scalar_estimate import with_scalars
+        from rheoforge.runtime.coupled.defects import live_inputs, scalar_defects
+
+        live = partial(live_inputs, solver.coupled, flow)
+        defects = flow_defects(solver.equations, solver.iterate, flow.fields, live)
+        estimate = estimate_of(self.model, flow, defects, adjoints)
+        scalars = scalar_defects(solver.coupled, solver.point, flow, defects)
+        return with_scalars(estimate, self.model, defects, adjoints, scalars)
 
     def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:
         clock, settings = Clock(), self.model.settings

@@ -37,7 +37,8 @@ def singular_corners(
 ) -> Corners:
     """Return the corners that stand in the way of dividing the sum of the `errors` by `gain`.
 
-    A corner is singular if a rough cell shears fastest there.
+    A corner is singular if a rough cell shears fastest there. With scalars, whose layers begin at
+    corners, any corner of a rough cell may be.
     """
     mesh = model.mesh
     if mesh.dimension == 3:  # edges are singular there, and each of their levels doubles the cells
@@ -47,9 +48,10 @@ def singular_corners(
     is_rough = decay[cells] > ROUGH
     cells, vertices = cells[is_rough], vertices[is_rough]
     rates = np.linalg.norm(basis.evaluate(fields.strain, cells, mesh.points[vertices]), axis=1)
-    order = np.lexsort((-rates, cells))
+    is_corner = _is_corner(model)[vertices]
+    order = np.lexsort((-rates, ~is_corner & model.is_coupled, cells))
     fastest = order[np.unique(cells[order], return_index=True)[1]]
-    fastest = fastest[_is_corner(model)[vertices[fastest]]]
+    fastest = fastest[is_corner[fastest]]
     cells, (corners, which) = cells[fastest], np.unique(vertices[fastest], return_inverse=True)
     excess = np.bincount(which, errors[cells], len(corners)) * gain * _MARGIN / (errors.sum() or 1)
     levels = np.minimum(np.ceil(np.log2(np.maximum(excess, 1))), _MOST_LEVELS).astype(np.int64)

@@ -104,6 +104,7 @@ class Rounds:
             if track.path not in outputs:
                 raise InputError(f"solver.goals: {excerpt(track.path)} has no value in this flow")
             value, own = outputs[track.path].value, errors[track.path]
+            track.is_level = outputs[track.path].kind == "temperature"
             if own.is_relative:
                 own = errors[track.path] = own.times(scales[track.path])
                 track.is_bound = True
@@ -117,7 +118,11 @@ class Rounds:
         return solved
 
     def _record(self, solved: Solved, summary: dict[str, Any]) -> None:
-        now, cells, degree = time.perf_counter(), solved.model.mesh.n_cells, solved.solution.degree
+        now, cells, degree = (
+            time.perf_counter(),
+            solved.model.whole_mesh.n_cells,
+            solved.solution.degree,
+        )
         seconds, self._since = now - self._since, now
         for phase, own in summary["seconds"].items():
             self._seconds[phase] = self._seconds.get(phase, 0.0) + own

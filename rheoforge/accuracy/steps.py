@@ -90,7 +90,7 @@ def next_round(
 
 def bytes_needed(model: Model) -> float:
     """Return about the least memory in which a model can be solved."""
-    return _MEMORY_USED * least_bytes(model.mesh, model.settings.spec)
+    return _MEMORY_USED * least_bytes(model.whole_mesh, model.settings.spec)
 
 
 def _stepped(last: Solved, step: _Step) -> Mesh:
@@ -104,7 +104,7 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     mesh, model, spec = last.mesh, last.model, last.model.settings.spec
     # Where the walls set a floor, there is no use in going far below it.
     aims = [max(_AIM * (accuracy * t.size - t.floor), 0.3 * t.floor) for t in tracks]
-    errors, walls, gain = np.zeros(model.mesh.n_cells), 0.0, 1.0
+    errors, walls, gain = np.zeros(model.whole_mesh.n_cells), 0.0, 1.0
     splits_walls = bool(mesh.cad) and mesh.order == MAX_ORDER  # no higher order is left
     for track, aim in zip(tracks, aims, strict=True):
         own = last.estimate.errors[track.path]
@@ -116,9 +116,11 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     decay = decay_rates(last.estimate.roughness, spec.degree)
     for own in (last.estimate.errors[track.path] for track in tracks):
         decay[own.borders > own.polynomials] = 1  # no degree brings a cut nearer to its border
-    corners = singular_corners(model, *coefficients_of(last.solution), errors, decay, gain)
+    fluid = model.fluid_part.cells if model.fluid_part else np.arange(len(errors))
+    in_fluid = errors[fluid], decay[fluid], gain * (errors[fluid].sum() / (errors.sum() or 1.0))
+    corners = singular_corners(model, *coefficients_of(last.solution), *in_fluid)
     rest = errors.copy()
-    rest[corners.cells] = 0
+    rest[fluid[corners.cells]] = 0
     plan = planned(spec, rest, decay, gain * rest.sum() / (errors.sum() or 1.0), max(room, 1.0))
     needs_walls, order = bool(walls > _WALLS_SHARE), mesh.order
     if mesh.cad and (needs_walls or order > 1):
@@ -126,12 +128,14 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
         order = max(order, min(max(order + 2 * needs_walls, plan.degree + 1) // 2 * 2, MAX_ORDER))
     is_faceted = needs_walls and not mesh.cad and mesh.order == 1 and len(tracks[0].values) == 1
     levels = np.zeros(mesh.n_cells, dtype=np.int64)
-    np.maximum.at(levels, model.origins, np.bincount(plan.cells, minlength=len(errors)))
+    np.maximum.at(
+        levels, (model.whole or model).origins, np.bincount(plan.cells, minlength=len(errors))
+    )
     return _Step(plan.degree, order, levels, corners, is_faceted, plan.growth)
 
 
 def _reason_to_stop(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -> str:
-    mesh = last.model.mesh
+    mesh = last.model.whole_mesh
     unmet = [track for track in tracks if track.error > accuracy]
     size = mesh.cell_measures.min() ** (1 / mesh.dimension)
     is_at_limit = size < _SMALLEST_CELL * abs(mesh.points).max()
@@ -160,10 +164,11 @@ def _reason_for(track: Track, place: Floats, accuracy: float, is_at_limit: bool)
         )
     if track.drifts():
         values = ", ".join(f"{value:.5g}" for value in track.values[-3:])
+        field = "temperature" if track.path.endswith(".heat_flow") else "velocity"
         return (
             f"{track.path} has no limit in sight, and went {values} as the cells near "
             f"{rounded_place(place)} shrank; the flow is singular there, so round the corner, make "
-            "the velocity continuous, or choose another goal"
+            f"the {field} continuous, or choose another goal"
         )
     if is_at_limit or track.stalls():
         return f"the error of {track.path} has stopped falling, near {rounded_place(place)}"
@@ -172,4 +177,4 @@ def _reason_for(track: Track, place: Floats, accuracy: float, is_at_limit: bool)
 
 def _worst_place(last: Solved, track: Track) -> Floats:
     worst = last.estimate.errors[track.path].polynomials.argmax()
-    return np.asarray(last.model.mesh.cell_centres[worst])
+    return np.asarray(last.model.whole_mesh.cell_centres[worst])

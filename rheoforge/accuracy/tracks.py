@@ -36,6 +36,7 @@ class Track:
     floor: float = 0.0  # the part of the error that no round can reduce
     is_bound: bool = False  # whether the estimates only bound the error, for want of an adjoint
     is_erratic: bool = False  # as at a yield surface, which falls anywhere within its cells
+    is_level: bool = False  # as a temperature, whose zero is arbitrary; its `scale` is its range
 
     def add(self, value: float, estimate: float, floor: float, scale: float, size: float) -> None:
         """Record a round. Its `estimate` leaves out the `floor`."""
@@ -63,7 +64,8 @@ class Track:
     @property
     def size(self) -> float:
         """What the error is relative to."""
-        return (_ZERO_SCALE * self.scale if self.is_zero else abs(self.values[-1])) or 1.0
+        size = _ZERO_SCALE * self.scale if self.is_zero else abs(self.values[-1])
+        return (min(size, self.scale) if self.is_level else size) or 1.0
 
     @property
     def error(self) -> float:

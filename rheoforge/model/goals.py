@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from rheoforge.arrays import joined
+from rheoforge.arrays import distinct, joined
 from rheoforge.errors import InputError, did_you_mean, excerpt
 from rheoforge.model.model import Model
 from rheoforge.runtime.flow.adjoint import Goal
@@ -58,9 +59,34 @@ def _every_goal(model: Model) -> Iterator[Goal]:
     yield from (Goal(f"integrals.{name}", "integral") for name in model.requests.integrals)
     for name in model.mesh.interfaces:
         yield from (Goal(path, "integral") for path, *_ in parts(f"planes.{name}.", _OF_PLANES))
+    for name in model.scalars.names if model.scalars else ():
+        yield from _scalar_goals(model, name)
     if len(model.probes):
         rows, cells = model.mesh.locate(model.probes)
         for number, point in enumerate(model.probes):
             # A probe in a solid reports no flow.
             for part in parts(f"probes[{number}].", _OF_PROBES) if number in rows else ():
                 yield Goal(*part, cells=cells[rows == number], point=point)
+
+
+def _scalar_goals(model: Model, name: str) -> Iterator[Goal]:
+    """Yield the goals of the temperature or of a state."""
+    is_heat = bool(model.scalars and model.scalars.heat) and name == "T"
+    mesh, sides = (
+        (model.whole_mesh, model.thermal_sides) if is_heat else (model.mesh, model.sides.named)
+    )
+    key = "temperature" if is_heat else f"state.{name}"
+    for kind in ("mean", "min", "max"):
+        yield Goal(f"{'heat' if is_heat else key}.{kind}", kind, scalar=name)
+    planes = {plane: faces for plane, faces in mesh.interfaces.items() if plane not in sides}
+    for group, surfaces in (("boundaries", sides), ("planes", planes)):
+        for surface, faces in surfaces.items():
+            goal = partial(Goal, faces=faces, scalar=name)
+            yield goal(f"{group}.{surface}.mean_{key}", "surface")
+            yield goal(f"{group}.{surface}.bulk_{key}", "bulk")
+            if is_heat and group == "boundaries":
+                yield goal(f"{group}.{surface}.heat_flow", "heat_flow")
+    if len(model.probes):
+        rows, cells = mesh.locate(model.probes)
+        for number in distinct(rows).tolist():
+            yield Goal(f"probes[{number}].{key}", "point", cells=cells[rows == number], scalar=name)

@@ -101,8 +101,9 @@ def _encoded(figure: Figure) -> str:
 
 def _estimate(summary: Mapping[str, Any], units: Units) -> str:
     """Word the estimate of the error, with its place in the unit of length."""
-    sentence = estimate_sentence({"estimate": units.within(summary.get("estimate"))})
-    return f"{sentence} {units.name('length')}".strip() if sentence.endswith(")") else sentence
+    entry = summary.get("estimate") or {}
+    entry = {**entry, "at": units.within(entry.get("at"), "at")}
+    return estimate_sentence({"estimate": entry}, units.name("length"))
 
 
 def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:

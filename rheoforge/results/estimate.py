@@ -9,8 +9,9 @@ energy by about
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -43,6 +44,15 @@ class CellErrors:
         """Return the absolute errors, given the size of a number whose errors are relative."""
         return CellErrors(factor * self.polynomials, factor * self.walls, factor * self.borders)
 
+    def plus(self, polynomials: Floats) -> CellErrors:
+        """Return the errors with some more that the polynomials cause."""
+        return replace(self, polynomials=self.polynomials + polynomials)
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> CellErrors:
+        """Return the errors with a function applied to each part."""
+        polynomials, walls, borders = map(function, (self.polynomials, self.walls, self.borders))
+        return CellErrors(polynomials, walls, borders, self.is_relative)
+
     @property
     def in_cells(self) -> Floats:
         return self.polynomials + self.walls + self.borders
@@ -52,14 +62,30 @@ class CellErrors:
         return float(self.in_cells.sum())
 
 
+class FieldError(NamedTuple):
+    """The error of the temperature or of a state."""
+
+    relative: float  # its root mean square, over the field's range
+    at: Floats  # (dim,): where most of it lies
+    shares: Floats  # of its square, in each of the flow's cells
+    conducted: float | None = None  # the relative error of the heat that passes the fluid's walls
+    conducted_at: Floats | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The errors of a flow's numbers, by their paths in the summary. The dissipation is one."""
+    """The errors of a flow's numbers, by their paths in the summary. The dissipation is one.
+
+    With solids, `errors` and `roughness` cover their cells too.
+    """
 
     errors: Mapping[str, CellErrors]
     power: float  # the dissipation, with that of the walls' friction
     roughness: Floats  # each cell's defect over its own dissipation; 1 at a yield surface
     on_walls: Floats  # (n_faces,): each face's part of the dissipation's `walls`
+    # For each goal with an adjoint, how much it errs with each of the flow's cells' dissipation.
+    weights: Mapping[str, Floats]
+    fields: Mapping[str, FieldError] = field(default_factory=dict)  # by each scalar's name
 
 
 def estimate_of(
@@ -88,22 +114,22 @@ def estimate_of(
         np.bincount(mesh.face_cells[:, 0], on_walls, mesh.n_cells).astype(float),
         defects.leverage * defects.index * borders,
     )
-    errors = {"dissipation": own}
+    errors, weights = {"dissipation": own}, {}
     for goal, adjoint in adjoints.items():
         if adjoint is not None:
-            errors[goal.path] = _weighted(own, goal, adjoint, flow, defects)
+            errors[goal.path], weights[goal.path] = _weighted(own, goal, adjoint, flow, defects)
         elif goal.kind == "integral":  # any formula errs at most as the strain rate does
             power, shares = defects.power or 1.0, flow.basis.volumes / flow.basis.volumes.sum()
             inner = np.sqrt(shares * own.polynomials / power)
             errors[goal.path] = CellErrors(inner, own.walls / power, own.borders / power, True)
     roughness = np.where(defects.is_yielding, 1.0, _ratio(energy, work))
-    return Estimate(errors, defects.power, roughness, on_walls)
+    return Estimate(errors, defects.power, roughness, on_walls, weights)
 
 
 def _weighted(
     own: CellErrors, goal: Goal, adjoint: Defects, flow: SolvedFlow, defects: FlowDefects
-) -> CellErrors:
-    """Return a goal's errors, from the dissipation's `own` and the goal's adjoint flow."""
+) -> tuple[CellErrors, Floats]:
+    """Return a goal's errors and weights, from the dissipation's `own` and its adjoint flow."""
     basis, work = flow.basis, defects.work
     energy = own.polynomials / defects.leverage
     weights = np.where(
@@ -117,7 +143,7 @@ def _weighted(
     polynomials = np.sqrt(energy * np.where(defects.is_yielding, weights * energy, missed))
     relative = np.sqrt(weights) / defects.leverage
     if goal.kind == "dissipation":
-        return replace(own, polynomials=np.maximum(own.polynomials, polynomials))
+        return replace(own, polynomials=np.maximum(own.polynomials, polynomials)), relative
     factor = 1.0
     if goal.is_stress:  # it also has the whole error of its own cell's polynomial
         watched = watched_cells(basis, goal)
@@ -125,7 +151,7 @@ def _weighted(
         polynomials += peak * watched * np.sqrt(energy * defects.secants / basis.volumes)
         factor = _per_stress(goal, basis, defects, watched)
     relative *= factor
-    return CellErrors(factor * polynomials, relative * own.walls, relative * own.borders)
+    return CellErrors(factor * polynomials, relative * own.walls, relative * own.borders), relative
 
 
 def _per_stress(goal: Goal, basis: Polynomials, defects: FlowDefects, watched: Floats) -> float:

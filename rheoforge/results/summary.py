@@ -71,7 +71,7 @@ def summarised_results(
             summary={},
             warnings=logged,
             partition=flow.partition,
-            error_shares=error_shares(estimate) if estimate else None,
+            error_shares=error_shares(model, estimate) if estimate else None,
             temperature=temperature,
             states=states,
             time=time,

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from rheoforge.arrays import Floats
 from rheoforge.model.jumps import rounded_place
 from rheoforge.model.model import Model
@@ -12,22 +14,40 @@ from rheoforge.results.estimate import Estimate
 
 TOLERATED = 0.02  # a greater relative error gets a warning
 _TOLERATED_OF_WALLS = 0.01  # less, since no degree reduces it
+_TOLERATED_OF_HEAT = 0.05  # more, since it is unbounded wherever a given temperature jumps
+_ROUNDING = 1e-12
 _SLIDING = 0.05  # a flow slides if less than this share of its power is dissipated within it
 
 
-def error_shares(estimate: Estimate) -> Floats:
-    """Return each cell's share of the dissipation's error. They sum to 1, or are all 0."""
-    errors = estimate.errors["dissipation"]
-    return errors.in_cells / (errors.total or 1.0)
+def error_shares(model: Model, estimate: Estimate) -> Floats:
+    """Return each fluid cell's share of the error. They sum to 1, or are all 0.
+
+    The dissipation and each scalar count by their relative errors.
+    """
+    errors = estimate.errors["dissipation"].in_cells
+    if estimate.fields:
+        errors = errors[model.fluid_part.cells] if model.fluid_part else errors
+        errors = errors / (estimate.power or 1.0)
+        errors = errors + sum(own.relative * own.shares for own in estimate.fields.values())
+    return np.asarray(errors / (errors.sum() or 1.0))
 
 
 def estimate_entry(model: Model, estimate: Estimate, dissipation: float) -> dict[str, Any]:
     """Return the summary's `estimate`."""
-    total, worst = estimate.errors["dissipation"].total, error_shares(estimate).argmax()
+    errors = estimate.errors["dissipation"]
+    total, worst = errors.total, errors.in_cells.argmax()
     relative = total / abs(dissipation) if total else 0.0
-    entry = {"relative": relative, "at": model.mesh.cell_centres[worst].tolist()}
+    entry: dict[str, Any] = {
+        "relative": relative,
+        "at": model.whole_mesh.cell_centres[worst].tolist(),
+    }
     if abs(dissipation) < _SLIDING * estimate.power:
         entry["of_power"] = total / estimate.power
+    for name, own in estimate.fields.items():
+        if own.conducted is None:
+            entry.setdefault("state", {})[name] = own.relative
+        else:
+            entry |= {"temperature": own.relative, "heat_flow": own.conducted}
     return entry
 
 
@@ -56,33 +76,68 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
         total -= of_walls
     if total > max(TOLERATED, asked):
         errors = estimate.errors["dissipation"]
-        inner = errors.polynomials if of_walls > _TOLERATED_OF_WALLS else error_shares(estimate)
-        remedy = "; set [solver] accuracy = 1e-2 or less, and the run will refine the mesh"
-        if model.time:
-            remedy = "; use smaller cells there, or a higher degree"
-        elif asked:
-            remedy = "; only the goals were refined for" * (
-                "dissipation" not in model.settings.goals
-            )
+        inner = errors.polynomials if of_walls > _TOLERATED_OF_WALLS else errors.in_cells
+        remedy = _remedy(model, "dissipation")
         yield (
             f"the mesh is too coarse: the dissipation, and with it flow rates, pressures and "
             f"forces, may be off by about {percent(total)}, most of all near "
-            f"{rounded_place(mesh.cell_centres[inner.argmax()])}{remedy}"
+            f"{rounded_place(model.whole_mesh.cell_centres[inner.argmax()])}{remedy}"
         )
+    yield from _field_warnings(model, estimate, max(TOLERATED, asked))
 
 
-def estimate_sentence(summary: Mapping[str, Any]) -> str:
-    """Return the estimate in plain words, or "" for a summary that has none."""
+def _field_warnings(model: Model, estimate: Estimate, tolerated: float) -> Iterator[str]:
+    """Warn of each scalar that has a large error."""
+    for name, own in estimate.fields.items():
+        is_heat, faults = own.conducted is not None, []
+        if own.relative > tolerated:
+            faults.append(
+                f"it may be off by about {percent(own.relative)} of its range, most of all near "
+                f"{rounded_place(own.at)}"
+            )
+        if (
+            own.conducted
+            and own.conducted_at is not None
+            and own.conducted > max(_TOLERATED_OF_HEAT, tolerated)
+        ):
+            faults.append(
+                f"the heat that passes the fluid's walls may be off by about "
+                f"{percent(own.conducted)}, most of all near {rounded_place(own.conducted_at)}"
+            )
+        if faults:
+            key, what = ("heat", "the temperature") if is_heat else (f"fluid.state.{name}", name)
+            remedy = _remedy(model, "heat.mean" if is_heat else f"state.{name}.mean")
+            yield f"{key}: the mesh is too coarse for {what}: {', and '.join(faults)}{remedy}"
+
+
+def _remedy(model: Model, goal: str) -> str:
+    """Return how to reduce the error of a number such as `goal`, as the end of a warning."""
+    if model.time:
+        return "; use smaller cells there, or a higher degree"
+    if model.settings.accuracy:
+        return "; only the goals were refined for" * (goal not in model.settings.goals)
+    goals = "" if goal == "dissipation" else f" with a goal such as {goal}"
+    return f"; set [solver] accuracy = 1e-2 or less{goals}, and the run will refine the mesh"
+
+
+def estimate_sentence(summary: Mapping[str, Any], unit: str = "") -> str:
+    """Return the estimate in words, or "" for a summary that has none. `unit` is its place's."""
     entry = summary.get("estimate") or {}
     if entry.get("relative") is None:
         return ""
-    if entry["relative"] < 1e-12:
-        return "estimated error: no more than rounding"
+    fields = {"the temperature": entry.get("temperature"), **entry.get("state", {})}
+    others = "".join(
+        f"; {percent(error)} of the range of {name}"
+        for name, error in fields.items()
+        if (error or 0.0) >= _ROUNDING
+    )
+    if entry["relative"] < _ROUNDING:
+        return "estimated error: no more than rounding" + (others and f" in the flow{others}")
     place = ", ".join(f"{value + 0.0:.3g}" for value in entry["at"])
     size = f"{percent(entry['relative'])} of the dissipation"
     if "of_power" in entry:
         size = f"{percent(entry['of_power'])} of the power that this sliding flow takes"
-    return f"estimated error: about {size}, most of all near ({place})"
+    return f"estimated error: about {size}, most of all near ({place}) {unit}".rstrip() + others
 
 
 def percent(share: float, digits: int = 2) -> str:

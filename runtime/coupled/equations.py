@@ -69,6 +69,7 @@ class CoupledEquations:
         self, flow: Equations, coupling: Coupling, structure: Structure, bounds: dict[str, Bounds]
     ) -> None:
         self.flow, self.structure, self.parts = flow, structure, structure.parts
+        self.coupling = coupling
         self.partition, operators = flow.nodes.partition, structure.motion.operators
         self.transports = [
             Transport(

@@ -32,6 +32,9 @@ class Goal:
     cells: Ints | None = None  # that hold a probe
     point: Floats | None = None  # (dim,): the probe
     is_periodic: bool = False  # whether the side is one end of a period, and so cannot move alone
+    scalar: str = (
+        ""  # the name of the temperature or the state that it measures, on that one's mesh
+    )
 
     @property
     def is_stress(self) -> bool:
@@ -46,7 +49,7 @@ def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | Non
     equations = tangent.equations
     nodes, unknowns, basis = equations.nodes, equations.unknowns, equations.data.polynomials
     right, lifted = np.zeros((2, unknowns.size))
-    if goal.kind == "integral":
+    if goal.kind == "integral" or goal.scalar:
         return None
     if goal.kind == "dissipation":
         if not _has_rougher_adjoint(equations):

@@ -22,7 +22,13 @@ from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.flow.floor import typical_pressure
-from rheoforge.runtime.flow.gap import doubtful_cells, fastest_rates, law_gaps, plug_edges
+from rheoforge.runtime.flow.gap import (
+    LiveInputs,
+    doubtful_cells,
+    fastest_rates,
+    law_gaps,
+    plug_edges,
+)
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import FacePoints
 from rheoforge.runtime.mesh.mesh import boundary_faces
@@ -55,11 +61,14 @@ class FlowDefects(Defects):
     forces: Floats  # (n_cells, dim): each cell's mean body force
     index: float  # d ln stress / d ln rate, in a mean that is weighted by the dissipation
     leverage: float  # 1 where the motion is given, and 1 / index where a load drives the flow
+    loaded: float  # the share of the power that loads supply, and not a given motion
     power: float  # the dissipation, with that of the walls' friction
     is_rigid: bool  # or at rest, so that it has no dissipation to get wrong
 
 
-def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> FlowDefects:
+def flow_defects(
+    equations: Equations, iterate: Iterate, fields: Fields, live: LiveInputs | None = None
+) -> FlowDefects:
     """Return the defects of the solved flow `iterate`, whose coefficients are `fields`."""
     data = equations.data
     report, stress = equations.viscous.defects(iterate.strain, None, _FLATTEST)
@@ -71,7 +80,7 @@ def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> Flow
     can_yield = equations.laws.least_index(rates, typical_pressure(equations)) < _YIELDING
     at_edge = plug_edges(data.mesh, secants, zones) & can_yield
     is_yielding = at_edge | (stiffness < _YIELDING * (work - stabilised))
-    hidden = _look_again(equations, iterate, stress, report, at_edge, index)
+    hidden = _look_again(equations, iterate, stress, report, at_edge, index, live)
     energy = _weighted(equations, stabilised, missed) + hidden
     unresolved, forces = _force_defects(equations, fields, secants)
     energy += unresolved
@@ -81,9 +90,10 @@ def flow_defects(equations: Equations, iterate: Iterate, fields: Fields) -> Flow
             np.add.at(energy, behind, _side_defects(equations, side, fields, secants[behind]))
     power, is_rigid = _power(equations, iterate)
     loaded = min(abs(equations.unknowns.work(equations.loads.vector, iterate.state)), power)
-    leverage = 1 + loaded / (power or 1.0) * (1 / index - 1)
+    loaded /= power or 1.0
+    leverage = 1 + loaded * (1 / index - 1)
     in_cells = energy, work, np.maximum(hidden, 0), is_yielding, secants, forces
-    return FlowDefects(*in_cells, index, leverage, power, is_rigid)
+    return FlowDefects(*in_cells, index, leverage, loaded, power, is_rigid)
 
 
 def _power(equations: Equations, iterate: Iterate) -> tuple[float, bool]:
@@ -134,6 +144,7 @@ def _look_again(
     report: Floats,
     at_edge: Bools,
     index: float,
+    live: LiveInputs | None,
 ) -> Floats:
     """Return what a finer rule adds to each cell's defect of the law. It may be negative."""
     space, partition = equations.nodes.space, equations.nodes.partition
@@ -147,7 +158,7 @@ def _look_again(
         squares = 2 * stabilised / integrals * (space.spec.stabilization == "coupled")
         floors = np.sqrt(squares + equations.floors.rate**2)
         fastest = fastest_rates(partition.whole, rates[0])[partition.cells]
-        gaps, errors = law_gaps(equations, cells, fields, floors, fastest)
+        gaps, errors = law_gaps(equations, cells, fields, floors, fastest, live)
         added[cells] = np.maximum(gaps / 2, errors * 2 * index / (1 + index)) - missed[cells]
     return partition.assemble(partition.cells, added, len(at_edge))
 

@@ -13,15 +13,20 @@ edge of a plug may be rigid at every point, although s exceeds the yield stress 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
 from rheoforge.abi import DEVIATORS
 from rheoforge.arrays import Bools, Floats, Ints, distinct
 from rheoforge.runtime.flow.equations import Equations
-from rheoforge.runtime.hho.basis import Points
+from rheoforge.runtime.hho.basis import Points, Polynomials
 from rheoforge.runtime.hho.law_kernel import LawKernel, Values
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
+
+# Given a zone, points and their cells, it returns the law's inputs that follow some scalars.
+LiveInputs = Callable[[int, Floats, Ints], Mapping[str, Floats]]
 
 _UNEVEN = 0.15  # a box is looked at again if its strain rate varies by this share
 _PLUG_EDGE = 30.0  # and so is a cell whose viscosity is this many times a neighbour's
@@ -60,7 +65,12 @@ def fastest_rates(mesh: Mesh, rates: Floats) -> Floats:
 
 
 def law_gaps(
-    equations: Equations, cells: Ints, fields: Floats, floors: Floats, fastest: Floats
+    equations: Equations,
+    cells: Ints,
+    fields: Floats,
+    floors: Floats,
+    fastest: Floats,
+    live: LiveInputs | None,
 ) -> Floats:
     """Return the two integrals above, as rows (2, n) over this rank's `cells`.
 
@@ -72,26 +82,35 @@ def law_gaps(
     for zone in distinct(laws.of_cell[cells]).tolist():
         own = cells[laws.of_cell[cells] == zone]
         for rule in space.cell_points(space.spec.degree + 3, own):
-            found[:, rule.items] = _integrals(equations, zone, rule, fields, floors, fastest)
+            at = rule.points, equations.nodes.partition.cells[rule.items[rule.rows]]
+            inputs = {**laws.laws[zone].inputs(*at), **(live(zone, *at) if live else {})}
+            arguments = laws.laws[zone].kernel, inputs, rule, fields, floors, fastest
+            found[:, rule.items] = _integrals(space, *arguments)
     return found[:, cells]
 
 
 def _integrals(
-    equations: Equations, zone: int, rule: Points, fields: Floats, floors: Floats, fastest: Floats
+    space: Polynomials,
+    kernel: LawKernel,
+    inputs: Values,
+    rule: Points,
+    fields: Floats,
+    floors: Floats,
+    fastest: Floats,
 ) -> Floats:
-    nodes, law, holders = equations.nodes, equations.laws.laws[zone], rule.items[rule.rows]
-    values = np.ascontiguousarray(nodes.space.evaluate(fields, holders, rule.points).T)
+    holders = rule.items[rule.rows]
+    values = np.ascontiguousarray(space.evaluate(fields, holders, rule.points).T)
     strain, balanced = np.split(values[1:], 2)
-    inputs = {**law.inputs(rule.points, nodes.partition.cells[holders]), "p": values[0]}
+    inputs = {**inputs, "p": values[0]}
     rate, floor = np.sqrt(2 * _dot(strain, strain)), floors[holders]
-    secant = 2 * law.kernel.evaluate(np.hypot(rate, floor), inputs)[0]
+    secant = 2 * kernel.evaluate(np.hypot(rate, floor), inputs)[0]
     stress = secant * strain
-    if law.kernel.tensor_address:  # its scalar viscosity then stands for it in G(s)
+    if kernel.tensor_address:  # its scalar viscosity then stands for it in G(s)
         to_mandel = np.array(DEVIATORS[: len(strain)])
-        stress = to_mandel @ law.kernel.tensor(strain.T @ to_mandel, inputs)[0].T
+        stress = to_mandel @ kernel.tensor(strain.T @ to_mandel, inputs)[0].T
     ratio = np.sqrt(_dot(balanced, balanced) / _dot(stress, stress))
     wanted = np.where(np.isfinite(ratio), secant * rate * ratio, 0.0) / 2
-    other = 2 * _viscosity_at(law.kernel, inputs, wanted, rate, floor, fastest[holders])
+    other = 2 * _viscosity_at(kernel, inputs, wanted, rate, floor, fastest[holders])
     excess = stress / secant - balanced / other
     densities = np.column_stack([abs(_dot(stress - balanced, excess)), _dot(balanced, excess)])
     densities[~np.isfinite(densities)] = 0

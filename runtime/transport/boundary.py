@@ -30,6 +30,7 @@ class ScalarBoundary:
     """The given values and fluxes. Making it widens each scalar's `bounds` to hold its data.
 
     `is_fixed` (nodes, scalars) marks the given values, and the axis, whose unknowns nothing reads.
+    `missed`, of that shape, is the root mean square of a given value less its projection.
     """
 
     def __init__(self, nodes: ScalarNodes, group: Transported, bounds: list[Bounds]) -> None:
@@ -37,6 +38,7 @@ class ScalarBoundary:
         self.is_fixed = np.zeros((nodes.count, nodes.n_scalars), dtype=bool)
         self.is_fixed[nodes.space.areas[nodes.faces] == 0] = True
         self._values = np.zeros((*self.is_fixed.shape, nodes.space.spec.face_modes))
+        self.missed = np.zeros(self.is_fixed.shape)
         self.fluxes: list[Flux] = []
         for number, scalar in enumerate(group.scalars):
             for side in (side for side in scalar.sides if len(side.faces)):
@@ -63,8 +65,12 @@ class ScalarBoundary:
         values = np.broadcast_to(side.data(*self._places(rule))({})[0][0], len(rule.weights))
         if not np.isfinite(values).all():
             raise InputError(f"{side.key}: the value is not a finite real number")
-        held, projected = self._nodes.held(side.faces, rule.project(values[:, None])[:, 0])
-        self.is_fixed[held, scalar], self._values[held, scalar] = True, projected
+        projected = rule.project(values[:, None])
+        squares = rule.sum(rule.weights * (values - rule.evaluate(projected)[:, 0]) ** 2)
+        missed = np.sqrt(squares / np.where(rule.measures > 0, rule.measures, 1.0))
+        held, rows = self._nodes.held(side.faces, np.column_stack([projected[:, 0], missed]))
+        self.is_fixed[held, scalar] = True
+        self._values[held, scalar], self.missed[held, scalar] = rows[:, :-1], rows[:, -1]
         return values
 
     def _add_flux(self, scalar: int, side: ScalarSide) -> None:

@@ -7,9 +7,12 @@ follow the scalars, and takes a source that makes a scalar grow by itself for on
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, ranks
 from rheoforge.errors import InputError
 from rheoforge.runtime.hho.basis import run_kernel
 from rheoforge.runtime.linear.pattern import Pattern
@@ -28,9 +31,9 @@ class ScalarMatrix:
     def __init__(self, nodes: ScalarNodes, linear: str) -> None:
         self.nodes, mesh = nodes, nodes.space.mesh
         pattern = Pattern(nodes.block, nodes.count, mesh.cell_start, nodes.of_slot)
-        self.solver = make_solver(
-            pattern, mesh.cell_centres, linear, nodes.partition, nodes.halo, nodes.n_scalars
-        )
+        arguments = mesh.cell_centres, linear, nodes.partition, nodes.halo, nodes.n_scalars
+        self._new_solver = partial(make_solver, pattern, *arguments)
+        self.solver = self._new_solver()
         self._value_start = value_start(pattern)
         self._values = np.empty(self._value_start[-1])
         own = np.full(mesh.n_cells, nodes.n_scalars * nodes.space.spec.cell_modes)
@@ -99,6 +102,32 @@ class ScalarMatrix:
         by_cell = own.reshape(shape[1], shape[0], shape[2])
         nodes.cell_part(step).reshape(shape)[:] = by_cell.swapaxes(0, 1)
         return step
+
+    def transposed(self) -> Callable[[Floats, float], Floats]:
+        """Factorise the transpose, and return its `solve` for a right side in the cells alone."""
+        nodes, solver = self.nodes, self._new_solver()
+        shape = nodes.n_scalars, nodes.space.mesh.n_cells, nodes.space.spec.cell_modes
+        cells, within = ranks(np.diff(self._value_start))
+        sizes = nodes.space.face_counts[cells] * nodes.block
+        mirrored = self._value_start[cells] + within % sizes * sizes + within // sizes
+        solver.factorise(self._values[mirrored])
+
+        def solve(right: Floats, tolerance: float) -> Floats:
+            own = nodes.cell_part(right).reshape(shape).swapaxes(0, 1).ravel()
+            step = np.zeros(nodes.size)
+            faces = nodes.values(step)
+            lifted = self._upper.transposed_times(own)
+            step[: faces.size] = -np.bincount(self._entries, lifted, faces.size)
+            nodes.halo.add(faces)
+            self._boundary.without_fixed(step)
+            faces[:] = solver.solve(faces, tolerance)
+            self._boundary.without_fixed(step)
+            own = own - self._lower.transposed_times(step.take(self._entries))
+            by_cell = self._inverse.transposed_times(own).reshape(shape[1], shape[0], shape[2])
+            nodes.cell_part(step).reshape(shape)[:] = by_cell.swapaxes(0, 1)
+            return step
+
+        return solve
 
 
 def _require_levels(transport: Transport, reaction: Floats, transfer: Floats) -> None:

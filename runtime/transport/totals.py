@@ -18,7 +18,7 @@ def solved_scalars(
     """Yield each scalar by name. `basis` covers the whole of their mesh."""
     nodes, operators = transport.nodes, transport.nodes.operators
     partition, whole, vector = nodes.partition, basis.mesh, terms.state.unknown.value
-    cells, faces = _reconstructed(transport, terms), nodes.face_part(vector)
+    cells, faces = reconstructed(transport, terms), nodes.face_part(vector)
     held = np.flatnonzero(nodes.of_face >= 0)
     on_slots = operators.on_slots.expand(
         faces[nodes.of_slot].swapaxes(0, 1).reshape(nodes.n_scalars, -1)
@@ -49,24 +49,29 @@ def solved_scalars(
         )
 
 
-def _reconstructed(transport: Transport, terms: ScalarTerms) -> Floats:
+def reconstructed(transport: Transport, terms: ScalarTerms) -> Floats:
     """Return the coefficients (scalars, cells, modes) of degree k + 1.
 
     The highest modes gain an order only where diffusion rules a cell. Elsewhere they would add to
     the overshoots beside a layer, so they fade with the square of the cell's Peclet number.
     """
     nodes, operators = transport.nodes, transport.nodes.operators
-    spec, mesh, vector = nodes.space.spec, nodes.space.mesh, terms.state.unknown.value
-    speed = np.linalg.norm(terms.carrier.velocity.value, axis=0)
-    reach = mesh.cell_measures ** (1 / spec.dimension) / (spec.degree + 1) ** 2
-    diffusion = operators.cell_means(terms.diffusivity)
-    both = np.hypot(diffusion, operators.cell_means(terms.capacity * speed) * reach)
-    share = (diffusion / np.where(both > 0, both, 1.0)) ** 2
-    shape = nodes.n_scalars, mesh.n_cells
+    spec, vector = nodes.space.spec, terms.state.unknown.value
+    share, shape = diffusive_shares(transport, terms), (nodes.n_scalars, nodes.space.mesh.n_cells)
     own = nodes.cell_part(vector).reshape(*shape, spec.cell_modes)
     highest = operators.highest.times(nodes.deviations(vector))
     highest = highest.reshape(*shape, spec.reconstruction_modes - spec.cell_modes)
     return np.concatenate([own, share[:, :, None] * highest], axis=2)
+
+
+def diffusive_shares(transport: Transport, terms: ScalarTerms) -> Floats:
+    """Return weights (scalars, cells): 1 where diffusion rules a cell, and 0 where it is absent."""
+    operators, space = transport.nodes.operators, transport.nodes.space
+    speed = np.linalg.norm(terms.carrier.velocity.value, axis=0)
+    reach = space.mesh.cell_measures ** (1 / space.spec.dimension) / (space.spec.degree + 1) ** 2
+    diffusion = operators.cell_means(terms.diffusivity)
+    both = np.hypot(diffusion, operators.cell_means(terms.capacity * speed) * reach)
+    return np.asarray((diffusion / np.where(both > 0, both, 1.0)) ** 2)
 
 
 def _balance(
