@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.transport.dual import Sweep
+from rheoforge.runtime.transport.dual import Sweep, evaluated
 from rheoforge.runtime.transport.equations import ScalarTerms, Transport
 from rheoforge.runtime.transport.totals import diffusive_shares, reconstructed
 
@@ -51,7 +51,7 @@ def local_defects(
     """
     nodes, operators = transport.nodes, transport.nodes.operators
     space, cells, degree = nodes.space, nodes.slot_cells, nodes.space.spec.degree
-    mesh, rule = space.mesh, operators.slot_rule
+    mesh, areas = space.mesh, operators.on_slots.totals(1.0)
     widths = mesh.cell_measures[cells] / mesh.face_measures[mesh.cell_faces]
     polynomials, shares = reconstructed(transport, terms), diffusive_shares(transport, terms)
     variation = np.linalg.norm(polynomials[:, :, 1:], axis=2) + _FLAT * spans
@@ -59,8 +59,9 @@ def local_defects(
     def in_cells(on_slots: Floats) -> Floats:
         return np.add.reduceat(on_slots, mesh.cell_start[:-1], axis=1)
 
-    conductances = operators.cell_means(terms.diffusivity)[:, cells] * rule.measures * 2 / widths
-    crossing = rule.sum((rule.weights * terms.upwinding).T).T
+    conductances = operators.cell_means(terms.diffusivity)[:, cells] * areas * 2 / widths
+    crossing = operators.cell_means(terms.capacity)[:, cells]
+    crossing *= operators.on_slots.totals(terms.upwinding)
     jumps = _jumps(transport, terms, polynomials)
     missed = _missed_data(transport, terms, conductances * (degree + 1) + crossing)
     # Where diffusion rules, the reconstruction has the next degree of the data too.
@@ -90,15 +91,12 @@ def local_defects(
 
 def _jumps(transport: Transport, terms: ScalarTerms, polynomials: Floats) -> Floats:
     """Return the mean square (scalars, slots) of the cells' projected traces less the faces'."""
-    nodes, operators = transport.nodes, transport.nodes.operators
-    rule, count = operators.slot_rule, nodes.n_scalars
-    holders = nodes.slot_cells[rule.rows]
-    traces = nodes.space.evaluate(polynomials.swapaxes(0, 1), holders, rule.points).T
-    faces = nodes.face_part(terms.state.unknown.value)[nodes.of_slot].swapaxes(0, 1)
-    gaps = traces - operators.on_slots.expand(faces.reshape(count, -1))
-    moments = operators.on_slots.integrate(gaps).reshape(faces.shape)
-    areas = np.where(rule.measures > 0, rule.measures, np.inf)
-    return np.asarray(np.einsum("sfm,sfm->sf", moments, moments) / areas**2)
+    nodes, space = transport.nodes, transport.nodes.space
+    rule = space.face_points(space.mesh.cell_faces, space.spec.degree + 4 - space.spec.dimension)
+    traces = space.evaluate(polynomials.swapaxes(0, 1), nodes.slot_cells[rule.rows], rule.points)
+    faces = nodes.face_part(terms.state.unknown.value)[nodes.of_slot]
+    gaps = rule.project(traces - rule.evaluate(faces))
+    return np.asarray(np.einsum("fsm,fsm->sf", gaps, gaps))
 
 
 def _kinks(transport: Transport, terms: ScalarTerms, materials: Floats) -> Floats:
@@ -118,11 +116,12 @@ def _missed_data(transport: Transport, terms: ScalarTerms, conductances: Floats)
     """Return how far (scalars, slots) the faces' polynomials leave the sides' data unmet."""
     nodes = transport.nodes
     missed = transport.boundary.missed[nodes.of_slot].T.copy()
-    for flux, (_, inward) in zip(transport.boundary.fluxes, terms.fluxes, strict=True):
-        table, modes = flux.table, nodes.space.spec.face_modes
-        areas = nodes.operators.slot_rule.measures[flux.slots]
-        projected = table.integrate(inward.value) / np.where(areas > 0, areas, 1).repeat(modes)
-        squares = table.integrate((inward.value - table.expand(projected)) ** 2)[::modes]
+    for flux in (flux for flux in transport.boundary.fluxes if len(flux.slots)):
+        table, modes, areas = flux.table, nodes.space.spec.face_modes, flux.table.totals(1.0)
+        values = transport.clipped(transport.on_slots(flux.slots, table, terms.state.unknown))
+        inward = evaluated(flux.formula, values).value[0]
+        projected = table.integrate(inward) / np.where(areas > 0, areas, 1).repeat(modes)
+        squares = table.totals((inward - table.expand(projected)) ** 2)
         behind = conductances[flux.scalar, flux.slots]
         missed[flux.scalar, flux.slots] = np.sqrt(abs(squares) * areas) / np.where(
             behind > 0, behind, np.inf
