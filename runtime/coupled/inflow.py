@@ -61,14 +61,10 @@ class Inflows:
         self, transport: Transport, number: int, key: str, share: float, is_first: bool
     ) -> None:
         name = transport.names[number]
-        if transport.is_heat:
-            remedy = "give it a temperature"
-        elif not {*transport.sources[number].names} & {*transport.names}:
-            remedy = (
-                f"{name} has no developed value, so give it one, as in state = {{ {name} = 0 }}"
-            )
-        else:
+        if transport.develops(number):
             return
+        remedy = f"{name} has no developed value, so give it one, as in state = {{ {name} = 0 }}"
+        remedy = "give it a temperature" if transport.is_heat else remedy
         if is_first and share > _BACKFLOW:
             raise InputError(f"{key}: this side takes fluid in; {remedy}")
         self.notes[key + name] = (

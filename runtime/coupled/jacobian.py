@@ -47,7 +47,7 @@ class CoupledJacobian:
     def apply(self, step: Floats) -> Floats:
         """Return J times `step`."""
         assert self._tangent
-        flow = (self._exact or self._tangent.apply)(step[self._flow]) + self._forces(step)
+        flow = (self._exact or self._tangent.apply)(step[self._flow]) + self._forces(step, step)
         return np.concatenate([flow, *self._scalar_rows(step)])
 
     def precondition(self, right: Floats, tolerance: float) -> Floats:
@@ -63,7 +63,7 @@ class CoupledJacobian:
         result = self.solve_scalars(self._scalar_rows(step), tolerance)
         if not self._tangent:
             return result
-        forces = self._forces(step - result)
+        forces = self._forces(step - result, step)
         if self._exact:
             forces += self._exact(step[self._flow])
         else:
@@ -97,8 +97,8 @@ class CoupledJacobian:
         sweep.give(self.point.response.unknown, step[self._flow])
         return self.with_masses([sweep.change(own.residual) for own in self.point.terms], step)
 
-    def _forces(self, step: Floats) -> Floats:
-        """Return B times the scalars of `step`."""
+    def _forces(self, step: Floats, moving: Floats | None = None) -> Floats:
+        """Return B times the scalars of `step`, plus A's elastic part times `moving`."""
         equations, point, sweep = self.equations, self.point, self.scalar_sweep(step)
         forces = np.zeros(equations.flow.unknowns.size)
         if equations.changes_law:
@@ -107,5 +107,11 @@ class CoupledJacobian:
             equations.walls.add_forces(sweep.change(point.drag.forces), forces)
         if point.imposed.force:
             forces -= equations.structure.motion.load(sweep.change(point.imposed.force))[1]
+        if equations.elastic and point.elastic:
+            sweep = self.scalar_sweep(step)
+            if moving is not None:
+                sweep.give(point.response.unknown, moving[self._flow])
+            stresses = map(sweep.change, (point.elastic.stress, point.elastic.excess))
+            forces -= equations.elastic.load(*stresses)[0]
         equations.flow.nodes.confine(equations.flow.unknowns.free(forces))
         return forces

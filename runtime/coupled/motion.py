@@ -47,11 +47,15 @@ class Motion:
 
     def velocity(self, state: Floats) -> Floats:
         """Return the cells' own velocity (dim, n) at the law's points."""
+        return self.operators.in_cells.expand(self.velocity_modes(state))
+
+    def velocity_modes(self, state: Floats) -> Floats:
+        """Return its coefficients (dim, cells * modes)."""
         local = state.take(self._local)
         local[self._higher] = 0.0
         dependent = self.operators.dependent.times(local).reshape(self._higher.shape)
         modes = np.concatenate([local[self._interior], dependent], axis=1)
-        return self.operators.in_cells.expand(modes.take(self._places))
+        return modes.take(self._places)
 
     def load(self, force: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the moments of a force (dim, n), its load vector, and the load on the slots."""
@@ -80,28 +84,31 @@ class Motion:
         squares = residuals * residuals
         return squares.map(lambda own: np.add.reduceat(own, self._first_residuals)[cells])
 
-    def stress_vector(self, stress: Floats, secant: Floats, strain: Floats) -> Floats:
-        """Return the stress vector of a stress and of 2 eta, both at the law's points.
+    def stress_vector(self, stress: Floats) -> Floats:
+        """Return the stress vector of a stress at the law's points.
 
         `stress` has a row for each deviator, and for a tensor law one more for its trace part.
         """
         table, spec = self.operators.in_cells, self.nodes.space.spec
-        vector, moments = np.zeros(len(strain)), table.integrate(stress)
+        vector, moments = np.zeros(self.nodes.space.strain_start[-1]), table.integrate(stress)
         vector[self._fields[1:]] = moments[: spec.deviators]
         if len(stress) > spec.deviators:
             vector[self._fields[0]] = moments[-1]
             means = self._fields[0, :: spec.cell_modes]
             vector[self._divergence], vector[means] = vector[means], 0.0
-        secants = table.totals(secant)
-        vector[self._residuals] = secants[self._residual_cells] * strain[self._residuals]
         return vector
+
+    def stabilise(self, vector: Floats, secant: Floats, strain: Floats) -> None:
+        """Put into a stress vector the stabilisation of a strain, given 2 eta at the points."""
+        secants = self.operators.in_cells.totals(secant)
+        vector[self._residuals] = secants[self._residual_cells] * strain[self._residuals]
 
 
 class Overlap:
     """Where the flow's cells and faces lie among those of some scalars, on this rank."""
 
     def __init__(self, motion: Motion, nodes: ScalarNodes, fluid: FluidPart | None) -> None:
-        self._nodes, flow, spec = nodes, motion.nodes, nodes.space.spec
+        self._nodes, self._motion, flow, spec = nodes, motion, motion.nodes, nodes.space.spec
         self._faces = np.arange(len(flow.of_face)) if fluid is None else fluid.faces
         self._points: Ints | None = None
         self.is_fluid = np.ones(nodes.space.mesh.n_cells, dtype=bool)
@@ -123,6 +130,19 @@ class Overlap:
         """Return the faces' velocity (dim, n) at the slots' points."""
         modes = np.append(state, 0.0).take(self._velocities)  # a solid's entries are -1
         return self._nodes.operators.on_slots.expand(modes)
+
+    def spin(self, state: Floats) -> Floats:
+        """Return the antisymmetric part (dim, dim, n) of the velocity's gradient, with no solid."""
+        nodes, operators = self._nodes, self._nodes.operators
+        local = np.empty((len(self._velocities), nodes.local_size))
+        local[:, nodes.on_faces] = state.take(self._velocities)
+        local[:, nodes.in_cells] = self._motion.velocity_modes(state)
+        gradient = operators.gradient.times(local)
+        upper = np.triu_indices(len(local), 1)
+        turning = operators.in_cells.expand((gradient - gradient.swapaxes(0, 1))[upper] / 2)
+        spin = np.zeros((*gradient.shape[:2], turning.shape[1]))
+        spin[upper], spin[upper[::-1]] = turning, -turning
+        return spin
 
     def from_flow(self, values: Dual) -> Dual:
         """Return values at the flow's points at the scalars', with zero in the solids."""

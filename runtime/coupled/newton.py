@@ -34,6 +34,9 @@ _LOOSEST, _TIGHTEST = 0.03, 1e-4  # the share of its residual that a Krylov solv
 _FAST, _SLOW = 0.1, 0.3  # a change above this, or above this share of the last, renews the matrices
 _LINEAR = 1e-4  # a change of the scalars below this is not checked for nonlinearity
 _MOST_THINNING = 3.0  # the most by which a step may change the viscosity's logarithm
+import os
+
+_STRETCH = float(os.environ.get("ST", 1.5))
 _NOISIEST = 1e-5  # steps that stop shrinking below this are rounding
 
 
@@ -140,7 +143,7 @@ class CoupledNewton:
                 self._trust /= 100  # as beside a plug, where a small change spoils the matrix
                 return self._step(self._linearise(True), True, tolerance, last_change)
             grows = proposal.eigenvalue < 0 and proposal.change > 100 * tolerance
-            grows &= time.heeds_growth and not self._shift
+            grows &= time.heeds_growth and not (self._shift or equations.elastic)
             if grows and self._may_spin_up:
                 self.point, self._may_spin_up = spin_up(equations, flow, matrices, point), False
                 return None
@@ -154,14 +157,13 @@ class CoupledNewton:
                     nonlinearity, cause = math.inf, str(fault)
                 if time.accepts(nonlinearity, length * proposal.scalar_change):
                     self.point = reached
-                    if thinning > _MOST_THINNING / 2 and not self.holds_flow:
+                    if thinning > _MOST_THINNING / 2 and not (self.holds_flow or equations.elastic):
                         self.point = flow_turn(equations, flow, matrices, reached.imposed, reached)
                     self.flow.newton.record(proposal.change, length, is_due)
                     matrices.record(proposal.krylov_steps, is_due)
                     time.lengthen(nonlinearity, proposal.change, length == 1)
                     return proposal, not sigma
-                equations.restore(point.imposed)
-                equations.flow.regularise(point.floors)
+                equations.restore(point)
                 self.flow = flow
             relaxation = self._relaxation(jacobian, masses, proposal)
             time.shorten(relaxation - self._shift, proposal.eigenvalue if grows else 1.0)
@@ -197,7 +199,9 @@ class CoupledNewton:
         """Return the most by which a step changes the logarithm of a viscosity or of a drag."""
         point, sweep = self.point, jacobian.scalar_sweep(step)
         watched = point.response.watched[:1] + ([point.drag.coefficient] if point.drag else [])
-        changes = (abs(sweep.change(own) / own.value)[own.value > 0] for own in watched)
+        changes = [abs(sweep.change(own) / own.value)[own.value > 0] for own in watched]
+        pairs = zip(self._equations.transports, point.imposed.states, strict=True)
+        changes += [_STRETCH * abs(sweep.change(s.values)) for own, s in pairs if own.is_tensor]
         most = max((change.max(initial=0) for change in changes), default=0.0)
         return float(max(self._equations.partition.gather(most)))
 
@@ -211,8 +215,10 @@ class CoupledNewton:
                 self.flow = self._solve_flow()
                 return equations.evaluate(imposed, self.flow.iterate)
             return equations.evaluate(imposed, point.flow)
-        if flow.is_linear:
-            return equations.evaluate(imposed, flow.evaluate(point.flow.state + direction))
+        if flow.is_linear or equations.elastic:  # the search below needs the new elastic stress
+            reached = equations.evaluate(imposed, flow.evaluate(point.flow.state + direction))
+            if flow.is_linear:
+                return reached
         if proposal.scalar_change > 10 * _LINEAR:
             self.flow.system.forget_progress()
         start, change = flow.evaluate(point.flow.state), length * proposal.flow_change

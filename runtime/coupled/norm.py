@@ -33,6 +33,8 @@ class Norm:
             for number, bounds in enumerate(transport.bounds):
                 low = min(bounds.data[0], *(own[0][number] for own in ends))
                 high = max(bounds.data[1], *(own[1][number] for own in ends))
+                if transport.is_tensor:  # its entries share one size
+                    low, high = min(own[0].min() for own in ends), max(own[1].max() for own in ends)
                 level = max(-low, high) * (_LEAST_SPREAD if transport.is_heat else 1.0)
                 scale = max(high - low, level) or 1.0
                 self._weights[part.entries] += part.nodes.weights[number] / scale**2

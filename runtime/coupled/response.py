@@ -13,11 +13,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rheoforge.abi import DEVIATORS, MANDEL_AXES
+from rheoforge.abi import DEVIATORS, MANDEL_AXES, CellSpec
 from rheoforge.arrays import Floats, Ints
-from rheoforge.runtime.coupled.motion import Motion
+from rheoforge.runtime.coupled.motion import Motion, Overlap
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.terms import Iterate
+from rheoforge.runtime.transport.conformation import gradient_entries
 from rheoforge.runtime.transport.data import STRAIN_VARIABLES, VELOCITY_VARIABLES
 from rheoforge.runtime.transport.dual import Dual, Sweep, placed
 
@@ -37,8 +38,6 @@ class Response:
             np.array(DEVIATORS[: spec.deviators]),
             len(motion.operators.point_cells),
         )
-        # The pressure takes up the mean of the stress's diagonal, in the plane or in space.
-        self._axes = spec.dimension + spec.axisymmetric
 
     def variable(self, name: str) -> Dual:
         """Return one of `FLOW_VARIABLES`."""
@@ -49,12 +48,22 @@ class Response:
         if name in STRAIN_VARIABLES:
             entry = STRAIN_VARIABLES.index(name)
             row = self._deviators[:, entry] / (1 if len({*MANDEL_AXES[entry]}) == 1 else 2**0.5)
-            return self._strain_rate.map(partial(np.matmul, row))
+            return self.strain_rate.map(partial(np.matmul, row))
         if name == "tau":
             return self._shear_stress()
         if name == "viscosity":
             return self._viscosity
         return self._pressure if name == "p" else self._rate * (0.5 if name == "edot" else 1.0)
+
+    def gradient(self, overlap: Overlap) -> Dual:
+        """Return the `gradient_entries` of the velocity's gradient: G, and the spin."""
+        spec = self._motion.nodes.space.spec
+        entries, tensors = gradient_entries(spec), np.zeros((3, 3, spec.deviators))
+        for column, (i, j) in zip(self._deviators.T, MANDEL_AXES, strict=True):
+            tensors[i, j] = tensors[j, i] = column / (1 if i == j else 2**0.5)
+        strain = self.strain_rate.map(partial(np.matmul, tensors.reshape(9, -1)[entries]))
+        spin = self.unknown.map(lambda state: overlap.spin(state).reshape(spec.dimension**2, -1))
+        return strain + spin.map(partial(np.matmul, np.eye(len(entries), spec.dimension**2)))
 
     @cached_property
     def velocity(self) -> Dual:
@@ -66,7 +75,7 @@ class Response:
         """The dissipation per unit volume (n,)."""
         if not self._equations.laws.has_tensor:
             return self._viscosity * self._square * 2.0
-        deviatoric = self._stress[:-1] * self._strain_rate
+        deviatoric = self._stress[:-1] * self.strain_rate
         return deviatoric.sum() + self._viscosity * self._residual_square * 2.0
 
     @cached_property
@@ -79,8 +88,9 @@ class Response:
     def forces(self, sweep: Sweep, out: Floats) -> None:
         """Write into `out` the change of the viscous forces, in a sweep of the scalars alone."""
         viscosity, *stress = map(sweep.change, self.watched)
-        change = stress[0] if stress else 2 * viscosity * self._strain_rate.value
-        vector = self._motion.stress_vector(change, 2 * viscosity, self._strain.value)
+        change = stress[0] if stress else 2 * viscosity * self.strain_rate.value
+        vector = self._motion.stress_vector(change)
+        self._motion.stabilise(vector, 2 * viscosity, self._strain.value)
         self._equations.viscous.forces(vector, out)
 
     @cached_property
@@ -88,7 +98,8 @@ class Response:
         return self._strain.map(self._motion.pressure)
 
     @cached_property
-    def _strain_rate(self) -> Dual:
+    def strain_rate(self) -> Dual:
+        """G (deviators, n)."""
         return self._strain.map(self._motion.strain_rate)
 
     @cached_property
@@ -97,7 +108,7 @@ class Response:
 
     @cached_property
     def _square(self) -> Dual:
-        strain = self._strain_rate
+        strain = self.strain_rate
         twice = partial(np.einsum, "an,an->n", 2 * strain.value)
         return Dual(twice(strain.value) / 2, [(strain, twice)]) + self._residual_square
 
@@ -124,12 +135,12 @@ class Response:
     @cached_property
     def _stress(self) -> Dual:
         """The stress (deviators + 1, n), whose last row is the part that the pressure takes up."""
-        rows = np.vstack([self._deviators, (np.arange(6) < self._axes) / self._axes])
+        rows = stress_rows(self._motion.nodes.space.spec)
         return self._mandel_stress.map(partial(np.matmul, rows))
 
     @cached_property
     def _mandel_stress(self) -> Dual:
-        parts, whole = [], self._strain_rate.map(partial(np.matmul, self._deviators.T))
+        parts, whole = [], self.strain_rate.map(partial(np.matmul, self._deviators.T))
         for zone, law in enumerate(self._equations.laws.laws):
             own, values, varying = self._inputs(zone)
             strain, rate = whole[:, own], self._rate[own]
@@ -164,3 +175,12 @@ class Response:
             return parts[0][1]
         first, *others = (placed(part, own, self._size) for own, part in parts)
         return sum(others, first)
+
+
+def stress_rows(spec: CellSpec) -> Floats:
+    """Return the rows that take a Mandel vector to its deviators, and to the pressure's part.
+
+    The pressure takes up the mean of the diagonal, in the plane or in space.
+    """
+    axes = spec.dimension + spec.axisymmetric
+    return np.vstack([DEVIATORS[: spec.deviators], (np.arange(6) < axes) / axes])

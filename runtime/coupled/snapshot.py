@@ -39,8 +39,8 @@ def _views(equations: CoupledEquations, state: Floats) -> dict[str, tuple[Number
         "velocity.interiors": (nodes, False, unknowns.interiors(state)),
         "pressure": (nodes, False, unknowns.pressures(state)),
     }
-    for part, transport in zip(equations.parts, equations.transports, strict=True):
-        own, name = state[part.entries], "temperature" if transport.is_heat else "states"
+    for number, part in enumerate(equations.parts):
+        own, name = state[part.entries], f"scalars{number}"
         shape = part.nodes.n_scalars, -1, part.nodes.space.spec.cell_modes
         cells = part.nodes.cell_part(own).reshape(shape).swapaxes(0, 1)
         views[f"{name}.faces"] = part.nodes, True, part.nodes.face_part(own)

@@ -137,8 +137,7 @@ class CoupledSolver:
 
     def restore(self) -> None:
         """Give the flow and its tangent the last point's data, which a later step changes."""
-        self.coupled.restore(self.point.imposed)
-        self.equations.regularise(self.point.floors)
+        self.coupled.restore(self.point)
         if self._matrices.tangent.equations is not self.equations:
             self._matrices.tangent.keep_for(self.equations)
 
@@ -169,18 +168,22 @@ class CoupledSolver:
     def finish(self) -> SolvedFlow:
         """Return the flow and its scalars as plain arrays."""
         heat: SolvedScalar | None = None
-        states: dict[str, SolvedScalar] = {}
-        equations = self.coupled
+        states, logarithms, equations = dict[str, SolvedScalar](), {}, self.coupled
         for part, transport, terms in zip(
             equations.parts, equations.transports, self.point.terms, strict=True
         ):
             solved = dict(solved_scalars(transport, terms, part.basis))
-            heat, states = (solved["T"], states) if transport.is_heat else (heat, solved)
+            if transport.is_tensor:
+                logarithms |= {name: own.field for name, own in solved.items()}
+            else:
+                heat, states = (solved["T"], states) if transport.is_heat else (heat, solved)
         if self._shift is None:  # no step follows, so the flow's factorisation is freed
             flow = self.flow.finish()
             vars(self._matrices).pop("tangent", None)
         else:
             flow = copy(self.flow).finish()
+        if equations.elastic and self.point.elastic:
+            flow = equations.elastic.added_to(flow, self.point.elastic, logarithms)
         return replace(
             flow,
             temperature=heat,

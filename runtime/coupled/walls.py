@@ -51,7 +51,7 @@ class SlipWalls:
     ) -> dict[str, Dual]:
         """Return some scalars at the walls' points."""
         slots = overlap.slots_of(self.faces)
-        return transport.clipped(transport.on_slots(slots, self._table, state.unknown))
+        return transport.as_variables(transport.on_slots(slots, self._table, state.unknown))
 
     def impose(self, scalars: Variables) -> None:
         """Give the flow's walls the drag that they have at these scalars."""

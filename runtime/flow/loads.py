@@ -50,12 +50,13 @@ class Loads:
         unknowns.multipliers(self.vector)[:] = targets
         self._own = self.vector, self.body_slots, force
 
-    def set_added_force(self, moments: Floats, vector: Floats, slots: Floats) -> None:
-        """Let a further body force act, in place of the last, given its moments and its load."""
+    def set_added(self, vector: Floats, slots: Floats, moments: Floats | None) -> None:
+        """Let a further load replace the last. `moments` are those of any body force in it."""
         own_vector, own_slots, force = self._own
         self.vector = own_vector + vector
         self.body_slots = slots if own_slots is None else own_slots + slots
-        self._weigh(moments if force is None else force.moments + moments)
+        if moments is not None:
+            self._weigh(moments if force is None else force.moments + moments)
 
     def _weigh(self, moments: Floats) -> None:
         self.moments, total = moments, self._nodes.partition.sum

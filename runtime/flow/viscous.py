@@ -41,11 +41,12 @@ class ViscousStress:
         self._space.each_cell("rf_strain", self._nodes.struct, state, strain)
         return strain
 
-    def forces(self, stress: Floats, out: Floats) -> None:
-        """Write into `out` the forces of a stress vector."""
+    def forces(self, stress: Floats, out: Floats) -> Floats:
+        """Write into `out` the forces of a stress vector, and return their part on the slots."""
         slots = np.empty((len(self._nodes.of_slot), self._nodes.block))
         self._space.each_cell("rf_forces", self._nodes.struct, stress, slots, out)
         self._nodes.gather(slots, out)
+        return slots
 
     def rate(self, strain: Floats) -> float:
         """Return the root mean square of the shear rate."""

@@ -55,6 +55,11 @@ class Dual:
         # With `operator.mul`, NumPy would take a large slope for a temporary, and overwrite it.
         return Dual(value, ((dual, partial(np.multiply, slope)) for dual, slope in partials))
 
+    @staticmethod
+    def jointly(value: Floats, partials: Iterable[tuple[Dual, Floats]]) -> Dual:
+        """Return a function (a, n) of duals (b, n), given its derivatives (a, b, n)."""
+        return Dual(value, ((d, partial(np.einsum, "abn,bn->an", own)) for d, own in partials))
+
     def map(self, linear: Linear) -> Dual:
         """Return the image under a linear map."""
         return Dual(linear(self.value), [(self, linear)])

@@ -46,20 +46,23 @@ class Carrier:
     velocity: Dual  # (dim, n): the cells' own, at the law's points
     face_velocity: Dual  # (dim, n): at the slots' points
     variables: Variables  # (n,) each: all that the formulas name, at the law's points
-    heating: Dual | None  # (n,): the dissipation there, if any scalar is heated
-    wall_heating: Dual | None  # the moments of the slip walls' dissipation, as a local vector
     least_speed: float  # keeps a face's equation from vanishing at rest
+    heating: Dual | None = None  # (n,): the dissipation at the law's points, if a scalar is heated
+    wall_heating: Dual | None = None  # the moments of the slip walls' dissipation: a local vector
 
 
 class ScalarState:
-    """The scalars' `unknown` vector, with their `raw` and `clipped` values at the law's points."""
+    """The scalars' `unknown` vector, with their `raw` values at the law's points.
+
+    `variables` are what formulas see there.
+    """
 
     def __init__(self, transport: Transport, vector: Floats) -> None:
         nodes, names = transport.nodes, transport.names
         self.unknown = Dual.unknown(vector)
         self.values = self.unknown.map(nodes.cell_part).map(nodes.operators.in_cells.expand)
         self.raw = {name: self.values[number] for number, name in enumerate(names)}
-        self.clipped = transport.clipped(self.raw)
+        self.variables = transport.as_variables(self.raw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,8 @@ class Transport:
     a `rate` (shift, past), dv/dt is shift * v + past, where `past` is at the law's points.
     """
 
+    is_tensor = False
+
     def __init__(self, nodes: ScalarNodes, group: Transported, bounds: list[Bounds]) -> None:
         self.nodes, self.group, self.bounds = nodes, group, bounds
         self.names = [scalar.name for scalar in group.scalars]
@@ -104,16 +109,16 @@ class Transport:
         with nodes.partition.failing_together():
             self._capacities = [scalar.capacity(*at) for scalar in scalars]
             self._diffusivities = [scalar.diffusivity(*at) for scalar in scalars]
-            self.sources = [scalar.source(*at) for scalar in scalars]
+            self._sources = [scalar.source(*at) for scalar in scalars]
             zero = np.zeros(len(at[1]))
             self._added = [s.manufactured(*at) if s.manufactured else zero for s in scalars]
-        formulas = *self._capacities, *self._diffusivities, *self.sources
+        formulas = *self._capacities, *self._diffusivities, *self._sources
         self.variables = {name for formula in formulas for name in formula.names}
         self._face_modes = nodes.space.spec.face_modes
         self._is_one_sided = operators.spread(self.boundary.is_fixed[nodes.of_slot].T)
 
-    def clipped(self, raw: Variables) -> dict[str, Dual]:
-        """Return the scalars within their bounds."""
+    def as_variables(self, raw: Variables) -> dict[str, Dual]:
+        """Return the scalars as formulas see them: within their bounds."""
         pairs = zip(self.names, self.bounds, strict=True)
         return {name: raw[name].clip(*bounds.limits) for name, bounds in pairs}
 
@@ -141,7 +146,7 @@ class Transport:
         if diffusivity.node or diffusivity.value.any():
             passed = passed + self._diffusion(local, diffusivity)
 
-        source = stacked([self._source(n, state.raw, carrier) for n in range(nodes.n_scalars)])
+        source = self.source(state.raw, carrier)
         stored = Dual(np.zeros(source.value.shape))
         if self.rate:
             stored = capacity * (state.values * self.rate[0] + self.rate[1])
@@ -173,7 +178,7 @@ class Transport:
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""
         carrier, name = terms.carrier, self.names[scalar]
-        source = _at_level(self.sources[scalar], carrier.variables, name, level)
+        source = _at_level(self._sources[scalar], carrier.variables, name, level)
         gains = [source + self._added[scalar] + (carrier.heating.value if carrier.heating else 0)]
         if carrier.wall_heating:
             gains.append(carrier.wall_heating.value[self.nodes.on_faces][:: self._face_modes])
@@ -183,7 +188,7 @@ class Transport:
         """Tell the same of the boundary's fluxes alone."""
         gains = []
         for flux in (flux for flux in self.boundary.fluxes if flux.scalar == scalar):
-            values = self.clipped(self.on_slots(flux.slots, flux.table, terms.state.unknown))
+            values = self.as_variables(self.on_slots(flux.slots, flux.table, terms.state.unknown))
             gains.append(_at_level(flux.formula, values, self.names[scalar], level))
         return self._have_sign(gains, sign)
 
@@ -191,10 +196,14 @@ class Transport:
         holds = all((sign * own >= -_ROUNDING * abs(own).max(initial=0)).all() for own in arrays)
         return not self.nodes.partition.sum(not holds)
 
-    def _source(self, scalar: int, raw: Variables, carrier: Carrier) -> Dual:
-        """Return a scalar's source at the law's points, without the heating."""
-        formula = self.sources[scalar]
-        return self._continued(formula, raw, carrier.variables) + self._added[scalar]
+    def develops(self, scalar: int) -> bool:
+        """Tell whether a scalar's source can balance by itself, as it does in developed flow."""
+        return not self.is_heat and bool({*self._sources[scalar].names} & {*self.names})
+
+    def source(self, raw: Variables, carrier: Carrier) -> Dual:
+        """Return the sources (scalars, n) at the law's points, without the heating."""
+        pairs = zip(self._sources, self._added, strict=True)
+        return stacked([self._continued(f, raw, carrier.variables) + added for f, added in pairs])
 
     def _diffusion(self, local: Dual, diffusivity: Dual) -> Dual:
         operators, table = self.nodes.operators, self.nodes.operators.in_cells
@@ -264,11 +273,11 @@ class Transport:
         """
         if not any(name in raw for name in formula.names):
             return evaluated(formula, others)[0]
-        inside = self.clipped(raw)
+        inside = self.as_variables(raw)
         value = evaluated(formula, {**others, **inside})[0]
         if all(np.array_equal(inside[name].value, raw[name].value) for name in self.names):
             return value
-        mirrored = self.clipped({name: inside[name] * 2.0 - raw[name] for name in self.names})
+        mirrored = self.as_variables({name: inside[name] * 2.0 - raw[name] for name in self.names})
         return value * 2.0 - evaluated(formula, {**others, **mirrored})[0]
 
 

@@ -55,7 +55,7 @@ class ScalarMatrix:
         inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
         capacity = operators.cell_means(terms.capacity)
         on_faces = operators.spread(capacity[:, nodes.slot_cells]) * on_slots
-        reaction, transfer = _reaction(terms, mass), _transfer(transport, terms)
+        reaction, transfer = _reaction(transport, terms, mass), _transfer(transport, terms)
         _require_levels(transport, reaction, transfer)
         self.reaction = reaction
         blocks = operators.gradient, operators.slopes, operators.traces, operators.stabilisation
@@ -143,7 +143,7 @@ def _require_levels(transport: Transport, reaction: Floats, transfer: Floats) ->
         )
 
 
-def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
+def _reaction(transport: Transport, terms: ScalarTerms, mass: Floats) -> Floats:
     """Return minus the derivative (scalars, scalars, points) of each source by each scalar."""
     heating, reaction = terms.carrier.heating, np.empty((len(mass), *mass.shape))
     for scalar, raw in enumerate(terms.state.raw.values()):
@@ -151,7 +151,9 @@ def _reaction(terms: ScalarTerms, mass: Floats) -> Floats:
         reaction[:, scalar] = -sweep.change(terms.source) - (
             sweep.change(heating) if heating else 0
         )
-        reaction[scalar, scalar] = abs(reaction[scalar, scalar]) + mass[scalar]
+        if not transport.is_tensor:  # a tensor's entries turn into each other, and that must stay
+            reaction[scalar, scalar] = abs(reaction[scalar, scalar])
+        reaction[scalar, scalar] += mass[scalar]
     return reaction
 
 

@@ -95,14 +95,14 @@ class CellOperators:
         return values.repeat(np.diff(self.on_slots.column_start), -1)
 
     def project(self, values: Floats) -> Floats:
-        """Return the coefficients (cells * modes) of values at the law's points.
+        """Return the coefficients (..., cells * modes) of values at the law's points.
 
         A constant is kept exactly, although the rule of a curved cell is not that of its basis.
         """
         means, modes = self.cell_means(values), self.space.spec.cell_modes
-        moments = self.in_cells.integrate(values - means[self.point_cells])
+        moments = self.in_cells.integrate(values - means[..., self.point_cells])
         coefficients = moments / self._volumes.repeat(modes)
-        coefficients[::modes] = means
+        coefficients[..., ::modes] = means
         return coefficients
 
     def cell_means(self, values: Floats) -> Floats:

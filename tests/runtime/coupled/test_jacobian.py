@@ -64,7 +64,7 @@ def test_it_matches_finite_differences(name):
         step[column] = random.standard_normal(len(step[column]))
         applied = jacobian.apply(step)
         ahead, behind = (equations.at(state + size * step).residual for size in (1e-7, -1e-7))
-        equations.restore(jacobian.point.imposed)
+        equations.restore(jacobian.point)
         for row in blocks:
             expected = (ahead - behind)[row] / 2e-7
             assert np.linalg.norm(expected) > 1e-3  # every field feels every other
