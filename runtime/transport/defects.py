@@ -70,7 +70,7 @@ def local_defects(
     on_slots = _OF_JUMPS**2 * jumps + _OF_KINKS**2 * (1 - shares[:, cells]) * kinks
     # The next Legendre polynomial has a mean square of 1 / (2 k + 3), where its ends are 1.
     squares = in_cells(on_slots) * mesh.dimension / space.face_counts / (2 * degree + 3)
-    clipped = [terms.state.raw[n].value - terms.state.clipped[n].value for n in transport.names]
+    clipped = [terms.state.raw[n].value - terms.state.variables[n].value for n in transport.names]
     squares += operators.cell_means(np.square(clipped))
 
     stiffness = conductances * (degree + 1) * (degree + 2) / 2
@@ -118,7 +118,7 @@ def _missed_data(transport: Transport, terms: ScalarTerms, conductances: Floats)
     missed = transport.boundary.missed[nodes.of_slot].T.copy()
     for flux in (flux for flux in transport.boundary.fluxes if len(flux.slots)):
         table, modes, areas = flux.table, nodes.space.spec.face_modes, flux.table.totals(1.0)
-        values = transport.clipped(transport.on_slots(flux.slots, table, terms.state.unknown))
+        values = transport.as_variables(transport.on_slots(flux.slots, table, terms.state.unknown))
         inward = evaluated(flux.formula, values).value[0]
         projected = table.integrate(inward) / np.where(areas > 0, areas, 1).repeat(modes)
         squares = table.totals((inward - table.expand(projected)) ** 2)

@@ -109,10 +109,10 @@ class Transport:
         with nodes.partition.failing_together():
             self._capacities = [scalar.capacity(*at) for scalar in scalars]
             self._diffusivities = [scalar.diffusivity(*at) for scalar in scalars]
-            self._sources = [scalar.source(*at) for scalar in scalars]
+            self.sources = [scalar.source(*at) for scalar in scalars]
             zero = np.zeros(len(at[1]))
             self._added = [s.manufactured(*at) if s.manufactured else zero for s in scalars]
-        formulas = *self._capacities, *self._diffusivities, *self._sources
+        formulas = *self._capacities, *self._diffusivities, *self.sources
         self.variables = {name for formula in formulas for name in formula.names}
         self._face_modes = nodes.space.spec.face_modes
         self._is_one_sided = operators.spread(self.boundary.is_fixed[nodes.of_slot].T)
@@ -178,7 +178,7 @@ class Transport:
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""
         carrier, name = terms.carrier, self.names[scalar]
-        source = _at_level(self._sources[scalar], carrier.variables, name, level)
+        source = _at_level(self.sources[scalar], carrier.variables, name, level)
         gains = [source + self._added[scalar] + (carrier.heating.value if carrier.heating else 0)]
         if carrier.wall_heating:
             gains.append(carrier.wall_heating.value[self.nodes.on_faces][:: self._face_modes])
@@ -198,11 +198,11 @@ class Transport:
 
     def develops(self, scalar: int) -> bool:
         """Tell whether a scalar's source can balance by itself, as it does in developed flow."""
-        return not self.is_heat and bool({*self._sources[scalar].names} & {*self.names})
+        return not self.is_heat and bool({*self.sources[scalar].names} & {*self.names})
 
     def source(self, raw: Variables, carrier: Carrier) -> Dual:
         """Return the sources (scalars, n) at the law's points, without the heating."""
-        pairs = zip(self._sources, self._added, strict=True)
+        pairs = zip(self.sources, self._added, strict=True)
         return stacked([self._continued(f, raw, carrier.variables) + added for f, added in pairs])
 
     def _diffusion(self, local: Dual, diffusivity: Dual) -> Dual:
