@@ -85,6 +85,8 @@ def scalar_defects(
     for part, transport, terms, group in zip(
         equations.parts, equations.transports, point.terms, equations.coupling.groups, strict=True
     ):
+        if transport.is_tensor:
+            continue
         nodes, operators, names = part.nodes, part.nodes.operators, transport.names
         spans = np.array([[_span(solved[name])] for name in names])
         materials = np.full(nodes.space.mesh.n_cells, -1.0)
@@ -173,7 +175,7 @@ def _influence(equations: CoupledEquations, point: CoupledPoint, name: str) -> F
     influence = operators.cell_means(density) * operators.space.volumes
     if (walls := equations.walls) and walls.live:
         on_walls, space = imposed.on_walls[name], operators.space
-        work = walls.respond(response.unknown, imposed.on_walls)[1]
+        work = walls.respond(response.unknown, imposed.on_walls).work
         change = Sweep([(on_walls, np.ones(on_walls.value.shape))]).change(work)
         behind = space.mesh.face_cells[walls.faces, 0]
         np.add.at(influence, behind, abs(change[:: space.spec.face_modes]))

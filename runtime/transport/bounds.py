@@ -71,4 +71,9 @@ def span_of(values: Floats, start: Ints) -> tuple[float, float]:
     """Return a range that holds some data, given values at points that `start` groups by cell."""
     low, high = (ufunc.reduceat(values, start[:-1]) for ufunc in (np.minimum, np.maximum))
     margin = _MARGIN * (high - low)
-    return float((low - margin).min(initial=np.inf)), float((high + margin).max(initial=-np.inf))
+    least, most = float(low.min(initial=np.inf)), float(high.max(initial=-np.inf))
+    below, above = (low - margin).min(initial=np.inf), (high + margin).max(initial=-np.inf)
+    # Data that seem to stop at 0 or 1 most likely do, and a law may have no value beyond.
+    return float(max(below, 0) if least >= 0 else below), float(
+        min(above, 1) if most <= 1 else above
+    )

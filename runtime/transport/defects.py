@@ -70,7 +70,8 @@ def local_defects(
     on_slots = _OF_JUMPS**2 * jumps + _OF_KINKS**2 * (1 - shares[:, cells]) * kinks
     # The next Legendre polynomial has a mean square of 1 / (2 k + 3), where its ends are 1.
     squares = in_cells(on_slots) * mesh.dimension / space.face_counts / (2 * degree + 3)
-    clipped = [terms.state.raw[n].value - terms.state.variables[n].value for n in transport.names]
+    raw, seen = terms.state.raw, terms.state.raw | terms.state.variables
+    clipped = [raw[name].value - seen[name].value for name in transport.names]
     squares += operators.cell_means(np.square(clipped))
 
     stiffness = conductances * (degree + 1) * (degree + 2) / 2
