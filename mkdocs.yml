@@ -71,6 +71,7 @@ nav:
       - Validation: reference/validation.md
   - Internals:
       - The method: internals/method.md
+      - Transported fields: internals/coupled.md
       - The error estimate: internals/estimate.md
       - Refinement: internals/refinement.md
       - The paper's experiments: internals/paper.md
