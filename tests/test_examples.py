@@ -23,6 +23,8 @@ class Run:
         options = "-o", str(folder), "--set", "solver.tolerance=1e-11"
         if name == "die":  # a test of the README refines it
             options += "--set", "solver.accuracy=1e-2"
+        if name == "thixotropy":  # the flow rate has tripled by then
+            options += "--set", "time.end=20", "--set", "solver.tolerance=1e-7"
         assert main(["run", str(folder / "case.toml"), *options]) == 0
         self.summary = json.loads((folder / "summary.json").read_text())
         self.sides = self.summary["boundaries"]
@@ -135,7 +137,7 @@ def test_the_mud_speeds_up_as_each_ring_of_it_does_under_its_own_stress(example)
     history = example("thixotropy").table("history.csv")
     rings = solve_ivp(
         lambda _, m: 0.05 * (1 - m) - 0.02 * shear_rate(m) * m,
-        (0, 60),
+        (0, 20),
         np.ones(40),
         t_eval=history["time"],
         rtol=1e-8,

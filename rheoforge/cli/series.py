@@ -11,6 +11,7 @@ import itertools
 import json
 import logging
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -146,8 +147,11 @@ class SeriesRun:
         place.mkdir()
         # The checkpoint goes first, so that no run resumes from a folder that is half moved.
         for name in (*names, *listed.difference(names)):
-            is_start = self._start_file and self._start_file.resolve() == (folder / name).resolve()
-            if name in present and not is_start:  # the same command must find its start again
+            if name not in present:
+                continue
+            if self._start_file and self._start_file.resolve() == present[name].resolve():
+                shutil.copy2(present[name], place)  # the same command must find its start again
+            else:
                 present[name].rename(place / name)
         log.warning(f"starting from t = 0, as {reason}; the earlier results are now in {place}")
 

@@ -48,7 +48,7 @@ def load_checkpoint(path: Path) -> tuple[State, dict[str, Any]]:
                 {key: arrays[f"{n}.{key}"] for key in header["keys"]}
                 for n in range(len(_SNAPSHOTS) + len(numbers["times"]))
             ]
-            named = dict(zip(_SNAPSHOTS, snapshots, strict=False))
+            named: dict[str, Any] = dict(zip(_SNAPSHOTS, snapshots, strict=False))
             state = State(solutions=tuple(snapshots[len(_SNAPSHOTS) :]), **named, **numbers)
             return state, dict(header["notes"])
     except (OSError, MemoryError):

@@ -51,9 +51,9 @@ class Run:
         # What Newton's method leaves must not pass for an error in time.
         tolerance = min(model.settings.tolerance, 0.1 * local_tolerance(model.time))
         model = replace(model, settings=replace(model.settings, tolerance=tolerance))
-        schedule = schedule_of(model, model.time.end)
+        schedule = schedule_of(model, self._time.end)
         self._stepper = Stepper(model)
-        self._march = March(self._stepper, model.time, schedule, model.is_coupled)
+        self._march = March(self._stepper, self._time, schedule, model.is_coupled)
         # By its words, the first warning of each kind, and the first and last time that it arose.
         self._warnings: dict[str, tuple[str, float, float]] = {}
         self._last: tuple[State, Solution] | None = None

@@ -158,7 +158,8 @@ def solve_levels(problems: Sequence[Problem], threads: int | None) -> Iterator[L
         log.info(f"level {number} of {len(problems)}: {name}")
         try:
             with located(name):
-                solution = problem.solve(start=solution, threads=threads)
+                # In a run in time, a start would replace the initial values.
+                solution = problem.solve(start=None if problem.time else solution, threads=threads)
         except NotConverged as stop:
             raise NotConverged(f"{name}: {stop}", stop.solution) from None
         sizes = {"cells": mesh.n_cells, "h": cell_size(mesh), "degree": solution.degree}
@@ -182,6 +183,11 @@ def study_of(problems: Sequence[Problem], levels: list[Level]) -> Study:
         warnings = list(_doubts_of_orders(problem, levels, orders, prediction))
     else:
         warnings = list(_doubts_of_limits(outputs, levels)) + hidden
+    if in_time := levels[-1].get("stepping", {}).get("error"):
+        warnings.append(
+            "the steps in time were not refined, and leave a relative error of about "
+            f"{in_time:.1g} besides the mesh's; to lessen it, lower time.tolerance or time.step"
+        )
     for warning in warnings:
         log.warning(warning)
     return Study(levels, errors, orders, prediction.orders, prediction.exponent, outputs, warnings)

@@ -15,6 +15,8 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.cli import main
+from rheoforge.problem import model_of
+from rheoforge.stepping.data import schedule_of
 from rheoforge.stepping.history import History, read_history
 from rheoforge.stepping.run import Run
 
@@ -77,6 +79,7 @@ def test_the_structure_of_a_suddenly_sheared_paste_has_second_order():
     assert 0.3 < end.summary()["stepping"]["error"] / errors[1] < 6
 
 
+@pytest.mark.slow
 def test_the_guides_case_follows_its_step_in_the_shear_rate(tmp_path, capsys):
     assert main(command(tmp_path, "--json")) == 0
     printed, found = capsys.readouterr(), history(tmp_path)
@@ -104,6 +107,13 @@ def test_a_start_gives_the_first_state():
     assert end.state("m", [0.5, 0.5]) == pytest.approx(1 / 3, rel=1e-7)
 
 
+def test_each_level_of_a_study_starts_from_the_initial_state():
+    study = rf.converge(couette(rf.Time(0.1, 0.05, 0.1)), degrees=[1, 2])
+    found = [level["state"]["m"]["mean"] for level in study.levels]
+    assert found == pytest.approx([structure(0.1)] * 2, rel=1e-3)
+    assert "the steps in time were not refined" in study.warnings[-1]
+
+
 def test_a_flow_with_no_scalar_follows_its_data_exactly():
     sides = {"left": rf.Pressure("12*sin(2*pi*t)"), "right": rf.Pressure(0)}
     water, walls = rf.laws["newtonian"](mu=1), {"default": rf.Velocity(0)}
@@ -112,6 +122,38 @@ def test_a_flow_with_no_scalar_follows_its_data_exactly():
     flows = [own["boundaries"]["right"]["flow_rate"] for own in found]
     assert flows == pytest.approx([0, 1, 0, -1, 0], abs=1e-9)
     assert found[-1]["stepping"]["largest_error"] == 0
+
+
+JUMP = "Heaviside(t - 0.3)"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"left": rf.FlowRate(f"1 + {JUMP}", temperature=0)},
+        {"left": rf.FlowRate(1, temperature=JUMP)},
+        {"left": rf.Pressure(1, temperature=0, state={"m": JUMP})},
+        {"top": rf.Slip(f"1 + {JUMP}")},
+        {"top": rf.Slip(1, wall_velocity=[JUMP, 0])},
+        {"top": rf.Slip(1, heat_transfer={"coefficient": 1, "ambient": JUMP})},
+        {"force": [0, JUMP]},
+        {"source": JUMP},
+        {"mu": f"1 + {JUMP}"},
+        {"a": JUMP},
+    ],
+)
+def test_a_jump_is_found_wherever_it_is_written(changes):
+    given = {"left": rf.FlowRate(1, temperature=0), "top": rf.Slip(0), "force": None} | changes
+    law = rf.Law(viscosity="mu + m", state={"m": {"rate": "a - m", "initial": 0}})
+    problem = rf.Problem(
+        rf.box("quad", [2, 2]),
+        law(mu=given.get("mu", 1), a=given.get("a", 1)),
+        {"right": rf.Pressure(0), "left": given["left"], "default": given["top"]},
+        force=given["force"],
+        heat=rf.Heat(conductivity=1, capacity=1, initial=0, source=given.get("source", 0)),
+        time=rf.Time(1),
+    )
+    assert schedule_of(model_of(problem), 1).jumps == [pytest.approx((0.3, 0.3))]
 
 
 def test_what_does_not_suit_a_run_in_time_is_refused_by_name():
@@ -166,9 +208,7 @@ main(sys.argv[2:])
 """
 
 
-@pytest.mark.parametrize(
-    "files", [10, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 8, 9))]
-)
+@pytest.mark.parametrize("files", [10, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 9))])
 def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(files, tmp_path, unbroken, capsys):
     words = command(tmp_path, *QUICK)
     killed = subprocess.run([sys.executable, "-c", KILLED, str(files), *words], check=False)

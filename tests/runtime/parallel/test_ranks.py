@@ -80,6 +80,26 @@ def answers(summary):
 
 
 @needs_petsc
+def test_two_ranks_continue_a_serial_run_in_time_with_its_numbers(tmp_path):
+    fluid = """
+        fluid = { law = "moore", parameters = { eta0 = 10, eta_inf = 1, a = 1, b = 1 } }
+        time = { end = 0.2, step = 0.05, write_every = 0.1 }
+    """
+    case, serial, shared = write_case(tmp_path, fluid=fluid), tmp_path / "one", tmp_path / "two"
+    assert main(["run", str(case), "-o", str(serial)]) == 0
+    assert main(["run", str(case), "-o", str(shared), "--set", "time.end=0.1"]) == 0
+    assert "resuming at t = 0.1" in run(2, case, "-o", shared).stderr
+    found, expected = (
+        np.loadtxt(own / "history.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2))
+        for own in (shared, serial)
+    )
+    assert found == pytest.approx(expected, rel=1e-7)
+    files = [own.get("file") for own in ElementTree.parse(shared / "solution.pvd").iter("DataSet")]
+    assert files == ["series/00000.vtu", "series/00001.vtu", "series/00002.pvtu"]
+    assert len(list((shared / "series/00002-pieces").iterdir())) == 2
+
+
+@needs_petsc
 @pytest.mark.parametrize("name", CASES)
 def test_every_rank_count_and_solver_gives_the_serial_answer(name, tmp_path, capsys):
     case = write_case(tmp_path, name)
