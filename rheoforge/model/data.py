@@ -86,10 +86,10 @@ def side_data(
         condition = conditions.get(side.key.removeprefix("boundary."))
         value = condition.value if condition else None
         size = mesh.dimension if side.kind in ("velocity", "traction") else 0
-        data = [(f"{side.kind}: the value", side, _parts(value, size))]
+        data = [(f"{side.kind}: the value", side, value_parts(value, size))]
         if side.wall_velocity and isinstance(condition, Slip):
             wall = replace(side, kind="velocity", data=side.wall_velocity)
-            parts = _parts(condition.wall_velocity, mesh.dimension)
+            parts = value_parts(condition.wall_velocity, mesh.dimension)
             data.append(("wall_velocity: the value", wall, parts))
         for name, own, parts in data:
             subject, values = f"{side.key}.{name}", partial(side_values, mesh, own)
@@ -111,7 +111,7 @@ def side_values(mesh: Mesh, side: Side, points: Floats, faces: Ints) -> Floats:
     return np.asarray(data)
 
 
-def _parts(value: Any, size: int) -> list[object]:
+def value_parts(value: Any, size: int) -> list[object]:
     """Return what defines a condition's value, which has `size` components, or 0 for a scalar."""
     if isinstance(value, Law):
         return [value.parsed]

@@ -8,7 +8,7 @@ import numpy as np
 
 from rheoforge.formula.evaluation import Formula
 from rheoforge.formula.quantity import Quantity
-from rheoforge.model.data import side_data
+from rheoforge.model.data import value_parts
 from rheoforge.model.heat import given_values
 from rheoforge.model.model import Model
 from rheoforge.runtime.mesh.mesh import boundary_faces
@@ -28,8 +28,12 @@ def schedule_of(model: Model, end: float) -> Schedule:
 
 def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity]]]:
     whole, scalars = model.whole or model, model.scalars
-    sides = side_data(model.zones, model.fluid, model.sides.sides, model.conditions)
-    on_sides = [part for datum in sides for part in datum.parts]
+    on_sides: list[object] = []
+    for condition in model.conditions.values():
+        if condition.key != "periodic":
+            size = model.mesh.dimension if condition.key in ("velocity", "traction") else 0
+            on_sides += value_parts(condition.value, size)
+            on_sides += value_parts(getattr(condition, "wall_velocity", None), model.mesh.dimension)
     on_sides += [own for given, _ in scalars.on_faces for own in given.values] if scalars else []
     yield _formulas(on_sides), model.fluid.parameters
     for zone in whole.zones:
