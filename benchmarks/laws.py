@@ -71,7 +71,11 @@ def disagreements(fluid: rf.Fluid, rates: np.ndarray, **where: object) -> tuple[
 def main() -> int:
     """Print each law's figures, and return 1 if one is past its limit."""
     examples = runpy.run_path(str(TESTS / "law/test_catalogue.py"))["EXAMPLES"]
-    cases = {name: (law(examples[name][0]), 4.0) for name, law in rf.laws.items() if not law.state}
+    cases = {
+        name: (law(examples[name][0]), 4.0)
+        for name, law in rf.laws.items()
+        if not (law.state or law.conformation)
+    }
     for entry in json.loads((TESTS / "data/laws.json").read_bytes()):
         values, cavity = entry["fluid"].pop("parameters"), entry["cavity"]
         cases[entry["name"]] = rf.Law(**entry["fluid"])(values), cavity["speed"] / cavity["size"]

@@ -75,7 +75,7 @@ def catalogue():
     """Return each catalogue law with values, by a name that it can be exported under."""
     cases = {}
     for name, law in rf.laws.items():
-        if law.state:  # such a law cannot be exported
+        if law.state or law.conformation:  # such a law cannot be exported
             continue
         values = _VALUES | dict(law.defaults) | {"eta_inf": 0.3, "eta_min": 0.01}
         values |= {"n": 3} if name == "mantle-creep" else {}

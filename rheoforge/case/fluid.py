@@ -61,6 +61,8 @@ def build_fluid(
     outer = outer or {}
     if table.get("state") or outer.get("state"):
         law = _with_states(law, table, path, outer)
+    if table.get("conformation") or outer.get("conformation"):
+        law = _with_conformations(law, table, path, outer)
     own = table.get("parameters", {})
     overridden = {normal_name(name) for name in own}
     inherited = outer.get("parameters", {}).items()
@@ -98,6 +100,30 @@ def _with_states(law: Law, table: Table, path: Sequence[str], outer: Table) -> L
         return with_states(law, plain)
     except InputError as error:
         raise InputError(f"{dotted(path if table.get('state') else ['fluid'])}.{error}") from None
+
+
+def _with_conformations(law: Law, table: Table, path: Sequence[str], outer: Table) -> Law:
+    """Return the law with the conformations of a table, which override its own as states do.
+
+    A region that has its own law inherits only those that the law names.
+    """
+    inherited = outer.get("conformation", {})
+    layers = [(inherited, ["fluid"]), (table.get("conformation", {}), path)]
+    layers.insert(has_law(table), (law.stored().get("conformation", {}), path))
+    modes: dict[str, Any] = {}
+    for entries, keys in layers:
+        for name, entry in entries.items():
+            _require_formula(entry, dotted([*keys, "conformation", name]))
+            modes[normal_name(name)] = entry
+    if has_law(table) and not table.get("conformation"):
+        named = {name.split("[")[0] for name in law.parameters} if law.form == "stress" else set()
+        if named.isdisjoint(modes):
+            return law
+    try:
+        return with_states(law, law.stored().get("state"), conformation=modes)
+    except InputError as error:
+        home = path if table.get("conformation") else ["fluid"]
+        raise InputError(f"{dotted(home)}.{error}") from None
 
 
 def _require_formula(given: object, key: str) -> None:

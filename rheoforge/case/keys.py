@@ -37,6 +37,7 @@ _FLUID: Table = {
     **dict.fromkeys((*LAW_KEYS, "force", "fitted_range")),
     "parameters": {NAME: None},
     "state": {NAME: None},
+    "conformation": {NAME: None},
 }
 _HEAT_VALUES = ("conductivity", "capacity", "source", "initial")
 _SIDE: Table = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -14,7 +14,7 @@ from sympy.codegen import cfunctions
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.evaluation import Formula, constant_value, formula_of
 from rheoforge.formula.expanding import Expr as Expr
-from rheoforge.formula.expanding import Sums, derivative, entries, require_strain
+from rheoforge.formula.expanding import Sums, derivative, entries, require_tensor
 from rheoforge.formula.functions import COMPARISONS, FUNCTIONS, MATRIX_FUNCTIONS
 from rheoforge.formula.syntax import ONE, Node, normal_name, symbol_name, unparse
 
@@ -27,7 +27,7 @@ _LARGEST_EXACT = 1000
 # The classes of SymPy that stand for a result which `doit` works out.
 _UNEVALUATED = ("Derivative", "UnevaluatedExpr", "Sum", "Product", "Subs", "Integral")
 _OF_MATRICES = {"Trace": "trace", "Determinant": "det", "Transpose": "transpose"}
-_OF_MATRICES["Adjoint"] = "transpose"
+_OF_MATRICES |= {"Adjoint": "transpose", "Inverse": "inverse"}
 _ADVICE = {
     "arg": "declare the symbols with real=True",
     **dict.fromkeys(("Sum", "Product"), "give it whole numbers as limits"),
@@ -130,8 +130,11 @@ def _matrix_result(op: str, args: list[Any], functions: Functions) -> Expr:
         return sp.ImmutableMatrix(sp.eye(3)) if first == 3 else None
     if op in ("+", "*"):
         return reduce((lambda a, b: a + b) if op == "+" else _product, args)
-    if op == "^":
-        return reduce(_product, [first] * int(args[1])) if args[1] in range(1, 5) else None
+    if op == "inverse":  # elimination would divide by entries that may be zero
+        return first.adjugate() / first.det(method="berkowitz")
+    if op == "^" and abs(args[1]) in range(1, 5):
+        base = first if args[1] > 0 else _matrix_result("inverse", args, functions)
+        return reduce(_product, [base] * abs(int(args[1])))
     if op == "Piecewise" and all(value.shape == first.shape for value in args[::2]):
         entries = ([a[k] if _is_matrix(a) else a for a in args] for k in range(len(first)))
         return sp.ImmutableMatrix(*first.shape, [functions[op](*entry) for entry in entries])
@@ -150,12 +153,13 @@ def _scalar_if_single(result: Expr) -> Expr:
     return result[0] if _is_matrix(result) and result.shape == (1, 1) else result
 
 
-def from_sympy(expression: Expr) -> Formula:
+def from_sympy(expression: Expr, conformations: Collection[str] = ()) -> Formula:
     """Return a SymPy expression or matrix as a formula. Symbols are known by their names alone.
 
-    It may also be the result of `sympy.cse` for one expression.
+    It may also be the result of `sympy.cse` for one expression. Its MatrixSymbols are D and the
+    `conformations`.
     """
-    reader = _Reader()
+    reader = _Reader(conformations)
     try:
         if isinstance(expression, tuple):
             definitions, results = expression
@@ -164,7 +168,7 @@ def from_sympy(expression: Expr) -> Formula:
             for symbol, value in definitions:
                 reader.define(symbol, value)
             expression = results[0] if isinstance(results, list) else results
-        return formula_of(reader.node(expression))
+        return formula_of(reader.node(reader.checked(expression)))
     except RecursionError:
         raise InputError("the expression is nested too deeply") from None
 
@@ -172,7 +176,8 @@ def from_sympy(expression: Expr) -> Formula:
 class _Reader:
     """A reader turns SymPy expressions into nodes, once for each shared subexpression."""
 
-    def __init__(self) -> None:
+    def __init__(self, conformations: Collection[str]) -> None:
+        self._conformations = conformations
         self._nodes: dict[Expr, Node] = {}
         self._kinds: dict[str, object] = {}  # what tells apart two symbols of one name
         self._sums = Sums()
@@ -183,7 +188,15 @@ class _Reader:
         if isinstance(value, sp.MatrixExpr):
             self._matrices[symbol] = value.xreplace(self._matrices)
         else:
-            self._nodes[symbol] = self.node(value)
+            self._nodes[symbol] = self.node(self.checked(value))
+
+    def checked(self, expression: Expr) -> Expr:
+        """Return the expression, and refuse it if it holds a MatrixSymbol that has no value."""
+        if isinstance(expression, sp.Basic | sp.MatrixBase):
+            whole = expression.xreplace(self._matrices) if self._matrices else expression
+            for symbol in sorted(whole.atoms(sp.MatrixSymbol), key=str):
+                require_tensor(symbol, self._conformations)
+        return expression
 
     def node(self, expression: Expr) -> Node:
         if isinstance(expression, sp.MatrixBase):
@@ -201,9 +214,8 @@ class _Reader:
         """Return a matrix expression as one would type it, or else entry by entry."""
         kind = type(matrix).__name__
         if kind == "MatrixSymbol":
-            require_strain(matrix)
-            self._claim("D", "matrix")
-            return Node("name", name="D")
+            self._claim(matrix.name, "matrix")
+            return Node("name", name=normal_name(matrix.name))
         if matrix.shape == (3, 3):
             if kind == "Identity":
                 return Node("eye", (_atom(sp.Integer(3)),))

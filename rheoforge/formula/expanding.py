@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import sympy as sp
 
 from rheoforge.errors import InputError, excerpt
-from rheoforge.formula.symbols import D
+from rheoforge.formula.symbols import symmetric
 
 Expr = Any  # a SymPy expression or matrix
 MAX_TERMS = 5000
@@ -55,26 +56,29 @@ def derivative(expression: Expr) -> Expr:
         raise InputError(f"SymPy cannot work out {excerpt(str(expression))}") from None
 
 
-def require_strain(symbol: Expr) -> None:
-    """Refuse a MatrixSymbol that is not the strain rate."""
-    if symbol.name != "D":
+def require_tensor(symbol: Expr, conformations: Collection[str]) -> None:
+    """Refuse a MatrixSymbol that is neither the strain rate nor one of a law's conformations."""
+    if symbol.name not in ("D", *conformations):
         raise InputError(
             f"the MatrixSymbol {excerpt(symbol.name)} has no value; the only one is D, the strain "
-            "rate, so write Identity(3) or a Matrix of symbols for any other tensor"
+            "rate, unless the law declares a conformation, so write Identity(3) or a Matrix of "
+            "symbols for any other tensor"
         )
     if symbol.shape != (3, 3):
-        raise InputError('the strain rate is 3 x 3 in a plane flow too: MatrixSymbol("D", 3, 3)')
+        what = "the strain rate" if symbol.name == "D" else "a conformation"
+        raise InputError(
+            f'{what} is 3 x 3 in a plane flow too: MatrixSymbol("{symbol.name}", 3, 3)'
+        )
 
 
 def entries(matrix: Expr) -> Expr:
-    """Return a matrix expression as an explicit matrix, in the entries of the strain rate."""
+    """Return a matrix expression as an explicit matrix, in the entries of its symmetric tensors."""
     if isinstance(matrix, sp.MatrixBase):
         return matrix
     if max(matrix.shape) not in (1, 2, 3):
         raise InputError("a matrix may have at most 3 rows and 3 columns")
     if isinstance(matrix, sp.MatrixSymbol):
-        require_strain(matrix)
-        return D
+        return symmetric(matrix.name)
     if isinstance(matrix, sp.MatPow):
         if not (matrix.exp.is_Integer and abs(matrix.exp) <= 8):
             raise InputError("the power of a matrix must be a whole number from -8 to 8")

@@ -69,8 +69,8 @@ FUNCTIONS = {
 }
 COMPARISONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "!=": "Ne"}
 LOGIC = ("And", "Or", "Not")
-ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow"}
+ALIASES = {"ln": "log", "abs": "Abs", "min": "Min", "max": "Max", "pow": "Pow", "inv": "inverse"}
 # These take two arguments. The parser writes them as arithmetic, so they appear in no tree.
 SHORTHANDS = ("Pow", "root", "Rational")
 # Only a law may call these.
-MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "transpose", "director")
+MATRIX_FUNCTIONS = ("Matrix", "eye", "trace", "det", "inverse", "transpose", "director")

@@ -46,7 +46,14 @@ y: sp.Symbol = sp.Symbol("y", real=True)
 """The second coordinate."""
 z: sp.Symbol = sp.Symbol("z", real=True)
 """The third coordinate, which is 0 on a 2D mesh."""
-D: sp.ImmutableMatrix = sp.ImmutableMatrix(
-    3, 3, lambda i, j: sp.Symbol(f"D[{min(i, j)},{max(i, j)}]", real=True)
-)
+
+
+def symmetric(name: str) -> sp.ImmutableMatrix:
+    """Return a symmetric 3 x 3 matrix of real symbols, which have names such as C[0,1]."""
+    return sp.ImmutableMatrix(
+        3, 3, lambda i, j: sp.Symbol(f"{name}[{min(i, j)},{max(i, j)}]", real=True)
+    )
+
+
+D: sp.ImmutableMatrix = symmetric("D")
 """The strain rate, a symmetric 3 x 3 matrix. A viscosity, stress or potential may name it."""

@@ -232,14 +232,14 @@ class Parser:
         return self.node("neg", inner) if token == "-" else inner
 
     def named(self, name: str) -> Node:
-        """Read the rest of what began with a name: a call, an entry of D, or nothing."""
+        """Read the rest of what began with a name: a call, an entry of a tensor, or nothing."""
         if self.take("("):
             return self.call(ALIASES.get(name, name))
-        if name == "D" and self.matrices and self.take("["):
+        if self.matrices and self.take("["):
             indices = sorted(n.number if n.op == "number" else -1 for n in self.arguments("]"))
             if len(indices) != 2 or not set(indices) <= {0, 1, 2}:
-                self.fail("D takes two indices from 0 to 2")
-            return Node("name", name=f"D[{indices[0]:.0f},{indices[1]:.0f}]")
+                self.fail(f"{name[:24]} takes two indices from 0 to 2")
+            return Node("name", name=f"{name.strip('`')}[{indices[0]:.0f},{indices[1]:.0f}]")
         name = name.strip("`")
         return Node(name) if name in ("pi", "True") else Node("name", name=name)
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from rheoforge import abi, codegen, formula, templates
 from rheoforge.codegen.spec import LawSpec
 from rheoforge.formula.evaluation import Formula
+from rheoforge.formula.syntax import Node
 from rheoforge.runtime.hho.derivative_kernel import DerivativeKernel
 from rheoforge.runtime.hho.law_kernel import LawKernel
 from rheoforge.runtime.native.cache import cached_text, digest
@@ -60,9 +61,13 @@ def law_files(spec: LawSpec) -> dict[str, str]:
 
 def law_kernel(spec: LawSpec) -> LawKernel:
     """Compile a law unless the cache has it, and load it."""
+    same = spec
+    # A constant viscosity of any name has the C of the catalogue's, which is shipped.
+    if spec.form == "viscosity" and spec.tree and spec.tree.op == "name" and spec.parameters:
+        same = replace(spec, tree=Node("name", name="mu"), inputs=("mu",))
 
     def load(derivatives: tuple[str, ...]) -> Library:
-        return _load("law", law_files(replace(spec, derivatives=derivatives)))
+        return _load("law", law_files(replace(same, derivatives=derivatives)))
 
     return LawKernel(spec.inputs, spec.derivatives, spec.is_tensor, load)
 

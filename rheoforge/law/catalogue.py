@@ -16,6 +16,8 @@ _GAS_CONSTANT = 8.31446261815324  # J/(mol K), exact in the SI
 _ARRHENIUS = "exp(E/R*(1/T - 1/T_ref))"
 _WLF = "D1*exp(-A1*(T - T_ref)/(A2 + T - T_ref))"
 _NORMAL = "director(nx, ny, nz)"
+_HOOKEAN = "2*eta_s*D + eta_p/lam*(C - eye(3))"
+_PETERLIN = "(C/(1 - trace(C)/L2) - eye(3)/(1 - 3/L2))"
 # The face stabilisation of Botti et al. (2021) leaves out the plateau of their law.
 _FACE_INPUTS = {"p-stokes": {"delta": 0.0}}
 
@@ -169,6 +171,46 @@ _ENTRIES: dict[str, dict[str, Any]] = {
         defaults={"c": 1},
         ranges=_nonnegative("tau_y dtau_y m_reg K dK n a b c"),
         source=f"Houska, PhD thesis, Czech Technical University, Prague (1981); {_REGULARISED}",
+    ),
+    "oldroyd-b": dict(
+        description="viscoelastic, with a constant viscosity; upper-convected Maxwell if eta_s = 0",
+        stress=_HOOKEAN,
+        conformation={"C": "-(C - eye(3))/lam"},
+        defaults={"eta_s": 0},
+        ranges=_nonnegative("eta_s eta_p lam"),
+        source="Oldroyd, Proc. R. Soc. A 200 (1950) 523",
+    ),
+    "giesekus": dict(
+        description="viscoelastic: thins by the mobility alpha, with a second normal stress",
+        stress=_HOOKEAN,
+        conformation={"C": "-(C - eye(3) + alpha*(C - eye(3))^2)/lam"},
+        defaults={"eta_s": 0},
+        ranges=_nonnegative("eta_s eta_p lam") | {"alpha": (0, 1)},
+        source="Giesekus, J. Non-Newtonian Fluid Mech. 11 (1982) 69",
+    ),
+    "ptt-linear": dict(
+        description="viscoelastic: thins in shear, and its viscosity in extension levels off",
+        stress=_HOOKEAN,
+        conformation={"C": "-(1 + epsilon*(trace(C) - 3))*(C - eye(3))/lam"},
+        defaults={"eta_s": 0},
+        ranges=_nonnegative("eta_s eta_p lam epsilon"),
+        source="Phan-Thien and Tanner, J. Non-Newtonian Fluid Mech. 2 (1977) 353",
+    ),
+    "ptt-exponential": dict(
+        description="viscoelastic melts: thins in shear, and its viscosity in extension has a peak",
+        stress=_HOOKEAN,
+        conformation={"C": "-exp(epsilon*(trace(C) - 3))*(C - eye(3))/lam"},
+        defaults={"eta_s": 0},
+        ranges=_nonnegative("eta_s eta_p lam epsilon"),
+        source="Phan-Thien, J. Rheol. 22 (1978) 259",
+    ),
+    "fene-p": dict(
+        description="viscoelastic solutions: dumbbells whose squared length is at most L2",
+        stress=f"2*eta_s*D + eta_p/lam*{_PETERLIN}",
+        conformation={"C": f"-{_PETERLIN}/lam"},
+        defaults={"eta_s": 0},
+        ranges=_nonnegative("eta_s eta_p lam") | {"L2": (3, None)},
+        source="Bird, Dotson and Johnson, J. Non-Newtonian Fluid Mech. 7 (1980) 213",
     ),
 }
 

@@ -8,7 +8,7 @@ d tau / d gdot = -(dF / d gdot) / (dF / d tau). The chain rule is that of the ke
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache, cached_property
 from itertools import product
 
@@ -35,7 +35,9 @@ class LawExpressions:
     `own_symbols` are those with which the user wrote the law, by name.
     """
 
-    def __init__(self, spec: LawSpec, own_symbols: Mapping[str, Expr]) -> None:
+    def __init__(
+        self, spec: LawSpec, own_symbols: Mapping[str, Expr], conformations: Iterable[str] = ()
+    ) -> None:
         self._spec = spec
         names = {name: sp.Symbol(name) for name in spec.inputs[: spec.parameters]}
         reserved = ("gdot", "tau", "speed", "p", "x", "y", "z")
@@ -46,6 +48,11 @@ class LawExpressions:
         if spec.is_tensor:
             entries = (_D[pair] for pair in MANDEL_AXES)
             self._names |= {"D": _D, **dict(zip(STRAIN_NAMES, entries, strict=True))}
+        for name in conformations:
+            tensor = self._names[name] = symbols.symmetric(name)
+            self._names |= {
+                f"{name}[{i},{j}]": tensor[i, j] for i, j in product(range(3), repeat=2)
+            }
 
     @cached_property
     def given(self) -> Expr:

@@ -24,7 +24,7 @@ from rheoforge.formula.quantity import (
 )
 from rheoforge.formula.units import in_si
 from rheoforge.law import response
-from rheoforge.law.law import Law, law_latex
+from rheoforge.law.law import Law, law_latex, refuse_elastic
 from rheoforge.law.poles import divisors, refuse_past_poles
 from rheoforge.law.reading import (
     RUN_NAMES,
@@ -32,6 +32,7 @@ from rheoforge.law.reading import (
     ByName,
     by_name,
     missing_hint,
+    refuse_conformations,
     refuse_reserved,
     refuse_states,
 )
@@ -82,6 +83,7 @@ class Fluid:
         given = by_name(parameters)
         refuse_reserved(given)
         refuse_states({**law.defaults, **given}, law.state)
+        refuse_conformations(given, law.conformation)
         if "D" in given and (law.is_tensor or any(own.is_tensor for own in law.state.values())):
             raise InputError("'D' is the strain rate in a tensor law, so it cannot be a parameter")
         self.parameters: dict[str, Quantity] = _Parameters(
@@ -328,6 +330,7 @@ class Fluid:
 
     def _steady(self) -> Fluid:
         """Return the fluid with no state that has the same steady flow curve."""
+        refuse_elastic(self.law, "no flow curve of its own")
         if not self.law.state:
             return self
         from rheoforge.law.steady import steady_law
@@ -335,6 +338,7 @@ class Fluid:
         return Fluid(*steady_law(self.law, self.parameters), self.fitted_range)
 
     def _refuse_states(self, what: str) -> None:
+        refuse_elastic(self.law, f"no {what} outside a run")
         for name in self.law.state:
             raise InputError(
                 f"the law has the state {excerpt(name)}, so only a run gives the {what}; to fix "
@@ -396,13 +400,18 @@ class Fluid:
 
         Raises:
             InputError: If a temperature or a volume fraction is past a pole, or if no shear rate
-                gives a positive, finite viscosity.
+                gives a positive, finite viscosity. If a viscoelastic law is not objective, or has
+                no stable state of rest.
 
         Example:
             >>> import rheoforge as rf
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
         require_values(self)
+        if self.law.conformation:
+            from rheoforge.law.rest import check_elastic
+
+            return check_elastic(self)
         if self.law.state:
             return
         self._is_checked = True

@@ -12,7 +12,7 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.evaluation import RESERVED, Formula
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices, symbol_name
-from rheoforge.law.reading import FLOW_NAMES, RUN_NAMES, UNKNOWN, read_formula
+from rheoforge.law.reading import FLOW_NAMES, RUN_NAMES, UNKNOWN, Tensors, read_formula
 
 STATE_KEYS = ("rate", "diffusivity", "initial")
 _MOST_STATES = 16
@@ -56,7 +56,7 @@ class State:
         return {key: formula.text for key, formula in self.formulas.items()}
 
 
-def read_states(given: object) -> dict[str, State]:
+def read_states(given: object, tensors: Tensors) -> dict[str, State]:
     """Return a law's states by name, given a rate or a table of `STATE_KEYS` for each."""
     if not isinstance(given, Mapping):
         raise InputError('state: expected a rate for each name, as in {"m": "1 - m - gdot*m"}')
@@ -65,12 +65,9 @@ def read_states(given: object) -> dict[str, State]:
     states: dict[str, State] = {}
     for key, entry in given.items():
         name = symbol_name(key)
-        if not name.replace("\\", "").replace("{", "").replace("}", "").isidentifier():
-            raise InputError(f"state: {excerpt(name)} cannot be a name; use letters, digits and _")
-        if name in _TAKEN or name in states:
-            cause = "is given twice" if name in states else "is a reserved name; choose another"
-            raise InputError(f"state: {excerpt(name)} {cause}")
-        states[name] = _read_state(f"state.{name}", entry)
+        with located("state"):
+            require_free_name(name, states)
+        states[name] = _read_state(f"state.{name}", entry, tensors)
     for name, state in states.items():
         if (initial := state.initial) is None:
             continue
@@ -81,6 +78,15 @@ def read_states(given: object) -> dict[str, State]:
                 f"not {named or 'a matrix'}"
             )
     return states
+
+
+def require_free_name(name: str, earlier: Mapping[str, object]) -> None:
+    """Refuse a name that a state or a conformation cannot have."""
+    if not name.replace("\\", "").replace("{", "").replace("}", "").isidentifier():
+        raise InputError(f"{excerpt(name)} cannot be a name; use letters, digits and _")
+    if name in _TAKEN or name in earlier:
+        cause = "is given twice" if name in earlier else "is a reserved name; choose another"
+        raise InputError(f"{excerpt(name)} {cause}")
 
 
 def moving_parameters(
@@ -96,7 +102,7 @@ def moving_parameters(
     return moving
 
 
-def _read_state(key: str, entry: object) -> State:
+def _read_state(key: str, entry: object, tensors: Tensors) -> State:
     if isinstance(entry, State):
         return entry
     table = entry if isinstance(entry, Mapping) else {"rate": entry}
@@ -109,7 +115,7 @@ def _read_state(key: str, entry: object) -> State:
 
     def read(word: str, content: object) -> Formula:
         with located(f"{key}.{word}" if table is entry else key):
-            return read_formula("state", content)
+            return read_formula("state", content, tensors)
 
     diffusivity, initial = table.get("diffusivity"), table.get("initial")
     state = State(

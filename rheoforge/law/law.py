@@ -20,9 +20,11 @@ from rheoforge.formula.syntax import STRAIN_NAMES, has_matrices, normal_name, un
 from rheoforge.kernels.laws import law_kernel
 from rheoforge.law.reading import (
     ByName,
+    Tensors,
     by_name,
     interval,
     read_formula,
+    refuse_conformations,
     refuse_reserved,
     refuse_states,
 )
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 
 FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress", "relation")
 _STORED_VERSION = 1
+_MEMORY = ("state", "conformation")
 # How each form is typeset. The formula takes the place of the dots.
 _EQUATIONS = {
     "viscosity": r"\eta = ...",
@@ -66,6 +69,8 @@ class Law:
         relation: A formula of the shear stress `tau` and `gdot` that equals zero.
         state: The law's inner states, which the flow carries and any formula may name. Each name
             has its rate of change, or a dict of "rate", "diffusivity" and "initial".
+        conformation: The symmetric tensors of a viscoelastic `stress`, which any formula may name.
+            Each name has its relaxation, which is its upper-convected derivative.
         name: A name for messages and reports.
         defaults: Values for the parameters that a fluid does not give.
         ranges: The (lowest, highest) value of each parameter. None leaves an end open.
@@ -76,8 +81,9 @@ class Law:
         form: The keyword that was given, or "friction" or "table".
         formula: The formula, as text.
         state: Each state by name, with its formulas `rate`, `diffusivity` and `initial`.
+        conformation: The formula of each conformation's relaxation, by name.
         parameters: The names of the parameters, in the order of their first use. Those of the
-            states come last.
+            states and conformations come last.
         inputs: The parameters and states that the formula names, then the coordinates and the
             pressure if it names them.
         is_tensor: Whether the law depends on all of `D`, and not on the shear rate alone.
@@ -102,6 +108,7 @@ class Law:
         stress: FormulaLike | Quantity | None = None,
         relation: FormulaLike | Quantity | None = None,
         state: ByName[FormulaLike | Mapping[str, FormulaLike | None] | State] | None = None,
+        conformation: ByName[FormulaLike] | None = None,
         name: str | None = None,
         defaults: ByName[SupportsFloat] | None = None,
         ranges: ByName[Sequence[SupportsFloat | None]] | None = None,
@@ -113,7 +120,7 @@ class Law:
         given = [(form, formula) for form, formula in forms if formula is not None]
         if len(given) != 1:
             raise InputError(f"a law takes exactly one of {', '.join(FORMS)}")
-        self._define(*given[0], state)
+        self._define(*given[0], state, conformation)
         self._describe(name, defaults, ranges, source, description)
 
     @classmethod
@@ -157,13 +164,25 @@ class Law:
         return cls._of_form("table", Table.measured(rates, viscosities, stresses), name=name)
 
     @classmethod
-    def _of_form(cls, form: str, content: object, state: object = None, **details: Any) -> Law:
+    def _of_form(
+        cls,
+        form: str,
+        content: object,
+        state: object = None,
+        conformation: object = None,
+        **details: Any,
+    ) -> Law:
         law = cls.__new__(cls)
-        law._define(form, content, state)
+        law._define(form, content, state, conformation)
         law._describe(**details)
         return law
 
-    def _define(self, form: str, content: object, state: object) -> None:
+    def _define(self, form: str, content: object, state: object, conformation: object) -> None:
+        tensors: Tensors = {}
+        if conformation is not None and conformation != {}:
+            from rheoforge.law import modes
+
+            tensors = modes.declared(conformation)
         self.form = form
         self._kernel: LawKernel | None = None
         self.table: Table | None = content if isinstance(content, Table) else None
@@ -173,7 +192,7 @@ class Law:
         names: tuple[str, ...] = ()
         if not self.table:
             with located("slip" if form == "friction" else form):
-                self.parsed = read_formula(form, content)
+                self.parsed = read_formula(form, content, tensors)
             self.formula, names = self.parsed.text, self.parsed.ordered_names
             self.is_tensor = form == "stress" or has_matrices(self.parsed.tree)
         taken = RESERVED | ({"D", *STRAIN_NAMES} if self.is_tensor else set())
@@ -184,10 +203,15 @@ class Law:
         if state is not None and state != {}:
             from rheoforge.law.kinetics import read_states
 
-            self.state = MappingProxyType(read_states(state))
+            self.state = MappingProxyType(read_states(state, tensors))
             more = (name for each in self.state.values() for name in each.names)
             every = dict.fromkeys((*self.parameters, *more))
             self.parameters = tuple(name for name in every if name not in self.state)
+        self.conformation: Mapping[str, Formula] = MappingProxyType({})
+        if tensors:
+            modes.require_fit(form, self.state, tensors)
+            self.conformation = MappingProxyType(modes.read_relaxations(conformation, tensors))
+            self.parameters = modes.parameters_of(self.parameters, self.conformation, self.state)
         named = getattr(content, "free_symbols", ()) if is_sympy(content) else ()
         self._own_symbols = {normal_name(s.name): s for s in named if s.is_Symbol and s.is_Atom}
 
@@ -216,6 +240,7 @@ class Law:
         named = by_name(entries)
         refuse_reserved(named)
         refuse_states(named, self.state)
+        refuse_conformations(named, self.conformation)
         for name in named.keys() - set(self.parameters):
             raise InputError(f"no parameter {excerpt(name)}; {did_you_mean(name, self.parameters)}")
         return named
@@ -245,7 +270,7 @@ class Law:
     def _expressions(self) -> LawExpressions:
         from rheoforge.law.expressions import LawExpressions  # SymPy is slow to import
 
-        return LawExpressions(law_spec(self), self._own_symbols)
+        return LawExpressions(_spec(self), self._own_symbols, self.conformation)
 
     @property
     def expression(self) -> Expr:
@@ -287,6 +312,7 @@ class Law:
             >>> tangent[0, 0, 0, 0], tangent[0, 1, 0, 1], tangent[0, 1, 1, 0]
             (2*mu, mu, mu)
         """
+        refuse_elastic(self, "no one Jacobian")
         return self._expressions.tangent
 
     def kernel(self) -> LawKernel:
@@ -316,6 +342,7 @@ class Law:
         """
         from rheoforge.law.exporting import exported_text, refuse_export
 
+        refuse_elastic(self, "no export")
         refuse_export(self.state)
         return exported_text(law_spec(self), self.stored(), target, name)
 
@@ -332,7 +359,8 @@ class Law:
             [name, {key: unparse(formula.tree) for key, formula in state.formulas.items()}]
             for name, state in sorted(self.state.items())
         ]
-        return json.dumps([self.form, content, *states])
+        modes = [[name, unparse(own.tree)] for name, own in sorted(self.conformation.items())]
+        return json.dumps([self.form, content, *states, *modes])
 
     def stored(self) -> dict[str, Any]:
         """Return the law as JSON data, which holds no code.
@@ -348,6 +376,7 @@ class Law:
             for name, bounds in self.ranges.items()
         }
         states = {name: state.stored() for name, state in self.state.items()}
+        modes = {name: formula.text for name, formula in self.conformation.items()}
         return {
             "version": _STORED_VERSION,
             "form": self.form,
@@ -363,6 +392,7 @@ class Law:
             "description": self.description,
             "face_inputs": dict(self.face_inputs),
             **({"state": states} if states else {}),
+            **({"conformation": modes} if modes else {}),
         }
 
     @classmethod
@@ -384,7 +414,7 @@ class Law:
             content = Table.measured(content[0], None, content[1])
         elif form not in (*FORMS, "friction") or not isinstance(content, str):
             raise InputError("the stored law is damaged")
-        keys = ("state", "name", "defaults", "ranges", "source", "description", "face_inputs")
+        keys = ("name", "defaults", "ranges", "source", "description", "face_inputs", *_MEMORY)
         law = cls._of_form(form, content, **{key: stored[key] for key in keys if key in stored})
         # Release 0.1.0 stored no face inputs, and knew the one law that has them by its name.
         if "face_inputs" not in stored and law.name == "p-stokes" and "delta" in law.parameters:
@@ -405,8 +435,8 @@ class Law:
         return Law.from_stored, (self.stored(),)
 
     def __repr__(self) -> str:
-        states = f", state={self.stored()['state']!r}" if self.state else ""
-        return f"Law({self.form}={self.formula!r}{states})"
+        memory = "".join(f", {k}={v!r}" for k, v in self.stored().items() if k in _MEMORY)
+        return f"Law({self.form}={self.formula!r}{memory})"
 
     def _repr_latex_(self) -> str:
         return rf"$\displaystyle {law_latex(self)}$"
@@ -426,17 +456,25 @@ def law_latex(law: Law) -> str:
         if spreads.op != "number" or spreads.number:
             change += rf" + \nabla \cdot \left({formula_latex(spreads, 1)}\, \nabla {own}\right)"
         equations.append(change)
+    for name, formula in law.conformation.items():
+        equations.append(
+            rf"\overset{{\nabla}}{{{name_latex(name)}}} = {formula_latex(formula.tree)}"
+        )
     return r", \quad ".join(equations)
 
 
-def with_states(law: Law, state: object, formula: tuple[str, str] | None = None) -> Law:
-    """Return the law with other states, and with another form and formula if they are given.
+def with_states(
+    law: Law, state: object, formula: tuple[str, str] | None = None, conformation: object = None
+) -> Law:
+    """Return the law with other states, and with any other form, formula or conformations.
 
     It loses the defaults and ranges of the parameters that it no longer has.
     """
     stored = law.stored() | {"state": state, "defaults": {}, "ranges": {}, "face_inputs": {}}
     if formula:
         stored["form"], stored["content"] = formula
+    if conformation is not None:
+        stored["conformation"] = conformation
     changed = Law.from_stored(stored)
     lost = {*law.parameters} - {*changed.parameters}
     for table in ("defaults", "ranges", "face_inputs"):
@@ -447,6 +485,20 @@ def with_states(law: Law, state: object, formula: tuple[str, str] | None = None)
 
 def law_spec(law: Law) -> LawSpec:
     """Return what the code generator needs of a law, with the derivatives that a solve needs."""
+    refuse_elastic(law, "no compiled function of the strain rate")
+    return _spec(law)
+
+
+def refuse_elastic(law: Law, lacked: str) -> None:
+    """Refuse to treat a viscoelastic law as a function of the strain rate alone."""
+    for name in law.conformation:
+        raise InputError(
+            f"the law has the conformation {excerpt(name)}, so its stress depends on the history "
+            f"of the flow, and it has {lacked}"
+        )
+
+
+def _spec(law: Law) -> LawSpec:
     tree = law.parsed.tree if law.parsed else None
     pieces = law.table.pieces().tolist() if law.table else []
     unknowns = tuple(name for name in law.inputs if name in UNKNOWN_INPUTS)

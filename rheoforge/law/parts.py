@@ -19,6 +19,7 @@ from rheoforge.law.reading import (
     ByName,
     by_name,
     formula_in,
+    refuse_conformations,
     refuse_states,
     variables_of,
 )
@@ -31,6 +32,7 @@ def with_parts(law: Law, values: ByName[Parameter]) -> tuple[Law, dict[str, Para
     """
     given = by_name(values)
     refuse_states(given, law.state)
+    refuse_conformations(given, law.conformation)
     parts = _parts(law, given)
     rest = {name: value for name, value in given.items() if name not in parts}
     if not (used := [name for name in law.parameters if name in parts]):
@@ -43,6 +45,7 @@ def with_parts(law: Law, values: ByName[Parameter]) -> tuple[Law, dict[str, Para
         name: {key: _written_in(formula, parts) for key, formula in state.formulas.items()}
         for name, state in law.state.items()
     }
+    stored["conformation"] = {k: _written_in(own, parts) for k, own in law.conformation.items()}
     for table in ("ranges", "face_inputs"):
         stored[table] = {key: value for key, value in stored[table].items() if key not in parts}
     with located(f"with the part {excerpt(used[0])}"):
@@ -64,6 +67,9 @@ def _parts(law: Law, given: Mapping[str, Parameter]) -> dict[str, Formula]:
     formulas = {name: found for name, value in given.items() if (found := formula_in(value))}
     parts = {name: found for name, found in formulas.items() if has_matrices(found.tree)}
     moving = FLOW_NAMES | ({"D"} - given.keys() if law.is_tensor or parts else set())
+    moving |= {
+        n for own in formulas.values() for n in own.names if n.split("[")[0] in law.conformation
+    }
     while more := {
         name: found
         for name, found in formulas.items()

@@ -52,6 +52,8 @@ Entry = TypeVar("Entry")
 # Mapping is invariant in its key, so a union there would refuse a plain dict[str, float].
 ByName: TypeAlias = Mapping[Any, Entry]
 """Entries whose keys are the names of parameters, as text or as SymPy symbols."""
+Tensors: TypeAlias = Mapping[str, Mapping[str, str]]
+"""The conformations by name. For each, the entry that any SymPy symbol of another name is."""
 
 
 def variables_of(form: str) -> tuple[str, ...]:
@@ -61,15 +63,15 @@ def variables_of(form: str) -> tuple[str, ...]:
     return others.get(form, ("gdot", "edot"))
 
 
-def read_formula(form: str, content: object) -> Formula:
+def read_formula(form: str, content: object, tensors: Tensors | None = None) -> Formula:
     """Parse the formula of a law, and refuse one that does not suit its form.
 
-    Each formula of a law's state has the form "state".
+    Each formula of a law's state has the form "state". `tensors` has the law's conformations.
     """
     if isinstance(content, Quantity):
         content = content.value
     if is_sympy(content):
-        content = _from_sympy(form, content)
+        content = _from_sympy(form, content, tensors or {})
     if isinstance(content, Formula):
         content = content.text
     if not isinstance(content, str):
@@ -98,11 +100,11 @@ def read_formula(form: str, content: object) -> Formula:
     return formula
 
 
-def _from_sympy(form: str, expression: object) -> str:
+def _from_sympy(form: str, expression: object, tensors: Tensors) -> str:
     """Return a SymPy law as text, with its variables under their reserved names."""
     from rheoforge.formula.convert import from_sympy
 
-    formula = from_sympy(expression)
+    formula = from_sympy(expression, tensors)
     if form != "stress" and getattr(expression, "shape", (1, 1)) != (1, 1):
         raise InputError(f"a {form} must be a scalar, not a matrix")
     allowed, names = variables_of(form), formula.names
@@ -112,6 +114,7 @@ def _from_sympy(form: str, expression: object) -> str:
     arguments = list(getattr(expression, "variables", ())) if callable(expression) else []
     if len(arguments) == 1 and len(allowed) < 3 and not names & {*allowed}:  # a Lambda
         renamed = {name: allowed[0] for name in {symbol_name(arguments[0])} - RESERVED - {"D"}}
+    renamed |= {name: entry for own in tensors.values() for name, entry in own.items()}
     nodes = {name: Node("name", name=own) for name, own in renamed.items() if name in names}
     tree = replaced(formula.tree, lambda node: nodes.get(node.name))
     return " = ".join(map(unparse, tree.args if form == "relation" and tree.op == "Eq" else [tree]))
@@ -147,7 +150,7 @@ def _remedy(form: str, formula: Formula, name: str) -> str:
     if form == "friction" or name == "speed":
         return ""
     if form == "stress":
-        return "a stress that depends on itself, as a viscoelastic one does, is not supported; "
+        return "a viscoelastic law is written with a conformation tensor, not with its own stress; "
     if "tau" in formula.names and formula.names & {"gdot", "edot"}:
         return "an implicit law is given as a relation, a formula of both that equals zero; "
     if name == "tau":
@@ -182,14 +185,23 @@ def refuse_states(names: Iterable[str], states: Mapping[str, object]) -> None:
         )
 
 
+def refuse_conformations(names: Iterable[str], conformations: Mapping[str, object]) -> None:
+    """Refuse a value for a name that is one of a law's conformations."""
+    for name in sorted(conformations.keys() & names):
+        raise InputError(
+            f"{excerpt(name)} is a conformation of the law, which the run computes, so it takes "
+            "no value; give its value on a side, or rename the parameter"
+        )
+
+
 def missing_hint(form: str, formula: Formula, is_tensor: bool, missing: list[str]) -> str:
     """Return a clause on what names that have no value may have been meant as, or ""."""
     from difflib import get_close_matches
 
     if is_tensor and _TENSOR_NAMES.intersection(missing):
         return (
-            "; the only tensors are D and eye(3), so a law cannot depend on the spin or the "
-            "whole velocity gradient"
+            "; the only tensors are D and eye(3), and any conformation, so a law cannot depend on "
+            "the spin or the whole velocity gradient, which are not objective"
         )
     variable = variables_of(form)[0]
     named = formula.names & {*LAW_VARIABLES, *(("D", *STRAIN_NAMES) if is_tensor else ())}

@@ -23,13 +23,18 @@ _SWEEPS = 100
 _AT_REST = dict.fromkeys((*sorted(FLOW_NAMES), *STRAIN_NAMES), 0.0)
 
 
-def frozen(fluid: Fluid, values: Mapping[str, Value]) -> Fluid:
+def frozen(fluid: Fluid, values: Mapping[str, Value], added: float = 0.0) -> Fluid:
     """Return the fluid with each state as a parameter, so that its law has no state.
 
     `values` has a value for each state, and may set other parameters, such as T. The law keeps its
-    compiled kernel, and the fluid keeps the parameters that only its rates name.
+    compiled kernel, and the fluid keeps the parameters that only its rates name. Of a viscoelastic
+    fluid only the solvent is left, with the viscosity `added`.
     """
     law = fluid.law
+    if law.conformation:
+        from rheoforge.law.conformations import viscous_fluid
+
+        return viscous_fluid(fluid, values, added)
     if law.state:
         law = with_states(law, {})
         law.frozen_states = tuple(fluid.law.state)
@@ -61,19 +66,26 @@ def rest_state(
         for name, state in states.items()
     }
     free = {name: state.rate for name, state in states.items() if not state.initial}
+    known: dict[str, float | Floats] = dict(_AT_REST)
+    is_tied = False  # whether a rate names a conformation
+    if fluid.law.conformation:
+        from rheoforge.law import conformations, rest
+
+        given, free = free, {k: conformations.scalar_formula(fluid.law, v) for k, v in free.items()}
+        is_tied = any(free[name] is not given[name] for name in free)
+        known |= rest.isotropic(dict.fromkeys(fluid.law.conformation, 1.0))
     named = {name for rate in free.values() for name in rate.names}
     for name in reversed(definitions):
         named |= definitions[name].names if name in named else set()
-    known: dict[str, float | Floats] = dict(_AT_REST)
     for name in sorted(named - {*states, *definitions, *known}):
         if name in COORDINATES and points is not None:
             known[name] = coordinates(points)[name]
         elif name != "D" or name in parameters:
             known[name] = value_of(Quantity(formula_of(Node("name", name=name)), excerpt(name)))
-    count = max(map(np.size, (*known.values(), *values.values())))
 
     def equilibrium(name: str) -> float | Floats:
         inputs = known | values
+        count = max(map(np.size, inputs.values()))
         with located(f"state.{name}"):
             names = [key for key in inputs if key not in STRAIN_NAMES]
             kernel = formula_kernel([free[name]], definitions, names, STRAIN_NAMES)
@@ -81,20 +93,23 @@ def rest_state(
         def rate(trial: Floats) -> Floats:
             return kernel.evaluate(len(trial), inputs | {name: trial}, _AT_REST)[0].ravel()
 
-        found = _first_equilibrium(rate, count)
+        found = first_equilibrium(rate, count)
         return float(found[0]) if count == 1 else found
 
     # States that name each other are found in turn, until none moves.
-    for _ in range(_SWEEPS if len(free) > 1 else 1):
+    for _ in range(_SWEEPS if len(free) > 1 or is_tied else 1):
         before = dict(values)
         for name in free:
             values[name] = equilibrium(name)
+        if is_tied:
+            sizes = rest.rest_sizes(fluid, rest.known_values(fluid, values, points, field_values))
+            known |= rest.isotropic(sizes)
         if all(np.allclose(values[name], before[name], rtol=1e-13, atol=0) for name in free):
             break
     return values
 
 
-def _first_equilibrium(rate: Callable[[Floats], Floats], count: int) -> Floats:
+def first_equilibrium(rate: Callable[[Floats], Floats], count: int) -> Floats:
     """Return the value (count,) at which a state that leaves zero stops, or zero if it never does.
 
     `rate` takes a value for each of the `count` points; for one point, it takes any number of them.

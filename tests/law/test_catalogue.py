@@ -57,7 +57,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", rf.laws)
+@pytest.mark.parametrize("name", [name for name in rf.laws if not rf.laws[name].conformation])
 def test_a_named_law(name, agrees):
     law, (values, viscosity) = rf.laws[name], EXAMPLES[name]
     fluid = law(values)

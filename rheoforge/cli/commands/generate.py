@@ -66,7 +66,11 @@ def shipped_files() -> dict[str, str]:
     from rheoforge.codegen.reference import reference_headers
     from rheoforge.codegen.tangent import tangent_module
 
-    specs = {f"law_{name}.c".replace("-", "_"): law_spec(law) for name, law in laws.items()}
+    specs = {
+        f"law_{name}.c".replace("-", "_"): law_spec(law)
+        for name, law in laws.items()
+        if not law.conformation
+    }
     index = json.dumps({spec.key(): file for file, spec in specs.items()}, indent=2) + "\n"
     sources = {file: law_source(spec) for file, spec in specs.items()}
     return sources | {SHIPPED_INDEX: index, "tangent.py": tangent_module()} | reference_headers()

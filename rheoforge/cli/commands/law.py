@@ -60,6 +60,8 @@ def _list(arguments: argparse.Namespace) -> None:
         print(f"    {law.form} = {law.formula}")
         for key, state in law.state.items():
             print(f"    state.{key} = {state.rate.text}")
+        for key, relaxation in law.conformation.items():
+            print(f"    conformation.{key} = {relaxation.text}")
         print(
             f"    parameters: {', '.join(_describe_parameter(law, key) for key in law.parameters)}"
         )
@@ -69,7 +71,7 @@ def _list(arguments: argparse.Namespace) -> None:
 def _catalogue_entry(law: Law) -> dict[str, object]:
     stored = law.stored()
     details = {key: stored[key] for key in ("defaults", "ranges", "description", "source")}
-    details |= {"state": stored["state"]} if law.state else {}
+    details |= {key: stored[key] for key in ("state", "conformation") if key in stored}
     return {"form": law.form, "formula": law.formula, "parameters": law.parameters, **details}
 
 
