@@ -334,7 +334,7 @@ def _names_scalars(
     """Return whether a law, a condition or an exact solution speaks of a temperature or a state."""
     keys = (getattr(own, key) is not None for own in conditions.values() for key in SCALAR_KEYS)
     return (
-        any(fluid.law.state for fluid in fluids)
+        any(fluid.law.state or fluid.law.conformation for fluid in fluids)
         or any(keys)
         or any(own.key == "thermal" for own in conditions.values())
         or bool(exact and exact.scalars)

@@ -3,13 +3,13 @@
     stress = solvent(D) + elastic(C, D),    upper-convected derivative of each C = its relaxation
 
 The formulas suit `formula_kernel`. Beside the parameters and states, they name gdot, edot, p, the
-position, and the entries of D and of each conformation, as `entry_names` gives them. `law.rest`
+position, and the entries of D and of each conformation, as `entry_names` gives them. `states.at_rest`
 finds the state of rest, and the response to slow flow.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import lru_cache, partial
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import Formula, formula_of
-from rheoforge.formula.quantity import Parameter
+from rheoforge.formula.quantity import Value
 from rheoforge.formula.syntax import ONE, STRAIN_NAMES, Node
 from rheoforge.law.entries import (
     ZERO,
@@ -29,11 +29,10 @@ from rheoforge.law.entries import (
     total,
     written_out,
 )
-from rheoforge.law.fluid import Fluid
 from rheoforge.law.law import Law
 from rheoforge.law.reading import FLOW_NAMES
 
-# The parameter of `viscous_fluid` that holds what was added. No typed name has a space.
+# The parameter of `viscous_law` that holds what was added. No typed name has a space.
 ADDED = "elastic viscosity"
 _WHOLE = "solvent and elastic viscosity"
 _HALF = Node("inv", (Node("number", number=2.0),))
@@ -103,20 +102,18 @@ def scalar_formula(law: Law, formula: Formula) -> Formula:
     return Formula(formula.text, tree)
 
 
-def viscous_fluid(fluid: Fluid, values: Mapping[str, Parameter], added: float = 0.0) -> Fluid:
-    """Return the solvent of a viscoelastic fluid, with a Newtonian viscosity `added` to it.
+def viscous_law(law: Law, added: float) -> tuple[Law, dict[str, Value]]:
+    """Return the law of the solvent plus a Newtonian viscosity, and the values that it needs too.
 
-    Its law is a scalar viscosity if the solvent's is. It keeps all the parameters, and takes
-    more `values`, which must hold the states.
+    It is a scalar viscosity if the solvent's is. `states.frozen` makes a fluid of it.
     """
-    law, whole = _viscous_law(fluid.law)
-    own: dict[str, Parameter] = {ADDED: added, **({_WHOLE: whole} if whole else {})}
-    return Fluid(law, {**fluid.parameters, **values, **own}, fluid.fitted_range)
+    viscous, whole = _viscous_law(law)
+    return viscous, {ADDED: added, **({_WHOLE: whole} if whole else {})}
 
 
 @lru_cache(maxsize=64)
 def _viscous_law(law: Law) -> tuple[Law, Formula | None]:
-    """Return the law of `viscous_fluid`, and its viscosity as a parameter if it is Newtonian."""
+    """Return the law of `viscous_law`, and its viscosity as a parameter if it is Newtonian."""
     solvent, added = parts_of(law).solvent, Node("name", name=ADDED)
     factor = _factor_of(solvent[0][1], "D[0,1]")
     if factor is None or not _is_multiple(solvent, factor):

@@ -411,7 +411,7 @@ class Fluid:
         if self.law.conformation:
             from rheoforge.law.rest import check_elastic
 
-            return check_elastic(self)
+            return check_elastic(self.law, self.parameters)
         if self.law.state:
             return
         self._is_checked = True

@@ -25,9 +25,9 @@ from rheoforge.formula.quantity import FieldValues, Quantity
 from rheoforge.formula.syntax import Node
 from rheoforge.law.conformations import parts_of, scalar_formula
 from rheoforge.law.entries import Matrix, entry_name, spellings
-from rheoforge.law.fluid import Fluid
+from rheoforge.law.equilibrium import first_equilibrium
+from rheoforge.law.law import Law
 from rheoforge.law.reading import FLOW_NAMES
-from rheoforge.law.states import first_equilibrium, rest_state
 
 Values = Mapping[str, float | Floats]
 _SWEEPS = 100
@@ -47,41 +47,36 @@ class Rest(NamedTuple):
     is_plane: bool  # whether a plane flow leaves every C[2,2] at 1
 
 
-def at_rest(
-    fluid: Fluid, points: Floats | None = None, field_values: FieldValues | None = None
-) -> Rest:
-    """Return a viscoelastic fluid's state of rest, and refuse a law that poses no problem.
+def checked_rest(law: Law, known: Values) -> Rest:
+    """Return a law's state of rest at its `known_values`, and refuse a law that poses no problem.
 
     Such a law is not symmetric, is not objective, has no stable rest, or has a negative viscosity.
-    The arguments are those of `rest_state`, which gives the states their values.
     """
-    states = rest_state(fluid, points, field_values)
-    known = known_values(fluid, states, points, field_values)
-    _require_objective(fluid, known)
-    sizes = rest_sizes(fluid, known)
-    return Rest(sizes, *_slow_flow(fluid, known, sizes), _is_plane(fluid, known, sizes))
+    _require_objective(law, known)
+    sizes = rest_sizes(law, known)
+    return Rest(sizes, *_slow_flow(law, known, sizes), _is_plane(law, known, sizes))
 
 
-def check_elastic(fluid: Fluid) -> None:
-    """Refuse what `at_rest` refuses, unless the fluid varies in space: a run checks that one."""
-    law, parameters = fluid.law, fluid.parameters | dict.fromkeys(fluid.law.state, Quantity(0, ""))
-    formulas = [law.parsed, *law.conformation.values()]
-    formulas += [own for state in law.state.values() for own in state.formulas.values()]
+def check_elastic(law: Law, parameters: Mapping[str, Quantity]) -> None:
+    """Refuse what `checked_rest` does. A run checks a law that has states or varies in space."""
     parts_of(law)
-    is_placed = any(own and own.names & {*COORDINATES} for own in formulas)
-    if not is_placed and all(
-        parameters[own].uniform(parameters) is not None for own in law.parameters
-    ):
-        at_rest(fluid)
+    formulas = (law.parsed, *law.conformation.values())
+    if law.state or any(own and own.names & {*COORDINATES} for own in formulas):
+        return
+    if all(parameters[name].uniform(parameters) is not None for name in law.parameters):
+        checked_rest(law, known_values(law, parameters, {}, None, None))
 
 
 def known_values(
-    fluid: Fluid, states: Values, points: Floats | None, field_values: FieldValues | None
+    law: Law,
+    parameters: Mapping[str, Quantity],
+    states: Values,
+    points: Floats | None,
+    field_values: FieldValues | None,
 ) -> dict[str, float | Floats]:
     """Return all that the law's formulas name but its conformations, with no flow and p = 0."""
-    law = fluid.law
     given = {name: Quantity(partial(_same, own), name) for name, own in states.items()}
-    parameters = fluid.parameters | given
+    parameters = {**parameters, **given}
     formulas = (law.parsed, *law.conformation.values())
     named = {name for own in formulas if own for name in own.names}
     known: dict[str, float | Floats] = dict.fromkeys((*FLOW_NAMES, *spellings(["D"])), 0.0)
@@ -110,9 +105,9 @@ def isotropic(sizes: Values) -> dict[str, float | Floats]:
     }
 
 
-def rest_sizes(fluid: Fluid, known: Values) -> dict[str, Floats]:
+def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
     """Return the size (n,) at which each conformation stops relaxing: 1, or else the lowest."""
-    relaxations, count = parts_of(fluid.law).relaxations, max(map(np.size, known.values()))
+    relaxations, count = parts_of(law).relaxations, max(map(np.size, known.values()))
     sizes = {name: np.ones(count) for name in relaxations}
 
     def rate(name: str, size: Floats) -> Floats:
@@ -141,9 +136,9 @@ def rest_sizes(fluid: Fluid, known: Values) -> dict[str, Floats]:
     )
 
 
-def _slow_flow(fluid: Fluid, known: Values, sizes: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+def _slow_flow(law: Law, known: Values, sizes: Mapping[str, Floats]) -> tuple[Floats, Floats]:
     """Return the elastic part's viscosity (n,) in slow flow, and the longest relaxation time."""
-    parts, size = parts_of(fluid.law), np.column_stack(list(sizes.values()))
+    parts, size = parts_of(law), np.column_stack(list(sizes.values()))
     matrices, names = [*parts.relaxations.values(), parts.elastic], list(sizes)
     rest = {**known, **isotropic(sizes)}
 
@@ -193,9 +188,9 @@ def _slow_flow(fluid: Fluid, known: Values, sizes: Mapping[str, Floats]) -> tupl
     )
 
 
-def _require_objective(fluid: Fluid, known: Values) -> None:
+def _require_objective(law: Law, known: Values) -> None:
     """Refuse a formula that is not symmetric, or that does not turn with its tensors."""
-    law, parts = fluid.law, parts_of(fluid.law)
+    parts = parts_of(law)
     tensors = _trial_tensors(parts.tensors)
     turn = np.linalg.qr(_draws(len(tensors)))[0]
     turn *= np.linalg.det(turn)[:, None, None]
@@ -226,9 +221,9 @@ def _require_objective(fluid: Fluid, known: Values) -> None:
                     raise InputError(f"state.{name}: it is not objective{advice}")
 
 
-def _is_plane(fluid: Fluid, known: Values, sizes: Mapping[str, Floats]) -> bool:
+def _is_plane(law: Law, known: Values, sizes: Mapping[str, Floats]) -> bool:
     """Return whether no relaxation moves C[2,2] from 1 in plane flows, whatever the states."""
-    parts = parts_of(fluid.law)
+    parts = parts_of(law)
     tensors = _trial_tensors(parts.tensors)
     for name, tensor in tensors.items():
         tensor[:, 2], tensor[:, :, 2] = 0, 0
@@ -237,9 +232,7 @@ def _is_plane(fluid: Fluid, known: Values, sizes: Mapping[str, Floats]) -> bool:
     spread = np.abs(_draws(0)[:, 0, 0]) + 0.1
     values = _with_tensors(known, tensors) | {"p": spread}
     values |= {
-        name: values[name] + spread
-        for name in (*fluid.law.state, *fluid.law.parameters)
-        if name in values
+        name: values[name] + spread for name in (*law.state, *law.parameters) if name in values
     }
     for trial in (values, _with_tensors(known, tensors)):
         for matrix in parts.relaxations.values():

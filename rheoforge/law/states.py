@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from rheoforge.formula.evaluation import COORDINATES, formula_of
 from rheoforge.formula.quantity import FieldValues, Quantity, Value, coordinates
 from rheoforge.formula.syntax import STRAIN_NAMES, Node
 from rheoforge.kernels.formulas import formula_kernel
+from rheoforge.law.equilibrium import first_equilibrium
 from rheoforge.law.fluid import Fluid
 from rheoforge.law.kinetics import moving_parameters
 from rheoforge.law.law import with_states
 from rheoforge.law.reading import FLOW_NAMES
 
-# An equilibrium is sought among these sizes. They hold 1 exactly, where many rates end.
-_SIZES = 10.0 ** (np.arange(-80, 121) / 4)
+if TYPE_CHECKING:
+    from rheoforge.law.rest import Rest
+
 _SWEEPS = 100
 _AT_REST = dict.fromkeys((*sorted(FLOW_NAMES), *STRAIN_NAMES), 0.0)
 
@@ -32,9 +35,10 @@ def frozen(fluid: Fluid, values: Mapping[str, Value], added: float = 0.0) -> Flu
     """
     law = fluid.law
     if law.conformation:
-        from rheoforge.law.conformations import viscous_fluid
+        from rheoforge.law.conformations import viscous_law
 
-        return viscous_fluid(fluid, values, added)
+        law, own = viscous_law(law, added)
+        values = {**values, **own}
     if law.state:
         law = with_states(law, {})
         law.frozen_states = tuple(fluid.law.state)
@@ -102,38 +106,21 @@ def rest_state(
         for name in free:
             values[name] = equilibrium(name)
         if is_tied:
-            sizes = rest.rest_sizes(fluid, rest.known_values(fluid, values, points, field_values))
-            known |= rest.isotropic(sizes)
+            others = rest.known_values(fluid.law, parameters, values, points, field_values)
+            known |= rest.isotropic(rest.rest_sizes(fluid.law, others))
         if all(np.allclose(values[name], before[name], rtol=1e-13, atol=0) for name in free):
             break
     return values
 
 
-def first_equilibrium(rate: Callable[[Floats], Floats], count: int) -> Floats:
-    """Return the value (count,) at which a state that leaves zero stops, or zero if it never does.
+def at_rest(
+    fluid: Fluid, points: Floats | None = None, field_values: FieldValues | None = None
+) -> Rest:
+    """Return a viscoelastic fluid's rest and slow flow, with its states as `rest_state` has them.
 
-    `rate` takes a value for each of the `count` points; for one point, it takes any number of them.
+    It refuses a law that is not symmetric or objective, or that has no stable state of rest.
     """
-    start = rate(np.full(count, _SIZES[0]))
-    # A state that is stable at zero falls from above, but does not go on falling below.
-    falls = (start < 0) & (rate(np.full(count, -_SIZES[0])) < 0)
-    sign = np.where(start > 0, 1.0, np.where(falls, -1.0, 0.0))
+    from rheoforge.law.rest import checked_rest, known_values
 
-    def goes_on(size: float | Floats) -> Floats:
-        return np.asarray(sign * rate(sign * size) > 0)
-
-    passed = np.zeros(count, dtype=np.int64)  # how many of the sizes it passes
-    if count == 1:
-        passed += np.cumprod(goes_on(_SIZES)).sum()
-    else:
-        for index, size in enumerate(_SIZES):
-            if not (moving := (passed == index) & goes_on(size)).any():
-                break
-            passed += moving
-    stops = (passed > 0) & (passed < len(_SIZES))
-    low, high = _SIZES[passed - 1], _SIZES[passed * stops]
-    for _ in range(54 if stops.any() else 0):
-        middle = (low + high) / 2
-        below = goes_on(middle)
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return np.where(stops, sign * high, 0.0)
+    law, states = fluid.law, rest_state(fluid, points, field_values)
+    return checked_rest(law, known_values(law, fluid.parameters, states, points, field_values))

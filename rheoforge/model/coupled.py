@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +51,9 @@ from rheoforge.model.time import Time
 from rheoforge.model.zones import Region, Zones, as_fluid, fluids_by_key
 from rheoforge.runtime.mesh.mesh import Mesh
 
+if TYPE_CHECKING:
+    from rheoforge.law.rest import Rest
+
 
 def coupled_model(
     mesh: Mesh,
@@ -71,14 +75,20 @@ def coupled_model(
     mesh, fluid, regions = with_cell_values(mesh, fluid, regions)
     fluids = fluids_by_key(fluid, regions)
     states = tuple(dict.fromkeys(name for own in fluids.values() for name in own.law.state))
-    given = given_on_sides(conditions, bool(heat), states, exact)
+    modes = tuple(dict.fromkeys(name for own in fluids.values() for name in own.law.conformation))
+    for name in sorted({*modes} & {*states}):
+        raise InputError(
+            f"fluid.regions: {name} is a state in one law, and a conformation in another"
+        )
+    given = given_on_sides(conditions, bool(heat), states, exact, modes)
     of_run = ["T"] * bool(heat) + ["t"] * bool(time)
     refuse_values(fluids, of_run)
     for key, own in fluids.items():
         with located(key):
             require_values(own, of_run)
-    if (heat or states) and settings.spec.stabilization == "face":
-        raise InputError('solver.stabilization: "face" serves no flow with heat or states')
+    if (heat or states or modes) and settings.spec.stabilization == "face":
+        what = "heat or states" if heat or states else "a conformation"
+        raise InputError(f'solver.stabilization: "face" serves no flow with {what}')
     _require_exact_scalars(exact, heat, states)
     scalars = frozenset(["T"] * bool(heat) + [n for n in states if n not in fluid.parameters])
     _require_fixed_places(fluid, regions, conditions, heat, {*scalars, *of_run})
@@ -89,7 +99,13 @@ def coupled_model(
     elif heat:
         first = with_stand_ins(fluid, scalars, values)
         values["T"] = reference_temperature(mesh, first, heat, given, conditions, scalars)
-    change = with_references(mesh, fluids, values, exact.scalars if exact else {})
+    rests: Mapping[Fluid, Rest] = {}
+    if modes:
+        from rheoforge.model.rests import rests_of
+
+        rests = rests_of(mesh, fluids, regions, values)
+    added = {own: float(rest.viscosity.mean()) for own, rest in rests.items()}
+    change = with_references(mesh, fluids, values, exact.scalars if exact else {}, added)
     users = fluid, regions
     fluid, regions = changed_fluids(fluid, regions, change)
 
@@ -109,7 +125,7 @@ def coupled_model(
         cells = {name: np.flatnonzero(labels == numbers[name]) for name in solids}
         model = _without_solids(whole, cells, force, conditions, scalars)
     model = replace(model, time=time, given=users)
-    if not (heat or states):
+    if not (heat or states or modes):
         return model
 
     on_faces = [
@@ -118,7 +134,17 @@ def coupled_model(
     ]
     zones = model.zones, whole.zones, model.fluid_part
     found = Scalars(
-        heat, states, exact, fluid, fluids, *zones, labels, on_faces, periodic_pairs(whole.sides)
+        heat,
+        states,
+        exact,
+        fluid,
+        fluids,
+        *zones,
+        labels,
+        on_faces,
+        periodic_pairs(whole.sides),
+        modes,
+        rests,
     )
     model = replace(model, scalars=found, heat_borders=borders)
     model.coupling()  # refuses a name that a formula may not use

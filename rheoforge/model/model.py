@@ -98,7 +98,7 @@ class Model:
 
     @property
     def is_coupled(self) -> bool:
-        """Whether the problem has heat, or a law with a state."""
+        """Whether the problem has heat, or a law with a state or a conformation."""
         return self.scalars is not None
 
     def coupling(self) -> Coupling | None:
@@ -106,6 +106,10 @@ class Model:
         if not self.scalars:
             return None
         coupling = self.scalars.coupling(self.sides, self.conditions)
+        if self.scalars.modes:
+            from rheoforge.model.elasticity import elasticity
+
+            coupling = replace(coupling, elasticity=elasticity(self.scalars, self.sides))
         if not self.exact:
             return coupling
         from rheoforge.model.manufactured import manufactured

@@ -83,11 +83,13 @@ def with_references(
     fluids: Mapping[str, Fluid],
     values: Mapping[str, Value],
     exact: Mapping[str, Value],
+    added: Mapping[Fluid, float],
 ) -> Callable[[Fluid], Fluid]:
     """Return the function that gives a fluid the `values` of T and t, and a value for each state.
 
     That is the `exact` one, or else the value at rest in one cell of its zone. A fluid whose law
-    lacks a state gets another's value, unless it has a parameter of that name.
+    lacks a state gets another's value, unless it has a parameter of that name. A viscoelastic
+    fluid becomes its solvent, with the viscosity that is `added` to it.
     """
     own_states: dict[Fluid, Mapping[str, Value]] = {}
     for key, fluid in fluids.items():
@@ -106,7 +108,7 @@ def with_references(
     @cache
     def change(fluid: Fluid) -> Fluid:
         others = {name: own for name, own in shared.items() if name not in fluid.parameters}
-        return frozen(fluid, {**values, **others, **own_states.get(fluid, {})})
+        return frozen(fluid, {**values, **others, **own_states.get(fluid, {})}, added.get(fluid, 0))
 
     return change
 

@@ -25,7 +25,7 @@ class Given:
     side: str
     scalar: str
     kind: str  # one of THERMAL_KEYS, or "state"
-    values: tuple[Quantity, ...]  # one; or the coefficient and the ambient temperature
+    values: tuple[Quantity, ...]  # one; or the coefficient and the ambient temperature; or a matrix
     is_exact: bool = False  # whether it is "exact"; `values` then holds the scalar's own formula
 
     @property
@@ -39,6 +39,7 @@ def given_on_sides(
     has_heat: bool,
     states: Collection[str],
     exact: Exact | None,
+    modes: Collection[str] = (),
 ) -> list[Given]:
     """Check the thermal keys and the `state` of each condition, and return what they give."""
     found = []
@@ -52,7 +53,10 @@ def given_on_sides(
         for key in keys:
             values = _thermal_values(key, getattr(condition, key), f"{side}.{key}", exact)
             found.append(Given(name, "T", key, values, _is_exact(getattr(condition, key))))
-        for state, value in _states(condition.state, f"{side}.state", states):
+        for state, value in _states(condition.state, f"{side}.state", (*states, *modes)):
+            if state in modes:
+                found.append(Given(name, state, "state", _matrix(value, f"{side}.state.{state}")))
+                continue
             solution = exact.scalars.get(state) if exact else None
             values = (_value(value, f"{side}.state.{state}", solution),)
             found.append(Given(name, state, "state", values, _is_exact(value)))
@@ -92,6 +96,22 @@ def _states(given: object, key: str, known: Collection[str]) -> Iterator[tuple[s
             hint = did_you_mean(name, known) if known else "the law has none"
             raise InputError(f"{key}: there is no state {excerpt(name)}; {hint}")
         yield name, value
+
+
+def _matrix(value: Any, key: str) -> tuple[Quantity, ...]:
+    """Return the entries of a side's conformation, row by row, or none if it is "rest"."""
+    if isinstance(value, str) and value.strip().casefold() == "rest":
+        return ()
+    rows = value.tolist() if hasattr(value, "tolist") else value
+    size = len(rows) if isinstance(rows, list | tuple) else 0
+    if size not in (2, 3) or any(not isinstance(r, list | tuple) or len(r) != size for r in rows):
+        raise InputError(
+            f'{key}: expected "rest", or the rows of a symmetric matrix, as in '
+            "[[3, 1, 0], [1, 1, 0], [0, 0, 1]]"
+        )
+    return tuple(
+        Quantity(own, f"{key}[{i}][{j}]") for i, row in enumerate(rows) for j, own in enumerate(row)
+    )
 
 
 def _is_exact(value: object) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -32,7 +33,11 @@ from rheoforge.runtime.transport.data import (
     Scalar,
     ScalarSide,
     Transported,
+    entry_names,
 )
+
+if TYPE_CHECKING:
+    from rheoforge.law.rest import Rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,8 @@ class Scalars:
     heat_labels: Ints  # (whole cells,): the heat's region, counted from 1, or 0 outside them
     on_faces: Sequence[tuple[Given, Ints]]  # T's are faces of the whole mesh, a state's the flow's
     periodic: Ints  # (n, 2): pairs of the whole mesh's faces
+    modes: tuple[str, ...]  # the conformations' names
+    rests: Mapping[Fluid, Rest]  # of each given fluid that has any
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,7 +72,10 @@ class Scalars:
         values = [value for given, _ in self.on_faces for value in given.values]
         values += given_values(self.heat) if self.heat else []
         states = (own for fluid in self.given_fluids.values() for own in fluid.law.state.values())
-        return frozenset().union(*(own.names for own in values), *(own.names for own in states))
+        elastic = (fluid.law.parameters for fluid in self.rests)
+        return frozenset().union(
+            *(own.names for own in values), *(own.names for own in states), *elastic
+        )
 
     def with_fluids(self, zones: Zones, changed: Callable[[Fluid], Fluid]) -> Scalars:
         """Return the same with each fluid `changed`, as in these `zones` of the flow."""
@@ -108,10 +118,27 @@ class Scalars:
         parts = {}
         for number, zone in enumerate(self.zones):
             if state := self.given_fluids[zone.key].law.state.get(name):
-                value = Quantity(getattr(state, key), f"{zone.key}.state.{name}.{key}")
-                variables = (*self._names_in(zone), *FLOW_VARIABLES)
-                parts[number] = self._formulas([value], zone, variables)
+                formula, label = getattr(state, key), f"{zone.key}.state.{name}.{key}"
+                if self.modes:
+                    from rheoforge.law.conformations import scalar_formula
+
+                    with located(label):
+                        formula = scalar_formula(self.given_fluids[zone.key].law, formula)
+                parts[number] = self.of_law([Quantity(formula, label)], zone)
         return ByCell(self.zones.mesh, self.zones.of_cell, parts)
+
+    def of_law(self, values: Sequence[Quantity], zone: Zone) -> Formulas:
+        """Return formulas of a zone's law, which may name the scalars, the modes and the flow."""
+        entries = (entry for name in self.modes for entry in entry_names(name))
+        return self._formulas(values, zone, (*self._names_in(zone), *entries, *FLOW_VARIABLES))
+
+    def starting_fluid(self, fluid: Fluid, zone: Zone, points: Floats, cells: Ints) -> Fluid:
+        """Return a given fluid with the zone's t, and the first T at points (n, dim) in `cells`."""
+        run: dict[str, Value] = {n: q for n, q in zone.fluid.parameters.items() if n == "t"}
+        if self.heat:
+            whole_cells = self.part.cells[cells] if self.part else cells
+            run["T"] = partial(_constant, self.heat_values("initial").values(points, whole_cells))
+        return fluid.replace(run)
 
     def _names_in(self, zone: Zone | None) -> list[str]:
         """Return the scalars' names, less any state's that is a plain parameter of this fluid."""
@@ -143,8 +170,6 @@ class Scalars:
     def _initial_state(self, name: str, home: str, points: Floats, cells: Ints) -> Floats:
         """Return a state's first value (n,). Where a law lacks the state, that of `home` serves."""
         values = np.empty(len(points))
-        whole_cells = self.part.cells[cells] if self.part else cells
-        first = self.heat_values("initial").values(points, whole_cells) if self.heat else values
         for zone, own in self.zones.split(cells):
             if not len(inside := points[own]):
                 continue
@@ -155,14 +180,12 @@ class Scalars:
                     self.exact.scalars[name], zone.fluid, inside, cells[own]
                 )
                 continue
-            run: dict[str, Value] = {n: q for n, q in zone.fluid.parameters.items() if n == "t"}
-            if self.heat:
-                run["T"] = partial(_constant, first[own])
+            fluid = self.starting_fluid(fluid, zone, inside, cells[own])
             parts = [*fluid_parts(zone.fluid), fluid.law.state[name].initial]
             inside = self.zones.own_side(parts, zone.fluid, inside, cells[own])
             with located(zone.key):
                 fields = self.zones.field_values(inside, cells[own])
-                values[own] = rest_state(fluid.replace(run), inside, fields)[name]
+                values[own] = rest_state(fluid, inside, fields)[name]
         return values
 
     def _sides(self, name: str) -> tuple[ScalarSide, ...]:

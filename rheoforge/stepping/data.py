@@ -48,6 +48,9 @@ def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity
             parts += given_values(scalars.heat) if scalars.heat else []
             states = scalars.given_fluids[zone.key].law.state.values()
             parts += [Quantity(own, zone.key) for s in states for own in (s.rate, s.diffusivity)]
+            if (law := scalars.given_fluids[zone.key].law).conformation:
+                parts += [law.parsed, *law.conformation.values()]
+                parts += [zone.fluid.parameters[name] for name in law.parameters]
         yield _formulas(parts), {**model.fluid.parameters, **zone.fluid.parameters}
 
 
