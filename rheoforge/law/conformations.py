@@ -3,8 +3,8 @@
     stress = solvent(D) + elastic(C, D),    upper-convected derivative of each C = its relaxation
 
 The formulas suit `formula_kernel`. Beside the parameters and states, they name gdot, edot, p, the
-position, and the entries of D and of each conformation, as `entry_names` gives them. `states.at_rest`
-finds the state of rest, and the response to slow flow.
+position, and the entries of D and of each conformation, as `entry_names` gives them.
+`states.at_rest` finds the state of rest, and the response to slow flow.
 """
 
 from __future__ import annotations
