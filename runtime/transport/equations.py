@@ -2,15 +2,17 @@
 
     sum over cells of   int kappa G v . G q  +  gamma mean(kappa) S v . S q
                       + int (c dv/dt + (c - C) u . grad v_T - source) q_T
-                      - int C (v_T - V) u . grad q_T
-                      + int over its faces of  C [u.n (v_F - V) q_T + w (v_T - v_F) (q_T - q_F)]
+                      + int C (q' u . grad v' - v' u . grad q') / 2
+                      + int over its faces of  C [u.n ((v_F - V) q_T - v' q' / 2)
+                                                  + w (v_T - v_F) (q_T - q_F)]
     =  int over the boundary of (inward flux) q_F
 
 G and S are the Hybrid High-Order gradient and stabilisation. C and V are the cell's means of the
-capacity c and of v. With w = |u.n| the flux between two cells is the upwind one, and v_F is the
-mean of their traces, however the flow runs (Nguyen, Peraire and Cockburn's flux). On a face whose
-value is given, w = max(u.n, 0). The faces' velocity conserves mass in each cell, so V changes
-nothing but the rounding, and the scheme conserves the scalar.
+capacity c and of v, and a prime takes the cell's mean off v_T or q_T. The terms in u are
+skew-symmetric, so they make no disturbance grow, although u is free of divergence only against
+degree k. They also keep a constant, and conserve the scalar. With w = |u.n| the flux between two
+cells is the upwind one, and v_F is the mean of their traces, however the flow runs (Nguyen, Peraire
+and Cockburn's flux). On a face whose value is given, w = max(u.n, 0).
 
 A cell by which fluid enters with no given value drops the advection from its own equation. It then
 holds the value of developed flow, and passes that on.
@@ -114,6 +116,8 @@ class Transport:
             self._added = [s.manufactured(*at) if s.manufactured else zero for s in scalars]
         formulas = *self._capacities, *self._diffusivities, *self.sources
         self.variables = {name for formula in formulas for name in formula.names}
+        modes = np.arange(nodes.space.spec.cell_modes)
+        self._halves = np.tile((modes > 0) / 2, nodes.space.mesh.n_cells)  # q' is 0 for mode 0
         self._face_modes = nodes.space.spec.face_modes
         self._is_one_sided = operators.spread(self.boundary.is_fixed[nodes.of_slot].T)
 
@@ -226,16 +230,21 @@ class Transport:
         outflow, upwinding = self._crossing(carrier)
         at_faces = means.map(lambda own: own[:, nodes.slot_cells].repeat(self._face_modes, -1))
         own, faces = local.take(nodes.in_cells), local.take(nodes.on_faces)
-        jumps = (own.map(operators.traces.times) - faces).map(on_slots.expand)
-        penalty = (upwinding * jumps).map(on_slots.integrate) * at_faces
-        carried = (outflow * faces.map(on_slots.expand)).map(on_slots.integrate) * at_faces
-        rows = (penalty + carried).map(operators.traces.transposed_times)
+        traces, faces = (v.map(on_slots.expand) for v in (own.map(operators.traces.times), faces))
+        penalty = (upwinding * (traces - faces)).map(on_slots.integrate) * at_faces
+        carried, leaving = (
+            (outflow * v).map(on_slots.integrate) * at_faces for v in (faces, traces)
+        )
         inside = means.take(operators.point_cells)
         flux = (inside * own.map(in_cells.expand))[:, None] * carrier.velocity
-        rows = rows - flux.map(in_cells.integrate).map(operators.slopes.transposed_times)
+        slope = (own.map(operators.slopes.times).map(in_cells.expand) * carrier.velocity).sum(1)
+        skew = (inside * slope).map(in_cells.integrate) - leaving.map(
+            operators.traces.transposed_times
+        )
+        skew = skew - flux.map(in_cells.integrate).map(operators.slopes.transposed_times)
+        rows = (penalty + carried).map(operators.traces.transposed_times) + skew * self._halves
         uneven = capacity - inside
         if uneven.node or (abs(uneven.value) > 1e-13 * inside.value).any():
-            slope = (own.map(operators.slopes.times).map(in_cells.expand) * carrier.velocity).sum(1)
             rows = rows + (uneven * slope).map(in_cells.integrate)
         if not self.advects.all():
             rows = rows * self.advects.repeat(nodes.space.spec.cell_modes, -1)

@@ -51,7 +51,7 @@ int64_t rf_multiply(int64_t first, int64_t last, const void *arguments)
 
 int64_t rf_assembly_work_size(int64_t unknowns, int64_t points)
 {
-    return (PADDED(unknowns) + WIDTH) * (10 * PADDED(unknowns) + PADDED(points) + 16);
+    return (PADDED(unknowns) + WIDTH) * (12 * PADDED(unknowns) + PADDED(points) + 16);
 }
 
 /* Returns the sum over a table's points of weight phi_a phi_b, in padded rows. `weights` is the
@@ -101,6 +101,7 @@ static void add_advection(const struct rf_assemble_scalars *args, int64_t cell, 
     const int64_t first = args->cell_start[cell], n_faces = args->cell_start[cell + 1] - first;
     const int64_t face_modes = on_faces / n_faces, face_stride = PADDED(face_modes);
     double *flux = take_zeros(&work, on_faces * n), *own = take(&work, face_modes * stride);
+    double *leaving = take(&work, on_faces * stride);
     for (int64_t i = 0; i < n_faces; i++) {
         rf_scratch spare = work;
         const double *outflow = mass(args->on_slots, first + i, args->outflow, scalar, &spare);
@@ -109,6 +110,8 @@ static void add_advection(const struct rf_assemble_scalars *args, int64_t cell, 
         const int64_t at = i * face_modes;
         product(face_modes, stride, face_modes, upwinding, face_stride, 1,
                 traces.numbers + at * stride, stride, own, stride, SET);
+        product(face_modes, stride, face_modes, outflow, face_stride, 1,
+                traces.numbers + at * stride, stride, leaving + at * stride, stride, SET);
         for (int64_t a = 0; a < face_modes; a++) {
             double *row = flux + (at + a) * n, *equation = k + (at + a) * n;
             copy(modes, own + a * stride, row + on_faces);
@@ -127,8 +130,16 @@ static void add_advection(const struct rf_assemble_scalars *args, int64_t cell, 
         product(modes, stride, modes, slopes.numbers + j * modes * stride, 1, stride, m, stride,
                 inside, stride, ADD);
     }
-    for (int64_t a = 0; a < modes; a++)
-        add_scaled(modes, -1, inside + a * stride, k + (on_faces + a) * n + on_faces);
+    double *around = take(&work, modes * stride);
+    product(modes, stride, on_faces, traces.numbers, 1, stride, leaving, stride, around, stride,
+            SET);
+    for (int64_t a = 0; a < modes; a++) {
+        double *row = k + (on_faces + a) * n + on_faces;
+        row[0] -= around[a * stride];
+        for (int64_t b = 1; a && b < modes; b++)
+            row[b] +=
+                (inside[b * stride + a] - inside[a * stride + b] - around[a * stride + b]) / 2;
+    }
 }
 
 /* Turns the first n columns of `rows` into the identity, by Gauss-Jordan elimination with partial
