@@ -46,7 +46,8 @@ class Rounds:
             remodel,
             model.settings.accuracy,
         )
-        self._tracks = [Track(path) for path in model.settings.goals]
+        kind = "coupled" if model.is_coupled else "flow"
+        self._tracks = [Track(path, kind=kind) for path in model.settings.goals]
         self._records: list[dict[str, Any]] = []
         self._seconds: dict[str, float] = {}
         self._notes = notes
@@ -107,7 +108,7 @@ class Rounds:
             track.is_level = outputs[track.path].kind == "temperature"
             if own.is_relative:
                 own = errors[track.path] = own.times(scales[track.path])
-                track.is_bound = True
+                track.kind = "bound"
             # With no CAD model, splitting a face brings it no nearer to the wall.
             of_walls = 0.0 if mesh.cad else float(own.walls.sum())
             floor = of_walls if this.has_new_walls else track.floor

@@ -17,7 +17,8 @@ import numpy as np
 _SAFETY = 2.0
 # The least factor after no measurement, one, and more: a change may be small by luck. A first
 # estimate is at least a third of the error. A mere bound says less at first, and may fall far more.
-_LEAST_FACTORS = {False: (3.0, 1.0, 0.3), True: (30.0, 0.3, 0.03)}
+# With scalars, whose adjoints leave out the coupling, the factor varies more from round to round.
+_LEAST_FACTORS = {"flow": (3.0, 1.0, 0.3), "coupled": (3.0, 3.0, 1.0), "bound": (30.0, 0.3, 0.03)}
 _ERRATIC = 4.0  # the least factor of an erratic goal, over the square of the measurements
 _LEAST_FALL = 0.4  # as a share of the estimate
 _ZERO_SCALE = 1e-2  # a goal that is zero is measured against this share of such numbers' size
@@ -34,7 +35,7 @@ class Track:
     sizes: list[float] = field(default_factory=list)  # the memory that each round needed
     scale: float = 0.0  # the typical size of such a number in this flow
     floor: float = 0.0  # the part of the error that no round can reduce
-    is_bound: bool = False  # whether the estimates only bound the error, for want of an adjoint
+    kind: str = "flow"  # or "coupled"; or "bound", for estimates that have no adjoint
     is_erratic: bool = False  # as at a yield surface, which falls anywhere within its cells
     is_level: bool = False  # as a temperature, whose zero is arbitrary; its `scale` is its range
 
@@ -49,11 +50,11 @@ class Track:
     def reducible(self) -> float:
         """The part of the last value's error that further rounds can reduce."""
         if len(self.values) == 1:
-            return _LEAST_FACTORS[self.is_bound][0] * self.estimates[0]
+            return _LEAST_FACTORS[self.kind][0] * self.estimates[0]
         changes, estimates = abs(np.diff(self.values[-3:])), np.array(self.estimates[-3:])
         falls = np.maximum(-np.diff(estimates), _LEAST_FALL * estimates[:-1])
         factors = changes / np.where(falls > 0, falls, np.inf)
-        factor = max(_SAFETY * factors.max(), _LEAST_FACTORS[self.is_bound][len(factors)])
+        factor = max(_SAFETY * factors.max(), _LEAST_FACTORS[self.kind][len(factors)])
         return float(max(factor, _ERRATIC * self.is_erratic / len(factors) ** 2) * estimates[-1])
 
     @property

@@ -131,7 +131,8 @@ def _extreme_errors(own: ScalarDefects, is_greatest: bool) -> Floats:
         tops[rule.items] = np.maximum.reduceat(np.minimum(sign * values, bound), rule.start[:-1])
     # Each cell might hold a value that exceeds the one found, and the best may fall short of it.
     errors = np.maximum(tops + doubts + (_OF_SAMPLING - 1) * np.maximum(tops - found, 0) - found, 0)
-    errors[tops.argmax()] = max(errors[tops.argmax()], doubts[tops.argmax()])
+    best = tops.argmax()
+    errors[best] = doubts[best] + _OF_SAMPLING * abs(tops[best] - found)
     weights = errors / (errors.sum() or 1.0)
     return np.asarray(weights * errors.max() + own.causes(weights, True))
 
