@@ -89,7 +89,7 @@ def _field_error(name: str, own: ScalarDefects, of_flow: float) -> FieldError:
     size = max(passing.sum(), _NEGLIGIBLE * carried)
     if not size > _ROUNDING * own.span * own.leaks.sum():  # nothing passes but rounding
         return error._replace(conducted=0.0)
-    conducted = float(inner.sum() / size + _OF_FLOW * of_flow)
+    conducted = float((inner.sum() + _OF_FLOW * of_flow * passing.sum()) / size)
     return error._replace(conducted=conducted, conducted_at=mesh.cell_centres[inner.argmax()])
 
 

@@ -173,10 +173,9 @@ def _influence(equations: CoupledEquations, point: CoupledPoint, name: str) -> F
     if imposed.force:
         density = density + 2 * abs((sweep.change(imposed.force) * response.velocity.value).sum(0))
     influence = operators.cell_means(density) * operators.space.volumes
-    if (walls := equations.walls) and walls.live:
+    if (walls := equations.walls) and walls.live and point.drag:
         on_walls, space = imposed.on_walls[name], operators.space
-        work = walls.respond(response.unknown, imposed.on_walls).work
-        change = Sweep([(on_walls, np.ones(on_walls.value.shape))]).change(work)
+        change = Sweep([(on_walls, np.ones(on_walls.value.shape))]).change(point.drag.work)
         behind = space.mesh.face_cells[walls.faces, 0]
         np.add.at(influence, behind, abs(change[:: space.spec.face_modes]))
     return np.asarray(influence)

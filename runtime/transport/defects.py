@@ -78,8 +78,6 @@ def local_defects(
     dissipated = (_OF_DIFFUSION * stiffness + _OF_UPWINDING * crossing) * jumps
     gaps = np.minimum(np.sqrt(jumps) / spans, _WIDEST_GAP)
     misplaced = in_cells(dissipated / (spans * (1 - gaps)))
-    # A cell that holds a developed value passes its trace on, whose error then does not cancel.
-    misplaced += _OF_INFLOW * (1 - transport.advects) * in_cells(crossing * np.sqrt(jumps))
     unresolved, size, reaction = _missed_source(transport, terms)
     relief = in_cells(stiffness * (degree + 2) + crossing * (degree + 1)) / space.volumes + reaction
     squares += (_OF_SOURCE * unresolved / np.where(relief > 0, relief, np.inf)) ** 2
@@ -87,6 +85,12 @@ def local_defects(
     misplaced += _OF_SOURCE * space.volumes * unresolved**2 / np.where(size > 0, size, np.inf)
     errors = np.sqrt(squares)
     roughness, passed = errors / (errors + variation), errors * in_cells(crossing) / 2
+    if not transport.advects.all():  # such a cell passes on a trace whose error does not cancel
+        is_held = transport.advects == 0
+        misplaced += is_held * _OF_INFLOW * in_cells(crossing * np.sqrt(jumps))
+        dropped = is_held * _advected(transport, terms)
+        roughness[dropped > misplaced] = 1.0  # no degree reduces that
+        misplaced += dropped
     return LocalDefects(errors, roughness, misplaced, passed, conductances)
 
 
@@ -111,6 +115,13 @@ def _kinks(transport: Transport, terms: ScalarTerms, materials: Floats) -> Float
     own = np.vstack([materials[nodes.slot_cells], *means]).T
     jumps = 2 * (own - nodes.means_of_slots(own)[nodes.of_slot]).T
     return np.asarray((jumps[1:].reshape(means.shape) ** 2).sum(axis=1) * (jumps[0] == 0))
+
+
+def _advected(transport: Transport, terms: ScalarTerms) -> Floats:
+    """Return the size (scalars, cells) of int c u . grad v, which a developed value leaves out."""
+    nodes, table = transport.nodes, transport.nodes.operators.in_cells
+    slopes = table.expand(nodes.operators.slopes.times(nodes.cell_part(terms.state.unknown.value)))
+    return abs(table.totals(terms.capacity * (slopes * terms.carrier.velocity.value).sum(axis=1)))
 
 
 def _missed_data(transport: Transport, terms: ScalarTerms, conductances: Floats) -> Floats:
