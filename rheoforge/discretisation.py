@@ -276,4 +276,5 @@ def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:
     if solution is None:
         return {}
     results = results_of(solution)
-    return {**({"T": results.temperature} if results.temperature else {}), **results.states}
+    heat = {"T": results.temperature} if results.temperature else {}
+    return {**heat, **results.states, **(results.elasticity.logarithms if results.elasticity else {})}

@@ -21,7 +21,7 @@ from rheoforge.model.points import as_points
 from rheoforge.model.requests import Seeding, integral_of
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
-from rheoforge.results.fields import STATE, cell_means, find_points, in_cells, located_points
+from rheoforge.results.fields import CONFORMATION, STATE, cell_means, find_points, in_cells, located_points
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.flow import totals
@@ -171,6 +171,8 @@ class Solution:
     def viscosity(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
         """Return the viscosity (...) that the law gives at the local shear rate.
 
+        That of a viscoelastic fluid is `stress : D / gdot^2`, or at rest its limit in slow flow.
+
         Args:
             points: Coordinates, of shape (..., dim).
             outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
@@ -298,6 +300,48 @@ class Solution:
         if not isinstance(name, str):
             raise InputError('expected the name of a state first, as in state("m", points)')
         return self._field(STATE + name, points, outside)
+
+    def conformation(self, name: str, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return one of the law's conformation tensors (..., 3, 3), which is positive definite.
+
+        Args:
+            name: The conformation's name in the law.
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> fluid = rf.laws["oldroyd-b"](eta_s=1, eta_p=2, lam=0.5)
+            >>> sides = {"default": rf.Velocity(["2*y", 0])}
+            >>> shear = rf.Problem(rf.box("quad", [2, 2]), fluid, sides).solve()
+            >>> shear.conformation("C", [0.5, 0.25])[0].round(4).tolist()
+            [3.0, 1.0, 0.0]
+        """
+        if not isinstance(name, str):
+            raise InputError('expected a name first, as in conformation("C", points)')
+        return self._field(CONFORMATION + name, points, outside)
+
+    def normal_stress_difference(self, points: ArrayLike, *, outside: str = "raise") -> Floats:
+        """Return the first normal-stress difference (...) of a viscoelastic fluid.
+
+        It is the normal stress along the streamline, less that across it in the plane of shear.
+
+        Args:
+            points: Coordinates, of shape (..., dim).
+            outside: `"nan"` gives NaN at a point outside the mesh, in place of an error.
+
+        Raises:
+            InputError: No law has a conformation.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> fluid = rf.laws["oldroyd-b"](eta_s=1, eta_p=2, lam=0.5)
+            >>> sides = {"default": rf.Velocity(["2*y", 0])}
+            >>> shear = rf.Problem(rf.box("quad", [2, 2]), fluid, sides).solve()
+            >>> shear.normal_stress_difference([[0.5, 0.25]]).round(4).tolist()
+            [8.0]
+        """
+        return self._field("normal_stress_difference", points, outside)
 
     def wall_stress(self) -> tuple[Ints, Floats]:
         """Return the boundary faces (n,), and the fluid's mean shear traction (n, dim) on each.

@@ -25,6 +25,7 @@ OF_FLOW = (
     *("p", "pressure", "gdot", "shear_rate", "edot", "viscosity", "tau", "speed", "yielded"),
     *(
         "vorticity",
+        "normal_stress_difference",
         *(f"{name}_{axis}" for name in ("velocity", "vorticity") for axis in COORDINATES),
     ),
     *(f"{name}_{part}" for name in ("stress", "strain_rate") for part in _TENSOR),

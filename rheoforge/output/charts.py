@@ -29,6 +29,7 @@ _HISTORY = (
     ("dissipation", "dissipation", r"dissipation"),
     ("rms speed", "rms_speed", r"rms_speed"),
     ("pressure", "pressure", r"boundaries\..*\.pressure"),
+    ("Weissenberg number", "", r"weissenberg"),
     ("temperature", "temperature", r"heat\.(min|mean|max)"),
     ("heat flow", "heat_flow", r"boundaries\..*\.heat_flow"),
     ("state", "", r"state\..*\.(min|mean|max)"),

@@ -19,6 +19,7 @@ _PLANE = ("flow_rate", "mean_pressure", "normal")
 _TEMPERATURES = ("mean_temperature", "bulk_temperature")
 _WALL = ("min_stress", "max_stress", "min_shear_rate", "max_shear_rate")
 _TIMES = ("min", "median", "mean", "mean_strain")
+_PROBED = [name for name in FIELDS if name != "stress"]  # six more numbers would not fit a line
 _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 
@@ -28,6 +29,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     probes = [(shown(probe["at"]), _flat(probe)) for probe in summary.get("probes", [])]
     keys = "time", *TOTALS
     totals = {_words(key): summary[key] for key in keys if summary.get(key) is not None}
+    totals |= {"Weissenberg number": summary["weissenberg"]} if "weissenberg" in summary else {}
     totals |= {f"error in {_words(key)}": value for key, value in summary.get("errors", {}).items()}
     totals |= {f"integral {printable(k)}": v for k, v in summary.get("integrals", {}).items()}
     planes = [(printable(name), _flat(own)) for name, own in summary.get("planes", {}).items()]
@@ -49,7 +51,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
         "Temperature and states": _table("field", scalars, ("min", "mean", "max")),
         "Profiles": _table("flow per width", profiles, ("min", "mean", "max", "spread")),
         "Residence times": _table("residence time", particles, _TIMES),
-        "Probes": _table("probe", probes, (*FIELDS, *states)),
+        "Probes": _table("probe", probes, (*_PROBED, *states)),
         "Totals": [["total", "value"], *([k, shown(v)] for k, v in totals.items())],
         "Goals": [["goal", "value", "estimated error"], *_goals(summary.get("accuracy"))],
     }

@@ -124,6 +124,11 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
 
         data["scalars"], of_scalars = stored_scalars(results)
         arrays |= of_scalars
+    if results.elasticity:
+        from rheoforge.output.stored_scalars import stored_elasticity
+
+        data["elasticity"], of_elasticity = stored_elasticity(results.elasticity)
+        arrays |= of_elasticity
     return data, arrays
 
 
@@ -154,13 +159,18 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         from rheoforge.output.stored_scalars import rebuilt_scalars
 
         temperature, states, solids = rebuilt_scalars(data["scalars"], arrays, basis)
+    elasticity = None
+    if "elasticity" in data:
+        from rheoforge.output.stored_scalars import rebuilt_elasticity
+
+        elasticity = rebuilt_elasticity(data["elasticity"], arrays, basis)
     time = None if data.get("time") is None else finite_number(data["time"])
     # With one of these lost, the laws would quietly see other values than they did in the solve.
     summary = data["summary"]
     listed = "heat" in summary, [*summary.get("state", ())], "time" in summary
     if listed != (bool(temperature), [*states], time is not None):
         raise ValueError("the scalars are not those of the summary")
-    return Results(
+    results = Results(
         basis,
         Fields(**fields),
         fluid,
@@ -177,7 +187,11 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         states=states,
         time=time,
         solids=solids,
+        elasticity=elasticity,
     )
+    if any(zone.fluid.law.conformation.keys() - results.logarithms for zone in results.zones):
+        raise ValueError("a conformation is lost")
+    return results
 
 
 def _faces(

@@ -1,13 +1,15 @@
-"""The temperature, the states and the solids in a saved solution.
+"""The temperature, the states, the conformations and the solids in a saved solution.
 
-Each scalar is the arrays "temperature.*" or "states.N.*". With solids, "solids.mesh.*" is the whole
-mesh. States are numbered, so that users' names never become the names of files.
+Each scalar is the arrays "temperature.*" or "states.N.*", and each entry of a conformation's
+logarithm "logarithms.N.*". With solids, "solids.mesh.*" is the whole mesh. States are numbered, so
+that users' names never become the names of files.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ from rheoforge.results.results import Results
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.transport.data import FluidPart
-from rheoforge.runtime.transport.fields import ScalarField
+from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -29,11 +31,7 @@ def stored_scalars(results: Results) -> tuple[dict[str, Any], Arrays]:
     """Return the scalars and the solids as data that JSON can hold, and named arrays."""
     arrays: dict[str, NDArray[Any]] = {}
 
-    def stored(key: str, field: ScalarField) -> list[float | None]:
-        arrays.update({f"{key}.cells": field.cells, f"{key}.faces": field.faces})
-        return [float(bound) if math.isfinite(bound) else None for bound in field.bounds]
-
-    states = enumerate(results.states.items())
+    stored, states = partial(_stored, arrays), enumerate(results.states.items())
     data: dict[str, Any] = {
         "temperature": results.temperature and stored("temperature", results.temperature),
         "states": [[name, stored(f"states.{number}", own)] for number, (name, own) in states],
@@ -55,21 +53,7 @@ def rebuilt_scalars(
     data: Mapping[str, Any], arrays: Arrays, basis: Polynomials
 ) -> tuple[ScalarField | None, dict[str, ScalarField], Solids | None]:
     """Return the temperature, states and solids that were stored beside a flow with this basis."""
-
-    def field(key: str, bounds: Any, basis: Polynomials) -> ScalarField:
-        cells, faces = (
-            np.ascontiguousarray(arrays[f"{key}.{n}"], float) for n in ("cells", "faces")
-        )
-        mesh, spec = basis.mesh, basis.spec
-        shapes = (mesh.n_cells, spec.reconstruction_modes), (mesh.n_faces, spec.face_modes)
-        low, high = (
-            open_end if bound is None else finite_number(bound)
-            for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
-        )
-        if (cells.shape, faces.shape) != shapes or low > high:
-            raise ValueError("a scalar does not fit the mesh")
-        return ScalarField(basis, cells, faces, (low, high))
-
+    field = partial(_field, arrays)
     solids = None if data["solids"] is None else _solids(data["solids"], arrays, basis.mesh)
     temperature = None
     if solids or data["temperature"] is not None:
@@ -78,6 +62,45 @@ def rebuilt_scalars(
     listed = enumerate(data["states"])
     states = {name: field(f"states.{number}", own, basis) for number, (name, own) in listed}
     return temperature, states, solids
+
+
+def stored_elasticity(elasticity: SolvedElasticity) -> tuple[dict[str, Any], Arrays]:
+    """Return the conformations and their stress as data that JSON can hold, and named arrays."""
+    arrays: dict[str, NDArray[Any]] = {"elastic_stress": elasticity.stress}
+    listed = enumerate(elasticity.logarithms.items())
+    logarithms = [[name, _stored(arrays, f"logarithms.{n}", own)] for n, (name, own) in listed]
+    return {"logarithms": logarithms, "share": float(elasticity.share)}, arrays
+
+
+def rebuilt_elasticity(data: Mapping[str, Any], arrays: Arrays, basis: Polynomials) -> SolvedElasticity:
+    """Return the conformations and their stress, as stored beside a flow with this basis."""
+    listed = enumerate(data["logarithms"])
+    logarithms = {name: _field(arrays, f"logarithms.{n}", own, basis) for n, (name, own) in listed}
+    stress = np.ascontiguousarray(arrays["elastic_stress"], float)
+    if stress.shape != (basis.mesh.n_cells, 6, basis.spec.cell_modes):
+        raise ValueError("the elastic stress does not fit the mesh")
+    return SolvedElasticity(logarithms, stress, finite_number(data["share"]))
+
+
+def _stored(arrays: dict[str, NDArray[Any]], key: str, field: ScalarField) -> list[float | None]:
+    """Add a field to the `arrays`, and return its bounds."""
+    arrays.update({f"{key}.cells": field.cells, f"{key}.faces": field.faces})
+    return [float(bound) if math.isfinite(bound) else None for bound in field.bounds]
+
+
+def _field(arrays: Arrays, key: str, bounds: Any, basis: Polynomials) -> ScalarField:
+    cells, faces = (
+        np.ascontiguousarray(arrays[f"{key}.{n}"], float) for n in ("cells", "faces")
+    )
+    mesh, spec = basis.mesh, basis.spec
+    shapes = (mesh.n_cells, spec.reconstruction_modes), (mesh.n_faces, spec.face_modes)
+    low, high = (
+        open_end if bound is None else finite_number(bound)
+        for bound, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    if (cells.shape, faces.shape) != shapes or low > high:
+        raise ValueError("a scalar does not fit the mesh")
+    return ScalarField(basis, cells, faces, (low, high))
 
 
 def _solids(data: Mapping[str, Any], arrays: Arrays, fluid: Mesh) -> Solids:

@@ -39,6 +39,7 @@ _PLANAR = {
 _KINDS = {
     **dict.fromkeys(("speed", "rms_speed"), "velocity"),
     **dict.fromkeys(("mean_pressure", "pressure_drop", "stress", "wall_stress"), "pressure"),
+    "normal_stress_difference": "pressure",
     **dict.fromkeys(("at", "probe", "min_at", "max_at", "positions"), "length"),
     **dict.fromkeys(("mean_temperature", "bulk_temperature", "heat"), "temperature"),
     **{"vorticity": "shear_rate", "wall_shear_rate": "shear_rate", "residence_time": "time"},
@@ -83,7 +84,7 @@ class Units:
 
     def within(self, entry: Any, quantity: str = "") -> Any:
         """Return a part of a summary with its numbers converted, each by the key that holds it."""
-        if quantity in ("state", "mean_state", "bulk_state"):  # their keys are the user's names
+        if quantity in ("state", "mean_state", "bulk_state", "conformation"):  # the user's names
             return entry
         if isinstance(entry, Mapping):
             inherits = ("min", "mean", "median", "max")

@@ -50,7 +50,8 @@ FIELDS = {
     "pressure": NamedField(lambda at: at.pressure, probed=True),
     "shear_rate": NamedField(lambda at: at.shear_rate, probed=True, logarithmic=True),
     "viscosity": NamedField(lambda at: at.viscosity, probed=True, logarithmic=True),
-    "stress": NamedField(lambda at: at.stress, TENSOR),
+    "stress": NamedField(lambda at: at.stress, TENSOR, probed=True),
+    "normal_stress_difference": NamedField(lambda at: at.normal_stress_difference, probed=True),
     "yielded": NamedField(yielded),
     "stream_function": NamedField(stream_function),
     "temperature": NamedField(lambda at: at.temperature, probed=True),
@@ -64,6 +65,7 @@ GRADIENTS = {
 }
 _ALL = ChainMap(GRADIENTS, FIELDS)
 STATE = "state."  # each state is a field, under this prefix
+CONFORMATION = "conformation."  # and so is each conformation
 IN_SOLIDS = ("velocity", "temperature")  # the fields that have a value there; the first is zero
 
 
@@ -73,17 +75,23 @@ def field_named(name: str) -> NamedField:
         return _ALL[name]
     if str(name).startswith(STATE):
         return NamedField(lambda at: at.state(name.removeprefix(STATE)), probed=True)
+    if str(name).startswith(CONFORMATION):
+        own = name.removeprefix(CONFORMATION)
+        return NamedField(lambda at: at.conformation(own), TENSOR, probed=True)
     raise InputError(no_such_field(name, _ALL))
 
 
 def field_names(results: Results) -> list[str]:
     """Return the fields that files hold, where the flow has them."""
-    return [*FIELDS, *(STATE + name for name in results.states)]
+    states = (STATE + name for name in results.states)
+    return [*FIELDS, *states, *(CONFORMATION + name for name in results.logarithms)]
 
 
 def scalar_names(results: Results) -> list[str]:
-    """Return the fields that the flow carries: its temperature, if it has one, and its states."""
-    return ["temperature"] * bool(results.temperature) + [STATE + own for own in results.states]
+    """Return the scalar fields that show what a flow carries: heat, states and elastic stress."""
+    names = ["normal_stress_difference"] * bool(results.elasticity)
+    names += ["temperature"] * bool(results.temperature)
+    return names + [STATE + own for own in results.states]
 
 
 def in_cells(sample: Sample, names: Iterable[str], *, required: bool = False) -> Values:

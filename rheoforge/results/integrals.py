@@ -26,7 +26,7 @@ _SHORT_NAMES: dict[str, Callable[[Sample], Floats]] = {
     "p": lambda at: at.pressure,
     "gdot": lambda at: at.shear_rate,
     "edot": lambda at: at.shear_rate / 2,
-    "tau": lambda at: np.sqrt(np.einsum("nij,nij->n", *[at.stress] * 2) / 2),
+    "tau": lambda at: _shear_stress(at),
     "speed": lambda at: np.linalg.norm(at.velocity, axis=1),
 }
 
@@ -112,6 +112,15 @@ def _values(formula: Formula, at: Sample, known: dict[str, Floats]) -> Floats:
                 fields = zones.field_values(points, at.cells[own])
                 found[own] = parameters[name].at(points, parameters, fields)
     return np.broadcast_to(formula.evaluate(values), len(at.cells)).astype(float)
+
+
+def _shear_stress(at: Sample) -> Floats:
+    """Return the size of the stress. An elastic one's trace is a pressure, and does not count."""
+    if not at.results.elasticity:
+        return np.asarray(np.sqrt(np.einsum("nij,nij->n", *[at.stress] * 2) / 2))
+    from rheoforge.results.elastic import shear_stress
+
+    return shear_stress(at.stress)
 
 
 def _field(name: str, at: Sample) -> Floats:

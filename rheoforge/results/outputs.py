@@ -13,7 +13,7 @@ from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 _OF_SURFACES = ("mean_temperature", "bulk_temperature", "mean_state", "bulk_state")
 _OF_HEAT = ("temperature", "heat_flow")  # the kinds
-_KINDS = {**dict.fromkeys(_OF_SURFACES[:2], "temperature"), "carried": "heat_flow"}
+_KINDS = {**dict.fromkeys(_OF_SURFACES[:2], "temperature"), "carried": "heat_flow", "normal_stress_difference": "stress"}
 _LEAST_RANGE = 1e-4  # of the temperature itself; it serves a field that is all but uniform
 
 
@@ -37,7 +37,9 @@ def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
     for name, plane in summary.get("planes", {}).items():
         found |= _numbers(f"planes.{name}.", plane, ("flow_rate", "mean_pressure", *_OF_SURFACES))
     for index, probe in enumerate(summary.get("probes", [])):
-        found |= _numbers(f"probes[{index}].", probe, (*FIELDS, "state"))
+        # Without memory, a fluid's stress tells no more than its shear rate and viscosity do.
+        keys = (key for key in (*FIELDS, "state") if key != "stress" or "weissenberg" in summary)
+        found |= _numbers(f"probes[{index}].", probe, keys)
     fields = {"heat": summary.get("heat", {})}
     fields |= {STATE + name: own for name, own in summary.get("state", {}).items()}
     for name, entry in fields.items():
@@ -61,6 +63,7 @@ def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
         "force": force,
         "torque": force * length,
         "pressure": force / area,
+        "stress": force / area,
         "side_pressure": force / area,
         "mean_pressure": force / area,
         "yielded_fraction": 1.0,

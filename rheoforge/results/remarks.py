@@ -36,9 +36,11 @@ def law_remarks(
     for number, zone in enumerate(zones):
         own, values = np.flatnonzero(zones.of_cell == number), typical[number] | {"p": pressure}
         beyond, centres = partial(_share_beyond, results, own), results.mesh.cell_centres[own]
-        if results.zones.scalars:  # the given `zones` have only their reference values
-            solved = results.zones[results.zones.of_cell[own[0]]]
+        solved = results.zones[results.zones.of_cell[own[0]]] if results.zones.scalars else None
+        if solved:  # the given `zones` have only their reference values
             inputs = results.zones.inputs(solved, centres, own)
+            if solved.fluid.law.conformation:  # the solvent's law has further inputs
+                inputs = zones.inputs(zone, centres, own) | inputs
             values |= {name: float(np.median(found)) for name, found in inputs.items()}
             remarks += _out_of_range(results, solved, own)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.law import Fluid
 from rheoforge.model.zones import Region
@@ -18,7 +19,7 @@ from rheoforge.runtime.parallel.partition import Partition
 if TYPE_CHECKING:
     from rheoforge.model.requests import Solids
     from rheoforge.results.paths import Paths
-    from rheoforge.runtime.transport.fields import ScalarField
+    from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Results:
     """A flow's polynomial coefficients, its scalars, its fluids, and the record of its solve.
 
     `fluid` and `regions` are the user's. In `zones`, their laws see the scalars and the time.
+    A viscoelastic law keeps its conformations there, and so has no kernel.
     """
 
     basis: Polynomials
@@ -48,6 +50,7 @@ class Results:
     time: float | None = None  # None for a steady flow
     solids: Solids | None = None
     paths: Paths | None = None  # those that the problem asked for; no file keeps them
+    elasticity: SolvedElasticity | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -61,3 +64,12 @@ class Results:
     @property
     def degree(self) -> int:
         return self.basis.spec.degree
+
+    @property
+    def logarithms(self) -> dict[str, dict[int, ScalarField]]:
+        """The solved entries of each conformation's logarithm, numbered as in `MANDEL_AXES`."""
+        modes: dict[str, dict[int, ScalarField]] = {}
+        for key, own in self.elasticity.logarithms.items() if self.elasticity else ():
+            name, _, axes = key.removeprefix("log ").partition("[")
+            modes.setdefault(name, {})[MANDEL_AXES.index((int(axes[0]), int(axes[2])))] = own
+        return modes

@@ -4,14 +4,15 @@ The velocity, the pressure and the strain rate D are polynomials in each cell. T
 
     gdot = sqrt(2 D:D),    eta = law(sqrt(gdot^2 + floor^2)),    tau = 2 eta D
 
-A tensor law gives tau directly, and it need not be zero at rest.
+A tensor law gives tau directly, and it need not be zero at rest. `elastic.py` has the fields of a
+viscoelastic fluid.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -73,18 +74,50 @@ class Sample:
     def viscosity(self) -> Floats:
         rate, viscosity = self._rate(self.results.floor), np.empty(len(self.cells))
         for zone, own in self.by_zone():
-            viscosity[own] = zone.fluid.law.kernel().evaluate(rate[own], self.inputs(zone, own))[0]
+            if (law := zone.fluid.law).conformation:
+                viscosity[own] = self._apparent_viscosity(zone, own)
+            else:
+                viscosity[own] = law.kernel().evaluate(rate[own], self.inputs(zone, own))[0]
         return viscosity
 
     @property
     def stress(self) -> Floats:
         """The extra stress (n, 3, 3)."""
-        strain = self._mandel_strain
-        stress = 2 * self.viscosity[:, None] * strain
+        strain, stress = self._mandel_strain, np.empty((len(self.cells), 3, 3))
         for zone, own in self.by_zone():
-            if zone.fluid.law.is_tensor:
-                stress[own] = zone.fluid.law.kernel().tensor(strain[own], self.inputs(zone, own))[0]
-        return _tensors(stress)
+            if (law := zone.fluid.law).conformation:
+                stress[own] = self._whole_stress(zone, own)
+            elif law.is_tensor:
+                stress[own] = _tensors(law.kernel().tensor(strain[own], self.inputs(zone, own))[0])
+            else:
+                stress[own] = _tensors(2 * self.viscosity[own, None] * strain[own])
+        return stress
+
+    @cached_property
+    def elastic_stress(self) -> Floats:
+        """The part (n, 3, 3) of the stress that a flow's conformations bear."""
+        from rheoforge.results.elastic import symmetric
+
+        assert self.results.elasticity
+        return symmetric(self._evaluate(self.results.elasticity.stress))
+
+    @property
+    def normal_stress_difference(self) -> Floats:
+        if not self.results.elasticity:
+            raise MissingField("only a viscoelastic fluid has a normal-stress difference")
+        from rheoforge.results.elastic import normal_stress_difference
+
+        flow = self.stress, self.velocity, self.strain_rate + self.spin
+        return normal_stress_difference(self.results, self.cells, *flow)
+
+    def conformation(self, name: str) -> Floats:
+        """Return one of the law's conformations (n, 3, 3)."""
+        from rheoforge.results.elastic import conformation
+
+        if name not in (modes := self.results.logarithms):
+            hint = did_you_mean(name, modes) if modes else "its law has none"
+            raise MissingField(f"this flow has no conformation {excerpt(name)}; {hint}")
+        return conformation(modes[name], self.cells, self.points)
 
     @property
     def strain_rate(self) -> Floats:
@@ -131,6 +164,20 @@ class Sample:
         points = self.points if self.inner is None else self.inner
         values = self.results.zones.inputs(zone, points[own], self.cells[own])
         return values | {"p": self.pressure[own]} if "p" in zone.fluid.law.inputs else values
+
+    def _whole_stress(self, zone: Zone, own: Ints | slice) -> Floats:
+        from rheoforge.results.elastic import solvent_stress
+
+        inputs, strain = self.inputs(zone, own), self.strain_rate[own]
+        return solvent_stress(zone, inputs, self.results.floor, strain) + self.elastic_stress[own]
+
+    def _apparent_viscosity(self, zone: Zone, own: Ints | slice) -> Floats:
+        from rheoforge.results.elastic import apparent_viscosity, solvent_stress
+
+        points = self.points if self.inner is None else self.inner
+        solvent = partial(solvent_stress, zone, self.inputs(zone, own), self.results.floor)
+        flow = self._whole_stress(zone, own), self.strain_rate[own]
+        return apparent_viscosity(self.results, self.cells[own], points[own], *flow, solvent)
 
     @cached_property
     def _pressure_and_strain(self) -> Floats:

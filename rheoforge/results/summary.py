@@ -20,8 +20,9 @@ from rheoforge.model.requests import Requests
 from rheoforge.results.estimate import Estimate
 from rheoforge.results.fields import (
     IN_SOLIDS,
-    STATE,
+    TENSOR,
     cell_means,
+    components,
     field_named,
     field_names,
     located_points,
@@ -76,6 +77,7 @@ def summarised_results(
             states=states,
             time=time,
             solids=model.solids,
+            elasticity=flow.elasticity,
         )
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         remarks += poor_fits(results, model.given_fluid, model.given_regions)
@@ -91,6 +93,11 @@ def summarised_results(
 
             add_scalars(summary, results, flow)
             remarks += layer_warnings(results, flow)
+        if flow.elasticity:
+            from rheoforge.results.elastic_summary import add_elasticity, elastic_warnings
+
+            add_elasticity(summary, results)
+            remarks[:0] = elastic_warnings(summary)
         warnings = [*logged, *filter(None, [*flow.remarks, *remarks, *_without_value(summary)])]
         for remark in warnings[len(logged) :]:
             log.warning(remark)
@@ -179,9 +186,11 @@ def _probes(results: Results, points: Floats) -> list[dict[str, Any]]:
     probes: list[dict[str, Any]] = [{"at": point} for point in points.tolist()]
     for name, values in cell_means(results, points, located, probed).items():
         is_known = mask(len(points), located[0][0]) | (name in IN_SOLIDS)
+        if field_named(name).components == TENSOR:
+            values = np.column_stack([*components(name, values).values()])
+        group, _, key = name.rpartition(".")
         for probe, value in compress(zip(probes, values.tolist(), strict=True), is_known):
-            entry = probe.setdefault("state", {}) if name.startswith(STATE) else probe
-            entry[name.removeprefix(STATE)] = value
+            (probe.setdefault(group, {}) if group else probe)[key] = value
     return probes
 
 

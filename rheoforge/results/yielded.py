@@ -45,10 +45,21 @@ def _excess(gauges: Mapping[Zone, _Gauge], sample: Sample) -> Floats:
     excess = sample.viscosity * sample.shear_rate
     for zone, own in sample.by_zone():
         if zone in gauges:
+            if zone.fluid.law.conformation:
+                excess[own] = _yielding_stress(sample, zone)[own]
             excess[own] -= gauges[zone](sample.inputs(zone, own))
         else:
             excess[own] = 1.0
     return excess
+
+
+def _yielding_stress(sample: Sample, zone: Zone) -> Floats:
+    """Return the shear stress of that part of a viscoelastic law which has the yield stress."""
+    from rheoforge.results.elastic import shear_stress
+
+    if any(own.names.intersection(_NAMES) for own in zone.fluid.law.conformation.values()):
+        return shear_stress(sample.elastic_stress)
+    return shear_stress(sample.stress - sample.elastic_stress)
 
 
 def _gauges(results: Results) -> dict[Zone, _Gauge]:
@@ -60,8 +71,11 @@ def _gauges(results: Results) -> dict[Zone, _Gauge]:
 def _gauge(results: Results, number: int) -> _Gauge | None:
     """Take the parameter that bears the yield stress's name, or else the flow curve's plateau."""
     zone = results.zones[number]
-    law, kernel = zone.fluid.law, zone.fluid.law.kernel()
+    law = zone.fluid.law
     name = next((name for name in _NAMES if name in law.parameters), None)
+    if law.conformation:
+        return (lambda inputs: np.asarray(inputs[name])) if name else None
+    kernel = law.kernel()
     # Such a law may scale that parameter or add to it, as Houska's tau_y + dtau_y*m does.
     names_scalars = not results.zones.scalars_in(zone).keys().isdisjoint(law.inputs)
     if name and not names_scalars:

@@ -12,7 +12,7 @@ import numpy as np
 from rheoforge.abi import UNKNOWN_INPUTS, CellSpec
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, located
-from rheoforge.formula.evaluation import Formula
+from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, Quantity, coordinates, point_text
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.law import Fluid
@@ -92,6 +92,8 @@ class KeptZones(Zones):
 
     def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
         inside = self.own_side(fluid_parts(zone.fluid), zone.fluid, points, cells)
+        if zone.fluid.law.conformation:
+            return self.parameters(zone, [*zone.fluid.law.parameters, *COORDINATES], inside, cells)
         if self.scalars:
             names = [name for name in zone.fluid.law.inputs if name not in UNKNOWN_INPUTS]
             return self.parameters(zone, names, inside, cells)
@@ -183,6 +185,7 @@ def kept_zones(
 
 def _following(fluid: Fluid, variables: Variables) -> Fluid:
     """Return a fluid with the variables as parameters. Its own outranks another law's state."""
+    from rheoforge.law.law import with_states
     from rheoforge.law.states import frozen  # few runs need it
 
     values = {
@@ -190,4 +193,6 @@ def _following(fluid: Fluid, variables: Variables) -> Fluid:
         for name, own in variables.items()
         if name in RUN_NAMES or name not in fluid.parameters
     }
+    if fluid.law.conformation:  # `frozen` would leave only the solvent
+        return Fluid(with_states(fluid.law, {}), {**fluid.parameters, **values}, fluid.fitted_range)
     return frozen(fluid, values)
