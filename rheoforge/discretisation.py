@@ -277,4 +277,8 @@ def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:
         return {}
     results = results_of(solution)
     heat = {"T": results.temperature} if results.temperature else {}
-    return {**heat, **results.states, **(results.elasticity.logarithms if results.elasticity else {})}
+    return {
+        **heat,
+        **results.states,
+        **(results.elasticity.logarithms if results.elasticity else {}),
+    }

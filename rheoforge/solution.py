@@ -21,7 +21,14 @@ from rheoforge.model.points import as_points
 from rheoforge.model.requests import Seeding, integral_of
 from rheoforge.output import store
 from rheoforge.output.vtu import write_vtu
-from rheoforge.results.fields import CONFORMATION, STATE, cell_means, find_points, in_cells, located_points
+from rheoforge.results.fields import (
+    CONFORMATION,
+    STATE,
+    cell_means,
+    find_points,
+    in_cells,
+    located_points,
+)
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
 from rheoforge.runtime.flow import totals

@@ -54,7 +54,7 @@ def checked_rest(law: Law, known: Values) -> Rest:
     """
     _require_objective(law, known)
     sizes = rest_sizes(law, known)
-    return Rest(sizes, *_slow_flow(law, known, sizes), _is_plane(law, known, sizes))
+    return Rest(sizes, *slow_flow(law, known, sizes), _is_plane(law, known, sizes))
 
 
 def check_elastic(law: Law, parameters: Mapping[str, Quantity]) -> None:
@@ -136,7 +136,7 @@ def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
     )
 
 
-def _slow_flow(law: Law, known: Values, sizes: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+def slow_flow(law: Law, known: Values, sizes: Mapping[str, Floats]) -> tuple[Floats, Floats]:
     """Return the elastic part's viscosity (n,) in slow flow, and the longest relaxation time."""
     parts, size = parts_of(law), np.column_stack(list(sizes.values()))
     matrices, names = [*parts.relaxations.values(), parts.elastic], list(sizes)

@@ -72,7 +72,9 @@ def stored_elasticity(elasticity: SolvedElasticity) -> tuple[dict[str, Any], Arr
     return {"logarithms": logarithms, "share": float(elasticity.share)}, arrays
 
 
-def rebuilt_elasticity(data: Mapping[str, Any], arrays: Arrays, basis: Polynomials) -> SolvedElasticity:
+def rebuilt_elasticity(
+    data: Mapping[str, Any], arrays: Arrays, basis: Polynomials
+) -> SolvedElasticity:
     """Return the conformations and their stress, as stored beside a flow with this basis."""
     listed = enumerate(data["logarithms"])
     logarithms = {name: _field(arrays, f"logarithms.{n}", own, basis) for n, (name, own) in listed}
@@ -89,9 +91,7 @@ def _stored(arrays: dict[str, NDArray[Any]], key: str, field: ScalarField) -> li
 
 
 def _field(arrays: Arrays, key: str, bounds: Any, basis: Polynomials) -> ScalarField:
-    cells, faces = (
-        np.ascontiguousarray(arrays[f"{key}.{n}"], float) for n in ("cells", "faces")
-    )
+    cells, faces = (np.ascontiguousarray(arrays[f"{key}.{n}"], float) for n in ("cells", "faces"))
     mesh, spec = basis.mesh, basis.spec
     shapes = (mesh.n_cells, spec.reconstruction_modes), (mesh.n_faces, spec.face_modes)
     low, high = (

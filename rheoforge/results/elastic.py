@@ -10,17 +10,19 @@ a further viscosity.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
-from rheoforge.law import Fluid
+from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law.conformations import parts_of, six
-from rheoforge.law.rest import at_rest
+from rheoforge.law.entries import spellings
+from rheoforge.law.reading import FLOW_NAMES
+from rheoforge.law.rest import rest_sizes, slow_flow
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 from rheoforge.runtime.transport.data import STRAIN_VARIABLES
@@ -36,6 +38,7 @@ _UNSHEARED = 1e-4  # a smaller share of the strain rate marks no direction acros
 _SQUARINGS = 6  # they leave next to nothing of an eigenvalue that is a fifth below the greatest
 
 Inputs = Mapping[str, float | Floats]
+_known_times: WeakKeyDictionary[Results, Floats] = WeakKeyDictionary()
 
 
 def symmetric(entries: Floats) -> Floats:
@@ -66,7 +69,7 @@ def solvent_stress(zone: Zone, inputs: Inputs, floor: float, strain: Floats) -> 
     return symmetric(np.column_stack([np.broadcast_to(own, len(rate)) for own in entries]))
 
 
-def slow_flow(results: Results, cells: Ints, points: Floats) -> tuple[Floats, Floats]:
+def _near_rest(results: Results, cells: Ints, points: Floats) -> tuple[Floats, Floats]:
     """Return the elastic viscosity (n,) in slow flow, and the longest relaxation time as solved.
 
     Both are zero in a fluid that has no conformation, and NaN where the law has no state of rest.
@@ -76,10 +79,15 @@ def slow_flow(results: Results, cells: Ints, points: Floats) -> tuple[Floats, Fl
     for zone, own in results.zones.split(cells):
         if (law := zone.fluid.law).conformation and len(inside := points[own]):
             inputs = results.zones.inputs(zone, inside, cells[own])
-            values = {name: _as_parameter(inputs[name]) for name in law.parameters}
+            known = {**dict.fromkeys((*FLOW_NAMES, *spellings(["D"])), 0.0), **inputs}
+            if not any(
+                own.names & {*COORDINATES}
+                for own in (law.parsed, *law.conformation.values())
+                if own
+            ):
+                known |= dict.fromkeys(COORDINATES, 0.0)  # so that a uniform fluid needs one point
             try:
-                rest = at_rest(Fluid(law, values), inside)
-                viscosity[own], time[own] = rest.viscosity, rest.relaxation_time
+                viscosity[own], time[own] = slow_flow(law, known, rest_sizes(law, known))
             except InputError:  # as at the temperature of an iterate that diverged
                 viscosity[own] = time[own] = np.nan
     return viscosity, time * results.elasticity.share
@@ -111,13 +119,16 @@ def apparent_viscosity(
         least = np.maximum(rate, results.floor or _ROUNDING)
         shear = least[:, None, None] * symmetric(np.eye(6)[[MANDEL_AXES.index((0, 1))]] / 2)
         solvent = (contracted(of_solvent(shear), shear) / least**2)[is_still]
-        viscosity[is_still] = solvent + slow_flow(results, cells[is_still], points[is_still])[0]
+        viscosity[is_still] = solvent + _near_rest(results, cells[is_still], points[is_still])[0]
     return np.asarray(viscosity)
 
 
 def relaxation_times(results: Results) -> Floats:
     """Return the longest relaxation time (n_cells,) at the centre of each cell, as solved."""
-    return slow_flow(results, np.arange(results.mesh.n_cells), results.mesh.cell_centres)[1]
+    if results not in _known_times:
+        centres = results.mesh.cell_centres
+        _known_times[results] = _near_rest(results, np.arange(len(centres)), centres)[1]
+    return _known_times[results]
 
 
 def normal_stress_difference(
@@ -172,11 +183,3 @@ def _eigenvalues(tensors: Floats) -> tuple[Floats, Floats]:
     is_finite = np.isfinite(tensors).all(axis=(1, 2))
     sizes, axes = np.linalg.eigh(np.where(is_finite[:, None, None], tensors, 0))
     return np.where(is_finite[:, None], sizes, np.nan), axes
-
-
-def _as_parameter(values: float | Floats) -> float | Callable[[Floats], Floats]:
-    return values if isinstance(values, float) else partial(_same, values)
-
-
-def _same(values: Floats, _: Floats) -> Floats:
-    return values

@@ -13,7 +13,11 @@ from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 
 _OF_SURFACES = ("mean_temperature", "bulk_temperature", "mean_state", "bulk_state")
 _OF_HEAT = ("temperature", "heat_flow")  # the kinds
-_KINDS = {**dict.fromkeys(_OF_SURFACES[:2], "temperature"), "carried": "heat_flow", "normal_stress_difference": "stress"}
+_KINDS = {
+    **dict.fromkeys(_OF_SURFACES[:2], "temperature"),
+    "carried": "heat_flow",
+    "normal_stress_difference": "stress",
+}
 _LEAST_RANGE = 1e-4  # of the temperature itself; it serves a field that is all but uniform
 
 
