@@ -119,11 +119,12 @@ def _viscous_law(law: Law) -> tuple[Law, Formula | None]:
     if factor is None or not _is_multiple(solvent, factor):
         rows = Node("list", tuple(Node("list", row) for row in solvent))
         newtonian = product(Node("number", number=2.0), added, Node("name", name="D"))
-        return Law(stress=formula_of(total([Node("Matrix", (rows,)), newtonian]))), None
+        stress = formula_of(total([Node("Matrix", (rows,)), newtonian]))
+        return Law(stress=stress, name="solvent"), None
     viscosity = formula_of(total([product(factor, _HALF), added]))
     if viscosity.names & {*FLOW_NAMES, *STRAIN_NAMES}:
-        return Law(viscosity=viscosity), None
-    return Law(viscosity=f"`{_WHOLE}`"), viscosity
+        return Law(viscosity=viscosity, name="solvent"), None
+    return Law(viscosity=f"`{_WHOLE}`", name="solvent"), viscosity
 
 
 def _names_any(node: Node, names: Collection[str]) -> bool:

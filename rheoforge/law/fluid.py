@@ -408,14 +408,14 @@ class Fluid:
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
         require_values(self)
-        if self.law.conformation:
-            from rheoforge.law.rest import check_elastic
-
-            return check_elastic(self.law, self.parameters)
         if self.law.state:
             return
         self._is_checked = True
         self._require_domain({})
+        if self.law.conformation:
+            from rheoforge.law.rest import check_elastic
+
+            return check_elastic(self.law, self.parameters)
         kernel = self.law.kernel()
         uniform = (self.parameters[name].uniform(self.parameters) for name in self.law.parameters)
         if None in uniform or {*COORDINATES} & {*self.law.inputs}:

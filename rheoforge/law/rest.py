@@ -53,15 +53,16 @@ def checked_rest(law: Law, known: Values) -> Rest:
     Such a law is not symmetric, is not objective, has no stable rest, or has a negative viscosity.
     """
     _require_objective(law, known)
+    _require_solvent(law, known)
     sizes = rest_sizes(law, known)
     return Rest(sizes, *slow_flow(law, known, sizes), _is_plane(law, known, sizes))
 
 
 def check_elastic(law: Law, parameters: Mapping[str, Quantity]) -> None:
-    """Refuse what `checked_rest` does. A run checks a law that has states or varies in space."""
+    """Refuse what `checked_rest` does. The law has no states. A run checks one that varies."""
     parts_of(law)
     formulas = (law.parsed, *law.conformation.values())
-    if law.state or any(own and own.names & {*COORDINATES} for own in formulas):
+    if any(own and own.names & {*COORDINATES} for own in formulas):
         return
     if all(parameters[name].uniform(parameters) is not None for name in law.parameters):
         checked_rest(law, known_values(law, parameters, {}, None, None))
@@ -120,7 +121,7 @@ def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
             if (np.isfinite(near) & (np.abs(rate(name, size)) <= 1e-10 * near)).all():
                 continue
             sizes[name], moved = first_equilibrium(partial(rate, name), count), True
-            if not (sizes[name] > 0).all():
+            if not ((sizes[name] > 0) & np.isfinite(rate(name, sizes[name]))).all():
                 cause = "is zero at no positive definite value that it can settle at"
                 if not np.isfinite(rate(name, size)).all():
                     cause = "is not finite; a relaxation time must be above zero"
@@ -219,6 +220,17 @@ def _require_objective(law: Law, known: Values) -> None:
                 ends = (_matrix_value(((tree,),), others | own) for own in (plain, turned))
                 if _differ(*ends):
                     raise InputError(f"state.{name}: it is not objective{advice}")
+
+
+def _require_solvent(law: Law, known: Values) -> None:
+    """Refuse a solvent that gives work in every trial, which the added viscosity would hide."""
+    parts = parts_of(law)
+    tensors = _trial_tensors(parts.tensors)
+    with np.errstate(all="ignore"):
+        stress = _matrix_value(parts.solvent, _with_tensors(known, tensors))
+        work = (stress * tensors["D"]).sum(axis=(-1, -2))
+    if ((work < 0).any(axis=1) & ~(work > 0).any(axis=1)).any():
+        raise InputError("stress: its solvent has a negative viscosity; check its signs")
 
 
 def _is_plane(law: Law, known: Values, sizes: Mapping[str, Floats]) -> bool:

@@ -40,7 +40,8 @@ class Velocity(Condition):
     """Set the velocity on a side.
 
     Like every condition but `Periodic`, it takes the thermal keywords of `Thermal`, and `state`:
-    the value of each of the law's states, by name, in fluid that enters here.
+    the value of each of the law's states, by name, in fluid that enters here. That of a
+    conformation is a matrix, or `"rest"`.
 
     Args:
         value: A list of components, a function of points, 0 for no slip, or `"exact"`.

@@ -15,7 +15,7 @@ from rheoforge.law.states import at_rest
 from rheoforge.model.zones import Region, Where
 from rheoforge.runtime.mesh.mesh import Mesh
 
-_SAMPLES = 64
+_SAMPLES = 2048
 
 
 def rests_of(
@@ -47,5 +47,7 @@ def rests_of(
             points = mesh.cell_centres[cells]
             with located(key):
                 fields = partial(mesh.field_values, cells=cells, points=points)
-                rests[fluid] = at_rest(fluid.replace(values), points, fields)
+                at_reference = fluid.replace(values)
+                at_reference.check()
+                rests[fluid] = at_rest(at_reference, points, fields)
     return rests

@@ -140,7 +140,8 @@ def _laws(results: Results) -> Table:
             f"{n} = {_typed(value)}" for n, value in fluid.parameters.items() if n not in solved
         )
         rates = (f"D{name}/Dt = {state.rate.text}" for name, state in law.state.items())
-        formulas = "; ".join([f"{law.form} = {law.formula}", *rates])
+        modes = (f"conformation.{name} = {own.text}" for name, own in law.conformation.items())
+        formulas = "; ".join([f"{law.form} = {law.formula}", *rates, *modes])
         rows.append([zone.region or rest, formulas, ", ".join(given)])
     return rows
 

@@ -1,0 +1,83 @@
+"""What a viscoelastic problem gives the runtime, and what it refuses."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rheoforge as rf
+from rheoforge.problem import model_of
+
+OLDROYD = rf.laws["oldroyd-b"](eta_s=1, eta_p=6, lam=3)
+FENE = rf.laws["fene-p"](eta_p=1, lam=1, L2=10)
+POINTS, CELLS = np.array([[0.25, 0.5], [0.75, 0.5]]), np.arange(2)
+
+
+def model(fluid, inlet=None, mesh=None, **more):
+    sides = {"left": rf.FlowRate(1, state=inlet), "right": rf.Pressure(0), "top": rf.Velocity(0)}
+    mesh = mesh or rf.box("quad", [2, 1])
+    sides |= {} if mesh.axisymmetric else {"default": rf.Slip(0)}
+    return model_of(rf.Problem(mesh, fluid, sides, **more))
+
+
+def logarithm(fluid, inlet):
+    """Return the entries of log C that an inlet gives at y = 0.5, by name."""
+    (mode,) = model(fluid, {"C": inlet}).coupling().elasticity.modes
+    at = np.array([[0, 0.5]]), np.zeros(1, int), np.array([[-1.0, 0]])
+    return {own.name: own.sides[0].data(*at)({})[0].item() for own in mode.logarithm.scalars}
+
+
+def test_a_mode_has_only_the_entries_that_can_move():
+    def entries(*arguments, **more):
+        return model(*arguments, **more).coupling().elasticity.modes[0].entries
+
+    assert entries(OLDROYD) == entries(OLDROYD, {"C": np.diag([2, 2, 1])}) == (0, 1, 3)
+    assert entries(FENE) == entries(OLDROYD, {"C": np.diag([1, 1, 2])}) == (0, 1, 2, 3)
+    assert entries(OLDROYD, mesh=rf.box("quad", [2, 1], axisymmetric=True)) == (0, 1, 2, 3)
+    assert entries(OLDROYD, mesh=rf.box("hex", [1, 1, 1])) == tuple(range(6))
+    relaxation = "eye(3) - C + t*(trace(C) - 3)*eye(3)"
+    later = rf.Law(stress="C", conformation={"C": relaxation})
+    assert entries(later(), time={"end": 0.1}) == (0, 1, 2, 3)
+
+
+def test_only_a_viscoelastic_zone_takes_a_viscosity_and_bears_a_stress():
+    water = rf.Region(rf.Law(viscosity="C")(C=2), where="x > 0.5")
+    found = model(OLDROYD, regions={"water": water})
+    elasticity = found.coupling().elasticity
+    assert found.is_coupled and found.given_fluid is OLDROYD and not found.warnings()
+    assert_allclose(elasticity.viscosity(POINTS, CELLS), [6, 0])
+    assert_allclose([zone.fluid.viscosity(1) for zone in found.zones], [7, 2])
+    assert elasticity.relaxation_time == pytest.approx(3)
+    for formulas, expected in (
+        (elasticity.stress, [6, 0]),
+        (elasticity.modes[0].relaxation, [-1, -1]),
+    ):
+        bound = formulas(POINTS, CELLS)
+        assert_allclose(bound(dict.fromkeys(bound.names, np.full(2, 4.0)))[0][0], expected)
+
+
+def test_a_side_gives_the_logarithm_of_its_matrix():
+    found = logarithm(OLDROYD, [["cosh(y)", "sinh(y)"], ["sinh(y)", "cosh(y)"]])
+    assert found == pytest.approx({"log C[0,0]": 0, "log C[1,1]": 0, "log C[0,1]": 0.5})
+    varying = rf.Law(stress="C", conformation={"C": "exp(y)*eye(3) - C"})()
+    assert_allclose(list(logarithm(varying, "rest").values()), [0.5, 0.5, 0.5, 0])
+
+
+@pytest.mark.parametrize(
+    ("inlet", "message"),
+    [
+        (1, 'expected "rest", or the rows'),
+        ([[1, 0], [1, 1]], "not symmetric"),
+        ([[0, 0], [0, 0]], "not positive definite"),
+        ([[2, 0, 1], [0, 1, 0], [1, 0, 1]], "must be zero in a 2D flow"),
+    ],
+)
+def test_a_bad_side_is_refused(inlet, message):
+    with pytest.raises(rf.InputError, match=f"boundary.left.state.C: .*{message}"):
+        logarithm(OLDROYD, inlet)
+
+
+def test_a_law_is_checked_where_its_parameters_vary():
+    with pytest.raises(rf.InputError, match=r"fluid: conformation\.C: .*no stable state of rest"):
+        model(OLDROYD.replace(lam="x - 0.5"))
+    right = rf.Region(OLDROYD.replace(lam="x - 0.5"), where="x > 0.5")
+    assert model(rf.laws["newtonian"](mu=1), regions={"right": right}).is_coupled
