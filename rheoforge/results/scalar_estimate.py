@@ -27,7 +27,6 @@ _FELT = 0.4  # the weight of a local error on the flow, as measured on flows wit
 _STEEPEST = 10.0  # the greatest change of the viscosity's logarithm over a scalar's range
 _OF_SAMPLING = 3.0  # this part of an error is exact, while the rounds may scale an estimate down
 _OF_FLOW = 0.5  # the share of the flow's relative error that a scalar's range takes over
-_ROUGHEST = 0.9  # less than a yield surface's 1
 _ROUNDING = 1e-9
 _NEGLIGIBLE = 1e-3  # a conducted flow below this share of what the fluid carries does not matter
 
@@ -68,7 +67,7 @@ def with_scalars(
     fields = {name: _field_error(name, own, of_flow.total) for name, own in scalars.items()}
     roughness = on_whole(estimate.roughness)
     for own in scalars.values():
-        roughness = np.maximum(roughness, on_whole(np.minimum(own.roughness**2, _ROUGHEST)))
+        roughness = np.maximum(roughness, on_whole(own.roughness**2))
     return replace(estimate, errors=errors, roughness=roughness, fields=fields)
 
 

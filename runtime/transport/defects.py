@@ -26,7 +26,7 @@ from rheoforge.runtime.transport.totals import diffusive_shares, reconstructed
 
 # The weights of the terms, as measured on flows with known answers.
 _OF_JUMPS, _OF_KINKS, _OF_SOURCE = 1.5, 0.5, 0.3
-_OF_DIFFUSION, _OF_UPWINDING, _OF_INFLOW = 0.3, 0.1, 0.5
+_OF_DIFFUSION, _OF_UPWINDING, _OF_INFLOW = 0.3, 0.1, 2.0
 _WIDEST_GAP = 0.6  # of the range; as a jump nears the range, it hides an ever thinner layer
 _FLAT = 0.01  # a cell counts as varying by at least this share of the range
 
@@ -86,9 +86,11 @@ def local_defects(
     errors = np.sqrt(squares)
     roughness, passed = errors / (errors + variation), errors * in_cells(crossing) / 2
     if not transport.advects.all():  # such a cell passes on a trace whose error does not cancel
-        is_held = transport.advects == 0
-        misplaced += is_held * _OF_INFLOW * in_cells(crossing * np.sqrt(jumps))
-        dropped = is_held * _advected(transport, terms)
+        # Its own equation has no flow through it, and so would answer a source too strongly.
+        holding = reaction * space.volumes + in_cells(conductances)
+        held = (1 - transport.advects) * holding / (holding + in_cells(crossing) / 2 + 1e-300)
+        misplaced += held * _OF_INFLOW * in_cells(crossing * np.sqrt(jumps))
+        dropped = held * _advected(transport, terms)
         roughness[dropped > misplaced] = 1.0  # no degree reduces that
         misplaced += dropped
     return LocalDefects(errors, roughness, misplaced, passed, conductances)
