@@ -17,8 +17,8 @@ import numpy as np
 _SAFETY = 2.0
 # The least factor after no measurement, one, and more: a change may be small by luck. A first
 # estimate is at least a third of the error. A mere bound says less at first, and may fall far more.
-# With scalars, whose adjoints leave out the coupling, the factor varies more from round to round.
-_LEAST_FACTORS = {"flow": (3.0, 1.0, 0.3), "coupled": (3.0, 3.0, 1.0), "bound": (30.0, 0.3, 0.03)}
+# With scalars, whose adjoints leave out the coupling, one measurement is not yet trusted.
+_LEAST_FACTORS = {"flow": (3.0, 1.0, 0.3), "coupled": (3.0, 3.0, 0.3), "bound": (30.0, 0.3, 0.03)}
 _ERRATIC = 4.0  # the least factor of an erratic goal, over the square of the measurements
 _LEAST_FALL = 0.4  # as a share of the estimate
 _ZERO_SCALE = 1e-2  # a goal that is zero is measured against this share of such numbers' size
