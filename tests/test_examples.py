@@ -25,6 +25,8 @@ class Run:
             options += "--set", "solver.accuracy=1e-2"
         if name == "thixotropy":  # the flow rate has tripled by then
             options += "--set", "time.end=20", "--set", "solver.tolerance=1e-7"
+        if name == "coathanger-heat":  # that of the isothermal die, and quicker
+            options += "--set", "solver.degree=2"
         assert main(["run", str(folder / "case.toml"), *options]) == 0
         self.summary = json.loads((folder / "summary.json").read_text())
         self.sides = self.summary["boundaries"]
@@ -103,6 +105,21 @@ def test_the_coat_hanger_takes_the_pressure_of_finer_meshes_and_turns_it_to_heat
     assert summary["profiles"]["lip"]["mean"] == pytest.approx(flow / 0.15, rel=1e-4)
     volume = rf.read_mesh(example("coathanger").folder / "coathanger.msh").cell_measures.sum()
     assert summary["residence_time"]["mean"] == pytest.approx(1e-9 * volume / flow, rel=0.1)
+
+
+def test_the_heated_coat_hanger_gives_its_work_to_the_wall_and_the_sheet(example):
+    sides, flow = example("coathanger-heat").sides, 5.5556e-6
+    carried = 2.1e6 * flow * (sides["outlet"]["bulk_temperature"] - 483.15)
+    work = sides["inlet"]["pressure"] * flow
+    assert sides["wall"]["heat_flow"] + carried == pytest.approx(work, rel=5e-3)
+    assert 0.99 < sides["inlet"]["pressure"] / example("coathanger").sides["inlet"]["pressure"] < 1
+
+
+def test_the_mantle_convects_as_in_blankenbachs_case_2a(example):
+    summary = example("convection").summary
+    nusselt, speed = summary["boundaries"]["top"]["heat_flow"] / 5000, summary["rms_speed"] * 1e12
+    assert (nusselt, speed) == pytest.approx((10.066, 480.4334), rel=5e-4)
+    assert summary["warnings"] == []
 
 
 def test_the_screw_conveys_the_flow_of_finer_meshes(example):

@@ -104,12 +104,10 @@ def busse() -> Iterator[Figure]:
 
     This is case 1a of Busse et al., Geophys. Astrophys. Fluid Dyn. 75 (1994) 39, with that paper's
     references. The Rayleigh number is 3e4, and the top and the base do not slip. The mesh has
-    8 x 6 x 8 graded hexahedra of degree 2. The point is halfway up the edge where the fluid rises.
+    9 x 6 x 9 graded hexahedra of degree 2. The point is halfway up the edge where the fluid rises.
     """
-    mesh = rf.box("hex", [8, 6, 8])
-    mesh = mapped(
-        mesh, lambda *unit: np.array(towards_the_walls(*unit)) * [[1.0079], [0.6283], [1]]
-    )
+    mesh = mapped(rf.box("hex", [9, 6, 9]), towards_the_walls)
+    mesh = mesh.moved(mesh.points * [1.0079, 0.6283, 1])
     sides = {"bottom": rf.Velocity(0, temperature=1), "top": rf.Velocity(0, temperature=0)}
     start = "(erf(4 - 4*z) - erf(4*z) + 1)/2"
     start += " + 0.2*(cos(pi*x/1.0079) + cos(pi*y/0.6283))*sin(pi*z)"

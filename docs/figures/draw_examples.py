@@ -12,6 +12,8 @@ from rheoforge.solution import results_of
 HERE = Path(__file__).parent
 VIEWS = {
     "coathanger": None,
+    "coathanger-heat": {"field": "temperature", "z": 0},
+    "convection": {"field": "temperature"},
     "screw": {"field": "pressure", "view": "surface"},
     "die": {"y": 0, "z": 0},
     "stenosis": {"field": "shear_rate"},
@@ -29,4 +31,4 @@ for case in sorted(HERE.parents[1].glob("examples/*/case.toml")):
     else:
         read.problem.solve().plot(picture, **view)
     if view is not None and "view" not in view:  # shaded surfaces need all their colours
-        Image.open(picture).convert("RGB").quantize(96).save(picture, optimize=True)
+        Image.open(picture).convert("RGB").quantize(192).save(picture, optimize=True)

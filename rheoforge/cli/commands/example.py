@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     }
     if args.name is None:
         for name, case in cases.items():
-            print(f"{name:16}{tomllib.loads(case.read_text(encoding='utf-8'))['title']}")
+            print(f"{name:18}{tomllib.loads(case.read_text(encoding='utf-8'))['title']}")
         return 0
     name = args.name.casefold().replace("_", "-")
     if name not in cases:
@@ -36,6 +37,10 @@ def run(args: argparse.Namespace) -> int:
     folder = args.folder or Path(name)
     sources = (file for file in cases[name].parent.iterdir() if file.is_file())
     copies = {folder / file.name: file.read_bytes() for file in sources}
+    for shared in re.findall(rb'"(\.\./.+?)"', copies[folder / CASE]):  # another example's mesh
+        source = cases[name].parent / shared.decode()
+        copies[folder / source.name] = source.read_bytes()
+        copies[folder / CASE] = copies[folder / CASE].replace(shared, source.name.encode())
     for target, content in copies.items():
         if os.path.lexists(target) and not (target.is_file() and target.read_bytes() == content):
             raise InputError(f"{target} exists and would be overwritten; name another folder")

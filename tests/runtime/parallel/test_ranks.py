@@ -54,6 +54,28 @@ CASES = {
         output.probes = [[0.5, 0.5, 0.7]]
     """,
 }
+COUPLED = {
+    "heated die in steel": """
+        mesh = { cells = [15, 12], bounds = [[0, 0.03], [0, 1.5e-3]], axisymmetric = true }
+        fluid.viscosity = "5e3 * exp(-0.03*T) * (1 + (0.3*gdot)^2)^-0.3"
+        heat.conductivity = 0.18
+        heat.capacity = 2.1e6
+        heat.regions.steel = { where = "y > 0.5e-3", solid = true, conductivity = 25 }
+        boundary.left = { flow_rate = 1e-7, temperature = 0 }
+        boundary.right.pressure = 0
+        boundary.top.heat_transfer = { coefficient = 500, ambient = 0 }
+        output.probes = [[0.025, 0.3e-3], [0.015, 1e-3]]
+    """,
+    "structure": """
+        mesh = { kind = "triangle", cells = [12, 6], bounds = [[0, 3], [0, 1]] }
+        fluid = { viscosity = "1 + 9*m", state.m = "(1 - m) - gdot*m" }
+        boundary.left = { flow_rate = 1, state.m = 1 }
+        boundary.right.pressure = 0
+        boundary.bottom.slip = 0
+        boundary.top.velocity = 0
+        output.probes = [[1.1, 0.3], [2.6, 0.9]]
+    """,
+}
 
 
 def write_case(folder, name="cavity", fluid=FLUID):
@@ -77,6 +99,15 @@ def answers(summary):
     probe, sides = summary["probes"][0], summary["boundaries"].values()
     forces = [value for side in sides for value in (*side["force"], side["mean_pressure"])]
     return np.array([*probe["velocity"], probe["pressure"], summary["dissipation"], *forces])
+
+
+def coupled_answers(summary):
+    inlet, outlet, top = (summary["boundaries"][name] for name in ("left", "right", "top"))
+    flow = [inlet["pressure"], summary["dissipation"], summary["probes"][0]["velocity"][0]]
+    if "heat" in summary:
+        probed = [probe["temperature"] for probe in summary["probes"]]
+        return [*flow, *probed, outlet["bulk_temperature"], top["heat_flow"]]
+    return [*flow, *(probe["state"]["m"] for probe in summary["probes"]), outlet["bulk_state"]["m"]]
 
 
 @needs_petsc
@@ -119,6 +150,21 @@ def test_the_scalars_systems_are_solved_on_ranks(count):
     script = Path(__file__).with_name("scalars_on_ranks.py")
     done = on_ranks(count, "-m", "mpi4py", script, PYTHONPATH=str(script.parents[3]))
     assert done.returncode == 0, done.stderr
+
+
+@needs_petsc
+@pytest.mark.parametrize("name", COUPLED)
+def test_two_ranks_give_the_serial_temperature_and_state(name, tmp_path, capsys):
+    case = tmp_path / "case.toml"
+    case.write_text(COUPLED[name])
+    assert main(["run", str(case), "--json"]) == 0
+    serial = json.loads(capsys.readouterr().out)
+    for linear in ("direct", "iterative"):
+        done = run(2, case, "--json", "--set", f"solver.linear={linear}")
+        assert done.returncode == 0, done.stderr
+        shared = json.loads(done.stdout)
+        assert shared["ranks"] == 2
+        assert coupled_answers(shared) == pytest.approx(coupled_answers(serial), rel=1e-7)
 
 
 @needs_petsc
