@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 __all__ = [
     "D", "Exact", "Field", "FlowRate", "Fluid", "Heat", "InputError", "Law", "Mesh", "NotConverged",
-    "Periodic", "Pressure", "Problem", "Region", "RheoforgeError", "Slip", "Solution", "Thermal",
-    "Time", "Traction", "Velocity", "box", "check_law", "converge", "edot", "extrude", "fit",
-    "gdot", "laws", "load", "p", "read_mesh", "speed", "tau", "x", "y", "z",
+    "Periodic", "Pressure", "Problem", "Region", "Resistance", "RheoforgeError", "Slip", "Solution",
+    "Thermal", "Time", "Traction", "Velocity", "box", "check_law", "converge", "edot", "extrude",
+    "fit", "gdot", "laws", "load", "p", "read_mesh", "speed", "tau", "x", "y", "z",
 ]  # fmt: skip
 
 if sys.platform == "win32":
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
         FlowRate,
         Periodic,
         Pressure,
+        Resistance,
         Slip,
         Thermal,
         Traction,
@@ -61,7 +62,7 @@ else:
         "law": "Fluid Law",
         "law.catalogue": "laws",
         "model.columns": "extrude",
-        "model.conditions": "FlowRate Periodic Pressure Slip Thermal Traction Velocity",
+        "model.conditions": "FlowRate Periodic Pressure Resistance Slip Thermal Traction Velocity",
         "model.exact": "Exact",
         "model.heat": "Heat",
         "model.time": "Time",

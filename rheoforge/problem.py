@@ -347,8 +347,8 @@ def _conditions(boundaries: object) -> dict[str, Condition]:
     for name, condition in boundaries.items():
         if not isinstance(condition, Condition):
             raise InputError(
-                f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, Slip "
-                "or Periodic, or on a solid, Thermal"
+                f"boundary.{name}: expected Velocity, Traction, Pressure, FlowRate, "
+                "Resistance, Slip or Periodic, or on a solid, Thermal"
             )
     return {str(name): condition for name, condition in boundaries.items()}
 

@@ -21,7 +21,7 @@ LAW_KEYS = (
     "relation",
     "table",
 )
-CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "slip", "periodic")
+CONDITION_KEYS = ("velocity", "traction", "pressure", "flow_rate", "resistance", "slip", "periodic")
 BOX_KEYS = ("kind", "cells", "bounds", "distort")
 GMSH_KEYS = ("parameters", "size", "order")
 FILE_KEYS = ("file", "sides", "smooth", *GMSH_KEYS)
@@ -130,7 +130,9 @@ def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
         return (*LAW_KEYS, "fitted_range")
     if section == "boundary" and key in CONDITION_KEYS:
         extras = {"periodic": "offset", "slip": "wall_velocity"}
-        return (*CONDITION_KEYS, *(extra for owner, extra in extras.items() if owner != key))
+        beside = {"pressure": "resistance", "resistance": "pressure"}.get(key)
+        others = (other for other in CONDITION_KEYS if other != beside)
+        return (*others, *(extra for owner, extra in extras.items() if owner != key))
     return THERMAL_KEYS if section == "boundary" and key in THERMAL_KEYS else ()
 
 

@@ -27,6 +27,7 @@ _CONDITIONS = {
     "traction": conditions.Traction,
     "pressure": conditions.Pressure,
     "flow_rate": conditions.FlowRate,
+    "resistance": conditions.Resistance,
     "slip": conditions.Slip,
 }
 _SOLVER_TYPES: dict[str, Callable[[Any, str], object]] = {
@@ -138,7 +139,9 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
     scalars = {word: table[word] for word in conditions.SCALAR_KEYS if word in table}
     if scalars and table.keys() <= {"where", *conditions.THERMAL_KEYS}:
         return conditions.Thermal(where=where, **scalars)
-    kind = one_of(table, CONDITION_KEYS, ["boundary", name])
+    beyond = {word: table[word] for word in ["pressure"] if {word, "resistance"} <= table.keys()}
+    kinds = {word: own for word, own in table.items() if word not in beyond}
+    kind = one_of(kinds, CONDITION_KEYS, ["boundary", name])
     value = table[kind]
     moving = {"wall_velocity": table["wall_velocity"]} if "wall_velocity" in table else {}
     if moving and kind != "slip":
@@ -157,7 +160,7 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
     if isinstance(value, str) and value.strip().casefold() == "exact":
         value = "exact"
     with located(key):
-        return _CONDITIONS[kind](value, where, **moving, **scalars)
+        return _CONDITIONS[kind](value, where=where, **beyond, **moving, **scalars)
 
 
 def _exact(table: Table) -> Exact:

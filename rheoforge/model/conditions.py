@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -102,6 +102,37 @@ class FlowRate(Condition):
     """
 
     key = "flow_rate"
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Resistance(Condition):
+    """Make a side an open end at the pressure `pressure + value * outflow`.
+
+    It stands for the vessels or the pipework that lie beyond the mesh.
+
+    Args:
+        value: The resistance: one number, zero or more, for the flow through the whole side.
+        pressure: The pressure beyond the resistance, as for `Pressure`.
+        where: Picks the faces by their centres, as for `Velocity`.
+        **scalars: The thermal keywords of `Thermal`, and `state`.
+
+    Example:
+        >>> import rheoforge as rf
+        >>> branch = rf.Resistance(2.5e8, pressure=1300)
+    """
+
+    key = "resistance"
+    pressure: Value = 0
+
+    def __init__(
+        self,
+        value: Value,
+        pressure: Value = 0,
+        where: FormulaLike | Callable[[Floats], ArrayLike] | None = None,
+        **scalars: Any,
+    ) -> None:
+        object.__setattr__(self, "pressure", pressure)
+        super().__init__(value, where, **scalars)
 
 
 @dataclass(frozen=True, eq=False)

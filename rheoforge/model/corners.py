@@ -23,7 +23,7 @@ from rheoforge.model.data import side_values
 from rheoforge.model.jumps import MARGIN, Jump, rounded_place
 from rheoforge.model.simplices import simplices_of
 from rheoforge.model.zones import Zones
-from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.flow.boundary.side import OPEN_ENDS, Side
 from rheoforge.runtime.mesh.following import Bends
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -72,7 +72,7 @@ def corner_warnings(zones: Zones, sides: Sequence[Side], jumps: Sequence[Jump]) 
 def _corners(zones: Zones, sides: Sequence[Side]) -> Iterator[_Corner]:
     """Yield places at which the velocities of two faces disagree: a few for each pair of sides."""
     mesh = zones.mesh
-    kinds = ("velocity", "slip", "pressure", "flow_rate")  # the velocity sides come first
+    kinds = ("velocity", "slip", *OPEN_ENDS)  # the velocity sides come first
     sides = [side for kind in kinds for side in sides if side.kind == kind and len(side.faces)]
     numbers = np.repeat(np.arange(len(sides)), [len(side.faces) for side in sides])
     faces = np.concatenate([side.faces for side in sides])

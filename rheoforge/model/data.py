@@ -16,7 +16,7 @@ from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import Condition, Slip
+from rheoforge.model.conditions import Condition, Resistance, Slip
 from rheoforge.model.levels import Levels, on_own_side
 from rheoforge.model.switches import STEPS, Switches
 from rheoforge.model.zones import Where, Zone, Zones, fluid_parts
@@ -87,6 +87,8 @@ def side_data(
         value = condition.value if condition else None
         size = mesh.dimension if side.kind in ("velocity", "traction") else 0
         data = [(f"{side.kind}: the value", side, value_parts(value, size))]
+        if isinstance(condition, Resistance):
+            data = [("pressure: the value", side, value_parts(condition.pressure, size))]
         if side.wall_velocity and isinstance(condition, Slip):
             wall = replace(side, kind="velocity", data=side.wall_velocity)
             parts = value_parts(condition.wall_velocity, mesh.dimension)

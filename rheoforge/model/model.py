@@ -180,7 +180,7 @@ class Model:
                 links.append(np.column_stack([own, parts[behind[side.partners]]]))
             elif side.kind == "flow_rate":
                 links.append(np.column_stack([own[:-1], own[1:]]))
-            elif side.kind in ("pressure", "traction"):
+            elif side.kind in ("pressure", "traction", "resistance"):
                 links.append(np.column_stack([own, np.full(len(own), outside)]))
         levels = components(outside + 1, np.concatenate(links))
         free = self.zones.of_cell[levels[parts] != levels[outside]]

@@ -13,7 +13,7 @@ from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import SCALAR_KEYS, Condition, Periodic, Slip
+from rheoforge.model.conditions import SCALAR_KEYS, Condition, Periodic, Resistance, Slip
 from rheoforge.model.picking import picked_faces
 from rheoforge.model.zones import Zones
 from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
@@ -22,6 +22,11 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 
 # The declared types of patch that no fluid crosses and that bear no shear stress.
 _MIRRORS = ("empty", "wedge", "symmetry", "symmetryPlane")
+# The kinds of condition that hold for the flow through a whole side, and what their value is.
+_TOTALS = {
+    "flow_rate": "the flow through the whole side; to set a profile, give a velocity",
+    "resistance": "the resistance to the flow through the whole side",
+}
 
 
 class Sides:
@@ -145,7 +150,7 @@ class Sides:
         return on_axis
 
     def _require_faces(self, name: str, faces: Ints, picked: Ints) -> None:
-        if not len(faces) and self._conditions[name].key == "flow_rate":
+        if not len(faces) and self._conditions[name].key in _TOTALS:
             covered = f"all its {len(picked)} faces" if len(picked) else "every face"
             raise InputError(f"boundary.{name}: other conditions cover {covered}")
 
@@ -289,7 +294,7 @@ class Sides:
         if kind == "periodic":  # its partner came first
             return Side(side, kind, faces)
         if _is_exact(condition):
-            if kind in ("flow_rate", "slip"):
+            if kind in (*_TOTALS, "slip"):
                 raise InputError(f'{key}: "exact" serves only a velocity, traction or pressure')
             self._naming_time.add(side)
             return Side(side, kind, faces, self._exact(kind, key))
@@ -297,9 +302,11 @@ class Sides:
             vector = Vector(value, self.mesh.dimension, key)
             self._use(vector.names, key, faces)
             return Side(side, kind, faces, self._vector(vector))
-        is_plane = self.mesh.dimension == 2 and not self.mesh.axisymmetric
-        flow = ("flow_rate_per_width" if is_plane else kind) if kind == "flow_rate" else None
-        quantity = Quantity(value.formula if isinstance(value, Law) else value, key, flow)
+        if isinstance(condition, Resistance):
+            return self._outlet(condition, side, faces)
+        if kind == "flow_rate":
+            return Side(side, kind, faces, inflow=self._total(condition, key, faces))
+        quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
         named = self._use(quantity.names, key, faces)
         if kind == "slip" and "p" in quantity.names:
             raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
@@ -307,23 +314,36 @@ class Sides:
         if kind == "slip" and "speed" in quantity.names:
             drag = self._nonlinear_drag(quantity)
             return Side(side, kind, faces, drag, is_linear=False, wall_velocity=moving)
-        is_fixed = kind != "flow_rate" and named.isdisjoint(self._scalars)
-        if is_fixed and quantity.uniform(self._fluid.parameters) == 0:
+        if named.isdisjoint(self._scalars) and quantity.uniform(self._fluid.parameters) == 0:
             if moving and "t" not in named:
                 self.notes.append(f"{side}.wall_velocity: with slip = 0 it drags no fluid along")
             return Side(side, kind, faces, wall_velocity=moving)
-        if kind != "flow_rate":
-            return Side(side, kind, faces, self._scalar(kind, quantity), wall_velocity=moving)
+        return Side(side, kind, faces, self._scalar(kind, quantity), wall_velocity=moving)
+
+    def _outlet(self, condition: Resistance, side: str, faces: Ints) -> Side:
+        resistance = self._total(condition, f"{side}.resistance", faces)
+        if resistance < 0:
+            raise InputError(f"{side}.resistance: expected zero or more, not {resistance:g}")
+        if isinstance(condition.pressure, str) and condition.pressure == "exact":
+            raise InputError(f'{side}.pressure: "exact" cannot stand beside a resistance')
+        beyond = Quantity(condition.pressure, f"{side}.pressure")
+        self._use(beyond.names, beyond.key, faces)
+        is_zero = beyond.uniform(self._fluid.parameters) == 0
+        data = None if is_zero else self._scalar("pressure", beyond)
+        return Side(side, condition.key, faces, data, resistance=resistance)
+
+    def _total(self, condition: Condition, key: str, faces: Ints) -> float:
+        """Return the one number that a condition gives for the whole side."""
+        is_plane = self.mesh.dimension == 2 and not self.mesh.axisymmetric
+        quantity = Quantity(condition.value, key, condition.key + "_per_width" * is_plane)
+        self._use(quantity.names, key, faces)
         centres, cells = self.mesh.face_centres[faces], self.mesh.face_cells[faces, 0]
         totals = quantity.at(
             centres, self._fluid.parameters, self._zones.field_values(centres, cells)
         )
         if np.ptp(totals) > 1e-12 * abs(totals[0]):
-            raise InputError(
-                f"{key}: expected one number, the flow through the whole side; "
-                "to set a profile, give a velocity"
-            )
-        return Side(side, kind, faces, inflow=float(totals[0]))
+            raise InputError(f"{key}: expected one number, {_TOTALS[condition.key]}")
+        return float(totals[0])
 
     def _wall_velocity(self, condition: Condition, side: str, faces: Ints) -> SideFunction | None:
         if not isinstance(condition, Slip) or condition.wall_velocity is None:
@@ -408,7 +428,7 @@ def _is_exact(condition: Condition | None) -> bool:
 
 def _alike(first: Condition, second: Condition) -> bool:
     """Tell whether both can hold on one face. Two flow rates are two totals, even if equal."""
-    if first.key != second.key or first.key == "flow_rate":
+    if first.key != second.key or first.key in _TOTALS:
         return False
     if any(getattr(first, name) != getattr(second, name) for name in SCALAR_KEYS):
         return False

@@ -34,6 +34,7 @@ def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity
             size = model.mesh.dimension if condition.key in ("velocity", "traction") else 0
             on_sides += value_parts(condition.value, size)
             on_sides += value_parts(getattr(condition, "wall_velocity", None), model.mesh.dimension)
+            on_sides += value_parts(getattr(condition, "pressure", None), 0)
     on_sides += [own for given, _ in scalars.on_faces for own in given.values] if scalars else []
     yield _formulas(on_sides), model.fluid.parameters
     for zone in whole.zones:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
+from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.structure import Part
 from rheoforge.runtime.transport.equations import ScalarTerms, Transport
@@ -39,7 +40,7 @@ class Inflows:
         """
         equations, is_new = self._equations, False
         speed = equations.flow.unknowns.norm(point.flow.state)
-        sides = equations.flow.data.of_kind("velocity", "traction", "pressure", "flow_rate")
+        sides = equations.flow.data.of_kind("velocity", "traction", *OPEN_ENDS)
         for part, transport, terms in zip(
             equations.parts, equations.transports, point.terms, strict=True
         ):

@@ -17,6 +17,7 @@ from numpy.polynomial import legendre
 
 from rheoforge.abi import MANDEL_AXES, exponents
 from rheoforge.arrays import Floats, Ints, owners, take_rows
+from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.hho.basis import FacePoints, Polynomials
 from rheoforge.runtime.mesh.components import components
@@ -70,8 +71,8 @@ class Opening:
 
 
 def openings(flow: Equations) -> list[Opening]:
-    """Return each connected piece of each side that has a pressure or a flow rate."""
-    sides = flow.data.of_kind("pressure", "flow_rate", "resistance")
+    """Return each connected piece of each side that has a pressure, a flow rate or a resistance."""
+    sides = flow.data.of_kind(*OPEN_ENDS)
     return [Opening(flow, faces) for side in sides for faces in _pieces(flow.data.mesh, side.faces)]
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from rheoforge.abi import DEFAULT_GAMMA
 from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.runtime.flow.boundary.data import BoundaryData
-from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.flow.boundary.side import LOADED, Side
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import Fields
 from rheoforge.runtime.flow.floor import typical_pressure
@@ -84,7 +84,7 @@ def flow_defects(
     energy = _weighted(equations, stabilised, missed) + hidden
     unresolved, forces = _force_defects(equations, fields, secants)
     energy += unresolved
-    for side in data.of_kind("velocity", "traction", "pressure", "slip"):
+    for side in data.of_kind("velocity", "slip", *LOADED):
         if side.data is not None:
             behind = data.mesh.face_cells[side.faces, 0]
             np.add.at(energy, behind, _side_defects(equations, side, fields, secants[behind]))

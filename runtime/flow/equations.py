@@ -2,11 +2,11 @@
 
     int tau(G u) : G v + s(u, v) - int p div v + int_walls beta u . v + m . C v  =  load(v)
                                                                     int q div u  =  0
-                                                                            C u  =  c
+                                                                       C u - m / R  =  c
 
 G is the reconstructed strain rate and s the stabilisation of Botti, Castanon Quiroz, Di Pietro and
 Harnist's Hybrid High-Order scheme. beta is the slip coefficient. The rows of C fix flow rates and
-rigid motions, and m are their multipliers.
+rigid motions, or measure the flow through a resistance R, and m are their multipliers.
 """
 
 from __future__ import annotations
@@ -67,12 +67,41 @@ class Equations:
     def evaluate(self, state: Floats) -> Iterate:
         """Return the residual at a state, with the strain and the dissipation there."""
         strain = np.empty(self.nodes.space.strain_start[-1])
-        iterate = Iterate(state, strain, *self._empty_forces())
+        lowered = self._lowered(state)
+        iterate = Iterate(lowered, strain, *self._empty_forces())
         for term in self.terms:
             term.add_forces(iterate)
-        self._constrain(state, iterate.residual)
+        self._constrain(lowered, iterate.residual)
         iterate.residual -= self.loads.vector
+        if lowered is not state:
+            self._raise(iterate, state)
         return iterate
+
+    def _lowered(self, state: Floats) -> Floats:
+        """Return a state without the pressure levels that resistances set, if nothing feels them.
+
+        A level exerts no net force, but the rounding of a high one would drive a flow.
+        """
+        if not self.constraints.levels or self.laws.uses_pressure:
+            return state
+        state = state.copy()
+        multipliers = self.unknowns.multipliers(state)
+        for rows, cells in self.constraints.levels:
+            level = multipliers[np.argmax(self.constraints.conductances * rows)]
+            multipliers[rows] -= level
+            self.unknowns.pressures(state)[cells, 0] -= level
+        return state
+
+    def _raise(self, iterate: Iterate, state: Floats) -> None:
+        """Make the iterate of a lowered state into that of `state`."""
+        space, unknowns, cells = self.nodes.space, self.unknowns, self.nodes.slot_cells
+        rise, iterate.state = state - iterate.state, state
+        levels, faces = unknowns.pressures(rise)[:, 0], space.mesh.cell_faces
+        iterate.strain[space.strain_places()[:, 0, 0]] += levels
+        outward = np.where(space.mesh.face_cells[faces, 0] == cells, 1, -1) * levels[cells]
+        iterate.slots -= outward[:, None] * space.fluxes(faces).reshape(iterate.slots.shape)
+        flows = self.constraints.conductances * unknowns.multipliers(rise)
+        unknowns.multipliers(iterate.residual)[:] -= flows
 
     def apply(self, derivatives: Sequence[Derivative], step: Floats) -> tuple[Floats, Floats]:
         """Return the residual's change along `step`, and that of the cells' forces on faces."""
@@ -84,7 +113,12 @@ class Equations:
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """Return the work on `step` of all the terms, at `start + length * step`."""
-        return sum(term.work(start, step, step_strain, length) for term in self.terms)
+        work = sum(term.work(start, step, step_strain, length) for term in self.terms)
+        return work + self.outlet_work(start.state, step) + length * self.outlet_work(step, step)
+
+    def outlet_work(self, flow: Floats, step: Floats) -> float:
+        """Return the work on `step` of the pressures that `flow` raises at the resistances."""
+        return self.constraints.outlet_work(self.unknowns.free(flow), self.unknowns.free(step))
 
     def mean_stress(self, iterate: Iterate) -> float:
         """Return a typical shear stress: the dissipation per volume over the mean shear rate."""
@@ -112,4 +146,7 @@ class Equations:
         if len(self.constraints.targets):
             self.constraints.add_forces(unknowns.multipliers(state), free)
             unknowns.multipliers(result)[:] = self.constraints.measure(unknowns.free(state))
+            unknowns.multipliers(result)[:] -= (
+                self.constraints.conductances * unknowns.multipliers(state)
+            )
         self.nodes.confine(free)

@@ -111,6 +111,21 @@ def typical_pressure(equations: Equations) -> float:
     return boundary_pressure(equations) + equations.loads.weight * data.length / data.volume
 
 
+def resistance_warnings(equations: Equations, iterate: Iterate) -> list[str]:
+    """Warn if a resistance raises a pressure beside which the fluid's own stress is lost."""
+    data, unknowns = equations.data, equations.unknowns
+    rises = abs(unknowns.multipliers(iterate.state)[equations.constraints.outlets])
+    if not len(rises) or equations.mean_stress(iterate) >= 1e-12 * rises.max():
+        return []
+    if iterate.rate * data.length < 1e-6 * unknowns.norm(iterate.state):  # a plug has no stress
+        return []
+    return [
+        f"{data.outlets[int(rises.argmax())].key}.resistance: it raises a pressure of "
+        f"{rises.max():.3g}, over 1e12 times the fluid's stress; the flow rates hold, but "
+        "rounding blurs the differences of pressure, and may blur the velocity"
+    ]
+
+
 def level_warnings(equations: Equations) -> list[str]:
     """Warn if the pressures that drive the flow differ by too little to survive rounding."""
     pressures, level = equations.data.pressures, abs(boundary_pressure(equations))

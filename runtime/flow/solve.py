@@ -12,7 +12,7 @@ import numpy as np
 from rheoforge.errors import InputError
 from rheoforge.runtime.flow.balance import Equilibrium
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow, fields_of
-from rheoforge.runtime.flow.floor import typical_pressure
+from rheoforge.runtime.flow.floor import resistance_warnings, typical_pressure
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.system import FlowSystem
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
@@ -155,6 +155,7 @@ class FlowSolver:
                 remarks.append(
                     f"round-off limits the velocity to a relative error of {last.change:.0e}"
                 )
+            remarks += resistance_warnings(equations, iterate)
             if self.system.has_raised_floor and share > _HARMLESS_FLOOR:
                 remarks.append(
                     "to converge, the floor on the shear rate was raised to "

@@ -170,10 +170,11 @@ def _require_rest(equations: Equations, iterate: Iterate) -> Iterate:
 
 
 def _power(tangent: Tangent, flow: Floats) -> float:
-    """Return the dissipation of a flow at the tangent's viscosity."""
+    """Return the dissipation of a flow at the tangent's viscosity, with that in the resistances."""
     velocity = flow.copy()
     velocity[tangent.equations.unknowns.n_velocities :] = 0
-    return abs(tangent.equations.unknowns.work(tangent.apply(velocity), velocity))
+    viscous = abs(tangent.equations.unknowns.work(tangent.apply(velocity), velocity))
+    return viscous + tangent.equations.outlet_work(flow, flow)
 
 
 def _usable(equations: Equations, state: Floats, pressure: float) -> Iterate:

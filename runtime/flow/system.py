@@ -151,6 +151,11 @@ class FlowSystem:
         at_start = unknowns.work(start.residual, direction)
         at_start += unknowns.constraint_work(direction, full.residual)
         at_start -= unknowns.constraint_work(direction, start.residual)
+        if equations.data.outlets:  # but a resistance's pressure follows its flow along the step
+            flows = equations.constraints.measure(unknowns.free(direction))
+            rises = unknowns.multipliers(direction) * flows
+            at_start += length * rises[equations.constraints.outlets].sum()
+            at_start -= length * equations.outlet_work(direction, direction)
         at_end = unknowns.work(full.residual, direction)
         accuracy = 0.5 if step.is_kept else _ACCURACY
         limit = length if length < 1 or self._laws.uses_pressure else 1e6

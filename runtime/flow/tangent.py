@@ -49,6 +49,7 @@ class Tangent:
         self.count, self.is_solved = 0, True
         self.is_current = False  # whether the matrix was assembled for the present equations
         self.matrices = CellMatrices(equations.nodes, equations.laws.is_general)
+        self._row_scales: Floats | None = None
         self._slots = np.empty((len(equations.nodes.of_slot), equations.nodes.block))
 
     @property
@@ -59,6 +60,9 @@ class Tangent:
     def keep_for(self, equations: Equations) -> None:
         """Let the matrix serve other data on the same nodes, until it is next assembled."""
         self.equations, self.is_current = equations, False
+        if self.count and equations.data.outlets:
+            self._border.keep_for(equations.constraints)
+            self._row_scales = None
 
     def assemble(self, at: Expansion) -> None:
         """Build the matrix, and prepare the backend to solve with it."""
@@ -132,7 +136,7 @@ class Tangent:
         self._derivatives = [term.add_to_matrix(matrices, at) for term in equations.terms]
         self._weights = matrices.weights
         self._border = Border(equations.constraints, matrices, equations.unknowns, self.backend)
-        self._row_scales: Floats | None = None
+        self._row_scales = None
 
     def _solve_matrix(self, right: Floats, tolerance: float) -> Floats:
         """Condense the right-hand side, solve on the faces, and recover the interiors."""
@@ -147,7 +151,7 @@ class Tangent:
             velocity, pressure = self.backend.solve(forces, divergence, tolerance)
             targets = unknowns.multipliers(right)
             unknowns.multipliers(step)[:] = self._border.meet(
-                velocity, pressure, targets, tolerance
+                velocity, pressure, targets, divergence, tolerance
             )
         nodes.confine(velocity)
         unknowns.free(step)[:], unknowns.pressures(step)[:, 0] = velocity, pressure
@@ -174,7 +178,9 @@ class Tangent:
             unknowns.interiors(scales)[:] = 1 / np.bincount(nodes.slot_cells, stiffness)[:, None]
             unknowns.pressures(scales)[:] = 1 / self.matrices.secants[:, None]
             unknowns.pressures(scales)[:, 0] = self._weights
-            unknowns.multipliers(scales)[:] = 1 / self.equations.constraints.measure(free, power=2)
+            constraints = self.equations.constraints
+            flexibility = constraints.measure(free, power=2) + constraints.conductances
+            unknowns.multipliers(scales)[:] = 1 / flexibility
         return unknowns.dot(self._row_scales * first, second)
 
 

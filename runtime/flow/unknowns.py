@@ -63,7 +63,7 @@ class Unknowns(Layout):
         return self.block(vector, "pressures")
 
     def multipliers(self, vector: Floats) -> Floats:
-        """View the multipliers of the flow rates and the rigid motions."""
+        """View the multipliers of the flow rates, the resistances and the rigid motions."""
         return self.block(vector, "multipliers")
 
     def products(self, vector: Floats, others: list[Floats]) -> Floats:
@@ -85,9 +85,14 @@ class Unknowns(Layout):
         return float(self.work(first, second) + self._sum(cells) + constraints)
 
     def constraint_work(self, step: Floats, residual: Floats) -> float:
-        """Return the work of a step's mean pressures and multipliers on their own rows."""
+        """Return the work of a step's mean pressures and multipliers on their own rows.
+
+        Those of the resistances are left out, since they constrain nothing.
+        """
         cells = np.einsum("c,c->", self.pressures(step)[:, 0], self.pressures(residual)[:, 0])
-        return float(self._sum(cells) + self.multipliers(step) @ self.multipliers(residual))
+        works, first = self.multipliers(step) * self.multipliers(residual), len(self._data.inlets)
+        works[first : first + len(self._data.outlets)] = 0
+        return float(self._sum(cells) + works.sum())
 
     def rms_pressure(self, vector: Floats) -> float:
         """Return the root mean square of the pressure."""

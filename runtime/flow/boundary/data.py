@@ -16,7 +16,7 @@ from rheoforge.runtime.flow.boundary.normals import (
     slip_length_of_facets,
     smooth_wall,
 )
-from rheoforge.runtime.flow.boundary.side import Side
+from rheoforge.runtime.flow.boundary.side import LOADED, OPEN_ENDS, Side
 from rheoforge.runtime.hho.basis import FacePoints, Polynomials
 from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.geometry import place
@@ -29,8 +29,9 @@ _WORST_TILT = 10.0  # the error of a normal at its worst point, over the face's 
 class BoundaryData:
     """The boundary conditions as arrays. Values and loads are (faces, dim, face modes).
 
-    A *part* is a set of cells that faces and periods connect. Parts that a `flow_rate` side spans
-    share one *pressure level*, which is free unless a pressure or a traction sets it.
+    A *part* is a set of cells that faces and periods connect. Parts that a `flow_rate` or a
+    `resistance` side spans share one *pressure level*, which is free unless a pressure, a traction
+    or a resistance sets it.
     """
 
     def __init__(
@@ -45,10 +46,10 @@ class BoundaryData:
         self.point_count = polynomials.spec.degree + 4
         self.fixed_faces = self.faces("velocity", "axis")
         self.fixed_values = self._moments(("velocity", "axis"), projected=True)
-        self.loaded_faces = self.faces("traction", "pressure")
-        self.loads = self._moments(("traction", "pressure"), projected=False)
+        self.loaded_faces = self.faces(*LOADED)
+        self.loads = self._moments(LOADED, projected=False)
         self.pressures = -polynomials.normal_means(self.loaded_faces, self.loads)
-        self.inlets = self.of_kind("flow_rate")
+        self.inlets, self.outlets = self.of_kind("flow_rate"), self.of_kind("resistance")
         partners = [side.partners for side in self.sides if side.partners is not None]
         self.periodic = np.column_stack([self.faces("periodic"), joined(partners)])
         self.wall, self.projectors = self._constrain()
@@ -143,7 +144,7 @@ class BoundaryData:
 
     def _constrain(self) -> tuple[Wall, Floats]:
         """Return the faces that move in some directions only, and the projectors onto those."""
-        slipping, ends = self.faces("slip"), self.faces("pressure", "flow_rate")
+        slipping, ends = self.faces("slip"), self.faces(*OPEN_ENDS)
         faces = np.concatenate([slipping, ends])
         is_open = np.arange(len(faces)) >= len(slipping)
         # A curved face has its true normal, and tells nothing of the facets beside it.
@@ -156,13 +157,19 @@ class BoundaryData:
 
     def _find_levels(self) -> None:
         n = self.n_parts
-        spans = [self.parts_of(side.faces) for side in self.inlets]
+        spans = [self.parts_of(side.faces) for side in (*self.inlets, *self.outlets)]
         links = np.column_stack([joined(spans), joined([s[:1].repeat(len(s)) for s in spans])])
         groups = components(n, links)
         is_free = np.bincount(groups[self.parts_of(self.loaded_faces)], minlength=n) == 0
         # For each part, the number of its pressure level if nothing sets that, else -1.
         self.free_level: Ints = np.where(is_free[groups], (np.cumsum(is_free) - 1)[groups], -1)
-        self.inlet_levels = np.array([self.free_level[span[0]] for span in spans], dtype=np.int64)
+        firsts = np.array([span[0] for span in spans], dtype=np.int64)
+        self.inlet_levels = self.free_level[firsts[: len(self.inlets)]]
+        is_given = np.bincount(groups[self.parts_of(self.faces("traction", "pressure"))], None, n)
+        # For each part, and for each inlet and then each outlet, a label of its pressure level if
+        # only resistances set that, else -1.
+        self.resisted_level: Ints = np.where((~is_free & (is_given == 0))[groups], groups, -1)
+        self.resisted_ends: Ints = self.resisted_level[firsts]
         is_closed = (self.free_level >= 0) & (np.bincount(joined(spans), minlength=n) == 0)
         # The same for the parts with no opening at all.
         self.closed: Ints = np.where(is_closed, np.cumsum(is_closed) - 1, -1)

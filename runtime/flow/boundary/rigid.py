@@ -80,8 +80,9 @@ def _motions_of(data: BoundaryData, part: int) -> list[Motion]:
         faults.append(_leaks(data, part, velocities))
     free = _harmless(np.concatenate(faults))
 
-    inflows = np.zeros((len(data.inlets), len(generators)))
-    for row, side in zip(inflows, data.inlets, strict=True):
+    ends = [*data.inlets, *(side for side in data.outlets if side.resistance)]
+    inflows = np.zeros((len(ends), len(generators)))
+    for row, side in zip(inflows, ends, strict=True):
         faces = side.faces[data.parts_of(side.faces) == part]
         flux = mesh.face_normals[faces] * mesh.face_measures[faces, None]
         row += np.einsum("nc,ncg->g", flux, velocities(mesh.face_centres[faces]))

@@ -8,6 +8,9 @@ from typing import Any
 
 from rheoforge.arrays import Floats, Ints
 
+# The kinds of side that fluid crosses with no tangential velocity, and those that bear a load.
+OPEN_ENDS = ("pressure", "flow_rate", "resistance")
+LOADED = ("traction", "pressure", "resistance")
 # From points (n, dim), the cells behind them and the outward normals, to the condition's data.
 SideFunction = Callable[[Floats, Ints, Floats], Any]
 # From speeds to the slip coefficient beta and d ln beta / d ln speed.
@@ -18,8 +21,8 @@ Drag = Callable[[Floats], tuple[Floats, Floats]]
 class Side:
     """One condition on a set of boundary faces.
 
-    `data` gives vectors for `velocity`, `traction` and `pressure` (its traction), and a `Drag` for
-    `slip`. It is None where they vanish.
+    `data` gives vectors for `velocity`, `traction`, `pressure` and `resistance` (the traction of
+    the given pressure), and a `Drag` for `slip`. It is None where they vanish.
     """
 
     key: str  # what messages call it
@@ -27,6 +30,7 @@ class Side:
     faces: Ints
     data: SideFunction | None = None
     inflow: float = 0.0  # of a `flow_rate` side
+    resistance: float = 0.0  # of a `resistance` side
     partners: Ints | None = None  # of a `periodic` side, face by face
     is_linear: bool = True  # false where the drag depends on the speed
     wall_velocity: SideFunction | None = None  # of a `slip` side that moves along itself
