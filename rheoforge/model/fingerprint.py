@@ -51,7 +51,13 @@ def fingerprint(model: Model) -> dict[str, object]:
         parts |= _zone_parts(zones, zone, np.flatnonzero(zones.of_cell == number))
     for side in model.sides.sides:
         data = [_sample(partial(_side_values, mesh, side, offset)) for offset in _OFFSETS]
-        parts[side.key] = [side.kind, side.faces, side.partners, np.array([side.inflow, side.resistance]), data]
+        parts[side.key] = [
+            side.kind,
+            side.faces,
+            side.partners,
+            np.array([side.inflow, side.resistance]),
+            data,
+        ]
     # The order of the sides decides that of the unknowns, and of the totals that ranks add up.
     parts["the order of the sides"] = [side.key for side in model.sides.sides]
     parts["the named sides"] = [list(pair) for pair in model.sides.named.items()]

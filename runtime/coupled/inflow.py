@@ -10,9 +10,9 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.structure import Part
+from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.transport.equations import ScalarTerms, Transport
 
 # Fluid enters by a face if it crosses at this share of its speed there, and of the mean speed.

@@ -146,7 +146,7 @@ class Equations:
         if len(self.constraints.targets):
             self.constraints.add_forces(unknowns.multipliers(state), free)
             unknowns.multipliers(result)[:] = self.constraints.measure(unknowns.free(state))
-            unknowns.multipliers(result)[:] -= (
-                self.constraints.conductances * unknowns.multipliers(state)
+            unknowns.multipliers(result)[:] -= self.constraints.conductances * unknowns.multipliers(
+                state
             )
         self.nodes.confine(free)

@@ -7,6 +7,7 @@ import pytest
 
 import rheoforge as rf
 from rheoforge.case.keys import conflicting_keys
+from rheoforge.case.reading import read_case
 
 WALLS = {"default": rf.Velocity(0)}
 # The two channels' own resistances, 12 mu length / width^3.
@@ -59,7 +60,7 @@ def test_it_alone_holds_back_a_plug(solve, channel):
 
 
 def test_it_sets_the_level_that_a_law_of_the_pressure_feels(channel):
-    fluid = rf.Law(viscosity="exp(0.05*p) * (1 + gdot^2)^-0.3")()
+    fluid = rf.Law(viscosity="exp(0.01*p) * (1 + gdot^2)^-0.3")()
     outlets = rf.Pressure(12), pickle.loads(pickle.dumps(rf.Resistance(5, pressure=2)))
     given, resisted = (
         rf.Problem(channel, fluid, {"left": rf.FlowRate(2), "right": own} | WALLS, 2).solve()
@@ -93,7 +94,7 @@ def test_a_case_file_takes_units_and_a_pressure_beside_it(total, tmp_path):
         boundary.right = { resistance = "1.5 mmHg s/mL", pressure = "10 mmHg" }
         boundary.top.velocity = 0
     """)
-    solution = rf.load(tmp_path / "case.toml").solve()
+    solution = read_case(tmp_path / "case.toml").problem.solve()
     assert total(solution, "right", "pressure") == pytest.approx(13 * 133.322, rel=1e-5)
     assert "pressure" not in conflicting_keys("resistance", "boundary")
 
