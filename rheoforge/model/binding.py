@@ -208,6 +208,14 @@ def everywhere(mesh: Mesh, formulas: Formulas) -> ByCell:
     return ByCell(mesh, np.zeros(mesh.n_cells, dtype=np.int64), {0: formulas})
 
 
+def slip_formula(
+    mesh: Mesh, value: Quantity, parameters: Mapping[str, Quantity], scalars: Sequence[str] = ()
+) -> ByCell:
+    """Return a slip coefficient as a formula of the speed, the normal stress p and the scalars."""
+    parameters = {"normal_stress": Quantity("p", value.key), **parameters}
+    return everywhere(mesh, Formulas([value], parameters, scalars, (*scalars, "speed", "p")))
+
+
 def _named(
     quantity: Quantity,
     fixed: Mapping[str, Quantity],

@@ -167,9 +167,10 @@ class Model:
         return [datum for datum in data if datum.subject not in self.smooth]
 
     def _free_pressure(self) -> list[str]:
-        """Return a warning if a law names the pressure where nothing sets the pressure's level."""
+        """Return a warning if a law or a wall names the pressure where nothing sets its level."""
         feeling = [number for number, zone in enumerate(self.zones) if "p" in zone.fluid.law.inputs]
-        if not feeling or self.settings.mean_pressure is not None:
+        pressed = [side for side in self.sides.sides if side.is_pressed]
+        if not (feeling or pressed) or self.settings.mean_pressure is not None:
             return []
         parts, behind = self.mesh.parts, self.mesh.face_cells[:, 0]
         outside = int(parts.max()) + 1  # stands for the surroundings, whose pressure is known
@@ -183,12 +184,15 @@ class Model:
             elif side.kind in ("pressure", "traction", "resistance"):
                 links.append(np.column_stack([own, np.full(len(own), outside)]))
         levels = components(outside + 1, np.concatenate(links))
-        free = self.zones.of_cell[levels[parts] != levels[outside]]
+        is_free = levels[parts] != levels[outside]
+        free = self.zones.of_cell[is_free]
+        subjects = [(self.zones[n].key, "law") for n in free[np.isin(free, feeling)][:1].tolist()]
+        subjects += [(f"{s.key}.slip", "wall") for s in pressed if is_free[behind[s.faces]].any()]
         return [
-            f"{self.zones[number].key}: the law depends on p, but no side sets the pressure's "
-            "level, so the law saw a pressure of mean zero; set the level with "
+            f"{key}: the {subject} depends on p, but no side sets the pressure's "
+            f"level, so the {subject} saw a pressure of mean zero; set the level with "
             "[solver] mean_pressure, or give a side a pressure or a traction"
-            for number in free[np.isin(free, feeling)][:1].tolist()
+            for key, subject in subjects[:1]
         ]
 
     def _used_names(self) -> set[str]:

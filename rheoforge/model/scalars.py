@@ -17,7 +17,7 @@ from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.formula.syntax import Node
 from rheoforge.law import Fluid, Law
 from rheoforge.law.states import rest_state
-from rheoforge.model.binding import Bound, ByCell, Formulas, everywhere, reached
+from rheoforge.model.binding import Bound, ByCell, Formulas, everywhere, reached, slip_formula
 from rheoforge.model.conditions import Condition
 from rheoforge.model.exact import Exact
 from rheoforge.model.heat import Heat, given_values, values_by_region
@@ -238,9 +238,9 @@ class Scalars:
                 value = Quantity(
                     value.formula if isinstance(value, Law) else value, f"{side.key}.slip"
                 )
-                formulas = self._formulas([value], None, (*scalars, "speed"))
+                formulas = slip_formula(self.zones.mesh, value, self.fluid.parameters, scalars)
                 if {*formulas.names} & {*scalars}:
-                    yield side.key, everywhere(self.zones.mesh, formulas)
+                    yield side.key, formulas
 
 
 def periodic_pairs(sides: Sides) -> Ints:

@@ -308,9 +308,12 @@ class Sides:
             return Side(side, kind, faces, inflow=self._total(condition, key, faces))
         quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
         named = self._use(quantity.names, key, faces)
-        if kind == "slip" and "p" in quantity.names:
-            raise InputError(f"{key}: a slip coefficient may depend on speed, but not on p")
         moving = self._wall_velocity(condition, side, faces)
+        if kind == "slip" and quantity.names & ({"p", "normal_stress"} - {*self._fluid.parameters}):
+            drag = self._pressed_drag(quantity)
+            return Side(
+                side, kind, faces, drag, is_linear=False, is_pressed=True, wall_velocity=moving
+            )
         if kind == "slip" and "speed" in quantity.names:
             drag = self._nonlinear_drag(quantity)
             return Side(side, kind, faces, drag, is_linear=False, wall_velocity=moving)
@@ -405,6 +408,13 @@ class Sides:
             return lambda speeds: kernel.evaluate(speeds, values)
 
         return data
+
+    def _pressed_drag(self, quantity: Quantity) -> SideFunction:
+        from rheoforge.model.binding import slip_formula  # only such walls need these
+        from rheoforge.runtime.flow.boundary.drag import FormulaDrag
+
+        formula = slip_formula(self.mesh, quantity, self._fluid.parameters)
+        return lambda points, cells, _: FormulaDrag(formula(points, cells))
 
     def _exact(self, kind: str, key: str) -> SideFunction:
         zones, dimension = self._zones, self.mesh.dimension

@@ -151,7 +151,6 @@ class CoupledEquations:
     def evaluate(self, imposed: Imposed, flow: Iterate) -> CoupledPoint:
         """Return the point of the scalars that are imposed, and of a flow evaluated under them."""
         response = Response(self.flow, self.structure.motion, flow, imposed.inputs)
-        drag = self.walls.respond(response.unknown, imposed.on_walls) if self.walls else None
 
         @cache
         def variable(name: str) -> Dual:
@@ -169,6 +168,9 @@ class CoupledEquations:
             before = self.flow.loads.vector
             self._set_load(imposed)
             flow = replace(flow, residual=flow.residual + before - self.flow.loads.vector)
+            if self.flow.friction.is_pressed:  # the walls feel the new stress too
+                flow = self.flow.evaluate(flow.state)
+        drag = self.walls.respond(flow, response.unknown, imposed.on_walls) if self.walls else None
         terms = []
         for part, transport, scalars in zip(
             self.parts, self.transports, imposed.states, strict=True

@@ -11,8 +11,6 @@ eigenvalue, their coupling makes some disturbance grow, and a Newton step would 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from rheoforge.arrays import Floats
@@ -39,15 +37,15 @@ class CoupledJacobian:
     ) -> None:
         self.equations, self.point, self._tangent, self._clock = equations, point, tangent, clock
         self._flow, self._parts = equations.structure.flow, equations.parts
-        self._exact: Callable[[Floats], Floats] | None = None
+        self._exact: ExactJacobian | None = None
         if tangent and not is_fresh:
-            self._exact = ExactJacobian(tangent, point.flow).apply
+            self._exact = ExactJacobian(tangent, point.flow)
         self.masses: list[Floats] = []  # for each part, (scalars, points)
 
     def apply(self, step: Floats) -> Floats:
         """Return J times `step`."""
         assert self._tangent
-        flow = (self._exact or self._tangent.apply)(step[self._flow]) + self._forces(step, step)
+        flow = (self._exact or self._tangent).apply(step[self._flow]) + self._forces(step, step)
         return np.concatenate([flow, *self._scalar_rows(step)])
 
     def precondition(self, right: Floats, tolerance: float) -> Floats:
@@ -65,7 +63,7 @@ class CoupledJacobian:
             return result
         forces = self._forces(step - result, step)
         if self._exact:
-            forces += self._exact(step[self._flow])
+            forces += self._exact.apply(step[self._flow])
         else:
             result[self._flow] = step[self._flow]
         if self._exact or self.equations.feeds_back:
@@ -95,23 +93,41 @@ class CoupledJacobian:
         """Return [C D] times `step`, part by part."""
         sweep = self.scalar_sweep(step)
         sweep.give(self.point.response.unknown, step[self._flow])
+        if (drag := self.point.drag) and drag.stress:  # it changes the walls' heating
+            slots = self._cell_forces(step, step)[1]
+            if self._tangent:
+                slots += (self._exact or self._tangent).apply_in_cells(step[self._flow])[1]
+            sweep.give(drag.stress, self.equations.flow.friction.normal_stress(slots))
         return self.with_masses([sweep.change(own.residual) for own in self.point.terms], step)
 
     def _forces(self, step: Floats, moving: Floats | None = None) -> Floats:
         """Return B times the scalars of `step`, plus A's elastic part times `moving`."""
+        equations, drag = self.equations, self.point.drag
+        forces, slots = self._cell_forces(step, moving)
+        if equations.walls and drag and (equations.walls.live or drag.stress):
+            sweep = self.scalar_sweep(step)
+            if drag.stress:
+                sweep.give(drag.stress, equations.flow.friction.normal_stress(slots))
+            equations.walls.add_forces(sweep.change(drag.forces), forces)
+        equations.flow.nodes.confine(equations.flow.unknowns.free(forces))
+        return forces
+
+    def _cell_forces(self, step: Floats, moving: Floats | None) -> tuple[Floats, Floats]:
+        """Return the cells' part of `_forces`, and its share on the slots."""
         equations, point, sweep = self.equations, self.point, self.scalar_sweep(step)
-        forces = np.zeros(equations.flow.unknowns.size)
+        forces, nodes = np.zeros(equations.flow.unknowns.size), equations.flow.nodes
+        slots, loads = np.zeros((len(nodes.of_slot), nodes.block)), []
         if equations.changes_law:
-            point.response.forces(sweep, forces)
-        if equations.walls and equations.walls.live and point.drag:
-            equations.walls.add_forces(sweep.change(point.drag.forces), forces)
+            slots = point.response.forces(sweep, forces)
         if point.imposed.force:
-            forces -= equations.structure.motion.load(sweep.change(point.imposed.force))[1]
+            loads.append(equations.structure.motion.load(sweep.change(point.imposed.force))[1:])
         if equations.elastic and point.elastic:
             sweep = self.scalar_sweep(step)
             if moving is not None:
                 sweep.give(point.response.unknown, moving[self._flow])
             stresses = map(sweep.change, (point.elastic.stress, point.elastic.excess))
-            forces -= equations.elastic.load(*stresses)[0]
-        equations.flow.nodes.confine(equations.flow.unknowns.free(forces))
-        return forces
+            loads.append(equations.elastic.load(*stresses))
+        for vector, on_slots in loads:
+            forces -= vector
+            slots -= on_slots
+        return forces, slots

@@ -85,13 +85,13 @@ class Response:
             return []
         return [self._viscosity, *([self._stress] if self._equations.laws.has_tensor else [])]
 
-    def forces(self, sweep: Sweep, out: Floats) -> None:
-        """Write into `out` the change of the viscous forces, in a sweep of the scalars alone."""
+    def forces(self, sweep: Sweep, out: Floats) -> Floats:
+        """Write into `out` the viscous forces' change by the scalars alone; return the slots'."""
         viscosity, *stress = map(sweep.change, self.watched)
         change = stress[0] if stress else 2 * viscosity * self.strain_rate.value
         vector = self._motion.stress_vector(change)
         self._motion.stabilise(vector, 2 * viscosity, self._strain.value)
-        self._equations.viscous.forces(vector, out)
+        return self._equations.viscous.forces(vector, out)
 
     @cached_property
     def _pressure(self) -> Dual:

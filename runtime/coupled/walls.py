@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.coupled.motion import Motion, Overlap
+from rheoforge.runtime.flow.boundary.drag import FormulaDrag
 from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.transport.blocks import Table
-from rheoforge.runtime.transport.data import CellFormulas, PointFormulas
-from rheoforge.runtime.transport.dual import Dual, evaluated, placed
+from rheoforge.runtime.transport.data import CellFormulas
+from rheoforge.runtime.transport.dual import Dual, placed
 from rheoforge.runtime.transport.equations import ScalarState, Transport, Variables
 
 
@@ -24,6 +25,7 @@ class Drag:
     coefficient: Dual  # at their points
     forces: Dual  # moments (dim, faces * modes)
     work: Dual  # moments (faces * modes)
+    stress: Dual | None  # the normal stress on pressed walls, whose change a sweep must be given
 
 
 class SlipWalls:
@@ -55,40 +57,38 @@ class SlipWalls:
 
     def impose(self, scalars: Variables) -> None:
         """Give the flow's walls the drag that they have at these scalars."""
-        for number, (key, own, _) in enumerate(self._friction.drags):
+        for number, (key, own, drag) in enumerate(self._friction.drags):
             if formula := self.live.get(key):
                 values = {name: dual.value[own] for name, dual in scalars.items()}
-                self._friction.drags[number] = key, own, partial(_drag, formula, values)
+                drag = (
+                    drag.given(values, formula)
+                    if isinstance(drag, FormulaDrag)
+                    else FormulaDrag(formula, values)
+                )
+                self._friction.drags[number] = key, own, drag
 
-    def respond(self, unknown: Dual, scalars: Variables) -> Drag:
-        """Return the drag at a flow's `unknown` vector, and at these scalars."""
+    def respond(self, flow: Iterate, unknown: Dual, scalars: Variables) -> Drag:
+        """Return the drag at a flow, whose vector is `unknown`, and at these scalars."""
+        friction = self._friction
+        stress = Dual.unknown(friction.stress_of(flow)) if friction.is_pressed else None
         slip = unknown.take(self._entries).map(self._table.expand) - self._friction.wall.T
         square = (slip * slip).sum()
         speed = (square + self._equations.floors.speed**2).root()
         coefficient = Dual(np.zeros(len(square.value)))
-        for key, own, drag in self._friction.drags:
-            if formula := self.live.get(key):
-                variables = {name: dual[own] for name, dual in {**scalars, "speed": speed}.items()}
-                beta = evaluated(formula, variables)[0]
+        known = {**scalars, "speed": speed, **({"p": stress} if stress else {})}
+        for _, own, drag in friction.drags:
+            if isinstance(drag, FormulaDrag):
+                values = {name: dual.value[own] for name, dual in known.items()}
+                value, slopes = drag.given(values).partials(speed.value[own])
+                beta = Dual.pointwise(value, ((known[n][own], by) for n, by in slopes.items()))
             else:
                 value, slope = drag(speed.value[own])
                 slope = np.where(value > 0, value * slope / speed.value[own], 0.0)
                 beta = Dual.pointwise(value, [(speed[own], slope)])
             coefficient = coefficient + placed(beta, own, len(square.value))
         forces, work = ((coefficient * own).map(self._table.integrate) for own in (slip, square))
-        return Drag(coefficient, forces, work)
+        return Drag(coefficient, forces, work, stress)
 
     def add_forces(self, moments: Floats, out: Floats) -> None:
         """Add a drag's moments to the flow's vector `out`."""
         out[self._entries] += moments
-
-
-def _drag(
-    formula: PointFormulas, scalars: Mapping[str, Floats], speed: Floats
-) -> tuple[Floats, Floats]:
-    """Return the slip coefficient, and its logarithmic slope by the speed."""
-    variables = {**scalars, "speed": speed}
-    (beta,), (slopes,) = formula({name: variables[name] for name in formula.names})
-    if "speed" not in formula.names:
-        return beta, np.zeros(len(speed))
-    return beta, slopes[formula.names.index("speed")] * speed / np.where(beta > 0, beta, 1.0)

@@ -228,7 +228,12 @@ def _side_values(equations: Equations, side: Side, rule: FacePoints, fields: Fie
         if side.wall_velocity is not None:
             slip -= side.wall_velocity(*data.places(rule))
         speed = np.hypot(np.linalg.norm(slip, axis=1), equations.floors.speed)
-        return np.asarray(np.nan_to_num(side.data(*data.places(rule))(speed)[0])[:, None] * slip)
+        drag = side.data(*data.places(rule))
+        if side.is_pressed:
+            forces = fields.wall_forces[np.searchsorted(boundary_faces(data.mesh), rule.items)]
+            traction = rule.evaluate(forces / rule.measures[:, None, None])
+            drag = drag.given({"p": np.einsum("qc,qc->q", traction, rule.normals)})
+        return np.asarray(np.nan_to_num(drag(speed)[0])[:, None] * slip)
     values = data.sample(side, rule)
     if side.kind != "velocity":
         level = fields.pressure[data.mesh.face_cells[rule.items[rule.rows], 0], :, 0]

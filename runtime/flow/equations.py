@@ -50,6 +50,7 @@ class Equations:
         self.constraints = Constraints(nodes, data, rigid_motions(data, self.friction.dragging))
         self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
         self.loads = Loads(nodes, self.unknowns, data, force, self.constraints.targets)
+        self.friction.loads = self.loads
         self.notes = self.check_equilibrium()
         self.rest_forces, self.rest_stress = self._at_rest()
 
@@ -82,7 +83,7 @@ class Equations:
 
         A level exerts no net force, but the rounding of a high one would drive a flow.
         """
-        if not self.constraints.levels or self.laws.uses_pressure:
+        if not self.constraints.levels or self.laws.uses_pressure or self.friction.is_pressed:
             return state
         state = state.copy()
         multipliers = self.unknowns.multipliers(state)

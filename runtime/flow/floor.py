@@ -40,7 +40,18 @@ def regularisation_for(
     if not (speed and len(equations.friction.dragging)):
         return Regularisation(floor, floor * length)
     stress = max(stress, equations.friction.mean_traction(state, floor * length))
-    return Regularisation(max(floor, plug_floor(equations, speed, stress, rate)), floor * length)
+    drag = typical_drag(equations, max(rate, 1e-2 * speed / length))
+    return Regularisation(
+        max(floor, plug_floor(equations, speed, stress, rate)), floor * length, drag=drag
+    )
+
+
+def typical_drag(equations: Equations, rate: float) -> float:
+    """Return the slip coefficient that matches the viscosity, or 0 if no wall needs to know it."""
+    if not equations.friction.is_pressed:
+        return 0.0
+    viscosity = equations.laws.viscosity(np.array([rate]), typical_pressure(equations))[0]
+    return float(viscosity / equations.data.length)
 
 
 def raised_floor(equations: Equations, iterate: Iterate, floor: float) -> float:

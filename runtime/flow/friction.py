@@ -1,11 +1,16 @@
 """The drag of slip walls, as a term of the momentum equation:
 
-int over the walls of  beta(|u - w|) (u - w) . v,    where the wall moves at w
+int over the walls of  beta(|u - w|, p) (u - w) . v,    where the wall moves at w
+
+p is the compressive normal stress on the wall. It comes from the cells' forces on their faces,
+so this term follows all others. A wall whose beta names p is *pressed*. That
+part of the derivative is not symmetric, and stays out of the matrix.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,10 +19,19 @@ from rheoforge.errors import InputError
 from rheoforge.generated.tangent import outer_weight, tangent
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.side import Drag
+from rheoforge.runtime.flow.loads import Loads
 from rheoforge.runtime.flow.matrix import CellMatrices
 from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.terms import Derivative, Expansion, Iterate, Regularisation
 
+if TYPE_CHECKING:
+    from rheoforge.runtime.flow.boundary.drag import FormulaDrag
+
+# A pressed wall's coefficient may grow exponentially. At this multiple of the fluid's own it has
+# stuck, and any more would only spoil the matrix.
+_STUCK = 1e10
+_EXCESS = 2.0  # a drag of up to this many times the fluid's stress keeps its exact derivative by p
+_LOOSE = 0.02  # the share of a side that may let go unremarked, as a face beside an outlet does
 _SLOWEST, _DECADES = 1e-18, 30
 _ROUNDING = 1e-13
 
@@ -29,12 +43,17 @@ class WallFriction:
     is the walls' velocity there. `drags` has each side's key, points and coefficient.
     """
 
+    loads: Loads  # set by the equations; the body force bears on the walls too
+
     def __init__(self, nodes: FlowNodes, data: BoundaryData) -> None:
         self._nodes, polynomials = nodes, data.polynomials
         self._dimension = polynomials.spec.dimension
         sides = [side for side in data.of_kind("slip") if side.data is not None]
         count = polynomials.spec.degree + 2
         self.is_linear = all(side.is_linear for side in sides)
+        self._pressed = [number for number, side in enumerate(sides) if side.is_pressed]
+        self.is_pressed = bool(self._pressed)
+        self._typical = 0.0  # the coefficient that matches the fluid's viscosity
         self._floor, self._frozen, self._fault = 1.0, False, ""
         self.drags: list[tuple[str, slice, Drag]] = []
         every = joined([side.faces for side in sides])
@@ -47,7 +66,9 @@ class WallFriction:
             assert side.data is not None
             rule = polynomials.face_points(side.faces, count)
             place = data.places(rule)
-            if side.is_linear:
+            if side.is_pressed:  # it may drag anywhere, once the stress is known
+                beta = np.ones(len(rule.rows))
+            elif side.is_linear:
                 beta = side.data(*place)(np.ones(len(rule.rows)))[0]
             else:
                 beta = _first_drag(side.data(*place), np.full(len(rule.rows), _SLOWEST))
@@ -67,8 +88,46 @@ class WallFriction:
 
     def regularise(self, floors: Regularisation) -> None:
         self._floor, self._frozen = floors.speed, floors.frozen
+        self._typical = floors.drag or self._typical
+        for _, _, drag in self._pressed_drags():
+            drag.greatest = _STUCK * (self._typical or 1.0)
+
+    def normal_stress(self, slots: Floats) -> Floats:
+        """Return the compression at the walls' points that the cells' forces on faces make."""
+        return np.asarray(np.einsum("qc,qc->q", self._push(slots), self.rule.normals))
+
+    def stress_of(self, iterate: Iterate) -> Floats:
+        """Return the normal stress at the walls' points, under the present loads."""
+        return np.asarray(np.einsum("qc,qc->q", self._whole_push(iterate), self.rule.normals))
+
+    def press(self, stress: Iterate | float) -> None:
+        """Let the pressed walls feel the normal stress of an iterate, or a uniform one."""
+        if not self.is_pressed:
+            return
+        normals = self.rule.normals
+        push = self._whole_push(stress) if isinstance(stress, Iterate) else stress * normals
+        values = np.einsum("qc,qc->q", push, normals)
+        self._shear = np.linalg.norm(push - values[:, None] * normals, axis=1)
+        for number, (key, points, drag) in zip(self._pressed, self._pressed_drags(), strict=True):
+            self.drags[number] = key, points, drag.given({"p": values[points]})
+
+    def warnings(self, iterate: Iterate) -> list[str]:
+        """Return a warning for each pressed wall of which a good part has let go."""
+        self.press(iterate)
+        speed, notes = np.hypot(np.linalg.norm(self._slip(iterate.state), axis=1), self._floor), []
+        for key, points, drag in self._pressed_drags():
+            weights = self.rule.weights[points]
+            sums = np.array([weights @ drag.lets_go(speed[points]), weights.sum()])
+            loose, area = self._nodes.partition.sum(sums)
+            if loose > _LOOSE * area:
+                notes.append(
+                    f"{key}.slip: at the normal stress on {100 * loose / area:.0f} % of this side "
+                    "the coefficient is negative or not a number, so the fluid slides freely there"
+                )
+        return notes
 
     def add_forces(self, iterate: Iterate) -> None:
+        self.press(iterate)
         traction = self._traction(self._slip(iterate.state))
         self._nodes.values(iterate.residual)[self.nodes] += self._moments(traction)
 
@@ -93,19 +152,30 @@ class WallFriction:
             thins = (slope[:, None] < 0) & (size > 0)
             dual = np.divide(predicted, size, out=dual.copy(), where=thins)
         slope = at.damping * np.where(slope < -1 - 1e-6, -0.9, np.maximum(slope, -1 + 1e-8))
-        self._tangents = _tangents(beta, slope, dual, direction)
-        rows = self._tangents[:, :, None, :] * rule.basis[:, None, :, None]
+        tangents = self._tangents = _tangents(beta, slope, dual, direction)
+        if self.is_pressed:  # the matrix only preconditions, and must hold a sliding plug
+            least = np.maximum(beta, 1e-6 * self._typical)
+            tangents = _tangents(least, np.maximum(slope, -0.99), dual, direction)
+        rows = tangents[:, :, None, :] * rule.basis[:, None, :, None]
         blocks = rule.integrate(rows.reshape(len(beta), self._dimension * nodes.block))
         blocks = blocks.reshape(len(self.nodes), nodes.block, nodes.block)
         projectors = nodes.projectors[nodes.projector_of[self.nodes]]
         matrices.add_to_diagonal(self.nodes, projectors @ blocks @ projectors)
-        return partial(self._apply, self._tangents)
+        by_stress = self._by_stress(velocity, speed) if at.damping else None
+        if by_stress is not None and at.step is not None:
+            # Where the drag far exceeds the stress that the fluid bears, the step must slow the
+            # fluid, not relieve the wall.
+            drag = np.maximum(beta * speed, 1e-300)
+            by_stress *= np.minimum(_EXCESS * self._shear / drag, 1.0)[:, None]
+        return partial(self._apply, self._tangents, by_stress)
 
     def derivative(self, iterate: Iterate) -> Derivative:
+        self.press(iterate)
         velocity = self._slip(iterate.state)
         beta, slope, speed = self._respond(velocity)
         direction = velocity / speed[:, None]
-        return partial(self._apply, _tangents(beta, slope, direction, direction))
+        tangents = _tangents(beta, slope, direction, direction)
+        return partial(self._apply, tangents, self._by_stress(velocity, speed))
 
     def add_wall_motion(self, forces: Floats) -> None:
         """Add the drag of the moving walls on a fluid at rest, by the last matrix's tangent."""
@@ -151,8 +221,34 @@ class WallFriction:
         total, area = self._nodes.partition.sum(np.array([weights @ values, weights.sum()]))
         return float(total / (area or 1.0))
 
-    def _apply(self, tangents: Floats, step: Floats, out: Floats, slots: Floats) -> None:
+    def _push(self, slots: Floats) -> Floats:
+        """Return the traction (n, dim) on the walls that the cells' forces on faces make."""
+        rule, moments = self.rule, slots[self._nodes.slots[self.nodes, 0]]
+        moments = moments.reshape(len(self.nodes), self._dimension, rule.basis.shape[1])
+        return rule.evaluate(-moments / rule.measures[:, None, None])
+
+    def _whole_push(self, iterate: Iterate) -> Floats:
+        body = self.loads.body_slots
+        return self._push(iterate.slots) - (0.0 if body is None else self._push(body))
+
+    def _pressed_drags(self) -> list[tuple[str, slice, FormulaDrag]]:
+        return cast("list[tuple[str, slice, FormulaDrag]]", [self.drags[n] for n in self._pressed])
+
+    def _by_stress(self, velocity: Floats, speed: Floats) -> Floats | None:
+        """Return the drag's derivative (n, dim) by the normal stress, if any wall is pressed."""
+        if not self.is_pressed:
+            return None
+        slopes = np.zeros(len(speed))
+        for _, points, drag in self._pressed_drags():
+            slopes[points] = drag.partials(speed[points])[1]["p"]
+        return np.asarray(slopes[:, None] * velocity)
+
+    def _apply(
+        self, tangents: Floats, by_stress: Floats | None, step: Floats, out: Floats, slots: Floats
+    ) -> None:
         traction = np.einsum("qcd,qd->qc", tangents, self._velocity(step))
+        if by_stress is not None:
+            traction += by_stress * self.normal_stress(slots)[:, None]
         self._nodes.values(out)[self.nodes] += self._moments(traction)
 
     def _velocity(self, state: Floats) -> Floats:
@@ -177,10 +273,12 @@ class WallFriction:
         square = np.einsum("qc,qc->q", velocity, velocity) * (not self._frozen)
         speed = np.sqrt(square + self._floor**2)
         beta, slope = np.empty((2, len(speed)))
-        for key, points, drag in self.drags:
+        for number, (key, points, drag) in enumerate(self.drags):
             beta[points], slope[points] = drag(speed[points])
             if self._frozen:  # a first guess without drag could slide for ever
                 beta[points] = _first_drag(drag, speed[points])
+                if number in self._pressed:
+                    beta[points] = np.where(beta[points] > 0, beta[points], self._typical)
             self._fault = self._fault or _fault(key, beta[points])
         drags = np.isfinite(beta) & (beta > 0)
         return np.where(drags, beta, 0.0), np.where(drags, slope, 0.0) * (not self._frozen), speed

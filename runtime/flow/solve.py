@@ -96,6 +96,7 @@ class FlowSolver:
             return
         is_costly = tangent.refresh_cost > _COSTLY
         keep = is_unscaled and (equations.is_linear or is_costly) and not equations.laws.is_general
+        keep = keep and not equations.friction.is_pressed
         early_steps = _EARLY_STEPS if keep and not equations.is_linear else 0
         self._run_newton(keep, early_steps)
 
@@ -156,6 +157,7 @@ class FlowSolver:
                     f"round-off limits the velocity to a relative error of {last.change:.0e}"
                 )
             remarks += resistance_warnings(equations, iterate)
+            remarks += equations.friction.warnings(iterate)
             if self.system.has_raised_floor and share > _HARMLESS_FLOOR:
                 remarks.append(
                     "to converge, the floor on the shear rate was raised to "

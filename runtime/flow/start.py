@@ -19,6 +19,7 @@ from rheoforge.runtime.flow.floor import (
     FLOOR,
     plug_floor,
     regularisation_for,
+    typical_drag,
     typical_pressure,
     typical_stress,
 )
@@ -53,15 +54,17 @@ def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = No
     """
     equations = tangent.equations
     length, pressure = equations.data.length, typical_pressure(equations)
+    equations.friction.press(pressure)
     rate, speed = _scales(equations, pressure)
+    drag = typical_drag(equations, rate)
     if earlier is not None and (before := equations.viscous.rate(earlier)) > 0:
         # Beside friction, a viscosity of the wrong order would make a plug of the flow.
         is_alike = 1 / _SLIDES < before * length / speed < _SLIDES
         if is_alike or not len(equations.friction.dragging):
-            equations.regularise(Regularisation(FLOOR * before, FLOOR * before * length))
+            equations.regularise(Regularisation(FLOOR * before, FLOOR * before * length, drag=drag))
             with suppress(LawFailure, NotPositiveDefinite):  # then it is of no use to this law
                 return _scaled(tangent, accuracy, earlier, before, pressure)
-    equations.regularise(Regularisation(rate, speed, frozen=True, pressure=pressure))
+    equations.regularise(Regularisation(rate, speed, frozen=True, pressure=pressure, drag=drag))
     rest = np.zeros(equations.nodes.space.strain_start[-1])
     return _scaled(tangent, accuracy, rest, rate, pressure)
 

@@ -7,6 +7,8 @@ is the root of that slope. A law of the pressure has no energy, so its residual 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.flow.balance import Equilibrium, imbalance
@@ -43,6 +45,7 @@ class FlowSystem:
         self._borne = 0.0  # the greatest stress that the flow has been seen to bear in balance
         self.equilibrium: Equilibrium | None = None  # of the last step, if that was measured
         self._previous: Iterate | None = None
+        self._predicted: Iterate | None = None  # has the forces that the last step foresaw
         self._solved, self._last_change = first_step, 1.0
         self._picard_until = math.inf  # the change below which Newton's tangent is trusted
 
@@ -55,10 +58,12 @@ class FlowSystem:
         if self._idle_steps >= _PATIENCE:
             self._raise_floor(point)
         while True:
+            equations.friction.press(self._predicted or point)
             floors, old = self._floors(point), equations.floors
             if not (0.5 < floors.rate / old.rate < 2 and 0.5 < floors.speed / old.speed < 2):
                 equations.regularise(floors)
                 point = equations.evaluate(point.state)
+            equations.friction.press(self._predicted or point)
             damping = float(self._last_change < self._picard_until)
             at = Expansion(point.state, point.strain, self._previous, self._solved, damping)
             try:
@@ -83,12 +88,16 @@ class FlowSystem:
             # A pressure that makes the viscosity explode holds both changes down, but not this.
             imbalance = self._tangent.size(point.residual) / math.sqrt(point.dissipation)
             change = max(change, pressure, 0.01 * imbalance)
+        if self._equations.friction.is_pressed:
+            stress = self._equations.mean_stress(point) + unknowns.rms_pressure(state)
+            stress += self._equations.friction.mean_traction(point.state)
+            change = max(change, unknowns.rms_pressure(solved) / (stress or 1.0))
         return change
 
     def advance(self, step: Step[Iterate]) -> tuple[Iterate, float]:
         """Take a step. If a general tangent served badly, fall back on Picard's for a while."""
         self._previous, self._solved, self._last_change = step.start, step.solved, step.change
-        self.equilibrium = None
+        self.equilibrium = self._predicted = None
         self._idle_steps += 1
         if step.change < self._least_change / 2:
             self._least_change, self._idle_steps = step.change, 0
@@ -109,7 +118,9 @@ class FlowSystem:
         if self._equations.loads.is_pushed:
             return False
         pressure = self._unknowns.rms_pressure(point.state)
-        return self._equations.mean_stress(point) <= _ROUND_OFF * pressure
+        friction = self._equations.friction
+        drag = friction.mean_traction(point.state) if friction.is_pressed else 0.0
+        return self._equations.mean_stress(point) + drag <= _ROUND_OFF * pressure
 
     def imbalance(self, step: Step[Iterate], point: Iterate) -> float:
         """Return how far the law's stress at `point` is from that which `step` predicted."""
@@ -157,6 +168,8 @@ class FlowSystem:
             at_start += length * rises[equations.constraints.outlets].sum()
             at_start -= length * equations.outlet_work(direction, direction)
         at_end = unknowns.work(full.residual, direction)
+        if equations.friction.is_pressed:
+            at_start, at_end = self._under_predicted_stress(step, full, length, at_start, at_end)
         accuracy = 0.5 if step.is_kept else _ACCURACY
         limit = length if length < 1 or self._laws.uses_pressure else 1e6
         if at_start >= 0 or abs(at_end) <= -accuracy * at_start or (at_end < 0 and limit == length):
@@ -174,6 +187,24 @@ class FlowSystem:
         if not self._laws.uses_pressure:
             state[unknowns.n_velocities :] = full.state[unknowns.n_velocities :]
         return equations.evaluate(state), length
+
+    def _under_predicted_stress(
+        self, step: Step[Iterate], full: Iterate, length: float, at_start: float, at_end: float
+    ) -> tuple[float, float]:
+        """Press the walls as the linear solve predicts, and return the two slopes that follow.
+
+        That stress is in equilibrium, whereas a plug's own may be anything up to its yield stress.
+        """
+        friction, start = self._equations.friction, step.start
+        work = partial(friction.work, start, step.direction, start.strain)
+        slots = start.slots + length * self._tangent.apply_in_cells(step.direction)[1]
+        friction.press(start)
+        at_start -= work(0.0)
+        friction.press(full)
+        at_end -= work(length)
+        self._predicted = replace(start, slots=slots)
+        friction.press(self._predicted)
+        return at_start + work(0.0), at_end + work(length)
 
     def _longest(self, step: Step[Iterate]) -> tuple[Iterate, float]:
         """Take the whole step, or as much of it as the law allows."""

@@ -86,7 +86,7 @@ class Tangent:
     def solve(self, right: Floats, tolerance: float) -> Floats:
         """Return the step that the tangent maps to `right`."""
         self.is_solved = True
-        if not self.equations.laws.is_general:
+        if not (self.equations.laws.is_general or self.equations.friction.is_pressed):
             return self._with_matrix(partial(self._solve_matrix, right, tolerance), self._at)
         if not self._at.damping:
             return self._with_matrix(partial(self._guess, self.apply, right, tolerance), self._at)
@@ -195,7 +195,11 @@ class ExactJacobian:
 
     def apply(self, step: Floats) -> Floats:
         """Return the Jacobian times `step`."""
-        return self.tangent.equations.apply(self._derivatives, step)[0]
+        return self.apply_in_cells(step)[0]
+
+    def apply_in_cells(self, step: Floats) -> tuple[Floats, Floats]:
+        """Return the Jacobian times `step`, and the change of the cells' forces on their faces."""
+        return self.tangent.equations.apply(self._derivatives, step)
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
         """Return the step that the Jacobian maps to `right`."""

@@ -52,6 +52,7 @@ class Regularisation:
     speed: float
     frozen: bool = False
     pressure: float = 0.0
+    drag: float = 0.0  # the fluid's typical viscosity over the gap, if a wall names p
 
 
 class Term(Protocol):

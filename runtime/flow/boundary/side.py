@@ -32,5 +32,6 @@ class Side:
     inflow: float = 0.0  # of a `flow_rate` side
     resistance: float = 0.0  # of a `resistance` side
     partners: Ints | None = None  # of a `periodic` side, face by face
-    is_linear: bool = True  # false where the drag depends on the speed
+    is_linear: bool = True  # false where the drag depends on the speed or is pressed
+    is_pressed: bool = False  # whether it names the normal stress, and so is a `FormulaDrag`
     wall_velocity: SideFunction | None = None  # of a `slip` side that moves along itself

@@ -15,8 +15,8 @@ ENDS = {
 COOLED = {"coefficient": "1 + T^2", "ambient": 0.3}
 
 
-def melt(mesh):
-    walls = {"top": rf.Slip("3*exp(-T)*(1 + speed)", heat_transfer=COOLED)}
+def melt(mesh, slip="3*exp(-T)*(1 + speed)", outlet=ENDS["right"]):
+    walls = {"right": outlet, "top": rf.Slip(slip, heat_transfer=COOLED)}
     fluid = rf.Law(viscosity="K*(1 + gdot^2)^-0.3")(K="exp(-T)")
     sides = ENDS | walls | {"default": rf.Slip(0)}
     force = ["T^2", "T", "x*T"][: mesh.dimension]
@@ -47,6 +47,9 @@ PROBLEMS = {
     "plane": lambda: melt(rf.box("voronoi", [3, 3])),
     "about an axis": lambda: melt(rf.box("quad", [3, 3], distort=0.2, axisymmetric=True)),
     "in space": lambda: melt(rf.box("tet", [2, 2, 1])),
+    "a pressed wall and a resistance": lambda: melt(
+        rf.box("voronoi", [3, 3]), "exp(p/4 - T)*(1 + speed)", rf.Resistance(2)
+    ),
     "two states": paste,
     "tensor law, regions and a solid": fibres_and_steel,
 }

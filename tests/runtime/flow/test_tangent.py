@@ -70,3 +70,13 @@ def test_only_the_exact_jacobian_follows_a_falling_flow_curve_and_a_weakening_wa
     exact = ExactJacobian(tangent, equations.evaluate(state))
     assert error_against_differences(equations, exact, state, step) < 1e-7
     assert error_against_differences(equations, tangent, state, step) > 1e-4
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_the_exact_jacobian_follows_a_wall_that_feels_the_normal_stress(space):
+    slip = "(2 + sin(p/100)) * speed^-0.4"
+    equations, tangent, state, step = linearised(FLUIDS["thinning"](), space, slip)
+    exact = ExactJacobian(tangent, equations.evaluate(state))
+    assert error_against_differences(equations, exact, state, step) < 1e-7
+    solved = exact.solve(exact.apply(step), 1e-11)
+    assert abs(solved - step)[: equations.unknowns.n_velocities].max() < 1e-7

@@ -40,6 +40,14 @@ CASES = {
         boundary = { left.flow_rate = 2, right.pressure = 1, top.slip = "3 * speed^-0.3" }
         output.probes = [[1, 0.5]]
     """,
+    "resistances and a pressed wall": """
+        mesh = { kind = "triangle", cells = [8, 6] }
+        boundary.left.flow_rate = 2
+        boundary.right = { resistance = 30, pressure = 1 }
+        boundary.bottom.resistance = 100
+        boundary.top.slip = "0.1 * p * speed^-0.3"
+        output.probes = [[1, 0.5]]
+    """,
     "period and free motion": """
         mesh = { kind = "quad", cells = [12, 6], bounds = [[0, 2], [0, 1]] }
         boundary.left.periodic = "right"
