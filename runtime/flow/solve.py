@@ -12,7 +12,7 @@ import numpy as np
 from rheoforge.errors import InputError
 from rheoforge.runtime.flow.balance import Equilibrium
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow, fields_of
-from rheoforge.runtime.flow.floor import resistance_warnings, typical_pressure
+from rheoforge.runtime.flow.floor import resistance_warnings, typical_pressure, typical_stress
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.system import FlowSystem
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
@@ -206,6 +206,8 @@ class FlowSolver:
         shear, speed = iterate.rate * equations.data.length, equations.unknowns.norm(iterate.state)
         if shear >= 1e-3 * speed or equations.loads.is_pushed:
             return False
+        if equations.floors.drag * speed > _STIFFEST * typical_stress(equations) > 0:
+            return True  # so fast that the normal stress, and the drag with it, is only rounding
         viscous = 2 * iterate.dissipation * (shear > 1e-10 * speed)  # else it is only rounding
         drag = equations.friction.greatest_work(iterate.state)
         return (

@@ -72,3 +72,10 @@ def test_a_free_level_is_warned_of():
     fluid, closed = rubbing(mu=1, c=20), rf.FlowRate(-1)
     assert any("slip: the wall depends on p" in w for w in plug(fluid, outlet=closed).warnings)
     assert plug(fluid, outlet=closed, mean_pressure=0).warnings == []
+
+
+def test_a_bed_too_weak_for_the_slope_is_named():
+    sides = {"left": rf.Periodic("right"), "top": rf.Traction(0), "bottom": rf.Slip(COULOMB)}
+    mesh, fluid = rf.box("quad", [2, 2]), rubbing(mu=1)
+    with pytest.raises(rf.NotConverged, match="friction cannot bear the load"):
+        rf.Problem(mesh, fluid, sides, 2, force=[1, -2], max_iterations=15).solve()
