@@ -76,7 +76,7 @@ def _measures(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ..
         for item in value:
             yield from _measures(item, path)
     elif isinstance(value, str):
-        takes_unit = path[-2] == "parameters" or kind_of_key(path[-1])
+        takes_unit = path[-2] == "parameters" or bool(kind_of_key(path[-1]))
         takes_unit = takes_unit or path[-1] in ("flow_rate", "resistance")
         if (takes_unit or path[0] == "heat") and path[-1] != "where" and (found := measure(value)):
             yield path, found
