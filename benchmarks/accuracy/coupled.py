@@ -241,6 +241,8 @@ _OF_WALL = {
 _OF_MELT = ("boundaries.left.pressure", WALL, BULK)
 _OF_PIPE = (WALL, BULK, "probes[0].temperature")
 _OF_CELL = (WALL, "rms_speed", "probes[0].temperature")
+_FINER = (("quad", 2, 2), ("triangle", 2, 2), ("hexagon", 3, 2))
+_POLYGONS = (("hexagon", 1, 2), ("hexagon", 2, 1), ("voronoi", 2, 2))
 CASES = {
     "nahme-8": _nahme_case(8),
     "graetz-1e3": Case(partial(graetz, 1e3, False), _OF_PIPE),
@@ -264,4 +266,10 @@ CASES = {
     "fast-melt": Case(partial(capillary, 60, 1e5), _OF_MELT, stride=2),
     "waves-1": Case(partial(manufactured, 1), tuple(_OF_WAVES), _waves, _OF_WAVES),
     "waves-1e-6": Case(partial(manufactured, 1e-6), tuple(_OF_WAVES), _waves, _OF_WAVES),
+    # These played no part in the choice of the weights.
+    "convection-2a": Case(partial(blankenbach, "1000^(-T)", 1e4), (), runs=_FINER, fine=6),
+    "tosi-1": Case(partial(blankenbach, "1e5^(-T)", 100), (), runs=_FINER),
+    "waves-1e-2": Case(partial(manufactured, 1e-2), (), _waves, runs=_POLYGONS),
+    "brinkman-1e4": Case(partial(graetz, 1e4, True), (), runs=(*RUNS, *_POLYGONS)),
+    "houska-inlet": Case(partial(thixotropic, "houska", True), (), scalar="m", runs=_POLYGONS),
 }

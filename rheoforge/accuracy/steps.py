@@ -117,8 +117,11 @@ def _step(last: Solved, tracks: Sequence[Track], accuracy: float, room: float) -
     for own in (last.estimate.errors[track.path] for track in tracks):
         decay[own.borders > own.polynomials] = 1  # no degree brings a cut nearer to its border
     fluid = model.fluid_part.cells if model.fluid_part else np.arange(len(errors))
-    in_fluid = errors[fluid], decay[fluid], gain * (errors[fluid].sum() / (errors.sum() or 1.0))
-    corners = singular_corners(model, *coefficients_of(last.solution), *in_fluid)
+    share, (basis, fields) = (
+        errors[fluid].sum() / (errors.sum() or 1.0),
+        coefficients_of(last.solution),
+    )
+    corners = singular_corners(model, basis, fields, errors[fluid], decay[fluid], gain * share)
     rest = errors.copy()
     rest[fluid[corners.cells]] = 0
     plan = planned(spec, rest, decay, gain * rest.sum() / (errors.sum() or 1.0), max(room, 1.0))

@@ -52,7 +52,8 @@ def local_defects(
     nodes, operators = transport.nodes, transport.nodes.operators
     space, cells, degree = nodes.space, nodes.slot_cells, nodes.space.spec.degree
     mesh, areas = space.mesh, operators.on_slots.totals(1.0)
-    widths = mesh.cell_measures[cells] / mesh.face_measures[mesh.cell_faces]
+    arms = np.linalg.norm(mesh.face_centres[mesh.cell_faces] - mesh.cell_centres[cells], axis=1)
+    widths = np.minimum(mesh.cell_measures[cells] / mesh.face_measures[mesh.cell_faces], 2 * arms)
     polynomials, shares = reconstructed(transport, terms), diffusive_shares(transport, terms)
     variation = np.linalg.norm(polynomials[:, :, 1:], axis=2) + _FLAT * spans
 
