@@ -337,7 +337,7 @@ def _names_scalars(
         any(fluid.law.state or fluid.law.conformation for fluid in fluids)
         or any(keys)
         or any(own.key == "thermal" for own in conditions.values())
-        or bool(exact and exact.scalars)
+        or bool(exact and (exact.scalars or exact.conformation))
     )
 
 

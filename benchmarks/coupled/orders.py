@@ -1,6 +1,6 @@
-"""Measure the orders of convergence of manufactured flows with a temperature and a state.
+"""Measure the orders of convergence of manufactured flows with heat and a state, or elasticity.
 
-    python -m benchmarks.coupled.orders [--degrees 1 2 3] [--meshes quad axis ...]
+    python -m benchmarks.coupled.orders [--degrees 1 2 3] [--meshes quad axis ...] [--elastic]
 
 The viscosity and the force name both scalars, and the flow heats the fluid. Where diffusion rules,
 each diffusivity names its own scalar, and each gradient should converge at order k + 1. With no
@@ -8,6 +8,8 @@ diffusion, the scalars should converge in L2 at order k + 1/2 or better.
 
 On simplices, the strain rate nears its order slowly. Where it falls short, it must do as well as in
 the same flow with the scalars given, whose order ends the row.
+
+With --elastic the fluid is Oldroyd-B, whose stress should converge at order k + 1/2 or better.
 """
 
 from __future__ import annotations
@@ -33,6 +35,18 @@ SPACE = ["1 + 2*y + sin(y)*cos(z)/2", "sin(x + z)/4", "cos(x + y)/4"]
 VISCOSITY = "(1 + m)*exp(-T)*(1 + gdot^2)^-0.2"
 TEMPERATURE = "1 + sin(2*x + z)*cos(2*y)/2"
 STATE = "0.5 + cos(3*x - z)*cos(1.5*y)/4"
+_XX, _YY, _ZZ = "2 + sin(2*x + y + z)/2", "1 + cos(x - 2*y)/4", "1 + sin(x + y - z)/4"
+_XY, _YZ, _XZ = "0.4 + sin(x + 2*y)/5", "cos(2*z - x)/5", "sin(y + 2*z)/5"
+CONFORMATIONS = {
+    2: [[_XX, _XY], [_XY, _YY]],
+    3: [[_XX, _XY, _XZ], [_XY, _YY, _YZ], [_XZ, _YZ, _ZZ]],
+}
+# On the axis, a smooth tensor has no shear entry, and its radial and hoop entries are equal.
+ABOUT_AXIS = [
+    ["2 + sin(2*x)*cos(y)/2", "sin(y)*cos(x)/3", 0],
+    ["sin(y)*cos(x)/3", "1 + cos(x)*cos(2*y)/4", 0],
+    [0, 0, "1 + cos(x)*cos(y)/4"],
+]
 
 
 def _sector(s: Floats, t: Floats) -> Sequence[Floats]:
@@ -91,6 +105,40 @@ def orders(name: str, degree: int, diffuses: bool, counts: Sequence[int] = ()) -
     return {key: found[-1] or 0.0 for key, found in study.orders.items()}
 
 
+def elastic_problem(mesh: rf.Mesh, degree: int) -> rf.Problem:
+    """Return the manufactured flow of an Oldroyd-B fluid, at a Weissenberg number of about 1/2."""
+    exact = _exact(
+        mesh, None, None, {"C": ABOUT_AXIS if mesh.axisymmetric else CONFORMATIONS[mesh.dimension]}
+    )
+    fluid, sides = (
+        rf.laws["oldroyd-b"](eta_s=0.5, eta_p=0.5, lam=0.25),
+        {"default": rf.Velocity("exact")},
+    )
+    return rf.Problem(mesh, fluid, sides, exact=exact, degree=degree, tolerance=1e-11)
+
+
+def elastic_orders(name: str, degree: int, counts: Sequence[int] = ()) -> dict[str, float]:
+    """Return the order of each error of the elastic flow, between two meshes of one kind."""
+    make, usual = MESHES[name]
+    meshes = [make(n) for n in counts or usual[degree]]
+    study = rf.converge(elastic_problem(meshes[0], degree), meshes)
+    return {key: found[-1] or 0.0 for key, found in study.orders.items()}
+
+
+def elastic_table(names: Sequence[str], degrees: Sequence[int]) -> bool:
+    """Print the elastic flow's orders, and return whether that of the stress falls short."""
+    columns, failed = ["stress_l2", "strain_r", "pressure_l2", "velocity_l2"], False
+    print(f"{'mesh':12} k", *columns)
+    for name in names:
+        for degree in degrees:
+            found = elastic_orders(name, degree)
+            is_short = not found["stress_l2"] >= degree + 0.5
+            cells = [f"{found[key]:{len(key)}.2f}" for key in columns]
+            print(f"{name:12} {degree}", *cells, "!" * is_short, flush=True)
+            failed |= is_short
+    return failed
+
+
 def uncoupled_order(name: str, degree: int) -> float:
     """Return the order of the strain rate if the exact scalars are parameters of the fluid."""
     make, usual = MESHES[name]
@@ -119,8 +167,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--degrees", nargs="+", type=int, choices=(1, 2, 3), default=[1, 2, 3])
     parser.add_argument("--meshes", nargs="+", choices=MESHES, default=list(MESHES))
+    parser.add_argument("--elastic", action="store_true")
     arguments = parser.parse_args()
     logging.getLogger("rheoforge").setLevel(logging.ERROR)
+    if arguments.elastic:
+        return int(elastic_table(arguments.meshes, arguments.degrees))
     columns = [
         "strain_r",
         "pressure_r",

@@ -59,7 +59,11 @@ LAYOUT: Table = {
     "time": dict.fromkeys(("end", "step", "write_every", "tolerance")),
     "boundary": {NAME: _SIDE},
     "solver": dict.fromkeys(SOLVER_KEYS),
-    "exact": {**dict.fromkeys(("velocity", "pressure", "temperature")), "state": {NAME: None}},
+    "exact": {
+        **dict.fromkeys(("velocity", "pressure", "temperature")),
+        "state": {NAME: None},
+        "conformation": {NAME: None},
+    },
     "output": {
         **dict.fromkeys(("probes", "vtu", "wall_stress")),
         "lines": {NAME: dict.fromkeys(("from", "to", "points"))},

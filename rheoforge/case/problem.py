@@ -168,4 +168,5 @@ def _exact(table: Table) -> Exact:
 
     if missing := [key for key in ("velocity", "pressure") if key not in table]:
         raise InputError(f"exact: give the {' and the '.join(missing)}")
-    return Exact(table["velocity"], table["pressure"], table.get("temperature"), table.get("state"))
+    others = (table.get(key) for key in ("temperature", "state", "conformation"))
+    return Exact(table["velocity"], table["pressure"], *others)

@@ -102,12 +102,20 @@ def scalar_formula(law: Law, formula: Formula) -> Formula:
     return Formula(formula.text, tree)
 
 
+@lru_cache(maxsize=64)
+def stress_law(law: Law) -> Law:
+    """Return the whole stress as a law with no memory. Each entry of a mode is a parameter."""
+    rows = Node("list", tuple(Node("list", row) for row in parts_of(law).stress))
+    return Law(stress=formula_of(Node("Matrix", (rows,))))
+
+
 def viscous_law(law: Law, added: float) -> tuple[Law, dict[str, Value]]:
     """Return the law of the solvent plus a Newtonian viscosity, and the values that it needs too.
 
     It is a scalar viscosity if the solvent's is. `states.frozen` makes a fluid of it.
     """
     viscous, whole = _viscous_law(law)
+    viscous.solvent_of = law
     return viscous, {ADDED: added, **({_WHOLE: whole} if whole else {})}
 
 

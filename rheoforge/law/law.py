@@ -97,6 +97,7 @@ class Law:
     """
 
     frozen_states: tuple[str, ...] = ()  # the parameters that stand for states in a run
+    solvent_of: Law | None = None  # the viscoelastic law for which this one stands in a run
 
     def __init__(
         self,

@@ -89,7 +89,7 @@ def coupled_model(
     if (heat or states or modes) and settings.spec.stabilization == "face":
         what = "heat or states" if heat or states else "a conformation"
         raise InputError(f'solver.stabilization: "face" serves no flow with {what}')
-    _require_exact_scalars(exact, heat, states)
+    _require_exact_scalars(exact, heat, states, modes)
     scalars = frozenset(["T"] * bool(heat) + [n for n in states if n not in fluid.parameters])
     _require_fixed_places(fluid, regions, conditions, heat, {*scalars, *of_run})
 
@@ -190,7 +190,9 @@ def _without_solids(
     )
 
 
-def _require_exact_scalars(exact: Exact | None, heat: Heat | None, states: Collection[str]) -> None:
+def _require_exact_scalars(
+    exact: Exact | None, heat: Heat | None, states: Collection[str], modes: Collection[str]
+) -> None:
     """Refuse an exact solution that does not give just the problem's scalars."""
     if exact is None:
         return
@@ -201,6 +203,9 @@ def _require_exact_scalars(exact: Exact | None, heat: Heat | None, states: Colle
     for name in sorted((exact.scalars.keys() - {"T"}) ^ {*states}):
         cause = "give the law's state" if name in states else "the law has no state"
         raise InputError(f"exact.state: {cause} {name!r}")
+    for name in sorted(exact.conformation.keys() ^ {*modes}):
+        cause = "give the law's conformation" if name in modes else "the law has no conformation"
+        raise InputError(f"exact.conformation: {cause} {name!r}")
 
 
 def _require_fixed_places(

@@ -68,10 +68,10 @@ def _mode(scalars: Scalars, name: str, periodic: Ints, longest: float) -> Mode:
 
     def scalar(entry: int) -> Scalar:
         sides = tuple(
-            ScalarSide(side, "value", faces, partial(_side_entry, logarithm, entry))
+            ScalarSide(side, "value", faces, partial(side_entry, logarithm, entry))
             for side, faces, logarithm in on_sides
         )
-        initial = partial(_entry, rest, entry)
+        initial = partial(tensor_entry, rest, entry)
         return Scalar(f"log {entry_names(name)[entry]}", key, one, zero, zero, initial, sides)
 
     logarithm = Transported(mesh, tuple(map(scalar, entries)), periodic)
@@ -130,19 +130,24 @@ def _on_sides(
 
 def _given(given: Given, values: ByCell, rest: _Logarithm, points: Floats, cells: Ints) -> Floats:
     """Return the logarithm (n, 3, 3) of a side's matrix. One that is 2 x 2 rests along z."""
-
-    def refuse(is_wrong: Bools, cause: str) -> None:
-        if is_wrong.any():
-            raise InputError(f"{given.key}: at {point_text(points[is_wrong.argmax()])}, {cause}")
-
     size = round(len(given.values) ** 0.5)
     if size < values.mesh.dimension:
         raise InputError(f"{given.key}: in 3D, give all three rows of the matrix")
     matrices = np.exp(rest(points, cells)) * np.eye(3)
     matrices[:, :size, :size] = values.at_reference(points, cells).T.reshape(-1, size, size)
+    return logarithm_of(matrices, points, given.key)
+
+
+def logarithm_of(matrices: Floats, points: Floats, key: str) -> Floats:
+    """Return the logarithms (n, 3, 3) of conformations at points (n, dim), or refuse them."""
+
+    def refuse(is_wrong: Bools, cause: str) -> None:
+        if is_wrong.any():
+            raise InputError(f"{key}: at {point_text(points[is_wrong.argmax()])}, {cause}")
+
     rounding = 1e-10 * np.abs(matrices).max(axis=(1, 2))
     refuse(np.abs(matrices - matrices.mT).max(axis=(1, 2)) > rounding, "it is not symmetric")
-    if values.mesh.dimension == 2:
+    if points.shape[1] == 2:
         across = np.abs(matrices[:, :2, 2]).max(axis=1)
         refuse(across > rounding, "its entries [0][2] and [1][2] must be zero in a 2D flow")
     stretches, axes = np.linalg.eigh(matrices)
@@ -150,11 +155,13 @@ def _given(given: Given, values: ByCell, rest: _Logarithm, points: Floats, cells
     return np.asarray((axes * np.log(stretches)[:, None]) @ axes.mT)
 
 
-def _entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints) -> Floats:
+def tensor_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints) -> Floats:
+    """Return one entry (n,) of a logarithm, numbered as in `MANDEL_AXES`."""
     row, column = MANDEL_AXES[entry]
     return np.ascontiguousarray(logarithm(points, cells)[:, row, column])
 
 
-def _side_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints, _: Floats) -> Bound:
-    values = _entry(logarithm, entry, points, cells)[None]
+def side_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints, _: Floats) -> Bound:
+    """Bind one entry of a logarithm as the value on a side."""
+    values = tensor_entry(logarithm, entry, points, cells)[None]
     return Bound((), lambda _: (values, np.zeros((1, 0, len(points)))))

@@ -22,7 +22,7 @@ from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import COORDINATES, Formula, FormulaLike, is_sympy, parse
 from rheoforge.formula.quantity import Quantity, point_text
 from rheoforge.kernels.laws import derivative_kernel
-from rheoforge.law import Fluid
+from rheoforge.law import Fluid, Law
 from rheoforge.law.reading import ByName, by_name
 
 _Field = Callable[[Floats], Floats]
@@ -43,9 +43,12 @@ class Exact:
         temperature: One such formula, for a problem with heat.
         state: One such formula for each state of the law, by name. In a run in time, every formula
             may name t.
+        conformation: For each conformation of the law, by name, the rows of a symmetric and
+            positive definite matrix of such formulas. One that is 2 x 2 has 1 as its zz entry.
 
     Attributes:
         scalars: The temperature, under the name "T", and each state, under its own.
+        conformation: The nine entries of each conformation, row by row.
 
     Example:
         >>> import rheoforge as rf
@@ -55,6 +58,7 @@ class Exact:
     """
 
     scalars: Mapping[str, Quantity] = MappingProxyType({})  # an older pickle has none
+    conformation: Mapping[str, tuple[Quantity, ...]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -62,6 +66,7 @@ class Exact:
         pressure: FormulaLike,
         temperature: FormulaLike | None = None,
         state: ByName[FormulaLike] | None = None,
+        conformation: ByName[Iterable[Iterable[FormulaLike]]] | None = None,
     ) -> None:
         if is_sympy(velocity) and 1 in getattr(velocity, "shape", ()):
             velocity = list(velocity)
@@ -79,15 +84,19 @@ class Exact:
                 raise InputError("exact.state: T is no state; give it as the temperature")
             scalars[name] = Quantity(value, f"exact.state.{name}")
         self.scalars = scalars
-        for quantity in (*self.velocity, self.pressure, *scalars.values()):
+        if not isinstance(conformation, Mapping | None):
+            raise InputError("exact.conformation: expected a matrix for each conformation, by name")
+        self.conformation = {
+            name: _matrix(rows, f"exact.conformation.{name}", len(velocity))
+            for name, rows in by_name(conformation).items()
+        }
+        for quantity in quantities_of(self):
             as_formula(quantity)
 
     @property
     def names(self) -> frozenset[str]:
         """The parameters and coordinates that its formulas name."""
-        return self.pressure.names.union(
-            *(q.names for q in (*self.velocity, *self.scalars.values()))
-        )
+        return frozenset().union(*(own.names for own in quantities_of(self)))
 
     def fields(self, fluid: Fluid, dimension: int, axisymmetric: bool = False) -> ExactFields:
         """Return the solution in one fluid, with its strain rate, stress and force.
@@ -109,13 +118,54 @@ class Exact:
                 f"exact.velocity: expected {dimension} components, as the mesh is {dimension}D, "
                 f"not {len(self.velocity)}"
             )
+        if elastic := fluid.law if fluid.law.conformation else fluid.law.solvent_of:
+            fluid = _with_conformations(elastic, fluid.parameters, self)
         return ExactFields(self, fluid, axisymmetric)
 
     def __repr__(self) -> str:
         states = {name: own for name, own in self.scalars.items() if name != "T"}
         more = f", temperature={self.scalars['T']!r}" if "T" in self.scalars else ""
         more += f", state={states!r}" if states else ""
+        rows = {k: [[*v[i : i + 3]] for i in (0, 3, 6)] for k, v in self.conformation.items()}
+        more += f", conformation={rows!r}" if rows else ""
         return f"Exact({list(self.velocity)!r}, {self.pressure!r}{more})"
+
+
+def quantities_of(exact: Exact) -> list[Quantity]:
+    """Return every formula of an exact solution."""
+    entries = (own for matrix in exact.conformation.values() for own in matrix)
+    return [*exact.velocity, exact.pressure, *exact.scalars.values(), *entries]
+
+
+def _matrix(given: Any, key: str, dimension: int) -> tuple[Quantity, ...]:
+    """Return the nine entries of a conformation, row by row."""
+    rows = given.tolist() if hasattr(given, "tolist") else given
+    size = len(rows) if isinstance(rows, list | tuple) else 0
+    if size not in (dimension, 3) or any(
+        not isinstance(row, list | tuple) or len(row) != size for row in rows
+    ):
+        raise InputError(
+            f"{key}: expected the rows of a symmetric matrix, as in "
+            '[["2 + x", "y", 0], ["y", 2, 0], [0, 0, 1]]'
+        )
+    return tuple(
+        Quantity(rows[i][j] if max(i, j) < size else int(i == j), f"{key}[{i}][{j}]")
+        for i, j in np.ndindex(3, 3)
+    )
+
+
+def _with_conformations(law: Law, parameters: Mapping[str, Quantity], exact: Exact) -> Fluid:
+    """Return a viscoelastic fluid as an ordinary one, with the exact entries as parameters."""
+    from rheoforge.law.conformations import stress_law
+    from rheoforge.law.entries import entry_name
+
+    entries = {}
+    for name in law.conformation:
+        if name not in exact.conformation:
+            raise InputError(f"exact.conformation: give the law's conformation {name!r}")
+        matrix = exact.conformation[name]
+        entries |= {entry_name(name, i, j): matrix[3 * i + j] for i, j in MANDEL_AXES}
+    return Fluid(stress_law(law), {**parameters, **entries})
 
 
 class Derivatives:

@@ -10,7 +10,7 @@ scalars and of the flow's variables that the diffusivity names.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -22,7 +22,9 @@ from rheoforge.errors import InputError
 from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.kernels.cells import cell_kernels
 from rheoforge.model.binding import Bound, ByCell, Formulas
+from rheoforge.model.conditions import Condition
 from rheoforge.model.exact import Derivatives, ExactFields, with_gradients
+from rheoforge.model.exact_modes import ExactConformation, manufactured_mode
 from rheoforge.model.inputs import exact_levels
 from rheoforge.model.scalars import Scalars
 from rheoforge.model.settings import Settings
@@ -39,6 +41,7 @@ from rheoforge.runtime.transport.data import (
     PointFormulas,
     Scalar,
     Transported,
+    entry_names,
 )
 
 _HEATING = "tau : D"  # no formula can name it
@@ -94,7 +97,12 @@ class ExactScalar:
 
 
 def manufactured(
-    coupling: Coupling, scalars: Scalars, sides: Sides, settings: Settings, is_steady: bool
+    coupling: Coupling,
+    scalars: Scalars,
+    sides: Sides,
+    conditions: Mapping[str, Condition],
+    settings: Settings,
+    is_steady: bool,
 ) -> Coupling:
     """Return the coupling with the sources and the side values that the exact solution needs."""
     rubbing = {side.key for side in sides.sides if side.kind == "slip" and side.data}
@@ -122,7 +130,32 @@ def manufactured(
         completed(coupling.heat, scalars.whole),
         completed(coupling.states, scalars.zones),
     )
-    return replace(coupling, heat=heat, states=states)
+    if elasticity := coupling.elasticity:
+        known = _Solution(scalars, scalars.zones, elasticity.modes[0].logarithm, levels, is_steady)
+        modes = []
+        for mode in elasticity.modes:
+            inlets = _exact_inlets(mode.name, scalars, sides, conditions)
+            exact = known.conformations[mode.name]
+            modes.append(manufactured_mode(mode, exact, known.variables, inlets, is_steady))
+        elasticity = replace(elasticity, modes=tuple(modes))
+    return replace(coupling, heat=heat, states=states, elasticity=elasticity)
+
+
+def _exact_inlets(
+    name: str, scalars: Scalars, sides: Sides, conditions: Mapping[str, Condition]
+) -> dict[str, Ints]:
+    """Return the faces, by their key, through which a conformation's exact value enters.
+
+    A side whose own value is "exact" takes it, unless it gives another.
+    """
+    given = {own.side: own.is_exact for own, _ in scalars.on_faces if own.scalar == name}
+    inlets = {}
+    for side in sides.sides:
+        own = side.key.removeprefix("boundary.")
+        value = conditions[own].value if own in conditions else None
+        if len(side.faces) and given.get(own, isinstance(value, str) and value == "exact"):
+            inlets[f"{side.key}.state.{name}"] = side.faces
+    return inlets
 
 
 class _Solution:
@@ -141,6 +174,7 @@ class _Solution:
     ) -> None:
         self._zones, self._group, self._levels, self._is_steady = zones, group, levels, is_steady
         self._exact = {name: ExactScalar(scalars, name, zones) for name in scalars.names}
+        self.conformations = {name: ExactConformation(scalars, name) for name in scalars.modes}
         self._exact_sides = {given.key for given, _ in scalars.on_faces if given.is_exact}
 
     def completed(self, scalar: Scalar) -> Scalar:
@@ -162,7 +196,7 @@ class _Solution:
         own: tuple[CellFormulas, ...] = scalar.capacity, diffusivity, scalar.source
         formulas = [coefficient(points, cells) for coefficient in own]
         names = [*velocity, *(name for each in formulas for name in each.names)]
-        known = self._variables(names + [_HEATING] * scalar.is_heated, points, cells)
+        known = self.variables(names + [_HEATING] * scalar.is_heated, points, cells)
         values = {name: rows[0] for name, rows in known.items()}
         (capacity, _), (spread, slopes), (source, _) = (each(values) for each in formulas)
         _, *gradient, laplacian = exact.derivatives(points, cells)
@@ -184,12 +218,12 @@ class _Solution:
             data = exact.values(points, cells)
         else:
             diffusivity = scalar.diffusivity(points, cells)
-            known = self._variables(diffusivity.names, points, cells)
+            known = self.variables(diffusivity.names, points, cells)
             spread = diffusivity({name: rows[0] for name, rows in known.items()})[0][0]
             data = spread * (exact.derivatives(points, cells)[1:-1] * normals.T).sum(axis=0)
         return Bound((), lambda _: (data[None].copy(), np.zeros((1, 0, len(data)))))
 
-    def _variables(self, names: Iterable[str], points: Floats, cells: Ints) -> _Variables:
+    def variables(self, names: Iterable[str], points: Floats, cells: Ints) -> _Variables:
         """Return the named variables. Those of the flow are zero in a solid."""
         known = {name: np.zeros((1 + points.shape[1], len(points))) for name in names}
         for name in known.keys() & self._exact.keys():
@@ -197,7 +231,11 @@ class _Solution:
         for axis, name in enumerate(COORDINATES[: points.shape[1]]):
             if name in known:
                 known[name][0], known[name][1 + axis] = points[:, axis], 1
-        if not (of_flow := known.keys() - {*self._exact, *COORDINATES}):
+        entries = {entry for mode in self.conformations for entry in entry_names(mode)}
+        for mode, exact in self.conformations.items():
+            if not known.keys().isdisjoint(entry_names(mode)):
+                known |= zip(entry_names(mode), exact.derivatives(points, cells), strict=True)
+        if not (of_flow := known.keys() - {*self._exact, *entries, *COORDINATES}):
             return known
         for number, zone in enumerate(self._zones):
             assert zone.exact

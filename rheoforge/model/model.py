@@ -114,7 +114,8 @@ class Model:
             return coupling
         from rheoforge.model.manufactured import manufactured
 
-        return manufactured(coupling, self.scalars, self.sides, self.settings, self.time is None)
+        given = self.scalars, self.sides, self.conditions, self.settings
+        return manufactured(coupling, *given, self.time is None)
 
     def at(self, t: float) -> Model:
         """Return the model of a run in time at the time `t`, on the same mesh and faces."""

@@ -54,6 +54,13 @@ def given_on_sides(
             values = _thermal_values(key, getattr(condition, key), f"{side}.{key}", exact)
             found.append(Given(name, "T", key, values, _is_exact(getattr(condition, key))))
         for state, value in _states(condition.state, f"{side}.state", (*states, *modes)):
+            if state in modes and _is_exact(value):
+                if not (exact and state in exact.conformation):
+                    raise InputError(
+                        f'{side}.state.{state}: "exact" needs an exact solution that gives it'
+                    )
+                found.append(Given(name, state, "state", exact.conformation[state], True))
+                continue
             if state in modes:
                 found.append(Given(name, state, "state", _matrix(value, f"{side}.state.{state}")))
                 continue

@@ -228,6 +228,7 @@ class Zones:
             return Zone(key, fluid, vector, None)
         fields = exact.fields(fluid, mesh.dimension, mesh.axisymmetric)
         parts = [*fluid_parts(fluid), *(own.value for own in (*exact.velocity, exact.pressure))]
+        parts += [own.value for matrix in exact.conformation.values() for own in matrix]
         return Zone(key, fluid, vector, fields, parts)
 
 

@@ -1,7 +1,7 @@
-"""The errors of a solved temperature and of solved states against their exact formulas.
+"""The errors of a solved temperature, states and elastic stress against their exact formulas.
 
-Each is measured in L2, and by the L2 norm of its gradient cell by cell. What is measured is the
-reconstruction of degree k + 1, before any clipping.
+Each scalar is measured in L2, and by the L2 norm of its gradient cell by cell. What is measured
+is the reconstruction of degree k + 1, before any clipping.
 """
 
 from __future__ import annotations
@@ -10,6 +10,9 @@ import numpy as np
 
 from rheoforge.model.manufactured import ExactScalar
 from rheoforge.model.scalars import Scalars
+from rheoforge.model.zones import Zones
+from rheoforge.results.results import Results
+from rheoforge.results.sampling import Sample
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.norms import cell_gradients
 from rheoforge.runtime.transport.fields import ScalarField
@@ -25,6 +28,16 @@ def scalar_errors(scalars: Scalars, flow: SolvedFlow) -> dict[str, float]:
             found = _errors(solved.field, ExactScalar(scalars, name, zones))
             errors[f"{label}_l2"], errors[f"{label}_h1"] = found
     return errors
+
+
+def stress_error(results: Results, zones: Zones) -> float:
+    """Return the L2 norm of the error in the whole extra stress. `zones` have the exact one."""
+    square = 0.0
+    for rule in results.basis.cell_points(results.degree + 3):
+        cells, points = rule.items[rule.rows], rule.points
+        miss = Sample(results, cells, points).stress - zones.exact("stress", points, cells)
+        square += float(np.einsum("q,qij,qij->", rule.weights, miss, miss))
+    return square**0.5
 
 
 def _errors(field: ScalarField, exact: ExactScalar) -> tuple[float, float]:

@@ -131,7 +131,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         summary["boundaries"][name] |= extremes
     summary |= _requested(results, model.requests)
     if model.exact:
-        summary["errors"] = _errors(model, flow)
+        summary["errors"] = _errors(results, model, flow)
     if (fraction := yielded_fraction(results)) is not None:
         summary["yielded_fraction"] = fraction
     return summary
@@ -194,7 +194,7 @@ def _probes(results: Results, points: Floats) -> list[dict[str, Any]]:
     return probes
 
 
-def _errors(model: Model, flow: SolvedFlow) -> dict[str, float]:
+def _errors(results: Results, model: Model, flow: SolvedFlow) -> dict[str, float]:
     """Return the errors against the exact solution, in the norms of the first zone's law."""
     zones = model.zones
     fluid = zones[0].fluid
@@ -204,6 +204,8 @@ def _errors(model: Model, flow: SolvedFlow) -> dict[str, float]:
     found = errors(flow.basis, flow.fields, velocity, pressure, exponent or 2.0, levels)
     if not model.scalars:
         return found
-    from rheoforge.results.scalar_errors import scalar_errors
+    from rheoforge.results.scalar_errors import scalar_errors, stress_error
 
+    if flow.elasticity:
+        found["stress_l2"] = stress_error(results, zones)
     return found | scalar_errors(model.scalars, flow)

@@ -9,6 +9,7 @@ import numpy as np
 from rheoforge.formula.evaluation import Formula
 from rheoforge.formula.quantity import Quantity
 from rheoforge.model.data import value_parts
+from rheoforge.model.exact import quantities_of
 from rheoforge.model.heat import given_values
 from rheoforge.model.model import Model
 from rheoforge.runtime.mesh.mesh import boundary_faces
@@ -44,7 +45,7 @@ def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity
         ]
         parts += [zone.fluid.parameters[name] for name in zone.fluid.law.parameters]
         if exact := model.exact:
-            parts += [*exact.velocity, exact.pressure, *exact.scalars.values()]
+            parts += quantities_of(exact)
         if scalars:
             parts += given_values(scalars.heat) if scalars.heat else []
             states = scalars.given_fluids[zone.key].law.state.values()
