@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -181,12 +182,20 @@ class Discretisation:
         if isinstance(solver, FlowSolver) or not solver.coupled.parts:
             defects = flow_defects(solver.equations, solver.iterate, flow.fields)
             return estimate_of(self.model, flow, defects, adjoints)
-        from rheoforge.results.scalar_estimate import with_scalars
+        from rheoforge.results.scalar_estimate import stress_error, with_scalars
         from rheoforge.runtime.coupled.defects import live_inputs, scalar_defects
 
         live = partial(live_inputs, solver.coupled, flow)
         defects = flow_defects(solver.equations, solver.iterate, flow.fields, live)
+        stress = None
+        if flow.elasticity:
+            from rheoforge.runtime.coupled.stress_defects import stress_defects, with_stress
+
+            stress = stress_defects(solver.coupled, solver.point)
+            defects = with_stress(defects, stress, flow)
         estimate = estimate_of(self.model, flow, defects, adjoints)
+        if stress and not defects.is_rigid:
+            estimate = replace(estimate, stress=stress_error(stress, flow.basis))
         scalars = scalar_defects(solver.coupled, solver.point, flow, defects)
         return with_scalars(estimate, self.model, defects, adjoints, scalars)
 

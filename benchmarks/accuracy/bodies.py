@@ -36,7 +36,8 @@ def _mesh(blocks: Sequence[Block], kind: str, order: int, **options: Any) -> rf.
     return curved(blocks, kind, order, **options)
 
 
-def _strip(kind: str, cells: int, order: int, is_round: bool = False) -> rf.Mesh:
+def strip(kind: str, cells: int, order: int, is_round: bool = False) -> rf.Mesh:
+    """Return the half of a channel or a tube round a body of radius 1."""
     if kind == "drawn":
         return drawn(_STRIP + _CUT, 1 / cells, order, axisymmetric=is_round)
     return _mesh(around_a_body(cells), kind, order, axisymmetric=is_round)
@@ -79,7 +80,7 @@ def confined(body: str, n: float, kind: str, cells: int, order: int) -> Flow:
     drag = _DRAGS[body][n] * (0.5 if body == "cylinder" else 6 * math.pi)
 
     def problem(**options: Any) -> rf.Problem:
-        mesh = _strip(kind, cells, order, body == "sphere")
+        mesh = strip(kind, cells, order, body == "sphere")
         sides = {
             "body": rf.Velocity(0, "x^2 + y^2 < 1.0001"),
             "middle": rf.Slip(0, "y < 1e-9"),
@@ -105,7 +106,7 @@ def cylinder_in_a_stream(fluid: str, cells: int) -> Flow:
             "default": rf.Velocity(["1.5*(1 - y^2/4)", 0]),
         }
         law = rf.laws["p-stokes"](mu=2, delta=0.1, r=r)
-        return rf.Problem(_strip("drawn", cells, 2), law, sides, **options)
+        return rf.Problem(strip("drawn", cells, 2), law, sides, **options)
 
     references = {"boundaries.cylinder.force[0]": Reference(drag / 2, 3e-7)}
     return Flow(f"cylinder in a {fluid} stream, {cells} drawn", "bodies", problem, references)

@@ -63,13 +63,14 @@ class CellErrors:
 
 
 class FieldError(NamedTuple):
-    """The error of the temperature or of a state."""
+    """The error of the temperature, of a state or of an elastic stress."""
 
-    relative: float  # its root mean square, over the field's range
+    relative: float  # its root mean square, over the field's range, or over that of a stress
     at: Floats  # (dim,): where most of it lies
     shares: Floats  # of its square, in each of the flow's cells
     conducted: float | None = None  # the relative error of the heat that passes the fluid's walls
     conducted_at: Floats | None = None
+    peak: float = 0.0  # of a stress: the greatest error in a cell, over the greatest stress
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ class Estimate:
     # For each goal with an adjoint, how much it errs with each of the flow's cells' dissipation.
     weights: Mapping[str, Floats]
     fields: Mapping[str, FieldError] = field(default_factory=dict)  # by each scalar's name
+    stress: FieldError | None = None  # of a viscoelastic flow
 
 
 def estimate_of(

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from rheoforge.runtime.flow.adjoint import Goal, watched_cells
 from rheoforge.runtime.flow.defects import Defects, FlowDefects
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.coupled.stress_defects import StressDefects
+    from rheoforge.runtime.hho.basis import Polynomials
 
 _FELT = 0.4  # the weight of a local error on the flow, as measured on flows with known answers
 _STEEPEST = 10.0  # the greatest change of the viscosity's logarithm over a scalar's range
@@ -69,6 +74,14 @@ def with_scalars(
     for own in scalars.values():
         roughness = np.maximum(roughness, on_whole(own.roughness**2))
     return replace(estimate, errors=errors, roughness=roughness, fields=fields)
+
+
+def stress_error(own: StressDefects, basis: Polynomials) -> FieldError:
+    """Return the error of a viscoelastic flow's stress."""
+    squares = basis.volumes * own.errors**2
+    relative = float(np.sqrt(squares.sum() / (basis.volumes @ own.sizes**2 or 1.0)))
+    at, shares = basis.mesh.cell_centres[own.errors.argmax()], squares / (squares.sum() or 1.0)
+    return FieldError(relative, at, shares, peak=float(own.errors.max() / (own.sizes.max() or 1.0)))
 
 
 def _field_error(name: str, own: ScalarDefects, of_flow: float) -> FieldError:

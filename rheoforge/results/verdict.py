@@ -43,6 +43,8 @@ def estimate_entry(model: Model, estimate: Estimate, dissipation: float) -> dict
     }
     if abs(dissipation) < _SLIDING * estimate.power:
         entry["of_power"] = total / estimate.power
+    if estimate.stress:
+        entry["stress"] = estimate.stress.relative
     for name, own in estimate.fields.items():
         if own.conducted is None:
             entry.setdefault("state", {})[name] = own.relative
