@@ -3,7 +3,7 @@
     python -m benchmarks.accuracy.stresses
 
 Each row gives the true relative error of a flow's load and of its stress, and the estimates over
-those. The cylinder's drags are Claus and Phillips's (2013), and its stress is that of a finer solve.
+those. The cylinder's drags are Claus and Phillips's (2013), and its stress is a finer solve's.
 The channel of a linear Phan-Thien-Tanner fluid has a closed form.
 """
 
@@ -76,7 +76,7 @@ def stress_error(flow: rf.Solution, true: Callable[[Floats], Floats]) -> float:
 
 def rows() -> Iterator[Row]:
     """Yield each flow's name, its solution, the true error of its load, and its true stress."""
-    for wall, kind, cells, degree in product((1, 3), ("quad", "triangle"), (2, 4), (1, 2)):
+    for wall, kind, cells, degree in product((1, 2), ("quad", "triangle"), (2, 4), (1, 2)):
         name = f"channel {wall}, {cells} {kind}, k = {degree}"
         try:
             flow = channel(wall, kind, cells, degree).solve()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from functools import partial
 
@@ -29,6 +30,14 @@ def goals_of(model: Model) -> list[Goal]:
             raise InputError(
                 "solver.goals: the error of yielded_fraction cannot be estimated, since a plug's "
                 "stress is not unique; ask for the flow rate or the pressure"
+            )
+        if re.match(
+            r"probes\[\d+\]\.(stress|normal_stress_difference|conformation)|(max_)?weissenberg$",
+            path,
+        ):
+            raise InputError(
+                f"solver.goals: the error of {excerpt(path)} is not estimated; ask for a force, a "
+                "pressure, a flow rate, or an integral of the stress"
             )
         if path not in known:
             hint = did_you_mean(path, known)

@@ -70,7 +70,6 @@ class FieldError(NamedTuple):
     shares: Floats  # of its square, in each of the flow's cells
     conducted: float | None = None  # the relative error of the heat that passes the fluid's walls
     conducted_at: Floats | None = None
-    peak: float = 0.0  # of a stress: the greatest error in a cell, over the greatest stress
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ def stress_error(own: StressDefects, basis: Polynomials) -> FieldError:
     squares = basis.volumes * own.errors**2
     relative = float(np.sqrt(squares.sum() / (basis.volumes @ own.sizes**2 or 1.0)))
     at, shares = basis.mesh.cell_centres[own.errors.argmax()], squares / (squares.sum() or 1.0)
-    return FieldError(relative, at, shares, peak=float(own.errors.max() / (own.sizes.max() or 1.0)))
+    return FieldError(relative, at, shares)
 
 
 def _field_error(name: str, own: ScalarDefects, of_flow: float) -> FieldError:

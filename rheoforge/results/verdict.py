@@ -15,6 +15,7 @@ from rheoforge.results.estimate import Estimate
 TOLERATED = 0.02  # a greater relative error gets a warning
 _TOLERATED_OF_WALLS = 0.01  # less, since no degree reduces it
 _TOLERATED_OF_HEAT = 0.05  # more, since it is unbounded wherever a given temperature jumps
+_TOLERATED_OF_STRESS = 0.1  # more, since it is of first order, and loads are of second
 _ROUNDING = 1e-12
 _SLIDING = 0.05  # a flow slides if less than this share of its power is dissipated within it
 
@@ -86,6 +87,12 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
             f"{rounded_place(model.whole_mesh.cell_centres[inner.argmax()])}{remedy}"
         )
     yield from _field_warnings(model, estimate, max(TOLERATED, asked))
+    if (stress := estimate.stress) and stress.relative > max(_TOLERATED_OF_STRESS, asked):
+        yield (
+            f"a thin layer of elastic stress is not resolved: the stress may be off by about "
+            f"{percent(stress.relative)}, most of all near {rounded_place(stress.at)}; use smaller "
+            "cells there, or a higher degree"
+        )
 
 
 def _field_warnings(model: Model, estimate: Estimate, tolerated: float) -> Iterator[str]:
@@ -133,6 +140,8 @@ def estimate_sentence(summary: Mapping[str, Any], unit: str = "") -> str:
         for name, error in fields.items()
         if (error or 0.0) >= _ROUNDING
     )
+    if (entry.get("stress") or 0.0) >= _ROUNDING:
+        others += f"; {percent(entry['stress'])} of the stress"
     if entry["relative"] < _ROUNDING:
         return "estimated error: no more than rounding" + (others and f" in the flow{others}")
     place = ", ".join(f"{value + 0.0:.3g}" for value in entry["at"])

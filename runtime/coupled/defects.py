@@ -159,6 +159,19 @@ def _span(solved: SolvedScalar) -> float:
     return max(high - low, _LEAST_SPAN * max(-low, high)) or 1.0
 
 
+def _through_elasticity(equations: CoupledEquations, point: CoupledPoint, name: str) -> Floats:
+    """Return how the elastic stress's work follows a scalar, once the conformations have too."""
+    assert equations.elastic and point.elastic
+    scalar = point.imposed.in_fluid[name]
+    changes = [(scalar, np.ones(scalar.value.shape))]
+    for transport, terms in zip(equations.transports, point.terms, strict=True):
+        if transport.is_tensor:
+            rates = Sweep(changes[:1]).change(terms.source)
+            moved = equations.elastic.relaxation_time * rates
+            changes += zip(terms.state.raw.values(), moved, strict=True)
+    return Sweep(changes).change(point.elastic.work)
+
+
 def _influence(equations: CoupledEquations, point: CoupledPoint, name: str) -> Floats:
     """Return a scalar's influence on each of this rank's cells of the flow."""
     imposed, response, operators = (
@@ -170,6 +183,8 @@ def _influence(equations: CoupledEquations, point: CoupledPoint, name: str) -> F
     sweep = Sweep([(imposed.in_fluid[name], density + 1)])
     if equations.changes_law:
         density = abs(sweep.change(response.heating))
+    if point.elastic:
+        density = density + abs(_through_elasticity(equations, point, name))
     if imposed.force:
         density = density + 2 * abs((sweep.change(imposed.force) * response.velocity.value).sum(0))
     influence = operators.cell_means(density) * operators.space.volumes

@@ -3,9 +3,10 @@
 Each entry of log C has the local error of a scalar, and the stress's slope by that entry turns it
 into a stress. The flow feels that as it does any stress that its polynomials miss:
 
-    defect = int e : e / (2 viscosity)
+    defect = int e : e / (2 viscosity)  +  int over open ends |e| |u . n|
 
 The viscosity is the flow's own apparent one, and not the greater one of the law that was solved.
+An open end's load follows the stress in the cells behind it, and so errs to first order.
 """
 
 from __future__ import annotations
@@ -15,25 +16,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rheoforge.abi import MANDEL_AXES
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.flow.defects import FlowDefects
 from rheoforge.runtime.flow.fields import SolvedFlow
+from rheoforge.runtime.flow.totals import face_flow_rates
 from rheoforge.runtime.transport.defects import local_defects
 from rheoforge.runtime.transport.dual import Sweep
 
 _COUNTS = np.array([1.0 if i == j else 2.0 for i, j in MANDEL_AXES])  # of each entry in a tensor
-_FELT = 1.0  # the weight of the defect, as measured on flows with known answers
+# These weights were measured on flows with known answers.
+_CARRIED = 2.5  # the whole error over the local one, since the flow carries errors along
+_OF_OPENINGS = 0.15
 _EXCHANGED = 0.25  # the least share of the cells' work, of either sign, that errors count against
 
 
 @dataclass(frozen=True, eq=False)
 class StressDefects:
-    """The root mean squares (n_cells,) of the stress's error, and of the whole stress."""
+    """The root mean squares (n_cells,) of the stress's local and whole errors, and of itself."""
 
+    local: Floats
     errors: Floats
     sizes: Floats
     work: Floats  # each cell's integral of tau : D
+    open_faces: Ints
 
 
 def stress_defects(equations: CoupledEquations, point: CoupledPoint) -> StressDefects:
@@ -57,7 +63,10 @@ def stress_defects(equations: CoupledEquations, point: CoupledPoint) -> StressDe
     rows, partition = operators.cell_means(np.array([squares, sizes, work])), equations.partition
     rows[2] *= operators.space.volumes
     whole = partition.assemble(partition.cells, rows.T, partition.whole.n_cells).T
-    return StressDefects(np.sqrt(whole[0]), np.sqrt(whole[1]), whole[2])
+    errors, sizes = np.sqrt(whole[:2])
+    ends = equations.flow.data.of_kind("pressure", "flow_rate", "resistance")
+    faces = joined([side.faces for side in ends])
+    return StressDefects(errors, _CARRIED * errors, sizes, whole[2], faces)
 
 
 def with_stress(defects: FlowDefects, own: StressDefects, flow: SolvedFlow) -> FlowDefects:
@@ -67,7 +76,10 @@ def with_stress(defects: FlowDefects, own: StressDefects, flow: SolvedFlow) -> F
     true = max(abs(flow.dissipation), _EXCHANGED * float(abs(own.work).sum()))
     thinning = true / solved if solved and true and not defects.is_rigid else 1.0
     secants = thinning * defects.secants
-    energy = _FELT * flow.basis.volumes * own.errors**2 / secants
+    energy = flow.basis.volumes * own.local**2 / secants
+    behind = flow.basis.mesh.face_cells[own.open_faces, 0]
+    crossing = abs(face_flow_rates(flow.basis, flow.fields)[own.open_faces])
+    np.add.at(energy, behind, _OF_OPENINGS * own.local[behind] * crossing)
     return replace(
         defects,
         energy=defects.energy + energy,
