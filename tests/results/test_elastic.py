@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from benchmarks.accuracy.stresses import channel, channel_flow_rate, channel_stress, stress_error
 from rheoforge.output.tables import write_line
 from rheoforge.solution import results_of
 
@@ -99,3 +100,58 @@ def test_a_field_that_the_flow_lacks_is_refused():
     assert flow.summary()["probes"][0]["stress"] == pytest.approx([0, 0, 0, 6, 0, 0], abs=1e-9)
     with pytest.raises(rf.InputError, match="only a viscoelastic fluid"):
         flow.normal_stress_difference(POINTS)
+
+
+def test_open_ends_bear_the_given_pressures_and_the_forces_balance():
+    sides = {"left": rf.FlowRate(1), "right": rf.Pressure(2)}
+    sides |= {"bottom": rf.Slip(0), "top": rf.Velocity(0)}
+    flow = rf.Problem(rf.box("quad", [2, 4]), fluid(), sides).solve()
+    summary = flow.summary()
+    assert summary["boundaries"]["right"]["pressure"] == pytest.approx(2)
+    assert summary["boundaries"]["left"]["pressure"] == pytest.approx(2 + 9, rel=1e-5)
+    assert summary["boundaries"]["top"]["force"][0] == pytest.approx(9, rel=1e-5)
+    assert summary["balance"]["force"] == pytest.approx([0, 0], abs=1e-7)
+    assert summary["weissenberg"] == pytest.approx(3**0.5 * TIME, rel=1e-5)
+    assert flow.viscosity([[0.5, 0], [0.5, 0.6]]) == pytest.approx(3, rel=1e-3)
+
+
+def test_the_estimate_sees_the_error_of_a_thinning_stress():
+    flow = channel(1, "triangle", 2, 1).solve()
+    summary = flow.summary()
+    error = abs(summary["boundaries"]["right"]["flow_rate"] / channel_flow_rate(1) - 1)
+    assert 0.5 < summary["estimate"]["relative"] / error < 5
+    true = stress_error(flow, functools.partial(channel_stress, 1))
+    assert 0.5 < summary["estimate"]["stress"] / true < 5
+
+
+def test_an_unresolved_stress_is_warned_of():
+    sides = {"top": rf.Velocity(["8*x^2*(1 - x)^2", 0]), "default": rf.Velocity(0)}
+    flow = rf.Problem(rf.box("quad", [2, 2]), fluid(), sides).solve()
+    assert any("a thin layer of elastic stress" in own for own in flow.warnings)
+
+
+@pytest.mark.slow
+def test_an_accuracy_is_met_in_a_viscoelastic_flow():
+    goal = "boundaries.right.flow_rate"
+    flow = channel(1, "quad", 2, 1, accuracy=2e-4, goals=[goal]).solve()
+    assert len(flow.summary()["accuracy"]["rounds"]) > 1
+    found = flow.summary()["boundaries"]["right"]["flow_rate"]
+    assert found == pytest.approx(channel_flow_rate(1), rel=2e-4)
+
+
+def test_a_stress_at_a_probe_is_refused_as_a_goal():
+    with pytest.raises(rf.InputError, match="is not estimated"):
+        channel(
+            1, "quad", 2, 1, accuracy=1e-3, goals=["probes[0].stress[0]"], probes=POINTS
+        ).solve()
+
+
+@pytest.mark.slow
+def test_a_law_may_have_several_modes_and_a_state():
+    modes = {"A": "-(A - eye(3))", "B": "-4*(B - eye(3))"}
+    stress = "m*D + m*(A - eye(3)) + 2*(B - eye(3))"
+    law = rf.Law(stress=stress, conformation=modes, state={"m": "1 - m - gdot*m"})
+    flow = rf.Problem(rf.box("quad", [2, 2]), law(), {"default": rf.Velocity(["y", 0])}).solve()
+    assert flow.viscosity(POINTS) == pytest.approx(1 / 4 + 1 / 2 + 1 / 2)
+    assert flow.normal_stress_difference(POINTS) == pytest.approx(1 + 1 / 4)
+    assert not flow.warnings
