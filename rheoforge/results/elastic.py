@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from rheoforge.runtime.transport.fields import ScalarField
 
 # The apparent viscosity is a ratio of two errors where the shear rate is below the first share of
-# both its mean and the rate of relaxation, or below the second share of that rate alone.
-_STILL, _ROUNDING = 1e-3, 1e-10
+# both its cell's and the rate of relaxation, or below the second share of that rate alone.
+_STILL, _ROUNDING = 0.05, 1e-10
 _NEAR_WALL = 0.05  # of a cell's size; nearer to a wall, the shear gives the flow's direction
 _UNSHEARED = 1e-4  # a smaller share of the strain rate marks no direction across the streamline
 _SQUARINGS = 6  # they leave next to nothing of an eigenvalue that is a fifth below the greatest
@@ -112,7 +112,7 @@ def apparent_viscosity(
     `of_solvent` gives the solvent's stresses (n, 3, 3) at other strain rates than `strain`.
     """
     rate, times = np.sqrt(2 * contracted(strain, strain)), relaxation_times(results)[cells]
-    mean = np.sqrt(np.average(cell_rates(results) ** 2, weights=results.basis.volumes))
+    mean = cell_rates(results)[cells]
     is_still = rate * times <= np.maximum(_STILL * np.minimum(mean * times, 1), _ROUNDING)
     viscosity = contracted(stress, strain) / np.where(is_still, 1, rate**2)
     if is_still.any():
