@@ -67,7 +67,8 @@ def law_kernel(spec: LawSpec) -> LawKernel:
         same = replace(spec, tree=Node("name", name="mu"), inputs=("mu",))
 
     def load(derivatives: tuple[str, ...]) -> Library:
-        return _load("law", law_files(replace(same, derivatives=derivatives)))
+        own = tuple(same.inputs[spec.inputs.index(name)] for name in derivatives)
+        return _load("law", law_files(replace(same, derivatives=own)))
 
     return LawKernel(spec.inputs, spec.derivatives, spec.is_tensor, load)
 
