@@ -159,7 +159,7 @@ def _with_conformations(law: Law, parameters: Mapping[str, Quantity], exact: Exa
     from rheoforge.law.conformations import stress_law
     from rheoforge.law.entries import entry_name
 
-    entries = {}
+    entries: dict[str, Quantity] = {}
     for name in law.conformation:
         if name not in exact.conformation:
             raise InputError(f"exact.conformation: give the law's conformation {name!r}")

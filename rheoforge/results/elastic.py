@@ -180,6 +180,6 @@ def _with_unit_trace(tensors: Floats) -> Floats:
 
 def _eigenvalues(tensors: Floats) -> tuple[Floats, Floats]:
     """Return what `eigh` does, but with NaN for the values of a tensor that is not finite."""
-    is_finite = np.isfinite(tensors).all(axis=(1, 2))
+    is_finite = np.asarray(np.isfinite(tensors).all(axis=(1, 2)))
     sizes, axes = np.linalg.eigh(np.where(is_finite[:, None, None], tensors, 0))
     return np.where(is_finite[:, None], sizes, np.nan), axes

@@ -37,7 +37,7 @@ def stress_error(results: Results, zones: Zones) -> float:
         cells, points = rule.items[rule.rows], rule.points
         miss = Sample(results, cells, points).stress - zones.exact("stress", points, cells)
         square += float(np.einsum("q,qij,qij->", rule.weights, miss, miss))
-    return square**0.5
+    return float(np.sqrt(square))
 
 
 def _errors(field: ScalarField, exact: ExactScalar) -> tuple[float, float]:
