@@ -17,7 +17,8 @@ from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.syntax import Node, replaced, unparse
 from rheoforge.law.fluid import Fluid
-from rheoforge.law.law import Law
+from rheoforge.law.law import Law, flow_inputs, has_memory
+from rheoforge.law.response import curve_kernel
 
 Values = Mapping[str, float]
 Range = tuple[float, float]
@@ -70,7 +71,7 @@ def predicted_orders(r: float, degree: int) -> tuple[float, float]:
 def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
     """Return a number for each input: from `values`, else the fluid's own, or 0 for an unknown."""
     chosen = {**dict.fromkeys(UNKNOWN_INPUTS, 0.0), **(values or {})}
-    for name in fluid.law.inputs:
+    for name in flow_inputs(fluid.law):
         if name not in chosen:
             quantity = fluid.parameters.get(name)
             value = quantity.uniform(fluid.parameters) if quantity else None
@@ -80,7 +81,7 @@ def flow_values(fluid: Fluid, values: Values | None = None) -> dict[str, float]:
                     "give a representative value for it"
                 )
             chosen[name] = value
-    return {name: float(chosen[name]) for name in fluid.law.inputs}
+    return {name: float(chosen[name]) for name in flow_inputs(fluid.law)}
 
 
 def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
@@ -90,6 +91,11 @@ def falling_ranges(fluid: Fluid, values: Values | None = None) -> list[Range]:
     no single flow curve, and gives none. Inputs that vary in space need a number in `values`.
     """
     law = fluid.law
+    if has_memory(law):
+        from rheoforge.law.survey import falling_shear, surveyed_rates
+
+        values = flow_values(fluid, values)
+        return falling_shear(law, values, surveyed_rates(law, values))
     if law.is_tensor:
         return []
     values = flow_values(fluid, values)
@@ -151,7 +157,7 @@ def tidy(r: float, values: Values) -> float:
 
 def evaluate(law: Law, values: Values, variable: Floats) -> Samples:
     """Sample the law's kernel at the given values (n,) of its variable."""
-    ratio, slope = law.kernel().evaluate(variable, values)
+    ratio, slope = curve_kernel(law).evaluate(variable, values)
     return Samples(variable, ratio, 1 + slope)
 
 

@@ -16,7 +16,7 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt
 from rheoforge.files import writing
 from rheoforge.law import response
-from rheoforge.law.law import Law
+from rheoforge.law.law import Law, has_memory
 
 FIGURE_SIZE = (9, 3.8)
 _SEARCHED = np.logspace(-30, 30, 961)  # the rates among which a curve's bends are sought
@@ -32,7 +32,7 @@ def plot_fluid(
 ) -> Axes | Sequence[Axes]:
     """Draw the flow curve that a solve uses, and return its axes. See `Fluid.plot`."""
     rate = _drawn_rates(law, values, rates)
-    stress = response.shear_stress(law.kernel(), rate, values)
+    stress = response.shear_stress(response.curve_kernel(law), rate, values)
     if (shown := (stress > 0) & np.isfinite(stress)).sum() < 2:
         raise InputError(
             f"the law has no viscosity at shear rates from {rate[0]:g} to {rate[-1]:g}"
@@ -41,8 +41,18 @@ def plot_fluid(
         Line2D([], [], **options)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"Matplotlib refuses an option: {excerpt(str(error), 120)}") from None
+    if ax is None and has_memory(law):
+        from rheoforge.law.panels import PANELS_SIZE, draw_panels
+
+        figure = _new_figure(PANELS_SIZE, is_shown=path is None)
+        panels = tuple(figure.subplots(2, 3).flat)
+        draw_panels(panels, law, values, rate, **options)
+        add_title(figure, law, values)
+        if path is not None:
+            save(figure, path)
+        return panels
     if ax is None:
-        figure = _new_figure(is_shown=path is None)
+        figure = _new_figure(FIGURE_SIZE, is_shown=path is None)
         ax = tuple(figure.subplots(1, 2, sharex=True))
         add_title(figure, law, values)
     axes = np.ravel(np.array(ax, dtype=object)).tolist()
@@ -59,7 +69,12 @@ def plot_fluid(
 
 
 def _drawn_rates(law: Law, values: Mapping[str, float], rates: ArrayLike | None) -> Floats:
-    if rates is None:
+    if rates is None and has_memory(law):
+        from rheoforge.law.survey import natural_rates
+
+        low, high = natural_rates(law, values)
+        rates = low / 100, high * 1000
+    elif rates is None:
         with np.errstate(all="ignore"):
             log_stress = np.log(response.shear_stress(law.kernel(), _SEARCHED, values))
             rates = curved_range(_SEARCHED, np.gradient(log_stress, np.log(_SEARCHED)))
@@ -69,12 +84,12 @@ def _drawn_rates(law: Law, values: Mapping[str, float], rates: ArrayLike | None)
     return np.geomspace(given.min(), given.max(), 600) if len(given) == 2 else np.sort(given)
 
 
-def _new_figure(is_shown: bool) -> Figure:
+def _new_figure(size: tuple[float, float], is_shown: bool) -> Figure:
     if not is_shown:
-        return Figure(figsize=FIGURE_SIZE, layout="constrained")
+        return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=FIGURE_SIZE, layout="constrained")
+    return pyplot.figure(figsize=size, layout="constrained")
 
 
 def curved_range(rate: Floats, growth: Floats) -> tuple[float, float]:

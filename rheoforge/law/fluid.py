@@ -24,7 +24,7 @@ from rheoforge.formula.quantity import (
 )
 from rheoforge.formula.units import in_si
 from rheoforge.law import response
-from rheoforge.law.law import Law, law_latex, refuse_elastic
+from rheoforge.law.law import Law, flow_inputs, has_memory, law_latex, refuse_elastic
 from rheoforge.law.poles import divisors, refuse_past_poles
 from rheoforge.law.reading import (
     RUN_NAMES,
@@ -40,6 +40,8 @@ from rheoforge.runtime.hho.law_kernel import LawKernel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from rheoforge.law.rheometer import Rheometer
 
 
 class _Parameters(dict[str, Quantity]):
@@ -191,9 +193,14 @@ class Fluid:
             {'mu': array([1., 2.])}
         """
         self._refuse_states("value of each input")
+        return self._values(points, field_values)
+
+    def _values(
+        self, points: ArrayLike | None, field_values: FieldValues | None = None
+    ) -> dict[str, float | Floats]:
         self._require_all()
         values: dict[str, float | Floats] = {}
-        for name in self.law.inputs:
+        for name in flow_inputs(self.law):
             if name in UNKNOWN_INPUTS:
                 continue
             quantity = self.parameters.get(name)
@@ -217,7 +224,7 @@ class Fluid:
 
         At rest it is the limit, which may be infinite. A tensor law gives its viscosity in the
         simple shear u = (gdot y, 0, 0). Where the law has no real value, the result is NaN.
-        A law with states gives its steady flow curve, on which each state is at its equilibrium.
+        A law with memory gives its steady flow curve, and NaN where it has no steady state.
 
         Args:
             gdot: A shear rate, or an array of any shape. None may be negative.
@@ -230,8 +237,8 @@ class Fluid:
             >>> rf.laws["power-law"](K=2, n=0.5).viscosity([0, 1, 4]).round(9)
             array([inf,  2.,  1.])
         """
-        fluid = self._steady()
-        return response.viscosity(fluid.law.kernel(), gdot, fluid._inputs(p, points))
+        fluid = self._folded()
+        return response.viscosity(response.curve_kernel(fluid.law), gdot, fluid._inputs(p, points))
 
     def shear_stress(
         self, gdot: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
@@ -248,8 +255,10 @@ class Fluid:
             >>> rf.Law(shear_stress="3 + 2*gdot")().shear_stress([0, 1, 4]).round(9)
             array([ 3.,  5., 11.])
         """
-        fluid = self._steady()
-        return response.shear_stress(fluid.law.kernel(), gdot, fluid._inputs(p, points))
+        fluid = self._folded()
+        return response.shear_stress(
+            response.curve_kernel(fluid.law), gdot, fluid._inputs(p, points)
+        )
 
     def stress(
         self, D: ArrayLike, *, p: ArrayLike | None = None, points: ArrayLike | None = None
@@ -302,6 +311,9 @@ class Fluid:
     ) -> Axes | Sequence[Axes]:
         """Plot the viscosity and the shear stress against the shear rate, and return the axes.
 
+        For a law with memory, and no `ax`, there are six: steady shear, its stresses, steady
+        extension, the start-up of shear and of extension, and the moduli.
+
         Args:
             path: A file to write, whose name ends in .png, .pdf or .svg. With neither this nor
                 `ax`, the figure is pyplot's, which a notebook shows by itself.
@@ -320,22 +332,47 @@ class Fluid:
         """
         from rheoforge.law import drawing  # matplotlib is slow to import
 
-        fluid = self._steady()
-        inputs = fluid._inputs(p, points)
-        if any(np.size(value) != 1 for value in inputs.values()):
-            raise InputError("a flow curve is drawn at one pressure and one point")
-        values = {name: float(np.ravel(value)[0]) for name, value in inputs.items()}
+        fluid = self._folded()
+        values = fluid._single_inputs(p, points, "a flow curve is drawn")
         span = self.fitted_range if rates is None else rates
         return drawing.plot_fluid(fluid.law, values, span, ax, path, options)
 
-    def _steady(self) -> Fluid:
-        """Return the fluid with no state that has the same steady flow curve."""
-        refuse_elastic(self.law, "no flow curve of its own")
+    def rheometer(
+        self, *, T: Parameter | None = None, p: float | None = None, points: ArrayLike | None = None
+    ) -> Rheometer:
+        """Return a rheometer with this fluid in it, for shear, extension and oscillation.
+
+        Args:
+            T: The temperature, if the fluid names it and has no value, or should have another.
+            p: The pressure, if the law names it.
+            points: One position (dimension,), if the law or a parameter varies in space.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> rheometer = rf.laws["oldroyd-b"](eta_p=1, lam=2).rheometer()
+            >>> rheometer.steady([1, 3]).N1.round(9)
+            array([ 4., 36.])
+        """
+        from rheoforge.law.rheometer import Rheometer
+
+        fluid = (self if T is None else self.replace(T=T))._folded()
+        return Rheometer(fluid.law, fluid._single_inputs(p, points, "a rheometer works"))
+
+    def _folded(self) -> Fluid:
+        """Return the same fluid, with each parameter that names a state written into its law."""
         if not self.law.state:
             return self
-        from rheoforge.law.steady import steady_law
+        from rheoforge.law.homogeneous import folded
 
-        return Fluid(*steady_law(self.law, self.parameters), self.fitted_range)
+        return Fluid(*folded(self.law, self.parameters), self.fitted_range)
+
+    def _single_inputs(
+        self, p: float | None, points: ArrayLike | None, use: str
+    ) -> dict[str, float]:
+        inputs = self._inputs(p, points)
+        if any(np.size(value) != 1 for value in inputs.values()):
+            raise InputError(f"{use} at one pressure and one point")
+        return {name: float(np.ravel(value)[0]) for name, value in inputs.items()}
 
     def _refuse_states(self, what: str) -> None:
         refuse_elastic(self.law, f"no {what} outside a run")
@@ -366,12 +403,13 @@ class Fluid:
         if places is not None and places.shape[-1:] not in ((2,), (3,)):
             raise InputError(f"points: expected the shape (..., 2) or (..., 3), not {places.shape}")
         flat = None if places is None else places.reshape(-1, places.shape[-1])
-        values = self.values(flat)
-        self._require_domain(values, flat)
+        values = self._values(flat)
+        if not has_memory(self.law):
+            self._require_domain(values, flat)
         if places is not None:
             shape = places.shape[:-1]
             values = {k: v if isinstance(v, float) else v.reshape(shape) for k, v in values.items()}
-        if "p" not in self.law.inputs:
+        if "p" not in flow_inputs(self.law):
             return values
         if p is None:
             raise InputError(f"the law {self._label()} names the pressure; give it, as in p=0")

@@ -484,6 +484,21 @@ def with_states(
     return changed
 
 
+def has_memory(law: Law) -> bool:
+    """Return whether the law has a state or a conformation."""
+    return bool(law.state or law.conformation)
+
+
+def flow_inputs(law: Law) -> tuple[str, ...]:
+    """Return the names that a flow curve needs a value of: the parameters, x, y, z and p."""
+    if not has_memory(law):
+        return law.inputs
+    own = (formula for state in law.state.values() for formula in (state.rate, state.initial))
+    formulas = filter(None, (law.parsed, *law.conformation.values(), *own))
+    named = {name for formula in formulas for name in formula.names}
+    return (*law.parameters, *(name for name in (*COORDINATES, *UNKNOWN_INPUTS) if name in named))
+
+
 def law_spec(law: Law) -> LawSpec:
     """Return what the code generator needs of a law, with the derivatives that a solve needs."""
     refuse_elastic(law, "no compiled function of the strain rate")

@@ -7,6 +7,7 @@ takes the limit at rest, where a law need not have a value.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,11 @@ from numpy.typing import ArrayLike
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError
+from rheoforge.law.law import Law, has_memory
 from rheoforge.runtime.hho.law_kernel import LawKernel
+
+if TYPE_CHECKING:
+    from rheoforge.law.steady import SteadyCurve
 
 Inputs = Mapping[str, float | Floats]
 # It takes rates (n,), strain rates (n, 6) and the inputs (n,), and gives a result (n, ...).
@@ -27,12 +32,21 @@ _TOWARDS_REST = (1e-100, 1e-150, 1e-200)
 _SKEW = 1e-6  # the share of a strain rate that may be rounding, even in single precision
 
 
-def viscosity(kernel: LawKernel, rates: ArrayLike, inputs: Inputs) -> Floats:
+def curve_kernel(law: Law) -> LawKernel | SteadyCurve:
+    """Return what evaluates the law's flow curve, which for a law with memory is the steady one."""
+    if not has_memory(law):
+        return law.kernel()
+    from rheoforge.law.steady import SteadyCurve
+
+    return SteadyCurve(law)
+
+
+def viscosity(kernel: LawKernel | SteadyCurve, rates: ArrayLike, inputs: Inputs) -> Floats:
     """Return the viscosity in simple shear, broadcast over the rates and the inputs."""
     return _at_rates(lambda rate, _, at: _viscosity(kernel, rate, at), rates, inputs)
 
 
-def shear_stress(kernel: LawKernel, rates: ArrayLike, inputs: Inputs) -> Floats:
+def shear_stress(kernel: LawKernel | SteadyCurve, rates: ArrayLike, inputs: Inputs) -> Floats:
     """Return the stress in simple shear, broadcast over the rates and the inputs."""
     return _at_rates(lambda rate, _, at: rate * _viscosity(kernel, rate, at), rates, inputs)
 
@@ -66,8 +80,8 @@ def real_numbers(given: ArrayLike, key: str) -> Floats:
     return numbers
 
 
-def _viscosity(kernel: LawKernel, rate: Floats, inputs: Inputs) -> Floats:
-    if not kernel.tensor_address:
+def _viscosity(kernel: LawKernel | SteadyCurve, rate: Floats, inputs: Inputs) -> Floats:
+    if not isinstance(kernel, LawKernel) or not kernel.tensor_address:
         return kernel.evaluate(rate, inputs)[0]
     strain = np.outer(rate / np.sqrt(2), np.eye(6)[_SHEAR])
     return np.asarray(kernel.tensor(strain, inputs, rate)[0][:, _SHEAR] / (2 * strain[:, _SHEAR]))

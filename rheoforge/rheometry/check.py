@@ -17,6 +17,7 @@ import numpy as np
 from rheoforge.formula.evaluation import COORDINATES
 from rheoforge.law import Fluid, Law, curves
 from rheoforge.law.curves import Range
+from rheoforge.law.law import flow_inputs, has_memory
 from rheoforge.law.shape import Shape, shape_of
 from rheoforge.rheometry.assumption import assumption_constants
 from rheoforge.rheometry.proofs import Proof, prove
@@ -106,6 +107,8 @@ def check_law(
     """
     subject = find_subject(law, values)
     report = _undecided_report(subject)
+    if has_memory(subject.law):
+        return _check_memory(subject, report)
     proof = prove(subject)
     with np.errstate(all="ignore"):
         if subject.unknown:
@@ -115,9 +118,6 @@ def check_law(
     if "p" in subject.law.inputs:
         report["reasons"].append("the viscosity depends on the pressure")
         report["notes"].append(f"the law was checked at p = {subject.values['p']:g}")
-    if subject.note:
-        report["reasons"].append("the law has a state, which the flow carries")
-        report["notes"].append(subject.note)
     if subject.law.is_tensor:
         report["reasons"].append(
             "the theorem that gives the constants needs a stress parallel to the strain rate"
@@ -132,7 +132,7 @@ def check_law(
 
 def _undecided_report(subject: Subject) -> LawReport:
     law, notes = subject.law, []
-    own_viscosity = law.parameters and law.form == "viscosity" and not law.name
+    own_viscosity = law.parameters and law.form == "viscosity" and not (law.name or law.state)
     if own_viscosity and law.parsed and not law.parsed.names & {"gdot", "edot"}:
         notes.append("the formula does not name the shear rate, gdot")
     undecided = "monotone monotone_if exponent exponent_formula within_theory"
@@ -140,7 +140,7 @@ def _undecided_report(subject: Subject) -> LawReport:
     report = {
         "version": _VERSION,
         "law": summarise_law(law),
-        "parameters": {name: subject.values.get(name) for name in law.inputs},
+        "parameters": {name: subject.values.get(name) for name in flow_inputs(law)},
         **dict.fromkeys(f"{undecided} {constants}".split()),
         "falling": [],
         "reasons": [],
@@ -178,6 +178,39 @@ def _check_fluid(subject: Subject, proof: Proof, report: LawReport) -> None:
         report["reasons"].append(_NO_EXPONENT)
     elif not report["reasons"] and not law.is_tensor:
         _add_constants(law, values, r, report)
+
+
+def _check_memory(subject: Subject, report: LawReport) -> LawReport:
+    """Fill in the report for a law with memory, from samples of its steady flows."""
+    from rheoforge.law.survey import falling_shear, surveyed_rates, unsteady_flows
+
+    law = subject.law
+    values = subject.example_values() if subject.unknown else subject.values
+    subject.fluid(values).check()
+    rates = surveyed_rates(law, values)
+    falling, unsteady = falling_shear(law, values, rates), unsteady_flows(law, values, rates)
+    faults = [f"the steady shear stress falls {_describe_rates(found)}" for found in falling]
+    faults += unsteady.pop("shear")
+    if (curves.evaluate(law, values, rates).ratio <= 0).any():
+        faults.append("the steady shear viscosity is not positive at every rate")
+    kind = "conformation" if law.conformation else "state"
+    report["within_theory"] = False
+    report["reasons"].append(f"the law has a {kind}, which the flow carries")
+    note = (
+        f"steady shear and extension were sampled at rates from {rates[0]:.3g} to {rates[-1]:.3g}"
+    )
+    example = ", ".join(f"{name} = {values[name]:.4g}" for name in subject.unknown)
+    report["notes"].append(note + f", with the trial values {example}" * bool(example))
+    if subject.unknown:
+        report["notes"] += faults
+    else:
+        report["reasons"] += faults
+        report["monotone"], report["methods"]["monotone"] = not faults, "sampled"
+        report["falling"] = [[low, None if math.isinf(high) else high] for low, high in falling]
+    report["notes"] += [sentence for said in unsteady.values() for sentence in said]
+    if "p" in values:
+        report["notes"].append(f"the law was checked at p = {values['p']:g}")
+    return report
 
 
 def _describe_faults(shape: Shape, law: Law) -> list[str]:

@@ -24,6 +24,7 @@ import numpy as np
 from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError
 from rheoforge.law import Law
+from rheoforge.law.response import curve_kernel
 from rheoforge.rheometry.least_squares import LeastSquares
 
 _LIMIT = 230.0  # the bound on |u|, which allows offsets from 1e-100 to 1e100
@@ -77,21 +78,21 @@ class FitModel:
         """
         at = self.rate if rate is None else rate
         inputs = self.inputs(values, len(at))
-        viscosity = self.law.kernel().evaluate(np.tile(at, len(values)), inputs)[0]
+        viscosity = curve_kernel(self.law).evaluate(np.tile(at, len(values)), inputs)[0]
         result: Floats = np.log(viscosity).reshape(len(values), -1)
         return result - np.log(self.viscosity) if rate is None else result
 
     def problem(self) -> LeastSquares:
         """Return the least-squares problem in u, with the law's generated derivatives."""
         origin, sign, width = self.limits()
-        kernel, points = self.law.kernel(), len(self.rate)
+        kernel, points = curve_kernel(self.law), len(self.rate)
 
         def evaluate(u: Floats) -> tuple[Floats, Floats]:
             offset = sign * np.exp(u)
             rate, inputs = np.tile(self.rate, len(u)), self.inputs(origin + offset, points)
-            viscosity = kernel.evaluate(rate, inputs)[0].reshape(len(u), points)
-            gradient = kernel.gradient(rate, inputs)
-            by_value = np.stack([gradient[name] for name in self.names], axis=1)
+            rows = kernel.partials(rate, inputs)
+            viscosity = rows[0].reshape(len(u), points)
+            by_value = np.stack([rows[2 + kernel.inputs.index(own)] for own in self.names], axis=1)
             jacobian = by_value.reshape(len(u), points, -1) / viscosity[..., None]
             return np.log(viscosity / self.viscosity), jacobian * offset[:, None, :]
 
@@ -181,7 +182,7 @@ def _search(model: FitModel, starts: int = _STARTS) -> tuple[Floats, float]:
     """Return the best u and its cost: try many starts on a few points, then refine on all."""
     chosen = np.unique(np.linspace(0, len(model.rate) - 1, _SEARCH_POINTS).round().astype(int))
     coarse = replace(model, rate=model.rate[chosen], viscosity=model.viscosity[chosen])
-    candidates = _random_starts(coarse)
+    candidates = random_starts(coarse)
     residual = coarse.residuals(coarse.values(candidates))
     # A few steps correct a constant factor, so the shape of a curve counts for more than its level.
     merit = residual.std(axis=1) + 0.1 * np.abs(residual.mean(axis=1))
@@ -194,7 +195,7 @@ def _search(model: FitModel, starts: int = _STARTS) -> tuple[Floats, float]:
     return u[best], float(cost[best])
 
 
-def _random_starts(model: FitModel) -> Floats:
+def random_starts(model: FitModel) -> Floats:
     """Draw random u, with each coordinate at a scale of the data, such as a measured rate."""
     random = np.random.default_rng(0)
     shape = (_CANDIDATES, len(model.names))

@@ -22,9 +22,11 @@ from rheoforge.formula.units import in_si
 from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
+from rheoforge.law.law import flow_inputs, has_memory
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve, read_isotherms
 from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
+from rheoforge.rheometry.hidden import without_hidden
 from rheoforge.rheometry.shifts import ShiftedModel, isotherms, plot_shifted
 from rheoforge.rheometry.subject import (
     LawSummary,
@@ -138,9 +140,15 @@ class Fit:
         key, text = ("law", law.name) if laws.get(str(law.name)) == law else (law.form, law.formula)
         low, high = self._curve.rate[[0, -1]]
         entries = (f"{_toml_key(name)} = {value:.9g}" for name, value in self.parameters.items())
+        formulas = {key: text}
+        if key != "law":
+            for name, state in law.state.items():
+                formulas |= {f"state.{_toml_key(name)}.{k}": v for k, v in state.stored().items()}
+            for name, relaxation in law.conformation.items():
+                formulas[f"conformation.{_toml_key(name)}"] = relaxation.text
+        lines = "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in formulas.items())
         return (
-            f"[fluid]\n{key} = {json.dumps(text, ensure_ascii=False)}\n"
-            f"parameters = {{ {', '.join(entries)} }}\n"
+            f"[fluid]\n{lines}parameters = {{ {', '.join(entries)} }}\n"
         ) + f"fitted_range = [{low:.9g}, {high:.9g}]\n" * bool(low < high)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
@@ -176,7 +184,8 @@ def fit(
 
     No starting values are needed, and the same points always give the same fit. If the law names
     `T` and the data give temperatures, all are fitted at once, with `T` in kelvin. A capillary's
-    raw pressures get Bagley's and Rabinowitsch's corrections.
+    raw pressures get Bagley's and Rabinowitsch's corrections. A law with memory is fitted by its
+    steady shear curve, and a warning names each parameter that such a curve cannot determine.
 
     Args:
         data: A text file or a workbook, or a dict of arrays under "rate" and under either
@@ -214,7 +223,11 @@ def fit(
     measured = _sorted_points(measured, in_si(rates, "shear_rate"))
     if measured.temperature is not None and len(measured.rate):
         subject, measured = _at_one_temperature(subject, measured, measured.temperature)
-    result = estimate(_fit_model(subject, measured))
+    whole = _fit_model(subject, measured)
+    model, hidden = without_hidden(whole) if has_memory(subject.law) else (whole, [])
+    unseen = [name for name in whole.names if name not in model.names]
+    arbitrary = {name: subject.range_of(name) for name in unseen if name not in whole.known}
+    result = estimate(model)
     names = result.model.names
     inputs = {**result.model.held, **dict(zip(names, result.values.tolist(), strict=True))}
     fluid = subject.fluid(inputs)
@@ -222,8 +235,8 @@ def fit(
         fluid = fluid.with_fitted_range(measured.rate[0], measured.rate[-1])
     warnings = (
         *measured.warnings,
-        *[f"{subject.note}; the fitted fluid has no state"] * bool(subject.note),
-        *_parameter_warnings(result, subject),
+        *hidden,
+        *_parameter_warnings(result, replace(subject, stated=subject.stated | {*unseen})),
         *_misfit_warnings(result, fluid, inputs, measured),
     )
     for warning in warnings:
@@ -231,8 +244,8 @@ def fit(
     return Fit(
         fluid,
         {name: inputs[name] for name in subject.law.parameters},
-        dict(zip(names, result.errors.tolist(), strict=True)),
-        dict(zip(names, map(tuple, result.intervals.tolist()), strict=True)),
+        dict(zip(names, result.errors.tolist(), strict=True)) | dict.fromkeys(arbitrary, math.inf),
+        dict(zip(names, map(tuple, result.intervals.tolist()), strict=True)) | arbitrary,
         result.scatter,
         warnings,
         measured,
@@ -300,12 +313,12 @@ def _sorted_points(curve: FlowCurve, rates: tuple[float, float] | None) -> FlowC
 def _fit_model(subject: Subject, curve: FlowCurve) -> FitModel:
     """Choose which parameters to fit, and refuse a law or data that allow no fit."""
     law = subject.law
-    if law.is_tensor or law.form in ("table", "friction"):
+    if (law.is_tensor and not law.conformation) or law.form in ("table", "friction"):
         raise InputError(
             "a flow curve can fit only a formula for a viscosity, a shear stress, a shear rate "
             "or a potential of the shear rate"
         )
-    for name in law.inputs:
+    for name in flow_inputs(law):
         if name in (*COORDINATES, *UNKNOWN_INPUTS) and name not in subject.stated:
             raise InputError(f"the law names {name}; give its value with --set {name}=VALUE")
     names = tuple(name for name in law.parameters if name not in subject.stated)

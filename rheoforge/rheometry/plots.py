@@ -11,28 +11,26 @@ from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.law import Law, curves
 from rheoforge.law.curves import Range, Values
-from rheoforge.law.drawing import FIGURE_SIZE, add_title, curved_range, draw_curve, label_axes, save
+from rheoforge.law.drawing import (
+    FIGURE_SIZE,
+    add_title,
+    curved_range,
+    draw_curve,
+    label_axes,
+    plot_fluid,
+    save,
+)
+from rheoforge.law.law import has_memory
 from rheoforge.measured.flow_curve import FlowCurve
-from rheoforge.rheometry.subject import Subject
-
-
-def example_values(subject: Subject) -> dict[str, float]:
-    """Make up values for the inputs that have none, preferring a shear-thinning fluid."""
-    random = np.random.default_rng(0)
-    trials = [subject.trial_values(random) for _ in range(40)]
-
-    def merit(values: Values) -> tuple[bool, bool, bool]:
-        samples = curves.evaluate(subject.law, values, np.logspace(-6, 6, 49))
-        thins = samples.growth[32] < 0.8  # at a shear rate of 100
-        return all(samples.valid), all(samples.growth > 0), thins
-
-    return max(trials, key=merit)
 
 
 def plot_law(
     law: Law, values: Values, path: str | os.PathLike[str], rates: Range | None = None
 ) -> None:
     """Plot viscosity and stress against the shear rate, over `rates` or where the curve bends."""
+    if has_memory(law):
+        plot_fluid(law, values, rates, None, path, {})
+        return
     figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
     axes = figure.subplots(1, 2, sharex=True)
     with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.law import Law, curves
+from rheoforge.law.response import curve_kernel
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.temperatures import levels
 from rheoforge.rheometry.estimation import FitModel
@@ -66,7 +67,7 @@ def plot_shifted(
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     axes = figure.subplots(1, 3, sharex=True)
     rate = np.geomspace(curve.rate.min() / 2, curve.rate.max() * 2, 400)
-    fitted = law.kernel().evaluate(curve.rate, {**values, "T": curve.temperature})[0]
+    fitted = curve_kernel(law).evaluate(curve.rate, {**values, "T": curve.temperature})[0]
     excess, level = 100 * (curve.viscosity / fitted - 1), isotherms(curve.temperature)
     for number, kelvin in enumerate(np.unique(level)):
         own, colour = level == kelvin, f"C{number}"

@@ -17,10 +17,11 @@ from rheoforge.formula.evaluation import COORDINATES, parse
 from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.syntax import symbol_name
 from rheoforge.formula.units import measure
-from rheoforge.law import Fluid, Law
-from rheoforge.law.law import FORMS
+from rheoforge.law import Fluid, Law, curves
+from rheoforge.law.law import FORMS, flow_inputs
 from rheoforge.law.lookup import find_law
 from rheoforge.law.reading import refuse_states
+from rheoforge.law.response import curve_kernel
 
 if TYPE_CHECKING:
     from sympy import Symbol
@@ -53,12 +54,11 @@ class Subject:
     values: Mapping[str, float]  # the inputs that have a single value
     stated: frozenset[str]  # those among them that the caller set
     varying: tuple[str, ...]  # the inputs that vary in space
-    note: str = ""  # says that `law` is the steady flow curve of a law with states, if it is
 
     @property
     def unknown(self) -> tuple[str, ...]:
         """Return the inputs that have no single value, being unset or varying in space."""
-        return tuple(name for name in self.law.inputs if name not in self.values)
+        return tuple(name for name in flow_inputs(self.law) if name not in self.values)
 
     def range_of(self, name: str) -> tuple[float, float]:
         """Return an input's declared range. A parameter with none is taken to be positive."""
@@ -77,6 +77,18 @@ class Subject:
                 values[name] = min(high, 0.0) - offset if high <= 0 else max(low, 0.0) + offset
         return values
 
+    def example_values(self) -> dict[str, float]:
+        """Make up values for the inputs that have none, preferring a shear-thinning fluid."""
+        random = np.random.default_rng(0)
+        trials = [self.trial_values(random) for _ in range(40)]
+        each = {name: np.array([[own[name]] for own in trials]) for name in self.unknown}
+        rates = np.logspace(-6, 6, 49)
+        ratio, slope = curve_kernel(self.law).evaluate(rates, {**self.values, **each})
+        samples = curves.Samples(rates, ratio, 1 + slope)
+        thins = samples.growth[:, 32] < 0.8  # at a shear rate of 100
+        merits = zip(samples.valid.all(1), (samples.growth > 0).all(1), thins, strict=True)
+        return max(zip(merits, trials, strict=True), key=lambda pair: pair[0])[1]
+
     def fluid(self, values: Mapping[str, float]) -> Fluid:
         """Return the law's fluid, with its parameters taken from `values`."""
         return self.law({name: values[name] for name in self.law.parameters})
@@ -93,32 +105,31 @@ def find_subject(
         values: Numbers for parameters, coordinates or the pressure, which override the fluid's own.
             The pressure is otherwise zero.
 
-    A law with states is replaced by its steady flow curve.
+    A parameter that names a state is written into the law.
     """
     law, own = law_and_values(law)
     refuse_states(map(symbol_name, values or {}), law.state)
     stated = _checked_values(
-        values or {}, list(dict.fromkeys([*law.parameters, *law.inputs, *own]))
+        values or {}, list(dict.fromkeys([*law.parameters, *flow_inputs(law), *own]))
     )
     quantities = {
         name: Quantity(value, f"parameter {excerpt(name)}")
         for name, value in {**own, **stated}.items()
         if name not in COORDINATES
     }
-    known, varying, note = {}, [], ""
+    known, varying = {}, []
     if law.state:
-        from rheoforge.law.steady import steady_law
+        from rheoforge.law.homogeneous import folded
 
-        note = f"this is the steady flow curve, with {', '.join(law.state)} at equilibrium"
-        law, quantities = steady_law(law, quantities)
-    for name in law.inputs:
+        law, quantities = folded(law, quantities)
+    for name in flow_inputs(law):
         if name in stated or name in UNKNOWN_INPUTS:
             known[name] = stated.get(name, 0.0)
         elif name in quantities and (value := _single_value(name, quantities, stated)) is not None:
             known[name] = value
         elif name in quantities or name in COORDINATES:
             varying.append(name)
-    subject = Subject(law, known, frozenset(stated.keys() & known), tuple(varying), note)
+    subject = Subject(law, known, frozenset(stated.keys() & known), tuple(varying))
     subject.fluid(subject.trial_values(np.random.default_rng(0)))  # refuses values out of range
     return subject
 

@@ -130,23 +130,11 @@ def test_each_form_has_the_same_steady_curve(form):
     assert_allclose(fluid.viscosity(RATES), 1 + 9 / (1 + RATES))
 
 
-def test_a_fit_gives_the_steady_curve_and_says_so():
-    rates = np.geomspace(0.01, 100, 9)
-    data = {"rate": rates, "viscosity": 1 + 9 / (1 + 2 * rates)}
-    result = rf.fit(data, "moore", fixed={"a": 1})
-    assert result.parameters == pytest.approx(MOORE | {"b": 2}, rel=1e-6)
-    assert "the fitted fluid has no state" in result.warnings[0]
-
-
 def test_what_would_ignore_a_state_is_refused(tmp_path, capsys):
     moore = rf.laws["moore"](MOORE)
     for use, message in (
         (lambda: moore.stress(np.eye(2)), "has the state 'm'"),
         (moore.law.export, "cannot be exported"),
-        (lambda: rf.Law(viscosity="m", state={"m": "1 - m^2"})().viscosity(1), "not linear"),
-        (lambda: rf.Law(viscosity="m", state={"m": "gdot"})().viscosity(1), "no equilibrium"),
-        (lambda: rf.Law(potential="m*gdot^2", state=moore.law.state)(MOORE).plot(), "a potential"),
-        (lambda: rf.Law(stress="m*D", state={"m": "1 - tau*m"})().viscosity(1), "name tau"),
         (lambda: rf.Law(viscosity="D", state={"m": "D[0,1]"})(D=1), "'D' is the strain rate"),
         (frozen(moore.replace(eta_inf=0), {"m": 0}).check, "'m' an initial value other than 0"),
     ):

@@ -25,7 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     listing = actions.add_parser("list", help="show the catalogue")
     check = actions.add_parser("check", help="test that the stress rises, and find how it grows")
-    plot = actions.add_parser("plot", help="draw viscosity and stress against the shear rate")
+    plot = actions.add_parser(
+        "plot", help="draw the flow curve, or a rheometer's tests of a law with memory"
+    )
     for action in (check, plot):
         action.add_argument("law", metavar="LAW", help=_LAW)
         action.add_argument(
@@ -135,7 +137,7 @@ def _set_options(names: Iterable[str]) -> str:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from rheoforge.rheometry.plots import example_values, plot_law  # matplotlib is slow to import
+    from rheoforge.rheometry.plots import plot_law  # matplotlib is slow to import
 
     subject = find_subject(arguments.law, read_settings(arguments.set))
     rates = arguments.rates and (arguments.rates[0], arguments.rates[1])
@@ -143,11 +145,9 @@ def _plot(arguments: argparse.Namespace) -> None:
         raise InputError("--rates takes two positive shear rates, the lower first")
     values = dict(subject.values)
     if subject.unknown:
-        values = example_values(subject)
+        values = subject.example_values()
         shown = ", ".join(f"{name} = {values[name]:g}" for name in subject.unknown)
         print(f"drawn with {shown}; choose with {_set_options(subject.unknown)}", file=sys.stderr)
-    if subject.note:
-        print(subject.note, file=sys.stderr)
     subject.fluid(values).check()
     plot_law(subject.law, values, arguments.output, rates)
     print(f"wrote {arguments.output}", file=sys.stderr)
