@@ -48,6 +48,7 @@ nav:
       - Laws: guide/laws.md
       - Heat: guide/heat.md
       - Laws with memory: guide/states.md
+      - A rheometer in software: guide/rheometer.md
       - Viscoelastic laws: guide/viscoelastic.md
       - Runs in time: guide/time.md
       - Seeing and testing a law: guide/law-object.md
