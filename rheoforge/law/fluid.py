@@ -183,6 +183,8 @@ class Fluid:
     ) -> dict[str, float | Floats]:
         """Return each input of the law but the pressure: a float, or an array (n,) if it varies.
 
+        Those of a viscoelastic law are its parameters.
+
         Args:
             points: The points (n, dimension). They are needed only if an input varies in space.
             field_values: A function that gives the named field of the mesh at those points.
@@ -375,7 +377,6 @@ class Fluid:
         return {name: float(np.ravel(value)[0]) for name, value in inputs.items()}
 
     def _refuse_states(self, what: str) -> None:
-        refuse_elastic(self.law, f"no {what} outside a run")
         for name in self.law.state:
             raise InputError(
                 f"the law has the state {excerpt(name)}, so only a run gives the {what}; to fix "
@@ -385,6 +386,7 @@ class Fluid:
     def _tensor_kernel(self) -> LawKernel:
         if self.law.form == "friction":
             raise InputError("a friction law gives a wall's drag, so it has no stress tensor")
+        refuse_elastic(self.law, "no stress tensor outside a run")
         self._refuse_states("stress tensor")
         return self.law.kernel()
 

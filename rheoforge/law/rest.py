@@ -124,7 +124,7 @@ def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
             if not ((sizes[name] > 0) & np.isfinite(rate(name, sizes[name]))).all():
                 cause = "is zero at no positive definite value that it can settle at"
                 if not np.isfinite(rate(name, size)).all():
-                    cause = "is not finite; a relaxation time must be above zero"
+                    cause = "is not finite; a relaxation time must be above zero, and no divisor zero"
                 raise InputError(
                     f"conformation.{name}: the law has no state of rest: with no flow, the "
                     f"relaxation {cause}"
