@@ -148,6 +148,10 @@ class CoupledSolver:
             before = [bounds.limits for bounds in transport.bounds]
             for number, bounds in enumerate(transport.bounds):
                 bounds.renew(partial(transport.stays_within, number, terms), self._shift is None)
+                low, high = bounds.limits
+                # Other scalars may yet move a state that their first guess holds at one value.
+                if is_first and low == high and not transport.is_heat:
+                    bounds.limits = min(low, 0.0), max(high, 1.0)
             if transport.is_heat and self._needs_comparison and not is_first:
                 self._compare(before[0])
             is_changed |= before != [bounds.limits for bounds in transport.bounds]
