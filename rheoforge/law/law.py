@@ -40,17 +40,6 @@ if TYPE_CHECKING:
 FORMS = ("viscosity", "shear_stress", "shear_rate", "potential", "stress", "relation")
 _STORED_VERSION = 1
 _MEMORY = ("state", "conformation")
-# How each form is typeset. The formula takes the place of the dots.
-_EQUATIONS = {
-    "viscosity": r"\eta = ...",
-    "shear_stress": r"\tau = ...",
-    "shear_rate": r"\dot{\gamma} = ...",
-    "potential": "W = ...",
-    "stress": r"\boldsymbol{\tau} = ...",
-    "relation": "... = 0",
-    "friction": r"\beta = ...",
-    "table": r"\eta(\dot{\gamma}) \text{ through } ...",
-}
 
 
 class Law:
@@ -445,23 +434,9 @@ class Law:
 
 def law_latex(law: Law) -> str:
     """Return the law's equation in LaTeX."""
-    from rheoforge.formula.typesetting import formula_latex, name_latex, text_latex
+    from rheoforge.law.equations import equations_latex
 
-    content = formula_latex(law.parsed.tree) if law.parsed else text_latex(law.formula)
-    equations = [_EQUATIONS[law.form].replace("...", content)]
-    for name, state in law.state.items():
-        own, spreads = name_latex(name), state.diffusivity.tree
-        change = (
-            rf"\frac{{\mathrm{{D}} {own}}}{{\mathrm{{D}} t}} = {formula_latex(state.rate.tree)}"
-        )
-        if spreads.op != "number" or spreads.number:
-            change += rf" + \nabla \cdot \left({formula_latex(spreads, 1)}\, \nabla {own}\right)"
-        equations.append(change)
-    for name, formula in law.conformation.items():
-        equations.append(
-            rf"\overset{{\nabla}}{{{name_latex(name)}}} = {formula_latex(formula.tree)}"
-        )
-    return r", \quad ".join(equations)
+    return equations_latex(law.form, law.parsed or law.formula, law.state, law.conformation)
 
 
 def with_states(

@@ -124,7 +124,9 @@ def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
             if not ((sizes[name] > 0) & np.isfinite(rate(name, sizes[name]))).all():
                 cause = "is zero at no positive definite value that it can settle at"
                 if not np.isfinite(rate(name, size)).all():
-                    cause = "is not finite; a relaxation time must be above zero, and no divisor zero"
+                    cause = (
+                        "is not finite; a relaxation time must be above zero, and no divisor zero"
+                    )
                 raise InputError(
                     f"conformation.{name}: the law has no state of rest: with no flow, the "
                     f"relaxation {cause}"
@@ -151,7 +153,7 @@ def slow_flow(law: Law, known: Values, sizes: Mapping[str, Floats]) -> tuple[Flo
             values |= {"gdot": rate, "edot": rate / 2}
             ends.append([_value(own[0][column], values, size[:, 0]) for own in matrices])
         with np.errstate(all="ignore"):
-            return np.asarray((np.subtract(*ends) / (2 * step)).T)
+            return np.asarray((np.subtract(ends[0], ends[1]) / (2 * step)).T)
 
     def by_modes(axes: Sequence[tuple[int, int]], step: float, rate: float) -> Floats:
         changes = [{entry_name(name, *own): 1.0 for own in axes} for name in names]

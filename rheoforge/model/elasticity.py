@@ -115,7 +115,7 @@ def _at_rest(scalars: Scalars, name: str, foreign: float, points: Floats, cells:
         with located(zone.key):
             known = known_values(fluid.law, fluid.parameters, rest_state(fluid, *places), *places)
             sizes[own] = rest_sizes(fluid.law, known)[name]
-    return np.log(sizes)[:, None, None] * np.eye(3)
+    return np.asarray(np.log(sizes)[:, None, None] * np.eye(3))
 
 
 def _on_sides(

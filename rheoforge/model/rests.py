@@ -30,7 +30,7 @@ def rests_of(
     """
     keys, owners = list(fluids), np.zeros(mesh.n_cells, dtype=np.int64)
     for name, region in sorted(regions.items(), key=lambda item: item[1].where is not None):
-        key, cells = f"fluid.regions.{name}", mesh.regions.get(name, [])
+        key, cells = f"fluid.regions.{name}", mesh.regions.get(name, np.zeros(0, np.int64))
         if region.where is not None:
             parameters = fluids["fluid"].parameters | fluids[key].parameters
             indicator = Where.of(region.where, f"{key}.where", parameters).indicator

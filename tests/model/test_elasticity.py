@@ -1,5 +1,8 @@
 """What a viscoelastic problem gives the runtime, and what it refuses."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -81,3 +84,20 @@ def test_a_law_is_checked_where_its_parameters_vary():
         model(OLDROYD.replace(lam="x - 0.5"))
     right = rf.Region(OLDROYD.replace(lam="x - 0.5"), where="x > 0.5")
     assert model(rf.laws["newtonian"](mu=1), regions={"right": right}).is_coupled
+
+
+@pytest.mark.slow
+def test_a_state_follows_the_stretch_and_a_warm_run_needs_no_generator():
+    """In shear at the rate 2, trace(C) - 3 is 8 m^2 if the relaxation time is m."""
+    script = """
+import sys, rheoforge as rf
+modes, states = {"C": "(eye(3) - C)/m"}, {"m": "1 - m - (trace(C) - 3)/4"}
+sides = {"left": rf.Periodic("right"), "top": rf.Velocity([2, 0]), "bottom": rf.Velocity(0)}
+fluid = rf.Law(stress="D + C", conformation=modes, state=states)
+solution = rf.Problem(rf.box("quad", [2, 2]), fluid, sides).solve()
+solution.summary()
+print(solution.state("m", [0.3, 0.6]), *{"sympy", "jinja2"} & sys.modules.keys())
+"""
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert list(map(float, printed)) == [pytest.approx(0.5)]

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 
-from benchmarks.validation import cavity, contrasts, curved, ducts, ice, meshes, separated, units
+from benchmarks.validation import (
+    cavity,
+    contrasts,
+    curved,
+    ducts,
+    ice,
+    meshes,
+    polymers,
+    separated,
+    units,
+)
 from benchmarks.validation.__main__ import main
 from benchmarks.validation.figure import Figure, order
 
@@ -91,6 +101,24 @@ def test_glens_law_gives_one_slab_speed(variable):
     figure = ice.slab(variable)
     assert figure.reference == pytest.approx(23.6389, abs=5e-5)
     assert_pass(figure)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_typed", "is_pipe", "ends"),
+    [
+        ("giesekus", False, True, "flow rate"),
+        ("giesekus", False, True, "periodic"),
+        pytest.param("fene-p", True, False, "pressure", marks=pytest.mark.slow),
+        pytest.param("ptt-exponential", True, False, "periodic", marks=pytest.mark.slow),
+    ],
+)
+def test_developed_viscoelastic_flow(name, is_typed, is_pipe, ends):
+    assert_pass(*polymers.duct(name, polymers.fluid_of(name, is_typed), name, is_pipe, ends))
+
+
+@pytest.mark.slow
+def test_two_modes_flow_as_one_and_a_heated_mode_as_its_closed_form():
+    assert_pass(*polymers.two_modes(True, "pressure"), *polymers.heated_mode())
 
 
 def test_bingham_vortex():
