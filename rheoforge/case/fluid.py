@@ -105,25 +105,26 @@ def _with_states(law: Law, table: Table, path: Sequence[str], outer: Table) -> L
 def _with_conformations(law: Law, table: Table, path: Sequence[str], outer: Table) -> Law:
     """Return the law with the conformations of a table, which override its own as states do.
 
-    A region that has its own law inherits only those that the law names.
+    A region that has its own law inherits them only if that law names one.
     """
     inherited = outer.get("conformation", {})
+    if has_law(table):
+        formulas = [law.parsed, *law.conformation.values()] if law.form == "stress" else []
+        named = {name.split("[")[0] for own in formulas if own for name in own.names}
+        inherited = inherited if named & {*map(normal_name, inherited)} else {}
     layers = [(inherited, ["fluid"]), (table.get("conformation", {}), path)]
     layers.insert(has_law(table), (law.stored().get("conformation", {}), path))
-    modes: dict[str, Any] = {}
-    for entries, keys in layers:
+    modes: dict[str, object] = {}
+    changed = law
+    for entries, keys in (layer for layer in layers if layer[0]):
         for name, entry in entries.items():
             _require_formula(entry, dotted([*keys, "conformation", name]))
             modes[normal_name(name)] = entry
-    if has_law(table) and not table.get("conformation"):
-        named = {name.split("[")[0] for name in law.parameters} if law.form == "stress" else set()
-        if named.isdisjoint(modes):
-            return law
-    try:
-        return with_states(law, law.stored().get("state"), conformation=modes)
-    except InputError as error:
-        home = path if table.get("conformation") else ["fluid"]
-        raise InputError(f"{dotted(home)}.{error}") from None
+        try:
+            changed = with_states(law, law.stored().get("state"), conformation=modes)
+        except InputError as error:
+            raise InputError(f"{dotted(keys)}.{error}") from None
+    return changed
 
 
 def _require_formula(given: object, key: str) -> None:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rheoforge as rf
+from rheoforge.case import read_case
 from rheoforge.problem import model_of
 
 OLDROYD = rf.laws["oldroyd-b"](eta_s=1, eta_p=6, lam=3)
@@ -101,3 +102,20 @@ print(solution.state("m", [0.3, 0.6]), *{"sympy", "jinja2"} & sys.modules.keys()
     for _ in range(2):
         printed = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert list(map(float, printed)) == [pytest.approx(0.5)]
+
+
+def test_a_region_inherits_a_conformation_only_if_its_law_names_it(tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text("""
+        mesh = { kind = "quad", cells = [4, 1] }
+        boundary.default.velocity = 0
+        [fluid]
+        stress = "C"
+        conformation.C = "eye(3) - C"
+        regions.a = { where = "x > 0.25", conformation.C = "2*eye(3) - C" }
+        regions.b = { where = "x > 0.5", stress = "2*C" }
+        regions.c = { where = "x > 0.75", viscosity = 1 }
+    """)
+    regions = read_case(case).problem.regions.values()
+    found = [own.fluid.law.stored().get("conformation") for own in regions]
+    assert found == [{"C": "2*eye(3) - C"}, {"C": "eye(3) - C"}, None]
