@@ -139,6 +139,14 @@ def rest_sizes(law: Law, known: Values) -> dict[str, Floats]:
     )
 
 
+def shear_entries(law: Law, known: Values) -> Floats:
+    """Return the entry [0,1] of the stress and of each relaxation in some trials, (n, any)."""
+    parts = parts_of(law)
+    values = _with_tensors(known, _trial_tensors(parts.tensors))
+    matrices = (parts.stress, *parts.relaxations.values())
+    return np.hstack([_matrix_value(((own[0][1],),), values)[..., 0, 0] for own in matrices])
+
+
 def slow_flow(law: Law, known: Values, sizes: Mapping[str, Floats]) -> tuple[Floats, Floats]:
     """Return the elastic part's viscosity (n,) in slow flow, and the longest relaxation time."""
     parts, size = parts_of(law), np.column_stack(list(sizes.values()))

@@ -19,7 +19,7 @@ from rheoforge.law import Fluid, Law
 from rheoforge.model.conditions import Condition, Resistance, Slip
 from rheoforge.model.levels import Levels, on_own_side
 from rheoforge.model.switches import STEPS, Switches
-from rheoforge.model.zones import Where, Zone, Zones, fluid_parts
+from rheoforge.model.zones import Where, Zone, Zones, fluid_parts, law_formulas
 from rheoforge.runtime.flow.boundary.side import Side
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -139,9 +139,10 @@ def _force(zones: Zones, zone: Zone) -> _Described:
 
 def _fluid(zones: Zones, zone: Zone) -> _Described:
     fluid, law = zone.fluid, zone.fluid.law
-    for name in law.parameters:
+    elastic = law.solvent_of
+    for name in (elastic or law).parameters:
         quantity = fluid.parameters[name]
-        values = partial(zones.at, quantity, fluid)
+        values: Values = partial(zones.at, quantity, fluid)
         yield f"{zone.key}: the parameter {excerpt(name)}", [quantity.value], values
 
     def viscosities(points: Floats, cells: Ints) -> Floats:
@@ -155,11 +156,26 @@ def _fluid(zones: Zones, zone: Zone) -> _Described:
         return np.column_stack([zone.exact.pressure(points), strain, zone.exact.force(points)])
 
     # With no switch of its own, a law jumps only where a parameter does.
-    switches, is_opaque = _structure([law.parsed], fluid.parameters)
-    if law.parsed and (is_opaque or (switches and {*switches.nodes} & {*law.parsed.tree.walk()})):
-        yield f"{zone.key}: the law", [law.parsed], viscosities
+    formulas = law_formulas(law)
+    switches, is_opaque = _structure(formulas, fluid.parameters)
+    nodes = (node for own in formulas for node in own.tree.walk())
+    if formulas and (is_opaque or (switches and {*switches.nodes} & {*nodes})):
+        values = partial(_elastic_values, zones, zone, elastic) if elastic else viscosities
+        yield f"{zone.key}: the law", formulas, values
     if zone.exact:
         yield f"exact: the solution in {zone.key}", zone.exact_parts, exact
+
+
+def _elastic_values(zones: Zones, zone: Zone, law: Law, points: Floats, cells: Ints) -> Floats:
+    """Return samples (n, any) of a viscoelastic law's stress and relaxations."""
+    from rheoforge.law.rest import known_values, shear_entries
+
+    fluid = zone.fluid
+    points = zones.own_side(fluid_parts(fluid), fluid, points, cells)
+    fields, parameters = zones.field_values(points, cells), fluid.parameters
+    states = {name: parameters[name].at(points, parameters, fields) for name in law.state}
+    values = shear_entries(law, known_values(law, parameters, states, points, fields))
+    return np.broadcast_to(values, (len(points), values.shape[1]))
 
 
 def _structure(

@@ -49,5 +49,7 @@ def rests_of(
                 fields = partial(mesh.field_values, cells=cells, points=points)
                 at_reference = fluid.replace(values)
                 at_reference.check()
+                if not fluid.law.state:  # this refuses a value outside its range
+                    at_reference.values(points, fields)
                 rests[fluid] = at_rest(at_reference, points, fields)
     return rests

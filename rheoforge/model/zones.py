@@ -240,7 +240,14 @@ def fluids_by_key(fluid: Fluid, regions: Mapping[str, Region]) -> dict[str, Flui
 
 def fluid_parts(fluid: Fluid) -> list[object]:
     """Return what defines a fluid: its law's formula, and the values of the law's parameters."""
-    return [fluid.law.parsed, *(fluid.parameters[name].value for name in fluid.law.parameters)]
+    names = (fluid.law.solvent_of or fluid.law).parameters
+    return [*law_formulas(fluid.law), *(fluid.parameters[name].value for name in names)]
+
+
+def law_formulas(law: Law) -> list[Formula]:
+    """Return a law's formula and relaxations; for a solvent, those of its viscoelastic law."""
+    whole = law.solvent_of or law
+    return [whole.parsed, *whole.conformation.values()] if whole.parsed else []
 
 
 def as_fluid(fluid: object, key: str) -> Fluid:

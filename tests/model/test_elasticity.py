@@ -59,6 +59,15 @@ def test_only_a_viscoelastic_zone_takes_a_viscosity_and_bears_a_stress():
         assert_allclose(bound(dict.fromkeys(bound.names, np.full(2, 4.0)))[0][0], expected)
 
 
+@pytest.mark.parametrize("is_in_law", [False, True])
+def test_cells_are_cut_where_only_the_relaxation_jumps(is_in_law):
+    step = "Piecewise((1, x < 0.3), (2, True))"
+    law = rf.Law(stress="C", conformation={"C": f"(eye(3) - C)/{step if is_in_law else 'lam'}"})
+    found = model(law() if is_in_law else law(lam=step))
+    assert_allclose(np.sort(found.mesh.cell_measures), [0.2, 0.3, 0.5])
+    assert not found.warnings()
+
+
 def test_a_side_gives_the_logarithm_of_its_matrix():
     found = logarithm(OLDROYD, [["cosh(y)", "sinh(y)"], ["sinh(y)", "cosh(y)"]])
     assert found == pytest.approx({"log C[0,0]": 0, "log C[1,1]": 0, "log C[0,1]": 0.5})
@@ -82,7 +91,9 @@ def test_a_bad_side_is_refused(inlet, message):
 
 def test_a_law_is_checked_where_its_parameters_vary():
     with pytest.raises(rf.InputError, match=r"fluid: conformation\.C: .*no stable state of rest"):
-        model(OLDROYD.replace(lam="x - 0.5"))
+        model(rf.Law(stress="C", conformation={"C": "(eye(3) - C)/(x - 0.5)"})())
+    with pytest.raises(rf.InputError, match=r"'alpha' is 1\.5, but must be at most 1"):
+        model(rf.laws["giesekus"](eta_p=1, lam=1, alpha="2*x"))
     right = rf.Region(OLDROYD.replace(lam="x - 0.5"), where="x > 0.5")
     assert model(rf.laws["newtonian"](mu=1), regions={"right": right}).is_coupled
 
