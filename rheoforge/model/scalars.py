@@ -103,6 +103,8 @@ class Scalars:
             value = values[label % len(values)] or Quantity(zone.fluid.parameters["T"], "heat")
             is_solid = bool(region and region.is_solid)
             variables = ("T",) if is_solid else (*self._names_in(zone), *FLOW_VARIABLES)
+            if zone.fluid.law.solvent_of:  # these two would be the solvent's, with what was added
+                variables = tuple(own for own in variables if own not in ("tau", "viscosity"))
             with located(f"{region.key} is solid") if region and is_solid else nullcontext():
                 parts[label] = self._formulas([value], zone, () if name == "initial" else variables)
         return ByCell(self.whole.mesh, labels, parts)

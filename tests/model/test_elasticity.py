@@ -89,6 +89,11 @@ def test_a_bad_side_is_refused(inlet, message):
         logarithm(OLDROYD, inlet)
 
 
+def test_the_heat_cannot_name_the_viscosity_of_an_elastic_fluid():
+    with pytest.raises(rf.InputError, match=r"heat\.source: it cannot depend on viscosity"):
+        model(OLDROYD, heat={"conductivity": 1, "capacity": 1, "source": "viscosity*gdot^2"})
+
+
 def test_a_law_is_checked_where_its_parameters_vary():
     with pytest.raises(rf.InputError, match=r"fluid: conformation\.C: .*no stable state of rest"):
         model(rf.Law(stress="C", conformation={"C": "(eye(3) - C)/(x - 0.5)"})())
