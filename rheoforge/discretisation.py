@@ -48,6 +48,8 @@ if TYPE_CHECKING:  # only a run with scalars imports these
     from rheoforge.runtime.coupled.jacobian import CoupledJacobian
     from rheoforge.runtime.coupled.solve import CoupledSolver
     from rheoforge.runtime.coupled.structure import Structure
+    from rheoforge.runtime.flow.inertia.cells import InertialCells
+    from rheoforge.runtime.flow.inertia.term import Inertia
     from rheoforge.runtime.transport.bounds import Bounds
     from rheoforge.runtime.transport.fields import ScalarField
 
@@ -68,6 +70,7 @@ class Discretisation:
     def __init__(self, model: Model) -> None:
         self.nodes: FlowNodes | None = None
         self._structure: Structure | None = None
+        self._inertial: InertialCells | None = None
         self.update(model)
 
     def update(self, model: Model) -> None:
@@ -123,8 +126,8 @@ class Discretisation:
             self.nodes = FlowNodes(space, data, partition)
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
         with partition.failing_together():
-            force = body_force(zones, space, partition.cells, data)
-        return Equations(self.nodes, data, cell_laws, force), notes
+            force = body_force(zones, space, partition.cells, data, model.density)
+        return Equations(self.nodes, data, cell_laws, force, self._inertia(data)), notes
 
     def coupled_equations(self, flow: Equations, bounds: dict[str, Bounds]) -> CoupledEquations:
         """Join the model's scalars, if it has any, to its flow. `bounds` are theirs so far."""
@@ -140,7 +143,9 @@ class Discretisation:
 
     def tangent(self, equations: Equations, clock: Clock) -> Tangent:
         """Return a tangent for the equations, with the linear solver that the model asks for."""
-        backend = equations.nodes.condensed.backend(self.model.settings.linear)
+        backend = equations.nodes.condensed.backend(
+            self.model.settings.linear, bool(equations.inertia)
+        )
         return Tangent(equations, backend, clock)
 
     def beginning(self, start: Solution | None) -> Callable[[Tangent, float], Start]:
@@ -254,6 +259,22 @@ class Discretisation:
         on_solved.get()()
         return self.solution(solver, flow, adjoints, warnings, clock)
 
+    def _inertia(self, data: BoundaryData) -> Inertia | None:
+        model, nodes = self.model, self.nodes
+        if not (model.density and nodes):
+            return None
+        from rheoforge.runtime.flow.inertia.cells import InertialCells  # only such runs need these
+        from rheoforge.runtime.flow.inertia.term import Inertia
+        from rheoforge.runtime.transport.operators import CellOperators
+
+        if not (self._inertial and self._inertial.nodes is nodes):
+            self._inertial = InertialCells(nodes, CellOperators(nodes.space))
+        operators, partition = self._inertial.operators, nodes.partition
+        with partition.failing_together():
+            cells = partition.cells[operators.point_cells]
+            density = model.density.at(model.zones, operators.points, cells)
+        return Inertia(nodes, self._inertial, data, density, bool(model.time), not model.exact)
+
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
 
@@ -266,7 +287,7 @@ class Discretisation:
         nodes = self.nodes
         if nodes and nodes.partition.comm == comm and fits(nodes.space, nodes.partition.whole):
             return nodes.space, nodes.partition
-        self.nodes = self._structure = nodes = (
+        self.nodes = self._structure = self._inertial = nodes = (
             None  # frees the old operators before the new are built
         )
         partition = Partition(mesh)

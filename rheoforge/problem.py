@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from rheoforge.arrays import detached
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, NotConverged
+from rheoforge.formula.quantity import Value
 from rheoforge.law import Fluid, Law
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.checking import checked_model
@@ -35,12 +36,13 @@ from rheoforge.solution import Solution, with_paths
 
 if TYPE_CHECKING:
     from rheoforge.accuracy.rounds import Rounds
+    from rheoforge.model.density import Density
     from rheoforge.model.heat import Heat
     from rheoforge.model.time import Time
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
-    *("integrals", "profiles", "paths", "heat", "time"),
+    *("integrals", "profiles", "paths", "heat", "time", "density", "initial_velocity"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -58,7 +60,9 @@ class Problem:
         boundaries: A condition for each named side. `"default"` covers the faces that are left.
         degree: The polynomial degree k. The velocity converges at order k + 2.
         force: The body force per unit volume: a list of components, or a function of points.
-        regions: Another fluid or force for each named region of the mesh.
+        density: A number, or a formula of the position. It adds the inertia `density * Du/Dt`.
+        initial_velocity: With `density` and `time`, the velocity at t = 0; by default rest.
+        regions: Another fluid, force or density for each named region of the mesh.
         heat: A `Heat`, or its arguments by name. `T` is then the temperature in every formula.
         time: A `Time`, or its arguments by name. `t` is then the time in every formula.
         exact: A manufactured solution, which sets the force and adds errors to the summary.
@@ -94,6 +98,8 @@ class Problem:
         degree: int = 2,
         *,
         force: VectorLike | None = None,
+        density: Value | None = None,
+        initial_velocity: VectorLike | None = None,
         regions: Mapping[str, Region | Fluid | Law] | None = None,
         heat: Heat | Mapping[str, Any] | None = None,
         time: Time | Mapping[str, Any] | None = None,
@@ -120,6 +126,7 @@ class Problem:
         self.regions = MappingProxyType(_regions(regions))
         self.heat, self.time = _heat(heat), _time(time)
         self.force, self.exact, self.probes = detached(force), exact, detached(probes)
+        self.density, self.initial_velocity = density, detached(initial_velocity)
         self.integrals, self.profiles, self.paths = map(copy.deepcopy, (integrals, profiles, paths))
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
@@ -151,7 +158,8 @@ class Problem:
 
         Args:
             start: An earlier solution to begin from, on any mesh of the domain and of any degree.
-                In a run in time, it gives the temperature and the states at t = 0.
+                In a run in time, it gives the temperature and the states at t = 0, and with a
+                density the velocity too.
             threads: How many threads to use; by default one for each core.
 
         Raises:
@@ -183,7 +191,8 @@ class Problem:
         Steps are taken only as the solutions are asked for, so leaving the loop stops the run.
 
         Args:
-            start: An earlier solution, which gives the temperature and the states at t = 0.
+            start: An earlier solution, which gives the temperature and the states at t = 0, and
+                with a density the velocity too.
             threads: How many threads to use; by default one for each core.
 
         Raises:
@@ -284,7 +293,25 @@ class Problem:
         tables = self.integrals, self.profiles, self.paths
         heat = bool(self.heat), model.solids
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables, *heat)
-        return replace(model, requests=requests)
+        return replace(model, requests=requests, density=self._density(model))
+
+    def _density(self, model: Model) -> Density | None:
+        """Return the checked density, or None for a creeping flow."""
+        regions, initial = self.regions, self.initial_velocity
+        is_given = any(own.density is not None for own in (self, *regions.values()))
+        if initial is not None and not (is_given and self.time):
+            raise InputError(
+                "fluid.initial_velocity: only a flow with a density and [time] has one"
+            )
+        if not is_given:
+            return None
+        from rheoforge.model.density import Density  # only such runs need it
+
+        moving = *(model.scalars.names if model.scalars else ()), *["t"] * bool(self.time)
+        density = Density(model.zones, self.density, regions, initial, moving)
+        if not density.is_zero and model.settings.spec.stabilization == "face":
+            raise InputError('solver.stabilization: "face" serves no flow with a density')
+        return None if density.is_zero else density
 
 
 def _check_start(start: object, threads: object) -> None:

@@ -34,7 +34,7 @@ SOLVER_KEYS = (
 # NAME stands for a key that the user chooses, such as the name of a side.
 NAME = "*"
 _FLUID: Table = {
-    **dict.fromkeys((*LAW_KEYS, "force", "fitted_range")),
+    **dict.fromkeys((*LAW_KEYS, "force", "density", "fitted_range")),
     "parameters": {NAME: None},
     "state": {NAME: None},
     "conformation": {NAME: None},
@@ -51,7 +51,7 @@ LAYOUT: Table = {
         **dict.fromkeys((*FILE_KEYS, *BOX_KEYS, "scale", "axisymmetric")),
         "parameters": {NAME: None},
     },
-    "fluid": {**_FLUID, "regions": {NAME: {**_FLUID, "where": None}}},
+    "fluid": {**_FLUID, "initial_velocity": None, "regions": {NAME: {**_FLUID, "where": None}}},
     "heat": {
         **dict.fromkeys((*_HEAT_VALUES, "viscous_heating")),
         "regions": {NAME: dict.fromkeys((*_HEAT_VALUES, "solid", "where"))},

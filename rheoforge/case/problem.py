@@ -56,7 +56,7 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
         mesh,
         fluid,
         _boundaries(document.get("boundary", {}), mesh, heat or {}),
-        force=document["fluid"].get("force"),
+        **{key: document["fluid"].get(key) for key in ("force", "density", "initial_velocity")},
         regions=regions or None,
         heat=heat,
         time=document.get("time"),
@@ -80,7 +80,7 @@ def _fluid_and_regions(
         own_law = read_law(own, folder, path) if has_law(own) or law is None else law
         fluids[typed] = build_fluid(own_law, own, path, table, supplied)
         where = as_text(own["where"], dotted([*path, "where"])) if "where" in own else None
-        regions[names[typed]] = Region(fluids[typed], own.get("force"), where)
+        regions[names[typed]] = Region(fluids[typed], own.get("force"), where, own.get("density"))
     try:
         law = law or read_law(table, folder, ["fluid"])
         fluid = build_fluid(law, table, ["fluid"], supplied=supplied)

@@ -44,6 +44,7 @@ _KINDS: dict[str, tuple[tuple[int, ...], str]] = {
     "shear_rate": ((0, 0, -1), "1/s"),
     "force": ((1, 1, -2), "N"),
     "force_per_volume": ((1, -2, -2), "N/m^3"),
+    "density": ((1, -3, 0), "kg/m^3"),
     "acceleration": ((0, 1, -2), "m/s^2"),
     "slip_coefficient": ((1, -2, -1), "Pa s/m"),
     "temperature": ((0, 0, 0, 1), "K"),
@@ -57,7 +58,8 @@ _KINDS: dict[str, tuple[tuple[int, ...], str]] = {
 }
 _KIND_OF_KEY = {
     **dict.fromkeys(("bounds", "scale", "size", "offset", "probes", "from", "to"), "length"),
-    **dict.fromkeys(("velocity", "wall_velocity"), "velocity"),
+    **dict.fromkeys(("velocity", "wall_velocity", "initial_velocity"), "velocity"),
+    "density": "density",
     **dict.fromkeys(("pressure", "traction", "mean_pressure", "shear_stress"), "pressure"),
     **dict.fromkeys(("fitted_range", "shear_rate"), "shear_rate"),
     **{"force": "force_per_volume", "slip": "slip_coefficient"},

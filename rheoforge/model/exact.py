@@ -283,6 +283,10 @@ class ExactFields:
             change[2, 1] = _over_radius(gradients[1, 1] - strain[2], radius, second[1, 1, 1] / 2)
         return strain, change, gradients[d:]
 
+    def _velocity_with_gradient(self, points: Floats) -> tuple[Sequence[Quantity], Floats, Floats]:
+        velocity, gradients, _ = self._kernel(points)
+        return self._exact.velocity, velocity, gradients[: self._dimension]
+
     def _strain(self, points: Floats) -> Floats:
         return self._derivatives(points)[0].T
 
@@ -360,6 +364,13 @@ def with_gradients(fields: ExactFields, points: Floats) -> dict[str, Floats]:
     Each is (..., 1 + dim, n): its value, and then its gradient. Tensors are Mandel vectors.
     """
     return fields._with_gradients(points)
+
+
+def velocity_with_gradient(
+    fields: ExactFields, points: Floats
+) -> tuple[Sequence[Quantity], Floats, Floats]:
+    """Return the velocity's formulas, its values (dim, n), and d u_i / d x_j (dim, dim, n)."""
+    return fields._velocity_with_gradient(points)
 
 
 def as_formula(quantity: Quantity) -> Formula:

@@ -61,6 +61,11 @@ def fingerprint(model: Model) -> dict[str, object]:
     # The order of the sides decides that of the unknowns, and of the totals that ranks add up.
     parts["the order of the sides"] = [side.key for side in model.sides.sides]
     parts["the named sides"] = [list(pair) for pair in model.sides.named.items()]
+    if density := model.density:
+        cells = np.arange(mesh.n_cells)
+        points, first = _cell_points(mesh, cells), density.first_velocity(zones)
+        parts["fluid.density"] = _sample(lambda: density.at(zones, points, cells))
+        parts["fluid.initial_velocity"] = first and _sample(partial(first, points, cells))
     parts["time"] = repr(model.time)
     return parts | _scalar_parts(model.scalars) if model.scalars else parts
 

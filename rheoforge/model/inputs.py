@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.potential import BodyForce
 from rheoforge.runtime.hho.inputs import ZoneLaw
 from rheoforge.runtime.hho.space import Space
+
+if TYPE_CHECKING:
+    from rheoforge.model.density import Density
 
 
 def zone_law(zones: Zones, zone: Zone) -> ZoneLaw:
@@ -33,7 +37,9 @@ def zone_law(zones: Zones, zone: Zone) -> ZoneLaw:
     )
 
 
-def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> BodyForce | None:
+def body_force(
+    zones: Zones, space: Space, cells: Ints, data: BoundaryData, density: Density | None = None
+) -> BodyForce | None:
     """Return the load of the zones' forces on `space`, whose cells are `cells`, or None.
 
     The `face` stabilisation and an exact solution keep the paper's load, with no correction.
@@ -51,7 +57,8 @@ def body_force(zones: Zones, space: Space, cells: Ints, data: BoundaryData) -> B
     def force(zone: Zone, level: float, points: Floats, own: Ints) -> Floats:
         if zone.exact:
             points = zones.own_side(zone.exact_parts, zone.fluid, points, cells[own])
-            return zone.exact.lowered(level).force(points)
+            inertial = density.exact_force(zones, zone, points, cells[own]) if density else 0.0
+            return np.asarray(zone.exact.lowered(level).force(points) + inertial)
         assert zone.force
         return zones.at(zone.force, zone.fluid, points, cells[own])
 

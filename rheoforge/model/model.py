@@ -25,6 +25,7 @@ from rheoforge.runtime.mesh.components import components
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:
+    from rheoforge.model.density import Density
     from rheoforge.model.heat_regions import HeatBorders
     from rheoforge.model.scalars import Scalars
     from rheoforge.model.time import Time
@@ -63,6 +64,7 @@ class Model:
     fluid_part: FluidPart | None = None
     whole_sides: Mapping[str, Ints] | None = None
     cut_walls: Ints | None = None  # the boundary faces that stand for the border of a solid
+    density: Density | None = None  # None for a creeping flow
 
     @property
     def given_fluid(self) -> Fluid:
@@ -203,6 +205,7 @@ class Model:
         return self.sides.names.union(
             whole.sides.names,
             self.exact.names if self.exact else (),
+            self.density.names if self.density else (),
             self.scalars.used if self.scalars else (),
             *(where.indicator.names for where in wheres.values()),
         )

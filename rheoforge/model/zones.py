@@ -13,7 +13,7 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, did_you_mean, excerpt, located
 from rheoforge.formula.evaluation import Formula, Symbolic, is_sympy, parse
-from rheoforge.formula.quantity import FieldValues, Quantity
+from rheoforge.formula.quantity import FieldValues, Quantity, Value
 from rheoforge.formula.syntax import Node
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
@@ -37,6 +37,7 @@ class Region:
             function of points (n, dim). None keeps the problem's force.
         where: A condition on x, y, z and the parameters, as text or from SymPy. The cells that its
             border crosses are cut. It outranks the mesh's regions, and any earlier `where`.
+        density: The region's density, for its inertia. None keeps the problem's density.
 
     Example:
         >>> import rheoforge as rf
@@ -53,6 +54,7 @@ class Region:
     fluid: Fluid | Law | None = None
     force: VectorLike | None = None
     where: str | Symbolic | None = None
+    density: Value | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.force, list | np.ndarray):  # the caller may go on to change it

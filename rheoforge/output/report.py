@@ -165,6 +165,8 @@ def _budgets(summary: Mapping[str, Any], units: Units) -> list[Table]:
 
 def _balances(balance: Mapping[str, Any], units: Units) -> Table:
     flow, force, body = (balance[key] for key in ("flow_rate", "force", "body_force"))
+    if "inertia" in balance:
+        body = (np.subtract(body, balance["inertia"]) - balance["backflow"]).tolist()
     rows = [
         ("flow_rate", flow, 0.0, balance["flow_rate_magnitude"]),
         ("force", force, body, balance["force_magnitude"]),

@@ -122,6 +122,7 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "ranks": flow.partition.size,
         "dissipation": flow.dissipation,
         "rms_speed": float(np.sqrt(square / basis.volumes.sum())),
+        **({} if flow.reynolds is None else {"reynolds": flow.reynolds}),
         "shear_rate_floor": flow.floor,
         "boundaries": side_summaries(results, results.sides),
         "balance": _balance(flow),
@@ -174,6 +175,7 @@ def _balance(flow: SolvedFlow) -> dict[str, Any]:
         "flow_rate_magnitude": float(abs(flows).sum()),
         "force": forces.sum(axis=0).tolist(),
         "body_force": (flow.body_force * counted).tolist(),
+        **{name: (total * counted).tolist() for name, total in flow.momentum.items()},
         "force_magnitude": float(np.linalg.norm(forces, axis=1).sum()),
     }
 

@@ -53,7 +53,8 @@ class Run:
         model = replace(model, settings=replace(model.settings, tolerance=tolerance))
         schedule = schedule_of(model, self._time.end)
         self._stepper = Stepper(model)
-        self._march = March(self._stepper, self._time, schedule, model.is_coupled)
+        has_memory = model.is_coupled or model.density is not None
+        self._march = March(self._stepper, self._time, schedule, has_memory)
         # By its words, the first warning of each kind, and the first and last time that it arose.
         self._warnings: dict[str, tuple[str, float, float]] = {}
         self._last: tuple[State, Solution] | None = None

@@ -6,18 +6,24 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from rheoforge.arrays import Floats
 from rheoforge.discretisation import Discretisation, scalars_of
 from rheoforge.errors import InputError
 from rheoforge.model.model import Model
+from rheoforge.model.time import write_times
 from rheoforge.runtime.coupled.equations import CoupledEquations
 from rheoforge.runtime.coupled.matrices import Matrices
 from rheoforge.runtime.coupled.norm import Norm
 from rheoforge.runtime.coupled.snapshot import Snapshot, snapshot_of, state_of
-from rheoforge.runtime.coupled.solve import CoupledSolver
+from rheoforge.runtime.coupled.solve import Begin, CoupledSolver
+from rheoforge.runtime.flow.equations import Equations
+from rheoforge.runtime.flow.restart import earlier_velocity, from_velocity
+from rheoforge.runtime.flow.start import first_iterate
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
 from rheoforge.runtime.transport.bounds import Bounds
@@ -27,6 +33,8 @@ from rheoforge.solution import Solution, coefficients_of
 __all__ = ["Snapshot", "StepFailed", "Stepper"]
 
 log = logging.getLogger("rheoforge")
+
+_INSTANT = 1e-6  # of a step
 
 
 class StepFailed(Exception):
@@ -50,8 +58,15 @@ class Stepper:
     def begin(self, start: Solution | None) -> Snapshot:
         """Return the state at t = 0: the initial scalars or those of `start`, and their flow."""
         solver = self._first_solver(start)
+        begin = self.discretisation.beginning(start)
         with self._solving():
-            solver.begin(scalars_of(start), self.discretisation.beginning(start))
+            if solver.equations.inertia:
+                velocity = self._first_velocity(solver.equations, start)
+                solver.begin(scalars_of(start), self._instant_after(solver.equations, velocity))
+                # That step made the velocity meet its constraints, by an impulse of the pressure.
+                velocity = solver.equations.inertia.cells.own_velocity(solver.iterate.state)
+                begin = self._instant_after(solver.equations, velocity)
+            solver.begin(scalars_of(start), begin)
             if solver.converged:
                 solver.renew(is_first=True)
         return self._accept(solver)
@@ -62,8 +77,11 @@ class Stepper:
         self._top_speed = float(memory["top_speed"])
         self.discretisation.update(self._model.at(time))
         solver = self._first_solver(None)
+        state, begin = state_of(solver.coupled, snapshot), first_iterate
         with self._solving():
-            solver.begin_with(state_of(solver.coupled, snapshot))
+            if inertia := solver.equations.inertia:
+                begin = self._instant_after(solver.equations, inertia.cells.own_velocity(state))
+            solver.begin_with(state, begin)
         self._accept(solver)
 
     def advance(self, time: float, shift: float, past: Snapshot, guess: Snapshot) -> Snapshot:
@@ -75,6 +93,8 @@ class Stepper:
             transport.boundary.impose(state[part.entries])
             cells = part.nodes.cell_part(known[part.entries])
             transport.rate = shift, part.nodes.operators.in_cells.expand(cells)
+        if inertia := equations.flow.inertia:
+            inertia.set_rate(shift, inertia.cells.own_velocity(known))
         with self._solving():
             solver.begin_near(state, self._solver)
             solver.run()
@@ -117,6 +137,26 @@ class Stepper:
             equations = discretisation.coupled_equations(flow, self._bounds)
             self._matrices = Matrices(discretisation.tangent(flow, clock), clock)
         return CoupledSolver(equations, self._matrices, *self._limits, shift=0.0)
+
+    def _first_velocity(self, flow: Equations, start: Solution | None) -> Floats:
+        """Return the own velocity (cells, dim, modes) at t = 0 of a flow with inertia."""
+        if start:
+            basis, fields = coefficients_of(start)
+            return earlier_velocity(flow, fields, basis)
+        assert self._model.density
+        space, partition = flow.nodes.space, flow.nodes.partition
+        given, spec = self._model.density.first_velocity(self._model.zones), space.spec
+        if given is None:
+            return np.zeros((space.mesh.n_cells, spec.dimension, spec.cell_modes))
+        with partition.failing_together():
+            return space.project(lambda x, own: given(x, partition.cells[own]), spec.degree + 3)
+
+    def _instant_after(self, flow: Equations, velocity: Floats) -> Begin:
+        """Pose a step from an own velocity that is too short to change it, and return its start."""
+        assert flow.inertia and self._model.time
+        shift = 1 / (_INSTANT * (self._model.time.step or write_times(self._model.time)[0]))
+        flow.inertia.set_rate(shift, -shift * velocity)
+        return partial(from_velocity, own=velocity)
 
     def _equations_at(self, time: float) -> CoupledEquations:
         """Return the equations with the data of a time, and have the matrices serve them."""

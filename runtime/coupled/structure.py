@@ -33,7 +33,10 @@ class Structure:
 
     def __init__(self, flow: Equations, coupling: Coupling, linear: str) -> None:
         self._made_for = flow.nodes, flow.unknowns.size, linear, coupling.groups
-        self.motion = Motion(flow, CellOperators(flow.nodes.space))
+        operators = (
+            flow.inertia.cells.operators if flow.inertia else CellOperators(flow.nodes.space)
+        )
+        self.motion = Motion(flow, operators)
         self.flow, self.size = slice(flow.unknowns.size), flow.unknowns.size
         self.parts = [self._part(flow, group, linear) for group in coupling.groups]
 

@@ -51,7 +51,12 @@ def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | Non
     right, lifted = np.zeros((2, unknowns.size))
     if goal.kind == "integral" or goal.scalar:
         return None
-    if goal.kind == "dissipation":
+    if goal.kind == "dissipation" and _is_drawn_in(equations):
+        velocity = iterate.state.copy()
+        velocity[unknowns.n_velocities :] = 0
+        right = tangent.apply_viscous(velocity)
+        right[unknowns.n_velocities :] = 0
+    elif goal.kind == "dissipation":
         if not _has_rougher_adjoint(equations):
             return None
         right = equations.loads.vector.copy()
@@ -79,7 +84,7 @@ def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | Non
     nodes.confine(unknowns.free(right))
     if not nodes.partition.sum(right.any()):
         return np.asarray(lifted)
-    return np.asarray(lifted + tangent.solve(right, _ACCURACY))
+    return np.asarray(lifted + tangent.solve_transposed(right, _ACCURACY))
 
 
 def watched_cells(basis: Polynomials, goal: Goal) -> Floats:
@@ -92,6 +97,17 @@ def watched_cells(basis: Polynomials, goal: Goal) -> Floats:
     return np.bincount(basis.mesh.face_cells[goal.faces, 0], shares, basis.mesh.n_cells).astype(
         float
     )
+
+
+def _is_drawn_in(equations: Equations) -> bool:
+    """Tell whether a steady flow with inertia may enter by an end that leaves its profile free.
+
+    Small errors then carry the profile far from the true one, which only an adjoint shows.
+    """
+    inertia, data = equations.inertia, equations.data
+    if not inertia or inertia.is_in_time or not (data.inlets or len(data.loaded_faces)):
+        return False
+    return bool(data.inlets or equations.force or data.loads.any() or not equations.loads.is_pushed)
 
 
 def _has_rougher_adjoint(equations: Equations) -> bool:

@@ -2,7 +2,8 @@
 
     the dissipation in the stabilisation, which sees corners and thin gaps;
     int (tau - P tau) . C^-1 (tau - P tau), which sees a law that the polynomials cannot follow;
-    the energy of the flow that the unresolved part of the force and the boundary data would drive.
+    the energy of the flow that the unresolved part of the force and the boundary data would drive;
+    with inertia, the power that upwinding takes.
 
 P projects onto degree k, and C is the law's tangent. Each is about twice the error of the flow's
 energy. For a law of index n, the dissipation errs (1 + n) / 2 times as much where the motion is
@@ -84,6 +85,8 @@ def flow_defects(
     energy = _weighted(equations, stabilised, missed) + hidden
     unresolved, forces = _force_defects(equations, fields, secants)
     energy += unresolved
+    if equations.inertia:
+        energy += _gathered(equations, equations.inertia.losses(iterate.state)[None])[0]
     for side in data.of_kind("velocity", "slip", *LOADED):
         if side.data is not None:
             behind = data.mesh.face_cells[side.faces, 0]

@@ -1,4 +1,4 @@
-"""The discrete equations of creeping flow. For every test velocity v and pressure q,
+"""The discrete equations of the flow. For every test velocity v and pressure q,
 
     int tau(G u) : G v + s(u, v) - int p div v + int_walls beta u . v + m . C v  =  load(v)
                                                                     int q div u  =  0
@@ -7,12 +7,14 @@
 G is the reconstructed strain rate and s the stabilisation of Botti, Castanon Quiroz, Di Pietro and
 Harnist's Hybrid High-Order scheme. beta is the slip coefficient. The rows of C fix flow rates and
 rigid motions, or measure the flow through a resistance R, and m are their multipliers.
+A density adds the term of `inertia/term.py`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,24 +32,39 @@ from rheoforge.runtime.flow.unknowns import Unknowns
 from rheoforge.runtime.flow.viscous import LawFailure, ViscousStress
 from rheoforge.runtime.hho.inputs import CellLaws
 
+if TYPE_CHECKING:
+    from rheoforge.runtime.flow.inertia.term import Inertia
+
 _AT_REST = 1e-40  # a shear rate that is nothing in any units
 
 
 class Equations:
     """The sum of the `terms`, with the constraints and the loads.
 
-    `force` is the body force, or None. `notes` are warnings.
+    `force` is the body force, or None. `notes` are warnings. `has_linear_resistance` tells that
+    only inertia may be nonlinear.
     """
 
     def __init__(
-        self, nodes: FlowNodes, data: BoundaryData, laws: CellLaws, force: BodyForce | None
+        self,
+        nodes: FlowNodes,
+        data: BoundaryData,
+        laws: CellLaws,
+        force: BodyForce | None,
+        inertia: Inertia | None = None,
     ) -> None:
         self.nodes, self.data, self.laws, self.force = nodes, data, laws, force
         self.viscous = ViscousStress(nodes, laws, data.volume)
         self.friction = WallFriction(nodes, data)
         self.terms: list[Term] = [self.viscous, self.friction]
-        self.is_linear = all(term.is_linear for term in self.terms)
-        self.constraints = Constraints(nodes, data, rigid_motions(data, self.friction.dragging))
+        self.has_linear_resistance = all(term.is_linear for term in self.terms)
+        self.is_linear, self.inertia = self.has_linear_resistance and not inertia, inertia
+        motions = rigid_motions(data, self.friction.dragging)
+        if inertia:
+            self.terms.insert(1, inertia)  # the friction may feel its forces on the walls
+            if inertia.is_in_time:  # mass resists every motion
+                motions = [motion for motion in motions if not inertia.has_mass[motion.part]]
+        self.constraints = Constraints(nodes, data, motions)
         self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
         self.loads = Loads(nodes, self.unknowns, data, force, self.constraints.targets)
         self.friction.loads = self.loads
@@ -113,8 +130,9 @@ class Equations:
         return result, slots
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
-        """Return the work on `step` of all the terms, at `start + length * step`."""
-        work = sum(term.work(start, step, step_strain, length) for term in self.terms)
+        """Return the work on `step` of all the terms but inertia, at `start + length * step`."""
+        terms = (term for term in self.terms if term is not self.inertia)
+        work = sum(term.work(start, step, step_strain, length) for term in terms)
         return work + self.outlet_work(start.state, step) + length * self.outlet_work(step, step)
 
     def outlet_work(self, flow: Floats, step: Floats) -> float:

@@ -64,6 +64,8 @@ class SolvedFlow:
     body_force: Floats  # (dim,): its integral
     typical_inputs: list[dict[str, float]]  # for each zone, the mean of each input of its law
     free_level: Ints  # for each cell, the number of its free pressure level, or -1 if that is set
+    reynolds: float | None = None  # with inertia, which also adds `momentum` to the balance
+    momentum: Mapping[str, Floats] = field(default_factory=dict)
     temperature: SolvedScalar | None = None
     states: Mapping[str, SolvedScalar] = field(default_factory=dict)
     elasticity: SolvedElasticity | None = None

@@ -31,16 +31,20 @@ class PointTangents:
 class CellMatrices(PointTangents):
     """The point tangents, the factors that eliminate the interiors, and the condensed `values`."""
 
+    is_whole = True  # whether they hold all of the tangent that is not the law's own
+    is_transposed = False  # whether inertia is added by its transpose
+
     def __init__(self, nodes: FlowNodes, is_general: bool) -> None:
         space, spec, pattern = nodes.space, nodes.space.spec, nodes.condensed.pattern
         super().__init__(space, is_general)
         self._nodes, self.values = nodes, np.empty(pattern.value_start[-1])
         widths = padded(space.face_counts * spec.block + spec.interior)
-        interior_start = starts(spec.interior * widths)
+        self.interior_start = starts(spec.interior * widths)
+        self.interior = aligned(self.interior_start[-1])
         self.struct.set(
-            interior=aligned(interior_start[-1]),
+            interior=self.interior,
             values=self.values,
-            interior_start=interior_start,
+            interior_start=self.interior_start,
             value_start=pattern.value_start,
             n_free=nodes.n_free,
             node_projectors=nodes.projector_of,
@@ -49,8 +53,26 @@ class CellMatrices(PointTangents):
 
     @property
     def weights(self) -> Floats:
-        """Twice each cell's viscosity over its volume: about the inverse Schur complement."""
+        """Each cell's stiffness against a change of volume: about the inverse Schur complement."""
+        return self.viscous_weights
+
+    @property
+    def viscous_weights(self) -> Floats:
+        """Twice each cell's viscosity over its volume."""
         return np.asarray(self.secants / self._nodes.space.volumes**2)
+
+    def finished(self) -> Floats:
+        """Return the values for the backend, once every term has been added."""
+        return self.values
+
+    def condense(self, right: Floats, slots: Floats, step: Floats) -> None:
+        """Write into `slots` what the interior rows of `right` add to the faces' equations."""
+        nodes = self._nodes
+        nodes.space.each_cell("rf_condense", nodes.struct, self.struct, right, slots, step)
+
+    def recover(self, step: Floats) -> None:
+        """Find the interiors of a `step` that `condense` began, and whose faces are solved."""
+        self._nodes.space.each_cell("rf_recover", self._nodes.struct, self.struct, step)
 
     def add_to_diagonal(self, chosen: Ints, blocks: Floats) -> None:
         """Add `blocks` (n, block, block) to the diagonal at distinct free nodes."""

@@ -16,12 +16,12 @@ from rheoforge.runtime.flow.floor import resistance_warnings, typical_pressure, 
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.system import FlowSystem
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
-from rheoforge.runtime.flow.terms import Iterate
+from rheoforge.runtime.flow.terms import Iterate, Regularisation
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
 from rheoforge.runtime.mesh.info import aspect_ratios
 from rheoforge.runtime.nonlinear.newton import Newton
-from rheoforge.runtime.nonlinear.system import Step
+from rheoforge.runtime.nonlinear.system import OutOfReach, Step
 
 log = logging.getLogger("rheoforge")
 
@@ -30,6 +30,8 @@ _COSTLY, _EARLY_STEPS = 4, 2
 # From about this aspect ratio, a cell's shape alone can make its matrix indefinite by rounding.
 _THIN = 1e4
 _STIFFEST = 1e11  # from about this ratio of viscous stress to friction, rounding hides the friction
+# On the way up in the density: the tolerance, and the solves kept back to finish the last flow.
+_ON_THE_WAY, _RESERVE = 0.02, 15
 _HARMLESS_FLOOR = 1e-5  # as a share of the mean shear rate
 
 
@@ -46,17 +48,21 @@ class FlowSolver:
         self.tangent, self.equations, self.converged = tangent, tangent.equations, False
         self._limits, self._is_warm = (tolerance, max_solves), begin is not first_iterate
         self._outcome: tuple[Iterate, Equilibrium, Callable[[Fields], SolvedFlow]] | None = None
+        self._is_out_of_reach = False
         self._begin(begin)
 
     def run(self) -> None:
         """Iterate, and set `converged`. If it is false, `failure` says why."""
+        first = self.newton.point, self.equations.floors
         self._iterate()
         history = self.newton.history
         if not self.converged and self._is_warm and len(history) < self.newton.max_solves:
             log.info("the earlier solution led nowhere; starting afresh")
             self._begin(first_iterate)
-            self.newton.history = history
+            first, self.newton.history = (self.newton.point, self.equations.floors), history
             self._iterate()
+        if self._is_out_of_reach and self.equations.inertia and not self.equations.inertia.shift:
+            self._continue_in_density(*first)
 
     def polish(self, iterate: Iterate, tolerance: float) -> None:
         """Iterate again from a nearly solved flow, which the present matrix suits."""
@@ -96,12 +102,15 @@ class FlowSolver:
             return
         is_costly = tangent.refresh_cost > _COSTLY
         keep = is_unscaled and (equations.is_linear or is_costly) and not equations.laws.is_general
-        keep = keep and not equations.friction.is_pressed
+        keep = keep and not (equations.friction.is_pressed or equations.inertia)
         early_steps = _EARLY_STEPS if keep and not equations.is_linear else 0
         self._run_newton(keep, early_steps)
 
     def _run_newton(self, keep: bool, early_steps: int) -> None:
         newton, equations, self.converged = self.newton, self.equations, False
+        guard, self._is_out_of_reach = self.system.guard, False
+        if guard:
+            guard.may_give_up = True
         try:
             converged = newton.run(self.tangent if keep else None, early_steps)
             if converged and equations.is_linear and not newton.met_round_off:
@@ -110,12 +119,58 @@ class FlowSolver:
             if not converged:
                 newton.failure += self._why_slow()
         except (LawFailure, Stalled) as error:
-            newton.failure = str(error)
+            newton.failure, self._is_out_of_reach = str(error), bool(guard)
         except NotPositiveDefinite:
-            newton.failure = self._why_indefinite()[1]
+            newton.failure, self._is_out_of_reach = self._why_indefinite()[1], bool(guard)
+        except OutOfReach as error:
+            newton.failure, self._is_out_of_reach = str(error), True
+            newton.record(1.0, 0.0, True)
+        if guard:
+            guard.may_give_up = False
         if self._slides_away():
             newton.failure = "the walls' friction cannot bear the load at any speed"
             self.converged = False
+
+    def _continue_in_density(self, first: Iterate, floors: Regularisation) -> None:
+        """Climb from the creeping flow to the whole density, or stop at the highest solved."""
+        from rheoforge.runtime.flow.inertia.guard import climb  # only such runs need these
+        from rheoforge.runtime.flow.inertia.totals import reynolds_number
+
+        equations, inertia, base = self.equations, self.equations.inertia, (first.state, floors)
+        (tolerance, most), balance = self._limits, self.newton.balance_tolerance
+        assert inertia
+
+        def attempt(share: float, is_last: bool = False) -> bool:
+            nonlocal base
+            inertia.share, is_last = share, is_last or share == 1
+            equations.regularise(base[1])
+            self.system = FlowSystem(self.tangent, None)
+            self.stop_at(equations.evaluate(base[0]), max(tolerance, _ON_THE_WAY * (not is_last)))
+            self.newton.balance_tolerance = balance if is_last else math.inf
+            self._run_newton(keep=False, early_steps=0)
+            if self.converged:
+                base = self.newton.point.state, equations.floors
+            return self.converged
+
+        failure = self.failure
+        reached = climb(attempt, lambda: len(self.newton.history) < most - _RESERVE)
+        if reached == 1:
+            return
+        cause = "it may be unsteady, or the mesh too coarse"
+        if not self.tangent.matrices.is_whole:
+            cause = f'the iterative solver may fall short of linear = "direct", or {cause}'
+        if len(self.newton.history) >= most - _RESERVE:
+            cause = f"the limit of {most} linear solves was near, and {cause}"
+        self.newton.max_solves = len(self.newton.history) + _RESERVE
+        if not attempt(reached, is_last=True) and not reached:
+            self.newton.failure = failure  # inertia was not the cause
+            return
+        self.converged, reynolds = False, reynolds_number(equations, self.newton.point)
+        self.newton.failure = (
+            f"the steady flow was followed to {100 * reached:.3g} % of the density, a Reynolds "
+            f"number of {reynolds:.3g}, and the solution is that flow. Further on {cause}; add "
+            "[time] to follow the flow in time"
+        )
 
     @property
     def iterate(self) -> Iterate:
@@ -164,6 +219,12 @@ class FlowSolver:
                     f"{equations.floors.rate:.2g}, or {share:.0e} of the mean rate; where the "
                     "fluid shears more slowly than that, it does not follow its law"
                 )
+        reynolds, momentum = None, {}
+        if equations.inertia:
+            from rheoforge.runtime.flow.inertia.totals import momentum_totals, reynolds_number
+
+            reynolds = reynolds_number(equations, iterate)
+            momentum = momentum_totals(equations, iterate)
         record = partial(
             SolvedFlow,
             equations.data.polynomials,
@@ -180,6 +241,8 @@ class FlowSolver:
             body_force=equations.loads.body_force,
             typical_inputs=equations.laws.typical,
             free_level=equations.data.free_level[equations.data.parts],
+            reynolds=reynolds,
+            momentum=momentum,
         )
         return iterate, final, record
 

@@ -9,7 +9,7 @@ which the law dissipates the work that the forces do.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,8 +50,19 @@ def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = No
     """Find a first iterate, by linear solves to the given `accuracy`.
 
     `earlier` is a strain vector that sets their viscosity. Without one, the viscosity is that of
-    one shear rate, which the data imply.
+    one shear rate, which the data imply. Convection is left out.
     """
+    if inertia := tangent.equations.inertia:
+        inertia.share = 0.0
+        try:
+            start = _creeping_iterate(tangent, accuracy, earlier)
+        finally:
+            inertia.share = 1.0
+        return replace(start, iterate=tangent.equations.evaluate(start.iterate.state))
+    return _creeping_iterate(tangent, accuracy, earlier)
+
+
+def _creeping_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None) -> Start:
     equations = tangent.equations
     length, pressure = equations.data.length, typical_pressure(equations)
     equations.friction.press(pressure)
@@ -92,8 +103,10 @@ def _scaled(
     forces = equations.loads.vector
     if equations.rest_forces is not None:
         forces = forces - equations.rest_forces
+    if equations.inertia:  # in a step in time, the past drives the flow
+        forces = forces - equations.inertia.forces(np.zeros(len(forces)))
     loads = forces.copy()
-    if equations.is_linear:
+    if equations.has_linear_resistance:
         loads[:] = 0
     equations.unknowns.multipliers(loads)[:] = 0
     is_pushed, is_loaded = equations.loads.is_pushed, total(loads.any())
@@ -154,10 +167,13 @@ def _scale(
     equations.regularise(regularisation_for(equations, state + guess * driven, fastest))
     if equations.rest_forces is not None:
         power += equations.unknowns.work(equations.rest_forces, driven)
-    base = _usable(equations, state, pressure)
+    base, inertia = _usable(equations, state, pressure), equations.inertia
+    if inertia:
+        power += equations.unknowns.work(inertia.forces(np.zeros(len(state))), driven)
 
     def slope(length: float) -> float:
-        return equations.resistance(base, driven, strain, length) - power
+        inertial = inertia.work(base, driven, strain, length) if inertia else 0.0
+        return equations.resistance(base, driven, strain, length) + inertial - power
 
     at_start = slope(0.0)
     return search(slope, at_start, guess, None, 0.02, 1e30 * guess) if at_start < 0 else 0.0

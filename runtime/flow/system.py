@@ -2,6 +2,7 @@
 
 Most laws have an energy whose slope along a step s is  residual(x + t s) . s.  The step's length t
 is the root of that slope. A law of the pressure has no energy, so its residual is watched too.
+Nor has inertia: the search takes it as a spring, and `inertia/guard.py` then checks the step.
 """
 
 from __future__ import annotations
@@ -48,6 +49,11 @@ class FlowSystem:
         self._predicted: Iterate | None = None  # has the forces that the last step foresaw
         self._solved, self._last_change = first_step, 1.0
         self._picard_until = math.inf  # the change below which Newton's tangent is trusted
+        self.guard, self._damping = None, 1.0
+        if tangent.equations.inertia:
+            from rheoforge.runtime.flow.inertia.guard import Guard  # only such runs need it
+
+            self.guard = Guard(tangent)
 
     def linearise(self, point: Iterate) -> tuple[Iterate, Tangent]:
         """Fit the floors to the flow, and assemble the tangent.
@@ -55,6 +61,8 @@ class FlowSystem:
         The floor rises if rounding spoils the matrix, or if the steps have stopped shrinking.
         """
         equations = self._equations
+        if self.guard and equations.has_linear_resistance:
+            self.guard.require_progress(self._idle_steps)
         if self._idle_steps >= _PATIENCE:
             self._raise_floor(point)
         while True:
@@ -64,7 +72,7 @@ class FlowSystem:
                 equations.regularise(floors)
                 point = equations.evaluate(point.state)
             equations.friction.press(self._predicted or point)
-            damping = float(self._last_change < self._picard_until)
+            damping = self._damping = float(self._last_change < self._picard_until)
             at = Expansion(point.state, point.strain, self._previous, self._solved, damping)
             try:
                 self._tangent.assemble(at)
@@ -76,6 +84,8 @@ class FlowSystem:
 
     def descends(self, point: Iterate, direction: Floats) -> bool:
         """Tell whether the energy falls along `direction`."""
+        if self.guard and self._equations.has_linear_resistance:
+            return True
         return self._unknowns.work(direction, point.residual) < 0
 
     def change(self, point: Iterate, solved: Floats, direction: Floats) -> float:
@@ -102,7 +112,12 @@ class FlowSystem:
         if step.change < self._least_change / 2:
             self._least_change, self._idle_steps = step.change, 0
         iterate, length = self._least_energy(step)
-        if not self._tangent.is_solved or (self._laws.uses_pressure and length < 0.1):
+        is_poor = not self._tangent.is_solved or (self._laws.uses_pressure and length < 0.1)
+        if self.guard and self._damping:
+            iterate, share = self.guard.checked(step, iterate)
+            length *= share
+            is_poor |= share < 0.5 and not self.guard.may_give_up
+        if is_poor:
             self._picard_until, self._solved = min(self._picard_until, step.change) / 3, None
         return iterate, length
 
@@ -124,7 +139,7 @@ class FlowSystem:
 
     def imbalance(self, step: Step[Iterate], point: Iterate) -> float:
         """Return how far the law's stress at `point` is from that which `step` predicted."""
-        if self.is_linear and not len(self._equations.friction.dragging):
+        if self._equations.has_linear_resistance and not len(self._equations.friction.dragging):
             return 0.0
         self.equilibrium = Equilibrium.after(step, self._tangent)
         error, floors = imbalance(self._tangent, point, self.equilibrium), self._equations.floors
@@ -143,7 +158,8 @@ class FlowSystem:
         """Raise the lowest floor, and tell whether there was room to."""
         self.forget_progress()
         floor = self._floors(point).speed / self._equations.data.length
-        raised = floor if self.is_linear else raised_floor(self._equations, point, floor)
+        is_linear = self._equations.has_linear_resistance
+        raised = floor if is_linear else raised_floor(self._equations, point, floor)
         if raised > floor:
             self._lowest_floor, self.has_raised_floor = raised, True
         return raised > floor
@@ -156,7 +172,7 @@ class FlowSystem:
         equations, unknowns = self._equations, self._unknowns
         start, direction = step.start, step.direction
         full, length = self._longest(step)
-        if step.change < _SMALL:
+        if step.change < _SMALL or (self.guard and equations.has_linear_resistance):
             return full, length
         # Both slopes are taken at the pressure of `full`.
         at_start = unknowns.work(start.residual, direction)
@@ -167,7 +183,11 @@ class FlowSystem:
             rises = unknowns.multipliers(direction) * flows
             at_start += length * rises[equations.constraints.outlets].sum()
             at_start -= length * equations.outlet_work(direction, direction)
-        at_end = unknowns.work(full.residual, direction)
+        at_end, spring = unknowns.work(full.residual, direction), 0.0
+        if full.inertial is not None and start.inertial is not None:
+            # The spring has inertia's own force at `full`.
+            spring = unknowns.work(full.inertial - start.inertial, direction) / length
+            at_start, spring = at_start + 2 * length * min(spring, 0), abs(spring)
         if equations.friction.is_pressed:
             at_start, at_end = self._under_predicted_stress(step, full, length, at_start, at_end)
         accuracy = 0.5 if step.is_kept else _ACCURACY
@@ -177,10 +197,10 @@ class FlowSystem:
         strain = (full.strain - start.strain) / length
         # Where the stress explodes along the step, the slope at its end would swamp the loads.
         known, place = (at_end, length) if at_end < -_STEEP * at_start else (at_start, 0.0)
-        offset = known - equations.resistance(start, direction, strain, place)
+        offset = known - equations.resistance(start, direction, strain, place) - spring * place
 
         def slope(length: float) -> float:
-            return offset + equations.resistance(start, direction, strain, length)
+            return offset + equations.resistance(start, direction, strain, length) + spring * length
 
         length = search(slope, at_start, length, at_end, _ACCURACY, limit)
         state = start.state + length * direction

@@ -34,21 +34,29 @@ Result = TypeVar("Result")
 Operator = Callable[[Floats], Floats]
 
 _KRYLOV_STEPS, _EXACT_KRYLOV_STEPS = 40, 400
+# With inertia that the matrix lacks: the most steps, and the tolerance of the solve in each.
+_INERTIAL_STEPS, _ROUGH = 150, 0.1
 _USEFUL = 0.3  # a Krylov solve that leaves more of the residual than this has failed
 
 
 class Tangent:
     """The iteration's linearisation. `count` is the number of times that it was assembled.
 
-    The matrix is always symmetric and definite. Where the tangent is not, as with a law of the
-    pressure, the matrix preconditions a Krylov method that applies the tangent.
+    The matrix is symmetric and definite, but for inertia if the backend allows that. Where the
+    tangent is not, as with a law of the pressure, the matrix preconditions a Krylov method.
     """
 
     def __init__(self, equations: Equations, backend: Backend, clock: Clock) -> None:
         self.equations, self.backend, self._clock = equations, backend, clock
         self.count, self.is_solved = 0, True
         self.is_current = False  # whether the matrix was assembled for the present equations
-        self.matrices = CellMatrices(equations.nodes, equations.laws.is_general)
+        self.shift = 0.0  # of the step in time that inertia had in the matrix
+        is_general, inertia = equations.laws.is_general, equations.inertia
+        self.matrices = (
+            inertia.matrices(is_general, getattr(backend, "takes_unsymmetric", False))
+            if inertia
+            else CellMatrices(equations.nodes, is_general)
+        )
         self._row_scales: Floats | None = None
         self._slots = np.empty((len(equations.nodes.of_slot), equations.nodes.block))
 
@@ -67,6 +75,7 @@ class Tangent:
     def assemble(self, at: Expansion) -> None:
         """Build the matrix, and prepare the backend to solve with it."""
         self.count, self.is_current = self.count + 1, True
+        self.shift = self.equations.inertia.shift if self.equations.inertia else 0.0
         self._at = replace(at, previous=None, step=None)  # so that those can be freed
         self._with_matrix(lambda: None, at, is_stale=True)
 
@@ -86,6 +95,10 @@ class Tangent:
     def solve(self, right: Floats, tolerance: float) -> Floats:
         """Return the step that the tangent maps to `right`."""
         self.is_solved = True
+        if not self.matrices.is_whole:
+            step, left = self.precondition(self.apply, right, tolerance, _INERTIAL_STEPS, _ROUGH)
+            self.is_solved = left <= _USEFUL
+            return step
         if not (self.equations.laws.is_general or self.equations.friction.is_pressed):
             return self._with_matrix(partial(self._solve_matrix, right, tolerance), self._at)
         if not self._at.damping:
@@ -94,13 +107,23 @@ class Tangent:
         self.is_solved = left <= _USEFUL
         return step
 
+    def solve_transposed(self, right: Floats, tolerance: float) -> Floats:
+        """Return about the step that the tangent's transpose maps to `right`.
+
+        Only inertia is transposed. That takes a new matrix, and the next `solve` another.
+        """
+        if not self.equations.inertia:
+            return self.solve(right, tolerance)
+        solve = partial(self._solve_matrix, right, tolerance)
+        return self._with_matrix(solve, self._at, is_transposed=self.matrices.is_whole)
+
     def precondition(
-        self, apply: Operator, right: Floats, tolerance: float, most_steps: int
+        self, apply: Operator, right: Floats, tolerance: float, most_steps: int, inner: float = 1e-3
     ) -> tuple[Floats, float]:
         """Invert another operator with this matrix's help; also return the residual's share."""
 
         def search(residual: Floats) -> tuple[Floats, Floats]:
-            step = self._guess(apply, residual, 1e-3)
+            step = self._guess(apply, residual, inner)
             return step, apply(step)
 
         solve = partial(gcr, search, self._product, right, tolerance, most_steps)
@@ -109,7 +132,8 @@ class Tangent:
     def noise(self, state: Floats) -> float:
         """Return the energy of the velocities that rounding the pressure would drive."""
         pressure = self.equations.unknowns.pressures(state)[:, 0]
-        total = np.einsum("c,c->", pressure, pressure / self._weights)
+        # Mass does not count, since it resists only some of the faces' velocities.
+        total = np.einsum("c,c->", pressure, pressure / self.matrices.viscous_weights)
         return float(np.finfo(float).eps ** 2 * self.equations.nodes.partition.sum(total))
 
     def size(self, residual: Floats) -> float:
@@ -117,15 +141,18 @@ class Tangent:
         return sqrt(self._product(residual, residual))
 
     def _with_matrix(
-        self, action: Callable[[], Result], at: Expansion, is_stale: bool = False
+        self, action: Callable[[], Result], at: Expansion, is_stale: bool = False, is_transposed: bool = False,
     ) -> Result:
         """Run `action`, and assemble again whenever the backend changes its penalty."""
+        is_stale |= is_transposed != self.matrices.is_transposed
+        self.matrices.is_transposed = is_transposed
         while True:
             try:
                 if is_stale:
                     self._fill(at)
+                    values = self.matrices.finished()
                     with self._clock.phase("linear"):
-                        self.backend.factorise(self.matrices.values, self._weights)
+                        self.backend.factorise(values, self._weights)
                 return action()
             except Reassemble:
                 is_stale = True
@@ -141,8 +168,8 @@ class Tangent:
     def _solve_matrix(self, right: Floats, tolerance: float) -> Floats:
         """Condense the right-hand side, solve on the faces, and recover the interiors."""
         nodes, unknowns = self.equations.nodes, self.equations.unknowns
-        structs, step = (nodes.struct, self.matrices.struct), np.zeros(unknowns.size)
-        nodes.space.each_cell("rf_condense", *structs, right, self._slots, step)
+        step = np.zeros(unknowns.size)
+        self.matrices.condense(right, self._slots, step)
         forces = nodes.gather(self._slots, step)
         forces += unknowns.free(right)
         nodes.confine(forces)
@@ -155,7 +182,7 @@ class Tangent:
             )
         nodes.confine(velocity)
         unknowns.free(step)[:], unknowns.pressures(step)[:, 0] = velocity, pressure
-        nodes.space.each_cell("rf_recover", *structs, step)
+        self.matrices.recover(step)
         unknowns.level(step)
         return step
 

@@ -24,6 +24,8 @@ class Iterate:
     slots: Floats  # (slots, block): the cells' forces on their faces
     dissipation: float = 0.0
     rate: float = 0.0  # the root mean square of the shear rate
+    inertial: Floats | None = None  # inertia's part of the residual
+    inertial_totals: Floats | None = None  # (2, dim): this rank's force, and that against backflow
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,10 @@ class Undefined(Exception):
     """F has no usable value at a state. A line search then takes a shorter step."""
 
 
+class OutOfReach(Exception):
+    """The solution lies too far from the present state for Newton's method to find it."""
+
+
 class Evaluated(Protocol):
     """A state x with its residual F(x). A system may keep more beside them."""
 

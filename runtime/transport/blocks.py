@@ -26,6 +26,7 @@ class Blocks:
     def __init__(
         self, numbers: Floats, start: Ints, rows: Ints, columns: Ints, parts: int | None = None
     ) -> None:
+        self.numbers, self.start = numbers, np.ascontiguousarray(start)
         self.row_start, self.column_start = starts(rows), starts(columns)
         self._count, self._parts = len(start), parts or 1
         self._image = (*([parts] if parts else []), int(self.row_start[-1]))
@@ -36,7 +37,7 @@ class Blocks:
             transport_library(),
             "rf_blocks",
             numbers=numbers,
-            start=np.ascontiguousarray(start),
+            start=self.start,
             row_start=self.row_start,
             column_start=self.column_start,
             parts=self._parts,

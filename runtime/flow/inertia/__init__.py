@@ -1,0 +1,1 @@
+"""Inertia: the term density * Du/Dt. A creeping flow imports none of it."""
