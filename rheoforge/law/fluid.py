@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from rheoforge.abi import UNKNOWN_INPUTS
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, excerpt, finite_number, located
-from rheoforge.formula.evaluation import COORDINATES, Formula
+from rheoforge.formula.evaluation import COORDINATES, RESERVED, Formula
 from rheoforge.formula.quantity import (
     RUN_HINTS,
     Field,
@@ -24,7 +24,7 @@ from rheoforge.formula.quantity import (
 )
 from rheoforge.formula.units import in_si
 from rheoforge.law import response
-from rheoforge.law.law import Law, flow_inputs, has_memory, law_latex, refuse_elastic
+from rheoforge.law.law import Law, flow_inputs, law_latex, refuse_elastic
 from rheoforge.law.poles import divisors, refuse_past_poles
 from rheoforge.law.reading import (
     RUN_NAMES,
@@ -406,8 +406,7 @@ class Fluid:
             raise InputError(f"points: expected the shape (..., 2) or (..., 3), not {places.shape}")
         flat = None if places is None else places.reshape(-1, places.shape[-1])
         values = self._values(flat)
-        if not has_memory(self.law):
-            self._require_domain(values, flat)
+        self._require_domain(values, flat)
         if places is not None:
             shape = places.shape[:-1]
             values = {k: v if isinstance(v, float) else v.reshape(shape) for k, v in values.items()}
@@ -426,11 +425,15 @@ class Fluid:
         """Refuse values past a pole: uniform ones, or given points those that vary in space."""
         unused = self.unused()
         formulas = [(q.key, q.value) for name, q in self.parameters.items() if name not in unused]
-        for key, formula in [(f"the law {self._label()}", self.law.parsed), *formulas]:
+        law = self.law
+        own = (law.parsed, *law.conformation.values(), *(s.rate for s in law.state.values()))
+        # A divisor that names a state or a conformation has no value yet.
+        given = {*self.parameters, *RESERVED}
+        for key, formula in [*((f"the law {self._label()}", each) for each in own), *formulas]:
             if isinstance(formula, Formula):
-                poles = divisors(formula, self.law.is_tensor)
+                poles = [p for p in divisors(formula, law.is_tensor) if p.value.names <= given]
                 with located(key):
-                    refuse_past_poles(poles, self.parameters, known, points, field_values)
+                    refuse_past_poles(poles, self._with_unknowns(), known, points, field_values)
 
     def check(self) -> None:
         """Refuse a fluid that is past a pole of its law, or has a usable viscosity at no rate.
@@ -448,10 +451,10 @@ class Fluid:
             >>> rf.laws["carreau"](eta0=1, lam=1, n=0.5).check()
         """
         require_values(self)
+        self._require_domain({})
         if self.law.state:
             return
         self._is_checked = True
-        self._require_domain({})
         if self.law.conformation:
             from rheoforge.law.rest import check_elastic
 

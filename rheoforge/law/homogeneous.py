@@ -54,7 +54,7 @@ def folded(law: Law, parameters: Mapping[str, Quantity]) -> tuple[Law, dict[str,
 
     states = {k: {key: text(f) for key, f in v.formulas.items()} for k, v in law.state.items()}
     modes = {name: text(formula) for name, formula in law.conformation.items()}
-    whole = with_states(law, states, law.parsed and (law.form, text(law.parsed)), modes)
+    whole = with_states(law, states, (law.form, text(law.parsed)) if law.parsed else None, modes)
     return whole, {name: value for name, value in parameters.items() if name not in moving}
 
 

@@ -163,7 +163,7 @@ def startup_reading(
             evaluate = partial(equations.evaluate, flow, np.array([rate]), values=values)
             y, overflowed = _history(evaluate, rest, time)
             rows = equations.evaluate(flow, np.full(time.size, rate), y, values)[0]
-        is_lost = np.isnan(y).any(axis=1)
+        is_lost = np.asarray(np.isnan(y).any(axis=1))
         stress[index] = np.where(is_lost[:, None], np.nan, rows[:, equations.stress])
         is_unbounded[index] = is_lost & (overflowed and bool(law.conformation))
         if is_lost.any():

@@ -52,8 +52,8 @@ def rest_unknowns(equations: Equations, values: Values, count: int) -> Floats:
     if varies and not any(state.initial for state in law.state.values()):
         # Most states rest at 1, and a fit asks too often to search for that each time.
         rows, slopes = equations.evaluate("shear", np.full(count, REST_RATE), y, values)
-        own = np.arange(len(names))
-        if not (np.abs(rows[:, own]) > -1e-14 * slopes[:, own, own]).any():
+        each = np.arange(len(names))
+        if not (np.abs(rows[:, each]) > -1e-14 * slopes[:, each, each]).any():
             return y
     places = (np.broadcast_to(values.get(own, 0.0), count if varies else 1) for own in COORDINATES)
     points = np.column_stack(list(places))

@@ -86,8 +86,8 @@ class Subject:
         ratio, slope = curve_kernel(self.law).evaluate(rates, {**self.values, **each})
         samples = curves.Samples(rates, ratio, 1 + slope)
         thins = samples.growth[:, 32] < 0.8  # at a shear rate of 100
-        merits = zip(samples.valid.all(1), (samples.growth > 0).all(1), thins, strict=True)
-        return max(zip(merits, trials, strict=True), key=lambda pair: pair[0])[1]
+        merit = 4 * samples.valid.all(axis=1) + 2 * (samples.growth > 0).all(axis=1) + thins
+        return trials[int(np.argmax(merit))]
 
     def fluid(self, values: Mapping[str, float]) -> Fluid:
         """Return the law's fluid, with its parameters taken from `values`."""

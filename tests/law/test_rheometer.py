@@ -109,6 +109,26 @@ def test_two_modes_and_a_state():
     assert_allclose(rheometer.moduli(RATES), [modulus.real, modulus.imag])
 
 
+def test_states_whose_sum_is_conserved():
+    states = {"a": {"rate": "b - gdot*a", "initial": 1}, "b": {"rate": "gdot*a - b", "initial": 0}}
+    assert_allclose(rf.Law(viscosity="a", state=states)().viscosity(RATES), 1 / (1 + RATES))
+
+
+def test_a_state_that_never_settles_has_no_steady_flow(caplog):
+    rheometer = rf.Law(viscosity="m", state={"m": "gdot"})().rheometer()
+    assert np.isnan(rheometer.steady(2).stress) and "a state grows without bound" in caplog.text
+    assert rheometer.startup(2, 3).viscosity == pytest.approx(6)
+
+
+def test_an_unstable_steady_state_is_named(caplog):
+    # The Brusselator rests at (1, gdot), and oscillates about there once gdot is above 2.
+    states = {"a": "1 - (1 + gdot)*a + a^2*b", "b": "gdot*a - a^2*b"}
+    assert_allclose(
+        rf.Law(viscosity="b", state=states)().rheometer().steady([1, 2.1]).viscosity, [1, 2.1]
+    )
+    assert "steady shear is unstable at the rate 2.1" in caplog.text
+
+
 def test_what_a_rheometer_refuses():
     rheometer, thinning = OLDROYD.rheometer(), rf.laws["power-law"](K=2, n=0.5).rheometer()
     assert thinning.startup(4, 1).stress == pytest.approx(4)
@@ -118,12 +138,17 @@ def test_what_a_rheometer_refuses():
         (lambda: rheometer.startup(1, -1), "times: the flow starts at 0"),
         (lambda: rheometer.moduli("fast"), "frequencies: expected a real number"),
         (lambda: thinning.moduli(1), "no moduli"),
+        (
+            lambda: OLDROYD.replace(lam="exp(9/(T - 200))").rheometer(T=190),
+            "past the formula's pole",
+        ),
         (OLDROYD.replace(lam=0).rheometer, "no state of rest"),
     ):
         with pytest.raises(rf.InputError, match=message):
             use()
 
 
+@pytest.mark.slow
 def test_a_check_finds_a_falling_curve_and_unbounded_extension():
     # The stress g (1 + 99/(1 + g^2)) turns where g^4 - 97 g^2 + 100 = 0.
     report = rf.check_law(rf.Law(viscosity="1 + 99*m", state={"m": "1 - m - gdot^2*m"}))
