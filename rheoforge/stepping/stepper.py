@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -104,7 +105,10 @@ class Stepper:
         """Return the difference of two states, relative to the size of each field so far."""
         equations = self._solver.coupled
         states = state_of(equations, first), state_of(equations, second)
-        norm = Norm(equations, self._solver.point, *states, speed=self._top_speed)
+        flow = self._solver.flow
+        is_still = flow.equations.inertia and flow.system.is_trivial(flow.iterate)
+        speed = math.inf if is_still else self._top_speed  # rounding alone is no change
+        norm = Norm(equations, self._solver.point, *states, speed=speed)
         return max(norm.split(states[0] - states[1]))
 
     def solution(self, estimated: bool = True) -> Solution:

@@ -133,7 +133,11 @@ class FlowSystem:
         if self._equations.loads.is_pushed:
             return False
         pressure = self._unknowns.rms_pressure(point.state)
-        friction = self._equations.friction
+        friction, inertia = self._equations.friction, self._equations.inertia
+        if inertia and inertia.is_in_time:  # a rigid motion has no stress, but may be gaining speed
+            energy = inertia.greatest * self._unknowns.norm(point.state) ** 2
+            if energy > _ROUND_OFF**2 * pressure:
+                return False
         drag = friction.mean_traction(point.state) if friction.is_pressed else 0.0
         return self._equations.mean_stress(point) + drag <= _ROUND_OFF * pressure
 

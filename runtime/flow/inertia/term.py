@@ -57,6 +57,7 @@ class Inertia:
         self._nodes, self.cells, self.density, self.is_in_time = nodes, cells, density, is_in_time
         space, mesh = nodes.space, nodes.space.mesh
         self.means = cells.operators.cell_means(density)
+        self.greatest = float(max(nodes.partition.gather(density.max(initial=0))))
         self.share, self.shift = 1.0, 0.0
         self.past: Floats | None = None
         areas = mesh.face_measures[mesh.cell_faces]

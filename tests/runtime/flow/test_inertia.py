@@ -1,5 +1,6 @@
 """Inertia: its derivative, its energy and momentum, its solvers, and its input."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import rheoforge as rf
 from benchmarks.validation import inertia as known
 from benchmarks.validation.meshes import curved, ring
+from rheoforge.cli import main
 from rheoforge.discretisation import Discretisation
 from rheoforge.runtime.flow.tangent import ExactJacobian
 from rheoforge.runtime.flow.terms import Expansion, Regularisation
@@ -165,6 +167,14 @@ def test_layers_of_two_densities_accelerate_freely_along_a_period():
     assert problem.solve(start=solution).velocity([0.4, 0.7])[0] == pytest.approx(2.25, abs=1e-4)
 
 
+@pytest.mark.parametrize("fluid", [WATER(mu=1), rf.laws["p-stokes"](mu=1, r=1.5)])
+def test_a_heavy_fluid_stays_at_rest(fluid):
+    mesh, walls = rf.box("quad", [3, 3]), {"default": rf.Velocity(0)}
+    solution = rf.Problem(mesh, fluid, walls, force=[0, -9], density=1, time=rf.Time(1)).solve()
+    assert solution.summary()["rms_speed"] < 1e-14
+    assert solution.pressure([0.5, 0.25]) == pytest.approx(2.25)
+
+
 def test_steps_in_time_are_of_second_order():
     exact = rf.Exact(["y^2*cos(3*t) + x*sin(t)", "x^2*sin(2*t + 1) - y*sin(t)"], "x*y*cos(t)")
     sides = {"default": rf.Velocity("exact")}
@@ -208,3 +218,24 @@ def test_bad_input_is_refused_by_name(arguments, message):
     wall = rf.Velocity(0, temperature=1) if "heat" in arguments else rf.Velocity(0)
     with pytest.raises(rf.InputError, match=message):
         rf.Problem(rf.box("quad", [2, 2]), WATER(mu=1), {"default": wall}, **arguments)
+
+
+def test_a_run_that_is_continued_ends_as_an_unbroken_one(tmp_path, capsys):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        """
+        mesh.cells = [3, 3]
+        fluid = { law = "newtonian", parameters.mu = 0.05, density = "1 kg/m^3" }
+        boundary = { top.velocity = ["4*x*(1 - x)*sin(3*t)", 0], default.velocity = 0 }
+        time = { end = 0.5, step = 0.05, write_every = 0.25 }
+        output.vtu = false
+        """
+    )
+    for folder, end in (("whole", 0.5), ("broken", 0.25), ("broken", 0.5)):
+        assert main(["run", str(case), "-o", str(tmp_path / folder), f"--set=time.end={end}"]) == 0
+    assert "resuming at t = 0.25" in capsys.readouterr().err
+    whole, broken = (
+        json.loads((tmp_path / own / "summary.json").read_text()) for own in ("whole", "broken")
+    )
+    for key in ("dissipation", "reynolds"):
+        assert broken[key] == pytest.approx(whole[key], rel=1e-7)
