@@ -41,8 +41,7 @@ def law_remarks(
             inputs = results.zones.inputs(solved, centres, own)
             if solved.fluid.law.conformation:  # the solvent's law has further inputs
                 inputs = zones.inputs(zone, centres, own) | inputs
-            else:
-                remarks += _out_of_range(results, solved, own)
+            remarks += _out_of_range(results, solved, own)
             values |= {name: float(np.median(found)) for name, found in inputs.items()}
         else:
             inputs = zones.inputs(zone, centres, own)

@@ -5,6 +5,7 @@ import pytest
 
 import rheoforge as rf
 from benchmarks.coupled.orders import elastic_orders
+from rheoforge import cli
 
 FLUID = rf.laws["oldroyd-b"](eta_s=1, eta_p=2, lam=0.5)
 MATRIX = [["2 + x", "y/2"], ["y/2", 1]]
@@ -57,3 +58,17 @@ def test_a_conformation_may_change_in_time():
 def test_an_unfit_conformation_is_refused(conformation, fluid, cause):
     with pytest.raises(rf.InputError, match=cause):
         problem(conformation, fluid).solve()
+
+
+@pytest.mark.slow
+def test_converge_shows_the_order_of_the_stress(tmp_path, capsys):
+    (tmp_path / "case.toml").write_text(
+        'mesh = { kind = "quad", cells = [2, 2] }\n'
+        'fluid = { law = "oldroyd-b", parameters = { eta_s = 1, eta_p = 2, lam = 0.5 } }\n'
+        'boundary.default.velocity = "exact"\n'
+        f'exact = {{ velocity = ["1 + y", 0], pressure = 0, conformation.C = {MATRIX} }}\n'
+    )
+    assert not cli.main(["converge", str(tmp_path / "case.toml"), "--levels", "2"])
+    lines = capsys.readouterr().out.splitlines()
+    assert "stress_l2" in lines[0]
+    assert next(line for line in lines if line.startswith("predicted")).endswith("2.50")

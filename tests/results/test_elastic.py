@@ -1,6 +1,7 @@
 """What a viscoelastic solution reports, against the closed forms of steady shear and extension."""
 
 import csv
+import dataclasses
 import functools
 import pickle
 
@@ -11,6 +12,7 @@ import pytest
 import rheoforge as rf
 from benchmarks.accuracy.stresses import channel, channel_flow_rate, channel_stress, stress_error
 from rheoforge.output.tables import write_line
+from rheoforge.results.elastic_summary import add_elasticity, elastic_warnings
 from rheoforge.solution import results_of
 
 POLYMER, TIME = 2.0, 0.5
@@ -137,6 +139,17 @@ def test_an_accuracy_is_met_in_a_viscoelastic_flow():
     assert len(flow.summary()["accuracy"]["rounds"]) > 1
     found = flow.summary()["boundaries"]["right"]["flow_rate"]
     assert found == pytest.approx(channel_flow_rate(1), rel=2e-4)
+
+
+def test_a_solve_that_stopped_short_says_so():
+    results = results_of(sheared())
+    short = dataclasses.replace(
+        results, elasticity=dataclasses.replace(results.elasticity, share=0.4)
+    )
+    summary = {"unknowns": {}}
+    add_elasticity(summary, short)
+    assert (summary["relaxation_share"], summary["weissenberg"]) == pytest.approx((0.4, 0.4))
+    assert "only 40 % of its relaxation times" in next(elastic_warnings(summary))
 
 
 def test_a_stress_at_a_probe_is_refused_as_a_goal():

@@ -156,7 +156,7 @@ def _levels(study: Study) -> Table:
         rows.append(row)
     if study.predicted_orders:
         orders = (_number(study.predicted_orders.get(name), ".2f") for name in study.errors)
-        label = ["predicted", "", "", f"r = {study.exponent:.4g}"]
+        label = ["predicted", "", "", f"r = {study.exponent:.4g}" if study.exponent else ""]
         rows.append(label + [cell for order in orders for cell in ("", order)])
     return rows
 
