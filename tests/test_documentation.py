@@ -13,6 +13,7 @@ import sympy
 import rheoforge as rf
 from rheoforge.case.keys import LAYOUT, NAME
 from rheoforge.cli import main
+from rheoforge.law.rheometer import Reading, Rheometer
 from rheoforge.model.exact import ExactFields
 from rheoforge.results.paths import Paths
 from rheoforge.rheometry.fit import Fit
@@ -20,7 +21,7 @@ from rheoforge.study.refinement import Study
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {name: getattr(rf, name) for name in rf.__all__} | {
-    result.__name__: result for result in (ExactFields, Fit, Paths, Study)
+    result.__name__: result for result in (ExactFields, Fit, Paths, Reading, Rheometer, Study)
 }
 # A SymPy object cannot have a docstring of its own, so the API page lists these in a table.
 SYMBOLS = {n for n, value in PUBLIC.items() if isinstance(value, sympy.Basic | sympy.MatrixBase)}

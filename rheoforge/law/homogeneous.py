@@ -8,7 +8,7 @@ each conformation. The other two entries stay zero in these flows, since the law
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,7 +20,7 @@ from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.syntax import STRAIN_NAMES, Node, has_matrices, replaced
 from rheoforge.kernels.formulas import FormulaKernel, formula_kernel
 from rheoforge.law import conformations
-from rheoforge.law.entries import ZERO, entry_name, written_out
+from rheoforge.law.entries import ZERO, entry_name, product, total, written_out
 from rheoforge.law.kinetics import moving_parameters
 from rheoforge.law.law import Law, flow_inputs, with_states
 
@@ -72,11 +72,9 @@ class Equations:
         if law.conformation:
             stress = [own.tree for own in conformations.stress_entries(law)[:4]]
         relaxations = {
-            entry_name(name, *axes): formula.tree
+            entry_name(name, *axes): tree
             for name in law.conformation
-            for axes, formula in zip(
-                _AXES, conformations.relaxation_entries(law, name), strict=False
-            )
+            for axes, tree in zip(_AXES, _relaxation(law, name), strict=True)
         }
         rates = {name: _scalar(law, state.rate) for name, state in law.state.items()}
         named = {*law.inputs, *_names(*stress, *relaxations.values())}
@@ -199,6 +197,46 @@ class Equations:
 def equations_of(law: Law) -> Equations:
     """Return a law's equations, whose kernels are then loaded only once."""
     return Equations(law)
+
+
+def _relaxation(law: Law, name: str) -> list[Node]:
+    """Return the entries xx, yy, zz and xy of a conformation's relaxation.
+
+    One that keeps det C = 1, as Leonov's does, has a steady state for every other determinant too.
+    It gains a term that draws det C back to 1, and is zero there.
+    """
+    formulas = conformations.relaxation_entries(law, name)[:4]
+    trees, own = [each.tree for each in formulas], [entry_name(name, *axes) for axes in _AXES]
+    if not _keeps_volume(law, formulas, own):
+        return trees
+
+    def substituted(tree: Node, parts: Mapping[str, Node]) -> Node:
+        return replaced(tree, lambda node: parts.get(node.name))
+
+    sheared = (Node("number", number=value) for value in (1.25, 1.0, 1.0, 0.5))
+    parts = {key: Node("name", name=entry) for key, entry in zip("abcd", own, strict=True)}
+    parts["k"] = substituted(trees[XY], dict(zip(own, sheared, strict=True)))
+    pull = substituted(parse("(gdot + Abs(k))*(1 - (a*b - d^2)*c)").tree, parts)
+    return [
+        total([tree, product(pull, parts[key])]) for tree, key in zip(trees, "abcd", strict=True)
+    ]
+
+
+def _keeps_volume(law: Law, relaxation: Sequence[Formula], own: Sequence[str]) -> bool:
+    """Return whether a relaxation is zero at rest and keeps det C = 1, at unrelated values."""
+    names = sorted({*own, *STRAIN_NAMES}.union(*(each.names for each in relaxation)))
+    draws = 0.6 + 0.3 * np.sin(np.arange(1.0, 8 * len(names) + 1) ** 2).reshape(-1, 8)
+    values: dict[str, float | Floats] = dict(zip(names, draws, strict=True))
+    values |= {entry_name(key, i, 2): 0.0 for key in ("D", *law.conformation) for i in (0, 1)}
+    values["D[2,2]"] = -values["D[0,0]"] - values["D[1,1]"]
+    xx, yy, xy = 1 + values[own[XX]], 0.5 + values[own[YY]], values[own[XY]]
+    zz = 1 / (xx * yy - xy**2)
+    strained = values | dict(zip(own, (xx, yy, zz, xy), strict=True))
+    cofactors = (yy * zz, xx * zz, 1 / zz, -2 * xy * zz)
+    terms = np.array([c * f.evaluate(strained) for c, f in zip(cofactors, relaxation, strict=True)])
+    rest = values | dict.fromkeys(STRAIN_NAMES, 0.0) | dict(zip(own, (1.0, 1, 1, 0), strict=True))
+    change = np.abs(terms.sum(axis=0)) + np.abs(relaxation[XX].evaluate(rest))
+    return bool((change <= 1e-12 * np.abs(terms).sum(axis=0)).all() and terms.any())
 
 
 def _scalar(law: Law, rate: Formula) -> Node:

@@ -102,7 +102,10 @@ def settle(equations: Equations, flow: str, rate: Floats, values: Values, start:
             terms = np.einsum("nij,nj->ni", np.abs(jacobian), np.abs(y))
             is_still &= (np.abs(change) <= 1e-14 * terms).all(axis=1)
             has_run |= is_still & _has_grown(y, start[place])
-            is_done |= is_still & ~has_run
+            # The steps conserve sums exactly, but nothing else, so any other drift is an error.
+            drift = solve((y - start[place]) * (terms > 0)) / dt[:, None]
+            is_lost |= is_still & (_relative(drift, scale) > 1e-6)
+            is_done |= is_still & ~has_run & ~is_lost
         if not steps_left:
             has_run |= _has_grown(y, start[place])
             # A state that tends to zero never takes a step that is small beside itself.

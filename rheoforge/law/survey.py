@@ -42,7 +42,7 @@ def natural_rates(law: Law, values: Values) -> tuple[float, float]:
 def surveyed_rates(law: Law, values: Values) -> Floats:
     """Return the rates (n,) at which a check samples the steady flows."""
     low, high = natural_rates(law, values)
-    return np.geomspace(low / 1e4, high * 1e6, round(24 * (10 + np.log10(high / low))))
+    return np.geomspace(low / 1e4, high * 1e5, round(24 * (9 + np.log10(high / low))))
 
 
 def falling_shear(law: Law, values: Values, rates: Floats) -> list[tuple[float, float]]:

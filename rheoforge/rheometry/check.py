@@ -205,7 +205,9 @@ def _check_memory(subject: Subject, report: LawReport) -> LawReport:
         report["notes"] += faults
     else:
         report["reasons"] += faults
-        report["monotone"], report["methods"]["monotone"] = not faults, "sampled"
+        # A search that failed shows no fault of the law.
+        if not faults or not all(fault.startswith("no steady shear was found") for fault in faults):
+            report["monotone"], report["methods"]["monotone"] = not faults, "sampled"
         report["falling"] = [[low, None if math.isinf(high) else high] for low, high in falling]
     report["notes"] += [sentence for said in unsteady.values() for sentence in said]
     if "p" in values:

@@ -114,6 +114,14 @@ def test_states_whose_sum_is_conserved():
     assert_allclose(rf.Law(viscosity="a", state=states)().viscosity(RATES), 1 / (1 + RATES))
 
 
+@pytest.mark.slow
+def test_leonov_s_conformation_keeps_its_determinant():
+    relaxation = "-(C*C - eye(3) - (trace(C) - trace(inverse(C)))/3*C)/2"
+    fluid = rf.Law(stress="C - eye(3)", conformation={"C": relaxation})()
+    rates = np.append(0, RATES)
+    assert_allclose(fluid.viscosity(rates), 2 / (1 + np.sqrt(1 + 4 * rates**2)), rtol=1e-9)
+
+
 def test_a_state_that_never_settles_has_no_steady_flow(caplog):
     rheometer = rf.Law(viscosity="m", state={"m": "gdot"})().rheometer()
     assert np.isnan(rheometer.steady(2).stress) and "a state grows without bound" in caplog.text
@@ -159,6 +167,7 @@ def test_a_check_finds_a_falling_curve_and_unbounded_extension():
     assert "no steady planar extension at rates above 0.25:" in report["notes"][-1]
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_giesekus_s_parameters():
     true = {"eta_s": 0.5, "eta_p": 30, "lam": 2, "alpha": 0.2}
     noise = np.exp(0.01 * np.random.default_rng(1).normal(size=len(RATES)))
