@@ -143,9 +143,8 @@ class Discretisation:
 
     def tangent(self, equations: Equations, clock: Clock) -> Tangent:
         """Return a tangent for the equations, with the linear solver that the model asks for."""
-        backend = equations.nodes.condensed.backend(
-            self.model.settings.linear, bool(equations.inertia)
-        )
+        kinds = bool(equations.inertia), bool(self.model.time)
+        backend = equations.nodes.condensed.backend(self.model.settings.linear, *kinds)
         return Tangent(equations, backend, clock)
 
     def beginning(self, start: Solution | None) -> Callable[[Tangent, float], Start]:

@@ -45,11 +45,11 @@ class CondensedSystem:
         ranks = nodes.partition, nodes.halo, nodes.n_free_in_all
         self._share = RankShare(*ranks, space.areas[free], nodes.projector_of, nodes.projectors)
 
-    def backend(self, linear: str, has_inertia: bool = False) -> Backend:
+    def backend(self, linear: str, has_inertia: bool = False, is_in_time: bool = False) -> Backend:
         """Make the linear solver that the setting `linear` asks for."""
         if has_inertia:
             from rheoforge.runtime.linear.unsymmetric.saddle import unsymmetric_backend
 
-            if backend := unsymmetric_backend(self.saddle, linear, self._share):
+            if backend := unsymmetric_backend(self.saddle, linear, self._share, is_in_time):
                 return backend
         return choice.make_backend(self.saddle, linear, self._share)

@@ -221,10 +221,11 @@ class FlowSolver:
                 )
         reynolds, momentum = None, {}
         if equations.inertia:
-            from rheoforge.runtime.flow.inertia.totals import momentum_totals, reynolds_number
+            from rheoforge.runtime.flow.inertia.totals import backflow_warnings, momentum_totals, reynolds_number
 
             reynolds = reynolds_number(equations, iterate)
             momentum = momentum_totals(equations, iterate)
+            remarks += backflow_warnings(equations, iterate, momentum["backflow"])
         record = partial(
             SolvedFlow,
             equations.data.polynomials,

@@ -12,11 +12,13 @@ from __future__ import annotations
 import numpy as np
 
 from rheoforge.arrays import Floats
+from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.floor import typical_pressure
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.mesh.mesh import boundary_faces
 
+_NOTABLE = 5e-3  # of the flow's own stress, in the mean over the open ends
 _THROUGH = 0.05  # a given velocity that crosses its face by this share of itself is no wall's
 
 
@@ -49,6 +51,22 @@ def momentum_totals(equations: Equations, iterate: Iterate) -> dict[str, Floats]
     flux = np.einsum("q,qj,qj,qc->c", masses, velocity, rule.normals, velocity)
     whole, backflow, flux = nodes.partition.sum(np.vstack([iterate.inertial_totals, flux]))
     return {"inertia": whole, "momentum_flux": flux, "backflow": backflow}
+
+
+def backflow_warnings(equations: Equations, iterate: Iterate, force: Floats) -> list[str]:
+    """Warn if the `force` against backflow changes the stress on the open ends by a notable share."""
+    data, inertia = equations.data, equations.inertia
+    assert inertia
+    area = data.polynomials.areas[data.faces("traction", *OPEN_ENDS)].sum()
+    dynamic = inertia.share * inertia.greatest * equations.unknowns.norm(iterate.state) ** 2
+    stress = dynamic + equations.mean_stress(iterate)
+    if not np.linalg.norm(force[: 1 if data.mesh.axisymmetric else 3]) > _NOTABLE * stress * area:
+        return []
+    return [
+        "fluid enters through an open end where the flow is not developed, so it is held back by "
+        "up to its dynamic pressure, and the stated pressure or traction does not hold there; move "
+        "that end further away, or use smaller cells beside it"
+    ]
 
 
 def _hydraulic_diameter(equations: Equations) -> float:

@@ -34,18 +34,23 @@ _SLACK = 10.0  # the velocity's estimated error may exceed the tolerance by this
 _MOST_ON_RANKS = {2: 4_000_000, 3: 400_000}  # unknowns that "auto" factorises there
 
 
-def unsymmetric_backend(saddle: Saddle, linear: str, share: RankShare) -> LuBackend | None:
+def unsymmetric_backend(saddle: Saddle, linear: str, share: RankShare, is_in_time: bool) -> LuBackend | None:
     """Return this backend, unless `linear` asks for iterations or a factor would be too large."""
     pattern, partition = saddle.pattern, share.partition
-    if linear == "iterative" or not share.n_nodes_in_all:
+    if not share.n_nodes_in_all:
         return None
     if partition.comm is not None:
         from rheoforge.runtime.linear.unsymmetric.petsc import MumpsSolver, has_mumps
 
         is_small = share.n_nodes_in_all * pattern.block <= _MOST_ON_RANKS[saddle.centres.shape[1]]
-        if not (has_mumps() and (is_small or linear == "direct")):
+        is_wanted = linear == "direct" or (is_small and linear != "iterative")
+        if not (has_mumps() and (is_wanted or is_in_time)):
             return None
+        if linear == "iterative":
+            log.warning("solver.linear: PETSc's multigrid cannot step a flow with inertia in time; using MUMPS")
         return LuBackend(saddle, share, MumpsSolver(pattern, partition, share.halo, 1))
+    if linear == "iterative":
+        return None
     needed = 2 * (direct_cost(saddle.ordering.quick).bytes + tangent_bytes(pattern))
     if needed > (free := free_bytes()):
         if linear != "direct":

@@ -192,7 +192,9 @@ def test_vortices_leave_through_an_open_end():
     sides |= {"right": rf.Traction(0), "default": rf.Velocity(0)}
     mesh, time = rf.box("quad", [12, 10], bounds=[[0, 1.5], [0, 1]]), rf.Time(4, step=0.05)
     problem = rf.Problem(mesh, WATER(mu=2e-4), sides, density=1, time=time, tolerance=1e-4)
-    assert problem.solve().summary()["rms_speed"] < 1
+    solution = problem.solve()
+    assert solution.summary()["rms_speed"] < 1
+    assert any("enters through an open end" in warning for warning in solution.warnings)
 
 
 def test_the_estimate_sees_a_profile_that_drifts_at_a_pressure_inlet():
