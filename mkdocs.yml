@@ -50,6 +50,7 @@ nav:
       - Laws with memory: guide/states.md
       - A rheometer in software: guide/rheometer.md
       - Viscoelastic laws: guide/viscoelastic.md
+      - Inertia: guide/inertia.md
       - Runs in time: guide/time.md
       - Seeing and testing a law: guide/law-object.md
       - Exporting a law: guide/export.md

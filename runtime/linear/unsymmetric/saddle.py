@@ -34,34 +34,39 @@ _SLACK = 10.0  # the velocity's estimated error may exceed the tolerance by this
 _MOST_ON_RANKS = {2: 4_000_000, 3: 400_000}  # unknowns that "auto" factorises there
 
 
-def unsymmetric_backend(saddle: Saddle, linear: str, share: RankShare, is_in_time: bool) -> LuBackend | None:
-    """Return this backend, unless `linear` asks for iterations or a factor would be too large."""
+def unsymmetric_backend(
+    saddle: Saddle, linear: str, share: RankShare, is_in_time: bool
+) -> LuBackend | None:
+    """Return this backend, unless `linear` asks for iterations or a factor would be too large.
+
+    Multigrid stalls on the very short steps of a run in time, so that factorises wherever it can.
+    """
     pattern, partition = saddle.pattern, share.partition
-    if not share.n_nodes_in_all:
+    if not share.n_nodes_in_all or (linear == "iterative" and not is_in_time):
         return None
+    factor: UnsymmetricSolver
     if partition.comm is not None:
         from rheoforge.runtime.linear.unsymmetric.petsc import MumpsSolver, has_mumps
 
         is_small = share.n_nodes_in_all * pattern.block <= _MOST_ON_RANKS[saddle.centres.shape[1]]
-        is_wanted = linear == "direct" or (is_small and linear != "iterative")
-        if not (has_mumps() and (is_wanted or is_in_time)):
+        if not (has_mumps() and (is_small or is_in_time or linear == "direct")):
             return None
-        if linear == "iterative":
-            log.warning("solver.linear: PETSc's multigrid cannot step a flow with inertia in time; using MUMPS")
-        return LuBackend(saddle, share, MumpsSolver(pattern, partition, share.halo, 1))
+        factor = MumpsSolver(pattern, partition, share.halo, 1)
+    else:
+        needed = 2 * (direct_cost(saddle.ordering.quick).bytes + tangent_bytes(pattern))
+        if needed > (free := free_bytes()):
+            if linear != "direct" and not is_in_time:
+                return None
+            raise InputError(
+                f"solver.linear: with inertia, the direct solver needs {amount(needed)} more "
+                f"memory for these {pattern.n_cells} cells, and {amount(free)} is free. Use fewer "
+                "cells or a lower degree" + ', or linear = "iterative"' * (not is_in_time)
+            )
+        factor = DirectSolver(pattern, saddle.ordering.best)
     if linear == "iterative":
-        return None
-    needed = 2 * (direct_cost(saddle.ordering.quick).bytes + tangent_bytes(pattern))
-    if needed > (free := free_bytes()):
-        if linear != "direct":
-            return None
-        raise InputError(
-            f"solver.linear: with inertia, the direct solver needs {amount(needed)} more memory "
-            f"for these {pattern.n_cells} cells, and {amount(free)} is free. Use fewer cells, or "
-            'linear = "iterative"'
-        )
-    log.info(f"linear solver: direct (L U of {pattern.n_nodes * pattern.block} unknowns)")
-    return LuBackend(saddle, share, DirectSolver(pattern, saddle.ordering.best))
+        log.warning("solver.linear: a run in time with inertia needs the direct solver; using that")
+    log.info(f"linear solver: direct (L U of {share.n_nodes_in_all * pattern.block} unknowns)")
+    return LuBackend(saddle, share, factor)
 
 
 class LuBackend:
