@@ -54,8 +54,11 @@ def falling_shear(law: Law, values: Values, rates: Floats) -> list[tuple[float, 
     for _ in range(3):
         viscosity, slope = curve.evaluate(rates, values)
         stress = viscosity * rates
-        down = (1 + slope < _FALLS) | np.append(stress[1:] < stress[:-1] * (1 - 1e-6), False)
-        edges = np.flatnonzero(np.diff(down))
+        down = 1 + slope < _FALLS
+        # The stress may also drop between two samples at which it rises.
+        drops = (stress[1:] < stress[:-1] * (1 + _FALLS)) & ~down[:-1] & ~down[1:]
+        edges = np.flatnonzero(np.diff(down) | drops)
+        down[:-1] |= drops
         sampled = rates
         if not edges.size:
             break
