@@ -76,7 +76,7 @@ def stress_error(flow: rf.Solution, true: Callable[[Floats], Floats]) -> float:
 
 def rows() -> Iterator[Row]:
     """Yield each flow's name, its solution, the true error of its load, and its true stress."""
-    for wall, kind, cells, degree in product((1, 2), ("quad", "triangle"), (2, 4), (1, 2)):
+    for wall, kind, cells, degree in product((1, 1.5), ("quad", "triangle"), (2, 4), (1, 2)):
         name = f"channel {wall}, {cells} {kind}, k = {degree}"
         try:
             flow = channel(wall, kind, cells, degree).solve()

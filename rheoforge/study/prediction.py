@@ -26,9 +26,8 @@ def predict(problem: Problem) -> Prediction:
     """Check the law of every zone, and return the orders if all have the same exponent."""
     model = model_of(problem)
     if model.scalars and model.scalars.modes:  # upwinding may cost half an order
-        names = "stress_l2", "strain_r", "pressure_r"
         caveat = "the predicted orders are not proved here: the fluid is viscoelastic"
-        return Prediction(None, dict.fromkeys(names, problem.degree + 0.5), caveat)
+        return Prediction(None, {"stress_l2": problem.degree + 0.5}, caveat)
     zones = model.zones
     reports = [
         check_law(zone.fluid, values)

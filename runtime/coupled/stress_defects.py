@@ -26,7 +26,7 @@ from rheoforge.runtime.transport.dual import Sweep
 
 _COUNTS = np.array([1.0 if i == j else 2.0 for i, j in MANDEL_AXES])  # of each entry in a tensor
 # These weights were measured on flows with known answers.
-_CARRIED = 2.5  # the whole error over the local one, since the flow carries errors along
+_CARRIED = 3.5  # the whole error over the local one, since the flow carries errors along
 _OF_OPENINGS = 0.15
 _EXCHANGED = 0.25  # the least share of the cells' work, of either sign, that errors count against
 
