@@ -13,6 +13,7 @@ from rheoforge.runtime.linear.vectors import products
 # A temperature counts by its spread, since its zero is arbitrary, but rounding follows its level.
 _LEAST_SPREAD = 1e-4
 _LEAST_PECLET = 1e-2
+_TINY = 1e-100  # a size whose square is still a number
 
 
 class Norm:
@@ -26,7 +27,7 @@ class Norm:
         self._weights = np.zeros(equations.structure.size)
         speeds = (unknowns.norm(state[self._flow]) for state in states)
         self.speed = max(least_speed(equations, point), speed, *speeds)
-        self._weights[: unknowns.n_velocities] = unknowns.weights / (self.speed or 1.0) ** 2
+        self._weights[: unknowns.n_velocities] = unknowns.weights / max(self.speed, _TINY) ** 2
         for part, transport in zip(equations.parts, equations.transports, strict=True):
             means = np.hstack([part.nodes.means(state[part.entries]) for state in states])
             ends = partition.gather([means.min(1, initial=np.inf), means.max(1, initial=-np.inf)])
@@ -36,7 +37,7 @@ class Norm:
                 if transport.is_tensor:  # its entries share one size
                     low, high = min(own[0].min() for own in ends), max(own[1].max() for own in ends)
                 level = max(-low, high) * (_LEAST_SPREAD if transport.is_heat else 1.0)
-                scale = max(high - low, level) or 1.0
+                scale = max(high - low, level, _TINY)
                 self._weights[part.entries] += part.nodes.weights[number] / scale**2
 
     def products(self, vector: Floats, others: list[Floats]) -> Floats:
