@@ -24,7 +24,15 @@ from rheoforge.model.scalar_sides import Given
 from rheoforge.model.scalars import Scalars, periodic_pairs
 from rheoforge.model.sides import Sides
 from rheoforge.runtime.coupled.data import Elasticity
-from rheoforge.runtime.transport.data import Mode, Scalar, ScalarSide, Transported, entry_names
+from rheoforge.runtime.transport.data import (
+    Mode,
+    Scalar,
+    ScalarSide,
+    Transported,
+    entry_names,
+    from_elastic_strain,
+    to_elastic_strain,
+)
 
 _SPACE, _ABOUT_AXIS, _PLANE = (0, 1, 2, 3, 4, 5), (0, 1, 2, 3), (0, 1, 3)
 _Logarithm = Callable[[Floats, Ints], Floats]  # gives matrices (n, 3, 3) at points in cells
@@ -115,7 +123,7 @@ def _at_rest(scalars: Scalars, name: str, foreign: float, points: Floats, cells:
         with located(zone.key):
             known = known_values(fluid.law, fluid.parameters, rest_state(fluid, *places), *places)
             sizes[own] = rest_sizes(fluid.law, known)[name]
-    return np.asarray(np.log(sizes)[:, None, None] * np.eye(3))
+    return np.asarray(to_elastic_strain(sizes)[:, None, None] * np.eye(3))
 
 
 def _on_sides(
@@ -133,7 +141,7 @@ def _given(given: Given, values: ByCell, rest: _Logarithm, points: Floats, cells
     size = round(len(given.values) ** 0.5)
     if size < values.mesh.dimension:
         raise InputError(f"{given.key}: in 3D, give all three rows of the matrix")
-    matrices = np.exp(rest(points, cells)) * np.eye(3)
+    matrices = from_elastic_strain(rest(points, cells)) * np.eye(3)
     matrices[:, :size, :size] = values.at_reference(points, cells).T.reshape(-1, size, size)
     return logarithm_of(matrices, points, given.key)
 
@@ -152,7 +160,7 @@ def logarithm_of(matrices: Floats, points: Floats, key: str) -> Floats:
         refuse(across > rounding, "its entries [0][2] and [1][2] must be zero in a 2D flow")
     stretches, axes = np.linalg.eigh(matrices)
     refuse(stretches[:, 0] <= 0, "it is not positive definite; at rest it is the identity, not 0")
-    return np.asarray((axes * np.log(stretches)[:, None]) @ axes.mT)
+    return np.asarray((axes * to_elastic_strain(stretches)[:, None]) @ axes.mT)
 
 
 def tensor_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints) -> Floats:

@@ -28,7 +28,8 @@ from rheoforge.results.results import Results
 from rheoforge.runtime.transport.data import STRAIN_VARIABLES
 
 if TYPE_CHECKING:
-    from rheoforge.runtime.transport.fields import ScalarField
+    from rheoforge.runtime.transport.data import from_elastic_strain
+from rheoforge.runtime.transport.fields import ScalarField
 
 # The apparent viscosity is a ratio of two errors where the shear rate is below the first share of
 # both its cell's and the rate of relaxation, or below the second share of that rate alone.
@@ -56,7 +57,7 @@ def conformation(logarithm: Mapping[int, ScalarField], cells: Ints, points: Floa
     entries[:, list(logarithm)] = fields[0].basis.evaluate(coefficients, cells, points)
     sizes, axes = _eigenvalues(symmetric(entries))
     with np.errstate(all="ignore"):  # an iterate that diverged may overflow
-        tensors = (axes * np.exp(sizes)[:, None]) @ axes.swapaxes(1, 2)
+        tensors = (axes * from_elastic_strain(sizes)[:, None]) @ axes.swapaxes(1, 2)
     return np.asarray(tensors + tensors.swapaxes(1, 2)) / 2
 
 

@@ -25,7 +25,7 @@ from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.terms import Iterate, Regularisation
 from rheoforge.runtime.nonlinear.system import Undefined
 from rheoforge.runtime.transport.bounds import Bounds
-from rheoforge.runtime.transport.conformation import GRADIENT, Conformation
+from rheoforge.runtime.transport.conformation import GRADIENT, UNRESOLVED, Conformation
 from rheoforge.runtime.transport.dual import Dual, evaluated, placed
 from rheoforge.runtime.transport.equations import (
     Carrier,
@@ -156,6 +156,8 @@ class CoupledEquations:
         def variable(name: str) -> Dual:
             if name == GRADIENT:
                 return response.gradient(self.parts[-1].overlap)
+            if name == UNRESOLVED:
+                return response.unresolved_rate()
             return imposed.in_fluid.get(name) or response.variable(name)
 
         elastic = None

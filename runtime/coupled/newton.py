@@ -14,6 +14,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from rheoforge.arrays import Floats
 from rheoforge.runtime.coupled.convection import flow_turn, spin_up
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
@@ -134,7 +136,7 @@ class CoupledNewton:
             sigma, flow = time.sigma, self.flow
             matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
-            limit = _MOST_KRYLOV_STEPS
+            limit = _MOST_KRYLOV_STEPS * (3 if equations.elastic else 1)
             if not is_due:
                 limit = min(limit, _GRACE + 2 * int(matrices.steps_left(equations)))
             proposal = self._propose(jacobian, tolerance, last_change, limit)
@@ -200,7 +202,7 @@ class CoupledNewton:
         watched = point.response.watched[:1] + ([point.drag.coefficient] if point.drag else [])
         changes = [abs(sweep.change(own) / own.value)[own.value > 0] for own in watched]
         pairs = zip(self._equations.transports, point.imposed.states, strict=True)
-        changes += [_STRETCH * abs(sweep.change(s.values)) for own, s in pairs if own.is_tensor]
+        changes += [_STRETCH * abs(sweep.change(s.values)) / np.hypot(1, abs(s.values.value).max(axis=0) / 2) for own, s in pairs if own.is_tensor]
         most = max((change.max(initial=0) for change in changes), default=0.0)
         return float(max(self._equations.partition.gather(most)))
 

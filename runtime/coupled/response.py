@@ -24,6 +24,8 @@ from rheoforge.runtime.transport.dual import Dual, Sweep, placed
 
 # For each zone, those inputs of its law that follow the scalars, at its own points.
 Inputs = Mapping[int, Mapping[str, Dual]]
+import os
+_RESOLVED = float(os.environ.get("RE", 0.06))
 
 
 class Response:
@@ -64,6 +66,18 @@ class Response:
         strain = self.strain_rate.map(partial(np.matmul, tensors.reshape(9, -1)[entries]))
         spin = self.unknown.map(lambda state: overlap.spin(state).reshape(spec.dimension**2, -1))
         return strain + spin.map(partial(np.matmul, np.eye(len(entries), spec.dimension**2)))
+
+    def unresolved_rate(self) -> Dual:
+        """Return about the shear rate (cells,) that the stabilisation adds in each cell.
+
+        Where that is a small share of the cell's own rate, the result falls as its fifth power.
+        """
+        means = self._motion.operators.cell_means
+        own, whole = self._residual_square.map(means) * 2.0, self._square.map(means) * 2.0
+        least = self._equations.floors.rate**2
+        scale = own + whole * _RESOLVED**2 + least
+        share = own * Dual.pointwise(1 / scale.value, [(scale, -(scale.value**-2.0))])
+        return (own + least).root() * share * share
 
     @cached_property
     def velocity(self) -> Dual:

@@ -23,6 +23,9 @@ from rheoforge.runtime.transport.equations import Carrier, ScalarTerms, Transpor
 from rheoforge.runtime.transport.nodes import ScalarNodes
 
 GRADIENT = "the velocity gradient"  # its name among a carrier's variables, which no formula has
+UNRESOLVED = "the unresolved rate"  # likewise: what the stabilisation measures in each cell
+import os
+_DAMPING = float(os.environ.get("DA", 5))
 _RATES = (*STRAIN_VARIABLES, "gdot", "edot")
 _GRAIN = 512
 
@@ -38,7 +41,7 @@ class Conformation(Transport):
         with nodes.partition.failing_together():
             cells = nodes.partition.cells[operators.point_cells]
             self._relaxation = mode.relaxation(operators.points, cells)
-        self.variables = {*self._relaxation.names, GRADIENT}
+        self.variables = {*self._relaxation.names, GRADIENT, UNRESOLVED}
         self._entries = np.array([3 * i + j for i, j in MANDEL_AXES])[list(mode.entries)]
 
     def as_variables(self, raw: Variables) -> dict[str, Dual]:
@@ -53,6 +56,10 @@ class Conformation(Transport):
         for row, entry in enumerate(self.mode.entries):
             entries[entry] = solved[row]
         return dict(zip(entry_names(self.mode.name), entries, strict=True))
+
+    def damping(self, carrier: Carrier) -> Dual:
+        """Return the rate (cells,) at which each cell's variation is damped."""
+        return carrier.variables[UNRESOLVED] * _DAMPING
 
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Return False, since the entries of a tensor have no bounds."""

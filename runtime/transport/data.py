@@ -12,6 +12,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+import numpy as np
+
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -116,3 +118,13 @@ class Mode:
 def entry_names(tensor: str) -> tuple[str, ...]:
     """Return the variables for a symmetric tensor's entries, in the order of `abi.MANDEL_AXES`."""
     return tuple(f"{tensor}[{i},{j}]" for i, j in MANDEL_AXES)
+
+
+def to_elastic_strain(conformation: Floats) -> Floats:
+    """Return the eigenvalues of the elastic strain C^(1/2) - C^(-1/2), given those of C."""
+    return np.asarray(2 * np.sinh(np.log(conformation) / 2))
+
+
+def from_elastic_strain(strain: Floats) -> Floats:
+    """Return the eigenvalues of C, which are positive, given those of the elastic strain."""
+    return np.asarray(np.exp(2 * np.arcsinh(strain / 2)))

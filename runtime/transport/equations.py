@@ -158,6 +158,10 @@ class Transport:
         if carrier.heating:
             in_cells = in_cells - carrier.heating
         rows = passed + self._in_cells(in_cells.map(operators.in_cells.integrate))
+        if damping := self.damping(carrier):
+            volumes, modes = nodes.space.volumes, nodes.space.spec.cell_modes
+            rates = damping.map(lambda own: (own * volumes).repeat(modes))
+            rows = rows + self._in_cells(local.take(nodes.in_cells) * rates)
         fluxes = [self._flux(flux, state) for flux in self.boundary.fluxes]
         gains = [*fluxes, *([carrier.wall_heating[None]] if carrier.wall_heating else [])]
         inward = sum(gains[1:], gains[0]) if gains else None
@@ -199,6 +203,10 @@ class Transport:
     def _have_sign(self, arrays: list[Floats], sign: int) -> bool:
         holds = all((sign * own >= -_ROUNDING * abs(own).max(initial=0)).all() for own in arrays)
         return not self.nodes.partition.sum(not holds)
+
+    def damping(self, carrier: Carrier) -> Dual | None:
+        """Return the rate (cells,) at which each cell's variation is damped, if it is."""
+        return None
 
     def develops(self, scalar: int) -> bool:
         """Tell whether a scalar's source can balance by itself, as it does in developed flow."""

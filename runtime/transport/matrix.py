@@ -54,6 +54,7 @@ class ScalarMatrix:
         self._boundary, cells = transport.boundary, operators.point_cells
         inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
         capacity = operators.cell_means(terms.capacity)
+        damping = transport.damping(terms.carrier)
         on_faces = operators.spread(capacity[:, nodes.slot_cells]) * on_slots
         reaction, transfer = _reaction(transport, terms, mass), _transfer(transport, terms)
         _require_levels(transport, reaction, transfer)
@@ -68,6 +69,7 @@ class ScalarMatrix:
             operators.spread(transfer) * on_slots,
             transport.penalty * operators.cell_means(terms.diffusivity),
             transport.advects,
+            nodes.space.volumes * (damping.value if damping else 0.0),
             transport.boundary.is_fixed[nodes.of_slot].T.astype(np.int64),
         )
         arguments = (

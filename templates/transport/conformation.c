@@ -16,7 +16,7 @@
 typedef struct { double at[3][3]; } tensor;
 
 typedef struct {
-    double values[3], exponentials[3];
+    double values[3], roots[3]; /* the eigenvalues of P, and of the root of C */
     tensor axes;  /* a column for each eigenvalue */
     tensor first; /* f[p_i, p_j] */
 } spectrum;
@@ -54,11 +54,13 @@ static spectrum decompose(tensor p)
             is_turned = 1;
         }
     }
-    EACH(i) s.values[i] = p.at[i][i], s.first.at[i][i] = s.exponentials[i] = exp(p.at[i][i]);
     EACH(i) {
-        const int j = (i + 1) % 3;
-        const double gap = s.values[j] - s.values[i];
-        s.first.at[i][j] = s.first.at[j][i] = s.exponentials[i] * (gap ? expm1(gap) / gap : 1);
+        const double half = (s.values[i] = p.at[i][i]) / 2, sum = hypot(1, half) + fabs(half);
+        s.roots[i] = half < 0 ? 1 / sum : sum;
+    }
+    EACH(i) EACH(j) {
+        const double product = s.roots[i] * s.roots[j];
+        s.first.at[i][j] = (s.roots[i] + s.roots[j]) * product / (1 + product);
     }
     return s;
 }
@@ -70,7 +72,8 @@ static double second_difference(const spectrum *s, int i, int j, int k)
     if (fabs(p[i] - p[j]) > fabs(p[i] - p[k])) return second_difference(s, i, k, j);
     if (fabs(p[j] - p[k]) > fabs(p[i] - p[k])) return second_difference(s, j, i, k);
     if (fabs(p[i] - p[k]) > 1e-5) return (s->first.at[i][j] - s->first.at[j][k]) / (p[i] - p[k]);
-    return (s->exponentials[i] + s->exponentials[j] + s->exponentials[k]) / 6;
+    const double b = (s->roots[i] + s->roots[j] + s->roots[k]) / 3, c = b * b;
+    return c * c * (3 + c) / ((1 + c) * (1 + c) * (1 + c));
 }
 
 static tensor times(const tensor *a, const tensor *b)
@@ -133,7 +136,7 @@ static tensor convected(const tensor *l, const tensor *c)
 static tensor conformation(const spectrum *s)
 {
     tensor c = {0};
-    EACH(i) c.at[i][i] = s->exponentials[i];
+    EACH(i) c.at[i][i] = s->roots[i] * s->roots[i];
     return c;
 }
 

@@ -186,6 +186,8 @@ static int assemble(const struct rf_assemble_scalars *args, int64_t cell, rf_scr
         double *k = take_zeros(&spare, (on_faces + modes) * n);
         add_diffusion(args, cell, s, k, spare);
         add_advection(args, cell, s, k, spare);
+        for (int64_t a = on_faces + 1; a < on_faces + modes; a++)
+            k[a * (n + 1)] += args->damping[cell];
         for (int64_t r = 0; r < on_faces + modes; r++) {
             const int64_t face_row = (r / face_modes * count + s) * face_modes + r % face_modes;
             double *by_own = r < on_faces ? lower.numbers + face_row * lower.stride

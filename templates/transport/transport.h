@@ -35,6 +35,7 @@ struct rf_assemble_scalars {
     /* At the slots' points, times their weights: (count, n) each. */
     const double *outflow, *upwinding, *transfer;
     const double *penalty, *advects; /* (count, n_cells) */
+    const double *damping;           /* (n_cells): of all modes but the mean, times the volume */
     const int64_t *is_fixed;         /* (count, n_slots) */
     /* With i the cell's own unknowns and f its faces': K_ii^-1, K_fi and K_ii^-1 K_if. */
     const rf_blocks *inverse, *lower, *upper;
