@@ -34,7 +34,7 @@ def spin_up(
     """Return a point at which convection has set in."""
     share, peak, previous = _FIRST_SHARE, 0.0, np.zeros(len(point.state))
     for _ in range(_MOST_TURNS):
-        matrices.prepare_scalars(equations, point, 0.0, is_due=True)
+        matrices.prepare_scalars(equations, point, 0.0, 0.0, is_due=True)
         scalars_alone = CoupledJacobian(equations, point, None, False, matrices.clock)
         step = scalars_alone.precondition(-point.residual, _ROUGH)
         norm = Norm(equations, point, point.state, point.state + step)

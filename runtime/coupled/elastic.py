@@ -6,6 +6,10 @@ The flow's own law holds the viscosity eta_a, which this takes off again. S ente
 onto degree k, which holds every discrete strain rate, so the velocity needs no further
 stabilisation. With eta_a the flow's matrix is the Schur complement of the coupled Jacobian in slow
 flow, and so preconditions it well.
+
+A cell by which developed flow enters has no advection. With the whole gradient its stress would be
+a local law that has several roots at a high Weissenberg number, or none. So there the conformations
+feel only the shear along the inflow, and eta_a resists the rest of the strain rate.
 """
 
 from __future__ import annotations
@@ -17,14 +21,14 @@ from functools import partial
 import numpy as np
 
 from rheoforge.abi import MANDEL_AXES
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.coupled.data import Elasticity
 from rheoforge.runtime.coupled.motion import Motion
 from rheoforge.runtime.coupled.open_ends import openings
-from rheoforge.runtime.coupled.response import Response, stress_rows
+from rheoforge.runtime.coupled.response import Response, gradient_rows, stress_rows
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import SolvedFlow
-from rheoforge.runtime.transport.conformation import slowed
+from rheoforge.runtime.transport.conformation import GRADIENT, slowed
 from rheoforge.runtime.transport.dual import Dual, evaluated
 from rheoforge.runtime.transport.equations import Variables
 from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
@@ -53,8 +57,35 @@ class ElasticStress:
         at = operators.points, partition.cells[operators.point_cells]
         with partition.failing_together():
             self._formulas, self._viscosity = elasticity.stress(*at), elasticity.viscosity(*at)
-        self.variables = self._formulas.names
+        self.variables = (*self._formulas.names, GRADIENT)
+        spec = flow.nodes.space.spec
+        self.directions = np.zeros((spec.dimension, flow.nodes.space.mesh.n_cells))  # of inflow
+        self._to_deviators = gradient_rows(spec).T
         self._rows, self._openings = stress_rows(flow.nodes.space.spec) * _MANDEL, openings(flow)
+
+    def enters(self, cells: Ints, velocities: Floats) -> None:
+        """Take note of cells by which developed flow enters, at these velocities (dim, n)."""
+        is_new = ~self.directions[:, cells].any(axis=0)
+        units = velocities / np.linalg.norm(velocities, axis=0)
+        self.directions[:, cells[is_new]] = units[:, is_new]
+
+    def sheared(self, gradient: Dual) -> Dual:
+        """Return the gradient that the conformations feel: at an inlet, its shear alone."""
+        dimension, cells = len(self.directions), self._motion.operators.point_cells
+        if not len(points := np.flatnonzero(self.directions.any(axis=0)[cells])):
+            return gradient
+        units = self.directions[:, cells[points]]
+        along = units[:, None] * units
+        keeps = np.einsum("ikn,ljn->ijkln", along, np.eye(dimension)[:, :, None] - along)
+        keeps = keeps.reshape(dimension**2, dimension**2, -1)
+
+        def keep_shear(whole: Floats) -> Floats:
+            kept = whole.copy()
+            kept[:, points] = 0.0
+            kept[: len(keeps), points] = np.einsum("abn,bn->an", keeps, whole[: len(keeps), points])
+            return kept
+
+        return gradient.map(keep_shear)
 
     def evaluate(self, response: Response, variables: Variables) -> ElasticTerms:
         """Return the stress of a flow, given the variables that its formulas name."""
@@ -63,7 +94,8 @@ class ElasticStress:
             response.strain_rate,
         )
         stress = stress if self.share == 1 else stress * (1 / self.share)
-        viscous = (strain * (2 * self._viscosity)).map(lambda own: np.vstack([own, 0 * own[:1]]))
+        felt = variables[GRADIENT].map(partial(np.matmul, self._to_deviators))
+        viscous = (felt * (2 * self._viscosity)).map(lambda own: np.vstack([own, 0 * own[:1]]))
         excess = stress.map(partial(np.matmul, self._rows)) - viscous
         work = (excess[:-1] * strain).sum()
         return ElasticTerms(stress, excess, work, *self.load(stress.value, excess.value))

@@ -155,7 +155,8 @@ class CoupledEquations:
         @cache
         def variable(name: str) -> Dual:
             if name == GRADIENT:
-                return response.gradient(self.parts[-1].overlap)
+                assert self.elastic
+                return self.elastic.sheared(response.gradient(self.parts[-1].overlap))
             if name == UNRESOLVED:
                 return response.unresolved_rate()
             return imposed.in_fluid.get(name) or response.variable(name)

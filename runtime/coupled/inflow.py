@@ -32,6 +32,8 @@ class Inflows:
         """Unmark every cell, since the flow may have turned."""
         for transport in self._equations.transports:
             transport.advects[:] = 1.0
+        if self._equations.elastic:
+            self._equations.elastic.directions[:] = 0.0
 
     def mark(self, point: CoupledPoint, is_first: bool) -> bool:
         """Have such cells hold the developed value, and tell whether there are new ones.
@@ -51,7 +53,12 @@ class Inflows:
                 slots = slots[slots >= 0]
                 flows = entering[slots, None] * ~transport.boundary.is_fixed[nodes.of_slot[slots]]
                 for number, share in enumerate(equations.partition.sum(flows.sum(axis=0)) / whole):
-                    cells = nodes.slot_cells[slots[flows[:, number] > 0]]
+                    cells = nodes.slot_cells[own := slots[flows[:, number] > 0]]
+                    if equations.elastic and transport.is_tensor:
+                        velocity = nodes.operators.on_slots.totals(
+                            terms.carrier.face_velocity.value
+                        )
+                        equations.elastic.enters(cells, velocity[:, own])
                     is_new |= bool(transport.advects[number, cells].any())
                     transport.advects[number, cells] = 0.0
                     if share:

@@ -40,25 +40,29 @@ class Matrices:
         return is_constant and self.tangent.is_current
 
     def prepare_scalars(
-        self, equations: CoupledEquations, point: CoupledPoint, shift: float, is_due: bool
+        self,
+        equations: CoupledEquations,
+        point: CoupledPoint,
+        shift: float,
+        sigma: float,
+        is_due: bool,
     ) -> None:
-        """Assemble the scalars' matrices if that `is_due`, or if their shift is far from this."""
-        old = self._shift
-        advects = [transport.advects.copy() for transport in equations.transports]
-        is_due |= bool(
-            equations.partition.sum(not all(map(np.array_equal, advects, self._advects)))
-        )
-        if is_due or old is None or not old / _SHIFT_RANGE <= shift <= old * _SHIFT_RANGE:
+        """Assemble the scalars' matrices if that `is_due`, or if their mass is far from this.
+
+        `shift` is that of a step in time, and `sigma` that of one in pseudo-time.
+        """
+        old, advects = self._shift, [transport.advects.copy() for transport in equations.transports]
+        is_same = all(map(np.array_equal, advects, self._advects))
+        is_due |= bool(equations.partition.sum(not is_same))
+        if is_due or old is None or not old / _SHIFT_RANGE <= shift + sigma <= old * _SHIFT_RANGE:
             self._shift = None  # in case one of them fails
-            for part, transport, terms, capacity in zip(
-                equations.parts,
-                equations.transports,
-                point.terms,
-                capacities(equations, point),
-                strict=True,
+            masses = pseudo_capacities(equations, point)
+            for part, transport, terms, mass in zip(
+                equations.parts, equations.transports, point.terms, masses, strict=True
             ):
-                part.matrix.assemble(transport, terms, shift * capacity, self.clock)
-            self._shift, self._advects = shift, advects
+                mass = shift * terms.capacity + sigma * mass
+                part.matrix.assemble(transport, terms, mass, self.clock)
+            self._shift, self._advects = shift + sigma, advects
 
     def record(self, steps: int, are_fresh: bool) -> None:
         """Take note of the Krylov steps of one solve."""
@@ -67,11 +71,9 @@ class Matrices:
         self._wasted += max(steps - self._fresh_steps, 0)
 
 
-def capacities(equations: CoupledEquations, point: CoupledPoint) -> list[Floats]:
-    """Return each part's capacities at its points. One with none takes 1, for pseudo-time."""
+def pseudo_capacities(equations: CoupledEquations, point: CoupledPoint) -> list[Floats]:
+    """Return each part's capacities in pseudo-time: its own, or else 1; but 0 for a tensor."""
     return [
-        np.ones(terms.capacity.shape)
-        if not (transport.rate or equations.partition.sum(terms.capacity.any()))
-        else terms.capacity
-        for transport, terms in zip(equations.transports, point.terms, strict=True)
+        (terms.capacity + (not equations.partition.sum(terms.capacity.any()))) * (not own.is_tensor)
+        for own, terms in zip(equations.transports, point.terms, strict=True)
     ]

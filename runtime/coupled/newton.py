@@ -20,7 +20,7 @@ from rheoforge.arrays import Floats
 from rheoforge.runtime.coupled.convection import flow_turn, spin_up
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.jacobian import CoupledJacobian
-from rheoforge.runtime.coupled.matrices import Matrices, capacities
+from rheoforge.runtime.coupled.matrices import Matrices, pseudo_capacities
 from rheoforge.runtime.coupled.norm import Norm
 from rheoforge.runtime.coupled.pseudo_time import PseudoTime
 from rheoforge.runtime.flow.solve import FlowSolver
@@ -30,7 +30,8 @@ from rheoforge.runtime.nonlinear.system import Step, Undefined
 
 log = logging.getLogger("rheoforge")
 
-_MOST_KRYLOV_STEPS, _MOST_TRIALS = 80, 30
+_MOST_KRYLOV_STEPS = 80  # and three times as many for an elastic fluid
+_MOST_TRIALS, _FEW_TRIALS = 30, 3
 _GRACE = 6  # kept matrices get this many Krylov steps, beyond twice what they are worth
 _LOOSEST, _TIGHTEST = 0.03, 1e-4  # the share of its residual that a Krylov solve leaves
 _FAST, _SLOW = 0.1, 0.3  # a change above this, or above this share of the last, renews the matrices
@@ -38,6 +39,7 @@ _LINEAR = 1e-4  # a change of the scalars below this is not checked for nonlinea
 _MOST_THINNING = 3.0  # the most by which a step may change the viscosity's logarithm
 
 _STRETCH = 1.5  # a change of a conformation's logarithm counts this many times
+_CALM, _SHORTEST = 0.5, 0.1  # a smaller such change is plain; a shorter elastic step is hopeless
 _NOISIEST = 1e-5  # steps that stop shrinking below this are rounding
 
 
@@ -84,10 +86,12 @@ class CoupledNewton:
         self._trust = 1.0  # in a kept matrix of the flow
         self._may_spin_up = equations.is_buoyant and not shift
 
-    def run(self, tolerance: float, change: float) -> None:
+    def run(self, tolerance: float, change: float, most_steps: float = math.inf) -> None:
         """Iterate to the tolerance, or raise `Stopped`. About `change` is left to go."""
-        changes, flow_change = [math.inf, math.inf, change], change
-        while len(self.flow.newton.history) < self.flow.newton.max_solves:
+        changes, flow_change, steps = [math.inf, math.inf, change], change, 0
+        while self.has_solves_left:
+            if (steps := steps + 1) > most_steps:
+                raise Stopped("Newton's method makes too little progress")
             is_due = changes[-1] > min(_FAST, _SLOW * changes[-2]) or self._is_due(flow_change)
             taken = self._step(self._linearise(is_due), is_due, tolerance, changes[-1])
             if taken is None:
@@ -95,14 +99,22 @@ class CoupledNewton:
                 continue
             if self._time.runs_away:
                 raise Stopped(self._runaway())
-            proposal, was_newton = taken
+            proposal, was_plain = taken
             changes, flow_change = [*changes[1:], proposal.change], proposal.flow_change
-            if was_newton and proposal.change <= tolerance:
+            if was_plain and proposal.change <= tolerance:
                 return
-            if was_newton and is_due and _NOISIEST > changes[-1] > max(changes[:2]) / 2:
+            if was_plain and is_due and _NOISIEST > changes[-1] > max(changes[:2]) / 2:
                 self.noise = proposal.change
                 return
         raise Stopped(f"the limit of {self.flow.newton.max_solves} linear solves was reached")
+
+    def move_to(self, state: Floats) -> None:
+        """Go on from another state, as after the equations have changed."""
+        self.point, self._time = self._equations.at(state), PseudoTime()
+
+    @property
+    def has_solves_left(self) -> bool:
+        return len(self.flow.newton.history) < self.flow.newton.max_solves
 
     @property
     def holds_flow(self) -> bool:
@@ -129,12 +141,17 @@ class CoupledNewton:
     def _step(
         self, jacobian: CoupledJacobian, is_due: bool, tolerance: float, last_change: float
     ) -> tuple[_Proposal, bool] | None:
-        """Take one step, and return it and whether it was Newton's own; or spin convection up."""
+        """Take one step, and return it and whether it was plain; or spin convection up.
+
+        A plain step has no pseudo-time, and changes no viscosity or conformation much anywhere.
+        """
         equations, matrices, time, point = self._equations, self._matrices, self._time, self.point
-        masses, cause = capacities(equations, point), "no step in pseudo-time is short enough"
-        for trial in range(_MOST_TRIALS):
+        masses, cause = pseudo_capacities(equations, point), "Newton's steps overshoot"
+        # A step in time can be shortened instead, and so can the way up in Weissenberg number.
+        trials = _FEW_TRIALS if self._shift or equations.elastic else _MOST_TRIALS
+        for trial in range(trials if any(not own.is_tensor for own in equations.transports) else 1):
             sigma, flow = time.sigma, self.flow
-            matrices.prepare_scalars(equations, point, self._shift + sigma, is_due and not trial)
+            matrices.prepare_scalars(equations, point, self._shift, sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
             limit = _MOST_KRYLOV_STEPS * (3 if equations.elastic else 1)
             if not is_due:
@@ -151,6 +168,8 @@ class CoupledNewton:
             if not grows:
                 thinning = self._thinning(jacobian, proposal.step)
                 length = min(1.0, _MOST_THINNING / (thinning or 1.0))
+                if equations.elastic and length < _SHORTEST:
+                    break
                 try:
                     reached = self._move(proposal, length, not is_due)
                     nonlinearity = self._nonlinearity(jacobian, proposal, length, reached)
@@ -163,7 +182,7 @@ class CoupledNewton:
                     self.flow.newton.record(proposal.change, length, is_due)
                     matrices.record(proposal.krylov_steps, is_due)
                     time.lengthen(nonlinearity, proposal.change, length == 1)
-                    return proposal, not sigma
+                    return proposal, not sigma and thinning < _CALM
                 equations.restore(point)
                 self.flow = flow
             relaxation = self._relaxation(jacobian, masses, proposal)
@@ -202,7 +221,11 @@ class CoupledNewton:
         watched = point.response.watched[:1] + ([point.drag.coefficient] if point.drag else [])
         changes = [abs(sweep.change(own) / own.value)[own.value > 0] for own in watched]
         pairs = zip(self._equations.transports, point.imposed.states, strict=True)
-        changes += [_STRETCH * abs(sweep.change(s.values)) / np.hypot(1, abs(s.values.value).max(axis=0) / 2) for own, s in pairs if own.is_tensor]
+        for own in (state.values for transport, state in pairs if transport.is_tensor):
+            # This is about the change of the conformation's logarithm.
+            changes.append(
+                _STRETCH * abs(sweep.change(own)) / np.hypot(1, abs(own.value).max(0) / 2)
+            )
         most = max((change.max(initial=0) for change in changes), default=0.0)
         return float(max(self._equations.partition.gather(most)))
 

@@ -24,8 +24,8 @@ from rheoforge.runtime.transport.dual import Dual, Sweep, placed
 
 # For each zone, those inputs of its law that follow the scalars, at its own points.
 Inputs = Mapping[int, Mapping[str, Dual]]
-import os
-_RESOLVED = float(os.environ.get("RE", 0.06))
+
+_RESOLVED = 0.06  # the share of its shear rate below which a cell resolves its flow
 
 
 class Response:
@@ -60,12 +60,10 @@ class Response:
     def gradient(self, overlap: Overlap) -> Dual:
         """Return the `gradient_entries` of the velocity's gradient: G, and the spin."""
         spec = self._motion.nodes.space.spec
-        entries, tensors = gradient_entries(spec), np.zeros((3, 3, spec.deviators))
-        for column, (i, j) in zip(self._deviators.T, MANDEL_AXES, strict=True):
-            tensors[i, j] = tensors[j, i] = column / (1 if i == j else 2**0.5)
-        strain = self.strain_rate.map(partial(np.matmul, tensors.reshape(9, -1)[entries]))
+        rows = gradient_rows(spec)
+        strain = self.strain_rate.map(partial(np.matmul, rows))
         spin = self.unknown.map(lambda state: overlap.spin(state).reshape(spec.dimension**2, -1))
-        return strain + spin.map(partial(np.matmul, np.eye(len(entries), spec.dimension**2)))
+        return strain + spin.map(partial(np.matmul, np.eye(len(rows), spec.dimension**2)))
 
     def unresolved_rate(self) -> Dual:
         """Return about the shear rate (cells,) that the stabilisation adds in each cell.
@@ -189,6 +187,14 @@ class Response:
             return parts[0][1]
         first, *others = (placed(part, own, self._size) for own, part in parts)
         return sum(others, first)
+
+
+def gradient_rows(spec: CellSpec) -> Floats:
+    """Return the rows that take the deviators to the `gradient_entries`."""
+    tensors = np.zeros((3, 3, spec.deviators))
+    for column, (i, j) in zip(np.array(DEVIATORS[: spec.deviators]).T, MANDEL_AXES, strict=True):
+        tensors[i, j] = tensors[j, i] = column / (1 if i == j else 2**0.5)
+    return tensors.reshape(9, -1)[gradient_entries(spec)]
 
 
 def stress_rows(spec: CellSpec) -> Floats:

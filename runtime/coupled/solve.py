@@ -12,6 +12,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
+from rheoforge.runtime.coupled.continuation import FAILURES, walk_up
 from rheoforge.runtime.coupled.convection import is_unstable_rest
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.inflow import Inflows
@@ -26,8 +27,6 @@ from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Iterate
-from rheoforge.runtime.linear.system import NotPositiveDefinite
-from rheoforge.runtime.linear.unsymmetric.system import Singular
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
 from rheoforge.runtime.transport.comparison import compared_limit
@@ -37,6 +36,7 @@ from rheoforge.runtime.transport.totals import solved_scalars
 Begin = Callable[[Tangent, float], Start]
 
 _ROUGH = 0.05  # the tolerance of a first flow, which the scalars will change anyway
+_MOST_STEPS_IN_TIME = 25  # a step in time that needs more is better shortened
 _NEAR = 1e-2  # about how far a good guess is from the solution
 
 
@@ -117,18 +117,22 @@ class CoupledSolver:
         newton, self.converged = self._newton, False
         try:
             self.renew(is_first=self._shift is None)
+            if self.coupled.elastic and self._shift is None:
+                walk_up(self.coupled, newton, self._tolerance)
+                self._distance = _NEAR / 10
             if self._needs_comparison:  # its bounds need a rough solution
                 newton.run(_NEAR, self._distance)
                 self.renew()
                 self._distance = _NEAR
+            most_steps = math.inf if self._shift is None else _MOST_STEPS_IN_TIME
             while self.coupled.parts:
-                newton.run(self._tolerance, self._distance)
+                newton.run(self._tolerance, self._distance, most_steps)
                 self._distance = _NEAR**2
                 if not self.renew() and self._flow_is_settled():
                     break
             self._remark()
             self.converged = True
-        except (Stopped, Undefined, NotPositiveDefinite, Singular) as error:
+        except FAILURES as error:
             self.failure = str(error)
         finally:
             if not self.converged:

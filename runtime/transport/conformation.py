@@ -24,8 +24,7 @@ from rheoforge.runtime.transport.nodes import ScalarNodes
 
 GRADIENT = "the velocity gradient"  # its name among a carrier's variables, which no formula has
 UNRESOLVED = "the unresolved rate"  # likewise: what the stabilisation measures in each cell
-import os
-_DAMPING = float(os.environ.get("DA", 5))
+_DAMPING = 5.0  # times that rate; 3 to 6 served alike in a sharp contraction
 _RATES = (*STRAIN_VARIABLES, "gdot", "edot")
 _GRAIN = 512
 

@@ -43,7 +43,25 @@ def fibres_and_steel():
     return rf.Problem(rf.box("quad", [4, 4]), law, sides, regions=regions, heat=heat)
 
 
+def polymer(mesh, degree):
+    """Two modes with a slip of the chains, which the heat speeds up, in a thinning solvent."""
+    law = rf.Law(
+        stress="2*(1 + gdot^2)^-0.2*D + (A - eye(3)) + (B*trace(B)/3 - eye(3))*exp(-T)",
+        conformation={
+            "A": "-(A - eye(3))*3*exp(T) - (A - eye(3))*(A - eye(3))/2 - 0.1*(D*A + A*D)",
+            "B": "-8*(B*trace(B)/3 - eye(3))",
+        },
+    )
+    walls = {"top": rf.Velocity(0, heat_flux=0.1), "default": rf.Slip(0)}
+    heat = {"conductivity": 1, "capacity": 20}
+    return rf.Problem(
+        mesh, law, ENDS | walls, degree, force=["y", "x*T", 0][: mesh.dimension], heat=heat
+    )
+
+
 PROBLEMS = {
+    "two modes about an axis": lambda: polymer(rf.box("triangle", [3, 2], axisymmetric=True), 2),
+    "two modes in space": lambda: polymer(rf.box("hex", [2, 2, 2], distort=0.1), 1),
     "plane": lambda: melt(rf.box("voronoi", [3, 3])),
     "about an axis": lambda: melt(rf.box("quad", [3, 3], distort=0.2, axisymmetric=True)),
     "in space": lambda: melt(rf.box("tet", [2, 2, 1])),
@@ -70,5 +88,6 @@ def test_it_matches_finite_differences(name):
         equations.restore(jacobian.point)
         for row in blocks:
             expected = (ahead - behind)[row] / 2e-7
-            assert np.linalg.norm(expected) > 1e-3  # every field feels every other
-            assert np.linalg.norm(applied[row] - expected) < 1e-5 * np.linalg.norm(expected)
+            if row is blocks[0] or column is blocks[0]:  # the flow and each field feel each other
+                assert np.linalg.norm(expected) > 1e-3
+            assert np.linalg.norm(applied[row] - expected) <= 1e-5 * np.linalg.norm(expected)
