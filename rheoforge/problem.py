@@ -298,7 +298,9 @@ class Problem:
     def _density(self, model: Model) -> Density | None:
         """Return the checked density, or None for a creeping flow."""
         regions, initial = self.regions, self.initial_velocity
-        is_given = any(own.density is not None for own in (self, *regions.values()))
+        is_given = self.density is not None or any(
+            own.density is not None for own in regions.values()
+        )
         if initial is not None and not (is_given and self.time):
             raise InputError(
                 "fluid.initial_velocity: only a flow with a density and [time] has one"

@@ -92,7 +92,7 @@ def cavity(reynolds: int, index: float, cells: int = 32, degree: int = 3) -> lis
 
 
 def around_the_cylinder(around: int, across: int, behind: int, span: int = 0) -> list[Block]:
-    """Schaefer and Turek's channel. With a `span`, half of the 3D one, from a wall to its middle."""
+    """Schaefer and Turek's channel. With a `span`, the 3D one from a wall to its middle."""
     centre, end = (0.5 + 0.2j, 2.5) if span else (0.2 + 0.2j, 2.2)
     corners = (
         centre.real
@@ -232,8 +232,8 @@ def cylinders() -> Iterator[Figure]:
     """Schaefer and Turek's cylinder.
 
     These are the steady cases 2D-1 and 3D-1Z of Schaefer and Turek, Notes Numer. Fluid Mech. 52
-    (1996) 547, at Re = 20, with the references that FEATFLOW lists. The 2D mesh has 480 curved cells
-    of degree 4. The 3D one, of half the channel, has 960 of degree 3.
+    (1996) 547, at Re = 20, with the references that FEATFLOW lists. The 2D mesh has 480 curved
+    cells of degree 4. The 3D one, of half the channel, has 960 of degree 3.
     """
     yield from cylinder(curved(around_the_cylinder(10, 9, 12), "quad", 3), 4)
     yield from cylinder(curved(around_the_cylinder(6, 6, 6, 5), "hex", 3), 3)

@@ -78,7 +78,8 @@ class Stepper:
         self._top_speed = float(memory["top_speed"])
         self.discretisation.update(self._model.at(time))
         solver = self._first_solver(None)
-        state, begin = state_of(solver.coupled, snapshot), first_iterate
+        state = state_of(solver.coupled, snapshot)
+        begin: Begin = first_iterate
         with self._solving():
             if inertia := solver.equations.inertia:
                 begin = self._instant_after(solver.equations, inertia.cells.own_velocity(state))

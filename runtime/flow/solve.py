@@ -49,6 +49,7 @@ class FlowSolver:
         self._limits, self._is_warm = (tolerance, max_solves), begin is not first_iterate
         self._outcome: tuple[Iterate, Equilibrium, Callable[[Fields], SolvedFlow]] | None = None
         self._is_out_of_reach = False
+        self.newton: Newton[Iterate]
         self._begin(begin)
 
     def run(self) -> None:
@@ -90,7 +91,7 @@ class FlowSolver:
         except NotPositiveDefinite:
             raise InputError(": ".join(self._why_indefinite())) from None
         self.system = FlowSystem(self.tangent, start.step)
-        self.newton: Newton[Iterate] = Newton(self.system, start.iterate, *self._limits)
+        self.newton = Newton(self.system, start.iterate, *self._limits)
         self._start, self.is_resting = (start.solves, start.is_unscaled), start.at_rest
 
     def _iterate(self) -> None:
@@ -221,7 +222,11 @@ class FlowSolver:
                 )
         reynolds, momentum = None, {}
         if equations.inertia:
-            from rheoforge.runtime.flow.inertia.totals import backflow_warnings, momentum_totals, reynolds_number
+            from rheoforge.runtime.flow.inertia.totals import (
+                backflow_warnings,
+                momentum_totals,
+                reynolds_number,
+            )
 
             reynolds = reynolds_number(equations, iterate)
             momentum = momentum_totals(equations, iterate)

@@ -63,7 +63,10 @@ class InertialCells:
         spec, nodes, n = self.space.spec, self.nodes, len(own)
         traces = self.operators.traces.times(own.swapaxes(0, 1).reshape(spec.dimension, -1))
         slots = traces.reshape(spec.dimension, -1, spec.face_modes).swapaxes(0, 1)
-        faces, counts = np.zeros((nodes.count, nodes.block)), np.bincount(nodes.of_slot) * 1.0
+        faces, counts = (
+            np.zeros((nodes.count, nodes.block)),
+            np.bincount(nodes.of_slot).astype(float),
+        )
         np.add.at(faces, nodes.of_slot, slots.reshape(-1, nodes.block))
         for sums in (faces, counts):
             nodes.halo.add(sums[: nodes.n_free])

@@ -63,7 +63,8 @@ class Inertia:
         areas = mesh.face_measures[mesh.cell_faces]
         self._widths = mesh.cell_measures / np.maximum.reduceat(areas, mesh.cell_start[:-1])
         ends = data.faces("traction", *OPEN_ENDS)[: None if is_guarded else 0]
-        slots = nodes.slots[nodes.held(ends, ends)[0], 0]
+        own = nodes.of_face[ends]
+        slots = nodes.slots[own[own >= 0], 0]
         self._slot_ends = np.full(len(nodes.of_slot), -1)
         self._slot_ends[slots] = np.arange(len(slots))
         depths = mesh.cell_measures[nodes.slot_cells[slots]] / areas[slots]
