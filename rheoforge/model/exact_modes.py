@@ -45,7 +45,7 @@ class ExactConformation:
         self._derivatives = cache(self._compiled)
 
     def logarithm(self, points: Floats, cells: Ints) -> Floats:
-        """Return log C (n, 3, 3) at points (n, dim) in `cells`, or refuse an unfit matrix."""
+        """Return the elastic strain (n, 3, 3) at points (n, dim) in `cells`, or refuse C."""
         rows = self._by_zone(partial(self._values, self._matrix), (9,), points, cells)
         return logarithm_of(rows.T.reshape(-1, 3, 3), points, self.key)
 

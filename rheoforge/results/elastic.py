@@ -1,6 +1,6 @@
 """The fields of a viscoelastic flow. With S the elastic stress that the solve has stored,
 
-    tau = solvent(D) + S,    viscosity = tau : D / gdot^2,    C = exp(log C)
+    tau = solvent(D) + S,    viscosity = tau : D / gdot^2
 
 and the normal-stress difference is t.tau t - n.tau n, where t points along the streamline and n
 up the gradient of the speed. Nothing here uses the law that the flow was solved with, which holds
@@ -25,11 +25,10 @@ from rheoforge.law.reading import FLOW_NAMES
 from rheoforge.law.rest import rest_sizes, slow_flow
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
-from rheoforge.runtime.transport.data import STRAIN_VARIABLES
+from rheoforge.runtime.transport.data import STRAIN_VARIABLES, from_elastic_strain
 
 if TYPE_CHECKING:
-    from rheoforge.runtime.transport.data import from_elastic_strain
-from rheoforge.runtime.transport.fields import ScalarField
+    from rheoforge.runtime.transport.fields import ScalarField
 
 # The apparent viscosity is a ratio of two errors where the shear rate is below the first share of
 # both its cell's and the rate of relaxation, or below the second share of that rate alone.
@@ -51,7 +50,7 @@ def symmetric(entries: Floats) -> Floats:
 
 
 def conformation(logarithm: Mapping[int, ScalarField], cells: Ints, points: Floats) -> Floats:
-    """Return the exponential (n, 3, 3) of a solved logarithm, at points (n, dim) in `cells`."""
+    """Return the conformation (n, 3, 3) of a solved elastic strain, at points (n, dim) in `cells`."""
     fields, entries = list(logarithm.values()), np.zeros((len(cells), 6))
     coefficients = np.stack([field.cells for field in fields], axis=1)
     entries[:, list(logarithm)] = fields[0].basis.evaluate(coefficients, cells, points)

@@ -1,7 +1,7 @@
 """The estimated error e of an elastic stress, and what it adds to the defects of the flow.
 
-Each entry of log C has the local error of a scalar, and the stress's slope by that entry turns it
-into a stress. The flow feels that as it does any stress that its polynomials miss:
+Each transported entry has the local error of a scalar, and the stress's slope by that entry turns
+it into a stress. The flow feels that as it does any stress that its polynomials miss:
 
     defect = int e : e / (2 viscosity)  +  int over open ends |e| |u . n|
 
@@ -26,8 +26,9 @@ from rheoforge.runtime.transport.dual import Sweep
 
 _COUNTS = np.array([1.0 if i == j else 2.0 for i, j in MANDEL_AXES])  # of each entry in a tensor
 # These weights were measured on flows with known answers.
-_CARRIED = 3.5  # the whole error over the local one, since the flow carries errors along
-_OF_OPENINGS = 0.15
+_FELT = 3.0
+_CARRIED = 5.0  # the whole error over the local one, since the flow carries errors along
+_OF_OPENINGS = 0.25
 _EXCHANGED = 0.25  # the least share of the cells' work, of either sign, that errors count against
 
 
@@ -51,7 +52,7 @@ def stress_defects(equations: CoupledEquations, point: CoupledPoint) -> StressDe
         _COUNTS @ (stress.value - operators.in_cells.expand(operators.project(stress.value))) ** 2
     )
     for transport, terms in zip(equations.transports, point.terms, strict=True):
-        if transport.is_tensor:  # a logarithm has no unit, so its natural range is 1
+        if transport.is_tensor:  # a strain has no unit, so its natural range is 1
             local = local_defects(transport, terms, np.ones((len(transport.names), 1)), materials)
             for name, error in zip(transport.names, local.errors, strict=True):
                 sweep = Sweep([(terms.state.raw[name], error[operators.point_cells])])
@@ -76,7 +77,7 @@ def with_stress(defects: FlowDefects, own: StressDefects, flow: SolvedFlow) -> F
     true = max(abs(flow.dissipation), _EXCHANGED * float(abs(own.work).sum()))
     thinning = true / solved if solved and true and not defects.is_rigid else 1.0
     secants = thinning * defects.secants
-    energy = flow.basis.volumes * own.local**2 / secants
+    energy = _FELT * flow.basis.volumes * own.local**2 / secants
     behind = flow.basis.mesh.face_cells[own.open_faces, 0]
     crossing = abs(face_flow_rates(flow.basis, flow.fields)[own.open_faces])
     np.add.at(energy, behind, _OF_OPENINGS * own.local[behind] * crossing)

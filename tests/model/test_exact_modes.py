@@ -37,7 +37,7 @@ def test_the_force_has_the_divergence_of_the_elastic_stress():
 
 @pytest.mark.slow
 def test_a_conformation_may_change_in_time():
-    matrix = [["exp(x/2 + t)", 0], [0, "exp(y - t/2)"]]  # whose logarithm every step holds exactly
+    matrix = [["exp(x/2 + t)", 0], [0, "exp(y - t/2)"]]
     sides = {"left": rf.Velocity(["1 + y", 0], state={"C": "exact"})}
     sides |= {"right": rf.Traction("exact"), "default": rf.Velocity("exact")}
     flow = problem({"C": matrix}, sides=sides, time=rf.Time(0.2, step=0.1)).solve()
