@@ -30,6 +30,7 @@ _HISTORY = (
     ("rms speed", "rms_speed", r"rms_speed"),
     ("pressure", "pressure", r"boundaries\..*\.pressure"),
     ("Weissenberg number", "", r"weissenberg"),
+    ("Reynolds number", "", r"reynolds"),
     ("temperature", "temperature", r"heat\.(min|mean|max)"),
     ("heat flow", "heat_flow", r"boundaries\..*\.heat_flow"),
     ("state", "", r"state\..*\.(min|mean|max)"),

@@ -30,6 +30,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     keys = "time", *TOTALS
     totals = {_words(key): summary[key] for key in keys if summary.get(key) is not None}
     totals |= {"Weissenberg number": summary["weissenberg"]} if "weissenberg" in summary else {}
+    totals |= {"Reynolds number": summary["reynolds"]} if "reynolds" in summary else {}
     totals |= {f"error in {_words(key)}": value for key, value in summary.get("errors", {}).items()}
     totals |= {f"integral {printable(k)}": v for k, v in summary.get("integrals", {}).items()}
     planes = [(printable(name), _flat(own)) for name, own in summary.get("planes", {}).items()]

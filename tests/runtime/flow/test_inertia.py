@@ -222,6 +222,7 @@ def test_bad_input_is_refused_by_name(arguments, message):
         rf.Problem(rf.box("quad", [2, 2]), WATER(mu=1), {"default": wall}, **arguments)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_continued_ends_as_an_unbroken_one(tmp_path, capsys):
     case = tmp_path / "case.toml"
     case.write_text(
