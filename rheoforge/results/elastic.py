@@ -50,7 +50,7 @@ def symmetric(entries: Floats) -> Floats:
 
 
 def conformation(logarithm: Mapping[int, ScalarField], cells: Ints, points: Floats) -> Floats:
-    """Return the conformation (n, 3, 3) of a solved elastic strain, at points (n, dim) in `cells`."""
+    """Return C (n, 3, 3), given its solved elastic strain, at points (n, dim) in `cells`."""
     fields, entries = list(logarithm.values()), np.zeros((len(cells), 6))
     coefficients = np.stack([field.cells for field in fields], axis=1)
     entries[:, list(logarithm)] = fields[0].basis.evaluate(coefficients, cells, points)
