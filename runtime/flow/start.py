@@ -8,6 +8,7 @@ which the law dissipates the work that the forces do.
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -119,6 +120,8 @@ def _scaled(
         if total(side.any()):
             part += tangent.solve(side, accuracy)
             solves += 1
+    if is_loaded and equations.data.inlets and not is_pushed:
+        solves += _stop_leaks(tangent, driven, loads, accuracy)
     whole = pushed + driven
     equations.unknowns.level(whole, equations.data.mean_pressure)
     n = equations.unknowns.n_velocities
@@ -145,6 +148,18 @@ def _scaled(
         state += _scale(equations, state, driven, power, viscosity, pushed_rate, pressure) * driven
     iterate = _usable(equations, state, pressure)
     return Start(iterate, whole, solves, is_unscaled=not power)
+
+
+def _stop_leaks(tangent: Tangent, flow: Floats, loads: Floats, accuracy: float) -> int:
+    """Refine in place a flow whose given flow rates are zero, and return the number of solves.
+
+    A rough solve lets a pressure leak through those sides, and so a rest would pass for a flow.
+    """
+    solves, before = 0, math.inf
+    while _REST * tangent.noise(flow) < (power := _power(tangent, flow)) < before / 4:
+        flow += tangent.solve(loads - tangent.apply(flow), accuracy)
+        solves, before = solves + 1, power
+    return solves
 
 
 def _scale(
