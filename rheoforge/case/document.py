@@ -11,6 +11,7 @@ from typing import Any
 from rheoforge.case.keys import (
     LAYOUT,
     NAME,
+    STATES,
     Table,
     canonical,
     canonical_key,
@@ -141,6 +142,13 @@ def _apply_override(document: Table, text: str) -> None:
                 for conflicting in conflicting_keys(key, path[0]):
                     table.pop(conflicting, None)
             table[key] = value if inner is None else canonical(value, inner, path)
+        elif layout is STATES:
+            from rheoforge.law.kinetics import STATE_KEYS
+
+            layout, state = dict.fromkeys(STATE_KEYS), table.get(key, {})
+            state = state if isinstance(state, dict) else {"rate": state}
+            table[key] = canonical(state, layout, path[: depth + 1])
+            table = table[key]
         elif inner is None:
             raise InputError(f"{dotted(path[: depth + 1])} is a value; set the whole of it")
         else:

@@ -33,10 +33,11 @@ SOLVER_KEYS = (
 # A layout maps each key to the layout of its subtable, or to None if the key takes a value.
 # NAME stands for a key that the user chooses, such as the name of a side.
 NAME = "*"
+STATES: Table = {NAME: None}  # each is a table, or its rate alone
 _FLUID: Table = {
     **dict.fromkeys((*LAW_KEYS, "force", "density", "fitted_range")),
     "parameters": {NAME: None},
-    "state": {NAME: None},
+    "state": STATES,
     "conformation": {NAME: None},
 }
 _HEAT_VALUES = ("conductivity", "capacity", "source", "initial")

@@ -124,3 +124,20 @@ def test_overrides_set_add_and_displace_keys():
 def test_a_bad_override_is_named(override, message):
     with pytest.raises(InputError, match=f"--set {override}: .*{message}"):
         read_document(TEXT, [override])
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        ("", {}),
+        ('state.m = "1 - m"', {"rate": "1 - m"}),
+        ("state.m = { Rate = 1, Initial = 0 }", {"rate": 1}),
+    ],
+)
+@pytest.mark.parametrize("table", ["fluid", "fluid.regions.core"])
+def test_an_override_sets_one_key_of_a_state(table, written, expected):
+    fluid = read_document(f"[{table}]\n{written}", [f"{table}.state.m.initial=0.5"])["fluid"]
+    own = fluid if table == "fluid" else fluid["regions"]["core"]
+    assert own["state"] == {"m": expected | {"initial": 0.5}}
+    with pytest.raises(InputError, match="did you mean 'initial'"):
+        read_document(f"[{table}]\n{written}", [f"{table}.state.m.inital=0.5"])
