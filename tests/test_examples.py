@@ -25,6 +25,9 @@ class Run:
             options += "--set", "solver.accuracy=1e-2"
         if name == "thixotropy":  # the flow rate has tripled by then
             options += "--set", "time.end=20", "--set", "solver.tolerance=1e-7"
+        if name == "stenosis":  # the flow has nearly reached that between beats
+            options += "--set", "time.end=0.08", "--set", "time.step=0.008"
+            options += "--set", "time.write_every=0.08"
         if name == "coathanger-heat":  # that of the isothermal die, and quicker
             options += "--set", "solver.degree=2"
         assert main(["run", str(folder / "case.toml"), *options]) == 0
@@ -61,6 +64,7 @@ def pipe_wall_stress(flow_rate, radius, eta0, eta_inf, lam, n):
 def test_flow_rates_cancel_and_forces_equal_the_body_force(example, name):
     balance = example(name).summary["balance"]
     gap = np.subtract(balance["force"], balance["body_force"])
+    gap += np.add(balance.get("inertia", 0), balance.get("backflow", 0))
     assert np.abs(gap).max() <= 1e-9 * balance["force_magnitude"]
     assert abs(balance["flow_rate"]) <= 1e-9 * balance["flow_rate_magnitude"]
 
@@ -81,11 +85,32 @@ def test_the_tutorial_goes_from_data_to_the_pressure_drop(example):
 
 
 def test_blood_enters_with_the_wall_stress_of_a_straight_vessel(example):
-    faces = example("stenosis").table("wall_stress.csv")
+    """Rings of blood obey rho du/dt = G + d(r tau)/dr / r, where G keeps up the flow rate."""
+    edges, step = np.linspace(0, 1.5e-3, 41, retstep=True)
+    areas = np.pi * np.diff(edges**2)
+
+    def flow(t):
+        pulses = np.exp(8 * (np.cos(2.5 * np.pi * t - np.array([0.5, 1]) * np.pi) - 1))
+        return 1e-6 * np.tanh(18.75 * t) ** 2 * (0.3 + pulses @ [0.9, 0.2])
+
+    def stresses(u):
+        rates = np.diff([u[0], *u, -u[-1]]) / step
+        return rates * (0.00345 + 0.05255 * (1 + (3.3 * rates) ** 2) ** -0.32)
+
+    def change(t, u):
+        own = np.diff(2 * np.pi * edges * stresses(u)) / (1060 * areas)
+        return own + ((flow(t + 1e-6) - flow(t - 1e-6)) / 2e-6 - areas @ own) / areas.sum()
+
+    u = solve_ivp(change, (0, 0.08), np.zeros(40), "LSODA", rtol=1e-6, atol=1e-8).y[:, -1]
+    run = example("stenosis")
+    faces = run.table("wall_stress.csv")
     wall = faces[faces["side"] == "wall"]
-    expected = pipe_wall_stress(5e-10, 0.25e-3, eta0=0.056, eta_inf=0.00345, lam=3.3, n=0.36)
-    assert wall["wall_shear_stress"][0] == pytest.approx(expected, rel=2e-3)
-    assert abs(wall["x"][wall["wall_shear_stress"].argmax()]) < 0.03e-3
+    assert wall["wall_shear_stress"][wall["x"].argmin()] == pytest.approx(
+        -stresses(u)[-1], rel=3e-3
+    )
+    assert -1e-3 < wall["x"][wall["wall_shear_stress"].argmax()] < 0
+    assert run.sides["outlet"]["pressure"] == pytest.approx(133.322387 * (66 + 45e6 * flow(0.08)))
+    assert run.summary["warnings"] == []
 
 
 def test_the_work_of_the_pressure_on_the_melt_is_dissipated(example):

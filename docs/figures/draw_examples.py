@@ -16,7 +16,7 @@ VIEWS = {
     "convection": {"field": "temperature"},
     "screw": {"field": "pressure", "view": "surface"},
     "die": {"y": 0, "z": 0},
-    "stenosis": {"field": "shear_rate"},
+    "stenosis": None,
     "thixotropy": {"field": "state.m", "streamlines": False},
     "pipe": {"field": "viscosity", "streamlines": False},
 }

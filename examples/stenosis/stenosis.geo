@@ -1,20 +1,21 @@
 // The upper half of a round vessel, in mm, whose radius narrows smoothly to half.
 // To make the mesh again: gmsh -2 stenosis.geo
-radius = 0.25;
+radius = 1.5;
 narrowing = 0.5;
-half_length = 0.4;
-ends = 1;
+half_length = 3;
+before = 9;
+after = 24;  // room for the jet to spread
 
 For i In {0:40}
   s = i / 20 - 1;
   Point(100 + i) = {s * half_length, radius * (1 - narrowing * (1 + Cos(Pi * s)) / 2), 0};
 EndFor
-Point(1) = {-ends, 0, 0};
+Point(1) = {-before, 0, 0};
 Point(2) = {-half_length, 0, 0};
 Point(3) = {half_length, 0, 0};
-Point(4) = {ends, 0, 0};
-Point(5) = {ends, radius, 0};
-Point(6) = {-ends, radius, 0};
+Point(4) = {after, 0, 0};
+Point(5) = {after, radius, 0};
+Point(6) = {-before, radius, 0};
 
 Line(1) = {1, 2};    Line(2) = {2, 3};       Line(3) = {3, 4};
 Line(4) = {6, 100};  Spline(5) = {100:140};  Line(6) = {140, 5};
@@ -24,9 +25,10 @@ For i In {1:3}
   Plane Surface(i) = {i};
 EndFor
 
-Transfinite Curve{-1, -4, 3, 6} = 7 Using Progression 1.25;
-Transfinite Curve{2, 5} = 21;
-Transfinite Curve{7:10} = 7 Using Progression 0.85;
+Transfinite Curve{-1, -4} = 5 Using Progression 1.5;
+Transfinite Curve{3, 6} = 13 Using Progression 1.17;
+Transfinite Curve{2, 5} = 15;
+Transfinite Curve{7:10} = 6 Using Progression 0.8;
 Transfinite Surface{:};
 Recombine Surface{:};
 
