@@ -32,6 +32,8 @@ from rheoforge.model.references import (
     changed_fluids,
     reference_temperature,
     refuse_values,
+    side_states,
+    with_guesses,
     with_references,
     with_stand_ins,
 )
@@ -99,6 +101,14 @@ def coupled_model(
     elif heat:
         first = with_stand_ins(fluid, scalars, values)
         values["T"] = reference_temperature(mesh, first, heat, given, conditions, scalars)
+    users = fluid, regions
+    if not (time or exact) and (on_sides := [own for own in given if own.scalar in states]):
+        first = with_stand_ins(fluid, scalars, values)
+        entering = side_states(mesh, first, on_sides, conditions, scalars)
+        fluid, regions = changed_fluids(
+            fluid, regions, with_guesses(mesh, fluids, values, entering)
+        )
+        fluids = fluids_by_key(fluid, regions)
     rests: Mapping[Fluid, Rest] = {}
     if modes:
         from rheoforge.model.rests import rests_of
@@ -106,7 +116,6 @@ def coupled_model(
         rests = rests_of(mesh, fluids, regions, values)
     added = {own: float(rest.viscosity.mean()) for own, rest in rests.items()}
     change = with_references(mesh, fluids, values, exact.scalars if exact else {}, added)
-    users = fluid, regions
     fluid, regions = changed_fluids(fluid, regions, change)
 
     borders = HeatBorders(heat, fluid, regions, given, scalars) if heat else None
@@ -145,10 +154,11 @@ def coupled_model(
         periodic_pairs(whole.sides),
         modes,
         rests,
+        is_steady=time is None,
     )
     model = replace(model, scalars=found, heat_borders=borders)
     model.coupling()  # refuses a name that a formula may not use
-    check_scalars(found, is_steady=time is None)
+    check_scalars(found)
     return model
 
 

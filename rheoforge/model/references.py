@@ -12,6 +12,7 @@ from rheoforge.arrays import Floats, Ints, joined
 from rheoforge.errors import InputError, located
 from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.law import Fluid
+from rheoforge.law.law import with_states
 from rheoforge.law.reading import UNKNOWN
 from rheoforge.law.states import frozen, rest_state
 from rheoforge.model.binding import Formulas, everywhere
@@ -59,23 +60,53 @@ def reference_temperature(
 
     The surroundings come second, as a melt's law may have no value at their temperature.
     """
-
-    def mean(value: Quantity, points: Floats, cells: Ints, weights: Floats) -> float:
-        values = everywhere(mesh, Formulas([value], fluid.parameters, scalars)).values(
-            points, cells
-        )
-        return float(values[0] + np.average(values - values[0], weights=weights))
-
     for kind in ("temperature", "heat_transfer"):
-        means = []
-        for own in given:
-            if own.kind == kind and len(faces := _faces(mesh, fluid, conditions, own.side)):
-                places = mesh.face_centres[faces], mesh.face_cells[faces, 0]
-                means.append(mean(own.values[-1], *places, mesh.face_measures[faces]))
-        if means:
+        of_kind = [own for own in given if own.kind == kind]
+        if means := _side_means(mesh, fluid, of_kind, conditions, scalars):
             return sum(means) / len(means)
     initial = next(filter(None, values_by_region(heat, "initial")), Quantity(0, "heat.initial"))
-    return mean(initial, mesh.cell_centres, np.arange(mesh.n_cells), mesh.cell_measures)
+    values = everywhere(mesh, Formulas([initial], fluid.parameters, scalars)).values
+    return _mean(values(mesh.cell_centres, np.arange(mesh.n_cells)), mesh.cell_measures)
+
+
+def side_states(
+    mesh: Mesh,
+    fluid: Fluid,
+    given: list[Given],
+    conditions: Mapping[str, Condition],
+    scalars: Collection[str],
+) -> dict[str, float]:
+    """Return the mean of the values that the sides give to each state."""
+    found = {}
+    for name in {own.scalar for own in given}:
+        of_state = [own for own in given if own.scalar == name]
+        if means := _side_means(mesh, fluid, of_state, conditions, scalars):
+            found[name] = sum(means) / len(means)
+    return found
+
+
+def with_guesses(
+    mesh: Mesh,
+    fluids: Mapping[str, Fluid],
+    values: Mapping[str, Value],
+    entering: Mapping[str, float],
+) -> Callable[[Fluid], Fluid]:
+    """Return the function that starts a state at its `entering` value, where it would start at 0.
+
+    A state with no equilibrium, such as a grain size, would; and its law may have no value there.
+    """
+    changed: dict[Fluid, Fluid] = {}
+    for key, fluid in fluids.items():
+        states = fluid.law.state
+        names = [name for name, own in states.items() if entering.get(name) and not own.initial]
+        if names and fluid not in changed:
+            rest = _rest_in_zone(mesh, key, fluid, values)
+            if names := [name for name in names if not rest[name]]:
+                stored = {name: own.stored() for name, own in states.items()}
+                stored |= {name: stored[name] | {"initial": repr(entering[name])} for name in names}
+                law = with_states(fluid.law, stored)
+                changed[fluid] = Fluid(law, fluid.parameters, fluid.fitted_range)
+    return lambda fluid: changed.get(fluid, fluid)
 
 
 def with_references(
@@ -97,12 +128,7 @@ def with_references(
             if fluid.law.state.keys() <= exact.keys():
                 own_states[fluid] = {name: exact[name] for name in fluid.law.state}
                 continue
-            cell = mesh.regions.get(key.removeprefix("fluid.regions."), np.zeros(1, np.int64))[:1]
-            point = mesh.cell_centres[cell]
-            with located(key):
-                fields = partial(mesh.field_values, cells=cell, points=point)
-                found = rest_state(fluid.replace(values), point, fields)
-            own_states[fluid] = {name: float(np.mean(own)) for name, own in found.items()}
+            own_states[fluid] = _rest_in_zone(mesh, key, fluid, values)
     shared = {name: own for each in reversed(own_states.values()) for name, own in each.items()}
 
     @cache
@@ -116,6 +142,40 @@ def with_references(
 def with_stand_ins(fluid: Fluid, scalars: Collection[str], values: Mapping[str, Value]) -> Fluid:
     """Return the fluid with `values`, and with stand-ins for the scalars that have none as yet."""
     return frozen(fluid, {**dict.fromkeys(scalars, UNKNOWN), **values})
+
+
+def _rest_in_zone(
+    mesh: Mesh, key: str, fluid: Fluid, values: Mapping[str, Value]
+) -> dict[str, float]:
+    """Return the values at which a fluid's states start, in one cell of the zone with this key."""
+    cell = mesh.regions.get(key.removeprefix("fluid.regions."), np.zeros(1, np.int64))[:1]
+    point = mesh.cell_centres[cell]
+    with located(key):
+        fields = partial(mesh.field_values, cells=cell, points=point)
+        found = rest_state(fluid.replace(values), point, fields)
+    return {name: float(np.mean(own)) for name, own in found.items()}
+
+
+def _side_means(
+    mesh: Mesh,
+    fluid: Fluid,
+    given: list[Given],
+    conditions: Mapping[str, Condition],
+    scalars: Collection[str],
+) -> list[float]:
+    """Return the mean of the last value of each condition that has any faces."""
+    means = []
+    for own in given:
+        if len(faces := _faces(mesh, fluid, conditions, own.side)):
+            formulas = everywhere(mesh, Formulas(own.values[-1:], fluid.parameters, scalars))
+            values = formulas.values(mesh.face_centres[faces], mesh.face_cells[faces, 0])
+            means.append(_mean(values, mesh.face_measures[faces]))
+    return means
+
+
+def _mean(values: Floats, weights: Floats) -> float:
+    """Return a weighted mean, which is exact if the values are all alike."""
+    return float(values[0] + np.average(values - values[0], weights=weights))
 
 
 def _faces(mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition], name: str) -> Ints:

@@ -19,7 +19,7 @@ from rheoforge.runtime.transport.data import FLOW_VARIABLES
 _Sample = tuple[Quantity, Floats, Floats]  # a quantity, and its values (n,) at points (n, dim)
 
 
-def check_scalars(scalars: Scalars, is_steady: bool) -> None:
+def check_scalars(scalars: Scalars) -> None:
     """Refuse a coefficient of the wrong sign, and a temperature that nothing determines."""
     for name in scalars.states:
         for sample in _in_cells(scalars.state_values(name, "diffusivity")):
@@ -42,7 +42,7 @@ def check_scalars(scalars: Scalars, is_steady: bool) -> None:
             _refuse(sample, sample[2] < 0, "it cannot be negative")
             if name == "conductivity" and needs_conduction:
                 _refuse(sample, sample[2] == 0, f"{needs_conduction} needs it to be above zero")
-    if is_steady:
+    if scalars.is_steady:
         _require_level(scalars)
     elif not scalars.exact:
         initial = values_by_region(scalars.heat, "initial")

@@ -27,6 +27,7 @@ from rheoforge.model.zones import Zone, Zones, fluid_parts
 from rheoforge.runtime.coupled.data import Coupling, LiveInputs
 from rheoforge.runtime.transport.data import (
     FLOW_VARIABLES,
+    VELOCITY_VARIABLES,
     CellFormulas,
     FluidPart,
     PointFormulas,
@@ -38,6 +39,8 @@ from rheoforge.runtime.transport.data import (
 
 if TYPE_CHECKING:
     from rheoforge.law.rest import Rest
+
+_FADING = 1e-8  # for each unit of strain, or each crossing of the mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class Scalars:
     periodic: Ints  # (n, 2): pairs of the whole mesh's faces
     modes: tuple[str, ...]  # the conformations' names
     rests: Mapping[Fluid, Rest]  # of each given fluid that has any
+    is_steady: bool
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -167,7 +171,26 @@ class Scalars:
         capacity = everywhere(self.zones.mesh, Formulas([Quantity(1, key)], {}, ()))
         diffusivity, rate = (self.state_values(name, own) for own in ("diffusivity", "rate"))
         initial = partial(self._initial_state, name, home)
-        return Scalar(name, key, capacity, diffusivity, rate, initial, self._sides(name))
+        needs_inlet = not {*rate.names} & {*self.states}
+        lacking = [number for number, _ in enumerate(self.zones) if number not in rate.parts]
+        if self.is_steady and lacking and rate.parts:
+            parts = dict.fromkeys(lacking, self._fading(name, key, min(rate.parts)))
+            rate = ByCell(rate.mesh, rate.labels, {**parts, **rate.parts})
+        data = capacity, diffusivity, rate, initial, self._sides(name)
+        return Scalar(name, key, *data, needs_inlet=needs_inlet)
+
+    def _fading(self, name: str, key: str, home: int) -> Formulas:
+        """Return the rate of a state where the law lacks it: a very slow return to rest.
+
+        With no rate at all, a closed streamline could keep any steady value.
+        """
+        mesh, rest = self.zones.mesh, self.zones[home].fluid.parameters[name].uniform({}) or 0.0
+        values = {f"{name}_rest": rest, f"{name}_size": np.ptp(mesh.points, axis=0).max()}
+        parameters = {own: Quantity(float(value), key) for own, value in values.items()}
+        velocity = VELOCITY_VARIABLES[: mesh.dimension]
+        speed = " + ".join(f"Abs({own})" for own in velocity)
+        rate = f"{_FADING}*(gdot + ({speed})/{name}_size)*({name}_rest - {name})"
+        return Formulas([Quantity(rate, key)], parameters, (), (name, "gdot", *velocity))
 
     def _initial_state(self, name: str, home: str, points: Floats, cells: Ints) -> Floats:
         """Return a state's first value (n,). Where a law lacks the state, that of `home` serves."""

@@ -76,6 +76,7 @@ class Scalar:
     sides: tuple[ScalarSide, ...]
     is_heated: bool = False  # whether the flow's dissipation, and the walls', adds to the source
     manufactured: CellValues | None = None  # a further source, which an exact solution needs
+    needs_inlet: bool = False  # whether it has no developed value, so that inlets must give one
 
 
 @dataclass(frozen=True, eq=False)

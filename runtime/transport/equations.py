@@ -210,7 +210,7 @@ class Transport:
 
     def develops(self, scalar: int) -> bool:
         """Tell whether a scalar's source can balance by itself, as it does in developed flow."""
-        return not self.is_heat and bool({*self.sources[scalar].names} & {*self.names})
+        return not (self.is_heat or self.group.scalars[scalar].needs_inlet)
 
     def source(self, raw: Variables, carrier: Carrier) -> Dual:
         """Return the sources (scalars, n) at the law's points, without the heating."""

@@ -85,15 +85,17 @@ def test_a_slip_that_vanishes_at_the_reference_stays_live():
     assert friction({"T": T})[0][0] == pytest.approx(T)
 
 
-def test_a_state_has_no_rate_where_the_law_lacks_it():
+def test_a_state_has_next_to_no_rate_where_the_law_lacks_it():
     law = rf.Law(viscosity="1 + 9*m", state={"m": {"rate": "gdot", "initial": "2*x"}})
     regions = {"paste": rf.Region(law, where="x < 0.5")}
     sides = {"bottom": rf.Velocity(0, state={"m": 0.3})}
     model = model_of(problem(sides=sides, heat=None, regions=regions))
     coupling = model.coupling()
     (state,), cells = coupling.states.scalars, model.mesh.locate(POINTS)[1]
-    values, slopes = state.source(POINTS, cells)({"gdot": T})
-    assert values.tolist() == [[0.5, 0, 2]] and slopes.tolist() == [[[1, 0, 1]]]
+    source = state.source(POINTS, cells)
+    values, slopes = source(dict.fromkeys(source.names, T))
+    assert values[0] == pytest.approx([0.5, 0, 2], abs=1e-7)
+    assert slopes[0, source.names.index("gdot")] == pytest.approx([1, 0, 1], abs=1e-7)
     assert state.initial(POINTS, cells) == pytest.approx(2 * POINTS[:, 0])
     assert state.sides[0].data(POINTS, cells, POINTS)({})[0] == pytest.approx(0.3)
     assert coupling.heat is None and list(coupling.law_inputs) == [1] and not model.warnings()

@@ -92,6 +92,47 @@ def test_an_age_is_the_distance_over_the_speed_and_needs_an_inlet_value():
         rf.Problem(mesh, law, sides | {"left": rf.FlowRate(2)}).solve()
 
 
+def test_a_state_that_has_no_rest_starts_from_its_inlet_value():
+    sides = {"left": rf.Velocity([2, 0], state={"m": 1}), "right": rf.Pressure(0)}
+    law = rf.Law(viscosity="5*m", state={"m": 1})
+    solution = rf.Problem(rf.box("quad", [2, 2]), law, sides | {"default": rf.Slip(0)}).solve()
+    assert solution.viscosity([0.8, 0.3]) == pytest.approx(5 * 1.4)
+
+
+def test_a_state_has_a_value_on_closed_streamlines_where_the_law_lacks_it():
+    """Both layers have the viscosity 5.5 at the shear rate 1, where m = 1/2."""
+    lower = {"lower": rf.Region(rf.laws["newtonian"](mu=5.5), where="y < 0.5")}
+    sides = {"left": rf.Periodic("right"), "top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0)}
+    paste = rf.laws["moore"](eta0=10, eta_inf=1, a=1, b=1)
+    solution = rf.Problem(rf.box("quad", [2, 2]), paste, sides, regions=lower).solve()
+    assert solution.summary()["dissipation"] == pytest.approx(5.5, rel=1e-6)
+    assert solution.state("m", [0.3, 0.7]) == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_state_enters_at_rest_where_the_law_lacks_it():
+    sides = {"left": rf.FlowRate(1), "right": rf.Pressure(0), "default": rf.Velocity(0)}
+    first = {"first": rf.Region(rf.laws["newtonian"](mu=1), where="x < 0.5")}
+    law = rf.Law(viscosity=1, state={"m": "(0.7 - m) - gdot*m"})
+    solution = rf.Problem(rf.box("quad", [4, 2]), law, sides, regions=first).solve()
+    assert solution.summary()["boundaries"]["left"]["bulk_state"]["m"] == pytest.approx(0.7)
+
+
+def test_a_state_is_carried_through_a_zone_whose_law_lacks_it():
+    def solve(**inlet):
+        sides = {
+            "left": rf.Velocity([2, 0], **inlet),
+            "right": rf.Pressure(0),
+            "default": rf.Slip(0),
+        }
+        later = {"later": rf.Region(rf.laws["newtonian"](mu=1), where="x > 0.5")}
+        law = rf.Law(viscosity=1, state={"m": 1})
+        return rf.Problem(rf.box("quad", [4, 2]), law, sides, regions=later).solve()
+
+    assert solve(state={"m": 3}).state("m", [0.9, 0.3]) == pytest.approx(3.25, rel=1e-7)
+    with pytest.raises(rf.InputError, match="m has no developed value"):
+        solve()
+
+
 def test_an_inlet_needs_a_temperature():
     sides = OPEN | {"bottom": rf.Velocity(0, temperature=1)}
     with pytest.raises(rf.InputError, match="boundary.left: this side takes fluid in"):
