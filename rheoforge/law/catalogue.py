@@ -170,7 +170,8 @@ _ENTRIES: dict[str, dict[str, Any]] = {
         state={"m": "a*(1 - m) - b*gdot^c*m"},
         defaults={"c": 1},
         ranges=_nonnegative("tau_y dtau_y m_reg K dK n a b c"),
-        source=f"Houska, PhD thesis, Czech Technical University, Prague (1981); {_REGULARISED}",
+        source="Houska, Engineering aspects of the rheology of thixotropic liquids, thesis, Czech "
+        f"Technical University, Prague (1981); {_REGULARISED}",
     ),
     "oldroyd-b": dict(
         description="viscoelastic, with a constant viscosity; upper-convected Maxwell if eta_s = 0",

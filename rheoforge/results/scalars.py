@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.model.requests import Solids
 from rheoforge.results.planes import orientations, outward_signs
 from rheoforge.results.results import Results
 from rheoforge.results.sides import along_axis
-from rheoforge.results.verdict import percent
 from rheoforge.results.zones import scalar_values
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.mesh.indices import mask
@@ -23,11 +21,6 @@ from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 
 _NO_FLOW = 1e-7  # a net flow below this share of the area times the rms speed carries nothing
-_TOLERATED = 0.05  # the share of its range by which a field may be clipped without a warning
-_TOLERATED_GAP = 0.3  # likewise, by which the cells' values may miss their walls'
-_NEGLIGIBLE = 1e-3  # of what the flow carries
-_ROUND_OFF = 1e-6  # of a field's size
-_SMALLEST = 1e-6  # a size for a field that is zero but for rounding
 
 Entry = dict[str, Any]
 
@@ -60,58 +53,6 @@ def add_scalars(summary: Entry, results: Results, flow: SolvedFlow) -> None:
             entry.setdefault("bulk_state", {})[state] = bulk
         summary.setdefault("state", {})[state] = _totals(solved, {}, "diffused")
         summary["unknowns"]["state"] = summary["unknowns"].get("state", 0) + int(solved.unknowns)
-
-
-def layer_warnings(results: Results, flow: SolvedFlow) -> Iterator[str]:
-    """Warn of each scalar that has a layer much thinner than its cells."""
-    named = [("heat", "temperature", flow.temperature)]
-    named += [(f"fluid.state.{name}", "state", own) for name, own in flow.states.items()]
-    for key, what, solved in named:
-        if not solved or not flow.converged:
-            continue
-        low, high = solved.extremes
-        span, field = high - low + _ROUND_OFF * max(-low, high, _SMALLEST), solved.field
-        gap, cell = _gap_at_walls(solved, results.solids if key == "heat" else None)
-        if gap > _TOLERATED_GAP * span:
-            fault = (
-                f"The {what} in the cells misses that on their walls by {percent(gap / span)} of "
-                "its range, so what diffuses through those walls may be far off"
-            )
-        elif solved.clipped > _TOLERATED * span:
-            mean, spread = field.cells[:, 0], 2 * np.linalg.norm(field.cells[:, 1:], axis=1)
-            cell = int(
-                (np.maximum(field.bounds[0] - mean, mean - field.bounds[1]) + spread).argmax()
-            )
-            fault = (
-                f"The {what} overshot its possible values by up to {solved.clipped:.3g}, and was "
-                "clipped to them, for the law and in all results"
-            )
-        else:
-            continue
-        yield (
-            f"{key}: a thin layer is not resolved, most of all in {field.basis.describe(cell)}. "
-            f"{fault}; use thinner cells across the layer"
-        )
-
-
-def _gap_at_walls(solved: SolvedScalar, solids: Solids | None) -> tuple[float, int]:
-    """Return how far the cells' values are from their walls', and the cell that adds most to it.
-
-    That mean is weighted by what diffuses through each wall. A layer that is far thinner than its
-    cell shows only so, since it hardly moves the cell's polynomial at all.
-    """
-    field, mesh = solved.field, solved.field.basis.mesh
-    is_fluid = mask(mesh.n_cells + 1, solids.fluid.cells if solids else np.arange(mesh.n_cells))
-    first, second = is_fluid[mesh.face_cells].T
-    faces = np.flatnonzero((first != second) & (field.basis.areas > 0))
-    cells = mesh.face_cells[faces, second[faces].astype(int)]
-    rule = field.basis.face_points(faces, field.basis.spec.degree // 2 + 2)
-    inside = field.basis.evaluate(field.cells[:, None], cells[rule.rows], rule.points)[:, 0]
-    gaps = abs(rule.sum(rule.weights * inside) / rule.measures - field.faces[faces, 0])
-    passing = abs(solved.balance.conducted[faces])
-    # Where next to nothing diffuses, it does not matter by how much that is off.
-    total = max(passing.sum(), _NEGLIGIBLE * abs(solved.balance.carried), 1e-300)
-    return float(passing @ gaps / total), int(cells[(passing * gaps).argmax()])
 
 
 def _surfaces(mesh: Mesh, sides: Mapping[str, Ints]) -> Iterator[tuple[str, str, Ints, Floats]]:

@@ -89,10 +89,11 @@ def summarised_results(
             log.info(extras["regularization"])
         summary = _summary(results, model, flow)
         if temperature or states:
-            from rheoforge.results.scalars import add_scalars, layer_warnings
+            from rheoforge.results.scalar_warnings import scalar_warnings
+            from rheoforge.results.scalars import add_scalars
 
             add_scalars(summary, results, flow)
-            remarks += layer_warnings(results, flow)
+            remarks += scalar_warnings(model, flow, estimate)
         if flow.elasticity:
             from rheoforge.results.elastic_summary import add_elasticity, elastic_warnings
 

@@ -14,7 +14,6 @@ from rheoforge.results.estimate import Estimate
 
 TOLERATED = 0.02  # a greater relative error gets a warning
 _TOLERATED_OF_WALLS = 0.01  # less, since no degree reduces it
-_TOLERATED_OF_HEAT = 0.05  # more, since it is unbounded wherever a given temperature jumps
 _TOLERATED_OF_STRESS = 0.1  # more, since it is of first order, and loads are of second
 _ROUNDING = 1e-12
 _SLIDING = 0.05  # a flow slides if less than this share of its power is dissipated within it
@@ -44,6 +43,8 @@ def estimate_entry(model: Model, estimate: Estimate, dissipation: float) -> dict
     }
     if abs(dissipation) < _SLIDING * estimate.power:
         entry["of_power"] = total / estimate.power
+    if model.time:
+        entry["last_step_only"] = True
     if estimate.stress:
         entry["stress"] = estimate.stress.relative
     for name, own in estimate.fields.items():
@@ -80,13 +81,12 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
     if total > max(TOLERATED, asked):
         errors = estimate.errors["dissipation"]
         inner = errors.polynomials if of_walls > _TOLERATED_OF_WALLS else errors.in_cells
-        remedy = _remedy(model, "dissipation")
+        remedy = remedy_for(model, "dissipation")
         yield (
             f"the mesh is too coarse: the dissipation, and with it flow rates, pressures and "
             f"forces, may be off by about {percent(total)}, most of all near "
             f"{rounded_place(model.whole_mesh.cell_centres[inner.argmax()])}{remedy}"
         )
-    yield from _field_warnings(model, estimate, max(TOLERATED, asked))
     if (stress := estimate.stress) and stress.relative > max(_TOLERATED_OF_STRESS, asked):
         yield (
             f"a thin layer of elastic stress is not resolved: the stress may be off by about "
@@ -95,31 +95,7 @@ def estimate_warnings(model: Model, estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _field_warnings(model: Model, estimate: Estimate, tolerated: float) -> Iterator[str]:
-    """Warn of each scalar that has a large error."""
-    for name, own in estimate.fields.items():
-        is_heat, faults = own.conducted is not None, []
-        if own.relative > tolerated:
-            faults.append(
-                f"it may be off by about {percent(own.relative)} of its range, most of all near "
-                f"{rounded_place(own.at)}"
-            )
-        if (
-            own.conducted
-            and own.conducted_at is not None
-            and own.conducted > max(_TOLERATED_OF_HEAT, tolerated)
-        ):
-            faults.append(
-                f"the heat that passes the fluid's walls may be off by about "
-                f"{percent(own.conducted)}, most of all near {rounded_place(own.conducted_at)}"
-            )
-        if faults:
-            key, what = ("heat", "the temperature") if is_heat else (f"fluid.state.{name}", name)
-            remedy = _remedy(model, "heat.mean" if is_heat else f"state.{name}.mean")
-            yield f"{key}: the mesh is too coarse for {what}: {', and '.join(faults)}{remedy}"
-
-
-def _remedy(model: Model, goal: str) -> str:
+def remedy_for(model: Model, goal: str) -> str:
     """Return how to reduce the error of a number such as `goal`, as the end of a warning."""
     if model.time:
         return "; use smaller cells there, or a higher degree"
@@ -142,13 +118,16 @@ def estimate_sentence(summary: Mapping[str, Any], unit: str = "") -> str:
     )
     if (entry.get("stress") or 0.0) >= _ROUNDING:
         others += f"; {percent(entry['stress'])} of the stress"
+    head = "estimated error"
+    if entry.get("last_step_only"):
+        head += " of the mesh, in the last step alone"
     if entry["relative"] < _ROUNDING:
-        return "estimated error: no more than rounding" + (others and f" in the flow{others}")
+        return f"{head}: no more than rounding" + (others and f" in the flow{others}")
     place = ", ".join(f"{value + 0.0:.3g}" for value in entry["at"])
     size = f"{percent(entry['relative'])} of the dissipation"
     if "of_power" in entry:
         size = f"{percent(entry['of_power'])} of the power that this sliding flow takes"
-    return f"estimated error: about {size}, most of all near ({place}) {unit}".rstrip() + others
+    return f"{head}: about {size}, most of all near ({place}) {unit}".rstrip() + others
 
 
 def percent(share: float, digits: int = 2) -> str:

@@ -230,5 +230,6 @@ def _dated(warning: str, first: float, last: float) -> str:
 
 
 def _words(warning: str) -> str:
-    """Return a warning without its numbers, which change from step to step."""
+    """Return a warning without its numbers and details, which change from step to step."""
+    warning = re.sub(r"(too coarse for [^:]*):.*", r"\1", warning)
     return re.sub(r"(?<![\w.])[-+]?\d[\d.]*(e[-+]?\d+)?", "", warning)

@@ -59,3 +59,4 @@ class SolvedScalar:
     extremes: tuple[float, float]  # the least and greatest value in the cells, after clipping
     clipped: float  # the most by which the polynomials left their bounds
     unknowns: int  # on the faces
+    data: tuple[float, float]  # the range of its given and initial values

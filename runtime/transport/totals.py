@@ -45,6 +45,7 @@ def solved_scalars(
                 (float(np.clip(low, *limits)), float(np.clip(high, *limits))),
                 float(max(limits[0] - low, high - limits[1], 0.0)),
                 nodes.n_free_in_all * nodes.space.spec.face_modes,
+                transport.bounds[number].data,
             ),
         )
 

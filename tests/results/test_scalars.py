@@ -15,6 +15,7 @@ from rheoforge.output.plot import overview
 from rheoforge.output.report import write_report
 from rheoforge.output.tables import write_line
 from rheoforge.results.outputs import outputs_of, scales_of
+from rheoforge.results.verdict import estimate_sentence
 from rheoforge.solution import results_of
 
 INSIDE, IN_STEEL = [0.7, 0.3], [0.7, 1.25]
@@ -191,23 +192,71 @@ def test_values_and_the_law_keep_to_the_bounds(plug):
     assert clipped.viscosity(INSIDE) == approx(5 * np.exp(-0.1) * 1.35)
 
 
-@pytest.mark.parametrize(
-    ("cells", "conductivity", "fault"),
-    [(8, 1e-2, "was clipped to them"), (2, 1e-4, "may be far off"), (8, 1, None)],
-)
-def test_a_layer_that_is_not_resolved_draws_a_warning(cells, conductivity, fault):
+def hot_wall(cells, conductivity, time=None):
     sides = {
         "left": rf.Velocity([1, 0], temperature=0),
         "top": rf.Slip(0, temperature=1),
         "bottom": rf.Slip(0),
         "right": rf.Pressure(0),
     }
-    mesh, heat = rf.box("quad", [cells, cells]), rf.Heat(conductivity=conductivity, capacity=1)
-    solution = rf.Problem(mesh, rf.laws["newtonian"](mu=1), sides, heat=heat).solve()
-    warnings = [own for own in solution.warnings if own.startswith("heat: a thin layer")]
-    assert len(warnings) == bool(fault)
-    assert all(fault in own and f", {1 - 0.5 / cells})" in own for own in warnings)
+    heat = rf.Heat(conductivity=conductivity, capacity=1, initial=0)
+    mesh, fluid = rf.box("quad", [cells, cells]), rf.laws["newtonian"](mu=1)
+    return rf.Problem(mesh, fluid, sides, heat=heat, time=time).solve()
+
+
+@pytest.mark.parametrize(
+    ("cells", "conductivity", "fault"),
+    [(8, 1e-2, "was clipped to them"), (2, 1e-4, "the heat that passes the fluid's walls")],
+)
+def test_a_layer_that_is_not_resolved_draws_one_warning(cells, conductivity, fault):
+    solution = hot_wall(cells, conductivity)
+    (warning,) = solution.warnings
+    assert fault in warning and f", {1 - 0.5 / cells})" in warning
+    assert "only the bound" not in warning
     assert solution.temperature(np.random.default_rng(0).random((500, 2))).min() >= 0
+
+
+def test_a_layer_in_time_draws_one_warning_and_the_estimate_names_its_limit(caplog):
+    solution = hot_wall(2, 1e-4, time=rf.Time(0.2, 0.1, 0.1))
+    assert "a thin layer is not resolved" in caplog.text  # before the end
+    assert sum("heat: " in own for own in solution.warnings) == 1
+    assert "in the last step alone" in estimate_sentence(solution.summary())
+
+
+def test_a_maximum_that_is_only_a_bound_is_named():
+    """The source alone would warm the fluid by 0.01, and the cold wall's layer overshoots."""
+    sides = {"left": rf.Velocity([1, 0], temperature=1), "right": rf.Pressure(0)}
+    sides |= {"top": rf.Slip(0, temperature=0), "bottom": rf.Slip(0)}
+    heat = rf.Heat(conductivity=1e-2, capacity=1, source=0.01)
+    solution = rf.Problem(
+        rf.box("quad", [4, 4]), rf.laws["newtonian"](mu=1), sides, heat=heat
+    ).solve()
+    (warning,), highest = solution.warnings, solution.summary()["heat"]["max"]
+    assert highest > 1.012 and f"heat.max = {highest:.6g} is only the bound" in warning
+    assert "heat.min" not in warning
+
+
+def test_an_exact_temperature_beside_friction_is_refused_or_warned_of():
+    """Couette flow slides at the speed 1, so its wall makes heat that T = y^2 does not conduct."""
+
+    def solve(**thermal):
+        sides = {
+            "bottom": rf.Slip(1, **thermal),
+            "default": rf.Velocity("exact", temperature="exact"),
+        }
+        exact, heat = (
+            rf.Exact(["1 + y", 0], 0, temperature="y^2"),
+            rf.Heat(conductivity=1, capacity=1),
+        )
+        mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1)
+        return rf.Problem(mesh, fluid, sides, heat=heat, exact=exact).solve()
+
+    held, insulated = solve(temperature="exact"), solve()
+    assert held.warnings == [] and held.summary()["errors"]["temperature_l2"] < 1e-9
+    assert insulated.summary()["errors"]["temperature_l2"] > 0.01
+    assert any(own.startswith("boundary.bottom: no source makes up") for own in insulated.warnings)
+    with pytest.raises(rf.InputError, match="leave out the heat of this wall's friction"):
+        solve(heat_flux="exact")
 
 
 def test_a_yield_stress_that_a_state_raises():
