@@ -148,3 +148,21 @@ def test_the_transposed_matrix_is_the_adjoint():
         cells[:] = np.random.default_rng(seed).normal(size=cells.shape)
     forward = second @ part.matrix.solve(first, 1e-12, Clock())
     assert first @ part.matrix.transposed()(second, 1e-12) == approx(forward, rel=1e-9)
+
+
+def test_the_dissipation_s_estimate_sees_the_first_order_of_a_developed_inflow():
+    """The developed value at the inlet is 0, and giving that value keeps the full order."""
+
+    def summary(cells, **inlet):
+        law = rf.Law(viscosity="1 + m", state={"m": "x - m"})
+        sides = {
+            "left": rf.FlowRate(1, **inlet),
+            "right": rf.Pressure(0),
+            "default": rf.Velocity(0),
+        }
+        return rf.Problem(rf.box("quad", [cells, 4]), law, sides).solve().summary()
+
+    true = summary(8, state={"m": 0})["dissipation"]
+    for own in (summary(4), summary(8)):
+        error = abs(own["dissipation"] / true - 1)
+        assert 1e-4 < error / 2 < own["estimate"]["relative"] < 10 * error

@@ -146,3 +146,11 @@ def test_a_restart_on_another_mesh_stays_on_its_branch():
     again = problem.replace(mesh=rf.box("triangle", [7, 7])).solve(start=mirrored)
     assert again.velocity([0.1, 0.5])[1] == pytest.approx(-rising, rel=0.01)
     assert len(problem.solve(start=mirrored).history) <= 3
+
+
+def test_a_state_may_follow_another_from_a_first_guess_that_holds_it_still():
+    """At rest both states are 1, and shear takes them to 1/2."""
+    law = rf.Law(viscosity="1 + m + n", state={"m": "1 - m - gdot*m", "n": "m - n"})
+    sides = {"left": rf.Periodic("right"), "top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0)}
+    solution = rf.Problem(rf.box("quad", [2, 2]), law, sides).solve()
+    assert solution.state("n", [0.3, 0.7]) == pytest.approx(0.5)
