@@ -10,7 +10,7 @@ from benchmarks.validation.figure import HEADER
 
 TOPICS = (
     *("ducts", "curved", "solids", "contrasts", "ice", "cavity", "units"),
-    *("heat", "convection", "subduction", "thixotropy", "polymers", "inertia"),
+    *("heat", "convection", "subduction", "thixotropy", "polymers", "viscoelastic", "inertia"),
 )
 
 
