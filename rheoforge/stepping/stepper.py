@@ -70,6 +70,7 @@ class Stepper:
             solver.begin(scalars_of(start), begin)
             if solver.converged:
                 solver.renew(is_first=True)
+                solver.settle_flow()
         return self._accept(solver)
 
     def resume(self, time: float, snapshot: Snapshot, memory: dict[str, Any]) -> None:
@@ -84,6 +85,9 @@ class Stepper:
             if inertia := solver.equations.inertia:
                 begin = self._instant_after(solver.equations, inertia.cells.own_velocity(state))
             solver.begin_with(state, begin)
+            if solver.converged:
+                solver.renew()
+                solver.settle_flow()
         self._accept(solver)
 
     def advance(self, time: float, shift: float, past: Snapshot, guess: Snapshot) -> Snapshot:

@@ -33,6 +33,7 @@ from rheoforge.runtime.transport.dual import Dual, evaluated
 from rheoforge.runtime.transport.equations import Variables
 from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
 
+_LEAST_SOLVENT = 1e-3
 _MANDEL = np.array([1.0 if i == j else 2**0.5 for i, j in MANDEL_AXES])
 
 
@@ -62,6 +63,11 @@ class ElasticStress:
         self.directions = np.zeros((spec.dimension, flow.nodes.space.mesh.n_cells))  # of inflow
         self._to_deviators = gradient_rows(spec).T
         self._rows, self._openings = stress_rows(flow.nodes.space.spec) * _MANDEL, openings(flow)
+
+    def has_solvent(self, response: Response) -> bool:
+        """Tell whether the flow's own viscosity exceeds eta_a everywhere."""
+        lacks = response.variable("viscosity").value < (1 + _LEAST_SOLVENT) * self._viscosity
+        return not self._flow.nodes.partition.sum(lacks.any())
 
     def enters(self, cells: Ints, velocities: Floats) -> None:
         """Take note of cells by which developed flow enters, at these velocities (dim, n)."""

@@ -41,6 +41,7 @@ class CoupledJacobian:
         if tangent and not is_fresh:
             self._exact = ExactJacobian(tangent, point.flow)
         self.masses: list[Floats] = []  # for each part, (scalars, points)
+        self.holds_scalars = False  # if set, only the flow's rows and columns count
 
     def apply(self, step: Floats) -> Floats:
         """Return J times `step`."""
@@ -73,6 +74,8 @@ class CoupledJacobian:
     def solve_scalars(self, rows: list[Floats], tolerance: float) -> Floats:
         """Return the step in which the flow rests, and D' maps the scalars to `rows`."""
         step = np.zeros(self.equations.structure.size)
+        if self.holds_scalars:
+            return step
         for part, right in zip(self._parts, rows, strict=True):
             step[part.entries] = part.matrix.solve(right, tolerance, self._clock)
         return step

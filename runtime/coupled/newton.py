@@ -80,6 +80,7 @@ class CoupledNewton:
         shift: float,
     ) -> None:
         self.point, self.flow, self.krylov_steps = point, flow, 0
+        self.holds_scalars = False
         self.noise = 0.0  # the change at which rounding stopped the run, if it did
         self._equations, self._matrices, self._shift = equations, matrices, shift
         self._solve_flow, self._time = solve_flow, PseudoTime()
@@ -136,7 +137,10 @@ class CoupledNewton:
             if equations.flow.floors is not self.point.floors:
                 self.point = equations.evaluate(self.point.imposed, iterate)
         tangent = None if self.holds_flow else self.flow.tangent
-        return CoupledJacobian(equations, self.point, tangent, is_due or is_exact, matrices.clock)
+        is_fresh = is_due or is_exact
+        jacobian = CoupledJacobian(equations, self.point, tangent, is_fresh, matrices.clock)
+        jacobian.holds_scalars = self.holds_scalars
+        return jacobian
 
     def _step(
         self, jacobian: CoupledJacobian, is_due: bool, tolerance: float, last_change: float
@@ -151,7 +155,8 @@ class CoupledNewton:
         trials = _FEW_TRIALS if self._shift or equations.elastic else _MOST_TRIALS
         for trial in range(trials if any(not own.is_tensor for own in equations.transports) else 1):
             sigma, flow = time.sigma, self.flow
-            matrices.prepare_scalars(equations, point, self._shift, sigma, is_due and not trial)
+            if not self.holds_scalars:
+                matrices.prepare_scalars(equations, point, self._shift, sigma, is_due and not trial)
             jacobian.masses = [sigma * mass for mass in masses] if sigma else []
             limit = _MOST_KRYLOV_STEPS * (3 if equations.elastic else 1)
             if not is_due:

@@ -139,6 +139,33 @@ class CoupledSolver:
                 self.restore()
                 newton.flow.stop_at(newton.point.flow)
 
+    def settle_flow(self) -> None:
+        """Solve the flow under the scalars as they are, as at the start of a run in time.
+
+        That has been done, unless a stress is elastic. Such a stress has no viscosity at first, so
+        with no solvent and no inertia there is no such flow, and the slow one stands for it.
+        """
+        equations, newton = self.coupled, self._newton
+        if not equations.elastic:
+            return
+        if not (self.equations.inertia or equations.elastic.has_solvent(self.point.response)):
+            self._remarks.append(
+                "fluid: with no solvent and no density the fluid starts with a jump, so the flow "
+                "shown at the start is that of its viscosity in slow flow"
+            )
+            return
+        if newton.flow.is_resting:  # it had no elastic load
+            flow = self._solve_flow_again()
+            newton.flow, newton.point = flow, equations.evaluate(self.point.imposed, flow.iterate)
+        if newton.flow.is_resting:
+            return
+        newton.holds_scalars = True
+        try:
+            newton.run(self._tolerance, 1.0)
+            self._flow_is_settled()
+        except FAILURES as error:
+            self.converged, self.failure = False, str(error)
+
     def restore(self) -> None:
         """Give the flow and its tangent the last point's data, which a later step changes."""
         self.coupled.restore(self.point)
