@@ -309,5 +309,5 @@ def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:
     return {
         **heat,
         **results.states,
-        **(results.elasticity.logarithms if results.elasticity else {}),
+        **(results.elasticity.strains if results.elasticity else {}),
     }

@@ -35,7 +35,7 @@ from rheoforge.runtime.transport.data import (
 )
 
 _SPACE, _ABOUT_AXIS, _PLANE = (0, 1, 2, 3, 4, 5), (0, 1, 2, 3), (0, 1, 3)
-_Logarithm = Callable[[Floats, Ints], Floats]  # gives matrices (n, 3, 3) at points in cells
+_Strain = Callable[[Floats, Ints], Floats]  # gives matrices (n, 3, 3) at points in cells
 
 
 def elasticity(scalars: Scalars, sides: Sides) -> Elasticity:
@@ -76,18 +76,18 @@ def _mode(scalars: Scalars, name: str, periodic: Ints, longest: float) -> Mode:
 
     def scalar(entry: int) -> Scalar:
         sides = tuple(
-            ScalarSide(side, "value", faces, partial(side_entry, logarithm, entry))
-            for side, faces, logarithm in on_sides
+            ScalarSide(side, "value", faces, partial(side_entry, strain, entry))
+            for side, faces, strain in on_sides
         )
         initial = partial(tensor_entry, rest, entry)
-        return Scalar(f"log {entry_names(name)[entry]}", key, one, zero, zero, initial, sides)
+        return Scalar(f"strain {entry_names(name)[entry]}", key, one, zero, zero, initial, sides)
 
-    logarithm = Transported(mesh, tuple(map(scalar, entries)), periodic)
-    return Mode(name, entries, logarithm, ByCell(mesh, zones.of_cell, relaxations))
+    strain = Transported(mesh, tuple(map(scalar, entries)), periodic)
+    return Mode(name, entries, strain, ByCell(mesh, zones.of_cell, relaxations))
 
 
 def _entries(scalars: Scalars, name: str) -> tuple[int, ...]:
-    """Return the entries of log C that can differ from zero.
+    """Return the entries of the elastic strain that can differ from zero.
 
     An objective law is unchanged by half a turn about z, so a 2D flow drives neither xz nor yz.
     """
@@ -109,7 +109,7 @@ def _decay(name: str, size: float, time: float) -> Sequence[Formula]:
 
 
 def _at_rest(scalars: Scalars, name: str, foreign: float, points: Floats, cells: Ints) -> Floats:
-    """Return log C at rest (n, 3, 3). Its size is `foreign` where the law lacks it."""
+    """Return the strain at rest (n, 3, 3). Its size is `foreign` where the law lacks it."""
     sizes = np.full(len(points), foreign)
     for zone, own in scalars.zones.split(cells):
         fluid: Fluid = scalars.given_fluids[zone.key]
@@ -126,28 +126,26 @@ def _at_rest(scalars: Scalars, name: str, foreign: float, points: Floats, cells:
     return np.asarray(to_elastic_strain(sizes)[:, None, None] * np.eye(3))
 
 
-def _on_sides(
-    scalars: Scalars, name: str, rest: _Logarithm
-) -> Iterator[tuple[str, Ints, _Logarithm]]:
-    """Yield the key, the faces and the logarithm of each side that gives a conformation."""
+def _on_sides(scalars: Scalars, name: str, rest: _Strain) -> Iterator[tuple[str, Ints, _Strain]]:
+    """Yield the key, the faces and the strain of each side that gives a conformation."""
     for given, faces in scalars.on_faces:
         if given.scalar == name:
             values = scalars.side_values(given)
             yield given.key, faces, partial(_given, given, values, rest) if given.values else rest
 
 
-def _given(given: Given, values: ByCell, rest: _Logarithm, points: Floats, cells: Ints) -> Floats:
-    """Return the logarithm (n, 3, 3) of a side's matrix. One that is 2 x 2 rests along z."""
+def _given(given: Given, values: ByCell, rest: _Strain, points: Floats, cells: Ints) -> Floats:
+    """Return the strain (n, 3, 3) of a side's matrix. One that is 2 x 2 rests along z."""
     size = round(len(given.values) ** 0.5)
     if size < values.mesh.dimension:
         raise InputError(f"{given.key}: in 3D, give all three rows of the matrix")
     matrices = from_elastic_strain(rest(points, cells)) * np.eye(3)
     matrices[:, :size, :size] = values.at_reference(points, cells).T.reshape(-1, size, size)
-    return logarithm_of(matrices, points, given.key)
+    return strain_of(matrices, points, given.key)
 
 
-def logarithm_of(matrices: Floats, points: Floats, key: str) -> Floats:
-    """Return the logarithms (n, 3, 3) of conformations at points (n, dim), or refuse them."""
+def strain_of(matrices: Floats, points: Floats, key: str) -> Floats:
+    """Return the strains (n, 3, 3) of conformations at points (n, dim), or refuse them."""
 
     def refuse(is_wrong: Bools, cause: str) -> None:
         if is_wrong.any():
@@ -163,13 +161,13 @@ def logarithm_of(matrices: Floats, points: Floats, key: str) -> Floats:
     return np.asarray((axes * to_elastic_strain(stretches)[:, None]) @ axes.mT)
 
 
-def tensor_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints) -> Floats:
-    """Return one entry (n,) of a logarithm, numbered as in `MANDEL_AXES`."""
+def tensor_entry(strain: _Strain, entry: int, points: Floats, cells: Ints) -> Floats:
+    """Return one entry (n,) of a strain, numbered as in `MANDEL_AXES`."""
     row, column = MANDEL_AXES[entry]
-    return np.ascontiguousarray(logarithm(points, cells)[:, row, column])
+    return np.ascontiguousarray(strain(points, cells)[:, row, column])
 
 
-def side_entry(logarithm: _Logarithm, entry: int, points: Floats, cells: Ints, _: Floats) -> Bound:
-    """Bind one entry of a logarithm as the value on a side."""
-    values = tensor_entry(logarithm, entry, points, cells)[None]
+def side_entry(strain: _Strain, entry: int, points: Floats, cells: Ints, _: Floats) -> Bound:
+    """Bind one entry of a strain as the value on a side."""
+    values = tensor_entry(strain, entry, points, cells)[None]
     return Bound((), lambda _: (values, np.zeros((1, 0, len(points)))))

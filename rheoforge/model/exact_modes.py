@@ -17,7 +17,7 @@ from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.formula.quantity import Quantity
 from rheoforge.model.binding import Bound, Formulas
-from rheoforge.model.elasticity import logarithm_of, side_entry, tensor_entry
+from rheoforge.model.elasticity import strain_of, side_entry, tensor_entry
 from rheoforge.model.exact import Derivatives
 from rheoforge.model.scalars import Scalars
 from rheoforge.model.zones import Zone
@@ -44,10 +44,10 @@ class ExactConformation:
         self._entries = [self._matrix[3 * i + j] for i, j in MANDEL_AXES]
         self._derivatives = cache(self._compiled)
 
-    def logarithm(self, points: Floats, cells: Ints) -> Floats:
+    def strain(self, points: Floats, cells: Ints) -> Floats:
         """Return the elastic strain (n, 3, 3) at points (n, dim) in `cells`, or refuse C."""
         rows = self._by_zone(partial(self._values, self._matrix), (9,), points, cells)
-        return logarithm_of(rows.T.reshape(-1, 3, 3), points, self.key)
+        return strain_of(rows.T.reshape(-1, 3, 3), points, self.key)
 
     def derivatives(self, points: Floats, cells: Ints) -> Floats:
         """Return each entry's value and then its gradient, (6, 1 + dim, n)."""
@@ -123,14 +123,14 @@ def manufactured_mode(
         return Bound(given.names, evaluate)
 
     scalars = []
-    for entry, scalar in zip(mode.entries, mode.logarithm.scalars, strict=True):
-        data = partial(side_entry, exact.logarithm, entry)
+    for entry, scalar in zip(mode.entries, mode.strain.scalars, strict=True):
+        data = partial(side_entry, exact.strain, entry)
         sides = [side for side in scalar.sides if side.key not in inlets]
         sides += [ScalarSide(key, "value", faces, data) for key, faces in inlets.items()]
-        initial = partial(tensor_entry, exact.logarithm, entry)
+        initial = partial(tensor_entry, exact.strain, entry)
         scalars.append(replace(scalar, initial=initial, sides=tuple(sides)))
-    logarithm = replace(mode.logarithm, scalars=tuple(scalars))
-    return replace(mode, logarithm=logarithm, relaxation=relaxation)
+    strain = replace(mode.strain, scalars=tuple(scalars))
+    return replace(mode, strain=strain, relaxation=relaxation)
 
 
 def _upper_convected(entries: Floats, flow: Floats, hoop: Floats) -> Floats:

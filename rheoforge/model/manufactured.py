@@ -131,7 +131,7 @@ def manufactured(
         completed(coupling.states, scalars.zones),
     )
     if elasticity := coupling.elasticity:
-        known = _Solution(scalars, scalars.zones, elasticity.modes[0].logarithm, levels, is_steady)
+        known = _Solution(scalars, scalars.zones, elasticity.modes[0].strain, levels, is_steady)
         modes = []
         for mode in elasticity.modes:
             inlets = _exact_inlets(mode.name, scalars, sides, conditions)

@@ -189,7 +189,7 @@ def _rebuild(data: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Res
         solids=solids,
         elasticity=elasticity,
     )
-    if any(zone.fluid.law.conformation.keys() - results.logarithms for zone in results.zones):
+    if any(zone.fluid.law.conformation.keys() - results.strains for zone in results.zones):
         raise ValueError("a conformation is lost")
     return results
 

@@ -1,7 +1,7 @@
 """The temperature, the states, the conformations and the solids in a saved solution.
 
 Each scalar is the arrays "temperature.*" or "states.N.*", and each entry of a conformation's
-logarithm "logarithms.N.*". With solids, "solids.mesh.*" is the whole mesh. States are numbered, so
+strain "strains.N.*". With solids, "solids.mesh.*" is the whole mesh. States are numbered, so
 that users' names never become the names of files.
 """
 
@@ -67,21 +67,21 @@ def rebuilt_scalars(
 def stored_elasticity(elasticity: SolvedElasticity) -> tuple[dict[str, Any], Arrays]:
     """Return the conformations and their stress as data that JSON can hold, and named arrays."""
     arrays: dict[str, NDArray[Any]] = {"elastic_stress": elasticity.stress}
-    listed = enumerate(elasticity.logarithms.items())
-    logarithms = [[name, _stored(arrays, f"logarithms.{n}", own)] for n, (name, own) in listed]
-    return {"logarithms": logarithms, "share": float(elasticity.share)}, arrays
+    listed = enumerate(elasticity.strains.items())
+    strains = [[name, _stored(arrays, f"strains.{n}", own)] for n, (name, own) in listed]
+    return {"strains": strains, "share": float(elasticity.share)}, arrays
 
 
 def rebuilt_elasticity(
     data: Mapping[str, Any], arrays: Arrays, basis: Polynomials
 ) -> SolvedElasticity:
     """Return the conformations and their stress, as stored beside a flow with this basis."""
-    listed = enumerate(data["logarithms"])
-    logarithms = {name: _field(arrays, f"logarithms.{n}", own, basis) for n, (name, own) in listed}
+    listed = enumerate(data["strains"])
+    strains = {name: _field(arrays, f"strains.{n}", own, basis) for n, (name, own) in listed}
     stress = np.ascontiguousarray(arrays["elastic_stress"], float)
     if stress.shape != (basis.mesh.n_cells, 6, basis.spec.cell_modes):
         raise ValueError("the elastic stress does not fit the mesh")
-    return SolvedElasticity(logarithms, stress, finite_number(data["share"]))
+    return SolvedElasticity(strains, stress, finite_number(data["share"]))
 
 
 def _stored(arrays: dict[str, NDArray[Any]], key: str, field: ScalarField) -> list[float | None]:

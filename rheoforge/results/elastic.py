@@ -49,11 +49,11 @@ def symmetric(entries: Floats) -> Floats:
     return tensors
 
 
-def conformation(logarithm: Mapping[int, ScalarField], cells: Ints, points: Floats) -> Floats:
+def conformation(strain: Mapping[int, ScalarField], cells: Ints, points: Floats) -> Floats:
     """Return C (n, 3, 3), given its solved elastic strain, at points (n, dim) in `cells`."""
-    fields, entries = list(logarithm.values()), np.zeros((len(cells), 6))
+    fields, entries = list(strain.values()), np.zeros((len(cells), 6))
     coefficients = np.stack([field.cells for field in fields], axis=1)
-    entries[:, list(logarithm)] = fields[0].basis.evaluate(coefficients, cells, points)
+    entries[:, list(strain)] = fields[0].basis.evaluate(coefficients, cells, points)
     sizes, axes = _eigenvalues(symmetric(entries))
     with np.errstate(all="ignore"):  # an iterate that diverged may overflow
         tensors = (axes * from_elastic_strain(sizes)[:, None]) @ axes.swapaxes(1, 2)

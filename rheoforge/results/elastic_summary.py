@@ -25,7 +25,7 @@ def add_elasticity(summary: dict[str, Any], results: Results) -> None:
     summary["relaxation_share"] = float(results.elasticity.share)
     faces = int(np.count_nonzero(results.basis.areas)) - len(results.periodic)
     modes = results.basis.spec.face_modes
-    summary["unknowns"]["conformation"] = faces * modes * len(results.elasticity.logarithms)
+    summary["unknowns"]["conformation"] = faces * modes * len(results.elasticity.strains)
 
 
 def elastic_warnings(summary: dict[str, Any]) -> Iterator[str]:

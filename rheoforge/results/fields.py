@@ -84,7 +84,7 @@ def field_named(name: str) -> NamedField:
 def field_names(results: Results) -> list[str]:
     """Return the fields that files hold, where the flow has them."""
     states = (STATE + name for name in results.states)
-    return [*FIELDS, *states, *(CONFORMATION + name for name in results.logarithms)]
+    return [*FIELDS, *states, *(CONFORMATION + name for name in results.strains)]
 
 
 def scalar_names(results: Results) -> list[str]:

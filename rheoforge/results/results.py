@@ -66,10 +66,10 @@ class Results:
         return self.basis.spec.degree
 
     @property
-    def logarithms(self) -> dict[str, dict[int, ScalarField]]:
-        """The solved entries of each conformation's logarithm, numbered as in `MANDEL_AXES`."""
+    def strains(self) -> dict[str, dict[int, ScalarField]]:
+        """The solved entries of each conformation's strain, numbered as in `MANDEL_AXES`."""
         modes: dict[str, dict[int, ScalarField]] = {}
-        for key, own in self.elasticity.logarithms.items() if self.elasticity else ():
-            name, _, axes = key.removeprefix("log ").partition("[")
+        for key, own in self.elasticity.strains.items() if self.elasticity else ():
+            name, _, axes = key.removeprefix("strain ").partition("[")
             modes.setdefault(name, {})[MANDEL_AXES.index((int(axes[0]), int(axes[2])))] = own
         return modes

@@ -114,7 +114,7 @@ class Sample:
         """Return one of the law's conformations (n, 3, 3)."""
         from rheoforge.results.elastic import conformation
 
-        if name not in (modes := self.results.logarithms):
+        if name not in (modes := self.results.strains):
             hint = did_you_mean(name, modes) if modes else "its law has none"
             raise MissingField(f"this flow has no conformation {excerpt(name)}; {hint}")
         return conformation(modes[name], self.cells, self.points)

@@ -51,4 +51,4 @@ class Coupling:
     def groups(self) -> list[Transported]:
         """The scalars, in the order temperature, states, conformations."""
         modes = self.elasticity.modes if self.elasticity else ()
-        return [own for own in (self.heat, self.states) if own] + [own.logarithm for own in modes]
+        return [own for own in (self.heat, self.states) if own] + [own.strain for own in modes]

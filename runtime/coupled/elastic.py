@@ -71,7 +71,7 @@ class ElasticStress:
 
     def enters(self, cells: Ints, velocities: Floats) -> None:
         """Take note of cells by which developed flow enters, at these velocities (dim, n)."""
-        is_new = ~self.directions[:, cells].any(axis=0)
+        is_new = np.count_nonzero(self.directions[:, cells], axis=0) == 0
         units = velocities / np.linalg.norm(velocities, axis=0)
         self.directions[:, cells[is_new]] = units[:, is_new]
 
@@ -118,14 +118,14 @@ class ElasticStress:
         return vector, slots
 
     def added_to(
-        self, flow: SolvedFlow, terms: ElasticTerms, logarithms: Mapping[str, ScalarField]
+        self, flow: SolvedFlow, terms: ElasticTerms, strains: Mapping[str, ScalarField]
     ) -> SolvedFlow:
         """Return a solved flow with its conformations, their stress, and the work of that."""
         partition, weights = flow.partition, self._motion.operators.in_cells.weights
         own = self._coefficients(terms.stress.value)
         stress = partition.assemble(partition.cells, own, partition.whole.n_cells)
         dissipation = flow.dissipation + float(partition.sum(weights @ terms.work.value))
-        elasticity = SolvedElasticity(logarithms, stress, self.share)
+        elasticity = SolvedElasticity(strains, stress, self.share)
         return replace(flow, dissipation=dissipation, elasticity=elasticity)
 
     def _coefficients(self, stress: Floats) -> Floats:

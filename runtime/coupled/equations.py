@@ -79,7 +79,7 @@ class CoupledEquations:
         self.flow, self.structure, self.parts = flow, structure, structure.parts
         self.coupling = coupling
         self.partition, operators = flow.nodes.partition, structure.motion.operators
-        modes = {m.logarithm: m for m in coupling.elasticity.modes} if coupling.elasticity else {}
+        modes = {m.strain: m for m in coupling.elasticity.modes} if coupling.elasticity else {}
         self.transports: list[Transport] = []
         for part, group in zip(self.parts, coupling.groups, strict=True):
             own_bounds = [bounds.setdefault(scalar.name, Bounds()) for scalar in group.scalars]

@@ -55,7 +55,7 @@ class Motion:
         local[self._higher] = 0.0
         dependent = self.operators.dependent.times(local).reshape(self._higher.shape)
         modes = np.concatenate([local[self._interior], dependent], axis=1)
-        return modes.take(self._places)
+        return np.asarray(modes.take(self._places))
 
     def load(self, force: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the moments of a force (dim, n), its load vector, and the load on the slots."""

@@ -37,7 +37,6 @@ _LOOSEST, _TIGHTEST = 0.03, 1e-4  # the share of its residual that a Krylov solv
 _FAST, _SLOW = 0.1, 0.3  # a change above this, or above this share of the last, renews the matrices
 _LINEAR = 1e-4  # a change of the scalars below this is not checked for nonlinearity
 _MOST_THINNING = 3.0  # the most by which a step may change the viscosity's logarithm
-
 _STRETCH = 1.5  # a change of a conformation's logarithm counts this many times
 _CALM, _SHORTEST = 0.5, 0.1  # a smaller such change is plain; a shorter elastic step is hopeless
 _NOISIEST = 1e-5  # steps that stop shrinking below this are rounding

@@ -13,6 +13,9 @@ from rheoforge.runtime.linear.vectors import products
 # A temperature counts by its spread, since its zero is arbitrary, but rounding follows its level.
 _LEAST_SPREAD = 1e-4
 _LEAST_PECLET = 1e-2
+# A flow may strain nothing, and a strain may move nothing, but each is rounded as if it did. So
+# neither counts as smaller than this share of what the other could cause.
+_LEAST_COUPLING = 1e-3
 _TINY = 1e-100  # a size whose square is still a number
 
 
@@ -36,6 +39,7 @@ class Norm:
                 high = max(bounds.data[1], *(own[1][number] for own in ends))
                 if transport.is_tensor:  # its entries share one size
                     low, high = min(own[0].min() for own in ends), max(own[1].max() for own in ends)
+                    high = max(high, _LEAST_COUPLING * min(self.speed / _recoil(equations), 1.0))
                 level = max(-low, high) * (_LEAST_SPREAD if transport.is_heat else 1.0)
                 scale = max(high - low, level, _TINY)
                 self._weights[part.entries] += part.nodes.weights[number] / scale**2
@@ -55,9 +59,20 @@ class Norm:
 
 
 def least_speed(equations: CoupledEquations, point: CoupledPoint) -> float:
-    """Return the speed below which a buoyant flow, which may die away, no longer matters."""
+    """Return the speed below which a buoyant or elastic flow, which may die away, is as rest."""
+    pairs, recoil = zip(equations.transports, point.imposed.states, strict=True), 0.0
+    if strains := [abs(state.values.value).max(initial=0) for own, state in pairs if own.is_tensor]:
+        strain = min(max(equations.partition.gather(max(strains))), 1.0)
+        recoil = _LEAST_COUPLING * strain * _recoil(equations)
     if not equations.is_buoyant:
-        return 0.0
+        return recoil
     terms = point.terms[0]
     sums = equations.partition.sum(np.array([terms.diffusivity.sum(), terms.capacity.sum()]))
-    return float(_LEAST_PECLET * sums[0] / (sums[1] or np.inf) / equations.flow.data.length)
+    diffusion = sums[0] / (sums[1] or np.inf) / equations.flow.data.length
+    return max(recoil, float(_LEAST_PECLET * diffusion))
+
+
+def _recoil(equations: CoupledEquations) -> float:
+    """Return the speed at which the Weissenberg number is 1."""
+    assert equations.elastic
+    return equations.flow.data.length / equations.elastic.relaxation_time

@@ -107,7 +107,7 @@ def _pressure_gradient(
         shares = np.einsum("qia,qjk,eak->qije", along, along, _UNITS, optimize=True)
         shares -= np.einsum("qij,qab,eab->qije", along, along, _UNITS, optimize=True) / 2
         gradient = np.einsum("qije,jqm->qiem", shares, slopes)
-    return gradient.reshape(*gradient.shape[:2], -1)
+    return np.reshape(gradient, (*gradient.shape[:2], -1))
 
 
 def _polynomials(rule: FacePoints) -> tuple[Floats, Floats]:

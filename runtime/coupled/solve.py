@@ -58,6 +58,7 @@ class CoupledSolver:
         self._tolerance, self._max_solves, self._shift = tolerance, max_solves, shift
         self.converged, self.failure, self._remarks = False, "", list[str]()
         self._inflows, self._has_compared = Inflows(equations), False
+        self._distance = 1.0  # about how far the last point is from the solution
 
     def begin(self, earlier: Mapping[str, ScalarField], begin: Begin) -> None:
         """Start from the initial scalars or the `earlier` ones, and solve the flow under them."""
@@ -203,13 +204,14 @@ class CoupledSolver:
     def finish(self) -> SolvedFlow:
         """Return the flow and its scalars as plain arrays."""
         heat: SolvedScalar | None = None
-        states, logarithms, equations = dict[str, SolvedScalar](), {}, self.coupled
+        states, strains = dict[str, SolvedScalar](), dict[str, ScalarField]()
+        equations = self.coupled
         for part, transport, terms in zip(
             equations.parts, equations.transports, self.point.terms, strict=True
         ):
             solved = dict(solved_scalars(transport, terms, part.basis))
             if transport.is_tensor:
-                logarithms |= {name: own.field for name, own in solved.items()}
+                strains |= {name: own.field for name, own in solved.items()}
             else:
                 heat, states = (solved["T"], states) if transport.is_heat else (heat, solved)
         if self._shift is None:  # no step follows, so the flow's factorisation is freed
@@ -218,7 +220,7 @@ class CoupledSolver:
         else:
             flow = copy(self.flow).finish()
         if equations.elastic and self.point.elastic:
-            flow = equations.elastic.added_to(flow, self.point.elastic, logarithms)
+            flow = equations.elastic.added_to(flow, self.point.elastic, strains)
         return replace(
             flow,
             temperature=heat,
@@ -254,7 +256,7 @@ class CoupledSolver:
     def _start_at(self, point: CoupledPoint, flow: FlowSolver, distance: float) -> None:
         arguments = point, flow, self._solve_flow_again, self._shift or 0.0
         self._newton = CoupledNewton(self.coupled, self._matrices, *arguments)
-        self._distance: float = distance
+        self._distance = distance
 
     def _solve_flow(self, begin: Begin = first_iterate, is_exact: bool = False) -> FlowSolver:
         is_rough = self.coupled.feeds_back and not is_exact

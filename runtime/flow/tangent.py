@@ -141,7 +141,11 @@ class Tangent:
         return sqrt(self._product(residual, residual))
 
     def _with_matrix(
-        self, action: Callable[[], Result], at: Expansion, is_stale: bool = False, is_transposed: bool = False,
+        self,
+        action: Callable[[], Result],
+        at: Expansion,
+        is_stale: bool = False,
+        is_transposed: bool = False,
     ) -> Result:
         """Run `action`, and assemble again whenever the backend changes its penalty."""
         is_stale |= is_transposed != self.matrices.is_transposed

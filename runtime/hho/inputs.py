@@ -133,7 +133,6 @@ class CellLaws:
         return np.array([law.kernel.evaluate(rates, values) for law, values in zones])
 
 
-
 class _Inputs:
     """One law's `rf_material`: the address of each input, in the cells and on the faces."""
 

@@ -1,9 +1,10 @@
-"""A conformation tensor C, transported as its logarithm P so that it stays positive definite:
+"""A conformation tensor C, transported as its elastic strain P:
 
-    DP/Dt = (dC/dP)^-1 (L C + C L^T + g),    C = exp(P)
+    DP/Dt = (dC/dP)^-1 (L C + C L^T + g),    P = C^(1/2) - C^(-1/2)
 
-L is the velocity gradient, and g the law's relaxation. Where C grows exponentially, P grows
-linearly, which polynomials can follow (Fattal and Kupferman's log-conformation).
+L is the velocity gradient, and g the law's relaxation. Every symmetric P gives a positive definite
+C. Near rest P is log C, as in Fattal and Kupferman's method. In strong shear it grows as the shear
+rate does, which polynomials follow far better than they do a logarithm.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ class Conformation(Transport):
     is_tensor = True
 
     def __init__(self, nodes: ScalarNodes, mode: Mode, bounds: list[Bounds]) -> None:
-        super().__init__(nodes, mode.logarithm, bounds)
+        super().__init__(nodes, mode.strain, bounds)
         self.mode, self.share, operators = mode, 1.0, nodes.operators
         with nodes.partition.failing_together():
             cells = nodes.partition.cells[operators.point_cells]
@@ -45,12 +46,12 @@ class Conformation(Transport):
 
     def as_variables(self, raw: Variables) -> dict[str, Dual]:
         """Return the entries of C by name."""
-        logarithm = stacked([raw[name] for name in self.names])
-        count, n = logarithm.value.shape
+        strain = stacked([raw[name] for name in self.names])
+        count, n = strain.value.shape
         tensor, slopes = np.empty((count, n)), np.empty((count, count, n))
-        arguments = n, count, self._entries, logarithm.value, tensor, slopes
-        in_ranges(_library(), "rf_exponential", n, _GRAIN, *arguments)
-        solved = Dual.jointly(tensor, [(logarithm, slopes)])
+        arguments = n, count, self._entries, strain.value, tensor, slopes
+        in_ranges(_library(), "rf_conformation", n, _GRAIN, *arguments)
+        solved = Dual.jointly(tensor, [(strain, slopes)])
         entries = [Dual(np.full(n, float(i == j))) for i, j in MANDEL_AXES]
         for row, entry in enumerate(self.mode.entries):
             entries[entry] = solved[row]
@@ -70,19 +71,19 @@ class Conformation(Transport):
 
     def source(self, raw: Variables, carrier: Carrier) -> Dual:
         """Return DP/Dt at the law's points."""
-        logarithm, gradient = stacked(list(raw.values())), carrier.variables[GRADIENT]
+        strain, gradient = stacked(list(raw.values())), carrier.variables[GRADIENT]
         relaxation = evaluated(self._relaxation, slowed(carrier.variables, self.share))
         relaxation = relaxation if self.share == 1 else relaxation * (1 / self.share)
-        (count, n), others = logarithm.value.shape, len(gradient.value)
-        rate, (by_logarithm, by_relaxation) = np.empty((count, n)), np.empty((2, count, count, n))
+        (count, n), others = strain.value.shape, len(gradient.value)
+        rate, (by_strain, by_relaxation) = np.empty((count, n)), np.empty((2, count, count, n))
         by_gradient = np.empty((count, others, n))
         arguments = (
             *(n, count, others, self._entries, gradient_entries(self.nodes.space.spec)),
-            *(np.ascontiguousarray(own.value) for own in (logarithm, gradient, relaxation)),
-            *(rate, by_logarithm, by_gradient, by_relaxation),
+            *(np.ascontiguousarray(own.value) for own in (strain, gradient, relaxation)),
+            *(rate, by_strain, by_gradient, by_relaxation),
         )
-        in_ranges(_library(), "rf_logarithm_rate", n, _GRAIN, *arguments)
-        slopes = [(logarithm, by_logarithm), (gradient, by_gradient), (relaxation, by_relaxation)]
+        in_ranges(_library(), "rf_strain_change", n, _GRAIN, *arguments)
+        slopes = [(strain, by_strain), (gradient, by_gradient), (relaxation, by_relaxation)]
         return Dual.jointly(rate, slopes)
 
 

@@ -105,14 +105,14 @@ class Transported:
 class Mode:
     """A conformation tensor C, whose upper-convected derivative is its `relaxation`.
 
-    The scalars of `logarithm` are those `entries` of log C, numbered as in `abi.MANDEL_AXES`, that
-    can differ from zero. They have capacity 1 and no diffusivity, and their own source is not read.
-    Formulas name the entries of C itself, as `entry_names(name)` gives them.
+    The scalars of `strain` are those `entries` of C^(1/2) - C^(-1/2), numbered as in
+    `abi.MANDEL_AXES`, that can differ from zero. They have capacity 1 and no diffusivity, and their
+    own source is not read. Formulas name the entries of C itself, as in `entry_names(name)`.
     """
 
     name: str
     entries: tuple[int, ...]
-    logarithm: Transported
+    strain: Transported
     relaxation: CellFormulas  # a formula for each of `entries`
 
 

@@ -45,7 +45,7 @@ class ScalarBalance:
 class SolvedElasticity:
     """The conformations of a solved flow, and the stress that they bear."""
 
-    logarithms: Mapping[str, ScalarField]  # by the name of each scalar of each `Mode`
+    strains: Mapping[str, ScalarField]  # by the name of each scalar of each `Mode`
     stress: Floats  # (n_cells, 6, cell modes): its entries, in the order of `abi.MANDEL_AXES`
     share: float  # of the relaxation times with which it was solved; below 1 if it stopped short
 

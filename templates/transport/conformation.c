@@ -1,10 +1,10 @@
-/* The exponential of a symmetric tensor P, and its derivatives.
+/* The conformation C = f(P) of an elastic strain P = C^(1/2) - C^(-1/2), and its derivatives.
  *
  * In the axes of P, with eigenvalues p, the first and second derivatives along X and Y are
  *
  *     f[p_i, p_j] X_ij,    sum over k of f[p_i, p_k, p_j] (X_ik Y_kj + Y_ik X_kj),
  *
- * where f[...] are divided differences of exp (Daleckii and Krein). They stay smooth where
+ * where f[...] are divided differences of f (Daleckii and Krein). They stay smooth where
  * eigenvalues meet, as they do at rest.
  */
 #include "conformation.h"
@@ -140,11 +140,11 @@ static tensor conformation(const spectrum *s)
     return c;
 }
 
-int64_t rf_exponential(int64_t first, int64_t last, const void *arguments)
+int64_t rf_conformation(int64_t first, int64_t last, const void *arguments)
 {
-    const struct rf_exponential a = *(const struct rf_exponential *)arguments;
+    const struct rf_conformation a = *(const struct rf_conformation *)arguments;
     for (int64_t q = first; q < last; q++) {
-        const spectrum s = decompose(load(a.count, a.entries, a.logarithm + q, a.n, 1));
+        const spectrum s = decompose(load(a.count, a.entries, a.strain + q, a.n, 1));
         store(&s, conformation(&s), a.count, a.entries, a.tensor + q, a.n);
         for (int64_t e = 0; e < a.count; e++)
             store(&s, stretched(&s, unit_in_axes(&s, a.entries[e], 1)), a.count, a.entries,
@@ -153,11 +153,11 @@ int64_t rf_exponential(int64_t first, int64_t last, const void *arguments)
     return 0;
 }
 
-int64_t rf_logarithm_rate(int64_t first, int64_t last, const void *arguments)
+int64_t rf_strain_change(int64_t first, int64_t last, const void *arguments)
 {
-    const struct rf_logarithm_rate a = *(const struct rf_logarithm_rate *)arguments;
+    const struct rf_strain_change a = *(const struct rf_strain_change *)arguments;
     for (int64_t q = first; q < last; q++) {
-        const spectrum s = decompose(load(a.count, a.entries, a.logarithm + q, a.n, 1));
+        const spectrum s = decompose(load(a.count, a.entries, a.strain + q, a.n, 1));
         const tensor c = conformation(&s);
         const tensor l =
             into_axes(&s, load(a.gradient_count, a.gradient_entries, a.gradient + q, a.n, 0));
@@ -177,7 +177,7 @@ int64_t rf_logarithm_rate(int64_t first, int64_t last, const void *arguments)
                 t.at[i][j] -=
                     second[i][j][k] * (x.at[i][k] * rate.at[k][j] + rate.at[i][k] * x.at[k][j]);
             const int64_t at = e * a.n + q, stride = a.count * a.n;
-            store(&s, unstretched(&s, t), a.count, a.entries, a.by_logarithm + at, stride);
+            store(&s, unstretched(&s, t), a.count, a.entries, a.by_strain + at, stride);
             store(&s, unstretched(&s, x), a.count, a.entries, a.by_relaxation + at, stride);
         }
         for (int64_t e = 0; e < a.gradient_count; e++) {

@@ -23,11 +23,11 @@ def model(fluid, inlet=None, mesh=None, **more):
     return model_of(rf.Problem(mesh, fluid, sides, **more))
 
 
-def logarithm(fluid, inlet):
-    """Return the entries of log C that an inlet gives at y = 0.5, by name."""
+def strain(fluid, inlet):
+    """Return the entries of the elastic strain that an inlet gives at y = 0.5, by name."""
     (mode,) = model(fluid, {"C": inlet}).coupling().elasticity.modes
     at = np.array([[0, 0.5]]), np.zeros(1, int), np.array([[-1.0, 0]])
-    return {own.name: own.sides[0].data(*at)({})[0].item() for own in mode.logarithm.scalars}
+    return {own.name: own.sides[0].data(*at)({})[0].item() for own in mode.strain.scalars}
 
 
 def test_a_mode_has_only_the_entries_that_can_move():
@@ -68,11 +68,12 @@ def test_cells_are_cut_where_only_the_relaxation_jumps(is_in_law):
     assert not found.warnings()
 
 
-def test_a_side_gives_the_logarithm_of_its_matrix():
-    found = logarithm(OLDROYD, [["cosh(y)", "sinh(y)"], ["sinh(y)", "cosh(y)"]])
-    assert found == pytest.approx({"log C[0,0]": 0, "log C[1,1]": 0, "log C[0,1]": 0.5})
+def test_a_side_gives_the_strain_of_its_matrix():
+    found = strain(OLDROYD, [["cosh(y)", "sinh(y)"], ["sinh(y)", "cosh(y)"]])
+    size = 2 * np.sinh(0.25)
+    assert found == pytest.approx({"strain C[0,0]": 0, "strain C[1,1]": 0, "strain C[0,1]": size})
     varying = rf.Law(stress="C", conformation={"C": "exp(y)*eye(3) - C"})()
-    assert_allclose(list(logarithm(varying, "rest").values()), [0.5, 0.5, 0.5, 0])
+    assert_allclose(list(strain(varying, "rest").values()), [size, size, size, 0])
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_side_gives_the_logarithm_of_its_matrix():
 )
 def test_a_bad_side_is_refused(inlet, message):
     with pytest.raises(rf.InputError, match=f"boundary.left.state.C: .*{message}"):
-        logarithm(OLDROYD, inlet)
+        strain(OLDROYD, inlet)
 
 
 def test_the_heat_cannot_name_the_viscosity_of_an_elastic_fluid():

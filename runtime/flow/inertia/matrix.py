@@ -56,7 +56,9 @@ class InertialMatrices(CellMatrices):
     def take(self, inertia: Struct, state: Floats, viscosity: Floats) -> None:
         """Take the term to add, and for each cell the `viscosity` that would be as stiff."""
         self._taken, most = (inertia, state), _MOST_PENALTY / self.struct.pointer.penalty
-        self._stiffness = np.minimum(viscosity / self._cells.space.volumes, most * self.viscous_weights)
+        self._stiffness = np.minimum(
+            viscosity / self._cells.space.volumes, most * self.viscous_weights
+        )
 
     def finished(self) -> Floats:
         """Add inertia, and return the values for the backend."""

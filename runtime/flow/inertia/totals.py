@@ -54,7 +54,7 @@ def momentum_totals(equations: Equations, iterate: Iterate) -> dict[str, Floats]
 
 
 def backflow_warnings(equations: Equations, iterate: Iterate, force: Floats) -> list[str]:
-    """Warn if the `force` against backflow changes the stress on the open ends by a notable share."""
+    """Warn if the `force` against backflow notably changes the stress on the open ends."""
     data, inertia = equations.data, equations.inertia
     assert inertia
     area = data.polynomials.areas[data.faces("traction", *OPEN_ENDS)].sum()
