@@ -39,8 +39,8 @@ def drag(solution: rf.Solution) -> float:
 
 def cylinder() -> Iterator[Figure]:
     """Oldroyd-B past a confined cylinder.
-    The drag at beta = 0.59, against Claus and Phillips (2013), on half the channel. Each flow starts
-    afresh, on curved triangles of 0.07 at the cylinder.
+    The drag at beta = 0.59, against Claus and Phillips (2013), on half the channel. Each flow
+    starts afresh, on curved triangles of 0.07 at the cylinder.
     """
     for weissenberg, reference in CYLINDER.items():
         solution = past_a_cylinder(weissenberg, near=0.07).solve()

@@ -17,7 +17,7 @@ from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.formula.quantity import Quantity
 from rheoforge.model.binding import Bound, Formulas
-from rheoforge.model.elasticity import strain_of, side_entry, tensor_entry
+from rheoforge.model.elasticity import side_entry, strain_of, tensor_entry
 from rheoforge.model.exact import Derivatives
 from rheoforge.model.scalars import Scalars
 from rheoforge.model.zones import Zone

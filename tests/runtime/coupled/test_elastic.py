@@ -42,10 +42,25 @@ def test_where_no_steady_flow_exists_the_last_that_does_is_kept():
 
 def test_a_creeping_start_has_the_solvent_s_viscosity_alone():
     # The speed then relaxes at the rate 1 / (lam * solvent).
-    time = rf.Time(0.5, step=0.05, write_every=0.5)
+    time = rf.Time(0.5, step=0.025, write_every=0.5)
     problem = rf.Problem(
         rf.box("quad", [1, 4]), oldroyd_b(0.5, 1), PERIODIC, force=[2, 0], time=time
     )
     speeds = [solution.velocity([0.5, 0])[0] for solution in problem.series()]
     assert speeds[0] == pytest.approx(2, rel=1e-7)
     assert speeds[1] == pytest.approx(1 + np.exp(-1), rel=2e-3)
+
+
+def test_a_uniform_flow_bears_no_stress():
+    sides = {"default": rf.Velocity([1, 0.3])}
+    solution = rf.Problem(rf.box("quad", [2, 2]), oldroyd_b(0.5, 1), sides).solve()
+    assert abs(solution.stress([0.3, 0.4])).max() < 1e-10
+
+
+@pytest.mark.slow
+def test_the_stress_relaxes_after_the_wall_has_stopped():
+    sides = {"left": rf.Periodic("right"), "default": rf.Velocity(["y*Max(0, 1 - 2*t)^2", 0])}
+    time = rf.Time(1.5, write_every=0.5)
+    problem = rf.Problem(rf.box("quad", [1, 2]), oldroyd_b(0.5, 1), sides, 1, time=time)
+    *_, first, last = (solution.stress([0.5, 0.5])[0, 1] for solution in problem.series())
+    assert last == pytest.approx(first * np.exp(-0.5), rel=5e-3)
