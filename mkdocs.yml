@@ -1,5 +1,5 @@
 site_name: rheoforge
-site_description: Creeping flow of any fluid whose constitutive law can be written as a formula.
+site_description: The flow of any fluid whose constitutive law can be written as a formula.
 use_directory_urls: false # so that the built pages can be opened straight from the disk
 strict: true
 exclude_docs: "*.py*"
@@ -48,8 +48,8 @@ nav:
       - Laws: guide/laws.md
       - Heat: guide/heat.md
       - Laws with memory: guide/states.md
-      - A rheometer in software: guide/rheometer.md
       - Viscoelastic laws: guide/viscoelastic.md
+      - A rheometer in software: guide/rheometer.md
       - Inertia: guide/inertia.md
       - Runs in time: guide/time.md
       - Seeing and testing a law: guide/law-object.md
