@@ -1,4 +1,4 @@
-"""Solve the creeping flow of any fluid whose constitutive law can be written as a formula."""
+"""Solve the flow of any fluid whose constitutive law can be written as a formula."""
 
 from __future__ import annotations
 

@@ -108,7 +108,7 @@ def _overview() -> argparse.ArgumentParser:
         prog="rheoforge",
         usage="%(prog)s COMMAND ...",
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        description="Creeping flow of any fluid whose constitutive law is a formula."
+        description="The flow of any fluid whose constitutive law is a formula."
         f"\n\ncommands:\n{listing}",
         epilog="`rheoforge COMMAND --help` describes a command.\n"
         "Exit status: 0 solved, 2 bad input, 3 not converged.",

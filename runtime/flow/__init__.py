@@ -1,1 +1,1 @@
-"""The discrete equations of creeping flow, their linearisation and their solution."""
+"""The discrete equations of the flow, their linearisation and their solution."""

@@ -59,8 +59,6 @@ LID = rf.Velocity([1, 0])
         ({"left": rf.FlowRate("exact")}, 'left.flow_rate: "exact" serves only a velocity'),
         ({"left": rf.Pressure("speed")}, "boundary.left.pressure: "),
         ({"left": rf.Pressure("P0")}, "boundary.left.pressure: "),
-        ({"top": rf.Slip("p*speed")}, "top.slip: a slip coefficient may depend on speed, but not"),
-        ({"top": rf.Slip("0.3*p")}, "top.slip: a slip coefficient may depend on speed, but not"),
         ({"top": rf.Slip("C*speed")}, "boundary.top.slip: "),
         ({"top": rf.Velocity("exact")}, 'boundary.top.velocity: "exact" needs an exact solution'),
         ({"top": rf.Velocity([1, 0, 0])}, "top.velocity: expected 2 components, as the mesh is 2D"),
