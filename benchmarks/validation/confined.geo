@@ -16,3 +16,4 @@ Field[1].F = Sprintf("min(min(%g, %g * (1 + 1.5 * (sqrt(x^2 + y^2) - 1))), %g + 
 Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;
 Mesh.MeshSizeFromPoints = 0;
+Mesh.ElementOrder = 2;

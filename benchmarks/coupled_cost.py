@@ -1,20 +1,22 @@
-"""Time convection beside NGSolve, and the coat-hanger with and without heat, as whole processes.
+"""Time convection beside NGSolve, and what heat and elasticity add to a flow, as whole processes.
 
-python benchmarks/heat.py [--ngsolve PYTHON], on a quiet machine
+python benchmarks/coupled_cost.py [--ngsolve PYTHON], on a quiet machine
 """
 
 from __future__ import annotations
 
 import argparse
+import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from statistics import median
 
-from processes import WORKLOADS, Peer, Timed, compile_bytecode, run_case, table
+from processes import WORKLOADS, Peer, Timed, compile_bytecode, make_mesh, run_case, table
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NUSSELT, ALLOWED = 10.534095, 5e-4  # case 1b of Blankenbach et al.
+DRAG = 117.776  # at Wi = 0.6, by Claus and Phillips
 HEAD = ["Seconds", "Ratio", "Peak MB", "Ratio"]
 
 
@@ -66,15 +68,33 @@ def coathanger(args: argparse.Namespace) -> str:
     return table(["Coat-hanger", *HEAD, "MPa"], rows)
 
 
+def cylinder(args: argparse.Namespace) -> str:
+    """Return the table of the confined cylinder. Exit if the elastic drag is missed."""
+    fluids = {"Newtonian": ['fluid={law="newtonian", parameters={mu=1}}'], "Wi = 0.6": []}
+    with tempfile.TemporaryDirectory() as folder:
+        geometry = Path(__file__).parent / "validation" / "confined.geo"
+        mesh = make_mesh(geometry, Path(folder, "confined.msh"), near=0.1)
+        run = partial(run_case, WORKLOADS / "elastic-cylinder.toml", args.threads)
+        jobs = {name: partial(run, f"mesh.file={mesh}", *own) for name, own in fluids.items()}
+        runs, rows = interleave(jobs, args.repeats), []
+    for name, own in runs.items():
+        drag = 2 * own[0].output["boundaries"]["body"]["force"][0]
+        solve = median(run.output["seconds"]["total"] for run in own)
+        rows.append([name, *costs(own, runs["Newtonian"]), f"{solve:.2f}", f"{drag:.3f}"])
+    if abs(drag / DRAG - 1) > ALLOWED:
+        raise SystemExit(f"the drag is {drag}, against {DRAG}")
+    return table(["Cylinder", *HEAD, "Solve alone", "Drag"], rows)
+
+
 def main() -> None:
-    """Print both tables."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", type=Path, metavar="PYTHON", help="a Python with ngsolve")
-    parser.add_argument("--threads", type=int, default=2, help="for the coat-hanger")
+    parser.add_argument("--threads", type=int, default=2, help="for the die and the cylinder")
     parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
     compile_bytecode()
-    print(convection(args), coathanger(args), sep="\n")
+    print(convection(args), coathanger(args), cylinder(args), sep="\n")
 
 
 if __name__ == "__main__":
