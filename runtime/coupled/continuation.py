@@ -21,6 +21,7 @@ log = logging.getLogger("rheoforge")
 
 FAILURES = Stopped, Undefined, NotPositiveDefinite, Singular
 _ROUGH = 1e-3
+FIRM = 1e-6  # a flow that is found roughly may yet not exist, but one found to this does
 _FIRST_STEPS, _STAGE_STEPS, _EASY_STEPS = 14, 8, 4  # of Newton's method
 _LEAST_GAIN = 0.02  # a stage must raise the share by this much of itself
 _LEAST_SHARE = 1e-4
@@ -42,6 +43,8 @@ def walk_up(equations: CoupledEquations, newton: CoupledNewton, tolerance: float
                 equations.set_share(target)
                 newton.move_to(_guess(equations, first, reached, target))
             newton.run(max(_ROUGH, tolerance), 1.0, _STAGE_STEPS if reached else _FIRST_STEPS)
+            if target == 1 and tolerance < _ROUGH:
+                newton.run(max(FIRM, tolerance), _ROUGH, _FIRST_STEPS)
         except FAILURES as error:
             cause = str(error)
             gain = gain / 2 if reached else min(gain / 3, 0.5 / (weissenberg or 1.0))

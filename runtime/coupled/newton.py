@@ -85,6 +85,7 @@ class CoupledNewton:
         self._solve_flow, self._time = solve_flow, PseudoTime()
         self._trust = 1.0  # in a kept matrix of the flow
         self._may_spin_up = equations.is_buoyant and not shift
+        self._has_only_tensors = all(own.is_tensor for own in equations.transports)
 
     def run(self, tolerance: float, change: float, most_steps: float = math.inf) -> None:
         """Iterate to the tolerance, or raise `Stopped`. About `change` is left to go."""
@@ -152,7 +153,7 @@ class CoupledNewton:
         masses, cause = pseudo_capacities(equations, point), "Newton's steps overshoot"
         # A step in time can be shortened instead, and so can the way up in Weissenberg number.
         trials = _FEW_TRIALS if self._shift or equations.elastic else _MOST_TRIALS
-        for trial in range(trials if any(not own.is_tensor for own in equations.transports) else 1):
+        for trial in range(1 if self._has_only_tensors else trials):
             sigma, flow = time.sigma, self.flow
             if not self.holds_scalars:
                 matrices.prepare_scalars(equations, point, self._shift, sigma, is_due and not trial)
@@ -199,10 +200,14 @@ class CoupledNewton:
         equations, point = self._equations, self.point
         share = min(max(last_change, _TIGHTEST), _LOOSEST)
         right = jacobian.precondition(-point.residual, share / 10)
-        norm = Norm(equations, point, point.state, point.state + right)
+        apply = partial(jacobian.apply_preconditioned, tolerance=share / 10)
+        guesses = [point.state, point.state + right]
+        if equations.elastic and last_change > _FAST and not self._has_only_tensors:
+            # A scalar that only the elastic stress drives has no size before that stress has one.
+            guesses.append(point.state + 2 * right - apply(right))
+        norm = Norm(equations, point, *guesses)
         size = norm(right)
         target = max(min(share, max(size, _TIGHTEST)) * size, _LOOSEST * tolerance)
-        apply = partial(jacobian.apply_preconditioned, tolerance=share / 10)
         krylov = Arnoldi(apply, norm.products, right, target, limit)
         self.krylov_steps += krylov.steps
         if not math.isfinite(krylov.left):

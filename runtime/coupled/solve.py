@@ -12,7 +12,7 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
-from rheoforge.runtime.coupled.continuation import FAILURES, walk_up
+from rheoforge.runtime.coupled.continuation import FAILURES, FIRM, walk_up
 from rheoforge.runtime.coupled.convection import is_unstable_rest
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.inflow import Inflows
@@ -120,7 +120,7 @@ class CoupledSolver:
             self.renew(is_first=self._shift is None)
             if self.coupled.elastic and self._shift is None:
                 walk_up(self.coupled, newton, self._tolerance)
-                self._distance = _NEAR / 10
+                self._distance = FIRM
             if self._needs_comparison:  # its bounds need a rough solution
                 newton.run(_NEAR, self._distance)
                 self.renew()
