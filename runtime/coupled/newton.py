@@ -85,7 +85,8 @@ class CoupledNewton:
         self._solve_flow, self._time = solve_flow, PseudoTime()
         self._trust = 1.0  # in a kept matrix of the flow
         self._may_spin_up = equations.is_buoyant and not shift
-        self._has_only_tensors = all(own.is_tensor for own in equations.transports)
+        # The modes of an elastic fluid are alike, and count as one.
+        self._driven_parts = len({(own.is_heat, own.is_tensor) for own in equations.transports}) - 1
 
     def run(self, tolerance: float, change: float, most_steps: float = math.inf) -> None:
         """Iterate to the tolerance, or raise `Stopped`. About `change` is left to go."""
@@ -153,7 +154,7 @@ class CoupledNewton:
         masses, cause = pseudo_capacities(equations, point), "Newton's steps overshoot"
         # A step in time can be shortened instead, and so can the way up in Weissenberg number.
         trials = _FEW_TRIALS if self._shift or equations.elastic else _MOST_TRIALS
-        for trial in range(1 if self._has_only_tensors else trials):
+        for trial in range(1 if all(own.is_tensor for own in equations.transports) else trials):
             sigma, flow = time.sigma, self.flow
             if not self.holds_scalars:
                 matrices.prepare_scalars(equations, point, self._shift, sigma, is_due and not trial)
@@ -201,11 +202,12 @@ class CoupledNewton:
         share = min(max(last_change, _TIGHTEST), _LOOSEST)
         right = jacobian.precondition(-point.residual, share / 10)
         apply = partial(jacobian.apply_preconditioned, tolerance=share / 10)
-        guesses = [point.state, point.state + right]
-        if equations.elastic and last_change > _FAST and not self._has_only_tensors:
-            # A scalar that only the elastic stress drives has no size before that stress has one.
-            guesses.append(point.state + 2 * right - apply(right))
-        norm = Norm(equations, point, *guesses)
+        # A scalar that only another part drives has no size until that part has one. Each sweep
+        # takes the first guess of the step one part further.
+        guesses = [right]
+        for _ in range(self._driven_parts if last_change > _FAST else 0):
+            guesses.append(guesses[-1] + right - apply(guesses[-1]))
+        norm = Norm(equations, point, point.state, *(point.state + own for own in guesses))
         size = norm(right)
         target = max(min(share, max(size, _TIGHTEST)) * size, _LOOSEST * tolerance)
         krylov = Arnoldi(apply, norm.products, right, target, limit)

@@ -154,3 +154,11 @@ def test_a_state_may_follow_another_from_a_first_guess_that_holds_it_still():
     sides = {"left": rf.Periodic("right"), "top": rf.Velocity([1, 0]), "bottom": rf.Velocity(0)}
     solution = rf.Problem(rf.box("quad", [2, 2]), law, sides).solve()
     assert solution.state("n", [0.3, 0.7]) == pytest.approx(0.5)
+
+
+def test_a_state_may_be_the_only_source_of_heat_though_both_start_at_zero():
+    law = rf.Law(viscosity="1 + m", state={"m": {"rate": "gdot - m", "initial": 0}})
+    sides = {"left": rf.Periodic("right"), "default": rf.Velocity(["y", 0], temperature=0)}
+    heat = {"conductivity": 1, "capacity": 1, "source": "m", "viscous_heating": False}
+    solution = rf.Problem(rf.box("quad", [2, 4]), law(), sides, heat=heat).solve()
+    assert solution.temperature([0.5, 0.5]) == pytest.approx(1 / 8, rel=1e-7)
