@@ -83,6 +83,7 @@ class ElasticStress:
         units = self.directions[:, cells[points]]
         along = units[:, None] * units
         keeps = np.einsum("ikn,ljn->ijkln", along, np.eye(dimension)[:, :, None] - along)
+        keeps = keeps + keeps.swapaxes(2, 3)  # by the strain rate, since turning is no shear
         keeps = keeps.reshape(dimension**2, dimension**2, -1)
 
         def keep_shear(whole: Floats) -> Floats:

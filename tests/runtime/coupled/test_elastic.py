@@ -51,8 +51,9 @@ def test_a_creeping_start_has_the_solvent_s_viscosity_alone():
     assert speeds[1] == pytest.approx(1 + np.exp(-1), rel=2e-3)
 
 
-def test_a_uniform_flow_bears_no_stress():
-    sides = {"default": rf.Velocity([1, 0.3])}
+@pytest.mark.parametrize("velocity", [[1, 0.3], ["-y", "x"]])
+def test_a_rigid_motion_bears_no_stress(velocity):
+    sides = {"default": rf.Velocity(velocity)}
     solution = rf.Problem(rf.box("quad", [2, 2]), oldroyd_b(0.5, 1), sides).solve()
     assert abs(solution.stress([0.3, 0.4])).max() < 1e-10
 
