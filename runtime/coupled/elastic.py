@@ -78,7 +78,7 @@ class ElasticStress:
     def sheared(self, gradient: Dual) -> Dual:
         """Return the gradient that the conformations feel: at an inlet, its shear alone."""
         dimension, cells = len(self.directions), self._motion.operators.point_cells
-        if not len(points := np.flatnonzero(self.directions.any(axis=0)[cells])):
+        if not len(points := np.flatnonzero(abs(self.directions).sum(axis=0)[cells])):
             return gradient
         units = self.directions[:, cells[points]]
         along = units[:, None] * units
