@@ -41,6 +41,7 @@ def rescaling(space, cell):
         (1, lambda: rf.box("voronoi", (2, 2, 2))),
     ],
 )
+@pytest.mark.slow
 def test_they_have_the_products_of_the_whole_residuals_in_fewer_rows(degree, make):
     mesh = make()
     coupled, face = (space_of(mesh, degree, name) for name in ("coupled", "face"))

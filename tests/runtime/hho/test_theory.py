@@ -85,6 +85,7 @@ def korn_and_inf_sup(mesh):
 
 
 @pytest.mark.parametrize(("dimension", "sizes"), [(2, (3, 6, 10)), (3, (2, 3))])
+@pytest.mark.slow
 def test_the_korn_and_inf_sup_constants_stay_bounded(dimension, sizes):
     meshes = (rf.box("voronoi", [n] * dimension) for n in sizes)
     korn, inf_sup = np.array([korn_and_inf_sup(mesh) for mesh in meshes]).T

@@ -267,6 +267,7 @@ def test_cells_with_hanging_nodes_stay_straight(elements, measures):
 
 
 @pytest.mark.parametrize("kind", ["quad", "tet", "hex"])
+@pytest.mark.slow
 def test_a_flow_is_periodic_through_ends_that_were_curved_differently(elements, kind):
     unit, cells = elements(kind, 2, [2, 2, 2][: CORNERS[kind].shape[1]])
     points, dim = unit.copy(), unit.shape[1]

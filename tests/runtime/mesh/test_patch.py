@@ -58,6 +58,7 @@ def test_blocks_that_were_joined(blocks, left, right):
     assert patch_error(rf.Mesh.from_arrays(points @ turn, cells)) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_corpus(shared):
     folder = shared / "corpus" / "meshes"
     for entry in json.loads((folder / "index.json").read_text(encoding="utf-8")):
