@@ -244,6 +244,7 @@ def test_names_with_accents_work_in_an_ascii_locale(run):
     assert "InputError" in done.stderr and "set PYTHONUTF8=1" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_that_runs_nothing(run):
     summary = json.loads(run("--json", "--report", "--plot")[1])
     page = (RESULTS / "report.html").read_text()

@@ -31,6 +31,7 @@ def cavity(fluid, mesh=None):
         "2*A*exp(-H/(R*T)*(1 - tau/sP)^2)",
     ],
 )
+@pytest.mark.slow
 def test_peierls_creep_is_inverted_to_its_lowest_root(formula):
     law, tau = rf.Law(shear_rate=formula), np.array([1e7, 1e9, 5e9, 8.4e9])
     values = OLIVINE | {"T": np.array([[600], [1000], [1400]])}

@@ -43,6 +43,7 @@ def test_a_layer_and_a_slot_between_vertices_are_exact():
     assert not any("inside a face" in warning for warning in slot.warnings)
 
 
+@pytest.mark.slow
 def test_known_flows_keep_their_accuracy_on_cut_cells():
     figures = [
         contrasts.layered_mantle("triangle", 1, cells=6),

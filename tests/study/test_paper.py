@@ -31,6 +31,7 @@ def test_errors_match_a_separate_implementation(r, place):
     ("family", "cells", "law"),
     [("distorted quads", (16, 32), cases.CARREAU_YASUDA), ("hexahedra", (4, 8), {})],
 )
+@pytest.mark.slow
 def test_the_papers_scheme_reaches_the_predicted_orders(r, family, cells, law):
     orders, predicted = last_orders(partial(cases.trigonometric, r=r, **law), family, *cells)
     for name in cases.PAPER_ERRORS:

@@ -35,6 +35,7 @@ def test_a_law_that_is_infinite_at_rest_starts_from_rest():
 
 
 @pytest.mark.parametrize("n", [1.5, 0.5])
+@pytest.mark.slow
 def test_square_duct(n):
     assert_pass(ducts.square_duct(n, cells=6, degree=1))
 

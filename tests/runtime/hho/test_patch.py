@@ -41,6 +41,7 @@ def largest_error(mesh, degree, open_side=None, **options):
         (3, 1, "face"),
     ],
 )
+@pytest.mark.slow
 def test_on_every_kind_of_box(dimension, degree, stabilization):
     cells = [4, 3] if dimension == 2 else [3, 3, 3] if degree < 4 else [3, 2, 1]
     for kind in KINDS[dimension]:
