@@ -9,11 +9,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("errors arrays abi files templates generated examples", "formula", "codegen runtime"),
-    *("kernels", "law measured", "model", "results", "output", "solution", "discretisation"),
-    *("accuracy stepping", "problem", "case", "rheometry", "study", "cli", "__main__"),
+    *("kernels", "law measured", "model", "results inputs", "output", "solution"),
+    *("discretisation", "accuracy stepping derivatives", "problem", "case", "rheometry"),
+    *("study design", "cli", "__main__"),
 ]
 RUNTIME_LAYERS = [
     *("native", "mesh", "parallel", "hho linear", "nonlinear transport", "flow paths", "coupled"),
+    "adjoint",
 ]
 FORBIDDEN = [
     *(("runtime", "formula"), ("runtime", "codegen"), ("codegen", "runtime")),

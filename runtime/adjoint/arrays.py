@@ -1,0 +1,89 @@
+"""The arrays of a solved flow by name. A change of them and a weight on them have this one form.
+
+    change of an output = sum over the arrays of  weight . change
+
+Each covers the whole mesh, and is the same on every rank. One that is left out is zero.
+
+| Name | Shape | Is |
+|---|---|---|
+| `velocity`, `pressure`, `strain`, `face_velocity`, `wall_forces` | as there | of `Fields` |
+| `dissipation` | (n_cells,) | each cell's part of `SolvedFlow.dissipation` |
+| `elastic_stress` | as there | `SolvedElasticity.stress` |
+| `cells:NAME`, `faces:NAME` | as there | of the `ScalarField` of T, a state or an elastic strain |
+| `conducted:NAME`, `flows:NAME`, `flow_weighted:NAME` | (n_faces,) | of its `ScalarBalance` |
+| `carried:NAME`, `heating:NAME`, `source:NAME` | (n_cells,) | each cell's part of those totals |
+| `bounds:NAME` | (2,) | `ScalarField.bounds`; these follow the data, and take no weight |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.flow.fields import SolvedFlow
+from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
+
+Arrays = dict[str, Floats]
+
+OF_FIELDS = ("velocity", "pressure", "strain", "face_velocity", "wall_forces")
+ON_FACES, IN_CELLS = ("conducted", "flows", "flow_weighted"), ("carried", "heating", "source")
+
+
+def paired(weights: Arrays, changes: Arrays) -> float:
+    """Return the change of an output."""
+    return sum(
+        float(np.vdot(own, changes[name])) for name, own in weights.items() if name in changes
+    )
+
+
+def combined(*parts: tuple[float, Arrays]) -> Arrays:
+    """Return the sum of some arrays, each times its factor."""
+    total: Arrays = {}
+    for factor, arrays in parts:
+        total |= {name: total.get(name, 0.0) + factor * own for name, own in arrays.items()}
+    return total
+
+
+def shifted(
+    flow: SolvedFlow, changes: Arrays, length: float, bases: Mapping[str, Polynomials]
+) -> SolvedFlow:
+    """Return a flow with `length` times the changes added.
+
+    Where the mesh moves, `bases` has the new ones: "" for the flow, and each scalar's by its name.
+    """
+
+    def moved(name: str, values: Floats) -> Floats:
+        return values + length * changes[name] if name in changes else values
+
+    def total(name: str, value: float) -> float:
+        return value + length * float(np.sum(changes.get(name, 0.0)))
+
+    def field(name: str, own: ScalarField) -> ScalarField:
+        low, high = moved(f"bounds:{name}", np.array(own.bounds)).tolist()
+        cells, faces = moved(f"cells:{name}", own.cells), moved(f"faces:{name}", own.faces)
+        return ScalarField(bases.get(name, own.basis), cells, faces, (low, high))
+
+    def scalar(name: str, own: SolvedScalar) -> SolvedScalar:
+        on_faces = {key: moved(f"{key}:{name}", getattr(own.balance, key)) for key in ON_FACES}
+        totals = {key: total(f"{key}:{name}", getattr(own.balance, key)) for key in IN_CELLS}
+        balance = replace(own.balance, **on_faces, **totals)
+        return replace(own, field=field(name, own.field), balance=balance)
+
+    arrays = {name: moved(name, getattr(flow.fields, name)) for name in OF_FIELDS}
+    if elasticity := flow.elasticity:
+        strains = {name: field(name, own) for name, own in elasticity.strains.items()}
+        stress = moved("elastic_stress", elasticity.stress)
+        elasticity = replace(elasticity, strains=strains, stress=stress)
+    return replace(
+        flow,
+        basis=bases.get("", flow.basis),
+        fields=replace(flow.fields, **arrays),
+        dissipation=total("dissipation", flow.dissipation),
+        temperature=flow.temperature and scalar("T", flow.temperature),
+        states={name: scalar(name, own) for name, own in flow.states.items()},
+        elasticity=elasticity,
+    )

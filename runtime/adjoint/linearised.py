@@ -1,0 +1,46 @@
+"""What a linearised model provides. With R(x, q) = 0 its equations and A(x, q) its arrays,
+
+    dA/dq = A_q + A_x s,                       R_x s = -R_q          for each input q
+    dJ/dq = w . A_q - z . R_q,                 R_x^T z = A_x^T w     for each output J = w . A
+
+The first costs a linear solve for each input, and the second, the adjoint, one for each output.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from rheoforge.arrays import Floats
+from rheoforge.runtime.adjoint.arrays import Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """The derivatives R_q and A_q by one input, at a fixed state.
+
+    `local` holds R_q before the cells' rows are summed on the faces, for this rank.
+    """
+
+    residual: Floats
+    arrays: Arrays
+    local: Arrays
+
+
+class Linearised(Protocol):
+    """A model at its solution. Every rank must make the same calls."""
+
+    def respond(self, change: Change) -> Arrays:
+        """Return dA/dq."""
+
+    def adjoint(self, weights: Arrays) -> Floats:
+        """Return z."""
+
+    def work(self, adjoint: Floats, change: Change) -> float:
+        """Return z . R_q."""
+
+    def local_work(self, adjoint: Floats, change: Change) -> tuple[Floats, Floats]:
+        """Return z . R_q by the whole mesh's cells (n_cells,), and its part on each boundary face.
+
+        The second is (n_faces,), and is counted in the first too, in the cell behind the face.
+        """
