@@ -1,0 +1,1 @@
+"""Solves one case at many values of its inputs, to tabulate its outputs or to find the best."""
