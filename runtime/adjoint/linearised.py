@@ -15,6 +15,10 @@ from rheoforge.arrays import Floats
 from rheoforge.runtime.adjoint.arrays import Arrays
 
 
+class Unsolved(Exception):
+    """A linear solve with the exact Jacobian, or with its transpose, fell short."""
+
+
 @dataclass(frozen=True, eq=False)
 class Change:
     """The derivatives R_q and A_q by one input, at a fixed state.
