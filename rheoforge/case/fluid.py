@@ -53,7 +53,7 @@ def build_fluid(
     outer: Table | None = None,
     supplied: Sequence[str] = RUN_NAMES,
 ) -> Fluid:
-    """Return `law` with the states, the parameters and the fitted range that `table` gives.
+    """Return `law` with the states, parameters, fitted range and uncertainty in `table`.
 
     For a region, `outer` is the [fluid] table, which supplies whatever the region leaves out.
     `supplied` holds those of T and t that need no value, since the run gives it.
@@ -71,12 +71,27 @@ def build_fluid(
         law, values = with_parts(law, values)
         fluid = law(values)
         require_values(fluid, supplied)
+    fluid = with_uncertainty(fluid, table, path)
     measured = table.get("fitted_range", None if has_law(table) else outer.get("fitted_range"))
     if measured is None:
         return fluid
     low, high = as_numbers(measured, dotted([*path, "fitted_range"]), 2)
     with located(dotted(path)):
         return fluid.with_fitted_range(low, high)
+
+
+def with_uncertainty(fluid: Fluid, table: Table, path: Sequence[str]) -> Fluid:
+    """Return the fluid with the `uncertainty` of this table, or with none.
+
+    A region needs no copy of that of [fluid]: it reaches the region through the values themselves.
+    """
+    if not (table.get("uncertainty") or fluid.uncertainty):
+        return fluid
+    given = table.get("uncertainty") or None
+    try:
+        return Fluid(fluid.law, fluid.parameters, fluid.fitted_range, given)
+    except InputError as error:
+        raise InputError(f"{dotted(path)}.{error}") from None
 
 
 def _with_states(law: Law, table: Table, path: Sequence[str], outer: Table) -> Law:

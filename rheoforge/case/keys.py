@@ -37,6 +37,10 @@ STATES: Table = {NAME: None}  # each is a table, or its rate alone
 _FLUID: Table = {
     **dict.fromkeys((*LAW_KEYS, "force", "density", "fitted_range")),
     "parameters": {NAME: None},
+    "uncertainty": {
+        **dict.fromkeys(("undetermined", "degrees_of_freedom")),
+        **{key: {NAME: None} for key in ("at", "deviations", "correlations")},
+    },
     "state": STATES,
     "conformation": {NAME: None},
 }
@@ -132,7 +136,7 @@ def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
     if section == "mesh":
         return BOX_KEYS if key == "file" else FILE_KEYS if key == "kind" else ()
     if section == "fluid" and key in LAW_KEYS:
-        return (*LAW_KEYS, "fitted_range")
+        return (*LAW_KEYS, "fitted_range", "uncertainty")
     if section == "boundary" and key in CONDITION_KEYS:
         extras = {"periodic": "offset", "slip": "wall_velocity"}
         beside = {"pressure": "resistance", "resistance": "pressure"}.get(key)

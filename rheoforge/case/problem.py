@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rheoforge.case.fluid import build_fluid, has_law, read_law
+from rheoforge.case.fluid import build_fluid, has_law, read_law, with_uncertainty
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
 from rheoforge.case.output import read_probes
 from rheoforge.case.values import as_integer, as_keyword, as_number, as_text
@@ -93,6 +93,7 @@ def _fluid_and_regions(
             fluid = fluid.replace(table.get("parameters"))
         if not regions_fill(mesh, fluid, regions):
             raise
+        fluid = with_uncertainty(fluid, table, ["fluid"])
     return fluid, regions
 
 

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from rheoforge.law.rheometer import Rheometer
+    from rheoforge.law.uncertainty import Uncertainty
 
 
 class _Parameters(dict[str, Quantity]):
@@ -66,6 +67,8 @@ class Fluid:
             for the values' formulas to use. T and t need none, if a run with heat or in time
             will give it.
         fitted_range: The lowest and highest shear rates at which the fluid was measured.
+        uncertainty: The standard `deviations` of parameters by name, and the other keys of a
+            case's `[fluid.uncertainty]`. A fitted fluid has it. See `Problem`'s `intervals`.
 
     Example:
         >>> import rheoforge as rf
@@ -73,11 +76,14 @@ class Fluid:
         Fluid(Law(viscosity='K*gdot^(n - 1)'), {'K': 2.0, 'n': 0.5})
     """
 
+    uncertainty: Uncertainty | None = None  # an older pickle lacks it
+
     def __init__(
         self,
         law: Law,
         parameters: ByName[Parameter],
         fitted_range: tuple[float, float] | None = None,
+        uncertainty: Mapping[str, object] | None = None,
     ) -> None:
         self.law, self.fitted_range = law, fitted_range
         # A solve checks its fluid. A saved solution does not, and must give its values as solved.
@@ -97,6 +103,10 @@ class Fluid:
         for name, quantity in self.parameters.items():
             if (value := quantity.uniform(known)) is not None:
                 self._require_range(name, value)
+        if uncertainty is not None:
+            from rheoforge.law.uncertainty import checked_uncertainty  # few fluids need it
+
+            self.uncertainty = checked_uncertainty(uncertainty, self.parameters)
 
     def _with_unknowns(self) -> dict[str, Quantity]:
         """Return the parameters, with a stand-in for each name to which a run gives a value."""
@@ -142,7 +152,7 @@ class Fluid:
             {'K': 2.0, 'n': 0.8}
         """
         changed = self.parameters | by_name(parameters) | by_name(named)
-        return Fluid(self.law, changed, self.fitted_range)
+        return Fluid(self.law, changed, self.fitted_range, self.uncertainty)
 
     def with_fitted_range(self, low: float, high: float) -> Fluid:
         """Return the same fluid, marked as measured between two shear rates.
@@ -160,7 +170,7 @@ class Fluid:
             low, high = (finite_number(in_si(rate, "shear_rate")) for rate in (low, high))
             if not 0 <= low < high:
                 raise InputError("expected two shear rates, the lower first")
-        return Fluid(self.law, self.parameters, (low, high))
+        return Fluid(self.law, self.parameters, (low, high), self.uncertainty)
 
     def unused(self, also_used: Iterable[str] = ()) -> list[str]:
         """Return the parameters on which the law does not depend, even through another.

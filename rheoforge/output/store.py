@@ -5,8 +5,8 @@ coefficients refer to the orthonormal bases that the cell kernels compute.
 
 Version 2 adds the values kept of parameters that were functions, as the arrays "kept.N.*", each
 cell's share of the estimated error, the faces of the sides, walls and periods, and each side's
-`pressure` in the summary. It may hold the time, and what `stored_scalars.py` describes. `_upgraded`
-brings version 1 up to date.
+`pressure` in the summary. It may hold the time, each fluid's `uncertainty`, and what
+`stored_scalars.py` describes. `_upgraded` brings version 1 up to date.
 """
 
 from __future__ import annotations
@@ -89,8 +89,11 @@ def to_stored(results: Results) -> tuple[dict[str, Any], Arrays]:
         for name, quantity in fluid.parameters.items():
             if isinstance(quantity.value, KeptFunction):
                 parameters[name] = {"kept": numbers.setdefault(quantity.value.fits, len(numbers))}
-        law = fluid.law.stored()
-        return {"law": law, "parameters": parameters, "fitted_range": fluid.fitted_range}
+        fitted = {
+            "fitted_range": fluid.fitted_range,
+            "uncertainty": copy.deepcopy(fluid.uncertainty),
+        }
+        return {"law": fluid.law.stored(), "parameters": parameters, **fitted}
 
     data = {
         "version": VERSION,
@@ -234,7 +237,8 @@ def _fluids(
             else Quantity.from_stored(own, name)
             for name, own in stored["parameters"].items()
         }
-        fluid, fitted = Fluid(Law.from_stored(stored["law"]), parameters), stored["fitted_range"]
+        law, fitted = Law.from_stored(stored["law"]), stored["fitted_range"]
+        fluid = Fluid(law, parameters, uncertainty=stored.get("uncertainty"))
         return fluid.with_fitted_range(*fitted) if fitted else fluid
 
     regions: dict[str, Region] = {}

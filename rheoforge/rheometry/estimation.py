@@ -266,6 +266,22 @@ def _unit_errors(model: FitModel, u: Floats) -> Floats:
     return errors
 
 
+def covariance_of(result: Estimate) -> Floats:
+    """Return the linearised covariance (parameters, parameters) of the values.
+
+    A parameter with no standard error has an infinite variance, and is held for that of the others.
+    """
+    model, is_known = result.model, np.isfinite(result.errors)
+    origin, sign, _ = model.limits()
+    covariance = np.diag(np.where(is_known, 0.0, np.inf))
+    with np.errstate(all="ignore"):
+        u = np.maximum(np.log(sign * (result.values - origin)), -_LIMIT / 2)
+        norms, sizes, directions = _scaled_svd(model.problem(), u, is_known)
+        factor = directions / (sizes[:, None] + 1e-15) * ((sign * np.exp(u))[is_known] / norms)
+        covariance[np.ix_(is_known, is_known)] = result.scatter**2 * factor.T @ factor
+    return covariance
+
+
 def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floats:
     """Bring each parameter that ran off to zero or infinity back to where it affects the cost.
 
@@ -286,9 +302,11 @@ def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Fl
     return u
 
 
-def _scaled_svd(problem: LeastSquares, u: Floats) -> tuple[Floats, Floats, Floats]:
+def _scaled_svd(
+    problem: LeastSquares, u: Floats, columns: Bools | slice = slice(None)
+) -> tuple[Floats, Floats, Floats]:
     """Return the Jacobian's column norms, and the SVD of it with those scaled to one."""
-    jacobian = problem.evaluate_cost(u[None])[1][0]
+    jacobian = problem.evaluate_cost(u[None])[1][0][:, columns]
     norms = np.linalg.norm(jacobian, axis=0) + 1e-150
     _, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
     return norms, sizes, directions

@@ -6,7 +6,6 @@ import json
 import logging
 import math
 import os
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -23,9 +22,11 @@ from rheoforge.law import Fluid, Law
 from rheoforge.law.catalogue import laws
 from rheoforge.law.curves import falling_ranges
 from rheoforge.law.law import flow_inputs, has_memory
+from rheoforge.law.reading import RUN_NAMES
+from rheoforge.law.uncertainty import toml_key, uncertainty_lines, uncertainty_of
 from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve, read_isotherms
-from rheoforge.rheometry.estimation import Estimate, FitModel, estimate
+from rheoforge.rheometry.estimation import Estimate, FitModel, covariance_of, estimate
 from rheoforge.rheometry.hidden import without_hidden
 from rheoforge.rheometry.shifts import ShiftedModel, isotherms, plot_shifted
 from rheoforge.rheometry.subject import (
@@ -68,7 +69,8 @@ class Fit:
     """The result of `fit`: a fluid, and how well the data determine its parameters.
 
     Attributes:
-        fluid: The fitted fluid, ready for a Problem. It knows the range of the measured rates.
+        fluid: The fitted fluid, ready for a Problem. It knows the range of the measured rates,
+            and the `uncertainty` of its parameters.
         parameters: The value of every parameter, fitted or held.
         uncertainties: The standard error of each fitted parameter, infinite if there is none.
         intervals: The 95 % confidence interval of each fitted parameter. An end may be infinite.
@@ -121,11 +123,14 @@ class Fit:
             "curve": self._curve.name,
             "notes": list(self._curve.notes),
             "warnings": list(self.warnings),
-            "fluid_block": self.fluid_block(),
+            "fluid_block": self.fluid_block(uncertainty=True),
         }
 
-    def fluid_block(self) -> str:
+    def fluid_block(self, uncertainty: bool = False) -> str:
         """Return the fitted fluid as the text of a `[fluid]` table, to paste into a case file.
+
+        Args:
+            uncertainty: Whether to add that key, with which a run gives an interval on each output.
 
         Example:
             >>> import rheoforge as rf
@@ -139,17 +144,19 @@ class Fit:
         law = self.fluid.law
         key, text = ("law", law.name) if laws.get(str(law.name)) == law else (law.form, law.formula)
         low, high = self._curve.rate[[0, -1]]
-        entries = (f"{_toml_key(name)} = {value:.9g}" for name, value in self.parameters.items())
+        entries = (f"{toml_key(name)} = {value:.9g}" for name, value in self.parameters.items())
         formulas = {key: text}
         if key != "law":
             for name, state in law.state.items():
-                formulas |= {f"state.{_toml_key(name)}.{k}": v for k, v in state.stored().items()}
+                formulas |= {f"state.{toml_key(name)}.{k}": v for k, v in state.stored().items()}
             for name, relaxation in law.conformation.items():
-                formulas[f"conformation.{_toml_key(name)}"] = relaxation.text
+                formulas[f"conformation.{toml_key(name)}"] = relaxation.text
         lines = "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in formulas.items())
-        return (
-            f"[fluid]\n{lines}parameters = {{ {', '.join(entries)} }}\n"
-        ) + f"fitted_range = [{low:.9g}, {high:.9g}]\n" * bool(low < high)
+        lines += f"parameters = {{ {', '.join(entries)} }}\n"
+        lines += f"fitted_range = [{low:.9g}, {high:.9g}]\n" * bool(low < high)
+        if uncertainty and self.fluid.uncertainty:
+            lines += uncertainty_lines(self.fluid.uncertainty)
+        return f"[fluid]\n{lines}"
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Plot the measured points, the fitted law and the residuals, at each temperature.
@@ -230,7 +237,7 @@ def fit(
     result = estimate(model)
     names = result.model.names
     inputs = {**result.model.held, **dict(zip(names, result.values.tolist(), strict=True))}
-    fluid = subject.fluid(inputs)
+    fluid = _fitted_fluid(subject.law, inputs, result, list(arbitrary))
     if measured.temperature is None or np.ptp(measured.rate):
         fluid = fluid.with_fitted_range(measured.rate[0], measured.rate[-1])
     warnings = (
@@ -251,6 +258,21 @@ def fit(
         measured,
         inputs,
     )
+
+
+def _fitted_fluid(
+    law: Law, inputs: Mapping[str, float], result: Estimate, arbitrary: list[str]
+) -> Fluid:
+    """Return the fluid with its uncertainty. The data say nothing of the `arbitrary` parameters."""
+    values = {name: inputs[name] for name in law.parameters}
+    fitted, fluid = result.model.names, law(values)
+    covariance = np.diag(np.full(len(fitted) + len(arbitrary), np.inf))
+    covariance[: len(fitted), : len(fitted)] = covariance_of(result)
+    # The temperature and the time are the flow's, so the table holds whatever they are.
+    own = {name: value for name, value in values.items() if name in fitted or name not in RUN_NAMES}
+    freedom = len(result.model.rate) - len(fitted)
+    table = uncertainty_of(own, [*fitted, *arbitrary], covariance, freedom)
+    return Fluid(fluid.law, fluid.parameters, fluid.fitted_range, table)
 
 
 def _at_one_temperature(
@@ -386,7 +408,3 @@ def _misfit_warnings(
 
 def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
-
-
-def _toml_key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else json.dumps(name, ensure_ascii=False)

@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(
             "\n".join(f"# {' '.join(line.splitlines())}".rstrip() for line in _report_lines(result))
         )
-        print(f"\n{result.fluid_block()}", end="")
+        print(f"\n{result.fluid_block(uncertainty=True)}", end="")
     if arguments.output or not arguments.json:
         _plot(result, arguments.output, f"{Path(arguments.data).stem}-fit.png")
     return 0
