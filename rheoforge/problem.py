@@ -341,6 +341,11 @@ def mark_used(problem: Problem, names: Iterable[str]) -> None:
     problem._model = replace(problem._model, used_elsewhere=frozenset(names))
 
 
+def share_operators(problem: Problem, earlier: Problem) -> None:
+    """Let a problem reuse whatever an earlier one has built that still fits, as `replace` does."""
+    problem._idle = earlier._idle
+
+
 def _heat(given: Heat | Mapping[str, Any] | None) -> Heat | None:
     if given is None:
         return None

@@ -23,7 +23,7 @@ from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula.units import remembering
 from rheoforge.law import Fluid
-from rheoforge.problem import Problem, mark_used
+from rheoforge.problem import Problem, mark_used, share_operators
 from rheoforge.runtime.flow.memory import require_memory_for_cells
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.parallel.agreement import require_agreement
@@ -48,6 +48,7 @@ class Case:
         units: The unit in which the case gives each kind of quantity, if it gives one. The kinds
             are length, velocity, pressure, flow_rate (per width in the plane), viscosity, force
             and temperature.
+        mesh_table: The [mesh] table as text, with its formulas evaluated.
     """
 
     problem: Problem
@@ -57,13 +58,19 @@ class Case:
     text: str
     overrides: tuple[str, ...]
     units: dict[str, str] = field(default_factory=dict)
+    mesh_table: str = ""
 
 
-def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Case:
-    """Read a case file. Each override is text such as `fluid.parameters.n=0.5`."""
+def read_case(
+    path: str | os.PathLike[str], overrides: Iterable[str] = (), earlier: Case | None = None
+) -> Case:
+    """Read a case file. Each override is text such as `fluid.parameters.n=0.5`.
+
+    An `earlier` case of the same file lends its text, and its mesh and operators if they still fit.
+    """
     file, overrides = Path(path), tuple(overrides)
     with located(file), remembering(cached_unit):
-        text = read_text(file)
+        text = earlier.text if earlier else read_text(file)
         document = read_document(text, overrides)
         if every_rank.get():  # the file also says what each rank is to write, and where
             parts = {"the case file's name": file.stem, "its text": text, "--set": overrides}
@@ -72,14 +79,20 @@ def read_case(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Ca
         used = substitute_parameters(document)
         title = as_text(document["title"], "title") if document.get("title") else file.stem
         _require_memory_for_box(document)
-        mesh, box = build_mesh(_required_table(document, "mesh"), file.parent)
+        mesh_table = repr(document["mesh"])
+        if earlier and earlier.mesh_table == mesh_table:
+            mesh, box = earlier.problem.mesh, earlier.box
+        else:
+            mesh, box = build_mesh(document["mesh"], file.parent)
         output = read_output(document.get("output", {}), mesh)
         problem = build_problem(document, mesh, file.parent)
         mark_used(problem, used)
+        if earlier:
+            share_operators(problem, earlier.problem)
         measures = find_measures(document)
         for warning in unit_warnings(document, measures, mesh):
             log.warning(f"{file}: {warning}")
-        return Case(problem, output, box, title, text, overrides, typed_units(measures))
+        return Case(problem, output, box, title, text, overrides, typed_units(measures), mesh_table)
 
 
 def read_fluid(path: str | os.PathLike[str], region: str | None = None) -> Fluid:

@@ -40,7 +40,7 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
     dissipation = summary["dissipation"]
     overall = goals.pop("dissipation", (summary.get("estimate") or {}).get("relative"))
     rows = [
-        _Row(path, _quantity(path), summary["accuracy"]["rounds"][-1]["values"][path], error)
+        _Row(path, quantity_of(path), summary["accuracy"]["rounds"][-1]["values"][path], error)
         for path, error in goals.items()
     ]
     if not rows:
@@ -62,13 +62,18 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
     return table
 
 
-def _quantity(path: str) -> str:
-    """Return the quantity of a goal. A user's name for an integral or state tells nothing."""
+def quantity_of(path: str) -> str:
+    """Return the quantity at a path of the summary. A user's name in it tells nothing."""
     if re.search(r"(^|[._])state\.", path):
         return "state"
     if path.startswith("heat."):
         return "heat_flow" if ".balance." in path else "temperature"
-    return "integral" if path.startswith("integrals.") else re.findall(r"[a-z_]+", path)[-1]
+    if re.match(r"(errors|estimate|misfits|derivatives)\.|residence_time\.\w*(strain|share)", path):
+        return ""
+    if path.startswith("profiles.") and path.endswith(".mean"):
+        return "flow_per_width"
+    words = re.findall(r"[a-z_]+", re.sub(r"\.(min|mean|median|max|p\d+)$", "", path))
+    return "integral" if path.startswith("integrals.") else words[-1]
 
 
 def _size(error: float | None, caveat: str = "") -> str:
