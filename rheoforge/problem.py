@@ -5,20 +5,20 @@ from __future__ import annotations
 import copy
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import detached
+from rheoforge.arrays import Floats, Ints, detached
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, NotConverged
 from rheoforge.formula.quantity import Value
+from rheoforge.inputs.ties import Ties
 from rheoforge.law import Fluid, Law
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.checking import checked_model
@@ -36,6 +36,8 @@ from rheoforge.solution import Solution, with_paths
 
 if TYPE_CHECKING:
     from rheoforge.accuracy.rounds import Rounds
+    from rheoforge.inputs.arguments import Arguments
+    from rheoforge.inputs.input import Inputs
     from rheoforge.model.density import Density
     from rheoforge.model.heat import Heat
     from rheoforge.model.time import Time
@@ -133,10 +135,13 @@ class Problem:
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
         # Problems made by `replace` share this. A solve takes its entry out, so threads do not.
         self._idle: list[Discretisation] = []
+        self._ties = Ties()
         self._model = self._checked()
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed. It reuses the operators that still fit.
+
+        Nothing else changes, even if a case file made it depend on those; see `with_inputs`.
 
         Args:
             **changes: Any of the constructor's arguments.
@@ -150,8 +155,54 @@ class Problem:
         """
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
         problem._idle = self._idle
-        mark_used(problem, self._model.used_elsewhere)
-        return problem
+        return tied(problem, self._ties.after_replacing(self.regions, problem.regions))
+
+    def input(self, key: str) -> float | Floats:
+        """Return the value of an input: a float, or an array for a vector or a field.
+
+        It is in SI, but for the mesh's bounds and parameters, which are in the mesh's own units.
+
+        Args:
+            key: Its key in a case file, as for `--set`. An index picks one entry of a list.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"top": rf.Velocity(["2 cm/s", 0]), "default": rf.Velocity(0)}
+            >>> problem = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3), sides)
+            >>> problem.input("fluid.parameters.mu"), problem.input("boundary.top.velocity[0]")
+            (3.0, 0.02)
+        """
+        value = self._arguments().value(key)
+        return value if value.ndim else float(value)
+
+    def with_inputs(self, values: Mapping[str, ArrayLike]) -> Problem:
+        """Return a copy with other values of some inputs, on the same cells, which may move.
+
+        If the problem was read from a case file, all that follows an input there follows it here:
+        the mesh, the probes and the regions. A copy made by `replace` or by pickling keeps that.
+
+        Args:
+            values: The new values by their keys, in the units that `input` gives.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> sides = {"top": rf.Velocity([1, 0]), "default": rf.Velocity(0)}
+            >>> problem = rf.Problem(rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=1), sides)
+            >>> longer = problem.with_inputs({"mesh.bounds[0][1]": 4, "fluid.parameters.mu": 2})
+            >>> longer.mesh.cell_measures.tolist(), longer.fluid.values()
+            ([1.0, 1.0, 1.0, 1.0], {'mu': 2.0})
+        """
+        return self._of(self._arguments().changed(values))
+
+    def _arguments(self) -> Arguments:
+        from rheoforge.inputs.arguments import Arguments  # only such runs need it
+
+        return Arguments({name: getattr(self, name) for name in _ARGUMENTS}, self._ties)
+
+    def _of(self, arguments: Arguments) -> Problem:
+        problem = Problem(**arguments.given)
+        problem._idle = self._idle
+        return tied(problem, arguments.ties)
 
     def solve(self, *, start: Solution | None = None, threads: int | None = None) -> Solution:
         """Solve the flow. With `time`, return the solution at the end.
@@ -237,27 +288,34 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain: dict[str, Any] = {"boundaries": dict(self.boundaries), "regions": dict(self.regions)}
-        return partial(Problem, **{name: getattr(self, name) for name in _ARGUMENTS} | plain), ()
+        return _unpickled, ({name: getattr(self, name) for name in _ARGUMENTS} | plain, self._ties)
 
     def __repr__(self) -> str:
         return f"<Problem of degree {self.degree} on {self.mesh.n_cells} cells: {self.fluid!r}>"
 
     def _rounds(self) -> Rounds:
-        from rheoforge.accuracy.rounds import Rounds  # only such runs need it
+        from rheoforge.accuracy.rounds import Rounds  # only such runs need these
+        from rheoforge.model.refined import numbered, without_numbers
 
-        mesh, fluid, regions = with_cell_values(self.mesh, self.fluid, self.regions)
+        mesh, fluid, _ = with_cell_values(self.mesh, self.fluid, self.regions)
         notes = list(partly_picked(mesh, fluid, self.boundaries))
+        mesh, first, remodel = self._refinable()
+        return Rounds(numbered(mesh), first, lambda own, k: remodel(without_numbers(own), k), notes)
+
+    def _refinable(self) -> tuple[Mesh, Model, Callable[[tuple[Mesh, Ints], int], Model]]:
+        """Return the mesh that `accuracy` refines, the first model, and the way to a later one."""
+        mesh, fluid, regions = with_cell_values(self.mesh, self.fluid, self.regions)
         mesh, conditions = with_picks_named(mesh, fluid, self.boundaries)
         first = self._model.settings
         # Newton's method must stop well short of the error that is asked for.
         first = replace(first, tolerance=min(first.tolerance, 1e-2 * (first.accuracy or 1.0)))
 
-        def remodel(mesh: Mesh, degree: int) -> Model:
+        def remodel(refined: tuple[Mesh, Ints], degree: int) -> Model:
             settings = replace(first, spec=replace(first.spec, degree=degree))
-            model = self._model_on(mesh, fluid, regions, conditions, settings)
-            return replace(model, used_elsewhere=self._model.used_elsewhere)
+            model = self._model_on(refined[0], fluid, regions, conditions, settings)
+            return replace(model, used_elsewhere=self._model.used_elsewhere, refined=refined)
 
-        return Rounds(mesh, replace(self._model, settings=first), remodel, notes)
+        return mesh, replace(self._model, settings=first), remodel
 
     def _checked(self) -> Model:
         """Check all that can be checked without compiling."""
@@ -336,9 +394,33 @@ def model_of(problem: Problem) -> Model:
     return problem._model
 
 
-def mark_used(problem: Problem, names: Iterable[str]) -> None:
-    """Keep a problem from warning that these parameters are unused."""
-    problem._model = replace(problem._model, used_elsewhere=frozenset(names))
+def inputs_of(problem: Problem, solved: Model) -> Inputs:
+    """Return a problem's inputs, given the model that was solved: with `accuracy`, the last."""
+    from rheoforge.inputs.solved import SolvedInputs  # only derivatives need these
+    from rheoforge.model.refined import refined_alike
+
+    def remodel(arguments: Arguments) -> Model:
+        changed = problem._of(arguments)
+        if problem.accuracy is None:
+            return changed._model
+        mesh, first, later = changed._refinable()
+        if not solved.refined:
+            return first
+        refined = refined_alike(solved.refined, problem._refinable()[0], mesh)
+        return later(refined, solved.settings.spec.degree)
+
+    return SolvedInputs(problem._arguments(), solved, remodel)
+
+
+def tied(problem: Problem, ties: Ties) -> Problem:
+    """Give a new problem the ties of its case file, and return it. What they name is in use."""
+    names = frozenset[str]().union(*(own.names for own in ties.formulas.values()))
+    problem._ties, problem._model = ties, replace(problem._model, used_elsewhere=names)
+    return problem
+
+
+def _unpickled(arguments: dict[str, Any], ties: Ties) -> Problem:
+    return tied(Problem(**arguments), ties)
 
 
 def share_operators(problem: Problem, earlier: Problem) -> None:

@@ -10,6 +10,7 @@ from rheoforge.case.keys import GMSH_KEYS, Table, dotted
 from rheoforge.errors import InputError, excerpt
 from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.syntax import normal_name
+from rheoforge.inputs.keys import Key
 
 log = logging.getLogger("rheoforge")
 
@@ -21,13 +22,13 @@ _NUMERIC_KEYS = {
 }
 
 
-def substitute_parameters(document: Table) -> set[str]:
+def substitute_parameters(document: Table) -> dict[Key, Quantity]:
     """Replace each such formula in `document` by its value, in place.
 
-    Returns the names that the formulas use, so that those parameters are not reported as unused.
+    Returns those formulas by their keys, and each of the mesh's lengths that has a unit.
     """
     given = document.get("fluid", {}).get("parameters", {})
-    used: set[str] = set()
+    tied: dict[Key, Quantity] = {}
     mesh = document.get("mesh", {})
     # A word for the scale, such as "mm", is a unit unless a formula could name it.
     word = mesh["scale"].strip() if isinstance(mesh.get("scale"), str) else ""
@@ -37,14 +38,17 @@ def substitute_parameters(document: Table) -> set[str]:
     }:
         mesh["scale"] = f"1 {word}"
 
-    def evaluated(value: Any, path: list[str], depth: int) -> Any:
+    def evaluated(value: Any, path: list[str], depth: int, index: tuple[int, ...] = ()) -> Any:
         if isinstance(value, dict) and depth:
             return {key: evaluated(own, [*path, key], depth - 1) for key, own in value.items()}
         if isinstance(value, list) and depth:
-            return [evaluated(item, path, depth - 1) for item in value]
+            return [evaluated(own, path, depth - 1, (*index, n)) for n, own in enumerate(value)]
         if not isinstance(value, str):
             return value
         quantity = Quantity(value, dotted(path))
+        is_length = quantity.measure and quantity.measure.kind == "length"
+        if is_length and path[:2] in (["mesh", "bounds"], ["mesh", "parameters"]):
+            tied[tuple(path), index] = quantity
         if quantity.names.isdisjoint(map(normal_name, given)):
             return value
         parameters = {
@@ -55,7 +59,7 @@ def substitute_parameters(document: Table) -> set[str]:
             raise InputError(f"{quantity.key}: expected one number, but {excerpt(value)} varies")
         if path == ["mesh", "scale"] and value.strip() == "m":
             log.warning(f'mesh.scale: "m" is the parameter, {number:g}; for metres, write "1 m"')
-        used.update(quantity.names)
+        tied[tuple(path), index] = quantity
         measures = (own.measure for own in quantity.needs(parameters).values())
         is_scaled = path[0] == "mesh" and path[1] in ("bounds", "size", "parameters")
         is_scaled = is_scaled and mesh.get("scale", 1) not in (1, "1 m")
@@ -70,4 +74,4 @@ def substitute_parameters(document: Table) -> set[str]:
         table = document.get(name, {})
         for key in (key for key in keys if key in table):
             table[key] = evaluated(table[key], [name, key], depth=3)
-    return used
+    return tied

@@ -21,9 +21,12 @@ from rheoforge.case.keys import (
 )
 from rheoforge.errors import InputError, located
 from rheoforge.files import text as decode
+from rheoforge.formula.vectors import is_zero_vector
+from rheoforge.inputs.keys import split_key, with_entry
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
+_VECTORS = ("velocity", "traction", "wall_velocity", "force", "initial_velocity")
 _TOO_DEEP = f"tables and lists may nest at most {MAX_DEPTH} deep"
 _QUOTE_UNIT = 'put a value with a unit in quotes, as in "5 mm"'
 # Common mistakes: a pattern for a line that is not valid TOML, and the advice to give.
@@ -125,10 +128,11 @@ def _syntax_message(problem: str, text: str) -> str:
 def _apply_override(document: Table, text: str) -> None:
     """Set one `key.path=value` in `document`, and remove the keys that it conflicts with."""
     target, equals, written = text.partition("=")
-    part = r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+))\s*"""
-    if not equals or not re.fullmatch(rf"(?>{part})(?:\.(?>{part}))*", target):
-        raise InputError("expected KEY=VALUE, as in fluid.parameters.n=0.5")
-    path = ["".join(groups).strip() for groups in re.findall(part, target)]
+    try:
+        names, index = split_key(target if equals else "")
+    except InputError:
+        raise InputError("expected KEY=VALUE, as in fluid.parameters.n=0.5") from None
+    path = list(names)
     table, layout = document, LAYOUT
     for depth, typed in enumerate(path):
         key = canonical_key(typed, layout, path[:depth])
@@ -138,6 +142,9 @@ def _apply_override(document: Table, text: str) -> None:
         path[depth] = key
         if depth == len(path) - 1:
             value = _override_value(written)
+            if index:
+                with located(dotted(path)):
+                    value = _with_entry(document, table.get(key), path, index, value)
             if NAME not in layout:
                 for conflicting in conflicting_keys(key, path[0]):
                     table.pop(conflicting, None)
@@ -153,6 +160,37 @@ def _apply_override(document: Table, text: str) -> None:
             raise InputError(f"{dotted(path[: depth + 1])} is a value; set the whole of it")
         else:
             table, layout = table.setdefault(key, {}), inner
+
+
+class _OpenVector(list[Any]):
+    """A vector whose later components are zero, and as many as the mesh will turn out to need."""
+
+
+def _with_entry(
+    document: Table, old: Any, path: list[str], index: tuple[int, ...], value: Any
+) -> Any:
+    """Return a list with one entry set. It may have been left out, or written as 0."""
+    if old is None and path == ["mesh", "bounds"]:
+        cells = document["mesh"].get("cells")
+        old = [[0, 1] for _ in cells] if isinstance(cells, list) else None
+    if old is None and path[-1] == "force":
+        old = document["fluid"].get("force")
+    is_vector = path[-1] in _VECTORS and path[-2] not in ("parameters", "state")
+    if is_vector and (old is None or is_zero_vector(old, dotted(path))):
+        old = _OpenVector()
+    if not isinstance(old, _OpenVector):
+        return with_entry(old, index, value)
+    zeros = [0] * (min(index[0], 2) + 1 - len(old))
+    return _OpenVector(with_entry([*old, *zeros], index, value))
+
+
+def fill_vectors(table: Table, dimension: int) -> None:
+    """Give each vector of which an override set one entry its other components, in place."""
+    for key, value in table.items():
+        if isinstance(value, _OpenVector):
+            table[key] = [*value, *[0] * (dimension - len(value))]
+        elif isinstance(value, dict):
+            fill_vectors(value, dimension)
 
 
 def _override_value(text: str) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rheoforge.errors import InputError, did_you_mean
+from rheoforge.inputs.keys import dotted as dotted
+from rheoforge.inputs.keys import match_name as match_name
+from rheoforge.inputs.keys import plain_word
 from rheoforge.model.conditions import THERMAL_KEYS
 
 Table = dict[str, Any]
@@ -101,7 +103,7 @@ def canonical_key(typed: str, layout: Mapping[str, Any], path: Sequence[str]) ->
     """
     if NAME in layout:
         return typed
-    key = re.sub(r"[-\s]", "_", typed.strip().casefold())
+    key = plain_word(typed)
     key = _SPELLINGS.get(key, key)
     if key in layout:
         return key
@@ -112,13 +114,6 @@ def canonical_key(typed: str, layout: Mapping[str, Any], path: Sequence[str]) ->
     elif "law" in layout and not hint.startswith("did"):
         hint = f"a parameter of the law goes in `parameters = {{ ... }}`; otherwise {hint}"
     raise InputError(f"{dotted([*path, typed])}: unknown key; {hint}")
-
-
-def match_name(typed: str, known: Iterable[str]) -> str:
-    """Return the one known name that matches `typed` in any letter case, or else `typed`."""
-    known = list(known)
-    alike = [name for name in known if name.strip().casefold() == typed.strip().casefold()]
-    return alike[0] if len(alike) == 1 and typed not in known else typed
 
 
 def one_of(table: Table, keys: Sequence[str], path: Sequence[str]) -> str:
@@ -143,11 +138,6 @@ def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
         others = (other for other in CONDITION_KEYS if other != beside)
         return (*others, *(extra for owner, extra in extras.items() if owner != key))
     return THERMAL_KEYS if section == "boundary" and key in THERMAL_KEYS else ()
-
-
-def dotted(path: Sequence[str]) -> str:
-    """Join keys as in `boundary.top.velocity`, for a message. Unusual keys are quoted."""
-    return ".".join(key if re.fullmatch(r"[\w-]{1,60}", key) else f"{key!r:.60}" for key in path)
 
 
 def quoted(value: Any) -> str:

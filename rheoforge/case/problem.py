@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,11 +12,15 @@ from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_o
 from rheoforge.case.output import read_probes
 from rheoforge.case.values import as_integer, as_keyword, as_number, as_text
 from rheoforge.errors import InputError, located
+from rheoforge.formula.quantity import Quantity
+from rheoforge.formula.syntax import normal_name
+from rheoforge.inputs.keys import Key, plain_word
+from rheoforge.inputs.ties import Names, Ties
 from rheoforge.law import Fluid
 from rheoforge.model import conditions
 from rheoforge.model.checking import regions_fill
 from rheoforge.model.zones import Region
-from rheoforge.problem import Problem
+from rheoforge.problem import Problem, tied
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -43,16 +47,21 @@ _SOLVER_TYPES: dict[str, Callable[[Any, str], object]] = {
 }
 
 
-def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
-    """Return the Problem that `document` describes. File names are relative to `folder`."""
+def build_problem(
+    document: Table, mesh: Mesh, folder: Path, formulas: Mapping[Key, Quantity]
+) -> Problem:
+    """Return the Problem that `document` describes. File names are relative to `folder`.
+
+    `formulas` are those whose values have taken their places in the document.
+    """
     supplied = [name for name, table in (("T", "heat"), ("t", "time")) if table in document]
-    fluid, regions = _fluid_and_regions(document["fluid"], mesh, folder, supplied)
+    fluid, regions, ties = _fluid_and_regions(document["fluid"], mesh, folder, supplied)
     heat = _heat(document["heat"], [*mesh.regions, *regions]) if "heat" in document else None
     solver: dict[str, Any] = {
         key: _SOLVER_TYPES[key](value, f"solver.{key}")
         for key, value in document.get("solver", {}).items()
     }
-    return Problem(
+    problem = Problem(
         mesh,
         fluid,
         _boundaries(document.get("boundary", {}), mesh, heat or {}),
@@ -65,12 +74,13 @@ def build_problem(document: Table, mesh: Mesh, folder: Path) -> Problem:
         **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
         **solver,
     )
+    return tied(problem, Ties(formulas, ties.own, ties.lent))
 
 
 def _fluid_and_regions(
     table: Table, mesh: Mesh, folder: Path, supplied: list[str]
-) -> tuple[Fluid, dict[str, Region]]:
-    """Return the fluid outside all regions, and each region by its name in the mesh."""
+) -> tuple[Fluid, dict[str, Region], Ties]:
+    """Return the fluid outside all regions, each region by its name in the mesh, and their ties."""
     tables = table.get("regions", {})
     law = read_law(table, folder, ["fluid"]) if has_law(table) or not tables else None
     names = _mesh_names(tables, list(mesh.regions), "fluid.regions")
@@ -81,6 +91,7 @@ def _fluid_and_regions(
         fluids[typed] = build_fluid(own_law, own, path, table, supplied)
         where = as_text(own["where"], dotted([*path, "where"])) if "where" in own else None
         regions[names[typed]] = Region(fluids[typed], own.get("force"), where, own.get("density"))
+    ties = Ties(own={names[typed]: _own_keys(own, fluids[typed]) for typed, own in tables.items()})
     try:
         law = law or read_law(table, folder, ["fluid"])
         fluid = build_fluid(law, table, ["fluid"], supplied=supplied)
@@ -94,7 +105,23 @@ def _fluid_and_regions(
         if not regions_fill(mesh, fluid, regions):
             raise
         fluid = with_uncertainty(fluid, table, ["fluid"])
-    return fluid, regions
+        first = next(iter(regions))
+        ties.lent[first] = ties.own[first] - _own_keys(table, None)
+    return fluid, regions, ties
+
+
+def _own_keys(table: Table, fluid: Fluid | None) -> Names:
+    """Return the parameters and diffusivities that a table sets, or that its own law does."""
+    keys: set[tuple[str, ...]] = {
+        ("parameters", normal_name(name)) for name in table.get("parameters", {})
+    }
+    states = [
+        normal_name(name)
+        for name, entry in table.get("state", {}).items()
+        if isinstance(entry, dict) and "diffusivity" in map(plain_word, entry)
+    ]
+    states += fluid.law.state if fluid and has_law(table) else ()
+    return frozenset(keys | {("state", name, "diffusivity") for name in states})
 
 
 def _heat(table: Table, known: list[str]) -> Table:

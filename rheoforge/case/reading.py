@@ -12,7 +12,7 @@ from typing import Any
 
 from rheoforge.abi import MAX_DEGREE, CellSpec
 from rheoforge.case.constants import substitute_parameters
-from rheoforge.case.document import read_document, read_text
+from rheoforge.case.document import fill_vectors, read_document, read_text
 from rheoforge.case.fluid import build_fluid, has_law, read_law
 from rheoforge.case.keys import Table, match_name, quoted
 from rheoforge.case.mesh import build_mesh
@@ -23,7 +23,7 @@ from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula.units import remembering
 from rheoforge.law import Fluid
-from rheoforge.problem import Problem, mark_used, share_operators
+from rheoforge.problem import Problem, share_operators
 from rheoforge.runtime.flow.memory import require_memory_for_cells
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.parallel.agreement import require_agreement
@@ -76,7 +76,7 @@ def read_case(
             parts = {"the case file's name": file.stem, "its text": text, "--set": overrides}
             require_agreement(world(), parts)
         _required_table(document, "fluid")
-        used = substitute_parameters(document)
+        formulas = substitute_parameters(document)
         title = as_text(document["title"], "title") if document.get("title") else file.stem
         _require_memory_for_box(document)
         mesh_table = repr(document["mesh"])
@@ -84,9 +84,9 @@ def read_case(
             mesh, box = earlier.problem.mesh, earlier.box
         else:
             mesh, box = build_mesh(document["mesh"], file.parent)
+        fill_vectors(document, mesh.dimension)
         output = read_output(document.get("output", {}), mesh)
-        problem = build_problem(document, mesh, file.parent)
-        mark_used(problem, used)
+        problem = build_problem(document, mesh, file.parent, formulas)
         if earlier:
             share_operators(problem, earlier.problem)
         measures = find_measures(document)

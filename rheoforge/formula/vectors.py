@@ -39,10 +39,8 @@ class Vector:
             self.components = tuple(Quantity(part, key) for part in value)
         elif callable(value) and not is_sympy(value):
             self._function = value
-        elif not isinstance(value, bool) and value in (0, "0", "0.0"):
-            self.components = (Quantity(0, key),) * dimension
-        elif _is_zero_with_unit(value, key):
-            self.components = (Quantity(value, key),) * dimension
+        elif is_zero_vector(value, key):
+            self.components = (Quantity(value if measure(value) else 0, key),) * dimension
         else:
             raise InputError(f"{key}: expected a list of {dimension} components, or 0")
 
@@ -82,7 +80,10 @@ class Vector:
         return np.column_stack([part.at(points, {}) for part in checked])
 
 
-def _is_zero_with_unit(value: object, key: str) -> bool:
+def is_zero_vector(value: object, key: str) -> bool:
+    """Return whether a vector is written as one zero, which may have a unit."""
+    if not isinstance(value, bool) and value in (0, "0", "0.0"):
+        return True
     with located(key):
         found = measure(value)
     return found is not None and found.si == 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,14 +12,14 @@ from rheoforge.formula.syntax import has_matrices
 from rheoforge.law.reading import formula_in
 
 # The kind of unit that each of a region's values takes.
-_KINDS = {
+HEAT_VALUES = {
     "conductivity": "conductivity",
     "capacity": "capacity_per_volume",
     "source": "power_per_volume",
     "initial": "temperature",
 }
-_KEYS = (*_KINDS, "viscous_heating", "regions")
-_REGION_KEYS = (*_KINDS, "solid", "where")
+_KEYS = (*HEAT_VALUES, "viscous_heating", "regions")
+_REGION_KEYS = (*HEAT_VALUES, "solid", "where")
 
 
 class Heat:
@@ -82,7 +83,9 @@ class HeatRegion:
         given = checked_table(table, key, _REGION_KEYS)
         self.key, self.where = key, given.get("where")
         self.is_solid = _flag(given.get("solid", False), f"{key}.solid")
-        self.values = {name: _quantity(given[name], key, name) for name in _KINDS if name in given}
+        self.values = {
+            name: _quantity(given[name], key, name) for name in HEAT_VALUES if name in given
+        }
 
 
 def as_heat(value: Heat | Mapping[str, Any] | None) -> Heat | None:
@@ -97,6 +100,18 @@ def as_heat(value: Heat | Mapping[str, Any] | None) -> Heat | None:
     return Heat(**table)
 
 
+def with_value(heat: Heat, region: str, name: str, value: Value) -> Heat:
+    """Return a copy with another value, such as the "capacity", in a region or outside them."""
+    heat = copy.copy(heat)
+    if region:
+        own = copy.copy(heat.regions[region])
+        own.values = own.values | {name: _quantity(value, own.key, name)}
+        heat.regions = heat.regions | {region: own}
+    else:
+        setattr(heat, name, _quantity(value, "heat", name))
+    return heat
+
+
 def values_by_region(heat: Heat, name: str) -> list[Quantity | None]:
     """Return a value such as the "capacity": outside all regions, and then in each."""
     outside = getattr(heat, name)
@@ -105,7 +120,7 @@ def values_by_region(heat: Heat, name: str) -> list[Quantity | None]:
 
 def given_values(heat: Heat) -> list[Quantity]:
     """Return each value that was given, once."""
-    values = (own for name in _KINDS for own in values_by_region(heat, name))
+    values = (own for name in HEAT_VALUES for own in values_by_region(heat, name))
     return [own for own in dict.fromkeys(values) if own]
 
 
@@ -122,7 +137,7 @@ def checked_table(given: object, key: str, keys: Sequence[str]) -> Mapping[str, 
 def _quantity(value: Any, table: str, name: str) -> Quantity:
     formula = formula_in(value)  # it may name the matrix D, which a parameter may not
     names_strain = formula is not None and has_matrices(formula.tree)
-    return Quantity(formula if names_strain else value, f"{table}.{name}", _KINDS[name])
+    return Quantity(formula if names_strain else value, f"{table}.{name}", HEAT_VALUES[name])
 
 
 def _flag(value: object, key: str) -> bool:

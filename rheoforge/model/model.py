@@ -65,6 +65,8 @@ class Model:
     whole_sides: Mapping[str, Ints] | None = None
     cut_walls: Ints | None = None  # the boundary faces that stand for the border of a solid
     density: Density | None = None  # None for a creeping flow
+    # In a later round of `accuracy`: its mesh before any cut, and each cell's in the user's mesh.
+    refined: tuple[Mesh, Ints] | None = None
 
     @property
     def given_fluid(self) -> Fluid:
@@ -136,7 +138,7 @@ class Model:
     @cached_property
     def names_time(self) -> bool:
         """Whether anything in a run in time names t, so that `at` changes it."""
-        names = self._used_names()
+        names = self.used_names()
         fluids = [(self.fluid, None), *((zone.fluid, zone.force) for zone in self.zones)]
         return self.time is not None and any(
             "t" not in fluid.unused(names | (force.names if force else set()))
@@ -198,7 +200,7 @@ class Model:
             for key, subject in subjects[:1]
         ]
 
-    def _used_names(self) -> set[str]:
+    def used_names(self) -> set[str]:
         """Return the names that the problem uses directly, apart from its laws and forces."""
         whole = self.whole or self
         wheres = whole.zones.wheres | (self.heat_borders.wheres if self.heat_borders else {})
@@ -212,7 +214,7 @@ class Model:
 
     def _unused_parameters(self) -> list[str]:
         """Return a warning for each parameter that has a value but that nothing names."""
-        names = self._used_names().union(self.requests.names, self.used_elsewhere)
+        names = self.used_names().union(self.requests.names, self.used_elsewhere)
         names = names.union(self.scalars.names if self.scalars else (), ["t"] if self.time else ())
         given: dict[str, str] = {}
         used: set[str] = set()

@@ -96,6 +96,7 @@ def build(
         point_fields=raw.point_fields,
         axisymmetric=axisymmetric,
         source=source,
+        scale=float(scale),
         patch_types=raw.patch_types,
         patch_partners=raw.patch_partners,
     )

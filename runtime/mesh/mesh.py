@@ -128,6 +128,8 @@ class Mesh:
     # The checksum of the cells that these two describe, and the two themselves. With it,
     # `dataclasses.replace` cannot carry them over to other cells.
     pedigree: tuple[int, object, object] | None = None
+    # The `scale` with which it was made, by which lengths in its own units are multiplied.
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
         given = self.forest
@@ -141,6 +143,7 @@ class Mesh:
             "order",
             "cad",
             "pedigree",
+            "scale",
         }:
             object.__setattr__(self, name, frozen(getattr(self, name)))
         object.__setattr__(self, "notes", tuple(self.notes))

@@ -53,7 +53,7 @@ _BLUNT = 0.25  # a blunt corner spans less than this share of what the face's sh
 _KEPT = (
     *("face_start", "face_points", "face_cells", "cell_start", "cell_faces", "axisymmetric"),
     *("boundaries", "interfaces", "regions", "cell_fields", "point_fields", "source", "notes"),
-    *("patch_types", "patch_partners"),
+    *("patch_types", "patch_partners", "scale"),
 )
 _SIMPLICES = (
     *("face_simplex_start", "face_simplices", "cell_simplex_start", "cell_simplices"),
