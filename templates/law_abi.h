@@ -10,7 +10,8 @@
  * A library is generated with the derivatives by m of the inputs, in the order of the inputs. Its
  * source lists them in its opening comment. For a solve they are the unknowns that the law names
  * (UNKNOWN_INPUTS in abi.py), so m is 1 if it names the pressure and 0 if not. For a fit or an
- * exact solution, a second library has the derivatives by every input.
+ * exact solution, a second library has the derivatives by every input. The derivative of a flow by
+ * one input takes a library with that derivative alone.
  */
 #ifndef RF_LAW_ABI_H
 #define RF_LAW_ABI_H

@@ -29,7 +29,7 @@ from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.potential import BodyForce
 from rheoforge.runtime.flow.terms import Derivative, Iterate, Regularisation, Term
 from rheoforge.runtime.flow.unknowns import Unknowns
-from rheoforge.runtime.flow.viscous import LawFailure, ViscousStress
+from rheoforge.runtime.flow.viscous import LawFailure, LinearStress, ViscousStress
 from rheoforge.runtime.hho.inputs import CellLaws
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Equations:
         self.constraints = Constraints(nodes, data, motions)
         self.unknowns = Unknowns(nodes, data, len(self.constraints.targets))
         self.loads = Loads(nodes, self.unknowns, data, force, self.constraints.targets)
-        self.friction.loads = self.loads
+        self.friction.loads, self.viscous.n_unknowns = self.loads, self.unknowns.size
         self.notes = self.check_equilibrium()
         self.rest_forces, self.rest_stress = self._at_rest()
 
@@ -82,12 +82,22 @@ class Equations:
         for term in self.terms:
             term.regularise(floors)
 
-    def evaluate(self, state: Floats) -> Iterate:
-        """Return the residual at a state, with the strain and the dissipation there."""
-        strain = np.empty(self.nodes.space.strain_start[-1])
-        lowered = self._lowered(state)
-        iterate = Iterate(lowered, strain, *self._empty_forces())
-        for term in self.terms:
+    def evaluate(self, state: Floats, strain: Floats | None = None) -> Iterate:
+        """Return the residual at a state, with the strain and the dissipation there.
+
+        The viscous stress is taken at `strain`, if that is given, and not at the state's own.
+        """
+        lowered, start = self._lowered(state), self.nodes.space.strain_start
+        own = np.empty(start[-1]) if strain is None else strain
+        iterate = Iterate(lowered, own, *self._empty_forces())
+        if strain is None:
+            self.viscous.add_forces(iterate)
+        else:
+            if lowered is not state:
+                iterate.strain = strain.copy()
+                iterate.strain[start[:-1]] -= self.unknowns.pressures(state - lowered)[:, 0]
+            self.viscous.add_forces_at_strain(iterate)
+        for term in self.terms[1:]:
             term.add_forces(iterate)
         self._constrain(lowered, iterate.residual)
         iterate.residual -= self.loads.vector
@@ -121,13 +131,33 @@ class Equations:
         flows = self.constraints.conductances * unknowns.multipliers(rise)
         unknowns.multipliers(iterate.residual)[:] -= flows
 
-    def apply(self, derivatives: Sequence[Derivative], step: Floats) -> tuple[Floats, Floats]:
-        """Return the residual's change along `step`, and that of the cells' forces on faces."""
-        result, slots = self._empty_forces()
-        for derivative in derivatives:
-            derivative(step, result, slots)
+    def apply(
+        self, derivatives: Sequence[Derivative], step: Floats, strain: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the residual's change along `step`, and that of the cells' forces on faces.
+
+        `strain` is added to the step's own. The first of the `derivatives` is the viscous one.
+        """
+        (result, slots), (viscous, *others) = self._empty_forces(), derivatives
+        assert isinstance(viscous, LinearStress)
+        viscous.add(step, result, slots, strain)
+        for derivative in others:
+            derivative.add(step, result, slots)
         self._constrain(step, result)
         return result, slots
+
+    def apply_transposed(
+        self, derivatives: Sequence[Derivative], rows: Floats, slots: Floats | None = None
+    ) -> Floats:
+        """Return the transpose of `apply`, for admissible steps, times weights on its results."""
+        rows = self.unknowns.admit(rows.copy())
+        on_slots = self.nodes.spread(rows, slots)
+        result, on_faces = np.zeros(len(rows)), np.zeros(on_slots.shape)
+        for derivative in reversed(derivatives):
+            derivative.add_transposed(rows, on_slots, result, on_faces)
+        self.nodes.gather(on_faces, result)
+        self._constrain(rows, result)  # the constraints are symmetric
+        return result
 
     def resistance(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
         """Return the work on `step` of all the terms but inertia, at `start + length * step`."""

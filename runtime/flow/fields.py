@@ -73,33 +73,47 @@ class SolvedFlow:
 
 def fields_of(equations: Equations, iterate: Iterate, pressure: Floats, slots: Floats) -> Fields:
     """Gather the whole mesh's fields from all ranks. `slots` are the cells' forces on faces."""
-    nodes, whole = equations.nodes, equations.data.mesh
-    space, partition = nodes.space, nodes.partition
-    state, shapes = iterate.state, Fields.shapes(space.spec, space.mesh)
-    own, velocity = np.empty(shapes["own_velocity"]), np.empty(shapes["velocity"])
-    space.with_velocities("rf_velocities", nodes.of_slot, nodes.count, state, own, velocity)
+    partition, body = equations.nodes.partition, equations.loads.body_slots
+    own, velocity, on_faces = velocities_of(equations, iterate.state)
     in_cells = {
         "velocity": velocity,
         "own_velocity": own,
         "pressure": pressure[:, None, :],
-        "strain": iterate.strain[space.strain_places()[:, 1:]],
-        "interior": equations.unknowns.interiors(state),
+        "strain": iterate.strain[equations.nodes.space.strain_places()[:, 1:]],
+        "interior": equations.unknowns.interiors(iterate.state),
     }
-    faces, outer = space.mesh.cell_faces, boundary_faces(whole)
-    walls = np.flatnonzero(whole.face_cells[faces, 1] < 0)
-    forces = -slots[walls]
-    if equations.loads.body_slots is not None:
-        forces += equations.loads.body_slots[walls]
+    return Fields(
+        **{
+            name: partition.assemble(partition.cells, array, equations.data.mesh.n_cells)
+            for name, array in in_cells.items()
+        },
+        face_velocity=on_faces,
+        wall_forces=wall_forces_of(equations, slots, body),
+    )
+
+
+def velocities_of(equations: Equations, state: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return this rank's cells' own and reconstructed velocities, and those of all the faces."""
+    nodes, space = equations.nodes, equations.nodes.space
+    shapes = Fields.shapes(space.spec, space.mesh)
+    own, velocity = np.empty(shapes["own_velocity"]), np.empty(shapes["velocity"])
+    space.with_velocities("rf_velocities", nodes.of_slot, nodes.count, state, own, velocity)
     held, modes = np.flatnonzero(nodes.of_face >= 0), shapes["face_velocity"][1:]
     on_faces = equations.unknowns.faces(state)[nodes.of_face[held]].reshape(-1, *modes)
     equations.constraints.remove_drift(own, velocity, held, on_faces)
-    return Fields(
-        **{
-            name: partition.assemble(partition.cells, array, whole.n_cells)
-            for name, array in in_cells.items()
-        },
-        face_velocity=partition.assemble(held, on_faces, whole.n_faces),
-        wall_forces=partition.assemble(
-            np.searchsorted(outer, faces[walls]), forces.reshape(-1, *modes), len(outer)
-        ),
-    )
+    return own, velocity, nodes.partition.assemble(held, on_faces, equations.data.mesh.n_faces)
+
+
+def wall_forces_of(equations: Equations, slots: Floats, body: Floats | None = None) -> Floats:
+    """Return `Fields.wall_forces`, from the cells' forces and the body force's on the slots."""
+    (walls, rows), spec = wall_slots(equations), equations.nodes.space.spec
+    forces = -slots[walls] if body is None else body[walls] - slots[walls]
+    shape = Fields.shapes(spec, equations.data.mesh)["wall_forces"]
+    return equations.nodes.partition.assemble(rows, forces.reshape(-1, *shape[1:]), shape[0])
+
+
+def wall_slots(equations: Equations) -> tuple[Ints, Ints]:
+    """Return this rank's slots on the boundary, and their places among the boundary's faces."""
+    faces, whole = equations.nodes.space.mesh.cell_faces, equations.data.mesh
+    walls = np.flatnonzero(whole.face_cells[faces, 1] < 0)
+    return walls, np.searchsorted(boundary_faces(whole), faces[walls])

@@ -9,7 +9,6 @@ part of the derivative is not symmetric, and stays out of the matrix.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -96,6 +95,15 @@ class WallFriction:
         """Return the compression at the walls' points that the cells' forces on faces make."""
         return np.asarray(np.einsum("qc,qc->q", self._push(slots), self.rule.normals))
 
+    def normal_stress_transposed(self, weights: Floats) -> Floats:
+        """Return the weights (slots, block) on the cells' forces, from those (n,) on the stress."""
+        nodes, rule = self._nodes, self.rule
+        pushes = (-weights / rule.measures[rule.rows])[:, None] * rule.normals
+        moments = rule.sum(pushes[:, :, None] * rule.basis[:, None, :])
+        slots = np.zeros((len(nodes.of_slot), nodes.block))
+        slots[nodes.slots[self.nodes, 0]] = moments.reshape(-1, nodes.block)
+        return slots
+
     def stress_of(self, iterate: Iterate) -> Floats:
         """Return the normal stress at the walls' points, under the present loads."""
         return np.asarray(np.einsum("qc,qc->q", self._whole_push(iterate), self.rule.normals))
@@ -129,10 +137,10 @@ class WallFriction:
     def add_forces(self, iterate: Iterate) -> None:
         self.press(iterate)
         traction = self._traction(self._slip(iterate.state))
-        self._nodes.values(iterate.residual)[self.nodes] += self._moments(traction)
+        self._nodes.values(iterate.residual)[self.nodes] += self.moments(traction)
 
     def work(self, start: Iterate, step: Floats, step_strain: Floats, length: float) -> float:
-        slide = self._velocity(step)
+        slide = self.velocity(step)
         traction = self._traction(self._slip(start.state) + length * slide)
         work = np.einsum("q,qc,qc->", self.rule.weights, traction, slide)
         return float(self._nodes.partition.sum(work))
@@ -143,7 +151,7 @@ class WallFriction:
         beta, slope, speed = self._respond(velocity)
         direction = dual = velocity / speed[:, None]
         if at.step is not None:
-            change = self._slip(at.step) if at.previous is None else self._velocity(at.step)
+            change = self._slip(at.step) if at.previous is None else self.velocity(at.step)
             predicted = np.einsum("qcd,qd->qc", self._tangents, change)
             if at.previous is not None:
                 before = self._slip(at.previous.state)
@@ -167,7 +175,7 @@ class WallFriction:
             # fluid, not relieve the wall.
             drag = np.maximum(beta * speed, 1e-300)
             by_stress *= np.minimum(_EXCESS * self._shear / drag, 1.0)[:, None]
-        return partial(self._apply, self._tangents, by_stress)
+        return _LinearDrag(self, self._nodes, self._tangents, by_stress)
 
     def derivative(self, iterate: Iterate) -> Derivative:
         self.press(iterate)
@@ -175,11 +183,11 @@ class WallFriction:
         beta, slope, speed = self._respond(velocity)
         direction = velocity / speed[:, None]
         tangents = _tangents(beta, slope, direction, direction)
-        return partial(self._apply, tangents, self._by_stress(velocity, speed))
+        return _LinearDrag(self, self._nodes, tangents, self._by_stress(velocity, speed))
 
     def add_wall_motion(self, forces: Floats) -> None:
         """Add the drag of the moving walls on a fluid at rest, by the last matrix's tangent."""
-        moments = self._moments(np.einsum("qcd,qd->qc", self._tangents, self.wall))
+        moments = self.moments(np.einsum("qcd,qd->qc", self._tangents, self.wall))
         projectors = self._nodes.projectors[self._nodes.projector_of[self.nodes]]
         self._nodes.values(forces)[self.nodes] += np.einsum("nab,nb->na", projectors, moments)
 
@@ -243,22 +251,16 @@ class WallFriction:
             slopes[points] = drag.partials(speed[points])[1]["p"]
         return np.asarray(slopes[:, None] * velocity)
 
-    def _apply(
-        self, tangents: Floats, by_stress: Floats | None, step: Floats, out: Floats, slots: Floats
-    ) -> None:
-        traction = np.einsum("qcd,qd->qc", tangents, self._velocity(step))
-        if by_stress is not None:
-            traction += by_stress * self.normal_stress(slots)[:, None]
-        self._nodes.values(out)[self.nodes] += self._moments(traction)
-
-    def _velocity(self, state: Floats) -> Floats:
+    def velocity(self, state: Floats) -> Floats:
+        """Return a state's velocity (n, dim) at the walls' points."""
         shape = len(self.nodes), self._dimension, self.rule.basis.shape[1]
         return self.rule.evaluate(self._nodes.values(state)[self.nodes].reshape(shape))
 
     def _slip(self, state: Floats) -> Floats:
-        return self._velocity(state) - self.wall
+        return self.velocity(state) - self.wall
 
-    def _moments(self, traction: Floats) -> Floats:
+    def moments(self, traction: Floats) -> Floats:
+        """Return the forces (nodes, block) of a traction (n, dim) at the walls' points."""
         return self.rule.integrate(traction).reshape(len(self.nodes), self._nodes.block)
 
     def _traction(self, velocity: Floats) -> Floats:
@@ -282,6 +284,31 @@ class WallFriction:
             self._fault = self._fault or _fault(key, beta[points])
         drags = np.isfinite(beta) & (beta > 0)
         return np.where(drags, beta, 0.0), np.where(drags, slope, 0.0) * (not self._frozen), speed
+
+
+class _LinearDrag:
+    """The walls' `Derivative`, with symmetric `tangents` (n, dim, dim) and `by_stress` (n, dim)."""
+
+    def __init__(
+        self, friction: WallFriction, nodes: FlowNodes, tangents: Floats, by_stress: Floats | None
+    ) -> None:
+        self._friction, self._nodes = friction, nodes
+        self._tangents, self._by_stress = tangents, by_stress
+
+    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+        friction = self._friction
+        traction = np.einsum("qcd,qd->qc", self._tangents, friction.velocity(step))
+        if self._by_stress is not None:
+            traction += self._by_stress * friction.normal_stress(slots)[:, None]
+        self._nodes.values(out)[friction.nodes] += friction.moments(traction)
+
+    def add_transposed(self, rows: Floats, on_slots: Floats, out: Floats, slots: Floats) -> None:
+        friction, test = self._friction, self._friction.velocity(rows)
+        traction = np.einsum("qcd,qc->qd", self._tangents, test)
+        slots[self._nodes.slots[friction.nodes, 0]] += friction.moments(traction)
+        if self._by_stress is not None:
+            weights = np.einsum("q,qc,qc->q", friction.rule.weights, self._by_stress, test)
+            on_slots += friction.normal_stress_transposed(weights)
 
 
 def _tangents(beta: Floats, slope: Floats, dual: Floats, direction: Floats) -> Floats:

@@ -8,6 +8,7 @@ large R neither spoils the matrix nor magnifies the rounding of the outflow.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -96,6 +97,29 @@ class Constraints:
         The constraints do so only to second order. The arrays are the cells' own and reconstructed
         velocities, and the velocities of `faces`.
         """
+        total = self.nodes.partition.sum
+        for cells, rows, fields, moving, duals in self._drifts(faces):
+            shares = total(np.einsum("ancm,ncm->a", duals, own[cells]))
+            drift = np.einsum("a,ancm->ncm", shares, fields)
+            own[cells] -= drift
+            velocity[cells, :, : drift.shape[2]] -= drift
+            on_faces[rows] -= (shares @ moving).reshape(len(rows), *on_faces.shape[1:])
+
+    def remove_drift_transposed(
+        self, own: Floats, velocity: Floats, faces: Ints, on_faces: Floats
+    ) -> None:
+        """Apply the transpose of that to weights, in place. No two ranks may list the same face."""
+        for cells, rows, fields, moving, duals in self._drifts(faces):
+            in_cells = own[cells] + velocity[cells, :, : own.shape[2]]
+            works = np.einsum("ancm,ncm->a", fields, in_cells) + moving @ on_faces[rows].ravel()
+            own[cells] -= np.einsum("a,ancm->ncm", self.nodes.partition.sum(works), duals)
+
+    def _drifts(self, faces: Ints) -> Iterator[tuple[Ints, Ints, Floats, Floats, Floats]]:
+        """Yield the cells, the rows of `faces` and the free motions of each part that has any.
+
+        The motions come as velocities (motions, cells, dim, modes), then as flat rows on those
+        faces, and last as the weights that find their shares in the cells' own velocity.
+        """
         space, partition, data = self.nodes.space, self.nodes.partition, self._data
         free = [motion for motion in self.motions if motion.is_free]
         for part in sorted({motion.part for motion in free}):
@@ -103,16 +127,10 @@ class Constraints:
             cells = np.flatnonzero(data.parts[partition.cells] == part)
             rows = np.flatnonzero(data.parts_of(faces) == part)
             fields = np.array([motion.in_cells(space, cells) for motion in motions])
+            moving = [motion.on_faces(data.polynomials, faces[rows]).ravel() for motion in motions]
             weighted = fields * space.volumes[cells, None, None]
-            shares = np.linalg.solve(
-                partition.sum(np.einsum("ancm,bncm->ab", weighted, fields)),
-                partition.sum(np.einsum("ancm,ncm->a", weighted, own[cells])),
-            )
-            for share, field, motion in zip(shares, fields, motions, strict=True):
-                own[cells] -= share * field
-                velocity[cells, :, : field.shape[2]] -= share * field
-                drift = share * motion.on_faces(data.polynomials, faces[rows])
-                on_faces[rows] -= drift.reshape(len(rows), *on_faces.shape[1:])
+            inverse = np.linalg.inv(partition.sum(np.einsum("ancm,bncm->ab", weighted, fields)))
+            yield cells, rows, fields, np.array(moving), np.tensordot(inverse, weighted, 1)
 
 
 class Border:

@@ -32,14 +32,25 @@ class FlowNodes(Numbering):
         """Tell whether other boundary data have the same kind of condition on every face."""
         return all(map(np.array_equal, self._arrangement, _arrangement(data)))
 
-    def gather(self, slots: Floats, out: Floats) -> Floats:
-        """Sum the cells' forces on their faces into the vector `out`; return its free nodes."""
+    def gather(self, slots: Floats, out: Floats, with_fixed: bool = False) -> Floats:
+        """Sum the cells' forces on their faces into the vector `out`; return its free nodes.
+
+        Fixed nodes get zero, unless `with_fixed`.
+        """
         values = self.values(out)
         free, values[self.n_free :] = values[: self.n_free], 0
-        arguments = self.slots, slots, free
-        run_kernel(self.space.kernels.flow, "rf_sum_slots", len(free), 1, arguments, 1 << 12)
+        count, arguments = self.count if with_fixed else self.n_free, (self.slots, slots, values)
+        run_kernel(self.space.kernels.flow, "rf_sum_slots", count, 1, arguments, 1 << 12)
         self.halo.add(free)
         return free
+
+    def spread(self, rows: Floats, slots: Floats | None = None) -> Floats:
+        """Return the transpose of `gather` times a vector, (slots, block), plus any `slots`."""
+        weights = self.values(rows)[self.of_slot]
+        weights[self.of_slot >= self.n_free] = 0
+        if slots is not None:
+            weights += slots
+        return weights
 
     def traction(self, forces: Floats, faces: Ints) -> float:
         """Return the mean size, over all ranks, of the traction that forces on `faces` make."""

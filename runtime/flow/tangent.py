@@ -9,6 +9,7 @@ where the law thins, and has q = n where it thickens. This is the primal-dual fo
 method. m is kept above -1, so that the matrix is definite even where the flow curve falls.
 
 `ExactJacobian` is the true derivative of the residual, and uses that matrix only to precondition.
+Its transpose is taken in the product `Unknowns.dot`.
 """
 
 from __future__ import annotations
@@ -36,6 +37,8 @@ Operator = Callable[[Floats], Floats]
 _KRYLOV_STEPS, _EXACT_KRYLOV_STEPS = 40, 400
 # With inertia that the matrix lacks: the most steps, and the tolerance of the solve in each.
 _INERTIAL_STEPS, _ROUGH = 150, 0.1
+# The exact Jacobian's inner solves aim at this share of the gain that they can expect.
+_AIM = 0.3
 _USEFUL = 0.3  # a Krylov solve that leaves more of the residual than this has failed
 
 
@@ -72,12 +75,12 @@ class Tangent:
             self._border.keep_for(equations.constraints)
             self._row_scales = None
 
-    def assemble(self, at: Expansion) -> None:
-        """Build the matrix, and prepare the backend to solve with it."""
+    def assemble(self, at: Expansion, is_transposed: bool = False) -> None:
+        """Build the matrix, and prepare the backend to solve with it or with its transpose."""
         self.count, self.is_current = self.count + 1, True
         self.shift = self.equations.inertia.shift if self.equations.inertia else 0.0
         self._at = replace(at, previous=None, step=None)  # so that those can be freed
-        self._with_matrix(lambda: None, at, is_stale=True)
+        self._with_matrix(lambda: None, at, True, is_transposed)
 
     def apply(self, step: Floats) -> Floats:
         """Return the tangent times `step`."""
@@ -89,21 +92,24 @@ class Tangent:
 
     def apply_viscous(self, step: Floats) -> Floats:
         """Return the tangent of the cells' stress alone times `step`."""
-        viscous = self.equations.terms.index(self.equations.viscous)
-        return self.equations.apply([self._derivatives[viscous]], step)[0]
+        return self.equations.apply(self._derivatives[:1], step)[0]
+
+    def apply_transposed(self, rows: Floats) -> Floats:
+        """Return the tangent's transpose times `rows`."""
+        return self.equations.apply_transposed(self._derivatives, rows)
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
         """Return the step that the tangent maps to `right`."""
         self.is_solved = True
         if not self.matrices.is_whole:
-            step, left = self.precondition(self.apply, right, tolerance, _INERTIAL_STEPS, _ROUGH)
+            step, left = self._precondition(right, tolerance, _INERTIAL_STEPS, _ROUGH)
             self.is_solved = left <= _USEFUL
             return step
         if not (self.equations.laws.is_general or self.equations.friction.is_pressed):
             return self._with_matrix(partial(self._solve_matrix, right, tolerance), self._at)
         if not self._at.damping:
             return self._with_matrix(partial(self._guess, self.apply, right, tolerance), self._at)
-        step, left = self.precondition(self.apply, right, tolerance, _KRYLOV_STEPS)
+        step, left = self._precondition(right, tolerance, _KRYLOV_STEPS)
         self.is_solved = left <= _USEFUL
         return step
 
@@ -115,16 +121,50 @@ class Tangent:
         if not self.equations.inertia:
             return self.solve(right, tolerance)
         solve = partial(self._solve_matrix, right, tolerance)
-        return self._with_matrix(solve, self._at, is_transposed=self.matrices.is_whole)
+        return self._with_matrix(solve, self._at, is_transposed=True)
 
-    def precondition(
-        self, apply: Operator, right: Floats, tolerance: float, most_steps: int, inner: float = 1e-3
+    def guess_transposed(self, right: Floats, tolerance: float) -> Floats:
+        """Return a rough inverse of the Jacobian's transpose times `right`, by one matrix solve.
+
+        With inertia the first call factorises the transpose, which is kept until the next `solve`.
+        """
+        right = self._attainable(right.copy())
+        guess = partial(self._guess_transposed, self.apply_transposed, right, tolerance)
+        return self._with_matrix(guess, self._at, is_transposed=True)
+
+    def invert(
+        self, apply: Operator, state: Floats, right: Floats, tolerance: float, is_transposed: bool
     ) -> tuple[Floats, float]:
-        """Invert another operator with this matrix's help; also return the residual's share."""
+        """Invert the Jacobian at `state`, or its transpose; also return the residual's share.
+
+        Each inner solve is only as accurate as the tolerance needs and the matrix can repay.
+        """
+        guess = self._guess_transposed if is_transposed else self._guess
+        product = partial(self._product, is_transposed=is_transposed)
+        right, mismatch = self._attainable(right.copy()), self._mismatch(state)
+        sizes: list[float] = []
 
         def search(residual: Floats) -> tuple[Floats, Floats]:
-            step = self._guess(apply, residual, inner)
-            return step, apply(step)
+            sizes.append(sqrt(product(residual, residual)))
+            gain = sizes[-1] / sizes[-2] if len(sizes) > 1 else mismatch
+            inner = _AIM * max(gain, tolerance * sizes[0] / sizes[-1])
+            step = guess(apply, residual, min(inner, _ROUGH if self.backend.iterations else 1e-3))
+            return step, self._attainable(apply(step))
+
+        def solve() -> tuple[Floats, float]:
+            sizes.clear()
+            return gcr(search, product, right, tolerance, _EXACT_KRYLOV_STEPS)
+
+        return self._with_matrix(solve, self._at, is_transposed=is_transposed)
+
+    def _precondition(
+        self, right: Floats, tolerance: float, most_steps: int, inner: float = 1e-3
+    ) -> tuple[Floats, float]:
+        """Invert the tangent with its matrix's help; also return the residual's share."""
+
+        def search(residual: Floats) -> tuple[Floats, Floats]:
+            step = self._guess(self.apply, residual, inner)
+            return step, self.apply(step)
 
         solve = partial(gcr, search, self._product, right, tolerance, most_steps)
         return self._with_matrix(solve, self._at)
@@ -148,6 +188,7 @@ class Tangent:
         is_transposed: bool = False,
     ) -> Result:
         """Run `action`, and assemble again whenever the backend changes its penalty."""
+        is_transposed &= bool(self.equations.inertia) and self.matrices.is_whole  # else symmetric
         is_stale |= is_transposed != self.matrices.is_transposed
         self.matrices.is_transposed = is_transposed
         while True:
@@ -197,7 +238,32 @@ class Tangent:
         pressures(step)[:, 1:] = excess / self.equations.nodes.space.volumes[:, None]
         return step
 
-    def _product(self, first: Floats, second: Floats) -> float:
+    def _guess_transposed(self, apply: Operator, right: Floats, tolerance: float) -> Floats:
+        """Do the transpose of `_guess`: find the higher rows' weights first, and then the rest."""
+        nodes, pressures = self.equations.nodes, self.equations.unknowns.pressures
+        higher = np.zeros(len(right))
+        pressures(higher)[:, 1:] = -pressures(right)[:, 1:] / nodes.space.volumes[:, None]
+        if nodes.partition.sum(higher.any()):
+            right = self._attainable(right - apply(higher))
+        return self._solve_matrix(right, tolerance) + higher
+
+    def _attainable(self, right: Floats) -> Floats:
+        """Drop, in place, what neither the Jacobian nor its transpose can give; return the rest."""
+        self.equations.unknowns.level_transposed(right)
+        return self.equations.unknowns.admit(right)
+
+    def _mismatch(self, state: Floats) -> float:
+        """Guess the share of a residual that the matrix leaves, against the Jacobian at `state`."""
+        equations, norm = self.equations, self.equations.unknowns.norm
+        if not self.matrices.is_whole or equations.laws.is_general or equations.friction.is_pressed:
+            return _ROUGH
+        if equations.is_linear:
+            return 0.0
+        # Where the fluid hardly shears, its tangent changes far more than the flow does.
+        distance = 30 * norm(state - self._at.state) / (norm(state) or 1.0)
+        return min(distance + 1 - self._at.damping, _ROUGH)
+
+    def _product(self, first: Floats, second: Floats, is_transposed: bool = False) -> float:
         """Return the product of two residuals, each row divided by about its stiffness."""
         nodes, unknowns = self.equations.nodes, self.equations.unknowns
         if self._row_scales is None:
@@ -212,28 +278,55 @@ class Tangent:
             constraints = self.equations.constraints
             flexibility = constraints.measure(free, power=2) + constraints.conductances
             unknowns.multipliers(scales)[:] = 1 / flexibility
-        return unknowns.dot(self._row_scales * first, second)
+        scaled = self._row_scales * first
+        if is_transposed:  # the rows of all the pressure's modes are then divergences
+            unknowns.pressures(scaled)[:] = self._weights[:, None] * unknowns.pressures(first)
+        return unknowns.dot(scaled, second)
 
 
 class ExactJacobian:
-    """The true derivative of the residual at `iterate`. `tangent` must have been assembled."""
+    """The true derivative of the residual at `iterate`. `tangent` must have been assembled.
+
+    `viscous` is that of the cells' stress. `is_solved` tells whether the last solve converged.
+    """
 
     refresh_cost = 0.0  # it has no matrix of its own
 
     def __init__(self, tangent: Tangent, iterate: Iterate) -> None:
-        self.tangent, self.is_solved = tangent, True
-        self._derivatives = [term.derivative(iterate) for term in tangent.equations.terms]
+        self.tangent, self.is_solved, self._state = tangent, True, iterate.state
+        self.viscous = tangent.equations.viscous.derivative(iterate)
+        others = (term.derivative(iterate) for term in tangent.equations.terms[1:])
+        self._derivatives = [self.viscous, *others]
 
     def apply(self, step: Floats) -> Floats:
         """Return the Jacobian times `step`."""
         return self.apply_in_cells(step)[0]
 
-    def apply_in_cells(self, step: Floats) -> tuple[Floats, Floats]:
-        """Return the Jacobian times `step`, and the change of the cells' forces on their faces."""
-        return self.tangent.equations.apply(self._derivatives, step)
+    def apply_in_cells(self, step: Floats, strain: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the Jacobian times `step`, and the change of the cells' forces on their faces.
+
+        `strain` is added to the step's own. The step need not obey the boundary conditions.
+        """
+        return self.tangent.equations.apply(self._derivatives, step, strain)
+
+    def apply_transposed(self, rows: Floats, slots: Floats | None = None) -> Floats:
+        """Return the transpose of `apply_in_cells` times weights on its two results.
+
+        The result is zero on the fixed faces, and confined at the walls.
+        """
+        return self.tangent.equations.apply_transposed(self._derivatives, rows, slots)
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
-        """Return the step that the Jacobian maps to `right`."""
-        step, left = self.tangent.precondition(self.apply, right, tolerance, _EXACT_KRYLOV_STEPS)
+        """Return the levelled step that the Jacobian maps to `right`."""
+        return self._invert(self.apply, right, tolerance, is_transposed=False)
+
+    def solve_transposed(self, right: Floats, tolerance: float) -> Floats:
+        """Return the transpose of `solve` times `right`."""
+        return self._invert(self.apply_transposed, right, tolerance, is_transposed=True)
+
+    def _invert(
+        self, apply: Operator, right: Floats, tolerance: float, is_transposed: bool
+    ) -> Floats:
+        step, left = self.tangent.invert(apply, self._state, right, tolerance, is_transposed)
         self.is_solved = left <= tolerance
         return step

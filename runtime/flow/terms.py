@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.flow.matrix import CellMatrices
 
-# A term's derivative. It takes a step, and adds the forces that answer it to a vector and to the
-# slots, as `Term.add_forces` does for a state.
-Derivative = Callable[[Floats, Floats, Floats], None]
+
+class Derivative(Protocol):
+    """A term's derivative, and its transpose."""
+
+    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+        """Add the forces that answer a step to a vector and to the slots."""
+
+    def add_transposed(self, rows: Floats, on_slots: Floats, out: Floats, slots: Floats) -> None:
+        """Add the transpose, times weights on the residual's `rows` and on the cells' forces.
+
+        `on_slots` includes the weights on the faces' rows. The cells' part of the result goes to
+        `out`, and the faces' part to `slots`. The terms come in reverse order, so one that reads
+        the cells' forces adds to `on_slots`.
+        """
 
 
 @dataclass(eq=False)
@@ -23,6 +33,7 @@ class Iterate:
     residual: Floats
     slots: Floats  # (slots, block): the cells' forces on their faces
     dissipation: float = 0.0
+    cell_dissipation: Floats | None = None  # (cells,): this rank's cells' parts of it
     rate: float = 0.0  # the root mean square of the shear rate
     inertial: Floats | None = None  # inertia's part of the residual
     inertial_totals: Floats | None = None  # (2, dim): this rank's force, and that against backflow

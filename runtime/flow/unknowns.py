@@ -100,6 +100,12 @@ class Unknowns(Layout):
         total = np.einsum("c,cm,cm->", self._nodes.space.volumes, pressures, pressures)
         return sqrt(self._sum(total) / self._data.volume)
 
+    def admit(self, vector: Floats) -> Floats:
+        """Zero a vector on the fixed faces and confine it at the walls, in place; return it."""
+        self.faces(vector)[self._nodes.n_free :] = 0
+        self._nodes.confine(self.free(vector))
+        return vector
+
     def level(self, state: Floats, mean: float = 0.0) -> None:
         """Shift the pressure, in place, to the given mean wherever nothing sets its level."""
         data, volumes = self._data, self._nodes.space.volumes
@@ -110,3 +116,16 @@ class Unknowns(Layout):
         means = np.concatenate([[0.0], total[1:] / volume[1:] - mean])
         self.pressures(state)[:, 0] -= means[self._levels]
         self.multipliers(state)[: len(data.inlets)] -= means[data.inlet_levels + 1]
+
+    def level_transposed(self, rows: Floats) -> None:
+        """Apply the transpose of `level`, in place: spread a closed part's net source evenly."""
+        data, volumes = self._data, self._nodes.space.volumes
+        if (count := int(data.free_level.max()) + 2) == 1:
+            return
+        weights = self.pressures(rows)[:, 0], volumes
+        total, volume = self._sum(np.array([np.bincount(self._levels, w, count) for w in weights]))
+        total += np.bincount(
+            data.inlet_levels + 1, self.multipliers(rows)[: len(data.inlets)], count
+        )
+        means = np.concatenate([[0.0], total[1:] / volume[1:]])
+        self.pressures(rows)[:, 0] -= volumes * means[self._levels]

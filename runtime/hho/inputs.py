@@ -6,7 +6,7 @@ law's quadrature points, or an unknown, which the kernel takes from the present 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +45,7 @@ class CellLaws:
         self, space: Space, laws: Sequence[ZoneLaw], of_cell: Ints, partition: Partition
     ) -> None:
         self.laws, self.of_cell = laws, np.ascontiguousarray(of_cell[partition.cells])
-        self._space, self._partition, library = space, partition, space.kernels.flow
+        self._space, self._partition = space, partition
         self.is_linear = all(law.is_linear for law in laws)
         self.uses_pressure = any(_PRESSURE in law.kernel.inputs for law in laws)
         self.has_tensor = any(law.kernel.tensor_address for law in laws)
@@ -65,8 +65,31 @@ class CellLaws:
                 self.set_input(zone, name, value)
         volumes = partition.sum(np.bincount(self.of_cell, space.volumes, len(laws)))
         self._largest = int(np.argmax(volumes))
-        addresses = np.array([library.address(own.struct) for own in self._inputs], np.uintp)
-        self.struct = Struct(library, "rf_fluid", cell_materials=self.of_cell, materials=addresses)
+        self.struct = self._fluid([own.struct for own in self._inputs])
+
+    def _fluid(self, materials: Sequence[Struct]) -> Struct:
+        """Return the `rf_fluid` of these materials, which the caller must keep alive."""
+        library = self._space.kernels.flow
+        addresses = np.array([library.address(own) for own in materials], np.uintp)
+        return Struct(library, "rf_fluid", cell_materials=self.of_cell, materials=addresses)
+
+    def differentiated(self, zones: Iterable[int], name: str) -> tuple[Struct, Ints]:
+        """Return the `fluid` and the `reaches` of `rf_stress_by_input`, for an input of some zones.
+
+        A zone whose law does not name the input is left out.
+        """
+        materials, reaches = (
+            [own.struct for own in self._inputs],
+            np.zeros(len(self.laws), np.int64),
+        )
+        lib = self._space.kernels.flow.lib
+        for zone in zones:
+            if name in (law := self.laws[zone]).kernel.inputs:
+                materials[zone] = self._inputs[zone].differentiated(name)
+                reaches[zone] = lib.RF_IN_CELLS if name in law.face_inputs else lib.RF_EVERYWHERE
+        fluid = self._fluid(materials)
+        fluid.set(floor=self.struct.pointer.floor)
+        return fluid, reaches
 
     def set_input(self, zone: int, name: str, value: float | Floats) -> None:
         """Give an input one number, or a value at each of the zone's points, from now on."""
@@ -141,11 +164,22 @@ class _Inputs:
         self._addresses = np.zeros((2, len(names)), np.uintp)
         self._varies = np.ones((2, len(names)), np.int64)  # as an unknown does
         self._arrays: dict[tuple[int, str], Floats] = {}  # C holds only their addresses
-        self.struct = Struct(
+        self._by_input: dict[str, Struct] = {}  # and likewise of these
+        self.struct = self._material(law.kernel.viscosity_address, law.kernel.tensor_address)
+
+    def differentiated(self, name: str) -> Struct:
+        """Return the same material, with the derivative by `name` in place of that by p."""
+        if name not in self._by_input:
+            self._by_input[name] = self._material(*self._law.kernel.addresses_by(name))
+        return self._by_input[name]
+
+    def _material(self, viscosity: int, tensor: int) -> Struct:
+        names = self._law.kernel.inputs
+        return Struct(
             self._library,
             "rf_material",
-            viscosity=law.kernel.viscosity_address,
-            tensor=law.kernel.tensor_address,
+            viscosity=viscosity,
+            tensor=tensor,
             n_inputs=len(names),
             pressure_input=names.index(_PRESSURE) if _PRESSURE in names else -1,
             inputs=self._addresses[0],

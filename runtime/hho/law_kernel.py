@@ -37,12 +37,20 @@ class LawKernel:
         self.inputs = inputs
         self._load, self._derivatives = load, len(derivatives)
         self._library = load(derivatives)
+        self._by_input: dict[str, Library] = {}
         self.viscosity_address = self._library.address("rf_viscosity")
         self.tensor_address = self._library.address("rf_tensor") if is_tensor else 0
 
     @cached_property
     def _full_library(self) -> Library:
         return self._load(self.inputs)
+
+    def addresses_by(self, name: str) -> tuple[int, int]:
+        """Return the two functions' addresses in a library that differentiates by one input."""
+        if name not in self._by_input:
+            self._by_input[name] = self._load((name,))
+        library = self._by_input[name]
+        return library.address("rf_viscosity"), self.tensor_address and library.address("rf_tensor")
 
     def evaluate(self, rates: ArrayLike, values: Values) -> tuple[Floats, Floats]:
         """Return the viscosity and d ln viscosity / d ln rate, broadcast over rates and values."""

@@ -82,6 +82,17 @@ struct rf_velocities {
     double *own, *reconstructed;
 };
 
+/* The transpose of rf_velocities. It skips cells with no weight, and the faces' part goes to
+ * `slots`. It spoils the pressures of `vector`. */
+rf_kernel rf_velocities_transposed;
+struct rf_velocities_transposed {
+    rf_scratch work;
+    const rf_space *space;
+    const int64_t *cells, *models;
+    const double *own, *reconstructed;
+    double *slots, *vector;
+};
+
 /* The matrices of a transported scalar in the listed cells, which runtime/transport/operators.py
  * describes. `start` is (cells, RF_OPERATORS), into `numbers`, which must be zero. `tables` gets
  * where the weights of each cell's points are in the records. */
@@ -193,6 +204,40 @@ struct rf_apply {
     const rf_tangent *tangent;
     const double *strain, *step;
     double *step_strain, *stress, *slots, *result;
+};
+
+/* The stress that answers a `change` of the strain, by the tangent that was stored at `strain`; or
+ * the transpose of that map. */
+rf_kernel rf_linear_stress;
+struct rf_linear_stress {
+    rf_scratch work;
+    const rf_space *space;
+    const rf_tangent *tangent;
+    const double *strain, *change;
+    int64_t is_transposed;
+    double *stress;
+};
+
+/* The transpose of rf_forces. The faces' weights come from `slots`, and the cells' from `rows`. */
+rf_kernel rf_forces_transposed;
+struct rf_forces_transposed {
+    rf_scratch work;
+    const rf_space *space;
+    const double *rows, *slots;
+    double *strain;
+};
+
+/* The stress's derivative by the one input by which the laws' libraries differentiate. `reaches`
+ * tells where each material feels that input. `stress` is not touched where it does not. */
+enum { RF_NOWHERE, RF_IN_CELLS, RF_EVERYWHERE };
+rf_kernel rf_stress_by_input;
+struct rf_stress_by_input {
+    rf_scratch work;
+    const rf_space *space;
+    const rf_fluid *fluid;
+    const int64_t *reaches;
+    const double *strain;
+    double *stress;
 };
 
 /* Forward substitution: what the interior rows of `right` add to the faces' equations. */

@@ -137,6 +137,45 @@ static void add_slot_matrix(const rf_inertia *in, int is_whole, int64_t cell, co
     }
 }
 
+/* A cell's matrix at `state`, (faces + OWN, stride). */
+static double *cell_matrix(const rf_inertia *in, int is_whole, int64_t cell, const cell_view *v,
+                           const double *state, rf_scratch *work)
+{
+    velocity u;
+    read_velocity(in->cells, cell, v, state, &u, work);
+    double *matrix = take_zeros(work, (v->faces + OWN) * v->stride);
+    add_cell_matrix(in, is_whole * in->share, cell, v, &u, matrix, *work);
+    for (int64_t i = 0; in->share && i < v->n_faces; i++)
+        add_slot_matrix(in, is_whole, cell, v, i, &u, matrix, *work);
+    return matrix;
+}
+
+int64_t rf_inertia_transposed(int64_t first, int64_t last, const void *arguments)
+{
+    const struct rf_inertia_transposed args = *(const struct rf_inertia_transposed *)arguments;
+    for (int64_t cell = first; cell < last; cell++) {
+        const cell_view v = view(args.inertia->cells, cell);
+        rf_scratch work = args.work;
+        const double *matrix = cell_matrix(args.inertia, 1, cell, &v, args.state, &work);
+        double *test = take_zeros(&work, v.stride), *sums = take(&work, v.stride), modes[OWN];
+        memcpy(test, args.on_slots + v.slot * BLOCK, sizeof(double) * v.faces);
+        memcpy(modes, args.interior_rows + cell * INTERIOR, sizeof(double) * INTERIOR);
+        memcpy(modes + INTERIOR, args.pressure_rows + cell * MODES + 1,
+               sizeof(double) * HIGHER_DIV);
+        memcpy(test + v.faces, modes, sizeof modes);
+        times_vector(HIGHER_DIV, v.stride, v.dependent, test, modes + INTERIOR);
+        for (int i = 0; i < OWN; i++) test[v.faces + i] = modes[v.places[i]];
+        transpose_times_vector(v.faces + OWN, v.stride, matrix, v.stride, test, sums);
+        for (int i = 0; i < OWN; i++) modes[v.places[i]] = sums[v.faces + i];
+        memcpy(sums + v.faces, modes, sizeof(double) * INTERIOR);
+        for (int i = 0; i < HIGHER_DIV; i++)
+            add_scaled(v.faces + INTERIOR, modes[INTERIOR + i], v.dependent + i * v.stride, sums);
+        add_scaled(v.faces, 1, sums, args.slots + v.slot * BLOCK);
+        add_scaled(INTERIOR, 1, sums + v.faces, args.interiors + cell * INTERIOR);
+    }
+    return 0;
+}
+
 /* The rows (OWN, width) that give the cell's own velocity from u_f and y. */
 static double *own_rows(const cell_view *v, const double *factor, int64_t width, rf_scratch *work)
 {
@@ -243,12 +282,7 @@ int64_t rf_assemble_inertia(int64_t first, int64_t last, const void *arguments)
         const cell_view v = view(in->cells, cell);
         const int64_t faces = v.faces, size = faces + OWN, width = PADDED(faces + INTERIOR);
         rf_scratch work = args.work;
-        velocity u;
-        read_velocity(in->cells, cell, &v, args.state, &u, &work);
-        double *first_form = take_zeros(&work, size * v.stride);
-        add_cell_matrix(in, is_whole * in->share, cell, &v, &u, first_form, work);
-        for (int64_t i = 0; in->share && i < v.n_faces; i++)
-            add_slot_matrix(in, is_whole, cell, &v, i, &u, first_form, work);
+        double *first_form = cell_matrix(in, is_whole, cell, &v, args.state, &work);
         for (int64_t r = 0; c->is_transposed && r < size; r++)
             for (int64_t s = 0; s < r; s++)
                 swap(first_form + r * v.stride + s, first_form + s * v.stride + r);

@@ -49,6 +49,16 @@ struct rf_inertial_forces {
     double *slots, *interiors, *pressures, *report;
 };
 
+/* Adds the transpose of that derivative, times the weights `on_slots` and on the cells' rows, to
+ * `slots` and `interiors`. */
+rf_kernel rf_inertia_transposed;
+struct rf_inertia_transposed {
+    rf_scratch work;
+    const rf_inertia *inertia;
+    const double *state, *interior_rows, *pressure_rows, *on_slots;
+    double *slots, *interiors;
+};
+
 /* The cells' matrices with inertia. condensation.c.j2 leaves the viscous matrix as diag(S, I) in
  * the unknowns u_f and y = W u_f + U u_i. Inertia's matrix N is added there, and y eliminated. */
 typedef struct {

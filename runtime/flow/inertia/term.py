@@ -17,8 +17,6 @@ on only as the velocity in the cell comes to vary along the end's normal.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from rheoforge.arrays import Floats
@@ -113,10 +111,10 @@ class Inertia:
         speeds = self.share * np.linalg.norm(self.cells.own_velocity(state), axis=(1, 2))
         widths = self._widths / (self._nodes.space.spec.degree + 1)
         matrices.take(struct, state, self.means * widths * (self.shift * widths + speeds))
-        return partial(self._apply, struct, state)
+        return _LinearInertia(self, struct, state)
 
     def derivative(self, iterate: Iterate) -> Derivative:
-        return partial(self._apply, self._struct(), iterate.state)
+        return _LinearInertia(self, self._struct(), iterate.state)
 
     def remainder(self, start: Iterate, end: Iterate) -> Floats:
         """Return the change of the forces between two iterates, less its linear part."""
@@ -150,9 +148,20 @@ class Inertia:
         nodes.confine(nodes.gather(slots, vector))
         return vector, slots
 
-    def _apply(
-        self, struct: Struct, state: Floats, step: Floats, out: Floats, slots: Floats
-    ) -> None:
-        vector, on_slots = self._forces(struct, state, step)
+
+class _LinearInertia:
+    """The term's `Derivative` at a state."""
+
+    def __init__(self, term: Inertia, struct: Struct, state: Floats) -> None:
+        self._term, self._at = term, (struct, state)
+
+    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+        vector, on_slots = self._term._forces(*self._at, step)
         out += vector
         slots += on_slots
+
+    def add_transposed(self, rows: Floats, on_slots: Floats, out: Floats, slots: Floats) -> None:
+        term = self._term
+        weights = rows[term._interiors :], rows[term._pressures :], on_slots
+        arguments = *self._at, *weights, slots, out[term._interiors :]
+        term.cells.each("rf_inertia_transposed", *arguments, heavy=True)
