@@ -57,6 +57,14 @@ class FlowArrays:
                 dissipation = viscous.cell_products(self._dissipation_by_strain, whole)
         return _arrays(self._equations, wanted, step, whole, slots, dissipation), rows, slots
 
+    def of_stress(self, stress: Floats, slots: Floats) -> Arrays:
+        """Return the arrays' changes by a stress vector and its `slots`, at a fixed strain."""
+        equations, viscous = self._equations, self._equations.viscous
+        partition = equations.nodes.partition
+        works = viscous.cell_products(stress, viscous.shear_part(self._strain))
+        dissipation = partition.assemble(partition.cells, works, equations.data.mesh.n_cells)
+        return {"dissipation": dissipation, "wall_forces": wall_forces_of(equations, slots)}
+
     def pull_back(self, weights: Arrays) -> tuple[Floats, Floats]:
         """Return the transpose of `change` times weights on the arrays, as a vector and slots.
 

@@ -140,9 +140,9 @@ class Equations:
         """
         (result, slots), (viscous, *others) = self._empty_forces(), derivatives
         assert isinstance(viscous, LinearStress)
-        viscous.add(step, result, slots, strain)
+        viscous(step, result, slots, strain)
         for derivative in others:
-            derivative.add(step, result, slots)
+            derivative(step, result, slots)
         self._constrain(step, result)
         return result, slots
 

@@ -295,7 +295,7 @@ class _LinearDrag:
         self._friction, self._nodes = friction, nodes
         self._tangents, self._by_stress = tangents, by_stress
 
-    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+    def __call__(self, step: Floats, out: Floats, slots: Floats) -> None:
         friction = self._friction
         traction = np.einsum("qcd,qd->qc", self._tangents, friction.velocity(step))
         if self._by_stress is not None:

@@ -123,8 +123,13 @@ class Tangent:
         solve = partial(self._solve_matrix, right, tolerance)
         return self._with_matrix(solve, self._at, is_transposed=True)
 
+    def guess(self, right: Floats, tolerance: float) -> Floats:
+        """Return a rough inverse of the Jacobian times `right`, by one solve with the matrix."""
+        right = self._attainable(right.copy())
+        return self._with_matrix(partial(self._guess, self.apply, right, tolerance), self._at)
+
     def guess_transposed(self, right: Floats, tolerance: float) -> Floats:
-        """Return a rough inverse of the Jacobian's transpose times `right`, by one matrix solve.
+        """Return the transpose of `guess` times `right`.
 
         With inertia the first call factorises the transpose, which is kept until the next `solve`.
         """

@@ -12,7 +12,7 @@ from rheoforge.runtime.flow.matrix import CellMatrices
 class Derivative(Protocol):
     """A term's derivative, and its transpose."""
 
-    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+    def __call__(self, step: Floats, out: Floats, slots: Floats) -> None:
         """Add the forces that answer a step to a vector and to the slots."""
 
     def add_transposed(self, rows: Floats, on_slots: Floats, out: Floats, slots: Floats) -> None:

@@ -168,7 +168,9 @@ class LinearStress:
     ) -> None:
         self._nodes, self._tangents, self._strain, self._spare = nodes, tangents, strain, spare
 
-    def add(self, step: Floats, out: Floats, slots: Floats, strain: Floats | None = None) -> None:
+    def __call__(
+        self, step: Floats, out: Floats, slots: Floats, strain: Floats | None = None
+    ) -> None:
         """Write the forces that answer a step, with any `strain` added to the step's own."""
         nodes, own = self._nodes, np.empty_like(self._strain)
         if strain is None:
@@ -180,7 +182,7 @@ class LinearStress:
         nodes.gather(slots, out)
 
     def add_transposed(self, rows: Floats, on_slots: Floats, out: Floats, slots: Floats) -> None:
-        """Add the transpose of `add`."""
+        """Add the transpose of that."""
         weights = self.stress(_forces_transposed(self._nodes, rows, on_slots), is_transposed=True)
         own = np.zeros(len(out))
         slots += _strain_transposed(self._nodes, weights, own)

@@ -155,7 +155,7 @@ class _LinearInertia:
     def __init__(self, term: Inertia, struct: Struct, state: Floats) -> None:
         self._term, self._at = term, (struct, state)
 
-    def add(self, step: Floats, out: Floats, slots: Floats) -> None:
+    def __call__(self, step: Floats, out: Floats, slots: Floats) -> None:
         vector, on_slots = self._term._forces(*self._at, step)
         out += vector
         slots += on_slots

@@ -188,6 +188,9 @@ def test_a_fresh_matrix_of_a_scalar_law_inverts_the_transpose(sides, density, mo
     monkeypatch.setattr(backend, "factorise", None)
     assert_close(guess, jacobian.solve_transposed(weights, 1e-10), 1e-7)
     assert jacobian.is_solved and len(calls) <= 2
+    monkeypatch.undo()
+    right, dot = at.vector(), at.unknowns.dot
+    assert dot(weights, at.tangent.guess(right, 1e-12)) == approx(dot(guess, right), rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -217,7 +220,13 @@ def test_the_stress_by_an_input_of_one_zone(law, values, name, space):
         stress, (ahead.viscous.stress(strain) - behind.viscous.stress(strain)) / 2e-6, 1e-7
     )
     expected = (ahead.viscous.cell_dissipation - behind.viscous.cell_dissipation) / 2e-6
-    assert_close(viscous.cell_products(stress, viscous.shear_part(strain)), expected, 1e-7)
+    slots = viscous.forces(stress, middle.vector())
+    arrays = FlowArrays(middle.jacobian(), middle.iterate).of_stress(stress, slots)
+    assert_close(arrays["dissipation"], expected, 1e-7)
+    forces = [
+        FlowArrays.values(end.equations, end.iterate)["wall_forces"] for end in (ahead, behind)
+    ]
+    assert_close(arrays["wall_forces"], (forces[0] - forces[1]) / 2e-6, 1e-7)
     assert not viscous.stress_by_input(strain, [0, 1], "unnamed").any()
 
 
