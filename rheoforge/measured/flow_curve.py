@@ -43,7 +43,7 @@ class NoPoints(InputError):
 
 def table_decimal_mark(table: CurveTable) -> str | None:
     """Infer the decimal mark from the curve's own columns or, failing that, from all of them."""
-    rows = _point_rows(table)
+    rows = point_rows(table)
     own = (row[column.index] for row in rows for column in table.columns.values())
     every = (cell for row in rows for cell in row.cells)
     return decimal_mark(own, table.separator) or decimal_mark(every, table.separator)
@@ -56,7 +56,7 @@ def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     mark, or None if that is in doubt.
     """
     check_width(table)
-    rows, group = _point_rows(table), table.columns
+    rows, group = point_rows(table), table.columns
     values = {kind: column_values(rows, column, mark) for kind, column in group.items()}
     # A column with only zeros and blanks was not measured.
     values = {kind: v for kind, v in values.items() if np.any(np.nan_to_num(v) != 0)}
@@ -97,7 +97,7 @@ def read_points(table: CurveTable, mark: str | None) -> FlowCurve:
     )
 
 
-def _point_rows(table: CurveTable) -> list[Row]:
+def point_rows(table: CurveTable) -> list[Row]:
     """Return the rows of a table but those that sum it up."""
     return [row for row in table.rows if not _STATISTIC.match(str(row[0]))] or table.rows
 

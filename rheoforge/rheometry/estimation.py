@@ -4,12 +4,7 @@
     parameter = origin + sign * exp(u)
 
 The origin is an end of the parameter's range, or zero, so that every u gives a legal value. The
-least cost is sought from many random starts. The 95 % interval of each of the k parameters comes
-from the profile likelihood: it holds the values for which, with the others refitted,
-
-    cost <= least * (1 + t^2 / (n - k)),
-
-where t is the 97.5 % quantile of Student's distribution with n - k degrees of freedom.
+least cost is sought from many random starts. `intervals.py` gives the 95 % intervals.
 """
 
 from __future__ import annotations
@@ -25,11 +20,18 @@ from rheoforge.arrays import Bools, Floats
 from rheoforge.errors import InputError
 from rheoforge.law import Law
 from rheoforge.law.response import curve_kernel
+from rheoforge.rheometry.intervals import (
+    LEAST_SCATTER,
+    allowed_rise,
+    covariance,
+    deviations,
+    profile_ends,
+    redundant,
+)
 from rheoforge.rheometry.least_squares import LeastSquares
 
 _LIMIT = 230.0  # the bound on |u|, which allows offsets from 1e-100 to 1e100
 _CANDIDATES, _STARTS, _SEARCH_POINTS = 1500, 48, 32
-_LEAST_SCATTER = 1e-9  # exact data still have the kernel's round-off
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,8 @@ def estimate(model: FitModel) -> Estimate:
                     "no values were found for which the law's viscosity is positive at every "
                     "measured rate; hold the parameters that you know with --set NAME=VALUE"
                 )
-            redundant = _redundant(signed.problem(), u)
-            to_hold = [name for name in compress(model.names, redundant) if name in model.known]
+            is_redundant = redundant(signed.problem(), u)
+            to_hold = [name for name in compress(model.names, is_redundant) if name in model.known]
             if not to_hold:
                 result = _intervals(signed, u, cost)
                 to_hold = _worth_holding(result, cost)
@@ -158,7 +160,7 @@ def _worth_holding(result: Estimate, cost: float) -> list[str]:
     for name in known[::-1]:
         held = _with_held(model, name)
         u, higher = _search(held)
-        fits = higher <= cost + _allowed_rise(model, cost)
+        fits = higher <= cost + allowed_rise(cost, len(model.rate) - len(model.names))
         if fits and len(_unconstrained(_intervals(held, u, higher))) < len(loose):
             return [name]
     return []
@@ -168,14 +170,6 @@ def _unconstrained(result: Estimate) -> list[str]:
     """Return the parameters whose intervals are open, or span over six decades."""
     rows = zip(result.model.names, result.intervals, strict=True)
     return [name for name, (low, high) in rows if math.isinf(high - low) or 0 < 1e6 * low < high]
-
-
-def _allowed_rise(model: FitModel, cost: float) -> float:
-    """Return how far the cost may rise above its least value within a 95 % interval."""
-    from scipy.special import stdtrit
-
-    freedom = len(model.rate) - len(model.names)
-    return max(cost / freedom, _LEAST_SCATTER**2) * float(stdtrit(freedom, 0.975)) ** 2
 
 
 def _search(model: FitModel, starts: int = _STARTS) -> tuple[Floats, float]:
@@ -222,7 +216,7 @@ def _try_negative_values(model: FitModel, u: Floats, cost: float) -> tuple[FitMo
     freedom = len(model.rate) - len(model.names)
     wider = np.geomspace(model.rate[0] / 1e6, model.rate[-1] * 1e6, 49)
     bounds = {name: model.law.ranges.get(name, (-math.inf, math.inf)) for name in model.names}
-    while cost > len(model.rate) * _LEAST_SCATTER**2:
+    while cost > len(model.rate) * LEAST_SCATTER**2:
         trials = []
         for name, (low, high) in bounds.items():
             if low == -math.inf and high > 0 and name not in model.flipped:
@@ -242,13 +236,10 @@ def _intervals(model: FitModel, u: Floats, cost: float) -> Estimate:
     """Complete a best fit with standard errors, and with intervals from the profiles."""
     problem, count = model.problem(), len(u)
     freedom = len(model.rate) - count
-    rise = _allowed_rise(model, cost)
-    along, direction = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
+    rise = allowed_rise(cost, freedom)
     u = _pull_back(problem, u, cost, rise)
-    reached, bounded = problem.profile(np.tile(u, (2 * count, 1)), along, direction, cost, rise)
-    ends = reached[np.arange(2 * count), along].reshape(count, 2)
-    bounded = bounded.reshape(count, 2) & ~_redundant(problem, u)[:, None]
-    ends = np.where(bounded, ends, np.column_stack([problem.lower, np.full(count, np.inf)]))
+    ends, bounded = profile_ends(problem, u, cost, rise)
+    ends[~bounded[:, 1], 1] = np.inf
     u = _snap_to_bounds(model, u, ~bounded[:, 0] & bounded[:, 1], cost + 1e-3 * rise)
     intervals = model.values(ends.T).T
     falling = model.limits()[1] < 0
@@ -262,7 +253,7 @@ def _unit_errors(model: FitModel, u: Floats) -> Floats:
     """Return the linearised standard error of each value, for residuals of unit scatter."""
     # A value on the end of its range is moved just inside, where its derivative is defined.
     inside = np.maximum(u, -_LIMIT / 2)
-    errors: Floats = _deviations(model.problem(), inside) * np.exp(inside)
+    errors: Floats = deviations(model.problem(), inside) * np.exp(inside)
     return errors
 
 
@@ -273,13 +264,9 @@ def covariance_of(result: Estimate) -> Floats:
     """
     model, is_known = result.model, np.isfinite(result.errors)
     origin, sign, _ = model.limits()
-    covariance = np.diag(np.where(is_known, 0.0, np.inf))
     with np.errstate(all="ignore"):
         u = np.maximum(np.log(sign * (result.values - origin)), -_LIMIT / 2)
-        norms, sizes, directions = _scaled_svd(model.problem(), u, is_known)
-        factor = directions / (sizes[:, None] + 1e-15) * ((sign * np.exp(u))[is_known] / norms)
-        covariance[np.ix_(is_known, is_known)] = result.scatter**2 * factor.T @ factor
-    return covariance
+        return covariance(model.problem(), u, result.scatter * sign * np.exp(u), is_known)
 
 
 def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Floats:
@@ -288,9 +275,8 @@ def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Fl
     Its value then means something, and it can move again when another one is profiled.
     """
     for _ in range(2):
-        doubtful = np.flatnonzero(_deviations(problem, u) * math.sqrt(rise) > 30)
-        redundant = _redundant(problem, u)
-        for index in doubtful[~redundant[doubtful]]:
+        doubtful = np.flatnonzero(deviations(problem, u) * math.sqrt(rise) > 30)
+        for index in doubtful[~redundant(problem, u)[doubtful]]:
             least = float(problem.evaluate_cost(u[None])[2][0])
             reached, bounded = problem.profile(
                 np.tile(u, (2, 1)), np.full(2, index), np.array([-1.0, 1.0]), least, 1e-4 * rise
@@ -300,31 +286,6 @@ def _pull_back(problem: LeastSquares, u: Floats, cost: float, rise: float) -> Fl
         if not len(doubtful):
             break
     return u
-
-
-def _scaled_svd(
-    problem: LeastSquares, u: Floats, columns: Bools | slice = slice(None)
-) -> tuple[Floats, Floats, Floats]:
-    """Return the Jacobian's column norms, and the SVD of it with those scaled to one."""
-    jacobian = problem.evaluate_cost(u[None])[1][0][:, columns]
-    norms = np.linalg.norm(jacobian, axis=0) + 1e-150
-    _, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
-    return norms, sizes, directions
-
-
-def _deviations(problem: LeastSquares, u: Floats) -> Floats:
-    """Return the linearised standard deviation of each u, for residuals of unit scatter."""
-    norms, sizes, directions = _scaled_svd(problem, u)
-    deviations: Floats = np.linalg.norm(directions / (sizes[:, None] + 1e-15), axis=0) / norms
-    return deviations
-
-
-def _redundant(problem: LeastSquares, u: Floats) -> Bools:
-    """Mark the parameters that affect the fit only in a combination, such as a product."""
-    norms, sizes, directions = _scaled_svd(problem, u)
-    share = np.linalg.norm(directions[sizes < 1e-13], axis=0)
-    redundant: Bools = (share > 1e-4) & (norms > 1e-6)
-    return redundant
 
 
 def _snap_to_bounds(model: FitModel, u: Floats, open_below: Bools, most: float) -> Floats:

@@ -8,6 +8,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TypedDict
 
 import numpy as np
@@ -28,6 +29,7 @@ from rheoforge.measured.flow_curve import FlowCurve
 from rheoforge.measured.reading import read_curve, read_isotherms
 from rheoforge.rheometry.estimation import Estimate, FitModel, covariance_of, estimate
 from rheoforge.rheometry.hidden import without_hidden
+from rheoforge.rheometry.intervals import openness_warnings
 from rheoforge.rheometry.shifts import ShiftedModel, isotherms, plot_shifted
 from rheoforge.rheometry.subject import (
     LawSummary,
@@ -370,20 +372,9 @@ def _parameter_warnings(result: Estimate, subject: Subject) -> Iterator[str]:
     model = result.model
     for name in model.held.keys() - subject.stated:
         yield f"the data do not determine {excerpt(name)}, so it keeps its value"
-    open_both = []
-    rows = zip(model.names, result.values, result.intervals, result.bounded, strict=True)
-    for name, value, (low, high), (below, above) in rows:
-        if not below and not above:
-            open_both.append(excerpt(name))
-        elif not above:
-            yield f"the data show only that {excerpt(name)} is at least {low:.3g}"
-        elif not below and value != low and name not in model.known:
-            yield f"the data show only that {excerpt(name)} is at most {high:.3g}"
-    if open_both:
-        yield (
-            f"the data do not determine {', '.join(open_both)}: other values fit as well; "
-            "hold what you know with --set NAME=VALUE, or take a simpler law"
-        )
+    silent = {*model.known, *compress(model.names, result.values == result.intervals[:, 0])}
+    advice = "hold what you know with --set NAME=VALUE, or take a simpler law"
+    yield from openness_warnings(model.names, result.intervals, result.bounded, silent, advice)
 
 
 def _misfit_warnings(

@@ -31,11 +31,13 @@ class LeastSquares:
         evaluate: Maps u to the residuals (rows, data) and their Jacobian (rows, data, parameters).
         lower: The least value of each coordinate.
         upper: The greatest value of each coordinate.
+        noise: The relative error of the Jacobian.
     """
 
     evaluate: Callable[[Floats], tuple[Floats, Floats]]
     lower: Floats
     upper: Floats
+    noise: float = 1e-13
 
     def evaluate_cost(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the residuals, Jacobian and cost. A row that fails has infinite cost."""
