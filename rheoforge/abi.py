@@ -7,7 +7,7 @@ from itertools import product
 from math import comb, sqrt
 from typing import Any
 
-CELL_ABI_VERSION = 6
+CELL_ABI_VERSION = 7
 MAX_DEGREE = {2: 10, 3: 6}
 VECTOR_WIDTH = 4
 DEFAULT_GAMMA = {"coupled": 10.0, "face": 1.0}  # the weight of each stabilisation

@@ -1,4 +1,4 @@
-"""The discrete form of a model: its operators, numbering and ordering, which outlive a solve."""
+"""The discrete form of a model: setting up its equations, and solving them."""
 
 from __future__ import annotations
 
@@ -24,31 +24,27 @@ from rheoforge.runtime.flow.defects import Defects, adjoint_defects, flow_defect
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.flow.floor import level_warnings, plug_warnings
-from rheoforge.runtime.flow.memory import require_memory
 from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.restart import restart
 from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
 from rheoforge.runtime.flow.terms import Iterate
-from rheoforge.runtime.hho.basis import CellKernels, Polynomials
+from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.hho.inputs import CellLaws
-from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.native.cache import load_all
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.pool import pool_library
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
-from rheoforge.runtime.parallel.partition import Partition
+from rheoforge.scaffold import Scaffold
 from rheoforge.solution import Solution, coefficients_of, on_solved, results_of
 
 if TYPE_CHECKING:  # only a run with scalars imports these
     from rheoforge.runtime.coupled.equations import CoupledEquations
     from rheoforge.runtime.coupled.jacobian import CoupledJacobian
     from rheoforge.runtime.coupled.solve import CoupledSolver
-    from rheoforge.runtime.coupled.structure import Structure
-    from rheoforge.runtime.flow.inertia.cells import InertialCells
     from rheoforge.runtime.flow.inertia.term import Inertia
     from rheoforge.runtime.transport.bounds import Bounds
     from rheoforge.runtime.transport.fields import ScalarField
@@ -61,23 +57,35 @@ log = logging.getLogger("rheoforge")
 
 
 class Discretisation:
-    """Solves a model, and after `update` the next, with whatever it has built that still fits.
+    """Solves a model, and after `update` the next, with whatever in its `scaffold` still fits."""
 
-    The operators are kept while the mesh, the degree and the stabilisation stay the same. The
-    numbering and the ordering also need the same kind of condition on each face.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self.nodes: FlowNodes | None = None
-        self._structure: Structure | None = None
-        self._inertial: InertialCells | None = None
+    def __init__(self, model: Model, scaffold: Scaffold | None = None) -> None:
+        self.scaffold = scaffold or Scaffold()
         self.update(model)
+
+    @property
+    def nodes(self) -> FlowNodes | None:
+        """The numbering of the last equations that were set up."""
+        return self.scaffold.nodes
 
     def update(self, model: Model) -> None:
         """Take new parameters, loads or boundary values. Nothing is built until it is needed."""
-        self.model = model
+        self.model, self._is_set_up = model, False
         self.jacobian: ExactJacobian | CoupledJacobian | None = None
         self.estimate: Estimate | None = None  # of the last solve, if that converged
+
+    def neighbour(self, model: Model) -> Discretisation:
+        """Return the discretisation of a model that differs a little, for taking differences.
+
+        It has the same numbering and partition, and this one's operators unless its points have
+        moved. If they have, every coefficient keeps its meaning, in bases that follow the points
+        smoothly. Its equations raise `InputError` if it has other cells or kinds of side.
+        """
+        if not self._is_set_up:
+            flow = self.bare_equations()[0]
+            if self.model.is_coupled:
+                self.coupled_equations(flow, {})
+        return Discretisation(model, self.scaffold.neighbour())
 
     def solve(
         self, start: Solution | None = None, threads: int | None = None, keep_jacobian: bool = False
@@ -118,28 +126,22 @@ class Discretisation:
             pool_library,
         ]
         kernels, laws, *_ = load_all(builds)
-        space, partition = self._space(kernels, earlier)
-        whole = space if partition.size == 1 else Polynomials(kernels, model.mesh)
-        data = BoundaryData(whole, model.sides.sides, model.settings.mean_pressure or 0.0)
-        notes = list(balance_inflow(data))
-        if self.nodes is None or not self.nodes.suits(data):
-            self.nodes = FlowNodes(space, data, partition)
+        nodes, data = self.scaffold.numbered(model, kernels, self._communicator(), earlier)
+        space, partition, notes = nodes.space, nodes.partition, balance_inflow(data)
+        self._is_set_up |= not model.is_coupled
         cell_laws = CellLaws(space, laws, zones.of_cell, partition)
         with partition.failing_together():
             force = body_force(zones, space, partition.cells, data, model.density)
-        return Equations(self.nodes, data, cell_laws, force, self._inertia(data)), notes
+        return Equations(nodes, data, cell_laws, force, self._inertia(nodes, data)), notes
 
     def coupled_equations(self, flow: Equations, bounds: dict[str, Bounds]) -> CoupledEquations:
         """Join the model's scalars, if it has any, to its flow. `bounds` are theirs so far."""
         from rheoforge.runtime.coupled.data import Coupling
         from rheoforge.runtime.coupled.equations import CoupledEquations
-        from rheoforge.runtime.coupled.structure import Structure
 
         coupling, linear = self.model.coupling() or Coupling(), self.model.settings.linear
-        if not (self._structure and self._structure.suits(flow, coupling, linear)):
-            self._structure = None  # frees the old matrices before the new are made
-            self._structure = Structure(flow, coupling, linear)
-        return CoupledEquations(flow, coupling, self._structure, bounds)
+        structure, self._is_set_up = self.scaffold.coupled(flow, coupling, linear), True
+        return CoupledEquations(flow, coupling, structure, bounds)
 
     def tangent(self, equations: Equations, clock: Clock) -> Tangent:
         """Return a tangent for the equations, with the linear solver that the model asks for."""
@@ -258,46 +260,20 @@ class Discretisation:
         on_solved.get()()
         return self.solution(solver, flow, adjoints, warnings, clock)
 
-    def _inertia(self, data: BoundaryData) -> Inertia | None:
-        model, nodes = self.model, self.nodes
-        if not (model.density and nodes):
+    def _inertia(self, nodes: FlowNodes, data: BoundaryData) -> Inertia | None:
+        if not (model := self.model).density:
             return None
-        from rheoforge.runtime.flow.inertia.cells import InertialCells  # only such runs need these
-        from rheoforge.runtime.flow.inertia.term import Inertia
-        from rheoforge.runtime.transport.operators import CellOperators
+        from rheoforge.runtime.flow.inertia.term import Inertia  # only such runs need it
 
-        if not (self._inertial and self._inertial.nodes is nodes):
-            self._inertial = InertialCells(nodes, CellOperators(nodes.space))
-        operators, partition = self._inertial.operators, nodes.partition
+        tables = self.scaffold.inertial_cells(nodes)
+        operators, partition = tables.operators, nodes.partition
         with partition.failing_together():
             cells = partition.cells[operators.point_cells]
             density = model.density.at(model.zones, operators.points, cells)
-        return Inertia(nodes, self._inertial, data, density, bool(model.time), not model.exact)
+        return Inertia(nodes, tables, data, density, bool(model.time), not model.exact)
 
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
-
-    def _space(self, kernels: CellKernels, earlier: Polynomials | None) -> tuple[Space, Partition]:
-        mesh, settings, comm = self.model.mesh, self.model.settings, self._communicator()
-
-        def fits(space: Space, whole: object) -> bool:
-            return whole is mesh and (space.spec, space.gamma) == (settings.spec, settings.gamma)
-
-        nodes = self.nodes
-        if nodes and nodes.partition.comm == comm and fits(nodes.space, nodes.partition.whole):
-            return nodes.space, nodes.partition
-        self.nodes = self._structure = self._inertial = nodes = (
-            None  # frees the old operators before the new are built
-        )
-        partition = Partition(mesh)
-        if comm is not None:
-            from rheoforge.runtime.parallel.mpi import MpiPartition
-
-            partition = MpiPartition(mesh, comm)
-        elif isinstance(earlier, Space) and fits(earlier, earlier.mesh):
-            return earlier, partition
-        require_memory(partition.mesh, settings.spec)
-        return Space(kernels, partition.mesh, settings.gamma), partition
 
 
 def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:

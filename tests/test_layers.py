@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("errors arrays abi files templates generated examples", "formula", "codegen runtime"),
-    *("kernels", "law measured", "model", "results inputs", "output", "solution"),
+    *("kernels", "law measured", "model", "results inputs", "output", "solution scaffold"),
     *("discretisation", "accuracy stepping derivatives", "problem", "case", "rheometry"),
     *("study design", "cli", "__main__"),
 ]

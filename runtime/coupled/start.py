@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.flow.restart import is_same_mesh, sample_earlier
+from rheoforge.runtime.flow.restart import sample_earlier
+from rheoforge.runtime.mesh.likeness import is_same_mesh
 from rheoforge.runtime.transport.bounds import span_of
 from rheoforge.runtime.transport.equations import Transport
 from rheoforge.runtime.transport.fields import ScalarField

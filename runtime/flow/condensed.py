@@ -25,7 +25,9 @@ from rheoforge.runtime.linear.system import Backend
 class CondensedSystem:
     """The parts that stay fixed from one solve to the next, so that it is ordered only once."""
 
-    def __init__(self, nodes: Numbering, space: Space, data: BoundaryData) -> None:
+    def __init__(
+        self, nodes: Numbering, space: Space, data: BoundaryData, ordering: Ordering | None
+    ) -> None:
         mesh, is_free = space.mesh, nodes.of_slot < nodes.n_free
         faces, own = mesh.cell_faces[is_free], nodes.of_slot[is_free]
         inward = np.where(mesh.face_cells[faces, 0] == nodes.slot_cells[is_free], -1.0, 1.0)
@@ -39,7 +41,9 @@ class CondensedSystem:
         slot_start = starts(is_free.astype(np.int64))[mesh.cell_start]
         self.pattern = Pattern(nodes.block, nodes.n_free, slot_start, own)
         centres, free = mesh.cell_centres, nodes.faces[: nodes.n_free]
-        ordering, embedding = Ordering(self.pattern, centres), partial(embed, data, free)
+        if not (ordering and ordering.suits(self.pattern)):
+            ordering = Ordering(self.pattern, centres)
+        embedding = partial(embed, data, free)
         closed = data.closed[data.parts[nodes.partition.cells]]
         self.saddle = Saddle(self.pattern, ordering, divergence, centres, closed, embedding)
         ranks = nodes.partition, nodes.halo, nodes.n_free_in_all

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
@@ -10,27 +12,43 @@ from rheoforge.runtime.flow.condensed import CondensedSystem
 from rheoforge.runtime.hho.basis import run_kernel
 from rheoforge.runtime.hho.numbering import Numbering
 from rheoforge.runtime.hho.space import Space
+from rheoforge.runtime.linear.ordering import Ordering
 from rheoforge.runtime.parallel.partition import Partition
 
 
 class FlowNodes(Numbering):
-    """The velocity's numbering. It depends on the kinds of the sides, but not on their values."""
+    """The velocity's numbering. It depends on the kinds of the sides, but not on their values.
 
-    def __init__(self, space: Space, data: BoundaryData, partition: Partition) -> None:
+    An `ordering` that was found for these cells elsewhere is kept if the nodes are the same.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        data: BoundaryData,
+        partition: Partition,
+        ordering: Ordering | None = None,
+    ) -> None:
         constraints = data.fixed_faces, data.periodic, data.wall.faces, data.projectors
         super().__init__(partition, space.spec.block, *constraints)
-        self.space, self._arrangement = space, _arrangement(data)
+        self.space, self.wall, self._data, self.ordering = space, data.wall, data, ordering
         self.struct = space.numbered(self.of_slot, self.count)
-        self.condensed = CondensedSystem(self, space, data)
         # Each cell's volume is shared equally among its faces and its interior.
         self.cell_shares = space.volumes / (space.face_counts + 1)
         shares = np.bincount(self.of_slot, self.cell_shares[self.slot_cells], self.count)
         self.shares = shares.astype(float)
         self.halo.add(self.shares[: self.n_free])
 
+    @cached_property
+    def condensed(self) -> CondensedSystem:
+        """The fixed parts of the linear system, which equations that are not solved never need."""
+        system = CondensedSystem(self, self.space, self._data, self.ordering)
+        self.ordering = system.saddle.ordering
+        return system
+
     def suits(self, data: BoundaryData) -> bool:
         """Tell whether other boundary data have the same kind of condition on every face."""
-        return all(map(np.array_equal, self._arrangement, _arrangement(data)))
+        return all(map(np.array_equal, _arrangement(self._data), _arrangement(data)))
 
     def gather(self, slots: Floats, out: Floats, with_fixed: bool = False) -> Floats:
         """Sum the cells' forces on their faces into the vector `out`; return its free nodes.

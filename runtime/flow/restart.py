@@ -17,7 +17,7 @@ from rheoforge.runtime.flow.terms import Expansion, Iterate
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.linear.system import NotPositiveDefinite
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.likeness import is_same_mesh
 
 _FAR = 0.3  # a guess that the boundaries change by this share of itself is of no use
 _SHIFT_RANGE = 0.15  # a matrix with inertia serves steps in time within this share of its own
@@ -115,14 +115,6 @@ def continued(tangent: Tangent, guess: Floats) -> Iterate | None:
         if equations.is_linear or inertia or (is_near and _suits_loads(equations, iterate)):
             return iterate
     return None
-
-
-def is_same_mesh(first: Mesh, second: Mesh) -> bool:
-    """Tell whether two meshes have the same cells and faces, and so the same bases."""
-    arrays = ("points", "cell_faces", "face_points", "cell_simplices", "cell_bends")
-    return first is second or all(
-        np.array_equal(getattr(first, n), getattr(second, n)) for n in arrays
-    )
 
 
 def _state(equations: Equations, fields: Fields) -> Floats:

@@ -7,6 +7,7 @@ Each cell or face T has a basis phi that is orthonormal in the mean, so that a f
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -66,6 +67,13 @@ class Records:
     models: Ints  # (n_cells): the model of each of `cells`
     point_start: Ints  # (n_cells + 1): where each cell's points begin among the law's
 
+    @cached_property
+    def model_of(self) -> Ints:
+        """The model (n_cells,) of each cell, in the mesh's order."""
+        model_of = np.empty_like(self.models)
+        model_of[self.cells] = self.models
+        return model_of
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -119,11 +127,19 @@ class Polynomials:
 
     Coefficients are arrays (n_cells, components, modes). Measures carry the weight 2 pi y where the
     mesh is axisymmetric. `geometry` is the `rf_space` of the geometry library.
+
+    The faces' normals, as `guides`, choose their coordinates. Given those of the mesh before it
+    moved a little, the bases vary smoothly with the points. They then serve for differences only,
+    since a saved solution could not find them again.
     """
 
-    def __init__(self, kernels: CellKernels, mesh: Mesh) -> None:
+    def __init__(self, kernels: CellKernels, mesh: Mesh, guides: Floats | None = None) -> None:
         self.kernels, self.spec, self.mesh = kernels, kernels.spec, mesh
-        self.geometry = Struct(kernels.geometry, "rf_space", n_cells=mesh.n_cells)
+        self.guides = mesh.face_normals if guides is None else guides
+        self._has_moved = guides is not None
+        self.geometry = Struct(
+            kernels.geometry, "rf_space", n_cells=mesh.n_cells, guides=self.guides
+        )
         self.geometry.set(mesh={name: getattr(mesh, name) for name in MESH_ARRAYS})
         self.is_curved = curved_faces(mesh)
         if mesh.axisymmetric:  # the axis is straight, however its nodes are spaced along it
@@ -138,6 +154,14 @@ class Polynomials:
             int(np.diff(start).max(initial=0))
             for start in (mesh.cell_simplex_start, mesh.face_simplex_start)
         )
+
+    def on(self, mesh: Mesh) -> Polynomials:
+        """Return these bases for a mesh that differs only in its names and fields."""
+        if mesh is self.mesh:
+            return self
+        twin = copy.copy(self)
+        twin.mesh = mesh
+        return twin
 
     @cached_property
     def records(self) -> Records:
@@ -234,11 +258,17 @@ class Polynomials:
         ]
         return np.concatenate(chunks)
 
-    def build_records(self, bases_only: bool) -> Records:
-        """Build one record for each distinct cell, and point `geometry` to them."""
+    def build_records(self, bases_only: bool, groups: Ints | None = None) -> Records:
+        """Build one record for each distinct cell, and point `geometry` to them.
+
+        Cells in different `groups` (n_cells,) share none.
+        """
         n = self.mesh.n_cells
         keys, sizes, counts = np.empty((3, n), dtype=np.int64)
-        self.run_geometry("rf_measure", n, (keys, sizes, counts), grain=1024)
+        # A difference would magnify the error of sharing between cells that are nearly alike.
+        self.run_geometry("rf_measure", n, (self._has_moved, keys, sizes, counts), grain=1024)
+        if groups is not None:
+            keys ^= groups
         if bases_only:
             sizes[:] = self.spec.head_size
         order = np.argsort(keys, kind="stable")

@@ -13,7 +13,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from rheoforge.abi import padded
 from rheoforge.arrays import Floats, Ints, owners, starts
 from rheoforge.runtime.hho.basis import MESH_ARRAYS, CellKernels, Polynomials, run_kernel
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -29,10 +31,15 @@ class Space(Polynomials):
 
     `gamma` weights the stabilisation. `point_start` and `strain_start`, (n_cells + 1), say where
     each cell's part begins among the law's points and in a strain or stress vector.
+
+    `base` is the space on the same cells before their points moved a little. Its `choices` of
+    pivots and signs are kept, so that every operator varies smoothly with the points.
     """
 
-    def __init__(self, kernels: CellKernels, mesh: Mesh, gamma: float) -> None:
-        super().__init__(kernels, mesh)
+    def __init__(
+        self, kernels: CellKernels, mesh: Mesh, gamma: float, base: Space | None = None
+    ) -> None:
+        super().__init__(kernels, mesh, base.guides if base else None)
         spec, self.gamma = self.spec, gamma
         if spec.stabilization == "face":
             # Its terms are far from smooth, and the paper's figures need them integrated well.
@@ -40,8 +47,13 @@ class Space(Polynomials):
         else:
             counts = (spec.degree + 1 + spec.axisymmetric, spec.degree + 2, 1, 1)
         self._law_rule = rule_fields(spec.dimension, mesh.order, *counts)
-        self.geometry.set(rule=self._law_rule, gamma=gamma)
-        self.records = self.build_records(bases_only=False)
+        models = base.records.model_of if base else None
+        width = 2 * spec.reconstruction_modes + self.most_faces * spec.block
+        self.choices: NDArray[np.int32] = (
+            base.choices[models] if base else np.zeros((mesh.n_cells, width), np.int32)
+        )
+        self.geometry.set(rule=self._law_rule, gamma=gamma, choices=self.choices, n_choices=width)
+        self.records = self.build_records(bases_only=False, groups=models)
         self.point_start = self.records.point_start
         self.geometry.set(point_start=self.point_start)
         self.face_counts, self.redundant = np.diff(mesh.cell_start), spec.redundant
@@ -50,6 +62,8 @@ class Space(Polynomials):
         self._most_points = int(np.diff(self.point_start).max(initial=0))
         self._work = kernels.flow.call("rf_work_size", self.most_faces, 0, self._most_points, 0)
         self._grain = max(1, _THREAD_WORK // (own + self.most_faces * spec.block) ** 2)
+        if base and spec.axisymmetric and spec.stabilization == "coupled":
+            self._align_on_axis(base)
 
     def law_points(self) -> tuple[Floats, Ints]:
         """Return the points (n, dim) at which the law is evaluated, and the cell of each."""
@@ -73,6 +87,9 @@ class Space(Polynomials):
             slot_nodes=slot_nodes,
             n_cells=self.mesh.n_cells,
             n_nodes=n_nodes,
+            guides=self.guides,
+            choices=self.choices,
+            n_choices=self.choices.shape[1],
         )
 
     def each_cell(self, kernel: str, *arguments: Any, heavy: bool = False) -> int:
@@ -94,3 +111,27 @@ class Space(Polynomials):
         """Return where a strain keeps the pressure and G: (n_cells, 1 + deviators, modes)."""
         shape = 1 + self.spec.deviators, self.spec.cell_modes
         return self.strain_start[:-1, None, None] + np.arange(np.prod(shape)).reshape(shape)
+
+    def _align_on_axis(self, base: Space) -> None:
+        """Turn the face residuals of the cells on the axis as near as can be to those of `base`.
+
+        A face on the axis has no weight, so such a cell's residuals are dependent, and rounding
+        picks their basis. Any orthogonal change of it leaves the stabilisation as it was.
+        """
+        spec, mesh, records = self.spec, self.mesh, self.records
+        on_axis = np.logical_or.reduceat(self.areas[mesh.cell_faces] == 0, mesh.cell_start[:-1])
+        on_axis &= records.model_of == np.arange(mesh.n_cells)
+        for count in set(self.face_counts[on_axis].tolist()):
+            cells = np.flatnonzero(on_axis & (self.face_counts == count))
+            stride = padded(count * spec.block + spec.dimension * spec.cell_modes)
+            rows = (
+                spec.deviators * spec.cell_modes
+                + 1
+                + np.arange(count * spec.block - self.redundant)
+            )
+            within = spec.head_size + stride * rows[:, None] + np.arange(stride)
+            places = records.start[cells, None, None] + within
+            own = records.numbers[places]
+            before = base.records.numbers[base.records.start[cells, None, None] + within]
+            left, _, right = np.linalg.svd(before @ own.swapaxes(1, 2))
+            records.numbers[places] = left @ right @ own

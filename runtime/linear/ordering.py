@@ -33,6 +33,15 @@ class Ordering:
     def __init__(self, pattern: Pattern, centres: Floats) -> None:
         self._pattern, self._centres = pattern, centres
 
+    def suits(self, pattern: Pattern) -> bool:
+        """Tell whether another pattern equals the one that is ordered."""
+        own = self._pattern
+        return (
+            (own.block, own.n_nodes) == (pattern.block, pattern.n_nodes)
+            and np.array_equal(own.slot_start, pattern.slot_start)
+            and np.array_equal(own.slot_nodes, pattern.slot_nodes)
+        )
+
     @cached_property
     def quick(self) -> Tree:
         """Return the tree of the geometric dissection, which suffices to estimate costs."""

@@ -66,6 +66,10 @@ class MpiPartition(Partition):
             whole[own[0]] = own[1]
         return whole
 
+    def on(self, mesh: Mesh) -> Partition:
+        """Return this partition of another mesh with the same cells."""
+        return MpiPartition(mesh, self.comm, self._rank_of)
+
     def extended(self, mesh: Mesh, cells: Ints) -> Partition:
         """Return a partition of a larger mesh, whose further cells are shared out equally."""
         rank_of, others = np.empty(mesh.n_cells, np.int64), np.delete(range(mesh.n_cells), cells)

@@ -60,6 +60,10 @@ class Partition:
         whole[rows] = values
         return whole
 
+    def on(self, mesh: Mesh) -> Partition:
+        """Return this partition of another mesh with the same cells."""
+        return Partition(mesh)
+
     def extended(self, mesh: Mesh, cells: Ints) -> Partition:
         """Return a partition of a larger mesh, in which `cells` are these and keep their ranks."""
         return Partition(mesh)

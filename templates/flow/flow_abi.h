@@ -42,6 +42,7 @@ rf_kernel rf_measure;
 struct rf_measure {
     rf_scratch work;
     const rf_space *space;
+    int64_t is_exact; /* whether the hash tells apart shapes that differ only by rounding */
     int64_t *keys, *record_sizes, *point_counts;
 };
 

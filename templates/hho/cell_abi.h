@@ -49,6 +49,11 @@ typedef struct {
     const int64_t *point_start;  /* for each cell, its first quadrature point */
     const int64_t *slot_nodes;   /* for each entry of cell_faces, where its unknowns are */
     int64_t n_cells, n_nodes;
+    /* A mesh that has moved a little takes the next two from where it was, so that its bases and
+     * operators vary smoothly with its points. */
+    const double *guides; /* for each face, the normal that chooses its coordinates */
+    int32_t *choices;     /* for each cell, a row of its operators' pivots and signs */
+    int64_t n_choices;
 } rf_space;
 
 void rf_describe(rf_descriptor *descriptor);

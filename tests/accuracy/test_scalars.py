@@ -141,7 +141,7 @@ def test_the_transposed_matrix_is_the_adjoint():
     problem = channel(rf.Velocity(0, temperature=0), heat={"conductivity": 0.01, "capacity": 1})
     discretisation = Discretisation(problem._model)
     discretisation.solve()
-    part = discretisation._structure.parts[0]
+    part = discretisation.scaffold.structure.parts[0]
     first, second = np.zeros((2, part.nodes.size))
     for seed, vector in enumerate((first, second)):
         cells = part.nodes.cell_part(vector)

@@ -31,11 +31,15 @@ class BoundaryData:
 
     A *part* is a set of cells that faces and periods connect. Parts that a `flow_rate` or a
     `resistance` side spans share one *pressure level*, which is free unless a pressure, a traction
-    or a resistance sets it.
+    or a resistance sets it. `base` is the `wall` of the same faces before they moved a little.
     """
 
     def __init__(
-        self, polynomials: Polynomials, sides: Sequence[Side], mean_pressure: float = 0.0
+        self,
+        polynomials: Polynomials,
+        sides: Sequence[Side],
+        mean_pressure: float = 0.0,
+        base: Wall | None = None,
     ) -> None:
         self.mean_pressure = mean_pressure  # wherever its level is free
         self.polynomials, self.mesh = polynomials, polynomials.mesh
@@ -52,7 +56,7 @@ class BoundaryData:
         self.inlets, self.outlets = self.of_kind("flow_rate"), self.of_kind("resistance")
         partners = [side.partners for side in self.sides if side.partners is not None]
         self.periodic = np.column_stack([self.faces("periodic"), joined(partners)])
-        self.wall, self.projectors = self._constrain()
+        self.wall, self.projectors = self._constrain(base)
         self.tilts = curved_tilts(polynomials, self.wall.faces)
         areas = polynomials.areas[self.faces("slip")]
         self.slip_tilt = float(self.tilts[: len(areas)] @ areas / (areas.sum() or 1.0))  # the mean
@@ -142,14 +146,15 @@ class BoundaryData:
                 fastest = max(fastest, speed * (side.data is not None))
         return fastest
 
-    def _constrain(self) -> tuple[Wall, Floats]:
+    def _constrain(self, base: Wall | None) -> tuple[Wall, Floats]:
         """Return the faces that move in some directions only, and the projectors onto those."""
         slipping, ends = self.faces("slip"), self.faces(*OPEN_ENDS)
         faces = np.concatenate([slipping, ends])
         is_open = np.arange(len(faces)) >= len(slipping)
         # A curved face has its true normal, and tells nothing of the facets beside it.
         labels = np.where(self.polynomials.is_curved[faces], 2, is_open)
-        wall = smooth_wall(self.mesh, faces, labels)
+        is_alike = base is not None and np.array_equal(base.faces, faces)
+        wall = smooth_wall(self.mesh, faces, labels, base=base if is_alike else None)
         wall.turns[labels == 2] = 0
         projectors = normal_projectors(self.polynomials, wall, is_open)
         projectors[: len(slipping)] = np.eye(projectors.shape[1]) - projectors[: len(slipping)]

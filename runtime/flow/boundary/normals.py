@@ -32,17 +32,25 @@ class Wall:
     corners: Ints  # points of the mesh
     normals: Floats
     turns: Floats  # for each face, about the angle through which the normal turns; 0 if flat
+    is_smooth: Bools  # for each pair of faces at a point, whether they make no corner
+    is_flat: Bools  # for each face
 
 
-def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_DEGREES) -> Wall:
-    """Estimate the wall's normal at each corner. Only faces of equal `labels` form one curve."""
+def smooth_wall(
+    mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_DEGREES, base: Wall | None = None
+) -> Wall:
+    """Estimate the wall's normal at each corner. Only faces of equal `labels` form one curve.
+
+    `base` is the same wall before it moved a little. Its corners and its flat faces stay so.
+    """
     start, entries = take_rows(mesh.face_start, faces)
     corners, rows = mesh.face_points[entries], owners(start)
     own = mesh.face_normals[faces[rows]]
     if not len(faces):
-        return Wall(faces, start, corners, own, np.zeros(0))
+        return Wall(faces, start, corners, own, np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
     first, second = _pairs(corners * (labels.max() + 1) + labels[rows])
     smooth = np.einsum("nd,nd->n", own[first], own[second]) > np.cos(np.radians(corner))
+    smooth = base.is_smooth if base else smooth
     first, second = first[smooth], second[smooth]
     shares = (own * _corner_weights(mesh, start, corners)[:, None])[second]
     sums = np.stack([np.bincount(first, share) for share in shares.T], axis=1)
@@ -50,10 +58,11 @@ def smooth_wall(mesh: Mesh, faces: Ints, labels: Ints, corner: float = _CORNER_D
     bends = np.linalg.norm(own[first] - own[second], axis=1)
     # A face that shares a plane with all its neighbours at some corner ends in a real kink.
     in_plane = (np.bincount(first, bends) < _FLAT) & (np.bincount(first) >= mesh.dimension)
-    flat: Bools = np.logical_or.reduceat(in_plane, start[:-1])
+    flat: Bools = base.is_flat if base else np.logical_or.reduceat(in_plane, start[:-1])
     normals[flat[rows]] = own[flat[rows]]
     turns = 2 * np.maximum.reduceat(np.linalg.norm(normals - own, axis=1), start[:-1])
-    return Wall(faces, start, corners, normals, np.where(turns > _FLAT, turns, 0.0))
+    is_turning = base.turns > 0 if base else turns > _FLAT
+    return Wall(faces, start, corners, normals, np.where(is_turning, turns, 0.0), smooth, flat)
 
 
 def normal_projectors(polynomials: Polynomials, wall: Wall, is_open: Bools) -> Floats:
