@@ -27,7 +27,7 @@ from rheoforge.model.exact import Exact
 from rheoforge.model.goals import goals_of
 from rheoforge.model.model import Model
 from rheoforge.model.picking import partly_picked, with_picks_named
-from rheoforge.model.requests import checked_requests
+from rheoforge.model.requests import checked_requests, read_misfits
 from rheoforge.model.settings import Settings, settings_of
 from rheoforge.model.zones import Region, as_fluid, fluids_by_key
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
-    *("integrals", "profiles", "paths", "heat", "time", "density", "initial_velocity"),
+    *("integrals", "profiles", "misfits", "paths", "heat", "time", "density", "initial_velocity"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -73,6 +73,8 @@ class Problem:
             plane `over` which the summary integrates it.
         profiles: For each name, a `side`, the axis `along` it and a number of `bins`, in which the
             summary gives the flow per width.
+        misfits: For each name, a formula `of` the flow, with its measured `values` at `points` or
+            in a CSV `file`, and optionally their uncertainty `sigma`. The file is read at once.
         paths: A `side` and a `count` of particles, whose residence times the summary gives.
         stabilization: `"coupled"`, or `"face"` for the term whose orders are proved.
         gamma: The weight of the stabilisation; by default 10, or 1 for `"face"`.
@@ -109,6 +111,7 @@ class Problem:
         probes: ArrayLike | None = None,
         integrals: Mapping[str, Any] | None = None,
         profiles: Mapping[str, Mapping[str, Any]] | None = None,
+        misfits: Mapping[str, Mapping[str, Any]] | None = None,
         paths: Mapping[str, Any] | None = None,
         stabilization: str = "coupled",
         gamma: float | None = None,
@@ -130,6 +133,7 @@ class Problem:
         self.force, self.exact, self.probes = detached(force), exact, detached(probes)
         self.density, self.initial_velocity = density, detached(initial_velocity)
         self.integrals, self.profiles, self.paths = map(copy.deepcopy, (integrals, profiles, paths))
+        self.misfits = read_misfits(misfits, mesh.dimension)
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
@@ -348,7 +352,7 @@ class Problem:
         else:
             model = checked_model(*arguments)
         parameters = {name for zone in model.zones for name in zone.fluid.parameters}
-        tables = self.integrals, self.profiles, self.paths
+        tables = self.integrals, self.profiles, self.paths, self.misfits
         heat = bool(self.heat), model.solids
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables, *heat)
         return replace(model, requests=requests, density=self._density(model))

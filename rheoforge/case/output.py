@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.case.keys import Table, dotted
-from rheoforge.case.values import as_flag, as_integer, as_list, as_numbers
+from rheoforge.case.values import as_flag, as_integer, as_list, as_numbers, as_path
 from rheoforge.errors import InputError
 from rheoforge.runtime.mesh.mesh import Mesh
 
@@ -48,6 +49,15 @@ def read_probes(table: Table, dimension: int) -> list[list[float]] | None:
     if not all(isinstance(probe, list) for probe in probes):
         raise InputError(f"output.probes: expected a list of points, as in {example}")
     return [as_numbers(probe, "output.probes", dimension) for probe in probes] or None
+
+
+def read_misfits(table: Table, folder: Path) -> Table | None:
+    """Return the tables of the misfits, with their files found from `folder`, or None."""
+    misfits = {name: dict(own) for name, own in table.get("misfits", {}).items()}
+    for name, own in misfits.items():
+        if "file" in own:
+            own["file"] = as_path(own["file"], dotted(["output", "misfits", name, "file"]), folder)
+    return misfits or None
 
 
 def _require_file_names(tables: Table, kind: str) -> None:

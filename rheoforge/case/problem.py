@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rheoforge.case.fluid import build_fluid, has_law, read_law, with_uncertainty
 from rheoforge.case.keys import CONDITION_KEYS, Table, dotted, match_name, one_of
-from rheoforge.case.output import read_probes
+from rheoforge.case.output import read_misfits, read_probes
 from rheoforge.case.values import as_integer, as_keyword, as_number, as_text
 from rheoforge.errors import InputError, located
 from rheoforge.formula.quantity import Quantity
@@ -72,6 +72,7 @@ def build_problem(
         exact=_exact(document["exact"]) if "exact" in document else None,
         probes=read_probes(document.get("output", {}), mesh.dimension),
         **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
+        misfits=read_misfits(document.get("output", {}), folder),
         **solver,
     )
     return tied(problem, Ties(formulas, ties.own, ties.lent))

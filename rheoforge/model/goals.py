@@ -39,6 +39,11 @@ def goals_of(model: Model) -> list[Goal]:
                 f"solver.goals: the error of {excerpt(path)} is not estimated; ask for a force, a "
                 "pressure, a flow rate, or an integral of the stress"
             )
+        if path.startswith("misfits."):
+            raise InputError(
+                "solver.goals: the error of a misfit is not estimated; put a probe at one of its "
+                "points, and ask for the value there"
+            )
         if path not in known:
             hint = did_you_mean(path, known)
             if path.startswith("probes") and not len(model.probes):

@@ -1,7 +1,8 @@
-"""The further results that a problem asks for: integrals, profiles of the flow, and paths."""
+"""The further results that a problem asks for: integrals, profiles, misfits and paths."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral as WholeNumber
@@ -16,9 +17,11 @@ from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.mesh import Mesh
 
 if TYPE_CHECKING:
+    from rheoforge.model.misfits import Misfit
     from rheoforge.runtime.transport.data import FluidPart
 
 MAX_BINS, MAX_PATHS = 10_000, 100_000
+MISFIT_KEYS = ("of", "points", "values", "file", "column", "sigma")
 _TENSOR = ("xx", "yy", "zz", "xy", "yz", "xz")
 # What an integrand may name, beside the position and the fluid's parameters.
 OF_FLOW = (
@@ -90,11 +93,14 @@ class Requests:
     integrals: Mapping[str, Integral] = field(default_factory=dict)
     profiles: Mapping[str, Profile] = field(default_factory=dict)
     paths: Seeding | None = None
+    misfits: Mapping[str, Misfit] = field(default_factory=dict)
 
     @property
     def names(self) -> frozenset[str]:
-        """The names that the integrands use."""
-        return frozenset().union(*(own.of.names for own in self.integrals.values()))
+        """The names that the formulas of the integrals and misfits use."""
+        formulas = [own.of for own in self.integrals.values()]
+        formulas += [own.of for own in self.misfits.values()]
+        return frozenset().union(*(own.names for own in formulas))
 
 
 def checked_requests(
@@ -104,10 +110,11 @@ def checked_requests(
     integrals: object,
     profiles: object,
     paths: object,
+    misfits: Mapping[str, Mapping[str, Any]] | None,
     has_heat: bool = False,
     solids: Solids | None = None,
 ) -> Requests:
-    """Check the tables of these three names, as a user gave them."""
+    """Check the tables of these four names: as a user gave them, or from `read_misfits`."""
     found, binned, seeding = {}, {}, None
     for name, own in _table(integrals, "output.integrals").items():
         own = _table(
@@ -128,7 +135,46 @@ def checked_requests(
         own = _table(paths, "output.paths", "side", "count", "max_time")
         with located("output.paths"):
             seeding = _seeding(sides, own)
-    return Requests(found, binned, seeding)
+    measured = {}
+    for name, own in (misfits or {}).items():
+        with located(f"output.misfits.{name}"):
+            measured[name] = _misfit(mesh, parameters, own, has_heat, solids)
+    return Requests(found, binned, seeding, measured)
+
+
+def read_misfits(misfits: object, dimension: int) -> dict[str, dict[str, Any]] | None:
+    """Return a copy of the misfits' tables, with each file's numbers in place of its name."""
+    if misfits is None:
+        return None
+    from rheoforge.model.misfits import with_file_read  # few runs need it
+
+    tables = {}
+    for name, own in _table(misfits, "output.misfits").items():
+        own = _table(own, f"output.misfits.{name}", *MISFIT_KEYS)
+        with located(f"output.misfits.{name}"):
+            tables[name] = copy.deepcopy(with_file_read(own, dimension))
+    return tables
+
+
+def _misfit(
+    mesh: Mesh,
+    parameters: Collection[str],
+    table: Mapping[str, Any],
+    has_heat: bool,
+    solids: Solids | None,
+) -> Misfit:
+    from rheoforge.model.misfits import checked_misfit
+
+    with located("of"):
+        formula = _integrand(table["of"], [*parameters, *["temperature"] * has_heat])
+        for name in sorted(formula.names & {*OF_FACES} - {*parameters}):
+            raise InputError(f"{name} exists only on a side or a plane, and not at a point")
+    return checked_misfit(table, formula, mesh, solids and solids.mesh, _in_solids(parameters))
+
+
+def _in_solids(parameters: Collection[str]) -> set[str]:
+    """Return the names that have a value in a solid. A parameter's name comes first."""
+    return {*_OF_SOLIDS} - ({*parameters} - {"T", "t"})
 
 
 def integral_of(
@@ -151,7 +197,7 @@ def integral_of(
     if over is not None:
         with located("over"):
             place, in_whole = _places(mesh, sides, solids, over, bool(of_faces))
-    of_solids = {*_OF_SOLIDS} - ({*parameters} - {"T", "t"})  # a parameter's name comes first
+    of_solids = _in_solids(parameters)
     if in_whole and formula.names <= of_solids:
         place = in_whole
     elif in_whole and not _size(place):

@@ -37,6 +37,10 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
     profiles = [
         (printable(name), _widths(own)) for name, own in summary.get("profiles", {}).items()
     ]
+    misfits = [
+        (printable(name), {**own, "points": len(own["residuals"])})
+        for name, own in summary.get("misfits", {}).items()
+    ]
     walls = [(name, _extremes(side)) for name, side in sides if "wall_stress" in side]
     particles = [("all", summary["residence_time"])] if "residence_time" in summary else []
     states = {STATE + name: own for name, own in summary.get("state", {}).items()}
@@ -51,6 +55,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
         "Planes": _table("plane", planes, (*_PLANE, *_TEMPERATURES, *of_states)),
         "Temperature and states": _table("field", scalars, ("min", "mean", "max")),
         "Profiles": _table("flow per width", profiles, ("min", "mean", "max", "spread")),
+        "Misfits": _table("misfit", misfits, ("points", "value", "rms")),
         "Residence times": _table("residence time", particles, _TIMES),
         "Probes": _table("probe", probes, (*_PROBED, *states)),
         "Totals": [["total", "value"], *([k, shown(v)] for k, v in totals.items())],

@@ -10,7 +10,6 @@ a further viscosity.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,9 +25,6 @@ from rheoforge.law.rest import rest_sizes, slow_flow
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 from rheoforge.runtime.transport.data import STRAIN_VARIABLES, from_elastic_strain
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.transport.fields import ScalarField
 
 # The apparent viscosity is a ratio of two errors where the shear rate is below the first share of
 # both its cell's and the rate of relaxation, or below the second share of that rate alone.
@@ -49,11 +45,8 @@ def symmetric(entries: Floats) -> Floats:
     return tensors
 
 
-def conformation(strain: Mapping[int, ScalarField], cells: Ints, points: Floats) -> Floats:
-    """Return C (n, 3, 3), given its solved elastic strain, at points (n, dim) in `cells`."""
-    fields, entries = list(strain.values()), np.zeros((len(cells), 6))
-    coefficients = np.stack([field.cells for field in fields], axis=1)
-    entries[:, list(strain)] = fields[0].basis.evaluate(coefficients, cells, points)
+def conformation(entries: Floats) -> Floats:
+    """Return C (n, 3, 3), given the `entries` (n, 6) of its solved elastic strain."""
     sizes, axes = _eigenvalues(symmetric(entries))
     with np.errstate(all="ignore"):  # an iterate that diverged may overflow
         tensors = (axes * from_elastic_strain(sizes)[:, None]) @ axes.swapaxes(1, 2)

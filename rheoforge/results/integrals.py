@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,14 +17,16 @@ from rheoforge.results.fields import components, in_cells
 from rheoforge.results.planes import orientations, outward_signs
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import Sample
-from rheoforge.results.zones import scalar_values
-from rheoforge.runtime.hho.basis import FacePoints, Points
+from rheoforge.runtime.hho.basis import FacePoints
 
 if TYPE_CHECKING:
     from rheoforge.runtime.transport.fields import ScalarField
 
 _EXTRA_POINTS = 3  # k + 3 points in each direction integrate the square of the velocity exactly
+_OF_VELOCITY = ("speed", "normal_velocity", "velocity_x", "velocity_y", "velocity_z")
 _SHORT_NAMES: dict[str, Callable[[Sample], Floats]] = {
+    "T": lambda at: at.temperature,  # in the fluid, these two are parameters
+    "t": lambda at: np.array(at.results.time),
     "p": lambda at: at.pressure,
     "gdot": lambda at: at.shear_rate,
     "edot": lambda at: at.shear_rate / 2,
@@ -31,61 +35,93 @@ _SHORT_NAMES: dict[str, Callable[[Sample], Floats]] = {
 }
 
 
+class Term(NamedTuple):
+    """The sum of a `function` at a sample's points, each times its share.
+
+    If the points are those of a rule on `faces`, the function may read the faces' own unknowns.
+    """
+
+    shares: Floats
+    at: Sample
+    function: Callable[[Sample], Floats]
+    faces: FacePoints | None = None
+
+
 def integrate(results: Results, integral: Integral) -> float:
     """Return an integral's value. On an inner face the fields are the mean of both cells'."""
-    basis, mesh, faces = results.basis, results.mesh, integral.over.faces
-    count = results.degree + _EXTRA_POINTS
-    if integral.over.has_solid:
-        return _through_solids(results, integral, count)
+    return float(sum(own.shares @ own.function(own.at) for own in terms_of(results, integral)))
+
+
+def terms_of(results: Results, integral: Integral) -> Iterator[Term]:
+    """Yield the terms of an integral: for a few cells at a time, or for each side of the faces."""
+    solids, faces, count = results.solids, integral.over.faces, results.degree + _EXTRA_POINTS
+    results = in_whole(results) if integral.over.has_solid else results
+    basis, mesh = results.basis, results.mesh
     if faces is None:
-        rules = basis.cell_points(count, integral.over.cells)
-        samples = ((rule, Sample(results, rule.items[rule.rows], rule.points)) for rule in rules)
-        return float(sum(rule.weights @ _values(integral.of, at, {}) for rule, at in samples))
+        for own in basis.cell_points(count, integral.over.cells):
+            at = Sample(results, own.items[own.rows], own.points)
+            yield Term(own.weights, at, partial(values_of, integral.of))
+        return
     rule = basis.face_points(faces, count)
-    normals, velocity = np.zeros((2, len(rule.rows), 3))
-    normals[:, : mesh.dimension] = rule.normals * orientations(mesh, faces)[rule.rows, None]
-    # A face's own velocity conserves mass exactly, and is exactly that of a wall.
-    velocity[:, : mesh.dimension] = rule.evaluate(results.coefficients.face_velocity[faces])
-    own = components("velocity", velocity) | {"speed": np.linalg.norm(velocity, axis=1)}
-    own |= {f"normal_{axis}": values for axis, values in zip("xyz", normals.T, strict=True)}
-    own["normal_velocity"] = np.einsum("nc,nc->n", velocity, normals)
-    own |= {name: _on_faces(field, rule, faces) for name, field in results.states.items()}
-    if results.temperature:
-        in_whole = results.solids.fluid.faces[faces] if results.solids else faces
-        own["T"] = own["temperature"] = _on_faces(results.temperature, rule, in_whole)
+    if solids and integral.over.has_solid and any(faces is own for own in solids.sides.values()):
+        signs = outward_signs(solids, faces)
+    else:
+        signs = orientations(mesh, faces)
+    normals = _in_space(rule.normals * signs[rule.rows, None])
+
+    def function(at: Sample) -> Floats:
+        return values_of(integral.of, at, _on_faces(integral.of.names, at, rule, normals))
+
     first, second = mesh.face_cells[faces[rule.rows]].T
     behind = [first] if (second < 0).all() else [first, np.where(second < 0, first, second)]
-    values = [_values(integral.of, _beside(results, cells, rule.points), own) for cells in behind]
-    return float(rule.weights @ np.mean(values, axis=0))
+    for cells in behind:
+        yield Term(rule.weights / len(behind), _beside(results, cells, rule.points), function, rule)
 
 
-def _through_solids(results: Results, integral: Integral, count: int) -> float:
-    """Return the integral of a formula of T and the position, over part of the whole mesh."""
-    field, faces = results.temperature, integral.over.faces
-    assert field and results.solids
-
-    def total(rule: Points, temperature: Floats, known: dict[str, Floats]) -> float:
-        values = {"T": temperature, "temperature": temperature, **known}
-        values |= {} if results.time is None else {"t": np.array(results.time)}
-        found = integral.of.evaluate(values | coordinates(rule.points))
-        return float(rule.weights @ np.broadcast_to(found, len(rule.weights)))
-
-    if faces is None:
-        return sum(
-            total(rule, scalar_values(field, rule.items[rule.rows], rule.points), {})
-            for rule in field.basis.cell_points(count, integral.over.cells)
-        )
-    rule, mesh = field.basis.face_points(faces, count), results.solids.mesh
-    is_side = any(faces is own for own in results.solids.sides.values())
-    signs = outward_signs(results.solids, faces) if is_side else orientations(mesh, faces)
-    normals = np.pad(rule.normals * signs[rule.rows, None], [(0, 0), (0, 3 - mesh.dimension)])
-    known = {f"normal_{axis}": values for axis, values in zip("xyz", normals.T, strict=True)}
-    return total(rule, _on_faces(field, rule, faces), known)
+def in_whole(results: Results) -> Results:
+    """Return the temperature alone, as the results of the mesh that has the solids too."""
+    assert results.temperature
+    return replace(results, basis=results.temperature.basis, solids=None, states={})
 
 
-def _on_faces(field: ScalarField, rule: FacePoints, faces: Ints) -> Floats:
-    """Return a scalar's own values on `faces`, which are what the flow carries through them."""
-    return rule.evaluate(field.faces[faces, None])[:, 0].clip(*field.bounds)
+def _on_faces(
+    names: frozenset[str], at: Sample, rule: FacePoints, normals: Floats
+) -> dict[str, Floats]:
+    """Return the normal, and those of the `names` that the faces' own unknowns give.
+
+    A face's own velocity conserves mass exactly, and is exactly that of a wall. A scalar's own
+    values are what the flow carries through the face.
+    """
+    results, faces = at.results, rule.items
+    own = {f"normal_{axis}": values for axis, values in zip("xyz", normals.T, strict=True)}
+    if not names.isdisjoint(_OF_VELOCITY):
+        modes = results.coefficients.face_velocity
+        velocity = _in_space(at.read("face_velocity", lambda: rule.evaluate(modes[faces])))
+        own |= components("velocity", velocity) | {"speed": np.linalg.norm(velocity, axis=1)}
+        own["normal_velocity"] = np.einsum("nc,nc->n", velocity, normals)
+
+    def scalar(name: str) -> Floats:
+        field, rows = scalar_on(results, name, faces, "faces")
+        return rule.evaluate(field.faces[rows, None])[:, 0].clip(*field.bounds)
+
+    for name in names.intersection(results.states):
+        own[name] = at.read(f"faces:{name}", partial(scalar, name))
+    if results.temperature and not names.isdisjoint(("T", "temperature")):
+        own["T"] = own["temperature"] = at.read("faces:T", partial(scalar, "T"))
+    return own
+
+
+def scalar_on(results: Results, name: str, items: Ints, kind: str) -> tuple[ScalarField, Ints]:
+    """Return the scalar of a name, and the numbers in its own mesh of some "cells" or "faces"."""
+    if name == "T" and results.temperature:
+        solids = results.solids
+        return results.temperature, getattr(solids.fluid, kind)[items] if solids else items
+    strains = results.elasticity.strains if results.elasticity else {}
+    return {**strains, **results.states}[name], items
+
+
+def _in_space(vectors: Floats) -> Floats:
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
 def _beside(results: Results, cells: Ints, points: Floats) -> Sample:
@@ -95,18 +131,19 @@ def _beside(results: Results, cells: Ints, points: Floats) -> Sample:
     )
 
 
-def _values(formula: Formula, at: Sample, known: dict[str, Floats]) -> Floats:
+def values_of(formula: Formula, at: Sample, known: dict[str, Floats] | None = None) -> Floats:
     """Evaluate a formula at a sample's points. A parameter's name outranks a field's."""
-    zones, values = at.results.zones, coordinates(at.points)
+    zones, values, known = at.results.zones, coordinates(at.points), known or {}
+    in_fluid = at.results.mesh is zones.mesh  # and not `in_whole`, where no fluid's parameter holds
     for name in formula.names - values.keys():
-        is_parameter = any(name in zone.fluid.parameters for zone in zones)
+        is_parameter = in_fluid and any(name in zone.fluid.parameters for zone in zones)
         if not is_parameter or (name in known and all(name in zones.scalars_in(z) for z in zones)):
             values[name] = known[name] if name in known else _field(name, at)
             continue
         values[name] = found = np.full(len(at.cells), np.nan)
         for zone, own in at.by_zone():
             parameters, points = zone.fluid.parameters, at.points[own]
-            if name in parameters and zones.scalars:
+            if name in parameters and (zones.scalars or zones.nudge):
                 found[own] = zones.parameters(zone, [name], points, at.cells[own])[name]
             elif name in parameters:
                 fields = zones.field_values(points, at.cells[own])

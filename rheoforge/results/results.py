@@ -66,10 +66,13 @@ class Results:
         return self.basis.spec.degree
 
     @property
-    def strains(self) -> dict[str, dict[int, ScalarField]]:
-        """The solved entries of each conformation's strain, numbered as in `MANDEL_AXES`."""
-        modes: dict[str, dict[int, ScalarField]] = {}
+    def strains(self) -> dict[str, dict[int, tuple[str, ScalarField]]]:
+        """The solved entries of each conformation's strain, numbered as in `MANDEL_AXES`.
+
+        Each comes with the name of its scalar.
+        """
+        modes: dict[str, dict[int, tuple[str, ScalarField]]] = {}
         for key, own in self.elasticity.strains.items() if self.elasticity else ():
             name, _, axes = key.removeprefix("strain ").partition("[")
-            modes.setdefault(name, {})[MANDEL_AXES.index((int(axes[0]), int(axes[2])))] = own
+            modes.setdefault(name, {})[MANDEL_AXES.index((int(axes[0]), int(axes[2])))] = key, own
         return modes

@@ -10,7 +10,7 @@ viscoelastic fluid.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -25,6 +25,7 @@ from rheoforge.results.results import Results
 from rheoforge.results.zones import scalar_values
 
 NO_HEAT = "this flow was solved without heat, so it has no temperature"
+CURL_AXES = ((1, 0), (0, 2), (2, 1))  # d u_i / d x_j - d u_j / d x_i is its part along z, y and x
 _STEP = 1e-6  # of a difference, as a share of the cell; a polynomial then loses about 1e-9
 
 
@@ -52,19 +53,26 @@ class Sample:
     points: Floats
     inner: Floats | None = None
 
+    def read(self, array: str, evaluate: Callable[[], Floats]) -> Floats:
+        """Return the values at the points of one of the flow's arrays, which `evaluate` gives.
+
+        Every field reads the arrays through this, so a subclass can find its slope by each.
+        """
+        return evaluate()
+
     @cached_property
     def velocity(self) -> Floats:
         """The reconstructed velocity (n, dim)."""
-        return self._evaluate(self.results.coefficients.velocity)
+        return self.read("velocity", lambda: self._evaluate(self.results.coefficients.velocity))
 
     @cached_property
     def pressure(self) -> Floats:
-        return np.ascontiguousarray(self._pressure_and_strain[:, 0])
+        return self.read("pressure", lambda: np.ascontiguousarray(self._pressure_and_strain[:, 0]))
 
-    @property
+    @cached_property
     def strain(self) -> Floats:
         """The strain rate (n, deviators), in the trace-free components of `abi.DEVIATORS`."""
-        return self._pressure_and_strain[:, 1:]
+        return self.read("strain", lambda: self._pressure_and_strain[:, 1:])
 
     @cached_property
     def shear_rate(self) -> Floats:
@@ -99,7 +107,8 @@ class Sample:
         from rheoforge.results.elastic import symmetric
 
         assert self.results.elasticity
-        return symmetric(self._evaluate(self.results.elasticity.stress))
+        stress = self.results.elasticity.stress
+        return symmetric(self.read("elastic_stress", partial(self._evaluate, stress)))
 
     @property
     def normal_stress_difference(self) -> Floats:
@@ -117,43 +126,53 @@ class Sample:
         if name not in (modes := self.results.strains):
             hint = did_you_mean(name, modes) if modes else "its law has none"
             raise MissingField(f"this flow has no conformation {excerpt(name)}; {hint}")
-        return conformation(modes[name], self.cells, self.points)
+        entries = np.zeros((len(self.cells), 6))
+        for entry, (key, field) in modes[name].items():
+            values = partial(self._evaluate, field.cells[:, None])
+            entries[:, entry] = self.read(f"cells:{key}", values)[:, 0]
+        return conformation(entries)
 
     @property
     def strain_rate(self) -> Floats:
         """The strain rate D (n, 3, 3)."""
         return _tensors(self._mandel_strain)
 
-    @cached_property
+    @property
     def spin(self) -> Floats:
-        """The antisymmetric part (n, 3, 3) of the velocity's gradient, by central differences."""
-        mesh, velocity = self.results.mesh, self.results.coefficients.velocity
-        steps = _STEP * mesh.cell_measures[self.cells] ** (1 / mesh.dimension)
-        gradient = np.zeros((len(self.cells), 3, 3))
-        for axis, direction in enumerate(np.eye(mesh.dimension)):
-            ends = [self.points + sign * steps[:, None] * direction for sign in (1, -1)]
-            ahead, behind = (self.results.basis.evaluate(velocity, self.cells, at) for at in ends)
-            gradient[:, : mesh.dimension, axis] = (ahead - behind) / (ends[0] - ends[1])[:, [axis]]
-        return np.asarray(gradient - gradient.swapaxes(1, 2)) / 2
+        """The antisymmetric part (n, 3, 3) of the velocity's gradient."""
+        spin = np.zeros((len(self.cells), 3, 3))
+        for part, (i, j) in zip(self._curl.T, CURL_AXES, strict=False):
+            spin[:, i, j], spin[:, j, i] = part / 2, -part / 2
+        return spin
 
     @property
     def vorticity(self) -> Floats:
         """The curl of the velocity: (n, 3), or in 2D its one component (n,)."""
-        curl = 2 * self.spin[:, [2, 0, 1], [1, 2, 0]]
-        return np.asarray(curl if self.points.shape[1] == 3 else curl[:, 2])
+        return self._curl[:, ::-1].copy() if self.points.shape[1] == 3 else self._curl[:, 0].copy()
+
+    def gradients(self, coefficients: Floats) -> Iterator[Floats]:
+        """Yield polynomials' slopes (n, components) along each axis, by central differences."""
+        basis, mesh = self.results.basis, self.results.mesh
+        steps = _STEP * mesh.cell_measures[self.cells] ** (1 / mesh.dimension)
+        for axis, direction in enumerate(np.eye(mesh.dimension)):
+            ends = [self.points + sign * steps[:, None] * direction for sign in (1, -1)]
+            ahead, behind = (basis.evaluate(coefficients, self.cells, at) for at in ends)
+            yield (ahead - behind) / (ends[0] - ends[1])[:, [axis]]
 
     @property
     def temperature(self) -> Floats:
         if (field := self.results.temperature) is None:
             raise MissingField(NO_HEAT)
-        return scalar_values(field, self.cells, self.points, self.results.solids)
+        where = self.cells, self.points, self.results.solids
+        return self.read("cells:T", partial(scalar_values, field, *where))
 
     def state(self, name: str) -> Floats:
         """Return one of the law's states (n,)."""
         if name not in (states := self.results.states):
             hint = did_you_mean(name, states) if states else "its law has none"
             raise MissingField(f"this flow has no state {excerpt(name)}; {hint}")
-        return scalar_values(states[name], self.cells, self.points)
+        values = partial(scalar_values, states[name], self.cells, self.points)
+        return self.read(f"cells:{name}", values)
 
     def by_zone(self) -> Iterator[tuple[Zone, Ints | slice]]:
         """Yield each zone, with an index that picks the points in it."""
@@ -184,6 +203,17 @@ class Sample:
         """They share a basis, which is then evaluated only once."""
         coefficients = self.results.coefficients
         return self._evaluate(np.concatenate([coefficients.pressure, coefficients.strain], axis=1))
+
+    @cached_property
+    def _curl(self) -> Floats:
+        """The components (n, 1 or 3) of the vorticity, in the order of `CURL_AXES`."""
+
+        def evaluate() -> Floats:
+            along = list(self.gradients(self.results.coefficients.velocity))
+            pairs = CURL_AXES[: 2 * len(along) - 3]
+            return np.column_stack([along[j][:, i] - along[i][:, j] for i, j in pairs])
+
+        return self.read("curl", evaluate)
 
     @property
     def _mandel_strain(self) -> Floats:

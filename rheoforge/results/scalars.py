@@ -6,6 +6,7 @@ mean = integral of phi / area,    bulk = integral of phi u.n / integral of u.n
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,18 @@ def add_scalars(summary: Entry, results: Results, flow: SolvedFlow) -> None:
             entry.setdefault("bulk_state", {})[state] = bulk
         summary.setdefault("state", {})[state] = _totals(solved, {}, "diffused")
         summary["unknowns"]["state"] = summary["unknowns"].get("state", 0) + int(solved.unknowns)
+
+
+def with_extremes(flow: SolvedFlow) -> SolvedFlow:
+    """Return a flow whose scalars were shifted, with their least and greatest values found anew."""
+    from rheoforge.results.extremes import extremes_of
+
+    def renewed(own: SolvedScalar) -> SolvedScalar:
+        low, high = np.clip([end.value for end in extremes_of(own.field)], *own.field.bounds)
+        return replace(own, extremes=(low, high))
+
+    states = {name: renewed(own) for name, own in flow.states.items()}
+    return replace(flow, temperature=flow.temperature and renewed(flow.temperature), states=states)
 
 
 def _surfaces(mesh: Mesh, sides: Mapping[str, Ints]) -> Iterator[tuple[str, str, Ints, Floats]]:

@@ -23,8 +23,18 @@ _FEWEST_PIECES = 200  # a coarser mesh is split everywhere, as corners alone may
 _SPLITS = (2_000, 200_000)  # the least and the most pieces that splitting may add, in 2D
 
 
-def volume_share(results: Results, cells: Ints, field: Callable[[Sample], Floats]) -> float:
-    """Return the share of the volume of `cells` in which `field` is zero or more."""
+def volume_share(
+    results: Results,
+    cells: Ints,
+    field: Callable[[Sample], Floats],
+    splits: list[Ints] | None = None,
+) -> float:
+    """Return the share of the volume of `cells` in which `field` is zero or more.
+
+    An empty list of `splits` is filled with the pieces that are split in each round. A filled one
+    is followed, so that the share changes smoothly with the field.
+    """
+    given, made = iter(list(splits or ())), [] if splits or splits is None else splits
     mesh = results.mesh
     rows, owners = simplices_of(mesh.cell_simplex_start, cells)
     corners, cells = mesh.points[mesh.cell_simplices[rows]], cells[owners]
@@ -55,6 +65,7 @@ def volume_share(results: Results, cells: Ints, field: Callable[[Sample], Floats
         doubt = np.where(is_coarse, 1.0, np.minimum(high, -low) / (high - low + 1e-300) + 0.5)
         chosen = np.flatnonzero(doubt > 0)
         chosen = chosen[np.argsort(-doubt[chosen], kind="stable")[: budget // n_parts]]
+        made.append(chosen := next(given, chosen))
         shares, volumes = np.delete(_linear_shares(values), chosen), np.delete(volumes, chosen)
         inside, outside = inside + volumes @ shares, outside + volumes @ (1 - shares)
         corners, parents = split(corners[chosen])

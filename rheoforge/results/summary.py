@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.errors import InputError, excerpt
 from rheoforge.law.curves import growth_exponent
 from rheoforge.model.model import Model
@@ -21,6 +21,7 @@ from rheoforge.results.estimate import Estimate
 from rheoforge.results.fields import (
     IN_SOLIDS,
     TENSOR,
+    Located,
     cell_means,
     components,
     field_named,
@@ -44,6 +45,9 @@ from rheoforge.runtime.mesh.mesh import boundary_faces
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.machine import peak_mb
 
+if TYPE_CHECKING:
+    from rheoforge.results.anchors import Anchors
+
 log = logging.getLogger("rheoforge")
 
 
@@ -52,33 +56,9 @@ def summarised_results(
 ) -> Results:
     """Return the results of a solved flow, and log the warnings that they add to those `logged`."""
     with clock.phase("output"), np.errstate(all="ignore"):  # an iterate that diverged may overflow
-        fluid, regions = kept_fluids(flow.basis, model.given_fluid, model.given_regions)
-        temperature = flow.temperature.field if flow.temperature else None
-        states = {name: solved.field for name, solved in flow.states.items()}
-        time = None if model.time is None else model.fluid.parameters["t"].uniform({})
-        variables = variables_of(temperature, states, time, model.solids)
-        results = Results(
-            flow.basis,
-            flow.fields,
-            fluid,
-            regions,
-            kept_zones(model.mesh, fluid, regions, variables),
-            model.sides.named,
-            wall_faces(flow.basis, flow.fields, model.sides.sides),
-            periodic_faces(model.sides.sides),
-            flow.floor,
-            flow.history,
-            flow.converged,
-            summary={},
-            warnings=logged,
-            partition=flow.partition,
-            error_shares=error_shares(model, estimate) if estimate else None,
-            temperature=temperature,
-            states=states,
-            time=time,
-            solids=model.solids,
-            elasticity=flow.elasticity,
-        )
+        results = bare_results(model, flow, wall_faces(flow.basis, flow.fields, model.sides.sides))
+        if estimate:
+            results = replace(results, error_shares=error_shares(model, estimate))
         remarks, extras = law_remarks(results, model.zones, flow.typical_inputs)
         remarks += poor_fits(results, model.given_fluid, model.given_regions)
         remarks += thin_cell_warnings(results)
@@ -88,7 +68,7 @@ def summarised_results(
         if "regularization" in extras:
             log.info(extras["regularization"])
         summary = _summary(results, model, flow)
-        if temperature or states:
+        if results.temperature or results.states:
             from rheoforge.results.scalar_warnings import scalar_warnings
             from rheoforge.results.scalars import add_scalars
 
@@ -107,9 +87,107 @@ def summarised_results(
     return replace(results, summary=summary, warnings=warnings)
 
 
+def bare_results(model: Model, flow: SolvedFlow, walls: Ints) -> Results:
+    """Return the results of a solved flow, with no summary yet."""
+    fluid, regions = kept_fluids(flow.basis, model.given_fluid, model.given_regions)
+    temperature = flow.temperature.field if flow.temperature else None
+    states = {name: solved.field for name, solved in flow.states.items()}
+    time = None if model.time is None else model.fluid.parameters["t"].uniform({})
+    variables = variables_of(temperature, states, time, model.solids)
+    return Results(
+        flow.basis,
+        flow.fields,
+        fluid,
+        regions,
+        kept_zones(model.mesh, fluid, regions, variables),
+        model.sides.named,
+        walls,
+        periodic_faces(model.sides.sides),
+        flow.floor,
+        flow.history,
+        flow.converged,
+        summary={},
+        warnings=[],
+        partition=flow.partition,
+        temperature=temperature,
+        states=states,
+        time=time,
+        solids=model.solids,
+        elasticity=flow.elasticity,
+    )
+
+
+def numbers_of(
+    model: Model, flow: SolvedFlow, paths: Iterable[str], base: Anchors | None = None
+) -> dict[str, float | Floats]:
+    """Return the numbers that some `paths` name in a flow's summary, and compute little else.
+
+    To difference them, give every shifted flow the one `base = Anchors(model, flow)` of the flow
+    that was solved. Probes and misfits then keep their cells, and walls their faces.
+    """
+    from rheoforge.results.anchors import Anchors  # few runs need these
+    from rheoforge.results.paths_of_summary import require_differentiable, value_at
+
+    base = base or Anchors(model, flow)
+    wanted = {path: require_differentiable(base.model, path) for path in paths}
+    with np.errstate(all="ignore"):
+        results, summary = bare_results(model, flow, base.walls), dict[str, Any]()
+        _add_wanted(summary, results, model, flow, [*wanted.values()], base)
+    return {path: value_at(summary, path) for path in wanted}
+
+
+def _add_wanted(
+    summary: dict[str, Any],
+    results: Results,
+    model: Model,
+    flow: SolvedFlow,
+    wanted: list[tuple[Any, ...]],
+    base: Anchors,
+) -> None:
+    """Add to a summary those groups that hold the `wanted` keys, in place."""
+    groups, asked = {keys[0] for keys in wanted}, {keys[:2] for keys in wanted}
+    summary |= {"dissipation": flow.dissipation, "rms_speed": rms_speed(flow), "unknowns": {}}
+    if groups & {"boundaries", "planes", "heat", "state"}:
+        summary["boundaries"] = side_summaries(results, results.sides)
+        if any({"wall_stress", "wall_shear_rate"} & {*keys[2:]} for keys in wanted):
+            _add_walls(summary, results)
+        summary |= _requested(results, Requests())
+        if flow.temperature or flow.states:
+            from rheoforge.results.scalars import add_scalars, with_extremes
+
+            ends = [keys for keys in wanted if keys[0] in ("heat", "state")]
+            is_stale = any(keys[-1] in ("min", "max") for keys in ends)
+            add_scalars(summary, results, with_extremes(flow) if is_stale else flow)
+    requests, anchored = model.requests, base.model.requests.misfits
+    requests = Requests(
+        {name: own for name, own in requests.integrals.items() if ("integrals", name) in asked},
+        {name: own for name, own in requests.profiles.items() if ("profiles", name) in asked},
+        misfits={
+            name: own._replace(rows=anchored[name].rows, cells=anchored[name].cells)
+            for name, own in requests.misfits.items()
+            if ("misfits", name) in asked
+        },
+    )
+    summary |= _requested(results, requests, planes=False)
+    if "probes" in groups:
+        summary["probes"] = _probes(results, model.probes, base.probes)
+    if "errors" in groups:
+        summary["errors"] = _errors(results, model, flow)
+    if "yielded_fraction" in groups:
+        summary["yielded_fraction"] = yielded_fraction(results, base.splits)
+    if groups & {"weissenberg", "max_weissenberg"}:
+        from rheoforge.results.elastic_summary import add_elasticity
+
+        add_elasticity(summary, results)
+
+
+def rms_speed(flow: SolvedFlow) -> float:
+    """Return the root mean square of the speed over the volume."""
+    volumes, velocity = flow.basis.volumes, flow.fields.velocity
+    return float(np.sqrt(np.einsum("n,ncm,ncm->", volumes, velocity, velocity) / volumes.sum()))
+
+
 def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]:
-    basis, fields = flow.basis, flow.fields
-    square = np.einsum("n,ncm,ncm->", basis.volumes, fields.velocity, fields.velocity)
     summary: dict[str, Any] = {
         "converged": results.converged,
         **({} if results.time is None else {"time": results.time}),
@@ -117,20 +195,19 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
         "linear_solves": len(results.history),
         "linear_solver": flow.linear_solver,
         "krylov_iterations": flow.krylov_iterations,
-        "unknowns": {"face": flow.face_unknowns, "pressure": basis.mesh.n_cells},
+        "unknowns": {"face": flow.face_unknowns, "pressure": flow.basis.mesh.n_cells},
         "seconds": {},
         "peak_mb": max(flow.partition.gather(peak_mb())),
         "ranks": flow.partition.size,
         "dissipation": flow.dissipation,
-        "rms_speed": float(np.sqrt(square / basis.volumes.sum())),
+        "rms_speed": rms_speed(flow),
         **({} if flow.reynolds is None else {"reynolds": flow.reynolds}),
         "shear_rate_floor": flow.floor,
         "boundaries": side_summaries(results, results.sides),
         "balance": _balance(flow),
         "probes": _probes(results, model.probes),
     }
-    for name, extremes in wall_summaries(results).items():
-        summary["boundaries"][name] |= extremes
+    _add_walls(summary, results)
     summary |= _requested(results, model.requests)
     if model.exact:
         summary["errors"] = _errors(results, model, flow)
@@ -139,9 +216,14 @@ def _summary(results: Results, model: Model, flow: SolvedFlow) -> dict[str, Any]
     return summary
 
 
-def _requested(results: Results, requests: Requests) -> dict[str, Any]:
-    """Return the entries for inner planes, integrals and profiles, if there are any."""
-    if not (results.mesh.interfaces or requests.integrals or requests.profiles):
+def _add_walls(summary: dict[str, Any], results: Results) -> None:
+    for name, extremes in wall_summaries(results).items():
+        summary["boundaries"][name] |= extremes
+
+
+def _requested(results: Results, requests: Requests, planes: bool = True) -> dict[str, Any]:
+    """Return the entries for inner planes, integrals, profiles and misfits, if there are any."""
+    if not (results.mesh.interfaces or requests.integrals or requests.profiles or requests.misfits):
         return {}
     from rheoforge.results.integrals import integrate  # few runs need these
     from rheoforge.results.planes import plane_summaries
@@ -152,7 +234,14 @@ def _requested(results: Results, requests: Requests) -> dict[str, Any]:
         with suppress(InputError):  # this must not cost the solved flow
             integrals[name] = integrate(results, integral)
     profiles = {name: profile_summary(results, own) for name, own in requests.profiles.items()}
-    entries = {"planes": plane_summaries(results), "integrals": integrals, "profiles": profiles}
+    entries: dict[str, Any] = {"planes": plane_summaries(results) if planes else {}}
+    entries |= {"integrals": integrals, "profiles": profiles}
+    if requests.misfits:
+        from rheoforge.results.misfits import misfit_summary
+
+        entries["misfits"] = {
+            n: misfit_summary(results, own) for n, own in requests.misfits.items()
+        }
     return {key: entry for key, entry in entries.items() if entry}
 
 
@@ -160,6 +249,9 @@ def _without_value(summary: dict[str, Any]) -> Iterator[str]:
     for name, value in summary.get("integrals", {}).items():
         if summary["converged"] and not np.isfinite(value):
             yield f"output.integrals.{name}: its formula has no finite value at some of its points"
+    for name, misfit in summary.get("misfits", {}).items():
+        if summary["converged"] and not np.isfinite(misfit["value"]):
+            yield f"output.misfits.{name}: its formula has no finite value at some of its points"
     for name, plane in summary.get("planes", {}).items():
         if summary["converged"] and np.isnan(plane.get("flow_rate", 0)):
             yield f"the inner faces {excerpt(name)} have no one direction, and so no flow rate"
@@ -181,11 +273,13 @@ def _balance(flow: SolvedFlow) -> dict[str, Any]:
     }
 
 
-def _probes(results: Results, points: Floats) -> list[dict[str, Any]]:
+def _probes(
+    results: Results, points: Floats, located: Located | None = None
+) -> list[dict[str, Any]]:
     if not len(points):
         return []
     probed = [name for name in field_names(results) if field_named(name).probed]
-    located = located_points(results, points)
+    located = located or located_points(results, points)
     probes: list[dict[str, Any]] = [{"at": point} for point in points.tolist()]
     for name, values in cell_means(results, points, located, probed).items():
         is_known = mask(len(points), located[0][0]) | (name in IN_SOLIDS)

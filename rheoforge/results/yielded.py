@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from rheoforge.arrays import Bools, Floats
+from rheoforge.arrays import Bools, Floats, Ints
 from rheoforge.model.zones import Zone
 from rheoforge.results.results import Results
 from rheoforge.results.sampling import MissingField, Sample
@@ -26,11 +26,11 @@ _Inputs = Mapping[str, float | Floats]
 _Gauge = Callable[[_Inputs], Floats]  # gives the shear stress above which the fluid has yielded
 
 
-def yielded_fraction(results: Results) -> float | None:
+def yielded_fraction(results: Results, splits: list[Ints] | None = None) -> float | None:
     """Return the share of the volume that has yielded, or None if no fluid has a yield stress."""
     if not (gauges := _gauges(results)):
         return None
-    return volume_share(results, np.arange(results.mesh.n_cells), partial(_excess, gauges))
+    return volume_share(results, np.arange(results.mesh.n_cells), partial(_excess, gauges), splits)
 
 
 def yielded(sample: Sample) -> Floats:

@@ -85,16 +85,18 @@ class KeptFunction:
 class KeptZones(Zones):
     """The zones of a solution, whose kept values need no search for each point's cell.
 
-    `scalars` has the temperature and the states, by the names that formulas give them.
+    `scalars` has the temperature and the states, by the names that formulas give them. If there is
+    a `nudge`, it may change the values of each scalar and parameter, given its name and the cells.
     """
 
     scalars: Mapping[str, InCells] = {}
+    nudge: Callable[[str, Ints, Any], Any] | None = None
 
     def inputs(self, zone: Zone, points: Floats, cells: Ints) -> dict[str, float | Floats]:
         inside = self.own_side(fluid_parts(zone.fluid), zone.fluid, points, cells)
         if zone.fluid.law.conformation:
             return self.parameters(zone, [*zone.fluid.law.parameters, *COORDINATES], inside, cells)
-        if self.scalars:
+        if self.scalars or self.nudge:
             names = [name for name in zone.fluid.law.inputs if name not in UNKNOWN_INPUTS]
             return self.parameters(zone, names, inside, cells)
         bound = self._bound(zone, cells)
@@ -125,6 +127,9 @@ class KeptZones(Zones):
                 known[name] = quantity.value
             else:
                 known[name] = quantity.at(points, {}, self.field_values(points, cells))
+            if self.nudge:
+                key = f"cells:{name}" if quantity.value is _SOLVED else name
+                known[name] = self.nudge(key, cells, known[name])
         return {
             name: np.array(known[name], dtype=float) if np.ndim(known[name]) else float(known[name])
             for name in names

@@ -21,10 +21,16 @@ _OF_THE_SOLVE = frozenset(
     )
 )
 _LEFT_OUT = frozenset(
-    ("at", "min_at", "max_at", "measure", "normal", "positions", "flow_per_width", "unknowns")
+    (
+        *("at", "min_at", "max_at", "measure", "normal", "positions", "flow_per_width"),
+        *("residuals", "unknowns"),
+    )
 )
 # The user names what these hold.
-_NAMED = ("boundaries", "planes", "integrals", "profiles", "state", "mean_state", "bulk_state")
+_NAMED = (
+    *("boundaries", "planes", "integrals", "profiles", "misfits"),
+    *("state", "mean_state", "bulk_state"),
+)
 
 
 class History:

@@ -93,16 +93,19 @@ def _candidate_simplices(mesh: Mesh, points: Floats, tolerance: float) -> Ints:
     return np.flatnonzero(counts)
 
 
-def locate(mesh: Mesh, given: ArrayLike, *, strict: bool = False) -> tuple[Ints, Ints]:
+def locate(
+    mesh: Mesh, given: ArrayLike, *, strict: bool = False, reach: float = _TOLERANCE
+) -> tuple[Ints, Ints]:
     """Return every pair of a point and a cell that contains it, as `Mesh.locate` describes.
 
     A curved wall misses the true one by a little. Unless the search is `strict`, a point that is
-    outside by no more than that is given to the nearest cell.
+    outside by no more than that is given to the nearest cell. A cell holds the points within
+    `reach` times its size.
     """
     points = _coordinates(mesh, given)
     finite = np.flatnonzero((np.abs(points) < 1e100).all(axis=0))
     points, noise, power = points.take(finite, axis=1), round_off(mesh.points), 1 / mesh.dimension
-    widest = _TOLERANCE * mesh.cell_measures.max() ** power + noise
+    widest = reach * mesh.cell_measures.max() ** power + noise
     # No point of a simplex moves further than this multiple of its nodes' greatest bend.
     widest += mesh.order**2 * np.abs(mesh.cell_bends).max(initial=0.0)
     near = _candidate_simplices(mesh, points, widest)
@@ -111,7 +114,7 @@ def locate(mesh: Mesh, given: ArrayLike, *, strict: bool = False) -> tuple[Ints,
     for first in range(0, len(near), step):
         rows = near[first : first + step]
         cells = np.searchsorted(mesh.cell_simplex_start, rows, "right") - 1
-        tolerance = _TOLERANCE * mesh.cell_measures[cells] ** power + noise
+        tolerance = reach * mesh.cell_measures[cells] ** power + noise
         if mesh.order > 1:
             is_curved = mesh.cell_curves[rows] >= 0
             for point, row, gaps in _near_curved(
