@@ -71,12 +71,10 @@ def run(args: argparse.Namespace) -> int:
     with stoppable() as stop:
         keep = partial(_keep_iterate, case, folder, started)
         solution, shortfall = _solved(solve, args, stop, keep)
-        results, summary = results_of(solution), solution.summary()
-        writers = _field_writers(results, case, folder, "solution")
+        summary, text = write_solution(solution, case, folder, started, args.save)
         if every_rank.get() and launched()[0]:
             return NOT_CONVERGED if shortfall else 0
-        writers |= _writers(results, case, args.save) | _path_writers(results, case)
-        text = write_results(folder, writers, summary, started)
+    results = results_of(solution)
     if stop.is_asked:
         with suppress(OSError):  # the terminal may be gone
             print(text if args.json else _digest(results, summary, folder), flush=True)
@@ -105,6 +103,18 @@ def run(args: argparse.Namespace) -> int:
     if shortfall:
         raise shortfall
     return 0
+
+
+def write_solution(
+    solution: Solution, case: Case, folder: Path, started: float, save: bool
+) -> tuple[dict[str, Any], str]:
+    """Write a solution's files. Return its summary and, on the first rank, the text of that."""
+    results, summary = results_of(solution), solution.summary()
+    writers = _field_writers(results, case, folder, "solution")
+    if every_rank.get() and launched()[0]:
+        return summary, ""
+    writers |= _writers(results, case, save) | _path_writers(results, case)
+    return summary, write_results(folder, writers, summary, started)
 
 
 def _solved(
