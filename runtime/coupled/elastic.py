@@ -32,6 +32,7 @@ from rheoforge.runtime.transport.conformation import GRADIENT, slowed
 from rheoforge.runtime.transport.dual import Dual, evaluated
 from rheoforge.runtime.transport.equations import Variables
 from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
+from rheoforge.runtime.transport.linear import Linear, product_with
 
 _LEAST_SOLVENT = 1e-3
 _MANDEL = np.array([1.0 if i == j else 2**0.5 for i, j in MANDEL_AXES])
@@ -86,13 +87,14 @@ class ElasticStress:
         keeps = keeps + keeps.swapaxes(2, 3)  # by the strain rate, since turning is no shear
         keeps = keeps.reshape(dimension**2, dimension**2, -1)
 
-        def keep_shear(whole: Floats) -> Floats:
-            kept = whole.copy()
+        def keep_shear(shares: Floats, whole: Floats) -> Floats:
+            kept, size = whole.copy(), len(shares)
             kept[:, points] = 0.0
-            kept[: len(keeps), points] = np.einsum("abn,bn->an", keeps, whole[: len(keeps), points])
+            kept[:size, points] = np.einsum("abn,bn->an", shares, whole[:size, points])
             return kept
 
-        return gradient.map(keep_shear)
+        transposed = partial(keep_shear, keeps.swapaxes(0, 1))
+        return gradient.map(Linear(partial(keep_shear, keeps), transposed))
 
     def evaluate(self, response: Response, variables: Variables) -> ElasticTerms:
         """Return the stress of a flow, given the variables that its formulas name."""
@@ -101,9 +103,10 @@ class ElasticStress:
             response.strain_rate,
         )
         stress = stress if self.share == 1 else stress * (1 / self.share)
-        felt = variables[GRADIENT].map(partial(np.matmul, self._to_deviators))
-        viscous = (felt * (2 * self._viscosity)).map(lambda own: np.vstack([own, 0 * own[:1]]))
-        excess = stress.map(partial(np.matmul, self._rows)) - viscous
+        felt = variables[GRADIENT].map(product_with(self._to_deviators))
+        no_trace = Linear(lambda own: np.vstack([own, 0 * own[:1]]), lambda own: own[:-1])
+        viscous = (felt * (2 * self._viscosity)).map(no_trace)
+        excess = stress.map(product_with(self._rows)) - viscous
         work = (excess[:-1] * strain).sum()
         return ElasticTerms(stress, excess, work, *self.load(stress.value, excess.value))
 
@@ -111,25 +114,43 @@ class ElasticStress:
         """Return the load vector of the two, and its part on the slots. It is linear in them."""
         flow, vector = self._flow, np.zeros(self._flow.unknowns.size)
         slots = flow.viscous.forces(self._motion.stress_vector(-excess), vector)
-        if self._openings:
-            coefficients = self._coefficients(stress).reshape(len(flow.nodes.space.volumes), -1)
-            for opening in self._openings:
-                opening.add_load(coefficients, flow.unknowns.faces(vector))
+        self.add_end_loads(stress, vector)
         flow.nodes.confine(flow.unknowns.free(vector))
         return vector, slots
+
+    def add_end_loads(self, stress: Floats, vector: Floats) -> None:
+        """Add to a vector the loads that a stress (6, n) puts on the open ends."""
+        if self._openings:
+            flow = self._flow
+            coefficients = self.coefficients(stress).reshape(len(flow.nodes.space.volumes), -1)
+            for opening in self._openings:
+                opening.add_load(coefficients, flow.unknowns.faces(vector))
+
+    def end_loads_transposed(self, rows: Floats) -> Floats:
+        """Return the weights on a stress, given those on the vector of its loads on the ends."""
+        space = self._flow.nodes.space
+        weights = np.zeros((space.mesh.n_cells, 6 * space.spec.cell_modes))
+        for opening in self._openings:
+            opening.add_transposed(self._flow.unknowns.faces(rows), weights)
+        return self.coefficients.transposed(weights.reshape(-1, 6, space.spec.cell_modes))
 
     def added_to(
         self, flow: SolvedFlow, terms: ElasticTerms, strains: Mapping[str, ScalarField]
     ) -> SolvedFlow:
         """Return a solved flow with its conformations, their stress, and the work of that."""
         partition, weights = flow.partition, self._motion.operators.in_cells.weights
-        own = self._coefficients(terms.stress.value)
+        own = self.coefficients(terms.stress.value)
         stress = partition.assemble(partition.cells, own, partition.whole.n_cells)
         dissipation = flow.dissipation + float(partition.sum(weights @ terms.work.value))
         elasticity = SolvedElasticity(strains, stress, self.share)
         return replace(flow, dissipation=dissipation, elasticity=elasticity)
 
-    def _coefficients(self, stress: Floats) -> Floats:
-        """Return the projection (cells, 6, modes) of a stress at the law's points."""
+    @property
+    def coefficients(self) -> Linear:
+        """The map from a stress at the law's points to its projection (cells, 6, modes)."""
         modes = self._flow.nodes.space.spec.cell_modes
-        return self._motion.operators.project(stress).reshape(6, -1, modes).swapaxes(0, 1)
+        by_cell = Linear(
+            lambda own: own.reshape(6, -1, modes).swapaxes(0, 1),
+            lambda weights: weights.swapaxes(0, 1).reshape(6, -1),
+        )
+        return by_cell @ self._motion.operators.project

@@ -233,7 +233,7 @@ class CoupledEquations:
     def _require_usable(self, transport: Transport, terms: ScalarTerms) -> None:
         """Raise on every rank if a coefficient has no usable value on any."""
         is_usable = np.isfinite(terms.residual.value).all()
-        is_usable &= (terms.capacity >= 0).all() and (terms.diffusivity >= 0).all()
+        is_usable &= (terms.capacity.value >= 0).all() and (terms.diffusivity.value >= 0).all()
         if self.partition.sum(not is_usable):
             faults = self.partition.gather(_fault(transport, terms))
             key = transport.group.scalars[0].key
@@ -246,8 +246,8 @@ def _fault(transport: Transport, terms: ScalarTerms) -> str:
     for number, scalar in enumerate(transport.group.scalars):
         words = ("conductivity", "source") if transport.is_heat else ("diffusivity", "rate")
         for word, values, least in (
-            ("capacity", terms.capacity, 0),
-            (words[0], terms.diffusivity, 0),
+            ("capacity", terms.capacity.value, 0),
+            (words[0], terms.diffusivity.value, 0),
             (words[1], terms.source.value, -np.inf),
         ):
             if len(bad := np.flatnonzero(~np.isfinite(values[number]) | (values[number] < least))):

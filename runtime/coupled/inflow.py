@@ -85,7 +85,7 @@ def _entering(part: Part, terms: ScalarTerms, mean_speed: float) -> Floats:
     """Return the volume that enters the domain by each slot."""
     totals = part.nodes.operators.on_slots.totals
     flows, speeds = (
-        -totals(terms.outflow),
+        -totals(terms.outflow.value),
         np.linalg.norm(terms.carrier.face_velocity.value, axis=0),
     )
     return np.asarray(flows * (flows > totals(_GRAZING * speeds + _STILL * mean_speed)))

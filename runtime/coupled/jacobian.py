@@ -37,16 +37,16 @@ class CoupledJacobian:
     ) -> None:
         self.equations, self.point, self._tangent, self._clock = equations, point, tangent, clock
         self._flow, self._parts = equations.structure.flow, equations.parts
-        self._exact: ExactJacobian | None = None
+        self.exact: ExactJacobian | None = None
         if tangent and not is_fresh:
-            self._exact = ExactJacobian(tangent, point.flow)
+            self.exact = ExactJacobian(tangent, point.flow)
         self.masses: list[Floats] = []  # for each part, (scalars, points)
         self.holds_scalars = False  # if set, only the flow's rows and columns count
 
     def apply(self, step: Floats) -> Floats:
         """Return J times `step`."""
         assert self._tangent
-        flow = (self._exact or self._tangent).apply(step[self._flow]) + self._forces(step, step)
+        flow = (self.exact or self._tangent).apply(step[self._flow]) + self._forces(step, step)
         return np.concatenate([flow, *self._scalar_rows(step)])
 
     def precondition(self, right: Floats, tolerance: float) -> Floats:
@@ -63,11 +63,11 @@ class CoupledJacobian:
         if not self._tangent:
             return result
         forces = self._forces(step - result, step)
-        if self._exact:
-            forces += self._exact.apply(step[self._flow])
+        if self.exact:
+            forces += self.exact.apply(step[self._flow])
         else:
             result[self._flow] = step[self._flow]
-        if self._exact or self.equations.feeds_back:
+        if self.exact or self.equations.feeds_back:
             result[self._flow] += self._tangent.solve(forces, tolerance)
         return result
 
@@ -87,37 +87,54 @@ class CoupledJacobian:
         parts = zip(self._parts, self.masses, rows, strict=True)
         return [own + p.nodes.mass_times(mass, step[p.entries]) for p, mass, own in parts]
 
-    def scalar_sweep(self, step: Floats) -> Sweep:
-        """Return the sweep in which only the scalars change."""
-        states = zip(self._parts, self.point.imposed.states, strict=True)
-        return Sweep((state.unknown, step[part.entries]) for part, state in states)
+    def sweep(
+        self, step: Floats, moving: Floats | None = None, strain: Floats | None = None
+    ) -> Sweep:
+        """Return the sweep of the scalars of `step`, and of the flow of `moving`, if any.
+
+        `strain` is the change of the flow's strain vector, if that is not the one of `moving`.
+        """
+        states, response = (
+            zip(self._parts, self.point.imposed.states, strict=True),
+            self.point.response,
+        )
+        sweep = Sweep((state.unknown, step[part.entries]) for part, state in states)
+        if moving is not None:
+            sweep.give(response.unknown, moving[self._flow])
+        if strain is not None:
+            sweep.give(response.strain, strain)
+        return sweep
 
     def _scalar_rows(self, step: Floats) -> list[Floats]:
         """Return [C D] times `step`, part by part."""
-        sweep = self.scalar_sweep(step)
-        sweep.give(self.point.response.unknown, step[self._flow])
+        sweep = self.sweep(step, step)
         if (drag := self.point.drag) and drag.stress:  # it changes the walls' heating
-            slots = self._cell_forces(step, step)[1]
+            slots = self.cell_forces(step, step)[1]
             if self._tangent:
-                slots += (self._exact or self._tangent).apply_in_cells(step[self._flow])[1]
+                slots += (self.exact or self._tangent).apply_in_cells(step[self._flow])[1]
             sweep.give(drag.stress, self.equations.flow.friction.normal_stress(slots))
         return self.with_masses([sweep.change(own.residual) for own in self.point.terms], step)
 
     def _forces(self, step: Floats, moving: Floats | None = None) -> Floats:
         """Return B times the scalars of `step`, plus A's elastic part times `moving`."""
+        return self.with_drag(step, *self.cell_forces(step, moving))
+
+    def with_drag(self, step: Floats, forces: Floats, slots: Floats) -> Floats:
+        """Add to some `cell_forces`, in place, the change of the walls' drag that A lacks."""
         equations, drag = self.equations, self.point.drag
-        forces, slots = self._cell_forces(step, moving)
         if equations.walls and drag and (equations.walls.live or drag.stress):
-            sweep = self.scalar_sweep(step)
+            sweep = self.sweep(step)
             if drag.stress:
                 sweep.give(drag.stress, equations.flow.friction.normal_stress(slots))
             equations.walls.add_forces(sweep.change(drag.forces), forces)
         equations.flow.nodes.confine(equations.flow.unknowns.free(forces))
         return forces
 
-    def _cell_forces(self, step: Floats, moving: Floats | None) -> tuple[Floats, Floats]:
-        """Return the cells' part of `_forces`, and its share on the slots."""
-        equations, point, sweep = self.equations, self.point, self.scalar_sweep(step)
+    def cell_forces(
+        self, step: Floats, moving: Floats | None = None, strain: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the cells' part of B's and the elastic forces, and its share on the slots."""
+        equations, point, sweep = self.equations, self.point, self.sweep(step)
         forces, nodes = np.zeros(equations.flow.unknowns.size), equations.flow.nodes
         slots, loads = np.zeros((len(nodes.of_slot), nodes.block)), []
         if equations.changes_law:
@@ -125,9 +142,7 @@ class CoupledJacobian:
         if point.imposed.force:
             loads.append(equations.structure.motion.load(sweep.change(point.imposed.force))[1:])
         if equations.elastic and point.elastic:
-            sweep = self.scalar_sweep(step)
-            if moving is not None:
-                sweep.give(point.response.unknown, moving[self._flow])
+            sweep = self.sweep(step, moving, strain)
             stresses = map(sweep.change, (point.elastic.stress, point.elastic.excess))
             loads.append(equations.elastic.load(*stresses))
         for vector, on_slots in loads:

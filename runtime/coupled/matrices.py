@@ -60,7 +60,7 @@ class Matrices:
             for part, transport, terms, mass in zip(
                 equations.parts, equations.transports, point.terms, masses, strict=True
             ):
-                mass = shift * terms.capacity + sigma * mass
+                mass = shift * terms.capacity.value + sigma * mass
                 part.matrix.assemble(transport, terms, mass, self.clock)
             self._shift, self._advects = shift + sigma, advects
 
@@ -74,6 +74,7 @@ class Matrices:
 def pseudo_capacities(equations: CoupledEquations, point: CoupledPoint) -> list[Floats]:
     """Return each part's capacities in pseudo-time: its own, or else 1; but 0 for a tensor."""
     return [
-        (terms.capacity + (not equations.partition.sum(terms.capacity.any()))) * (not own.is_tensor)
+        (terms.capacity.value + (not equations.partition.sum(terms.capacity.value.any())))
+        * (not own.is_tensor)
         for own, terms in zip(equations.transports, point.terms, strict=True)
     ]

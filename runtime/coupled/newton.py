@@ -228,7 +228,7 @@ class CoupledNewton:
 
     def _thinning(self, jacobian: CoupledJacobian, step: Floats) -> float:
         """Return the most by which a step changes the logarithm of a viscosity or of a drag."""
-        point, sweep = self.point, jacobian.scalar_sweep(step)
+        point, sweep = self.point, jacobian.sweep(step)
         watched = point.response.watched[:1] + ([point.drag.coefficient] if point.drag else [])
         changes = [abs(sweep.change(own) / own.value)[own.value > 0] for own in watched]
         pairs = zip(self._equations.transports, point.imposed.states, strict=True)

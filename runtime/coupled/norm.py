@@ -20,17 +20,25 @@ _TINY = 1e-100  # a size whose square is still a number
 
 
 class Norm:
-    """A norm that suits all the given `states`, which lie near `point`, and a flow of `speed`."""
+    """A norm that suits all the given `states`, which lie near `point`, and a flow of `speed`.
+
+    A scalar that is zero in all of them has the size `unit`.
+    """
 
     def __init__(
-        self, equations: CoupledEquations, point: CoupledPoint, *states: Floats, speed: float = 0.0
+        self,
+        equations: CoupledEquations,
+        point: CoupledPoint,
+        *states: Floats,
+        speed: float = 0.0,
+        unit: float = _TINY,
     ) -> None:
         unknowns, partition = equations.flow.unknowns, equations.partition
         self._sum, self._flow = partition.sum, equations.structure.flow
-        self._weights = np.zeros(equations.structure.size)
+        self.weights = np.zeros(equations.structure.size)
         speeds = (unknowns.norm(state[self._flow]) for state in states)
         self.speed = max(least_speed(equations, point), speed, *speeds)
-        self._weights[: unknowns.n_velocities] = unknowns.weights / max(self.speed, _TINY) ** 2
+        self.weights[: unknowns.n_velocities] = unknowns.weights / max(self.speed, _TINY) ** 2
         for part, transport in zip(equations.parts, equations.transports, strict=True):
             means = np.hstack([part.nodes.means(state[part.entries]) for state in states])
             ends = partition.gather([means.min(1, initial=np.inf), means.max(1, initial=-np.inf)])
@@ -41,19 +49,20 @@ class Norm:
                     low, high = min(own[0].min() for own in ends), max(own[1].max() for own in ends)
                     high = max(high, _LEAST_COUPLING * min(self.speed / _recoil(equations), 1.0))
                 level = max(-low, high) * (_LEAST_SPREAD if transport.is_heat else 1.0)
-                scale = max(high - low, level, _TINY)
-                self._weights[part.entries] += part.nodes.weights[number] / scale**2
+                scale = max(high - low, level)
+                scale = scale if scale > _TINY else unit
+                self.weights[part.entries] += part.nodes.weights[number] / scale**2
 
     def products(self, vector: Floats, others: list[Floats]) -> Floats:
         """Return the inner product of `vector` with each of `others`."""
-        return np.asarray(self._sum(products(vector, others, self._weights)))
+        return np.asarray(self._sum(products(vector, others, self.weights)))
 
     def __call__(self, vector: Floats) -> float:
         return sqrt(self.products(vector, [vector])[0])
 
     def split(self, vector: Floats) -> tuple[float, float]:
         """Return the norm of the flow's part, and that of the scalars'."""
-        squares, end = self._weights * vector * vector, self._flow.stop
+        squares, end = self.weights * vector * vector, self._flow.stop
         flow, scalars = np.sqrt(self._sum(np.array([squares[:end].sum(), squares[end:].sum()])))
         return float(flow), float(scalars)
 
@@ -66,10 +75,14 @@ def least_speed(equations: CoupledEquations, point: CoupledPoint) -> float:
         recoil = _LEAST_COUPLING * strain * _recoil(equations)
     if not equations.is_buoyant:
         return recoil
-    terms = point.terms[0]
-    sums = equations.partition.sum(np.array([terms.diffusivity.sum(), terms.capacity.sum()]))
-    diffusion = sums[0] / (sums[1] or np.inf) / equations.flow.data.length
-    return max(recoil, float(_LEAST_PECLET * diffusion))
+    return max(recoil, _LEAST_PECLET * diffusive_speed(equations, point))
+
+
+def diffusive_speed(equations: CoupledEquations, point: CoupledPoint) -> float:
+    """Return the speed at which the first scalar's Peclet number is 1."""
+    coefficients = point.terms[0].diffusivity, point.terms[0].capacity
+    sums = equations.partition.sum(np.array([own.value.sum() for own in coefficients]))
+    return float(sums[0] / (sums[1] or np.inf) / equations.flow.data.length)
 
 
 def _recoil(equations: CoupledEquations) -> float:

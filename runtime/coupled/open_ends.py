@@ -69,6 +69,13 @@ class Opening:
         factors = self._sum(np.einsum("fak,fk->a", self._factors, own))
         loads[self._nodes] += np.einsum("fbk,fk->fb", self._local, own) - self._shapes @ factors
 
+    def add_transposed(self, loads: Floats, stress: Floats) -> None:
+        """Add to the weights on the `stress` those that follow from weights on the `loads`."""
+        own = loads[self._nodes]
+        factors = self._sum(np.einsum("fba,fb->a", self._shapes, own))
+        weights = np.einsum("fbk,fb->fk", self._local, own) - factors @ self._factors
+        np.add.at(stress, self._cells, weights)
+
 
 def openings(flow: Equations) -> list[Opening]:
     """Return each connected piece of each side that has a pressure, a flow rate or a resistance."""

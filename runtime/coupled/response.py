@@ -9,7 +9,7 @@ work is lost in a cell that does not resolve its flow.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.transport.conformation import gradient_entries
 from rheoforge.runtime.transport.data import STRAIN_VARIABLES, VELOCITY_VARIABLES
 from rheoforge.runtime.transport.dual import Dual, Sweep, placed
+from rheoforge.runtime.transport.linear import Linear, dot_with, product_with
 
 # For each zone, those inputs of its law that follow the scalars, at its own points.
 Inputs = Mapping[int, Mapping[str, Dual]]
@@ -29,12 +30,13 @@ _RESOLVED = 0.06  # the share of its shear rate below which a cell resolves its 
 
 
 class Response:
-    """The flow at one iterate. Each variable is computed on first use."""
+    """The flow's `unknown` vector and `strain` vector. Each variable is computed on first use."""
 
     def __init__(self, equations: Equations, motion: Motion, at: Iterate, live: Inputs) -> None:
         self._equations, self._motion, self._live = equations, motion, live
         self.unknown = Dual.unknown(at.state)
-        self._strain = Dual(at.strain, [(self.unknown, equations.viscous.strain)])
+        strain = Linear(equations.viscous.strain, equations.viscous.strain_transposed)
+        self.strain = Dual(at.strain, [(self.unknown, strain)])
         spec = motion.nodes.space.spec
         self._deviators, self._size = (
             np.array(DEVIATORS[: spec.deviators]),
@@ -50,7 +52,7 @@ class Response:
         if name in STRAIN_VARIABLES:
             entry = STRAIN_VARIABLES.index(name)
             row = self._deviators[:, entry] / (1 if len({*MANDEL_AXES[entry]}) == 1 else 2**0.5)
-            return self.strain_rate.map(partial(np.matmul, row))
+            return self.strain_rate.map(product_with(row))
         if name == "tau":
             return self._shear_stress()
         if name == "viscosity":
@@ -61,9 +63,9 @@ class Response:
         """Return the `gradient_entries` of the velocity's gradient: G, and the spin."""
         spec = self._motion.nodes.space.spec
         rows = gradient_rows(spec)
-        strain = self.strain_rate.map(partial(np.matmul, rows))
-        spin = self.unknown.map(lambda state: overlap.spin(state).reshape(spec.dimension**2, -1))
-        return strain + spin.map(partial(np.matmul, np.eye(len(rows), spec.dimension**2)))
+        strain = self.strain_rate.map(product_with(rows))
+        spin = self.unknown.map(overlap.spin).reshape(spec.dimension**2, -1)
+        return strain + spin.map(product_with(np.eye(len(rows), spec.dimension**2)))
 
     def unresolved_rate(self) -> Dual:
         """Return about the shear rate (cells,) that the stabilisation adds in each cell.
@@ -102,26 +104,35 @@ class Response:
         viscosity, *stress = map(sweep.change, self.watched)
         change = stress[0] if stress else 2 * viscosity * self.strain_rate.value
         vector = self._motion.stress_vector(change)
-        self._motion.stabilise(vector, 2 * viscosity, self._strain.value)
+        self._motion.stabilise(vector, 2 * viscosity, self.strain.value)
         return self._equations.viscous.forces(vector, out)
+
+    def forces_transposed(self, weights: Floats) -> list[tuple[Dual, Floats]]:
+        """Return the weights on what is `watched`, given those on the stress vector."""
+        viscosity, *stress = self.watched
+        on_stress = self._motion.stress_vector_transposed(weights)
+        on_secant = self._motion.stabilise_transposed(weights, self.strain.value)
+        if not stress:
+            on_secant += np.einsum("an,an->n", on_stress[:-1], self.strain_rate.value)
+        return [(viscosity, 2 * on_secant), *((own, on_stress) for own in stress)]
 
     @cached_property
     def _pressure(self) -> Dual:
-        return self._strain.map(self._motion.pressure)
+        return self._motion.pressure(self.strain)
 
     @cached_property
     def strain_rate(self) -> Dual:
         """G (deviators, n)."""
-        return self._strain.map(self._motion.strain_rate)
+        return self._motion.strain_rate(self.strain)
 
     @cached_property
     def _residual_square(self) -> Dual:
-        return self._motion.residual_square(self._strain)
+        return self._motion.residual_square(self.strain)
 
     @cached_property
     def _square(self) -> Dual:
         strain = self.strain_rate
-        twice = partial(np.einsum, "an,an->n", 2 * strain.value)
+        twice = dot_with(2 * strain.value)
         return Dual(twice(strain.value) / 2, [(strain, twice)]) + self._residual_square
 
     @cached_property
@@ -148,11 +159,11 @@ class Response:
     def _stress(self) -> Dual:
         """The stress (deviators + 1, n), whose last row is the part that the pressure takes up."""
         rows = stress_rows(self._motion.nodes.space.spec)
-        return self._mandel_stress.map(partial(np.matmul, rows))
+        return self._mandel_stress.map(product_with(rows))
 
     @cached_property
     def _mandel_stress(self) -> Dual:
-        parts, whole = [], self.strain_rate.map(partial(np.matmul, self._deviators.T))
+        parts, whole = [], self.strain_rate.map(product_with(self._deviators.T))
         for zone, law in enumerate(self._equations.laws.laws):
             own, values, varying = self._inputs(zone)
             strain, rate = whole[:, own], self._rate[own]
@@ -170,7 +181,7 @@ class Response:
         """Return sqrt(tau : tau / 2), of the stress's trace-free part."""
         if not self._equations.laws.has_tensor:
             return self._viscosity * self._rate
-        stress = self._mandel_stress.map(partial(np.matmul, np.array(DEVIATORS)))
+        stress = self._mandel_stress.map(product_with(np.array(DEVIATORS)))
         least = self._viscosity * self._equations.floors.rate
         return ((stress * stress).sum() * 0.5 + least * least).root()
 

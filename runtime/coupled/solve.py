@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from rheoforge.runtime.coupled.continuation import FAILURES, FIRM, walk_up
 from rheoforge.runtime.coupled.convection import is_unstable_rest
 from rheoforge.runtime.coupled.equations import CoupledEquations, CoupledPoint
 from rheoforge.runtime.coupled.inflow import Inflows
-from rheoforge.runtime.coupled.jacobian import CoupledJacobian
 from rheoforge.runtime.coupled.matrices import Matrices
 from rheoforge.runtime.coupled.newton import CoupledNewton, Stopped
 from rheoforge.runtime.coupled.norm import Norm
@@ -26,18 +26,32 @@ from rheoforge.runtime.flow.restart import continued
 from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.tangent import Tangent
-from rheoforge.runtime.flow.terms import Iterate
+from rheoforge.runtime.flow.terms import Iterate, Regularisation
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
+from rheoforge.runtime.transport.bounds import Bounds
 from rheoforge.runtime.transport.comparison import compared_limit
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 from rheoforge.runtime.transport.totals import solved_scalars
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.coupled.exact import ExactCoupledJacobian
 
 Begin = Callable[[Tangent, float], Start]
 
 _ROUGH = 0.05  # the tolerance of a first flow, which the scalars will change anyway
 _MOST_STEPS_IN_TIME = 25  # a step in time that needs more is better shortened
 _NEAR = 1e-2  # about how far a good guess is from the solution
+
+
+class Settled(NamedTuple):
+    """A solved state on this rank, with all that the solve chose on its way and then kept."""
+
+    state: Floats
+    floors: Regularisation
+    bounds: dict[str, Bounds]  # by each scalar's name
+    advects: list[Floats]  # of each `Transport`
+    directions: Floats | None  # of the `ElasticStress`
 
 
 class CoupledSolver:
@@ -196,10 +210,25 @@ class CoupledSolver:
             self._newton.point = self.coupled.evaluate(imposed, flow)
         return is_changed
 
-    def jacobian(self) -> CoupledJacobian:
+    def jacobian(self) -> ExactCoupledJacobian:
         """Return the exact Jacobian at the last point, preconditioned by the last matrices."""
+        from rheoforge.runtime.coupled.exact import ExactCoupledJacobian  # few runs need it
+
         matrices = self._matrices
-        return CoupledJacobian(self.coupled, self.point, matrices.tangent, False, matrices.clock)
+        return ExactCoupledJacobian(self.coupled, self.point, matrices.tangent, matrices.clock)
+
+    def settled(self) -> Settled:
+        """Return the record from which a steady solution can be linearised later."""
+        equations, state = self.coupled, self.point.state.copy()
+        state[equations.structure.flow] = self.iterate.state
+        transports, elastic = equations.transports, equations.elastic
+        return Settled(
+            state,
+            self.equations.floors,
+            {name: b for own in transports for name, b in zip(own.names, own.bounds, strict=True)},
+            [own.advects for own in transports],
+            elastic.directions if elastic else None,
+        )
 
     def finish(self) -> SolvedFlow:
         """Return the flow and its scalars as plain arrays."""

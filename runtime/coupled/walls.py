@@ -92,3 +92,7 @@ class SlipWalls:
     def add_forces(self, moments: Floats, out: Floats) -> None:
         """Add a drag's moments to the flow's vector `out`."""
         out[self._entries] += moments
+
+    def moments(self, vector: Floats) -> Floats:
+        """Return the walls' entries of a flow's vector. This is the transpose of `add_forces`."""
+        return vector[self._entries]

@@ -10,6 +10,7 @@ from rheoforge.abi import padded
 from rheoforge.arrays import Floats, Ints, aligned, ranks, starts
 from rheoforge.runtime.hho.basis import FacePoints, run_kernel
 from rheoforge.runtime.native.library import Library, Struct, load_library, template_text
+from rheoforge.runtime.transport.linear import Linear, scaling
 
 # The fewest multiplications that repay giving a range of blocks to another thread.
 _THREAD_WORK = 30_000
@@ -50,12 +51,20 @@ class Blocks:
         start = starts(rows * padded(columns))
         return Blocks(aligned(start[-1]), start[:-1], rows, columns)
 
-    def times(self, vectors: Floats) -> Floats:
-        """Return the matrix times each of `vectors` (..., columns)."""
+    @property
+    def times(self) -> Linear:
+        """The matrix times each of some vectors (..., columns)."""
+        return Linear(self._times, self._transposed_times)
+
+    @property
+    def transposed_times(self) -> Linear:
+        """The transpose times each of some vectors (..., rows), or (..., parts, rows)."""
+        return Linear(self._transposed_times, self._times)
+
+    def _times(self, vectors: Floats) -> Floats:
         return self._multiply(vectors, self._source, self._image, False)
 
-    def transposed_times(self, vectors: Floats) -> Floats:
-        """Return the transpose times each of `vectors` (..., rows), or (..., parts, rows)."""
+    def _transposed_times(self, vectors: Floats) -> Floats:
         return self._multiply(vectors, self._image, self._source, True)
 
     def _multiply(
@@ -91,17 +100,29 @@ class Table(Blocks):
         numbers[(start[items] + places)[:, None] + rows] = rule.basis
         return Table(numbers, start[:-1], modes, counts, rule.weights)
 
-    def expand(self, coefficients: Floats) -> Floats:
-        """Return the values (..., points) of polynomials (..., items * modes)."""
-        return self.transposed_times(coefficients)
+    @property
+    def expand(self) -> Linear:
+        """The map from polynomials (..., items * modes) to their values (..., points)."""
+        return self.transposed_times
 
-    def integrate(self, values: Floats) -> Floats:
-        """Return the moments (..., items * modes) of values (..., points)."""
-        return self.times(values * self.weights)
+    @property
+    def integrate(self) -> Linear:
+        """The map from values (..., points) to their moments (..., items * modes)."""
+        return self.times @ scaling(self.weights)
 
-    def totals(self, values: Floats | float) -> Floats:
-        """Return the integral (..., items) over each item of values (..., points)."""
-        return np.add.reduceat(values * self.weights, self.column_start[:-1], -1)
+    @property
+    def totals(self) -> Linear:
+        """The map from values (..., points) to their integral (..., items) over each item."""
+        start = self.column_start
+        return Linear(
+            lambda values: np.add.reduceat(values * self.weights, start[:-1], -1),
+            lambda weights: weights.repeat(np.diff(start), -1) * self.weights,
+        )
+
+    @property
+    def measures(self) -> Floats:
+        """The volume or the area (items,) of each item."""
+        return np.add.reduceat(self.weights, self.column_start[:-1])
 
 
 @cache

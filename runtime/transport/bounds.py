@@ -12,11 +12,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from rheoforge.runtime.transport.dual import Dual
 
 # Data are known only at points, and may exceed those by this share of their spread in a cell.
 _MARGIN = 0.5
@@ -44,6 +47,10 @@ class Bounds:
         """Return the bounds that `stored` gave."""
         low, high, least, most = map(float, stored["ends"])
         return Bounds((low, high), (least, most), [int(count) for count in stored["failed"]])
+
+    def clip(self, values: Dual) -> Dual:
+        """Return the scalar's values as formulas see them."""
+        return values.clip(*self.limits)
 
     def widen(self, low: float, high: float) -> None:
         """Widen the data's range, and any limit that it passes."""

@@ -51,17 +51,18 @@ def local_defects(
     """
     nodes, operators = transport.nodes, transport.nodes.operators
     space, cells, degree = nodes.space, nodes.slot_cells, nodes.space.spec.degree
-    mesh, areas = space.mesh, operators.on_slots.totals(1.0)
+    mesh, areas = space.mesh, operators.on_slots.measures
     arms = np.linalg.norm(mesh.face_centres[mesh.cell_faces] - mesh.cell_centres[cells], axis=1)
     widths = np.minimum(mesh.cell_measures[cells] / mesh.face_measures[mesh.cell_faces], 2 * arms)
-    polynomials, shares = reconstructed(transport, terms), diffusive_shares(transport, terms)
+    polynomials = reconstructed(transport, terms).value
+    shares = diffusive_shares(transport, terms).value
     variation = np.linalg.norm(polynomials[:, :, 1:], axis=2) + _FLAT * spans
 
     def in_cells(on_slots: Floats) -> Floats:
         return np.add.reduceat(on_slots, mesh.cell_start[:-1], axis=1)
 
-    conductances = operators.cell_means(terms.diffusivity)[:, cells] * areas * 2 / widths
-    crossing = operators.cell_means(terms.capacity)[:, cells]
+    conductances = operators.cell_means(terms.diffusivity.value)[:, cells] * areas * 2 / widths
+    crossing = operators.cell_means(terms.capacity.value)[:, cells]
     crossing *= operators.on_slots.totals(terms.upwinding)
     jumps = _jumps(transport, terms, polynomials)
     missed = _missed_data(transport, terms, conductances * (degree + 1) + crossing)
@@ -124,7 +125,9 @@ def _advected(transport: Transport, terms: ScalarTerms) -> Floats:
     """Return the size (scalars, cells) of int c u . grad v, which a developed value leaves out."""
     nodes, table = transport.nodes, transport.nodes.operators.in_cells
     slopes = table.expand(nodes.operators.slopes.times(nodes.cell_part(terms.state.unknown.value)))
-    return abs(table.totals(terms.capacity * (slopes * terms.carrier.velocity.value).sum(axis=1)))
+    return abs(
+        table.totals(terms.capacity.value * (slopes * terms.carrier.velocity.value).sum(axis=1))
+    )
 
 
 def _missed_data(transport: Transport, terms: ScalarTerms, conductances: Floats) -> Floats:
@@ -132,7 +135,7 @@ def _missed_data(transport: Transport, terms: ScalarTerms, conductances: Floats)
     nodes = transport.nodes
     missed = transport.boundary.missed[nodes.of_slot].T.copy()
     for flux in (flux for flux in transport.boundary.fluxes if len(flux.slots)):
-        table, modes, areas = flux.table, nodes.space.spec.face_modes, flux.table.totals(1.0)
+        table, modes, areas = flux.table, nodes.space.spec.face_modes, flux.table.measures
         values = transport.as_variables(transport.on_slots(flux.slots, table, terms.state.unknown))
         inward = evaluated(flux.formula, values).value[0]
         projected = table.integrate(inward) / np.where(areas > 0, areas, 1).repeat(modes)

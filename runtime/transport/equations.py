@@ -22,7 +22,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -32,6 +31,7 @@ from rheoforge.runtime.transport.boundary import Flux, ScalarBoundary
 from rheoforge.runtime.transport.bounds import Bounds
 from rheoforge.runtime.transport.data import PointFormulas, Transported
 from rheoforge.runtime.transport.dual import Dual, evaluated, placed, stacked
+from rheoforge.runtime.transport.linear import Linear, dot_with
 from rheoforge.runtime.transport.nodes import ScalarNodes
 
 Variables = Mapping[str, Dual]
@@ -56,13 +56,14 @@ class Carrier:
 class ScalarState:
     """The scalars' `unknown` vector, with their `raw` values at the law's points.
 
-    `variables` are what formulas see there.
+    `variables` are what formulas see there, and `in_cells` (scalars, n) are the cells' unknowns.
     """
 
     def __init__(self, transport: Transport, vector: Floats) -> None:
         nodes, names = transport.nodes, transport.names
         self.unknown = Dual.unknown(vector)
-        self.values = self.unknown.map(nodes.cell_part).map(nodes.operators.in_cells.expand)
+        self.in_cells = self.unknown[nodes.count * nodes.block :].reshape(len(names), -1)
+        self.values = self.in_cells.map(nodes.operators.in_cells.expand)
         self.raw = {name: self.values[number] for number, name in enumerate(names)}
         self.variables = transport.as_variables(self.raw)
 
@@ -77,14 +78,15 @@ class ScalarTerms:
     state: ScalarState
     carrier: Carrier
     residual: Dual
-    capacity: Floats  # at the law's points, as the next three are
-    diffusivity: Floats
+    rows: Dual  # local vectors, which sum to that
+    capacity: Dual  # at the law's points, as the next three are
+    diffusivity: Dual
     source: Dual  # without the heating
     stored: Floats  # c dv/dt
-    outflow: Floats  # (n,): u.n at the slots' points
+    outflow: Dual  # (n,): u.n at the slots' points
     upwinding: Floats  # w there
-    advected: Floats  # local vectors: the terms in u
-    passed: Floats  # local vectors: those and the diffusion. A slot's row is minus its outflow.
+    advected: Dual  # local vectors: the terms in u
+    passed: Dual  # local vectors: those and the diffusion. A slot's row is minus its outflow.
     fluxes: list[Floats]  # local vectors: the moments of each `Flux`
     inward: Dual | None  # their sum, with the slip walls' heating
 
@@ -124,17 +126,11 @@ class Transport:
     def as_variables(self, raw: Variables) -> dict[str, Dual]:
         """Return the scalars as formulas see them: within their bounds."""
         pairs = zip(self.names, self.bounds, strict=True)
-        return {name: raw[name].clip(*bounds.limits) for name, bounds in pairs}
+        return {name: bounds.clip(raw[name]) for name, bounds in pairs}
 
     def on_slots(self, slots: Ints, table: Table, unknown: Dual) -> dict[str, Dual]:
         """Return the scalars' face values at the points of a table on some slots."""
-        held, count = self.nodes.of_slot[slots], self.nodes.n_scalars
-
-        def expand(vector: Floats) -> Floats:
-            modes = self.nodes.face_part(vector)[held].swapaxes(0, 1)
-            return table.expand(modes.reshape(count, -1))
-
-        values = unknown.map(expand)
+        values = unknown.take(self.nodes.on_nodes(self.nodes.of_slot[slots])).map(table.expand)
         return {name: values[number] for number, name in enumerate(self.names)}
 
     def evaluate(self, state: ScalarState, carrier: Carrier) -> ScalarTerms:
@@ -160,28 +156,37 @@ class Transport:
         rows = passed + self._in_cells(in_cells.map(operators.in_cells.integrate))
         if damping := self.damping(carrier):
             volumes, modes = nodes.space.volumes, nodes.space.spec.cell_modes
-            rates = damping.map(lambda own: (own * volumes).repeat(modes))
+            rates = (damping * volumes).repeat(modes)
             rows = rows + self._in_cells(local.take(nodes.in_cells) * rates)
         fluxes = [self._flux(flux, state) for flux in self.boundary.fluxes]
         gains = [*fluxes, *([carrier.wall_heating[None]] if carrier.wall_heating else [])]
         inward = sum(gains[1:], gains[0]) if gains else None
         rows = rows - inward if inward else rows
-        residual = rows.map(nodes.gather).map(self.boundary.without_fixed)
         return ScalarTerms(
             state,
             carrier,
-            residual,
-            capacity=capacity.value,
-            diffusivity=diffusivity.value,
+            rows.map(self.summed),
+            rows,
+            capacity=capacity,
+            diffusivity=diffusivity,
             source=source,
             stored=stored.value,
             outflow=outflow,
             upwinding=upwinding,
-            advected=advected.value,
-            passed=passed.value,
+            advected=advected,
+            passed=passed,
             fluxes=[own.value for own in fluxes],
             inward=inward,
         )
+
+    @property
+    def summed(self) -> Linear:
+        """The map from local rows to the residual, in which a given value has no row.
+
+        Its transpose takes weights that are whole on each rank.
+        """
+        nodes, free = self.nodes, self.boundary.without_fixed
+        return Linear(lambda rows: free(nodes.gather(rows)), lambda w: nodes.local(free(w.copy())))
 
     def stays_within(self, scalar: int, terms: ScalarTerms, level: float, sign: int) -> bool:
         """Tell whether nothing would take a scalar below `level`, or above it if `sign` is -1."""
@@ -222,21 +227,19 @@ class Transport:
         flux = local.map(operators.gradient.times).map(table.expand) * diffusivity[:, None]
         rows = flux.map(table.integrate).map(operators.gradient.transposed_times)
         counts = np.diff(operators.stabilisation.row_start)
-        weights = diffusivity.map(
-            lambda values: self.penalty * operators.cell_means(values).repeat(counts, -1)
-        )
+        weights = (diffusivity.map(operators.cell_means) * self.penalty).repeat(counts)
         jumps = local.map(operators.stabilisation.times) * weights
         return rows + jumps.map(operators.stabilisation.transposed_times)
 
     def _advection(
         self, local: Dual, capacity: Dual, carrier: Carrier
-    ) -> tuple[Dual, Floats, Floats]:
+    ) -> tuple[Dual, Dual, Floats]:
         """Return the terms in u as local vectors, and u.n and w at the slots' points."""
         nodes, operators = self.nodes, self.nodes.operators
         in_cells, on_slots = operators.in_cells, operators.on_slots
         means = capacity.map(operators.cell_means)
         outflow, upwinding = self._crossing(carrier)
-        at_faces = means.map(lambda own: own[:, nodes.slot_cells].repeat(self._face_modes, -1))
+        at_faces = means.take(nodes.slot_cells).repeat(self._face_modes)
         own, faces = local.take(nodes.in_cells), local.take(nodes.on_faces)
         traces, faces = (v.map(on_slots.expand) for v in (own.map(operators.traces.times), faces))
         penalty = (upwinding * (traces - faces)).map(on_slots.integrate) * at_faces
@@ -257,16 +260,14 @@ class Transport:
         if not self.advects.all():
             rows = rows * self.advects.repeat(nodes.space.spec.cell_modes, -1)
         on_faces = placed(penalty, nodes.on_faces, nodes.local_size)
-        return self._in_cells(rows) - on_faces, outflow.value, upwinding.value
+        return self._in_cells(rows) - on_faces, outflow, upwinding.value
 
     def _crossing(self, carrier: Carrier) -> tuple[Dual, Dual]:
         """Return u.n (n,) and w (scalars, n) at the slots' points."""
         velocity, normals = carrier.face_velocity, self.nodes.operators.slot_normals
-        outflow = velocity.map(partial(np.einsum, "an,an->n", normals))
-        along = partial(np.einsum, "an,an->n", velocity.value)
-        square = outflow.value**2 + _SMOOTHING**2 * along(velocity.value)
-        size = np.sqrt(square + carrier.least_speed**2)
-        speeds = Dual(0.0, [(velocity, along)])  # only its change is used
+        outflow = velocity.map(dot_with(normals))
+        speeds = velocity.map(dot_with(velocity.value))  # its change is half that of |u|^2
+        size = np.sqrt(outflow.value**2 + _SMOOTHING**2 * speeds.value + carrier.least_speed**2)
         halves = self._is_one_sided / 2  # max(u.n, 0) is the mean of u.n and its size
         by_size = (1 - halves) / size
         slopes = [(outflow, by_size * outflow.value + halves), (speeds, by_size * _SMOOTHING**2)]

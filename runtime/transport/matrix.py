@@ -50,10 +50,15 @@ class ScalarMatrix:
         self, transport: Transport, terms: ScalarTerms, mass: Floats, clock: Clock
     ) -> None:
         """Build and factorise the matrix, with `mass` (scalars, points) added to the reaction."""
+        self.fill(transport, terms, mass)
+        self.factorise(clock)
+
+    def fill(self, transport: Transport, terms: ScalarTerms, mass: Floats) -> None:
+        """Build the matrix, as `assemble` does. That is enough for `transposed`."""
         nodes, operators, library = self.nodes, self.nodes.operators, transport_library()
         self._boundary, cells = transport.boundary, operators.point_cells
         inside, on_slots = operators.in_cells.weights, operators.on_slots.weights
-        capacity = operators.cell_means(terms.capacity)
+        capacity = operators.cell_means(terms.capacity.value)
         damping = transport.damping(terms.carrier)
         on_faces = operators.spread(capacity[:, nodes.slot_cells]) * on_slots
         reaction, transfer = _reaction(transport, terms, mass), _transfer(transport, terms)
@@ -61,13 +66,13 @@ class ScalarMatrix:
         self.reaction = reaction
         blocks = operators.gradient, operators.slopes, operators.traces, operators.stabilisation
         coefficients = (
-            terms.diffusivity * inside,
+            terms.diffusivity.value * inside,
             (capacity[:, cells] * inside)[:, None] * terms.carrier.velocity.value,
             reaction * inside,
-            on_faces * terms.outflow,
+            on_faces * terms.outflow.value,
             on_faces * terms.upwinding,
             operators.spread(transfer) * on_slots,
-            transport.penalty * operators.cell_means(terms.diffusivity),
+            transport.penalty * operators.cell_means(terms.diffusivity.value),
             transport.advects,
             nodes.space.volumes * (damping.value if damping else 0.0),
             transport.boundary.is_fixed[nodes.of_slot].T.astype(np.int64),
@@ -84,6 +89,9 @@ class ScalarMatrix:
         places = nodes.partition.gather(failed and nodes.space.describe(failed - 1))
         if place := next(filter(None, places), None):
             raise Singular(f"nothing sets the value of {' or '.join(transport.names)} in {place}")
+
+    def factorise(self, clock: Clock) -> None:
+        """Prepare to solve with the matrix that was last built."""
         with clock.phase("linear"):
             self.solver.factorise(self._values)
 
@@ -106,7 +114,7 @@ class ScalarMatrix:
         return step
 
     def transposed(self) -> Callable[[Floats, float], Floats]:
-        """Factorise the transpose, and return its `solve` for a right side in the cells alone."""
+        """Factorise the transpose, and return its `solve`, which takes a tolerance too."""
         nodes, solver = self.nodes, self._new_solver()
         shape = nodes.n_scalars, nodes.space.mesh.n_cells, nodes.space.spec.cell_modes
         cells, within = ranks(np.diff(self._value_start))
@@ -121,6 +129,7 @@ class ScalarMatrix:
             lifted = self._upper.transposed_times(own)
             step[: faces.size] = -np.bincount(self._entries, lifted, faces.size)
             nodes.halo.add(faces)
+            faces += nodes.values(right)
             self._boundary.without_fixed(step)
             faces[:] = solver.solve(faces, tolerance)
             self._boundary.without_fixed(step)

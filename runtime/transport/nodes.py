@@ -12,6 +12,7 @@ import numpy as np
 from rheoforge.arrays import Floats, Ints, joined, owners, starts
 from rheoforge.runtime.hho.numbering import Numbering
 from rheoforge.runtime.parallel.partition import Partition
+from rheoforge.runtime.transport.linear import Linear, taking
 from rheoforge.runtime.transport.operators import CellOperators
 
 
@@ -66,14 +67,26 @@ class ScalarNodes(Numbering):
         """View the cells' means (scalars, cells)."""
         return self.cell_part(vector)[:, :: self.space.spec.cell_modes]
 
-    def deviations(self, vector: Floats) -> Floats:
-        """Return the local vectors (scalars, n), less each cell's mean.
+    @property
+    def deviations(self) -> Linear:
+        """The map from a vector to its local vectors (scalars, n), less each cell's mean.
 
         No operator sees that mean, and a level such as 500 K would cost digits.
         """
-        local = vector.take(self._index)
-        local[:, self._constants] -= local[:, self._means]
-        return local
+
+        def lower(local: Floats) -> Floats:
+            local[:, self._constants] -= local[:, self._means]
+            return local
+
+        def transposed(weights: Floats) -> Floats:
+            means = taking(self._means, self.local_size)
+            return weights - means.transposed(weights[:, self._constants])
+
+        return Linear(lower, transposed) @ taking(self._index, self.size)
+
+    def local(self, vector: Floats) -> Floats:
+        """Return the local vectors (scalars, n) of a vector. This is the transpose of `gather`."""
+        return vector.take(self._index)
 
     def gather(self, local: Floats) -> Floats:
         """Return the vector that sums the rows of local vectors, over all ranks."""
@@ -95,6 +108,11 @@ class ScalarNodes(Numbering):
         np.add.at(sums, self.of_slot, np.column_stack([values, np.ones(len(values))]))
         self.halo.add(sums)
         return sums[:, :-1] / sums[:, -1:]
+
+    def on_nodes(self, nodes: Ints) -> Ints:
+        """Return where a vector keeps the modes (scalars, nodes * face modes) of some nodes."""
+        within = np.arange(self.block).reshape(self.n_scalars, 1, -1)
+        return (within + self.block * nodes[:, None]).reshape(self.n_scalars, -1)
 
     def entries_of(self, slots: Ints) -> Ints:
         """Return where a local vector keeps the modes of some slots."""

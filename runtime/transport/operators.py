@@ -15,6 +15,7 @@ from rheoforge.abi import padded
 from rheoforge.arrays import Floats, Ints, owners, ranks, starts
 from rheoforge.runtime.hho.space import Space
 from rheoforge.runtime.transport.blocks import Blocks, Table
+from rheoforge.runtime.transport.linear import Linear
 
 
 class CellOperators:
@@ -94,21 +95,35 @@ class CellOperators:
         """Return values (..., slots) at each of the slots' points."""
         return values.repeat(np.diff(self.on_slots.column_start), -1)
 
-    def project(self, values: Floats) -> Floats:
-        """Return the coefficients (..., cells * modes) of values at the law's points.
+    @property
+    def project(self) -> Linear:
+        """The map from values at the law's points to their coefficients (..., cells * modes).
 
         A constant is kept exactly, although the rule of a curved cell is not that of its basis.
         """
+        return Linear(self._project, self._project_transposed)
+
+    @property
+    def cell_means(self) -> Linear:
+        """The map from values at the law's points to their mean (..., cells) over each cell."""
+        totals, volumes = self.in_cells.totals, self._volumes
+        return Linear(lambda own: totals(own) / volumes, lambda w: totals.transposed(w / volumes))
+
+    def _project(self, values: Floats) -> Floats:
         means, modes = self.cell_means(values), self.space.spec.cell_modes
         moments = self.in_cells.integrate(values - means[..., self.point_cells])
         coefficients = moments / self._volumes.repeat(modes)
         coefficients[..., ::modes] = means
         return coefficients
 
-    def cell_means(self, values: Floats) -> Floats:
-        """Return the mean (..., cells) over each cell of values at the law's points."""
-        return np.asarray(self.in_cells.totals(values) / self._volumes)
+    def _project_transposed(self, weights: Floats) -> Floats:
+        table, modes = self.in_cells, self.space.spec.cell_modes
+        higher = weights / self._volumes.repeat(modes)
+        higher[..., ::modes] = 0.0
+        at_points = table.integrate.transposed(higher)
+        means = weights[..., ::modes] - np.add.reduceat(at_points, table.column_start[:-1], -1)
+        return at_points + self.cell_means.transposed(means)
 
     @cached_property
     def _volumes(self) -> Floats:
-        return self.in_cells.totals(1.0)
+        return self.in_cells.measures

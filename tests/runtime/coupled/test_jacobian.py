@@ -1,4 +1,6 @@
-"""The coupled Jacobian against central differences of the residual, block by block."""
+"""The coupled Jacobian against central differences of the residual, and its transpose."""
+
+from functools import cache
 
 import numpy as np
 import pytest
@@ -73,11 +75,61 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_it_matches_finite_differences(name):
+@cache
+def jacobian_of(name):
     discretisation = Discretisation(model_of(PROBLEMS[name]()))
     discretisation.solve(keep_jacobian=True)
-    jacobian, random = discretisation.jacobian, np.random.default_rng(1)
+    return discretisation.jacobian
+
+
+def admissible(equations, random):
+    """Return a random step that keeps the given values."""
+    step = random.standard_normal(equations.structure.size)
+    equations.flow.unknowns.admit(step[equations.structure.flow])
+    for part, transport in zip(equations.parts, equations.transports, strict=True):
+        transport.boundary.without_fixed(step[part.entries])
+    return step
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_its_transpose_gives_the_same_products(name):
+    jacobian, random = jacobian_of(name), np.random.default_rng(2)
+    equations = jacobian.equations
+    blocks = [equations.structure.flow, *(part.entries for part in equations.parts)]
+
+    def only(block):
+        vector = np.zeros(equations.structure.size)
+        vector[block] = admissible(equations, random)[block]
+        return vector
+
+    images = [(step, jacobian.apply(step)) for step in map(only, blocks)]
+    for rows in map(only, blocks):
+        pulled = jacobian.apply_transposed(rows)
+        for step, image in images:
+            assert pulled @ step == pytest.approx(rows @ image, rel=1e-10, abs=1e-13)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_and_its_transpose_are_inverted(name):
+    jacobian = jacobian_of(name)
+    wanted = admissible(jacobian.equations, np.random.default_rng(3))
+    for apply, solve in (
+        (jacobian.apply, jacobian.solve),
+        (jacobian.apply_transposed, jacobian.solve_transposed),
+    ):
+        assert solve(apply(wanted), 1e-11) == pytest.approx(wanted, abs=1e-7)
+        assert jacobian.is_solved
+
+
+def test_a_solve_that_falls_short_says_so():
+    jacobian = jacobian_of("plane")
+    jacobian.solve(admissible(jacobian.equations, np.random.default_rng(4)), 1e-20)
+    assert not jacobian.is_solved
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_matches_finite_differences(name):
+    jacobian, random = jacobian_of(name), np.random.default_rng(1)
     equations, state = jacobian.equations, jacobian.point.state
     blocks = [equations.structure.flow, *(part.entries for part in equations.parts)]
     for column in blocks:
