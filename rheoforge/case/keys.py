@@ -49,6 +49,7 @@ _FLUID: Table = {
 _HEAT_VALUES = ("conductivity", "capacity", "source", "initial")
 _SIDE: Table = {
     **dict.fromkeys((*CONDITION_KEYS, "where", "offset", "wall_velocity", *THERMAL_KEYS)),
+    "parameters": {NAME: None},
     "heat_transfer": dict.fromkeys(("coefficient", "ambient")),
     "state": {NAME: None},
 }
@@ -134,10 +135,10 @@ def conflicting_keys(key: str, section: str) -> tuple[str, ...]:
     if section == "fluid" and key in LAW_KEYS:
         return (*LAW_KEYS, "fitted_range", "uncertainty")
     if section == "boundary" and key in CONDITION_KEYS:
-        extras = {"periodic": "offset", "slip": "wall_velocity"}
+        extras = {"offset": "periodic", "wall_velocity": "slip", "parameters": "slip"}
         beside = {"pressure": "resistance", "resistance": "pressure"}.get(key)
         others = (other for other in CONDITION_KEYS if other != beside)
-        return (*others, *(extra for owner, extra in extras.items() if owner != key))
+        return (*others, *(extra for extra, owner in extras.items() if owner != key))
     return THERMAL_KEYS if section == "boundary" and key in THERMAL_KEYS else ()
 
 

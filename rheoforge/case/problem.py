@@ -178,6 +178,9 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
             f"{key}.wall_velocity: it stands only beside slip; "
             "for a moving wall without slip, give velocity"
         )
+    own = {"parameters": table["parameters"]} if "parameters" in table else {}
+    if own and kind != "slip":
+        raise InputError(f"{key}.parameters: only a slip has its own; give these under [fluid]")
     if kind == "periodic":
         partner = as_text(str(value) if type(value) is int else value, f"{key}.periodic")
         with located(key):
@@ -189,7 +192,7 @@ def _condition(table: Table, name: str, sides: list[str]) -> Any:
     if isinstance(value, str) and value.strip().casefold() == "exact":
         value = "exact"
     with located(key):
-        return _CONDITIONS[kind](value, where=where, **beyond, **moving, **scalars)
+        return _CONDITIONS[kind](value, where=where, **beyond, **moving, **own, **scalars)
 
 
 def _exact(table: Table) -> Exact:

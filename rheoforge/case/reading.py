@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from rheoforge.abi import MAX_DEGREE, CellSpec
+from rheoforge.arrays import Ints
 from rheoforge.case.constants import substitute_parameters
 from rheoforge.case.document import fill_vectors, read_document, read_text
 from rheoforge.case.fluid import build_fluid, has_law, read_law
-from rheoforge.case.keys import Table, match_name, quoted
+from rheoforge.case.keys import Table, dotted, match_name, quoted
 from rheoforge.case.mesh import build_mesh
 from rheoforge.case.output import Output, read_output
 from rheoforge.case.problem import build_problem
@@ -23,6 +24,8 @@ from rheoforge.case.values import as_integer, as_keyword, as_text
 from rheoforge.errors import InputError, did_you_mean, located
 from rheoforge.formula.units import remembering
 from rheoforge.law import Fluid
+from rheoforge.model.cell_values import with_cell_values
+from rheoforge.model.picking import picked_faces
 from rheoforge.problem import Problem, share_operators
 from rheoforge.runtime.flow.memory import require_memory_for_cells
 from rheoforge.runtime.mesh.mesh import Mesh
@@ -122,6 +125,29 @@ def read_case_mesh(path: str | os.PathLike[str]) -> Mesh:
         document = read_document(read_text(file))
         substitute_parameters(document)
         return build_mesh(_required_table(document, "mesh"), file.parent)[0]
+
+
+def read_case_side(path: str | os.PathLike[str], side: str) -> tuple[Mesh, Ints]:
+    """Read a case file's mesh, and a side's faces in the order that its values by face have."""
+    file, mesh = Path(path), read_case_mesh(path)
+    with located(file):
+        document = read_document(read_text(file))
+        tables = document.get("boundary", {})
+        if "where" not in (table := tables.get(match_name(side, tables), {})):
+            return mesh, faces_of_side(mesh, side)
+        own = _required_table(document, "fluid")
+        fluid = build_fluid(read_law(own, file.parent, ["fluid"]), own, ["fluid"])
+        mesh, fluid, _ = with_cell_values(mesh, fluid, {})
+        with located(dotted(["boundary", side, "where"])):
+            return mesh, picked_faces(mesh, fluid, table["where"])[0]
+
+
+def faces_of_side(mesh: Mesh, side: str) -> Ints:
+    """Return the faces of one of a mesh's named groups, in whichever case its name is typed."""
+    groups = mesh.interfaces | mesh.boundaries
+    if (name := match_name(side, groups)) not in groups:
+        raise InputError(f"the mesh has no side {quoted(name)}; {did_you_mean(name, groups)}")
+    return groups[name]
 
 
 def _require_memory_for_box(document: Table) -> None:

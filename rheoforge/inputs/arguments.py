@@ -21,9 +21,9 @@ from rheoforge.inputs.tables import Given, look_up
 from rheoforge.inputs.ties import Ties
 from rheoforge.law import Fluid
 from rheoforge.law.law import with_states
-from rheoforge.law.reading import by_name
+from rheoforge.law.reading import UNKNOWN, by_name
 from rheoforge.model.binding import reached
-from rheoforge.model.conditions import Condition
+from rheoforge.model.conditions import Condition, is_array
 from rheoforge.model.heat import with_value
 from rheoforge.model.zones import fluids_by_key
 
@@ -142,8 +142,16 @@ class Arguments:
 
     def _scopes(self, path: Path) -> Iterator[Parameters]:
         """Yield the parameters that a key's formula sees, in each zone where it holds."""
+        wall = (
+            self.given["boundaries"][path[1]].parameters
+            if path[::2] == ("boundary", "slip")
+            else None
+        )
+        own = {
+            name: UNKNOWN if is_array(v) else Quantity(v, name) for name, v in by_name(wall).items()
+        }
         for fluid in self.fluids_with(path).values():
-            yield self.given["fluid"].parameters | fluid.parameters
+            yield self.given["fluid"].parameters | fluid.parameters | own
 
     def _require_inherited(self, path: Path) -> None:
         """Refuse a value of the fluid if a region would inherit a new one, but has another now."""

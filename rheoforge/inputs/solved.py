@@ -39,6 +39,8 @@ class SolvedInputs:
         found = Input(key, value, "list" if value.ndim else "number")
         if arguments.is_cell_field(path):
             found = Input(key, value, "cells", self._given_cells())
+        elif value.ndim and path[0] == "boundary" and path[2] in ("slip", "parameters"):
+            found = Input(key, value, "faces", self._given_faces(path[1]))
         if zones := self._laws_alone_reading(path):
             found = replace(found, law_input=path[-1], zones=zones)
         return found
@@ -56,6 +58,14 @@ class SolvedInputs:
         solved = self._solved
         origins = (solved.whole or solved).origins
         return solved.refined[1][origins] if solved.refined else origins
+
+    def _given_faces(self, side: str) -> Ints:
+        """Return the entry that each face of the solved, whole mesh has in a wall's arrays."""
+        solved = self._solved
+        places, part = np.full(solved.whole_mesh.n_faces, -1), solved.fluid_part
+        if friction := solved.sides.frictions.get(f"boundary.{side}"):
+            places[part.faces[friction.faces] if part else friction.faces] = friction.entries
+        return places
 
     def _laws_alone_reading(self, path: Path) -> tuple[int, ...]:
         """Return the zones whose laws read a parameter, or none if anything else reads it too."""

@@ -18,7 +18,8 @@ from rheoforge.inputs.geometry import mesh_table
 from rheoforge.inputs.keys import dotted, match_name, plain_word
 from rheoforge.law import Fluid, Law
 from rheoforge.law.reading import by_name
-from rheoforge.model.conditions import THERMAL_KEYS, Condition, Resistance, Slip
+from rheoforge.model.conditions import THERMAL_KEYS, Condition, Resistance, Slip, is_array
+from rheoforge.model.face_values import face_array
 from rheoforge.model.heat import HEAT_VALUES, Heat
 from rheoforge.model.points import as_points
 from rheoforge.model.zones import fluids_by_key
@@ -104,6 +105,11 @@ def _side(condition: Condition, dimension: int, has_heat: bool) -> Table:
         table["pressure"] = condition.pressure
     if isinstance(condition, Slip):
         table["wall_velocity"] = _components(condition.wall_velocity, dimension)
+        table[kind] = face_array(value, "slip") if is_array(value) else table[kind]
+        table["parameters"] = {
+            name: face_array(own, "") if is_array(own) else own
+            for name, own in by_name(condition.parameters).items()
+        }
     thermal = {key: own for key in THERMAL_KEYS if (own := getattr(condition, key)) is not None}
     table |= thermal or ({"heat_flux": 0.0} if has_heat else {})
     if condition.state:

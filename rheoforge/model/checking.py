@@ -20,6 +20,7 @@ from rheoforge.model.jumps import first_jumps
 from rheoforge.model.levels import SIDE, has_sides
 from rheoforge.model.model import Model
 from rheoforge.model.periods import with_periods_alike
+from rheoforge.model.picking import with_face_values
 from rheoforge.model.points import as_points, find_cells
 from rheoforge.model.settings import Settings
 from rheoforge.model.sides import Sides
@@ -50,6 +51,7 @@ def checked_model(
     """
     given, was_cut = mesh, has_sides(mesh)
     mesh, fluid, regions = with_cell_values(mesh, fluid, regions)
+    conditions = with_face_values(mesh, fluid, conditions)
 
     def resolved(mesh: Mesh) -> tuple[Zones, Sides]:
         zones = Zones(mesh, fluid, regions, force, exact)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, detached
 from rheoforge.formula.evaluation import FormulaLike
-from rheoforge.formula.quantity import Value
+from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.law import Law
 
 VectorLike: TypeAlias = Value | Sequence[Value] | Floats
@@ -32,7 +32,8 @@ class Condition:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            own = dict(value) if isinstance(value, Mapping) else detached(value)
+            is_table = isinstance(value, Mapping)
+            own = {k: detached(v) for k, v in value.items()} if is_table else detached(value)
             object.__setattr__(self, name, own)
 
 
@@ -141,18 +142,23 @@ class Slip(Condition):
 
     Args:
         value: The slip coefficient: 0 for free slip, a number, or a formula that may use `speed`.
+            An array has a number for each face, in the order of `mesh.boundaries[name]`; or with
+            `where`, in that of `mesh.face_centres`.
         where: Picks the faces by their centres, in place of the side's name. It is a condition
             such as `"y > 0.5"`, or a function that gives a truth value for each centre.
         wall_velocity: The velocity at which the wall moves along itself, as a list of components
             or a function of points. `u` and `speed` are then relative to the wall.
+        parameters: Values for this wall's formula alone, by name: numbers, or such arrays.
 
     Example:
         >>> import rheoforge as rf
         >>> wall = rf.Slip("1e4 * speed^-0.5")
         >>> barrel = rf.Slip(1e5, wall_velocity=["-y", "x", 0])
+        >>> bed = rf.Slip("beta * speed^(m - 1)", parameters={"beta": [3, 2, 1], "m": 1 / 3})
     """
 
     wall_velocity: VectorLike | None = field(default=None, kw_only=True)
+    parameters: Mapping[str, Any] | None = field(default=None, kw_only=True, repr=False)
     key = "slip"
 
 
@@ -205,3 +211,14 @@ class Thermal(Condition):
         super().__init__(
             0, where, temperature=temperature, heat_flux=heat_flux, heat_transfer=heat_transfer
         )
+
+
+def is_array(value: object) -> bool:
+    """Return whether a value is a list or an array, and not one number or formula."""
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def wall_numbers(condition: Condition | None) -> dict[str, Quantity]:
+    """Return those of a checked wall's own parameters that have one value on all its faces."""
+    own = condition.parameters if isinstance(condition, Slip) else None
+    return {name: value for name, value in (own or {}).items() if isinstance(value, Quantity)}

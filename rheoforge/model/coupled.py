@@ -27,7 +27,7 @@ from rheoforge.model.exact import Exact
 from rheoforge.model.heat import Heat
 from rheoforge.model.heat_regions import HeatBorders
 from rheoforge.model.model import Model
-from rheoforge.model.picking import parsed_where
+from rheoforge.model.picking import parsed_where, with_face_values
 from rheoforge.model.references import (
     changed_fluids,
     reference_temperature,
@@ -94,6 +94,7 @@ def coupled_model(
     _require_exact_scalars(exact, heat, states, modes)
     scalars = frozenset(["T"] * bool(heat) + [n for n in states if n not in fluid.parameters])
     _require_fixed_places(fluid, regions, conditions, heat, {*scalars, *of_run})
+    conditions = with_face_values(mesh, fluid, conditions)
 
     values: dict[str, Value] = {"t": 0.0} if time else {}
     if heat and exact:

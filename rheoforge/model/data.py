@@ -16,7 +16,7 @@ from rheoforge.formula.evaluation import COORDINATES, Formula
 from rheoforge.formula.quantity import Field, Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
-from rheoforge.model.conditions import Condition, Resistance, Slip
+from rheoforge.model.conditions import Condition, Resistance, Slip, wall_numbers
 from rheoforge.model.levels import Levels, on_own_side
 from rheoforge.model.switches import STEPS, Switches
 from rheoforge.model.zones import Where, Zone, Zones, fluid_parts, law_formulas
@@ -95,7 +95,8 @@ def side_data(
             data.append(("wall_velocity: the value", wall, parts))
         for name, own, parts in data:
             subject, values = f"{side.key}.{name}", partial(side_values, mesh, own)
-            yield Datum(subject, parts, fluid.parameters, values, subject, side.faces, side)
+            parameters = fluid.parameters | wall_numbers(condition)
+            yield Datum(subject, parts, parameters, values, subject, side.faces, side)
 
 
 def has_switches(fluid: Fluid) -> bool:

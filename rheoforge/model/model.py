@@ -109,7 +109,7 @@ class Model:
         """Return the scalars and what names them, or None. A formula is compiled when bound."""
         if not self.scalars:
             return None
-        coupling = self.scalars.coupling(self.sides, self.conditions)
+        coupling = self.scalars.coupling(self.sides)
         if self.scalars.modes:
             from rheoforge.model.elasticity import elasticity
 

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, take_rows
-from rheoforge.errors import InputError, excerpt
+from rheoforge.errors import InputError, excerpt, located
 from rheoforge.formula.evaluation import Formula, is_sympy, parse
 from rheoforge.formula.quantity import coordinates
 from rheoforge.law import Fluid
-from rheoforge.model.conditions import Condition
+from rheoforge.model.conditions import Condition, Slip, is_array
 from rheoforge.model.jumps import rounded_place
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces, curved_faces
 
@@ -45,10 +45,33 @@ def picked_faces(mesh: Mesh, fluid: Fluid, where: Any) -> tuple[Ints, frozenset[
     return faces, where.names if isinstance(where, Formula) else frozenset()
 
 
+def with_face_values(
+    mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition]
+) -> Mapping[str, Condition]:
+    """Return conditions in which each wall's arrays are tied to its faces in this mesh."""
+    placed = dict(conditions)
+    for name, wall in conditions.items():
+        if isinstance(wall, Slip) and (wall.parameters is not None or is_array(wall.value)):
+            from rheoforge.model.face_values import with_values_placed  # only such walls need it
+
+            faces = listed_faces(mesh, fluid, name, wall)
+            placed[name] = with_values_placed(mesh, faces, wall, f"boundary.{name}")
+    return placed
+
+
+def listed_faces(mesh: Mesh, fluid: Fluid, name: str, condition: Condition | None) -> Ints | None:
+    """Return the faces of a side in the order that its values by face have, if it has one."""
+    if condition is None or condition.where is None:
+        return mesh.boundaries.get(name, mesh.interfaces.get(name))
+    with located(f"boundary.{name}.where"):
+        return picked_faces(mesh, fluid, condition.where)[0]
+
+
 def with_picks_named(
     mesh: Mesh, fluid: Fluid, conditions: Mapping[str, Condition]
 ) -> tuple[Mesh, dict[str, Condition]]:
     """Return the mesh with a named side for each `where`, and conditions that use those sides."""
+    conditions = with_face_values(mesh, fluid, conditions)
     sides, kept = dict(mesh.boundaries), dict(conditions)
     for name, condition in conditions.items():
         if condition.where is not None:

@@ -15,10 +15,9 @@ from rheoforge.errors import located
 from rheoforge.formula.evaluation import formula_of
 from rheoforge.formula.quantity import Quantity, Value
 from rheoforge.formula.syntax import Node
-from rheoforge.law import Fluid, Law
+from rheoforge.law import Fluid
 from rheoforge.law.states import rest_state
-from rheoforge.model.binding import Bound, ByCell, Formulas, everywhere, reached, slip_formula
-from rheoforge.model.conditions import Condition
+from rheoforge.model.binding import Bound, ByCell, Formulas, everywhere, reached
 from rheoforge.model.exact import Exact
 from rheoforge.model.heat import Heat, given_values, values_by_region
 from rheoforge.model.scalar_sides import Given
@@ -86,7 +85,7 @@ class Scalars:
         whole = self.whole.with_fluids(changed) if self.part else zones
         return replace(self, fluid=changed(self.fluid), zones=zones, whole=whole)
 
-    def coupling(self, sides: Sides, conditions: Mapping[str, Condition]) -> Coupling:
+    def coupling(self, sides: Sides) -> Coupling:
         """Return the scalars, and the flow's data that name them. This compiles nothing."""
         heat = states = None
         if self.heat:
@@ -94,7 +93,7 @@ class Scalars:
         if self.states:
             scalars = tuple(map(self._state, self.states))
             states = Transported(self.zones.mesh, scalars, periodic_pairs(sides))
-        friction = dict(self._friction(sides, conditions))
+        friction = dict(self._friction(sides))
         return Coupling(heat, states, dict(self._law_inputs()), self._force(), friction)
 
     def heat_values(self, name: str) -> ByCell:
@@ -252,20 +251,13 @@ class Scalars:
         live = {number: own for number, own in parts.items() if own.names}
         return partial(_change, ByCell(self.zones.mesh, self.zones.of_cell, live)) if live else None
 
-    def _friction(
-        self, sides: Sides, conditions: Mapping[str, Condition]
-    ) -> Iterator[tuple[str, CellFormulas]]:
+    def _friction(self, sides: Sides) -> Iterator[tuple[str, CellFormulas]]:
         scalars = self._names_in(None)
         for side in sides.sides:
-            condition = conditions.get(side.key.removeprefix("boundary."))
-            if side.kind == "slip" and side.data and condition and len(side.faces):
-                value = condition.value
-                value = Quantity(
-                    value.formula if isinstance(value, Law) else value, f"{side.key}.slip"
-                )
-                formulas = slip_formula(self.zones.mesh, value, self.fluid.parameters, scalars)
-                if {*formulas.names} & {*scalars}:
-                    yield side.key, formulas
+            if side.kind == "slip" and side.data and len(side.faces):
+                formula, names = sides.frictions[side.key].formula(scalars)
+                if {*names} & {*scalars}:
+                    yield side.key, formula
 
 
 def periodic_pairs(sides: Sides) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from rheoforge.formula.quantity import Quantity
 from rheoforge.formula.vectors import Vector
 from rheoforge.law import Fluid, Law
 from rheoforge.model.conditions import SCALAR_KEYS, Condition, Periodic, Resistance, Slip
+from rheoforge.model.friction import Friction
 from rheoforge.model.picking import picked_faces
 from rheoforge.model.zones import Zones
-from rheoforge.runtime.flow.boundary.side import Drag, Side, SideFunction
+from rheoforge.runtime.flow.boundary.side import Side, SideFunction
 from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import boundary_faces
 
@@ -49,6 +51,7 @@ class Sides:
         self._naming_time: set[str] = set()  # the keys of sides
         self.names: set[str] = set()
         self.notes: list[str] = []
+        self.frictions: dict[str, Friction] = {}  # of the slip walls, by their keys
         self._outer = boundary_faces(self.mesh)
         self.named: dict[str, Ints] = dict(self.mesh.boundaries)
         picked = {name: self._pick(name) for name in conditions if name != "default"}
@@ -79,6 +82,7 @@ class Sides:
         """Return the same faces with the data of another time, which these fluids hold."""
         later = copy.copy(self)
         later._zones, later._fluid, later.notes = zones, fluid, []
+        later.frictions = dict(self.frictions)
         later.sides = [
             later._side(side.key.removeprefix("boundary."), side.faces)
             if side.key in self._naming_time
@@ -306,22 +310,32 @@ class Sides:
             return self._outlet(condition, side, faces)
         if kind == "flow_rate":
             return Side(side, kind, faces, inflow=self._total(condition, key, faces))
+        if isinstance(condition, Slip):
+            return self._wall(condition, side, faces)
         quantity = Quantity(value.formula if isinstance(value, Law) else value, key)
-        named = self._use(quantity.names, key, faces)
+        self._use(quantity.names, key, faces)
+        return Side(side, kind, faces, self._pressure(quantity))
+
+    def _wall(self, condition: Slip, side: str, faces: Ints) -> Side:
+        friction = self.frictions[side] = Friction(self.mesh, faces, condition, self._fluid, side)
+        names = friction.quantity.names
+        named = self._use(names.difference(friction.own), friction.quantity.key, faces)
+        for name in sorted(friction.own.keys() - names):
+            self.notes.append(f"{side}: the parameter {excerpt(name)} is not used")
         moving = self._wall_velocity(condition, side, faces)
-        if kind == "slip" and quantity.names & ({"p", "normal_stress"} - {*self._fluid.parameters}):
-            drag = self._pressed_drag(quantity)
-            return Side(
-                side, kind, faces, drag, is_linear=False, is_pressed=True, wall_velocity=moving
-            )
-        if kind == "slip" and "speed" in quantity.names:
-            drag = self._nonlinear_drag(quantity)
-            return Side(side, kind, faces, drag, is_linear=False, wall_velocity=moving)
-        if named.isdisjoint(self._scalars) and quantity.uniform(self._fluid.parameters) == 0:
+        if named.isdisjoint(self._scalars) and friction.is_zero:
             if moving and "t" not in named:
                 self.notes.append(f"{side}.wall_velocity: with slip = 0 it drags no fluid along")
-            return Side(side, kind, faces, wall_velocity=moving)
-        return Side(side, kind, faces, self._scalar(kind, quantity), wall_velocity=moving)
+            return Side(side, "slip", faces, wall_velocity=moving)
+        return Side(
+            side,
+            "slip",
+            faces,
+            friction.drag(),
+            is_linear=friction.is_linear,
+            is_pressed=friction.is_pressed,
+            wall_velocity=moving,
+        )
 
     def _outlet(self, condition: Resistance, side: str, faces: Ints) -> Side:
         resistance = self._total(condition, f"{side}.resistance", faces)
@@ -331,9 +345,7 @@ class Sides:
             raise InputError(f'{side}.pressure: "exact" cannot stand beside a resistance')
         beyond = Quantity(condition.pressure, f"{side}.pressure")
         self._use(beyond.names, beyond.key, faces)
-        is_zero = beyond.uniform(self._fluid.parameters) == 0
-        data = None if is_zero else self._scalar("pressure", beyond)
-        return Side(side, condition.key, faces, data, resistance=resistance)
+        return Side(side, condition.key, faces, self._pressure(beyond), resistance=resistance)
 
     def _total(self, condition: Condition, key: str, faces: Ints) -> float:
         """Return the one number that a condition gives for the whole side."""
@@ -348,8 +360,8 @@ class Sides:
             raise InputError(f"{key}: expected one number, {_TOTALS[condition.key]}")
         return float(totals[0])
 
-    def _wall_velocity(self, condition: Condition, side: str, faces: Ints) -> SideFunction | None:
-        if not isinstance(condition, Slip) or condition.wall_velocity is None:
+    def _wall_velocity(self, condition: Slip, side: str, faces: Ints) -> SideFunction | None:
+        if condition.wall_velocity is None:
             return None
         vector = Vector(condition.wall_velocity, self.mesh.dimension, f"{side}.wall_velocity")
         self._use(vector.names, f"{side}.wall_velocity", faces)
@@ -387,34 +399,11 @@ class Sides:
             return None
         return lambda points, cells, _: self._zones.at(vector, self._fluid, points, cells)
 
-    def _scalar(self, kind: str, quantity: Quantity) -> SideFunction:
-        def data(points: Floats, cells: Ints, normals: Floats) -> Floats | Drag:
-            values = self._zones.at(quantity, self._fluid, points, cells)
-            if kind == "pressure":
-                return -values[:, None] * normals
-            return lambda _: (values, np.zeros(len(values)))
-
-        return data
-
-    def _nonlinear_drag(self, quantity: Quantity) -> SideFunction:
-        with located(quantity.key):
-            friction = Fluid(Law.friction(quantity), self._fluid.parameters)
-
-        def data(points: Floats, cells: Ints, _: Floats) -> Drag:
-            with located(quantity.key):
-                points = self._zones.own_side([quantity.value], self._fluid, points, cells)
-                values = friction.values(points, self._zones.field_values(points, cells))
-            kernel = friction.law.kernel()
-            return lambda speeds: kernel.evaluate(speeds, values)
-
-        return data
-
-    def _pressed_drag(self, quantity: Quantity) -> SideFunction:
-        from rheoforge.model.binding import slip_formula  # only such walls need these
-        from rheoforge.runtime.flow.boundary.drag import FormulaDrag
-
-        formula = slip_formula(self.mesh, quantity, self._fluid.parameters)
-        return lambda points, cells, _: FormulaDrag(formula(points, cells))
+    def _pressure(self, quantity: Quantity) -> SideFunction | None:
+        if quantity.uniform(self._fluid.parameters) == 0:
+            return None
+        at = partial(self._zones.at, quantity, self._fluid)
+        return lambda points, cells, normals: -at(points, cells)[:, None] * normals
 
     def _exact(self, kind: str, key: str) -> SideFunction:
         zones, dimension = self._zones, self.mesh.dimension
@@ -439,6 +428,8 @@ def _is_exact(condition: Condition | None) -> bool:
 def _alike(first: Condition, second: Condition) -> bool:
     """Tell whether both can hold on one face. Two flow rates are two totals, even if equal."""
     if first.key != second.key or first.key in _TOTALS:
+        return False
+    if any(getattr(own, "parameters", None) for own in (first, second)):
         return False
     if any(getattr(first, name) != getattr(second, name) for name in SCALAR_KEYS):
         return False

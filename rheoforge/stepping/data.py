@@ -8,6 +8,7 @@ import numpy as np
 
 from rheoforge.formula.evaluation import Formula
 from rheoforge.formula.quantity import Quantity
+from rheoforge.model.conditions import wall_numbers
 from rheoforge.model.data import value_parts
 from rheoforge.model.exact import quantities_of
 from rheoforge.model.heat import given_values
@@ -33,7 +34,8 @@ def _groups(model: Model) -> Iterator[tuple[list[Formula], Mapping[str, Quantity
     for condition in model.conditions.values():
         if condition.key != "periodic":
             size = model.mesh.dimension if condition.key in ("velocity", "traction") else 0
-            on_sides += value_parts(condition.value, size)
+            parameters = model.fluid.parameters | wall_numbers(condition)
+            yield _formulas(value_parts(condition.value, size)), parameters
             on_sides += value_parts(getattr(condition, "wall_velocity", None), model.mesh.dimension)
             on_sides += value_parts(getattr(condition, "pressure", None), 0)
     on_sides += [own for given, _ in scalars.on_faces for own in given.values] if scalars else []

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
-from rheoforge.case import read_case_mesh
-from rheoforge.errors import InputError
+import numpy as np
+
+from rheoforge.arrays import Ints
+from rheoforge.case.reading import faces_of_side, read_case_mesh, read_case_side
+from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.info import describe
+from rheoforge.runtime.mesh.mesh import Mesh, true_measures
 from rheoforge.runtime.mesh.read import read_mesh
 
 
@@ -17,25 +22,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     info = actions.add_parser("info", help="check a mesh, and show its measures and names")
-    info.add_argument("file", metavar="FILE", help="a mesh file, an OpenFOAM folder or a case file")
-    info.add_argument(
-        "--sides", nargs="+", default=[], metavar="FILE", help="files or a folder of named faces"
-    )
+    faces = actions.add_parser("faces", help="list a side's faces in their order, as CSV")
+    for action in (info, faces):
+        action.add_argument(
+            "file", metavar="FILE", help="a mesh file, an OpenFOAM folder or a case file"
+        )
+        action.add_argument(
+            "--sides",
+            nargs="+",
+            default=[],
+            metavar="FILE",
+            help="files or a folder of named faces",
+        )
     info.add_argument("--json", action="store_true", help="print JSON")
+    faces.add_argument("side", metavar="SIDE", help="the name of the side")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Read the mesh of a mesh file or a case file, and print its description."""
-    if not arguments.file.lower().endswith(".toml"):
-        report = describe(read_mesh(arguments.file, sides=arguments.sides))
-    elif arguments.sides:
+    """Read the mesh of a mesh file or a case file, and print its description or a side's faces."""
+    file, is_case = arguments.file, arguments.file.lower().endswith(".toml")
+    if is_case and arguments.sides:
         raise InputError("--sides: a case file gives these as `sides` under [mesh]")
-    else:
-        report = describe(read_case_mesh(arguments.file))
+    if is_case and arguments.action == "faces":
+        return _print_faces(*read_case_side(file, arguments.side))
+    mesh = read_case_mesh(file) if is_case else read_mesh(file, sides=arguments.sides)
+    if arguments.action == "faces":
+        with located(file):
+            return _print_faces(mesh, faces_of_side(mesh, arguments.side))
+    report = describe(mesh)
     if arguments.json:
         print(json.dumps(report, indent=2, allow_nan=False))
     else:
         print("\n".join(f"{label:<16}{text}" for label, text in _rows(report)))
+    return 0
+
+
+def _print_faces(mesh: Mesh, faces: Ints) -> int:
+    centres = mesh.face_centres[faces]
+    measures = true_measures(mesh, mesh.face_measures[faces], centres)
+    rows = np.column_stack([np.arange(len(faces)), centres, measures])
+    header = ",".join(["index", *"xyz"[: mesh.dimension], "measure"])
+    np.savetxt(sys.stdout, rows, "%.12g", ",", header=header, comments="")
     return 0
 
 
