@@ -61,6 +61,7 @@ nav:
       - Pictures and reports: guide/pictures.md
       - Accuracy: guide/accuracy.md
       - Refinement studies: guide/convergence.md
+      - Sweeps: guide/sweep.md
       - Warnings: guide/warnings.md
       - Linear solvers: guide/linear-solvers.md
       - PETSc and MPI: guide/parallel.md

@@ -30,8 +30,10 @@ COMMANDS = {
     "fit": "fit a law to a measured flow curve",
     "mesh": "describe a mesh file",
     "converge": "refine a case, and report errors and orders",
+    "sweep": "solve a case at several values, and tabulate and plot it",
     "generate": "export a law, or write the C kernels",
 }
+_SHARING = ("run", "sweep")  # under mpiexec, the ranks of these solve each case together
 
 
 def console() -> NoReturn:
@@ -49,7 +51,7 @@ def console() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     if launched()[1] > 1:
-        status = run_on_ranks(main, is_shared=" ".join(sys.argv[1:2]).casefold() == "run")
+        status = run_on_ranks(main, is_shared=" ".join(sys.argv[1:2]).casefold() in _SHARING)
     else:
         status = main()
     for stream in filter(None, (sys.stdout, sys.stderr)):

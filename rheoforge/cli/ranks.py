@@ -23,7 +23,7 @@ def run_on_ranks(main: Callable[[], int], is_shared: bool) -> int:
     rank, size = launched()
     if not is_shared:
         if not rank:
-            note = f"only `run` shares its work, so each of the {size} processes runs by itself"
+            note = f"this command shares no work, so each of the {size} processes runs by itself"
             print(note, file=sys.stderr)
         return main()
     try:

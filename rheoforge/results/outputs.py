@@ -54,6 +54,22 @@ def outputs_of(summary: Mapping[str, Any]) -> dict[str, Output]:
     return {path: output for path, output in found.items() if np.isfinite(output.value)}
 
 
+def further_outputs(summary: Mapping[str, Any]) -> dict[str, Output]:
+    """Return the other finite numbers of interest, which are no goals of a refinement."""
+    found = dict(_numbers("", summary, ("reynolds", "weissenberg")))
+    found |= _numbers("errors.", summary.get("errors", {}), summary.get("errors", ()))
+    found |= _numbers("residence_time.", summary.get("residence_time", {}), ["median"])
+    for group, key in (("profiles", "spread"), ("misfits", "rms")):
+        for name, entry in summary.get(group, {}).items():
+            found |= _numbers(f"{group}.{name}.", entry, [key])
+    for name, side in summary["boundaries"].items():
+        for path, own in _numbers(
+            f"boundaries.{name}.wall_stress.", side.get("wall_stress", {}), ["max"]
+        ):
+            found[path] = own._replace(kind="stress")
+    return {path: output for path, output in found.items() if np.isfinite(output.value)}
+
+
 def scales_of(outputs: Mapping[str, Output], mesh: Mesh) -> dict[str, float]:
     """Return for each path the typical size of such a value, even where symmetry makes it zero."""
     power, speed = (outputs[key].value if key in outputs else 0.0 for key in TOTALS[:2])
