@@ -67,7 +67,7 @@ def moved(mesh: Mesh, points: ArrayLike | Callable[[Floats], ArrayLike]) -> Mesh
         follow = partial(_called, points) if callable(points) else None
         new = follow(mesh.points) if follow else _checked(points, mesh.points)
         if mesh.axisymmetric:
-            _keep_off_axis(new)
+            keep_off_axis(new)
         before, after = mesh.points, new
         if follow and mesh.order > 1:  # a function may move the curves and leave the corners
             rows = np.flatnonzero(mesh.cell_curves >= 0)
@@ -123,7 +123,7 @@ def _checked(given: object, old: Floats) -> Floats:
     return np.array(new, dtype=np.float64, order="C")
 
 
-def _keep_off_axis(points: Floats) -> None:
+def keep_off_axis(points: Floats) -> None:
     """Put the points that are within rounding of the axis on it, and refuse any below it."""
     radius = points[:, 1]
     radius[np.abs(radius) <= 1e-10 * np.ptp(radius) + round_off(points)] = 0.0
@@ -183,10 +183,9 @@ def _require_extent(facets: Facets, measures: Floats, cells: Ragged, points: Flo
         raise BadCell(cells.owners[areas.argmin()], "is degenerate: a face has no extent")
 
 
-def _mapped(mesh: Mesh, points: Floats, matrix: Floats) -> Mesh:
-    """Return the image of the mesh under an affine map, with the same simplices."""
-    dimension, is_mirrored = mesh.dimension, bool(np.linalg.det(matrix) < 0)
-    kept = _kept(mesh, is_mirrored)
+def with_points(mesh: Mesh, points: Floats, is_mirrored: bool = False) -> Mesh:
+    """Return the straight mesh of the same simplices at other points, which must fold none."""
+    dimension, kept = mesh.dimension, _kept(mesh, is_mirrored)
     facets = measure_facets(points, Ragged(mesh.face_start, kept["face_points"]))
     first, corners = mesh.cell_simplex_start[:-1], points[mesh.cell_simplices]
     sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (2, 6)[dimension - 2]
@@ -194,7 +193,13 @@ def _mapped(mesh: Mesh, points: Floats, matrix: Floats) -> Mesh:
     _require_extent(facets, measures, Ragged(mesh.cell_start, mesh.cell_faces), points)
     reach = (corners - origins[owners(mesh.cell_simplex_start), None]).mean(axis=1)
     centres = origins + np.add.reduceat(sizes[:, None] * reach, first) / measures[:, None]
-    straight = _measured(kept, points, facets, measures, centres.T)
+    return _measured(kept, points, facets, measures, centres.T)
+
+
+def _mapped(mesh: Mesh, points: Floats, matrix: Floats) -> Mesh:
+    """Return the image of the mesh under an affine map, with the same simplices."""
+    dimension, is_mirrored = mesh.dimension, bool(np.linalg.det(matrix) < 0)
+    straight = with_points(mesh, points, is_mirrored)
     if mesh.order == 1:
         return straight
     faces, cells = np.flatnonzero(mesh.face_curves >= 0), np.flatnonzero(mesh.cell_curves >= 0)

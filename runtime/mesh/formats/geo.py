@@ -10,17 +10,19 @@ hold such a word are therefore spelt differently in the copy.
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, cast
 
 import numpy as np
 
 from rheoforge.errors import InputError, did_you_mean
 from rheoforge.files import text
-from rheoforge.runtime.mesh.formats.gmsh_process import Meshing, run_gmsh
+from rheoforge.runtime.mesh.formats.gmsh_process import Meshing, entities, run_gmsh
 from rheoforge.runtime.mesh.formats.numbers import contents
-from rheoforge.runtime.mesh.raw import RawMesh
+from rheoforge.runtime.mesh.raw import Drawing, RawMesh
 
 _MAX_FILES = 100
 _SHAPES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
@@ -39,6 +41,8 @@ _REFUSED = re.compile(
 _MERGE = "\0"  # stands for a checked Merge while the words are searched
 # Added to a name that ends like a keyword, such as RunnerSystem, so that Gmsh cannot run it.
 _DEFUSED = "_0x0_"
+_NOTED = "_0x1_"  # added to a constant's name, for a variable that keeps its value
+_DEFINITION = re.compile(rf"""\bDefineConstant\s*[\[(](?:{_STRING}|[^;"'])*+;|{_STRING}""")
 _ASSIGNED = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*(?:\[\s*\]\s*|\(\s*\)\s*)?=(?!=)")
 _SETS_ORDER = re.compile(r"\bMesh\s*\.\s*ElementOrder\s*=(?!=)|\bSetOrder\b")
 _LONGEST_EDGE = 3  # times the size; Gmsh's tetrahedra stay below this
@@ -49,13 +53,7 @@ def read(path: Path, meshing: Meshing) -> RawMesh:
     with TemporaryDirectory() as folder:
         script = Path(folder, "shape.geo")
         script.write_text(code := harmless_copy(path, script.parent), encoding="utf-8")
-        known = _constants(code)
-        for name in (name for name in meshing.parameters if name not in known):
-            raise InputError(
-                f"parameters: no DefineConstant sets {name!r:.60}; {did_you_mean(name, known, 1)}"
-            )
-        values = {known[name]: value for name, value in meshing.parameters.items()}
-        meshing = replace(meshing, parameters=values)
+        meshing = replace(meshing, parameters=_respelt(code, meshing.parameters))
         raw = run_gmsh(script, "mesh", "a .geo file", meshing, curve=not _SETS_ORDER.search(code))
     if meshing.size:
         edges = raw.points[raw.shells.sides.flat] - raw.points[raw.shells.sides.following()]
@@ -67,6 +65,33 @@ def read(path: Path, meshing: Meshing) -> RawMesh:
     raw.facets = {name.replace(_DEFUSED, ""): faces for name, faces in raw.facets.items()}
     raw.regions = {name.replace(_DEFUSED, ""): cells for name, cells in raw.regions.items()}
     return raw
+
+
+def geometry(
+    drawing: Drawing, parameters: Mapping[str, float], samples: int, *, with_cells: bool = False
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """Return all the constants, and the `entities`, with some `parameters` changed."""
+    code = drawing.files["shape.geo"].decode()
+    given = cast("dict[str, float]", drawing.settings["parameters"]) | _respelt(code, parameters)
+
+    def noting(match: re.Match[str]) -> str:  # the script may assign to a constant later
+        return match[0] + "".join(f"{own}{_NOTED}={own};" for own in _constants(match[0]).values())
+
+    files = drawing.files | {"shape.geo": _DEFINITION.sub(noting, code).encode()}
+    drawing = replace(drawing, files=files, settings=drawing.settings | {"parameters": given})
+    arrays = entities(drawing, samples, _NOTED, with_cells=with_cells)
+    values = {name: arrays.get(own + _NOTED) for name, own in _constants(code).items()}
+    return {name: float(own[0]) for name, own in values.items() if own is not None}, arrays
+
+
+def _respelt(script: str, parameters: Mapping[str, float]) -> dict[str, float]:
+    """Return the parameters under their names in the script, and refuse any that it lacks."""
+    known = _constants(script)
+    for name in (name for name in parameters if name not in known):
+        raise InputError(
+            f"parameters: no DefineConstant sets {name!r:.60}; {did_you_mean(name, known, 1)}"
+        )
+    return {known[name]: value for name, value in parameters.items()}
 
 
 def _constants(script: str) -> dict[str, str]:

@@ -6,11 +6,13 @@ import json
 import re
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +27,10 @@ from rheoforge.runtime.mesh.raw import Drawing, RawMesh
 _PROGRAM = Path(__file__).with_name("gmsh_program.py")
 _HIGHEST_ORDER = 5
 _BYTES_OF_A_CELL = 100  # in Gmsh's file
+_UNREPEATABLE = (
+    "Gmsh does not mesh it the same way twice, so {}. Read it again, with General.NumThreads = 1 "
+    "if it sets more"
+)
 # Ways to get a mesh's surfaces again, from the quickest to the most faithful. Meshing the volumes
 # may change the surfaces, and so may drawing the helices of twisted layers more finely.
 _REPEATS = (
@@ -126,19 +132,41 @@ def surface_elements(drawing: Drawing, order: int, *, fans: bool) -> Floats:
     Gmsh's sequence. Quadrilaterals are cut along both diagonals and, with `fans`, round the middle.
     """
     for repeat in _REPEATS:
-        with TemporaryDirectory() as name:
-            folder = Path(name)
-            for file, content in drawing.files.items():
-                (folder / file).write_bytes(content)
+        with _folder_of(drawing.files) as folder:
             settings = drawing.settings | repeat | {"surface_order": order, "fans": fans}
             _run(settings, folder / "elements.npy", "curve", "the walls of a geometry")
             fingerprint, elements = _surfaces(folder)
         if elements is not None and abs(fingerprint - drawing.fingerprint) < 1e-5:
             return elements
-    raise InputError(
-        "Gmsh does not mesh it the same way twice, so its walls cannot be curved anew. Read it "
-        "again, with General.NumThreads = 1 if it sets more"
-    )
+    raise InputError(_UNREPEATABLE.format("its walls cannot be curved anew"))
+
+
+def entities(drawing: Drawing, samples: int, noted: str, *, with_cells: bool) -> dict[str, Any]:
+    """Return the points, curves, surfaces and volumes of a drawing, as arrays by name.
+
+    "listed" is JSON, with a row for each: its dimension, tag and kind, whether it is OpenCASCADE's,
+    and the rows of its borders and of what is embedded in it. "samples ROW" holds points (..., 3)
+    on it, about `samples` across a surface. Each variable whose name has `noted` in it is there.
+    `with_cells` adds the mesh's corners, as "points", and its elements, as "cells ROW CORNERS".
+    """
+    settings = drawing.settings | {"samples": samples, "noted": noted, "with_cells": with_cells}
+    for fine_helices in (True, False):
+        with _folder_of(drawing.files) as folder:
+            file = folder / "entities.npz"
+            _run(settings | {"fine_helices": fine_helices}, file, "build", "a .geo file")
+            if not with_cells or abs(_surfaces(folder)[0] - drawing.fingerprint) < 1e-5:
+                with np.load(file) as arrays:
+                    return dict(arrays)
+    raise InputError(_UNREPEATABLE.format("its cells cannot be moved"))
+
+
+@contextmanager
+def _folder_of(files: Mapping[str, bytes]) -> Iterator[Path]:
+    """Provide a temporary folder that holds these files."""
+    with TemporaryDirectory() as name:
+        for file, content in files.items():
+            Path(name, file).write_bytes(content)
+        yield Path(name)
 
 
 def _surfaces(folder: Path) -> tuple[float, Floats | None]:

@@ -5,7 +5,8 @@ settings as JSON. It imports nothing of rheoforge, so that it starts quickly.
 
 For a geometry it also writes `fingerprint`, which identifies the mesh of the surfaces (in 2D, of
 the curves), and may write the nodes of their curved elements into `elements.npy`. With the
-setting `surface_order` it writes only those two.
+setting `surface_order` it writes only those two. With the setting `samples` it writes the
+geometry's entities instead, into `entities.npz`.
 """
 
 from __future__ import annotations
@@ -36,6 +37,9 @@ def _main(gmsh: Any, settings: dict[str, Any]) -> None:
     """Mesh the file, and write what the settings ask for."""
     _open(gmsh, settings)
     model, dimension = gmsh.model, gmsh.model.getDimension()
+    if settings.get("samples"):
+        _write_entities(gmsh, settings)
+        return
     if settings.get("surfaces_only"):
         if not len(model.mesh.getElementTypes(dimension)):
             gmsh.option.setNumber("Mesh.ElementOrder", 1)
@@ -246,6 +250,54 @@ def _projector(
         return np.reshape(model.getValue(2, tag, places.ravel()), (len(nodes), -1, 3))
 
     return project
+
+
+def _write_entities(gmsh: Any, settings: dict[str, Any]) -> None:
+    """Write what `gmsh_process.entities` returns."""
+    model, top = gmsh.model, gmsh.model.getDimension()
+    arrays = {name: gmsh.parser.getNumber(name) for name in gmsh.parser.getNames(settings["noted"])}
+    factor, listed = gmsh.option.getNumber("Mesh.ScalingFactor"), []
+    groups, of_occ = model.getPhysicalGroups(top), set(model.occ.getEntities())
+    tags = {int(tag) for group in groups for tag in model.getEntitiesForPhysicalGroup(*group)}
+    entities = [(top, tag) for tag in sorted(tags)] or model.getEntities(top)
+    rows = {entity: row for row, entity in enumerate(entities)}
+    for dimension, tag in entities:  # it grows meanwhile
+        parts = [(dimension - 1, abs(int(own))) for own in model.getAdjacencies(dimension, tag)[1]]
+        parts += model.mesh.getEmbedded(dimension, tag) if dimension > 1 else []
+        for part in (part for part in parts if part not in rows):
+            rows[part] = len(entities)
+            entities.append(part)
+        kind = "Plane" if dimension == top == 2 else model.getType(dimension, tag)
+        listed.append([dimension, tag, kind, (dimension, tag) in of_occ, [rows[p] for p in parts]])
+        if dimension < top:
+            places = _sampled_places(model, dimension, tag, kind, settings["samples"])
+            points = model.getValue(dimension, tag, places.ravel())
+            arrays[f"samples {len(listed) - 1}"] = factor * points.reshape(*places.shape[:-1], 3)
+    if settings["with_cells"]:
+        _mesh(gmsh, settings | {"order": 1})
+        _write_fingerprint(model)
+        nodes, points, _ = model.mesh.getNodes(returnParametricCoord=False)
+        numbers = np.zeros(int(nodes.max()) + 1, dtype=np.int64)
+        numbers[nodes], arrays["points"] = np.arange(len(nodes)), factor * points.reshape(-1, 3)
+        for row, entity in enumerate(entities):
+            for _, elements, corners in zip(*model.mesh.getElements(*entity), strict=True):
+                table = numbers[corners].reshape(len(elements), -1)
+                arrays[f"cells {row} {table.shape[1]}"] = table
+    np.savez("entities.npz", listed=json.dumps(listed), **arrays)
+
+
+def _sampled_places(model: Any, dimension: int, tag: int, kind: str, count: int) -> Floats:
+    """Return the parameters (..., dimension) at which an entity's shape is written."""
+    if dimension == 0:
+        return np.zeros(0)
+    low, high = model.getParametrizationBounds(dimension, tag)
+    if dimension == 1:
+        return np.linspace(low, high, 2 if kind == "Line" else 4 * count + 1)
+    u, v = np.linspace(low, high, 2 if kind == "Plane" else count + 1).T
+    if kind in ("Cylinder", "Cone", "Sphere", "Torus"):  # u is the angle round the axis
+        u = np.pi * np.array([0, 0.5, 1])
+        v = np.array([0, 0.5, 1]) * np.pi if kind in ("Sphere", "Torus") else v[[0, -1]]
+    return np.stack(np.meshgrid(u, v, indexing="ij"), axis=-1)
 
 
 def _drawn(model: Any, dimension: int = -1) -> list[tuple[int, int]]:
