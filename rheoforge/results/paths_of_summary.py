@@ -25,25 +25,34 @@ _STEPS = ("sign", "Heaviside", "floor", "ceiling", "Mod")
 
 def value_at(summary: Mapping[str, Any], path: str) -> float | Floats:
     """Return the number that a path names, or an array if it names a list of numbers."""
-    entry = follow(summary, path)[1]
-    _require_numbers(entry, path)
-    values = np.array(entry, dtype=float)  # a null becomes NaN
+    values = entry_at(summary, path)
     if not np.isfinite(values).all():
         cause = "; no net flow crosses there" if ".bulk_" in path else ""
         raise InputError(f"{excerpt(path, 100)} has no value in this flow{cause}")
     return values if values.ndim else float(values)
 
 
-def require_path(model: Model, path: str) -> Keys:
-    """Refuse a path that names no number of a model's summary, and return the keys of any other."""
-    keys, entry = follow(outline_of(model), path)
+def entry_at(summary: Mapping[str, Any], path: str) -> Floats:
+    """Return what a path names as an array, with NaN for a null."""
+    entry = follow(summary, path)[1]
     _require_numbers(entry, path)
-    return keys
+    return np.array(entry, dtype=float)
+
+
+def require_path(model: Model, path: str) -> None:
+    """Refuse a path that can name no number of a model's summary."""
+    _require_numbers(follow(outline_of(model), path)[1], path)
 
 
 def require_differentiable(model: Model, path: str) -> Keys:
-    """Do as `require_path`, but also refuse a number that has no derivative."""
-    keys = require_path(model, path)
+    """Do as `require_path`, but also refuse a number that has no derivative. Return its keys."""
+    return differentiable_keys(model, outline_of(model), path)
+
+
+def differentiable_keys(model: Model, outline: Mapping[str, Any], path: str) -> Keys:
+    """Do as `require_differentiable`, given the model's outline."""
+    keys, entry = follow(outline, path)
+    _require_numbers(entry, path)
     if cause := _without_derivative(model, keys):
         raise InputError(f"{excerpt(path, 100)} has no derivative: {cause}")
     return keys

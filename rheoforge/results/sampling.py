@@ -26,7 +26,7 @@ from rheoforge.results.zones import scalar_values
 
 NO_HEAT = "this flow was solved without heat, so it has no temperature"
 CURL_AXES = ((1, 0), (0, 2), (2, 1))  # d u_i / d x_j - d u_j / d x_i is its part along z, y and x
-_STEP = 1e-6  # of a difference, as a share of the cell; a polynomial then loses about 1e-9
+_STEP = 3e-4  # of a difference, as a share of the cell; a polynomial then loses about 1e-12
 
 
 class MissingField(Exception):
@@ -128,8 +128,8 @@ class Sample:
             raise MissingField(f"this flow has no conformation {excerpt(name)}; {hint}")
         entries = np.zeros((len(self.cells), 6))
         for entry, (key, field) in modes[name].items():
-            values = partial(self._evaluate, field.cells[:, None])
-            entries[:, entry] = self.read(f"cells:{key}", values)[:, 0]
+            values = partial(scalar_values, field, self.cells, self.points)
+            entries[:, entry] = self.read(f"cells:{key}", values)
         return conformation(entries)
 
     @property
@@ -151,13 +151,18 @@ class Sample:
         return self._curl[:, ::-1].copy() if self.points.shape[1] == 3 else self._curl[:, 0].copy()
 
     def gradients(self, coefficients: Floats) -> Iterator[Floats]:
-        """Yield polynomials' slopes (n, components) along each axis, by central differences."""
+        """Yield polynomials' slopes (n, components) along each axis, by differences of order 4."""
         basis, mesh = self.results.basis, self.results.mesh
         steps = _STEP * mesh.cell_measures[self.cells] ** (1 / mesh.dimension)
-        for axis, direction in enumerate(np.eye(mesh.dimension)):
-            ends = [self.points + sign * steps[:, None] * direction for sign in (1, -1)]
+
+        def difference(offsets: Floats) -> Floats:
+            ends = self.points + offsets, self.points - offsets
             ahead, behind = (basis.evaluate(coefficients, self.cells, at) for at in ends)
-            yield (ahead - behind) / (ends[0] - ends[1])[:, [axis]]
+            return np.asarray((ahead - behind) / (ends[0] - ends[1]).sum(axis=1, keepdims=True))
+
+        for direction in np.eye(mesh.dimension):
+            near, far = (difference(reach * steps[:, None] * direction) for reach in (1, 2))
+            yield (4 * near - far) / 3
 
     @property
     def temperature(self) -> Floats:

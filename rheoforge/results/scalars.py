@@ -5,7 +5,7 @@ mean = integral of phi / area,    bulk = integral of phi u.n / integral of u.n
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,42 +18,41 @@ from rheoforge.results.sides import along_axis
 from rheoforge.results.zones import scalar_values
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.mesh.indices import mask
-from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+from rheoforge.runtime.mesh.mesh import boundary_faces
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 
 _NO_FLOW = 1e-7  # a net flow below this share of the area times the rms speed carries nothing
+_NO_BOUNDS = (-np.inf, np.inf)
 
 Entry = dict[str, Any]
 
 
 def add_scalars(summary: Entry, results: Results, flow: SolvedFlow) -> None:
     """Add the scalars' numbers to a summary of the flow, in place."""
-    is_wall = mask(results.mesh.n_faces, results.walls)
     if solved := flow.temperature:
-        solids, mesh = results.solids, results.whole_mesh
-        sides = solids.sides if solids else results.sides
-        is_closed = mask(mesh.n_faces, solids.fluid.faces[is_wall]) if solids else is_wall
-        for name, faces in sides.items():
-            signs = outward_signs(solids, faces) if solids else np.ones(len(faces))
-            _entry(summary, "boundaries", name, solved, faces)["heat_flow"] = float(
-                signs @ solved.balance.conducted[faces]
-            )
-        for group, name, faces, signs in _surfaces(mesh, sides):
+        for group, name, faces, signs in surfaces_of(results, is_heat=True):
             entry = _entry(summary, group, name, solved, faces)
+            if group == "boundaries":
+                conducted = solved.balance.conducted[faces]
+                entry["heat_flow"] = float(heat_signs(results, faces) @ conducted)
             entry["mean_temperature"] = _mean(solved.field, faces)
-            signs *= ~is_closed[faces]
             entry["bulk_temperature"] = _bulk(solved, faces, signs, summary["rms_speed"])
         heating = {"viscous_heating": float(solved.balance.heating)}
         summary["heat"] = _totals(solved, heating, "conducted")
         summary["unknowns"]["temperature"] = int(solved.unknowns)
     for state, solved in flow.states.items():
-        for group, name, faces, signs in _surfaces(results.mesh, results.sides):
+        for group, name, faces, signs in surfaces_of(results, is_heat=False):
             entry = summary[group][name]
             entry.setdefault("mean_state", {})[state] = _mean(solved.field, faces)
-            bulk = _bulk(solved, faces, signs * ~is_wall[faces], summary["rms_speed"])
+            bulk = _bulk(solved, faces, signs, summary["rms_speed"])
             entry.setdefault("bulk_state", {})[state] = bulk
         summary.setdefault("state", {})[state] = _totals(solved, {}, "diffused")
         summary["unknowns"]["state"] = summary["unknowns"].get("state", 0) + int(solved.unknowns)
+
+
+def without_bounds(flow: SolvedFlow) -> SolvedFlow:
+    """Return a flow whose temperature and states are not clipped."""
+    return _with_each(flow, lambda own: replace(own, field=replace(own.field, bounds=_NO_BOUNDS)))
 
 
 def with_extremes(flow: SolvedFlow) -> SolvedFlow:
@@ -64,17 +63,38 @@ def with_extremes(flow: SolvedFlow) -> SolvedFlow:
         low, high = np.clip([end.value for end in extremes_of(own.field)], *own.field.bounds)
         return replace(own, extremes=(low, high))
 
-    states = {name: renewed(own) for name, own in flow.states.items()}
-    return replace(flow, temperature=flow.temperature and renewed(flow.temperature), states=states)
+    return _with_each(flow, renewed)
 
 
-def _surfaces(mesh: Mesh, sides: Mapping[str, Ints]) -> Iterator[tuple[str, str, Ints, Floats]]:
-    """Yield each side and inner plane: its group in the summary, name, faces and normals' signs."""
+def _with_each(flow: SolvedFlow, changed: Callable[[SolvedScalar], SolvedScalar]) -> SolvedFlow:
+    states = {name: changed(own) for name, own in flow.states.items()}
+    return replace(flow, temperature=flow.temperature and changed(flow.temperature), states=states)
+
+
+def surfaces_of(results: Results, is_heat: bool) -> Iterator[tuple[str, str, Ints, Floats]]:
+    """Yield each side and inner plane of the temperature's mesh, or of the states'.
+
+    Each has its group in the summary, its name, its faces, and its flows' signs, 0 on a wall.
+    """
+    mesh, sides, walls = results.mesh, results.sides, results.walls
+    if is_heat and (solids := results.solids):
+        mesh, sides, walls = solids.mesh, solids.sides, solids.fluid.faces[walls]
+    is_open = 1.0 - mask(mesh.n_faces, walls)
     for name, faces in sides.items():
-        yield "boundaries", name, faces, np.ones(len(faces))
+        yield "boundaries", name, faces, is_open[faces]
     for name, faces in mesh.interfaces.items():
         if name not in sides:
-            yield "planes", name, faces, orientations(mesh, faces)
+            yield "planes", name, faces, orientations(mesh, faces) * is_open[faces]
+
+
+def heat_signs(results: Results, faces: Ints) -> Floats:
+    """Return the signs that turn the heat flows through a side's faces outward."""
+    return outward_signs(results.solids, faces) if results.solids else np.ones(len(faces))
+
+
+def is_one_way(flows: Floats) -> bool:
+    """Return whether faces have no backflow, with which a bulk value may leave the bounds."""
+    return bool(abs(flows).sum() < 1.001 * abs(flows.sum()))
 
 
 def _entry(summary: Entry, group: str, name: str, solved: SolvedScalar, faces: Ints) -> Entry:
@@ -102,8 +122,7 @@ def _bulk(solved: SolvedScalar, faces: Ints, signs: Floats, speed: float) -> flo
     if not abs(total) > _NO_FLOW * max(speed * field.basis.areas[faces].sum(), size):
         return None
     bulk = signs @ solved.balance.flow_weighted[faces] / total
-    # With a backflow, this ratio may truly lie outside the bounds.
-    return float(np.clip(bulk, *field.bounds) if size < 1.001 * abs(total) else bulk)
+    return float(np.clip(bulk, *field.bounds) if is_one_way(flows) else bulk)
 
 
 def _totals(solved: SolvedScalar, gains: dict[str, float], diffused: str) -> Entry:

@@ -126,38 +126,47 @@ def numbers_of(
     that was solved. Probes and misfits then keep their cells, and walls their faces.
     """
     from rheoforge.results.anchors import Anchors  # few runs need these
-    from rheoforge.results.paths_of_summary import require_differentiable, value_at
+    from rheoforge.results.paths_of_summary import differentiable_keys, entry_at, value_at
+    from rheoforge.results.scalars import without_bounds
 
     base = base or Anchors(model, flow)
-    wanted = {path: require_differentiable(base.model, path) for path in paths}
-    with np.errstate(all="ignore"):
-        results, summary = bare_results(model, flow, base.walls), dict[str, Any]()
-        _add_wanted(summary, results, model, flow, [*wanted.values()], base)
-    return {path: value_at(summary, path) for path in wanted}
+    wanted = {path: differentiable_keys(base.model, base.outline, path) for path in paths}
+    # A value that only touches a scalar's bound, as on the coldest wall, must not follow it.
+    new = {path: keys for path, keys in wanted.items() if path not in base.is_clipped}
+    if new and (flow.temperature or flow.states):
+        flows = base.flow, without_bounds(base.flow)
+        both = [_groups(base.model, own, [*new.values()], base) for own in flows]
+        for path in new:
+            clipped, free = (entry_at(summary, path) for summary in both)
+            base.is_clipped[path] = not np.allclose(clipped, free, rtol=1e-10, atol=0)
+    found = {}
+    for is_clipped in {base.is_clipped.get(path, True) for path in wanted}:
+        chosen = [path for path in wanted if base.is_clipped.get(path, True) == is_clipped]
+        own = flow if is_clipped else without_bounds(flow)
+        summary = _groups(model, own, [wanted[path] for path in chosen], base)
+        found |= {path: value_at(summary, path) for path in chosen}
+    return {path: found[path] for path in wanted}
 
 
-def _add_wanted(
-    summary: dict[str, Any],
-    results: Results,
-    model: Model,
-    flow: SolvedFlow,
-    wanted: list[tuple[Any, ...]],
-    base: Anchors,
-) -> None:
-    """Add to a summary those groups that hold the `wanted` keys, in place."""
+@np.errstate(all="ignore")
+def _groups(
+    model: Model, flow: SolvedFlow, wanted: list[tuple[Any, ...]], base: Anchors
+) -> dict[str, Any]:
+    """Return those groups of a flow's summary that hold the `wanted` keys."""
+    from rheoforge.results.scalars import add_scalars, with_extremes
+
+    results = bare_results(model, flow, base.walls)
     groups, asked = {keys[0] for keys in wanted}, {keys[:2] for keys in wanted}
-    summary |= {"dissipation": flow.dissipation, "rms_speed": rms_speed(flow), "unknowns": {}}
+    summary: dict[str, Any] = {"dissipation": flow.dissipation, "rms_speed": rms_speed(flow)}
+    summary["unknowns"] = {}
     if groups & {"boundaries", "planes", "heat", "state"}:
         summary["boundaries"] = side_summaries(results, results.sides)
+        summary |= _requested(results, Requests())
         if any({"wall_stress", "wall_shear_rate"} & {*keys[2:]} for keys in wanted):
             _add_walls(summary, results)
-        summary |= _requested(results, Requests())
-        if flow.temperature or flow.states:
-            from rheoforge.results.scalars import add_scalars, with_extremes
-
-            ends = [keys for keys in wanted if keys[0] in ("heat", "state")]
-            is_stale = any(keys[-1] in ("min", "max") for keys in ends)
-            add_scalars(summary, results, with_extremes(flow) if is_stale else flow)
+        if any(keys[0] in ("heat", "state") and keys[-1] in ("min", "max") for keys in wanted):
+            flow = with_extremes(flow)
+        add_scalars(summary, results, flow)
     requests, anchored = model.requests, base.model.requests.misfits
     requests = Requests(
         {name: own for name, own in requests.integrals.items() if ("integrals", name) in asked},
@@ -179,6 +188,7 @@ def _add_wanted(
         from rheoforge.results.elastic_summary import add_elasticity
 
         add_elasticity(summary, results)
+    return summary
 
 
 def rms_speed(flow: SolvedFlow) -> float:

@@ -23,7 +23,7 @@ def wall_summaries(results: Results) -> dict[str, dict[str, Any]]:
         return {}
     outer, traction = wall_shear(basis, results.coefficients)
     stress = np.linalg.norm(traction[np.searchsorted(outer, walls)], axis=1)
-    values = {"wall_stress": stress, "wall_shear_rate": _rates(results, stress)}
+    values = {"wall_stress": stress, "wall_shear_rate": wall_rates(wall_sample(results), stress)}
     found = {}
     for name, faces in results.sides.items():
         if (own := mask(mesh.n_faces, faces)[walls]).any():
@@ -45,20 +45,24 @@ def _extremes(values: Floats, areas: Floats, centres: Floats) -> dict[str, Any]:
     }
 
 
-def _rates(results: Results, stress: Floats) -> Floats:
-    """Return the shear rate on each face of the walls, given its `stress`.
+def wall_sample(results: Results) -> Sample:
+    """Return the fields at the centre of each face of the walls."""
+    mesh, walls = results.mesh, results.walls
+    cells, centres = mesh.face_cells[walls, 0], mesh.face_centres[walls]
+    return Sample(results, cells, centres, centres + 1e-6 * (mesh.cell_centres[cells] - centres))
+
+
+def wall_rates(at: Sample, stress: Floats) -> Floats:
+    """Return the shear rate on each face of the walls, given their sample and its `stress`.
 
     That stress is in equilibrium, and so is far more accurate than a cell's strain rate at its own
     edge. The rate therefore takes one step along the flow curve towards it.
     """
-    mesh, walls = results.mesh, results.walls
-    cells, centres = mesh.face_cells[walls, 0], mesh.face_centres[walls]
-    at = Sample(results, cells, centres, centres + 1e-6 * (mesh.cell_centres[cells] - centres))
-    rates, factors = at.shear_rate, np.ones(len(walls))
+    rates, factors = at.shear_rate, np.ones(len(stress))
     try:
         for zone, own in at.by_zone():
             if not zone.fluid.law.is_tensor:
-                seen = np.hypot(rates[own], results.floor)
+                seen = np.hypot(rates[own], at.results.floor)
                 viscosity, slope = zone.fluid.law.kernel().evaluate(seen, at.inputs(zone, own))
                 factors[own] = (stress[own] / (viscosity * rates[own])) ** (1 / (1 + slope))
     except InputError:  # a parameter has no value on the wall itself
