@@ -34,6 +34,7 @@ Weights = list[tuple[Dual, Floats]]
 _DEPTH, _INNER = 1e-5, 1e-6
 _MOST_STEPS, _MOST_CYCLES = 240, 12
 _STALLED = 0.5  # a cycle that leaves more than this share is the last
+_MOST_HIDDEN = 100.0  # times the error of the first guess
 _STILL = 1e-8  # a flow whose Peclet number is less than this is at rest
 _MOST_PRESSURE = 1e3  # a pressure above this many times the stress is only a level
 
@@ -106,15 +107,19 @@ class ExactCoupledJacobian(CoupledJacobian):
         def inner(vector: Floats, others: list[Floats]) -> Floats:
             return np.asarray(self.equations.partition.sum(products(vector, others, weights)))
 
-        solution, correction = np.zeros(len(right)), guess(right)
-        size = left = sqrt(inner(correction, [correction])[0])
-        for _ in range(_MOST_CYCLES):
-            before, target = left, max(_DEPTH * left, tolerance * size / 10)
-            krylov = Arnoldi(lambda own: guess(apply(own)), inner, correction, target, _MOST_STEPS)
-            solution += krylov.solution()
+        def measured(solution: Floats) -> tuple[Floats, float, float]:
             correction = guess(right - apply(solution))
             size, left = (sqrt(inner(own, [own])[0]) for own in (solution, correction))
-            if not tolerance * size < left < _STALLED * before:
+            return correction, size, left
+
+        correction, size, left = measured(solution := guess(right))
+        # A large part that P gets right at once must not hide the error of the rest.
+        most = tolerance * _MOST_HIDDEN * left
+        for _ in range(_MOST_CYCLES):
+            before, target = left, max(_DEPTH * left, min(tolerance * size, most) / 10)
+            krylov = Arnoldi(lambda own: guess(apply(own)), inner, correction, target, _MOST_STEPS)
+            correction, size, left = measured(solution := solution + krylov.solution())
+            if not min(tolerance * size, most) < left < _STALLED * before:
                 break
         self.is_solved = left <= tolerance * size
         return solution + correction
@@ -202,12 +207,16 @@ class ExactCoupledJacobian(CoupledJacobian):
 
     @cached_property
     def _adjoint_weights(self) -> Floats:
-        """Those of an adjoint. A field counts by its work on the rows that would double it."""
+        """Those of an adjoint. A field counts by its work on the rows that would double it.
+
+        A scalar's faces do not count: where nothing crosses one, its row all but vanishes.
+        """
         equations, (norm, stress), weights = self.equations, self._scales, self._weights.copy()
         data = equations.flow.data
         weights[equations.structure.flow] *= (stress * norm.speed * data.volume / data.length) ** 2
         for part, transposed in zip(equations.parts, self._transposes, strict=True):
             nodes, own, load = part.nodes, weights[part.entries], np.zeros(part.nodes.size)
+            nodes.values(own)[:] = 0.0
             nodes.means(load)[:] = nodes.means(np.sqrt(own * nodes.weights.sum(axis=0)))
             squares = own * transposed(load, 1e-2) ** 2
             for is_own in nodes.weights > 0:

@@ -90,7 +90,9 @@ class Structure:
             basis = space = Space(basis.kernels, partition.mesh, flow.nodes.space.gamma, before)
             operators = CellOperators(space)
             if partition.size > 1:
-                basis = Polynomials(space.kernels, partition.whole, before.guides if before else None)
+                basis = Polynomials(
+                    space.kernels, partition.whole, before.guides if before else None
+                )
         nodes = ScalarNodes(operators, partition, group.periodic, len(group.scalars))
         entries = slice(self.size, self.size + nodes.size)
         self.size += nodes.size
