@@ -41,7 +41,7 @@ class LinearisedFlow:
         self.equations, self._tolerance, self._wanted = tangent.equations, tolerance, wanted
         self.equations.regularise(floors)
         self._iterate = iterate = with_whole_pressure(self.equations, state)
-        tangent.assemble(Expansion(iterate.state, iterate.strain))
+        tangent.move_to(Expansion(iterate.state, iterate.strain))
         self._jacobian = ExactJacobian(tangent, iterate)
         self._arrays = FlowArrays(self._jacobian, iterate)
 

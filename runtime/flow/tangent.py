@@ -53,6 +53,7 @@ class Tangent:
         self.equations, self.backend, self._clock = equations, backend, clock
         self.count, self.is_solved = 0, True
         self.is_current = False  # whether the matrix was assembled for the present equations
+        self._is_stale = False  # whether it has yet to be built
         self.shift = 0.0  # of the step in time that inertia had in the matrix
         is_general, inertia = equations.laws.is_general, equations.inertia
         self.matrices = (
@@ -75,12 +76,17 @@ class Tangent:
             self._border.keep_for(equations.constraints)
             self._row_scales = None
 
-    def assemble(self, at: Expansion, is_transposed: bool = False) -> None:
-        """Build the matrix, and prepare the backend to solve with it or with its transpose."""
+    def assemble(self, at: Expansion) -> None:
+        """Build the matrix, and prepare the backend to solve with it."""
+        self.move_to(at)
+        self._with_matrix(lambda: None, at)
+
+    def move_to(self, at: Expansion) -> None:
+        """Leave the assembly to the next solve, which knows whether it needs the transpose."""
         self.count, self.is_current = self.count + 1, True
         self.shift = self.equations.inertia.shift if self.equations.inertia else 0.0
         self._at = replace(at, previous=None, step=None)  # so that those can be freed
-        self._with_matrix(lambda: None, at, True, is_transposed)
+        self._is_stale = True
 
     def apply(self, step: Floats) -> Floats:
         """Return the tangent times `step`."""
@@ -153,7 +159,7 @@ class Tangent:
             sizes.append(sqrt(product(residual, residual)))
             gain = sizes[-1] / sizes[-2] if len(sizes) > 1 else mismatch
             inner = _AIM * max(gain, tolerance * sizes[0] / sizes[-1])
-            step = guess(apply, residual, min(inner, _ROUGH if self.backend.iterations else 1e-3))
+            step = guess(apply, residual, min(inner, _ROUGH if self.backend.is_iterative else 1e-3))
             return step, self._attainable(apply(step))
 
         def solve() -> tuple[Floats, float]:
@@ -186,16 +192,12 @@ class Tangent:
         return sqrt(self._product(residual, residual))
 
     def _with_matrix(
-        self,
-        action: Callable[[], Result],
-        at: Expansion,
-        is_stale: bool = False,
-        is_transposed: bool = False,
+        self, action: Callable[[], Result], at: Expansion, is_transposed: bool = False
     ) -> Result:
         """Run `action`, and assemble again whenever the backend changes its penalty."""
         is_transposed &= bool(self.equations.inertia) and self.matrices.is_whole  # else symmetric
-        is_stale |= is_transposed != self.matrices.is_transposed
-        self.matrices.is_transposed = is_transposed
+        is_stale = self._is_stale or is_transposed != self.matrices.is_transposed
+        self.matrices.is_transposed, self._is_stale = is_transposed, False
         while True:
             try:
                 if is_stale:
@@ -262,11 +264,13 @@ class Tangent:
         equations, norm = self.equations, self.equations.unknowns.norm
         if not self.matrices.is_whole or equations.laws.is_general or equations.friction.is_pressed:
             return _ROUGH
+        # Each constraint's response takes a solve of its own, as accurate as the first.
+        least = 1e-3 if self.backend.is_iterative and len(equations.constraints.targets) else 0.0
         if equations.is_linear:
-            return 0.0
+            return least
         # Where the fluid hardly shears, its tangent changes far more than the flow does.
         distance = 30 * norm(state - self._at.state) / (norm(state) or 1.0)
-        return min(distance + 1 - self._at.damping, _ROUGH)
+        return min(least + distance + 1 - self._at.damping, _ROUGH)
 
     def _product(self, first: Floats, second: Floats, is_transposed: bool = False) -> float:
         """Return the product of two residuals, each row divided by about its stiffness."""
@@ -290,7 +294,7 @@ class Tangent:
 
 
 class ExactJacobian:
-    """The true derivative of the residual at `iterate`. `tangent` must have been assembled.
+    """The true derivative of the residual at `iterate`. `tangent` must have an expansion.
 
     `viscous` is that of the cells' stress. `is_solved` tells whether the last solve converged.
     """

@@ -32,7 +32,7 @@ class ViscousStress:
     """The cells' term, for the laws `laws` in a domain of the given `volume`. See `Term`."""
 
     n_unknowns: int  # set by the equations
-    cell_dissipation: Floats  # (cells,): that of the last iterate
+    cell_dissipation: Floats  # (cells,): that of the last evaluation of the equations
 
     def __init__(self, nodes: FlowNodes, laws: CellLaws, volume: float) -> None:
         self._nodes, self._space, self._laws, self._volume = nodes, nodes.space, laws, volume

@@ -144,7 +144,7 @@ class Choice:
     def _use(self, backend: DirectBackend | IterativeBackend) -> None:
         self._backend, self.penalty = backend, backend.penalty
         self.name, self.refresh_cost = backend.name, backend.refresh_cost
-        self._is_new = True
+        self.is_iterative, self._is_new = backend.is_iterative, True
 
     def _announce(self) -> None:
         """Log the choice, and the run's peak memory. All but the solver's is by now measured."""

@@ -32,6 +32,7 @@ class Backend(Protocol):
     """A solver of the system above, for one `Saddle` and many sets of values."""
 
     name: str
+    is_iterative: bool  # whether each further digit of a solve costs as much as the first
     iterations: list[int]  # the Krylov iterations of each solve, if it has any
     penalty: float  # the multiplier that the next `values` should be assembled with
     refresh_cost: float  # about how many calls of `solve` take as long as a new tangent

@@ -56,6 +56,8 @@ class DirectBackend:
     `solves` counts the pairs of triangular solves. `is_single` tells the factor's precision.
     """
 
+    is_iterative = False
+
     def __init__(self, saddle: Saddle, method: str = "cholesky") -> None:
         if method not in ("cholesky", "lu"):
             raise ValueError(f"no such factorisation: {method!r}")

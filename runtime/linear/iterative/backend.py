@@ -38,7 +38,7 @@ class IterativeBackend:
     useful progress returns after MOST_ITERATIONS.
     """
 
-    name = "iterative"
+    name, is_iterative = "iterative", True
 
     def __init__(self, saddle: Saddle) -> None:
         assert saddle.embedding

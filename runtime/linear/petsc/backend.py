@@ -76,7 +76,7 @@ class PetscBackend:
         self._choose(is_small if self._may_switch else linear == "direct")
 
     def _choose(self, direct: bool) -> None:
-        self._direct, self._solver = direct, None
+        self._direct, self.is_iterative, self._solver = direct, not direct, None
         self._options = _OUTER | (_MUMPS if direct else _MULTIGRID)
         self.name = f"petsc, {self._factoriser}" if direct else "petsc, multigrid"
         self.penalty, self.refresh_cost = (1e3, 4.0) if direct else (1.0, 1.0)

@@ -72,7 +72,7 @@ def unsymmetric_backend(
 class LuBackend:
     """A `Backend` whose `values` are laid out as in `system.py`."""
 
-    takes_unsymmetric = True
+    takes_unsymmetric, is_iterative = True, False
 
     def __init__(self, saddle: Saddle, share: RankShare, factor: UnsymmetricSolver) -> None:
         self._saddle, self._halo, self._factor = saddle, share.halo, factor

@@ -23,6 +23,7 @@ from rheoforge.runtime.flow.fields import fields_of
 from rheoforge.runtime.flow.tangent import ExactJacobian
 from rheoforge.runtime.flow.terms import Expansion, Regularisation
 from rheoforge.runtime.native.clock import Clock
+from rheoforge.runtime.parallel.launch import every_rank
 
 TURN = "Matrix([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])"
 FLUIDS = {
@@ -91,7 +92,7 @@ class Linearised:
         self.tangent = discretisation.tangent(equations, Clock())
 
     def jacobian(self):
-        self.tangent.assemble(Expansion(self.state, self.iterate.strain))
+        self.tangent.move_to(Expansion(self.state, self.iterate.strain))
         return ExactJacobian(self.tangent, self.iterate)
 
     def vector(self):
@@ -239,9 +240,10 @@ def test_on_two_ranks():
     run = subprocess.run(
         command, capture_output=True, text=True, timeout=120, env=os.environ | {"PYTHONPATH": root}
     )
-    assert run.stdout.count("checked 2") == 2 * len(CASES), run.stderr
+    assert (run.returncode, run.stdout) == (0, "2" * 2 * len(CASES)), run.stderr
 
 
 if __name__ == "__main__":
+    every_rank.set(True)
     for each in CASES:
-        print("checked", check(each))
+        print(check(each), end="")
