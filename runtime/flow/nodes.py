@@ -64,7 +64,7 @@ class FlowNodes(Numbering):
 
     def spread(self, rows: Floats, slots: Floats | None = None) -> Floats:
         """Return the transpose of `gather` times a vector, (slots, block), plus any `slots`."""
-        weights = self.values(rows)[self.of_slot]
+        weights: Floats = self.values(rows)[self.of_slot]
         weights[self.of_slot >= self.n_free] = 0
         if slots is not None:
             weights += slots
