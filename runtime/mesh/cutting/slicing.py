@@ -22,6 +22,7 @@ from rheoforge.runtime.mesh.cutting.tiling import (
     first_of_each,
     row_numbers,
     subsets,
+    without_noise,
 )
 
 # The largest gap over chord, by dimension. In 3D the faces grow in number as its inverse square.
@@ -233,4 +234,4 @@ class _Slicer:
         strays &= (probe.low == probe.high) & ((levels == level[:, None]) | ~marks[:, :3]).all(1)
         ends = tiling.points[tiling.simplices[own[rows, None, None], self._edges[sides]]]
         spans = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2) * ~marks[:, :3]
-        return np.array([rows[strays], sides[every, spans.argmax(axis=1)][strays]])
+        return np.array([rows[strays], sides[every, without_noise(spans).argmax(axis=1)][strays]])

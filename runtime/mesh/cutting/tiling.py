@@ -131,6 +131,15 @@ def cell_thickness(mesh: Mesh) -> Floats:
     return np.asarray(2 * mesh.dimension * mesh.cell_measures / surfaces)
 
 
+def without_noise(values: Floats) -> Floats:
+    """Round to about 8 digits, so that rounding errors do not choose between symmetric rivals.
+
+    A border that moves a little then cuts the same cells, as a derivative needs.
+    """
+    fractions, powers = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(fractions * 2**26), powers - 26))
+
+
 def subsets(count: int, size: int) -> Ints:
     """Return every choice (n, size) among the `count` corners of a simplex, such as its edges."""
     return np.array(list(combinations(range(count), size)))
