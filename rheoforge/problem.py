@@ -400,8 +400,8 @@ def model_of(problem: Problem) -> Model:
 
 def inputs_of(problem: Problem, solved: Model) -> Inputs:
     """Return a problem's inputs, given the model that was solved: with `accuracy`, the last."""
-    from rheoforge.inputs.solved import SolvedInputs  # only derivatives need these
-    from rheoforge.model.refined import refined_alike
+    from rheoforge.inputs.geometry import refined_alike  # only derivatives need these
+    from rheoforge.inputs.solved import SolvedInputs
 
     def remodel(arguments: Arguments) -> Model:
         changed = problem._of(arguments)

@@ -184,10 +184,11 @@ class Arguments:
     def _set(self, path: Path, index: tuple[int, ...], value: Any) -> None:
         """Give one key, or one entry of it, another value."""
         is_mesh = path[0] == "mesh"
-        if is_mesh:
-            self._mesh_table = self._mesh_table or mesh_table(self.given["mesh"])
+        if is_mesh and not self._mesh_table:
+            self._mesh_table = mesh_table(self.given["mesh"])
+            self._mesh_table.get("parameters", {}).clear()  # it lists only those that are set
         with located(dotted(path, index)):
-            old = _at(self._mesh_table, path[1:]) if is_mesh else self._written(path)
+            old = self._mesh_table["bounds"] if path == ("mesh", "bounds") else self._written(path)
             new = self._checked(value, path, index)
             wanted = entry_at(old, index)
             if isinstance(wanted, list) or index or path[0] not in ("fluid", "boundary"):
@@ -277,10 +278,6 @@ def _within(path: Path) -> tuple[str, Path]:
     """Return the region that a key of the fluid or the heat names, or "", and the rest of it."""
     is_regional = path[0] in ("fluid", "heat") and path[1] == "regions"
     return (path[2], path[3:]) if is_regional else ("", path[1:])
-
-
-def _at(table: Mapping[str, Any], path: Path) -> Any:
-    return _at(table[path[0]], path[1:]) if path[1:] else table[path[0]]
 
 
 def _with(table: Mapping[str, Any], path: Path, value: object) -> dict[str, Any]:

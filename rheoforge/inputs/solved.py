@@ -93,8 +93,8 @@ def _difference(old: Model, new: Model) -> str:
         old.zones.of_cell, new.zones.of_cell
     ):
         return (
-            "cuts the mesh into other cells, as a border then passes a corner or leaves a face; "
-            "let the mesh's own regions and its .geo file draw that border"
+            "cuts the mesh into other cells, as a border then passes a corner, or leaves a face or "
+            "a line of symmetry; move the border a little, or let the .geo file draw it"
         )
     if len(old.sides.sides) != len(new.sides.sides):
         return "gives the sides other faces"

@@ -23,18 +23,3 @@ def without_numbers(mesh: Mesh) -> tuple[Mesh, Ints]:
     fields = dict(mesh.cell_fields)
     numbers = fields.pop(_NUMBER).astype(np.int64)
     return replace(mesh, cell_fields=fields), numbers
-
-
-def refined_alike(refined: tuple[Mesh, Ints], old: Mesh, new: Mesh) -> tuple[Mesh, Ints]:
-    """Return what `old` was `refined` to, with the points and the fields that `new` has."""
-    mesh, numbers = refined
-    if old.points is not new.points:
-        from rheoforge.runtime.mesh.reshaping import moved_alike
-
-        mesh = moved_alike(mesh, old, new)
-    fields = {
-        name: values[numbers]
-        for name, values in new.cell_fields.items()
-        if name not in old.cell_fields or values.tobytes() != old.cell_fields[name].tobytes()
-    }
-    return replace(mesh, cell_fields=mesh.cell_fields | fields) if fields else mesh, numbers

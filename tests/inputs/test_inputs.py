@@ -202,6 +202,40 @@ def test_a_border_may_move_but_not_past_a_corner():
         inputs.model({"fluid.parameters.r": 0.8})
 
 
+def test_a_symmetric_border_keeps_its_cells():
+    regions = {"disc": rf.Region(where="(x - 0.5)^2 + (y - 0.5)^2 < r^2")}
+    mesh, fluid = rf.box("triangle", [7, 7]), NEWTONIAN(mu=1, r=0.31)
+    problem = rf.Problem(mesh, fluid, CAVITY, regions=regions)
+    moved = inputs_of(problem, model_of(problem)).model({"fluid.parameters.r": 0.310003}).mesh
+    assert np.array_equal(moved.cell_simplices, model_of(problem).mesh.cell_simplices)
+
+
+@pytest.mark.slow
+def test_a_parameter_reshapes_a_geometry_at_any_scale(tmp_path):
+    pytest.importorskip("gmsh")
+    (tmp_path / "disk.geo").write_text(
+        'SetFactory("OpenCASCADE"); DefineConstant[ R = 1, B = 2 ];\n'
+        "Disk(1) = {0, 0, 0, R*B}; Mesh.MeshSizeMax = 1; Mesh.ElementOrder = 4;"
+    )
+    (tmp_path / "case.toml").write_text(
+        'mesh = { file = "disk.geo", parameters = { R = "D/2" }, scale = 0.5, size = "D/2" }\n'
+        'fluid = { law = "newtonian", parameters = { mu = 1, D = 2 } }\n'
+        "boundary.default.velocity = 0"
+    )
+    problem = read_case(tmp_path / "case.toml").problem
+    assert (problem.input("mesh.parameters.R"), problem.input("mesh.parameters.B")) == (1, 2)
+    scaled = pickle.loads(pickle.dumps(problem.with_inputs({"mesh.scale": 2})))
+    moved = scaled.with_inputs({"fluid.parameters.D": 2.2}).with_inputs({"mesh.parameters.B": 1.9})
+    assert moved.mesh.n_cells == problem.mesh.n_cells and moved.input("mesh.parameters.R") == 1.1
+    for mesh in (moved.mesh, moved.mesh.refine()):
+        assert mesh.cell_measures.sum() == pytest.approx(np.pi * (2 * 1.1 * 1.9) ** 2, rel=1e-6)
+
+
+def test_a_parameter_that_only_counts_cells_is_refused(case):
+    with pytest.raises(InputError, match="mesh.cells would change"):
+        case("mesh.cells[0]=4*lam").with_inputs({"fluid.parameters.lam": 2})
+
+
 def test_a_refined_model_keeps_its_cells():
     values = 1 + np.arange(6.0)
     problem = rf.Problem(SQUARE, NEWTONIAN(mu=values), CAVITY, accuracy=1e-3)
@@ -214,3 +248,5 @@ def test_a_refined_model_keeps_its_cells():
     assert model.settings == solved.settings and list(model.mesh.cell_fields) == ["mu"]
     assert model.mesh.cell_fields["mu"].tolist() == (2 * values[places]).tolist()
     assert inputs.model({"boundary.top.velocity[0]": 2}).mesh is solved.mesh
+    longer = inputs.model({"mesh.bounds[0][1]": 2, "mesh.scale": 3}).mesh
+    assert longer.points == pytest.approx(solved.mesh.points * [6, 3])
