@@ -10,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import rheoforge as rf
-from rheoforge.case import read_fluid
+from rheoforge.case import read_case, read_fluid
 from rheoforge.cli import main
 
 NAMES = sorted(case.parent.name for case in Path(__file__).parents[1].glob("examples/*/case.toml"))
@@ -159,6 +159,16 @@ def test_the_glacier_has_the_published_surface_speeds(example):
     """The medians of the full-Stokes models in Pattyn and others (2008)."""
     speeds = example("glacier").table("line-surface.csv")["velocity_x"]
     assert (speeds.max(), speeds.min()) == pytest.approx((46.41, 4.77), rel=5e-3)
+
+
+def test_the_slab_slides_and_shears_as_glens_law_says_and_its_speeds_are_the_true_ones(example):
+    run, stress = example("glacier-friction"), 910 * 9.81 * 1000 * np.sin(np.radians(0.5))
+    measured = run.table("speeds.csv")["velocity_x"]
+    speeds = measured + run.summary["misfits"]["surface"]["residuals"]
+    assert speeds == pytest.approx(stress / 1500 + 1e-16 * stress**3 * 1000 / 2, rel=2e-3)
+    friction = 2000 * (1 + 0.5 * np.sin(2 * np.pi * (np.arange(32) + 0.5) / 32))
+    true = read_case(run.folder / "case.toml").problem.with_inputs({"boundary.bed.slip": friction})
+    assert true.solve().summary()["misfits"]["surface"]["rms"] < 1e-6
 
 
 def test_the_bingham_vortex_is_that_of_a_finite_element_solution(example):

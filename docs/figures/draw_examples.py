@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from rheoforge.case import read_case
@@ -28,6 +29,9 @@ for case in sorted(HERE.parents[1].glob("examples/*/case.toml")):
     read, view = read_case(case), VIEWS.get(case.parent.name, {})
     if view is None:  # what `rheoforge run --plot` draws
         overview(results_of(read.problem.solve()), picture, read.units)
+    elif case.parent.name == "glacier-friction":  # the true friction, and not the first guess
+        friction = 2000 + 1000 * np.sin(2 * np.pi * (np.arange(32) + 0.5) / 32)
+        read.problem.with_inputs({"boundary.bed.slip": friction}).solve().plot(picture)
     else:
         read.problem.solve().plot(picture, **view)
     if view is not None and "view" not in view:  # shaded surfaces need all their colours
