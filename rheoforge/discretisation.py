@@ -16,6 +16,7 @@ from rheoforge.model.goals import goals_of
 from rheoforge.model.inputs import body_force, zone_law
 from rheoforge.model.model import Model
 from rheoforge.results.estimate import Estimate, estimate_of
+from rheoforge.results.results import Origin
 from rheoforge.results.summary import summarised_results
 from rheoforge.runtime.flow.adjoint import Goal, adjoint_flow
 from rheoforge.runtime.flow.boundary.data import BoundaryData
@@ -258,7 +259,9 @@ class Discretisation:
         with clock.phase("output"), np.errstate(all="ignore"):
             flow = solver.finish()
         on_solved.get()()
-        return self.solution(solver, flow, adjoints, warnings, clock)
+        solution = self.solution(solver, flow, adjoints, warnings, clock)
+        origin = Origin(self.model, flow, solver.settled()) if solver.converged else None
+        return Solution(replace(results_of(solution), origin=origin))
 
     def _inertia(self, nodes: FlowNodes, data: BoundaryData) -> Inertia | None:
         if not (model := self.model).density:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import sys
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -30,9 +32,10 @@ from rheoforge.model.picking import partly_picked, with_picks_named
 from rheoforge.model.requests import checked_requests, read_misfits
 from rheoforge.model.settings import Settings, settings_of
 from rheoforge.model.zones import Region, as_fluid, fluids_by_key
+from rheoforge.results.results import Origin
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import using_threads
-from rheoforge.solution import Solution, with_paths
+from rheoforge.solution import Solution, results_of, with_paths
 
 if TYPE_CHECKING:
     from rheoforge.accuracy.rounds import Rounds
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
     *("integrals", "profiles", "misfits", "paths", "heat", "time", "density", "initial_velocity"),
+    "derivatives",
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -75,6 +79,8 @@ class Problem:
             summary gives the flow per width.
         misfits: For each name, a formula `of` the flow, with its measured `values` at `points` or
             in a CSV `file`, and optionally their uncertainty `sigma`. The file is read at once.
+        derivatives: Lists of paths `of` and of keys `by`. The summary gives the derivative of each
+            by each, as `Solution.derivative` does.
         paths: A `side` and a `count` of particles, whose residence times the summary gives.
         stabilization: `"coupled"`, or `"face"` for the term whose orders are proved.
         gamma: The weight of the stabilisation; by default 10, or 1 for `"face"`.
@@ -113,6 +119,7 @@ class Problem:
         profiles: Mapping[str, Mapping[str, Any]] | None = None,
         misfits: Mapping[str, Mapping[str, Any]] | None = None,
         paths: Mapping[str, Any] | None = None,
+        derivatives: Mapping[str, Sequence[str]] | None = None,
         stabilization: str = "coupled",
         gamma: float | None = None,
         tolerance: float = 1e-8,
@@ -137,10 +144,11 @@ class Problem:
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
-        # Problems made by `replace` share this. A solve takes its entry out, so threads do not.
-        self._idle: list[Discretisation] = []
+        self._idle = _Idle()  # problems made by `replace` share it
         self._ties = Ties()
+        self.derivatives = copy.deepcopy(derivatives)
         self._model = self._checked()
+        self._asked_derivatives()
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some arguments changed. It reuses the operators that still fit.
@@ -230,12 +238,12 @@ class Problem:
             True
         """
         _check_start(start, threads)
-        seeding = self._model.requests.paths
+        asked = self._asked_derivatives()
         with _showing_progress(), using_threads(threads):
             try:
-                return with_paths(self._solve(start, threads), seeding)
+                return self._completed(self._solve(start, threads), asked)
             except NotConverged as stop:  # it holds a solved flow if only the accuracy fell short
-                stop.solution = stop.solution and with_paths(stop.solution, seeding)
+                stop.solution = stop.solution and self._completed(stop.solution, asked)
                 raise
 
     def series(
@@ -275,15 +283,39 @@ class Problem:
             return deque(self.series(start=start, threads=threads), maxlen=1)[0]
         if self.accuracy is not None:
             return self._rounds().solve(start, threads)
-        try:
-            discretisation = self._idle.pop()
-            discretisation.update(self._model)
-        except IndexError:
-            discretisation = Discretisation(self._model)
-        try:
+        with self._idle.lent_to(self._model) as discretisation:
             return discretisation.solve(start, threads)
-        finally:
-            self._idle[:] = [discretisation]
+
+    def _asked_derivatives(self) -> tuple[list[str], list[str]] | None:
+        if self.derivatives is None:
+            return None
+        from rheoforge.derivatives.request import checked_request  # only such runs need it
+
+        return checked_request(self.derivatives, self._model, inputs_of(self, self._model))
+
+    def _completed(self, solution: Solution, asked: tuple[list[str], list[str]] | None) -> Solution:
+        """Return a solution that can be differentiated, with all else that was asked of it."""
+        solution = with_paths(solution, self._model.requests.paths)
+        if not (origin := results_of(solution).origin):
+            return solution
+        # A solution must not keep the idle matrices alive, but uses them while the problem lives.
+        kept = object.__new__(Problem)
+        vars(kept).update(vars(self), _idle=_Idle(), derivatives=None)
+        differentiate = partial(kept._differentiate, origin, weakref.ref(self._idle))
+        solution = Solution(replace(results_of(solution), differentiate=differentiate))
+        if asked:
+            from rheoforge.derivatives.request import with_derivatives
+
+            solution = with_derivatives(solution, *asked)
+        return solution
+
+    def _differentiate(
+        self, origin: Origin, idle: weakref.ref[_Idle], paths: list[str], keys: list[str]
+    ) -> tuple[dict[str, dict[str, Floats]], list[str]]:
+        from rheoforge.derivatives.request import differentiate
+
+        with (idle() or _Idle()).lent_to(origin.model) as discretisation:
+            return differentiate(origin, inputs_of(self, origin.model), discretisation, paths, keys)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ARGUMENTS and hasattr(self, "_model"):
@@ -376,6 +408,25 @@ class Problem:
         if not density.is_zero and model.settings.spec.stabilization == "face":
             raise InputError('solver.stabilization: "face" serves no flow with a density')
         return None if density.is_zero else density
+
+
+class _Idle:
+    """Holds the discretisation of the last solve. A solve takes it out, so threads share none."""
+
+    def __init__(self) -> None:
+        self._held: list[Discretisation] = []
+
+    @contextmanager
+    def lent_to(self, model: Model) -> Iterator[Discretisation]:
+        try:
+            discretisation = self._held.pop()
+            discretisation.update(model)
+        except IndexError:
+            discretisation = Discretisation(model)
+        try:
+            yield discretisation
+        finally:
+            self._held[:] = [discretisation]
 
 
 def _check_start(start: object, threads: object) -> None:

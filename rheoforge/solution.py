@@ -6,10 +6,10 @@ import copy
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -437,6 +437,52 @@ class Solution:
             12.0
         """
         return copy.deepcopy(self._results.summary)
+
+    def value(self, path: str) -> float | Floats:
+        """Return the number that a path names in the summary, or an array if it names a list.
+
+        Args:
+            path: The keys that lead to it, such as `"boundaries.top.force[0]"`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(shear.value("boundaries.top.force[0]"), 6)
+            -6.0
+        """
+        from rheoforge.results.paths_of_summary import value_at  # few runs need it
+
+        return value_at(self._results.summary, path)
+
+    @overload
+    def derivative(self, of: str, by: str) -> float | Floats: ...  # type: ignore[overload-overlap]
+    @overload
+    def derivative(
+        self, of: Sequence[str], by: Sequence[str]
+    ) -> dict[str, dict[str, float | Floats]]: ...
+    def derivative(self, of: Sequence[str], by: Sequence[str]) -> Any:
+        """Return the derivative of an output of a steady flow by an input.
+
+        It is a float, or an array with the axes of a list of outputs, and then those of a vector
+        or a field. Each call costs about one Newton step, so ask for all that you need at once.
+        A solution that was loaded or unpickled has only the derivatives in its summary.
+
+        Args:
+            of: A path in the summary, such as `"boundaries.outlet.flow_rate"`.
+            by: A key as for `--set`, such as `"fluid.parameters.n"`. If either argument is a list,
+                the result is a table: `derivative([a, b], [c, d])[a][d]`.
+
+        Example:
+            >>> import rheoforge as rf
+            >>> mesh, fluid = rf.box("quad", [2, 2]), rf.laws["newtonian"](mu=3)
+            >>> shear = rf.Problem(mesh, fluid, {"default": rf.Velocity(["2*y", 0])}).solve()
+            >>> round(shear.derivative("dissipation", "fluid.parameters.mu"), 6)
+            4.0
+        """
+        from rheoforge.results.derivatives import derivatives_of  # few runs need it
+
+        return derivatives_of(self._results, of, by)
 
     def write(self, path: str | os.PathLike[str], *, continuous: bool = False) -> None:
         """Write every field to a VTU file, which ParaView opens.

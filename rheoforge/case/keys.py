@@ -77,6 +77,7 @@ LAYOUT: Table = {
         "lines": {NAME: dict.fromkeys(("from", "to", "points"))},
         "integrals": {NAME: dict.fromkeys(("of", "over"))},
         "profiles": {NAME: dict.fromkeys(("side", "along", "bins"))},
+        "derivatives": dict.fromkeys(("of", "by")),
         "misfits": {NAME: dict.fromkeys(("of", "points", "values", "file", "column", "sigma"))},
         "paths": dict.fromkeys(("side", "count", "max_time")),
     },

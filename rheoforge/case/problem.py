@@ -72,6 +72,7 @@ def build_problem(
         exact=_exact(document["exact"]) if "exact" in document else None,
         probes=read_probes(document.get("output", {}), mesh.dimension),
         **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
+        derivatives=document.get("output", {}).get("derivatives"),
         misfits=read_misfits(document.get("output", {}), folder),
         **solver,
     )

@@ -30,6 +30,12 @@ class Input:
     places: Ints | None = None
     law_input: str = ""
     zones: tuple[int, ...] = ()
+    parameter: str = ""  # the name of any parameter, which has this value in the zones `holders`
+    holders: tuple[int, ...] = ()
+
+    @property
+    def is_field(self) -> bool:
+        return self.layout in ("cells", "faces")
 
 
 class Inputs(Protocol):

@@ -41,6 +41,10 @@ class SolvedInputs:
             found = Input(key, value, "cells", self._given_cells())
         elif value.ndim and path[0] == "boundary" and path[2] in ("slip", "parameters"):
             found = Input(key, value, "faces", self._given_faces(path[1]))
+        if path[0] == "fluid" and path[-2] == "parameters":
+            fluids, every = arguments.fluids_with(path), enumerate(self._solved.zones)
+            holders = tuple(number for number, zone in every if zone.key in fluids)
+            found = replace(found, parameter=path[-1], holders=holders)
         if zones := self._laws_alone_reading(path):
             found = replace(found, law_input=path[-1], zones=zones)
         return found

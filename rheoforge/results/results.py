@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rheoforge.abi import MANDEL_AXES
 from rheoforge.arrays import Floats, Ints
 from rheoforge.law import Fluid
 from rheoforge.model.zones import Region
 from rheoforge.results.zones import KeptZones
-from rheoforge.runtime.flow.fields import Fields
+from rheoforge.runtime.flow.fields import Fields, SolvedFlow
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.parallel.partition import Partition
 
 if TYPE_CHECKING:
+    from rheoforge.model.model import Model
     from rheoforge.model.requests import Solids
     from rheoforge.results.paths import Paths
     from rheoforge.runtime.transport.fields import ScalarField, SolvedElasticity
+
+# From paths and keys to the derivatives of each by each, and the warnings of them.
+Differentiate = Callable[[list[str], list[str]], tuple[dict[str, dict[str, Floats]], list[str]]]
+
+
+class Origin(NamedTuple):
+    """A converged, steady solve, from which its equations can be linearised again."""
+
+    model: Model
+    flow: SolvedFlow
+    settled: Any  # what its solver's `settled` gave
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,8 @@ class Results:
     solids: Solids | None = None
     paths: Paths | None = None  # those that the problem asked for; no file keeps them
     elasticity: SolvedElasticity | None = None
+    origin: Origin | None = None  # no file keeps this or the next
+    differentiate: Differentiate | None = None
 
     @property
     def mesh(self) -> Mesh:

@@ -25,6 +25,8 @@ import numpy as np
 from rheoforge.arrays import Floats
 from rheoforge.runtime.flow.fields import SolvedFlow
 from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
+from rheoforge.runtime.transport.data import FluidPart
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 
 Arrays = dict[str, Floats]
@@ -46,6 +48,38 @@ def combined(*parts: tuple[float, Arrays]) -> Arrays:
     for factor, arrays in parts:
         total |= {name: total.get(name, 0.0) + factor * own for name, own in arrays.items()}
     return total
+
+
+def relative_size(flow: SolvedFlow, changes: Arrays) -> float:
+    """Return the greatest change of a field, as a share of that field's own greatest value."""
+    scalars = {"T": flow.temperature, **flow.states}
+    fields = {name: getattr(flow.fields, name) for name in ("velocity", "pressure", "strain")}
+    fields |= {f"cells:{name}": own.field.cells for name, own in scalars.items() if own}
+    # A pressure or a strain rate may be only rounding, beside a velocity that is not.
+    sizes = {name: abs(own).max() for name, own in fields.items() if name in changes}
+    shares = {name: abs(changes[name]).max() / size for name, size in sizes.items() if size}
+    of_flow = min((shares.pop(name) for name in OF_FIELDS if shares.get(name)), default=0.0)
+    return float(max(of_flow, *shares.values(), 0.0))
+
+
+def by_place(
+    weights: Arrays, changes: Arrays, mesh: Mesh, whole: Mesh, fluid: FluidPart | None
+) -> tuple[Floats, Floats]:
+    """Return `paired` by the `whole` mesh's cells, and its part on each face of a side.
+
+    A side's face counts in the first too, in the cell behind it. `mesh` is the fluid's.
+    """
+    cells, faces = np.zeros(whole.n_cells), np.zeros(whole.n_faces)
+    for name in sorted(weights.keys() & changes.keys()):
+        products = (weights[name] * changes[name]).reshape(len(changes[name]), -1).sum(axis=1)
+        own, part = (whole, None) if name.endswith(":T") else (mesh, fluid)
+        if name.partition(":")[0] in ("wall_forces", "face_velocity", "faces", *ON_FACES):
+            outer = boundary_faces(own)
+            on_sides = products if name == "wall_forces" else products[outer]
+            faces[part.faces[outer] if part else outer] += on_sides
+            products = np.bincount(own.face_cells[outer, 0], on_sides, own.n_cells)
+        cells[part.cells if part else slice(None)] += products
+    return cells, faces
 
 
 def shifted(

@@ -15,12 +15,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats
+from rheoforge.errors import InputError
 from rheoforge.runtime.adjoint.arrays import Arrays, combined
 from rheoforge.runtime.adjoint.fields import FlowArrays
 from rheoforge.runtime.adjoint.linearised import Change, Unsolved
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
 from rheoforge.runtime.flow.terms import Expansion, Iterate, Regularisation
+from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.hho.inputs import CellLaws
 
 
@@ -50,6 +52,8 @@ class LinearisedFlow:
         base, total, arrays = self._iterate, Arrays(), Arrays()
         for weight, build in sides:
             equations = build()
+            if equations.unknowns.size != len(base.state):
+                raise InputError("a change of it frees a rigid motion of the fluid, or stops one")
             equations.regularise(self.equations.floors)
             iterate = equations.evaluate(base.state, base.strain)
             parts = {"residual": iterate.residual, "slots": net_slots(equations, iterate)}
@@ -74,6 +78,10 @@ class LinearisedFlow:
         equations.nodes.confine(equations.unknowns.free(rows))
         arrays = self._arrays.of_stress(stress, slots)
         return Change(rows, arrays, local_rows(equations, rows, slots))
+
+    def bases(self, equations: Equations) -> dict[str, Polynomials]:
+        """Return the bases of other equations, as `arrays.shifted` takes them."""
+        return {"": equations.data.polynomials}
 
     def respond(self, change: Change) -> Arrays:
         step = self._solved(self._jacobian.solve, -change.residual)

@@ -11,8 +11,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from rheoforge.arrays import Floats
-from rheoforge.runtime.adjoint.arrays import Arrays
+from rheoforge.runtime.adjoint.arrays import Arrays, combined
 
 
 class Unsolved(Exception):
@@ -29,6 +31,15 @@ class Change:
     residual: Floats
     arrays: Arrays
     local: Arrays
+
+    @staticmethod
+    def mixed(*parts: tuple[float, Change]) -> Change:
+        """Return the sum of some changes, each times its factor."""
+        return Change(
+            np.sum([factor * own.residual for factor, own in parts], axis=0),
+            combined(*((factor, own.arrays) for factor, own in parts)),
+            combined(*((factor, own.local) for factor, own in parts)),
+        )
 
 
 class Linearised(Protocol):

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from rheoforge.arrays import Floats
 from rheoforge.errors import InputError
 from rheoforge.runtime.flow.balance import Equilibrium
 from rheoforge.runtime.flow.fields import Fields, SolvedFlow, fields_of
@@ -177,6 +178,10 @@ class FlowSolver:
     def iterate(self) -> Iterate:
         """The last iterate."""
         return self._outcome[0] if self._outcome else self.newton.point
+
+    def settled(self) -> tuple[Floats, Regularisation]:
+        """Return the state and the floors, from which a solution can be linearised later."""
+        return self.iterate.state, self.equations.floors
 
     def jacobian(self) -> ExactJacobian:
         """Return the exact Jacobian at the last iterate, preconditioned by the last matrix."""

@@ -1,0 +1,91 @@
+"""From a user's paths and keys to their derivatives, in Python and in the summary."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rheoforge.derivatives.sensitivity import Sensitivity, Table
+from rheoforge.discretisation import Discretisation
+from rheoforge.errors import InputError, Interrupted, did_you_mean, excerpt, located
+from rheoforge.inputs.input import Inputs
+from rheoforge.model.model import Model
+from rheoforge.results.derivatives import EXAMPLES, IN_TIME, listed
+from rheoforge.results.paths_of_summary import require_differentiable
+from rheoforge.results.results import Origin
+from rheoforge.runtime.native.threads import using_threads
+from rheoforge.solution import Solution, results_of
+
+log = logging.getLogger("rheoforge")
+
+_KEY = "output.derivatives"
+
+
+def checked_request(table: object, model: Model, inputs: Inputs) -> tuple[list[str], list[str]]:
+    """Return the paths and keys of a problem's `derivatives`, or refuse them before a solve."""
+    with located(_KEY):
+        if model.time:
+            raise InputError(IN_TIME)
+        if not isinstance(table, Mapping):
+            raise InputError("expected a table of `of` and `by`")
+        for word in table.keys() - EXAMPLES.keys():
+            raise InputError(
+                f"unknown key {excerpt(str(word))}; {did_you_mean(str(word), EXAMPLES)}"
+            )
+    try:
+        paths, keys = (listed(table.get(word), word) for word in EXAMPLES)
+    except InputError as error:
+        raise InputError(f"{_KEY}.{error}") from None
+    with located(f"{_KEY}.of"):
+        for path in paths:
+            require_differentiable(model, path)
+    with located(f"{_KEY}.by"):
+        for key in keys:
+            inputs.find(key)
+    return paths, keys
+
+
+def differentiate(
+    origin: Origin,
+    inputs: Inputs,
+    discretisation: Discretisation,
+    paths: list[str],
+    keys: list[str],
+) -> tuple[Table, list[str]]:
+    """Return the derivatives of a solved model, and the warnings of them, which it logs."""
+    with using_threads(discretisation.agreed_threads(None, None)), np.errstate(all="ignore"):
+        sensitivity = Sensitivity(origin, inputs, paths)
+        table = sensitivity.by(keys, discretisation)
+    for path, row in table.items():
+        for key in (key for key, own in row.items() if not np.isfinite(own).all()):
+            raise InputError(
+                f"{excerpt(path, 100)} has no finite derivative by {excerpt(key, 100)}"
+            )
+    for note in (notes := list(dict.fromkeys(sensitivity.notes))):
+        log.warning(note)
+    return table, notes
+
+
+def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> Solution:
+    """Return a converged solution whose summary has these derivatives, or a warning of why not."""
+    began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
+    assert results.differentiate
+    try:
+        table, notes = results.differentiate(paths, keys)
+        summary["derivatives"] = {
+            path: {key: own.tolist() for key, own in row.items()} for path, row in table.items()
+        }
+    except KeyboardInterrupt:
+        raise Interrupted(solution) from None
+    except InputError as error:  # this must not cost the solved flow
+        notes = [f"{_KEY}: none were found: {error}"]
+        summary["derivatives"] = {path: dict.fromkeys(keys) for path in paths}
+        log.warning(notes[0])
+    summary["warnings"] += notes
+    summary["seconds"]["derivatives"] = time.perf_counter() - began
+    summary["seconds"]["total"] += summary["seconds"]["derivatives"]
+    return Solution(replace(results, summary=summary, warnings=summary["warnings"]))

@@ -1,0 +1,143 @@
+"""The derivatives R_q and A_q of a solved model's equations and arrays, along one input's line."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from rheoforge.derivatives.stencils import (
+    ABOVE,
+    STEP,
+    TRUSTED,
+    Line,
+    Sides,
+    Stencil,
+    best_step,
+    geometric_step,
+    on_any_side,
+)
+from rheoforge.discretisation import Discretisation
+from rheoforge.errors import InputError
+from rheoforge.model.model import Model
+from rheoforge.results.results import Origin
+from rheoforge.runtime.adjoint.flow import LinearisedFlow
+from rheoforge.runtime.adjoint.linearised import Change
+from rheoforge.runtime.hho.basis import Polynomials
+from rheoforge.runtime.native.clock import Clock
+from rheoforge.runtime.nonlinear.system import Undefined
+
+Bases = Mapping[str, Polynomials]
+
+_FINEST = 1e-10  # of a linear solve
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """The `change` along a `line`. It has no `stencil` if it came from the laws' kernels.
+
+    Where the mesh or a probe moves, `bases` has those of the stencil's two models.
+    """
+
+    line: Line
+    change: Change
+    stencil: Stencil | None = None
+    bases: tuple[Bases, Bases] | None = None
+
+
+class Slopes:
+    """A solved model, `linear` at its solution. `notes` gains a word on each one-sided slope."""
+
+    def __init__(self, origin: Origin, discretisation: Discretisation, notes: list[str]) -> None:
+        self._model, self._discretisation, self._notes = origin.model, discretisation, notes
+        flow = discretisation.bare_equations(origin.flow.basis)[0]
+        self._partition, clock = flow.nodes.partition, Clock()
+        tangent = discretisation.tangent(flow, clock)
+        tolerance = max(10 * origin.model.settings.tolerance, _FINEST)
+        self._own: Any = flow
+        self.linear: Any
+        if origin.model.is_coupled:
+            from rheoforge.runtime.adjoint.coupled import LinearisedCoupled
+
+            self._own = discretisation.coupled_equations(flow, {})
+            self.linear = LinearisedCoupled(self._own, tangent, origin.settled, clock)
+        else:
+            self.linear = LinearisedFlow(tangent, *origin.settled, min(tolerance, 1e-6))
+
+    def along(self, line: Line) -> Slope:
+        """Return the slope along a line."""
+        own = line.input
+        if own.law_input:
+            change = self.linear.change_by_law(own.law_input, own.zones)
+            return Slope(line, Change.mixed((float(line.scale.max()), change)))
+        stencil = cache(line.stencil)
+        first = on_any_side(partial(stencil, STEP))
+        if step := geometric_step(self._model, first, line.is_zero):
+            return on_any_side(lambda sides: self._moved(line, stencil(step, sides)))
+
+        @cache
+        def trial(step: float, sides: Sides) -> tuple[Slope, float | None]:
+            return self._differenced(line, stencil(step, sides))
+
+        def mismatch(step: float, only: Sides | None = None) -> float | None:
+            try:
+                return (trial(step, only) if only else on_any_side(partial(trial, step)))[1]
+            except (InputError, Undefined):
+                if step == STEP and not line.is_zero:
+                    raise
+                return 1.0
+
+        if step := best_step(mismatch, line.is_zero):
+            return on_any_side(partial(trial, step))[0]
+        if step := best_step(partial(mismatch, only=ABOVE), line.is_zero):
+            self._notes.append(
+                f"{own.key}: the problem has a kink at this value, so the derivatives are those "
+                "of the side to which it grows"
+            )
+            return trial(step, ABOVE)[0]
+        return self._flat(*(on_any_side(partial(trial, h))[0] for h in (STEP, STEP**2)))
+
+    def _flat(self, longer: Slope, shorter: Slope) -> Slope:
+        """Return a slope that vanishes with the step, as that of q^2 at 0; or refuse the input."""
+        if self._size(shorter.change) > TRUSTED * self._size(longer.change):
+            raise InputError("the problem jumps at this value, or has no finite slope there")
+        return shorter
+
+    def _moved(self, line: Line, stencil: Stencil) -> Slope:
+        bases: list[Bases] = []
+
+        def build(model: Model) -> Any:
+            equations = self._equations(model)
+            bases.append(self.linear.bases(equations))
+            return equations
+
+        terms = [
+            (w, partial(build, m)) for w, m in zip(stencil.weights, stencil.models, strict=True)
+        ]
+        change = self.linear.change([*terms, (-sum(stencil.weights), lambda: self._own)])
+        return Slope(line, change, stencil, (bases[0], bases[1]))
+
+    def _differenced(self, line: Line, stencil: Stencil) -> tuple[Slope, float | None]:
+        """Return a slope, and the share by which its two quotients differ, if they are not zero."""
+        first, second = (
+            self.linear.change([(1.0, partial(self._equations, model)), (-1.0, lambda: self._own)])
+            for model in stencil.models
+        )
+        (a, b), weights = stencil.offsets, stencil.weights
+        size = self._size(first) / abs(a) + self._size(second) / abs(b)
+        if not np.isfinite(size):
+            raise InputError("the problem has no finite value beside this one")
+        gap = self._size(Change.mixed((1 / a, first), (-1 / b, second)))
+        change = Change.mixed((weights[0], first), (weights[1], second))
+        return Slope(line, change, stencil), gap / size if size else None
+
+    def _equations(self, model: Model) -> Any:
+        neighbour = self._discretisation.neighbour(model)
+        flow = neighbour.bare_equations()[0]
+        return neighbour.coupled_equations(flow, {}) if model.is_coupled else flow
+
+    def _size(self, change: Change) -> float:
+        return float(self._partition.sum(abs(change.residual).sum()))
