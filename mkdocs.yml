@@ -62,6 +62,7 @@ nav:
       - Accuracy: guide/accuracy.md
       - Refinement studies: guide/convergence.md
       - Sweeps: guide/sweep.md
+      - Optimising: guide/optimize.md
       - Warnings: guide/warnings.md
       - Linear solvers: guide/linear-solvers.md
       - PETSc and MPI: guide/parallel.md

@@ -31,9 +31,10 @@ COMMANDS = {
     "mesh": "describe a mesh file",
     "converge": "refine a case, and report errors and orders",
     "sweep": "solve a case at several values, and tabulate and plot it",
+    "optimize": "find the values that match outputs, make one least, or fit data",
     "generate": "export a law, or write the C kernels",
 }
-_SHARING = ("run", "sweep")  # under mpiexec, the ranks of these solve each case together
+_SHARING = ("run", "sweep", "optimize")  # under mpiexec, their ranks solve each case together
 
 
 def console() -> NoReturn:

@@ -6,11 +6,8 @@ the mesh and the operators of the row before, where they fit, and starts from th
 
 from __future__ import annotations
 
-import logging
 import re
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +16,7 @@ import numpy as np
 
 from rheoforge.case import Case, read_case
 from rheoforge.case.document import read_document, read_text
+from rheoforge.design.attempts import Ranks, holding_log
 from rheoforge.design.sweep_outputs import Found, asked_outputs, default_outputs
 from rheoforge.design.sweep_values import Choice, Varied, solving_order
 from rheoforge.errors import InputError, NotConverged, excerpt, located
@@ -26,13 +24,7 @@ from rheoforge.formula.syntax import normal_name
 from rheoforge.output.units import Units
 from rheoforge.problem import model_of
 from rheoforge.results.paths_of_summary import require_path
-from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.solution import Solution
-
-log = logging.getLogger("rheoforge")
-
-_QUIET = 5.0  # seconds; a longer solve shows its own progress
-_PATIENCE = 30.0  # seconds that a rank which has failed waits for the others to fail too
 
 
 @dataclass
@@ -66,10 +58,10 @@ class Sweep:
         self._file, self._settings = file, settings
         self._case: Case | None = None  # the last that was read
         self._start: Solution | None = None
-        self._failures = world().Dup() if every_rank.get() else None
+        self._ranks = Ranks()
         with located(file):
             self._check_keys()
-        with _holding_log([]):
+        with holding_log([]):
             first = self._checked_case()
         self.title, self.units = first.title, Units(first.units, first.problem.mesh)
 
@@ -83,7 +75,7 @@ class Sweep:
             try:
                 self._solve(row, threads, afresh)
             except Exception as error:
-                if not self._fails_on_every_rank():
+                if not self._ranks.have_all_failed():
                     raise
                 row.status, cause = explain(error)
                 row.cause = " ".join(cause.removeprefix(f"{self._file}: ").split())
@@ -99,7 +91,7 @@ class Sweep:
         return self._case
 
     def _solve(self, row: Row, threads: int | None, afresh: bool) -> None:
-        with _holding_log(row.warnings):
+        with holding_log(row.warnings):
             problem = self._read(row.choice).problem
         row.warnings = [own.removeprefix(f"{self._file}: ") for own in row.warnings]
         # In a run in time, a start would be the initial condition.
@@ -107,7 +99,7 @@ class Sweep:
         for start in starts:
             row.is_warm = start is not None
             try:
-                with _holding_log([]):  # the solution has the warnings that count
+                with holding_log([]):  # the solution has the warnings that count
                     solution = problem.solve(start=start, threads=threads)
             except (NotConverged, InputError) as error:
                 last: Solution | None = getattr(error, "solution", None)
@@ -115,7 +107,7 @@ class Sweep:
                 if last and "accuracy" in last.summary():  # solved, though less well than asked
                     self._record(row, last)
                     raise
-                if start is None or not self._fails_on_every_rank():
+                if start is None or not self._ranks.have_all_failed():
                     row.warnings += last.warnings if last else []
                     raise
             else:
@@ -130,17 +122,6 @@ class Sweep:
             row.outputs = asked_outputs(summary, self.paths)
         else:
             row.outputs = default_outputs(summary, solution.mesh)
-
-    def _fails_on_every_rank(self) -> bool:
-        """Return whether the sweep can go on. A rank that fails alone leaves the others waiting."""
-        if self._failures is None:
-            return True
-        arrived, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
-        while not arrived.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.005)
-        return True
 
     def _check_keys(self) -> None:
         """Refuse a key that no case file has, or that a later `--vary` overrides."""
@@ -209,21 +190,3 @@ def _largest_error(summary: Mapping[str, Any]) -> float | None:
         summary.get("stepping", {}).get("error"),
     ]
     return max((own for own in errors if own is not None and np.isfinite(own)), default=None)
-
-
-@contextmanager
-def _holding_log(warnings: list[str]) -> Iterator[None]:
-    """Add to `warnings` those that are logged, and show progress only once it is slow."""
-    began = time.monotonic()
-
-    def is_shown(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING:
-            warnings.append(record.getMessage())
-            return False
-        return time.monotonic() - began > _QUIET
-
-    log.addFilter(is_shown)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_shown)
