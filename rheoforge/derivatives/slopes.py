@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from rheoforge.derivatives.stencils import (
     ABOVE,
+    BOTH,
     STEP,
     TRUSTED,
     Line,
@@ -46,6 +48,7 @@ class Slope:
     change: Change
     stencil: Stencil | None = None
     bases: tuple[Bases, Bases] | None = None
+    gap: float = 0.0  # between the stencil's two quotients
 
 
 class Slopes:
@@ -92,6 +95,11 @@ class Slopes:
 
         if step := best_step(mismatch, line.is_zero):
             return on_any_side(partial(trial, step))[0]
+        with suppress(InputError, Undefined):
+            # Near a turning point the gap outweighs the slope, but shrinks with the step.
+            near, far = trial(STEP, BOTH)[0], trial(10 * STEP, BOTH)[0]
+            if near.gap < far.gap / 8:
+                return near
         if step := best_step(partial(mismatch, only=ABOVE), line.is_zero):
             self._notes.append(
                 f"{own.key}: the problem has a kink at this value, so the derivatives are those "
@@ -132,7 +140,7 @@ class Slopes:
             raise InputError("the problem has no finite value beside this one")
         gap = self._size(Change.mixed((1 / a, first), (-1 / b, second)))
         change = Change.mixed((weights[0], first), (weights[1], second))
-        return Slope(line, change, stencil), gap / size if size else None
+        return Slope(line, change, stencil, gap=gap), gap / size if size else None
 
     def _equations(self, model: Model) -> Any:
         neighbour = self._discretisation.neighbour(model)
