@@ -22,7 +22,7 @@ _LAWS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "shear rate": ({"shear_rate": "tau/K + (tau/K)^n"}, {"K": 2, "n": 3}),
     "potential": ({"potential": "K * gdot^(n + 1)/(n + 1) + gdot^2"}, {"K": 2, "n": 1.5}),
     "relation": ({"relation": "tau/K - gdot/(1 + n*(tau/K)^2)"}, {"K": 2, "n": 0.5}),
-    "stress": ({"stress": "2*K*D + n*D*D"}, {"K": 2, "n": 0.2}),
+    "stress": ({"stress": "2*K*(1 + n*trace(D*D))*D + n*D*D"}, {"K": 2, "n": 0.2}),
     "pressure": ({"viscosity": "K * exp(n*p)"}, {"K": 2, "n": 0.02}),
 }
 
@@ -63,7 +63,9 @@ def _table() -> Case:
 
 
 def _bingham() -> Case:
-    problem = _channel(rf.laws["bingham"](mu=1, tau_y=1.5), {"left": rf.Pressure(25)})
+    problem = _channel(
+        rf.Law(shear_stress="tau_y + mu*gdot")(mu=1, tau_y=1.5), {"left": rf.Pressure(25)}
+    )
     keys = [*_parameters("mu", "tau_y"), "boundary.left.pressure", "mesh.bounds[1][1]"]
     return problem, ["dissipation", "boundaries.right.flow_rate"], keys
 
@@ -76,11 +78,15 @@ def _open_ends() -> Case:
 
 
 def _closed() -> Case:
-    fluid = rf.Law(viscosity="K * exp(n*p)")(K=2, n=0.02)
-    sides = {"left": rf.Velocity(0), "right": rf.Velocity(0), "top": rf.Velocity([1, 0])}
-    problem = _channel(fluid, sides, "tri", force=[0.5, -3], mean_pressure=2)
-    keys = ["boundary.top.velocity[0]", "fluid.force", "solver.mean_pressure", "mesh.scale"]
-    return problem, _OUTPUTS, [*keys, *_parameters("n")]
+    fluid = rf.Law(viscosity="K * exp(n*p)")(K=2, n=0.02, U=1, rho=_wavy(24))
+    sides = {
+        "left": rf.Velocity(0),
+        "right": rf.Velocity(0),
+        "top": rf.Velocity(["U*x*(2 - x)", 0]),
+    }
+    problem = _channel(fluid, sides, "triangle", force=[0.5, "-3*rho"], mean_pressure=2)
+    keys = ["fluid.force[0]", "solver.mean_pressure", "mesh.scale"]
+    return problem, _OUTPUTS, [*keys, *_parameters("n", "U", "rho")]
 
 
 def _friction() -> Case:
@@ -129,7 +135,7 @@ def _inertia() -> Case:
 
 
 def _axis() -> Case:
-    mesh = rf.box("tri", [4, 3], [[0, 2], [0, 1]], axisymmetric=True)
+    mesh = rf.box("triangle", [4, 3], [[0, 2], [0, 1]], axisymmetric=True)
     sides = {"left": rf.Velocity(["1 - y^4", 0]), "bottom": rf.Slip(0)}
     paths = ["dissipation", "boundaries.top.force[0]", "boundaries.top.wall_stress.mean"]
     return _channel(_carreau(), sides, mesh=mesh), paths, [*_parameters("lam"), "mesh.bounds[1][1]"]
@@ -144,8 +150,12 @@ def _space() -> Case:
 
 
 def _face() -> Case:
-    problem = _channel(_carreau(), {}, stabilization="face", degree=1)
-    return problem, _OUTPUTS, [*_parameters("eta0", "n"), "mesh.bounds[0][1]"]
+    problem = _channel(_carreau(), {"top": rf.Velocity([1, 0])}, stabilization="face", degree=1)
+    return (
+        problem,
+        _OUTPUTS,
+        [*_parameters("eta0", "n"), "boundary.top.velocity[0]", "mesh.bounds[0][1]"],
+    )
 
 
 def _heat() -> Case:
@@ -161,6 +171,16 @@ def _heat() -> Case:
     keys = [*(f"boundary.{key}" for key in keys), "heat.capacity", "heat.source"]
     paths = ["boundaries.bottom.heat_flow", "boundaries.right.bulk_temperature", "heat.mean"]
     return problem, [*_OUTPUTS, *paths], [*keys, *_parameters("b", "k"), "mesh.bounds[1][1]"]
+
+
+def _solid() -> Case:
+    steel = rf.Heat(conductivity="5*k", solid=True, where="y > h")
+    heat = rf.Heat(conductivity="k", capacity=1.5, regions={"steel": steel})
+    fluid = rf.Law(viscosity="K * exp(-T/2)")(K=2, k=0.4 * _wavy(12), h=0.8)
+    sides = {"left": rf.FlowRate(1, temperature=1), "top": rf.Thermal(temperature=0)}
+    problem = _channel(fluid, sides | {"steel": rf.Slip(9)}, heat=heat)
+    keys = [*_parameters("K", "k", "h"), "boundary.top.temperature", "boundary.steel.slip"]
+    return problem, [*_OUTPUTS, "boundaries.steel.heat_flow", "heat.max"], keys
 
 
 def _state() -> Case:
@@ -191,6 +211,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "3d": _space,
     "face": _face,
     "heat": _heat,
+    "solid": _solid,
     "state": _state,
     "conformation": _conformation,
 }

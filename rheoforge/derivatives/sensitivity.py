@@ -116,23 +116,31 @@ class Sensitivity:
 
     def _by_entries(self, weight: Weight, adjoint: Floats, slope: Slope) -> Floats:
         """Share out among a field's entries the change that shifting them all at once gives."""
-        own, linear, change = slope.line.input, self._slopes.linear, slope.change
-        assert own.places is not None
-        meshes = self._model.mesh, self._model.whole_mesh, self._model.fluid_part
-        direct = by_place(weight.arrays, change.arrays, *meshes)
-        index, held = int(own.layout == "faces"), own.places >= 0
-        parts = direct[index], linear.local_work(adjoint, change)[index]
-        shares = (parts[0] - parts[1])[held]
-        total = paired(weight.arrays, change.arrays) - linear.work(adjoint, change)
-        if abs(shares.sum() - total) > _LOCAL * (np.abs(parts).sum() + abs(total)):
+        own, (found, stray, size) = slope.line.input, self._shared_out(weight, adjoint, slope)
+        if slope.half:
+            rough = self._shared_out(weight, adjoint, slope.half)[0]
+            stray += abs(rough[slope.half.line.scale == 0]).sum()
+        if stray > _LOCAL * size:
             raise InputError(
-                f"{own.key}: the field acts beyond its own {own.layout}, as through the total of a "
-                "side, so its entries have no derivatives of their own"
+                f"{own.key}: the field acts beyond its own {own.layout}, as through a mean or a "
+                f"total, so ask for its entries one by one, as in {own.key}[0]"
             )
-        found = np.bincount(own.places[held], shares, own.value.size).astype(float)
         if own.parameter and (read := weight.by_parameter(own.parameter, own.holders)) is not None:
-            found += slope.line.scale * np.bincount(own.places[held], read[held], len(found))
+            found += slope.line.scale * own.by_entry(read)
         return found
+
+    def _shared_out(
+        self, weight: Weight, adjoint: Floats, slope: Slope
+    ) -> tuple[Floats, float, float]:
+        """Return an output's change by each entry, the part that none has, and the terms' size."""
+        own, linear, change = slope.line.input, self._slopes.linear, slope.change
+        meshes = self._model.mesh, self._model.whole_mesh, self._model.fluid_part
+        index = int(own.layout == "faces")
+        direct = by_place(weight.arrays, change.arrays, *meshes)[index]
+        work = linear.local_work(adjoint, change)[index]
+        total = paired(weight.arrays, change.arrays) - linear.work(adjoint, change)
+        found = own.by_entry(direct - work)
+        return found, abs(found.sum() - total), abs(direct).sum() + abs(work).sum() + abs(total)
 
     def _along(self, slope: Slope, changes: Arrays) -> Floats:
         """Return the outputs' change along a line, on which the arrays change as given."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -41,13 +41,15 @@ _FINEST = 1e-10  # of a linear solve
 class Slope:
     """The `change` along a `line`. It has no `stencil` if it came from the laws' kernels.
 
-    Where the mesh or a probe moves, `bases` has those of the stencil's two models.
+    Where the mesh or a probe moves, `bases` has those of the stencil's two models. A field's
+    `half` is a rough slope along half of its entries, which shows where those act.
     """
 
     line: Line
     change: Change
     stencil: Stencil | None = None
     bases: tuple[Bases, Bases] | None = None
+    half: Slope | None = None
     gap: float = 0.0  # between the stencil's two quotients
 
 
@@ -76,6 +78,14 @@ class Slopes:
         if own.law_input:
             change = self.linear.change_by_law(own.law_input, own.zones)
             return Slope(line, Change.mixed((float(line.scale.max()), change)))
+        slope = self._by_differences(line)
+        if not (own.is_field and slope.stencil):
+            return slope
+        half, offset = line.halved(), slope.stencil.offsets[0]
+        change = Change.mixed((1 / offset, self._difference(half.model(offset))))
+        return replace(slope, half=Slope(half, change))
+
+    def _by_differences(self, line: Line) -> Slope:
         stencil = cache(line.stencil)
         first = on_any_side(partial(stencil, STEP))
         if step := geometric_step(self._model, first, line.is_zero):
@@ -102,8 +112,8 @@ class Slopes:
                 return near
         if step := best_step(partial(mismatch, only=ABOVE), line.is_zero):
             self._notes.append(
-                f"{own.key}: the problem has a kink at this value, so the derivatives are those "
-                "of the side to which it grows"
+                f"{line.input.key}: the problem has a kink at this value, so the derivatives are "
+                "those of the side to which it grows"
             )
             return trial(step, ABOVE)[0]
         return self._flat(*(on_any_side(partial(trial, h))[0] for h in (STEP, STEP**2)))
@@ -130,10 +140,7 @@ class Slopes:
 
     def _differenced(self, line: Line, stencil: Stencil) -> tuple[Slope, float | None]:
         """Return a slope, and the share by which its two quotients differ, if they are not zero."""
-        first, second = (
-            self.linear.change([(1.0, partial(self._equations, model)), (-1.0, lambda: self._own)])
-            for model in stencil.models
-        )
+        first, second = map(self._difference, stencil.models)
         (a, b), weights = stencil.offsets, stencil.weights
         size = self._size(first) / abs(a) + self._size(second) / abs(b)
         if not np.isfinite(size):
@@ -141,6 +148,10 @@ class Slopes:
         gap = self._size(Change.mixed((1 / a, first), (-1 / b, second)))
         change = Change.mixed((weights[0], first), (weights[1], second))
         return Slope(line, change, stencil, gap=gap), gap / size if size else None
+
+    def _difference(self, model: Model) -> Change:
+        sides = [(1.0, partial(self._equations, model)), (-1.0, lambda: self._own)]
+        return self.linear.change(sides)
 
     def _equations(self, model: Model) -> Any:
         neighbour = self._discretisation.neighbour(model)

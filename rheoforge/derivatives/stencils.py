@@ -9,7 +9,7 @@ equations at a fixed state, never a solve, so about nine digits remain.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -52,11 +52,19 @@ class Line:
             for unit in np.eye(sizes.size).reshape(-1, *sizes.shape):
                 yield Line(inputs, own, unit * sizes, not (unit * own.value).any())
 
+    def halved(self) -> Line:
+        """Return the line along which only about half of a field's entries shift."""
+        is_shifted = np.random.default_rng(0).permutation(self.scale.size) % 2 == 0
+        return replace(self, scale=self.scale * is_shifted)
+
+    def model(self, offset: float) -> Model:
+        """Return the model at t = `offset`."""
+        return self.inputs.model({self.input.key: self.input.value + offset * self.scale})
+
     def stencil(self, step: float, sides: Sides) -> Stencil:
         """Return the formula with this step."""
         offsets = sides[0] * step, sides[1] * step
-        values = (self.input.value + offset * self.scale for offset in offsets)
-        return Stencil(offsets, [self.inputs.model({self.input.key: own}) for own in values], sides)
+        return Stencil(offsets, [*map(self.model, offsets)], sides)
 
 
 @dataclass(frozen=True, eq=False)

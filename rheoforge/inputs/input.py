@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints
@@ -36,6 +37,12 @@ class Input:
     @property
     def is_field(self) -> bool:
         return self.layout in ("cells", "faces")
+
+    def by_entry(self, values: Floats) -> Floats:
+        """Return the sums of values on the solved mesh's cells or faces, by a field's entries."""
+        assert self.places is not None
+        held = self.places >= 0
+        return np.bincount(self.places[held], values[held], self.value.size).astype(float)
 
 
 class Inputs(Protocol):

@@ -15,6 +15,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from rheoforge.abi import MANDEL_AXES
+from rheoforge.arrays import Floats
 from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import Formula, formula_of
 from rheoforge.formula.quantity import Value
@@ -109,7 +110,7 @@ def stress_law(law: Law) -> Law:
     return Law(stress=formula_of(Node("Matrix", (rows,))))
 
 
-def viscous_law(law: Law, added: float) -> tuple[Law, dict[str, Value]]:
+def viscous_law(law: Law, added: float | Floats) -> tuple[Law, dict[str, Value]]:
     """Return the law of the solvent plus a Newtonian viscosity, and the values that it needs too.
 
     It is a scalar viscosity if the solvent's is. `states.frozen` makes a fluid of it.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rheoforge.law.rest import Rest
 
 
-def frozen(fluid: Fluid, values: Mapping[str, Value], added: float = 0.0) -> Fluid:
+def frozen(fluid: Fluid, values: Mapping[str, Value], added: float | Floats = 0.0) -> Fluid:
     """Return the fluid with each state as a parameter, so that its law has no state.
 
     `values` has a value for each state, and may set other parameters, such as T. The law keeps its

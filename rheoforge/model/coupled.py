@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rheoforge.arrays import Ints, look_up
+from rheoforge.arrays import Floats, Ints, look_up
 from rheoforge.errors import InputError, located
 from rheoforge.formula.evaluation import Formula
 from rheoforge.formula.quantity import Value
@@ -111,13 +111,13 @@ def coupled_model(
         )
         fluids = fluids_by_key(fluid, regions)
     rests: Mapping[Fluid, Rest] = {}
+    added: Mapping[Fluid, float | Floats] = {}
     if modes:
         from rheoforge.model.rests import rests_of
 
-        rests = rests_of(mesh, fluids, regions, values)
-    added = {own: float(rest.viscosity.mean()) for own, rest in rests.items()}
+        rests, added = rests_of(mesh, fluids, regions, values)
     change = with_references(mesh, fluids, values, exact.scalars if exact else {}, added)
-    fluid, regions = changed_fluids(fluid, regions, change)
+    mesh, fluid, regions = with_cell_values(mesh, *changed_fluids(fluid, regions, change))
 
     borders = HeatBorders(heat, fluid, regions, given, scalars) if heat else None
     solids = [name for name, own in heat.regions.items() if own.is_solid] if heat else []

@@ -47,13 +47,16 @@ def elasticity(scalars: Scalars, sides: Sides) -> Elasticity:
             stresses[number] = scalars.of_law(values, zone)
     if not stresses:  # the regions leave no cell to the viscoelastic fluid
         stresses[0] = Formulas([Quantity(0, "fluid.stress")] * len(_SPACE), {}, ())
-    given = (zone.fluid.parameters.get(ADDED) for zone in zones)
-    added = np.array([own.value if own else 0.0 for own in given])
+    none = Quantity(0, "fluid.stress")
+    added = {
+        number: Formulas([zone.fluid.parameters.get(ADDED, none)], {}, ())
+        for number, zone in enumerate(zones)
+    }
     longest = max(float(rest.relaxation_time.max()) for rest in scalars.rests.values())
     return Elasticity(
         tuple(_mode(scalars, name, periodic_pairs(sides), longest) for name in scalars.modes),
         ByCell(zones.mesh, zones.of_cell, stresses),
-        lambda _, cells: added[zones.of_cell[cells]],
+        ByCell(zones.mesh, zones.of_cell, added).values,
         longest,
     )
 

@@ -114,7 +114,7 @@ def with_references(
     fluids: Mapping[str, Fluid],
     values: Mapping[str, Value],
     exact: Mapping[str, Value],
-    added: Mapping[Fluid, float],
+    added: Mapping[Fluid, float | Floats],
 ) -> Callable[[Fluid], Fluid]:
     """Return the function that gives a fluid the `values` of T and t, and a value for each state.
 

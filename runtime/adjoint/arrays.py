@@ -65,19 +65,18 @@ def relative_size(flow: SolvedFlow, changes: Arrays) -> float:
 def by_place(
     weights: Arrays, changes: Arrays, mesh: Mesh, whole: Mesh, fluid: FluidPart | None
 ) -> tuple[Floats, Floats]:
-    """Return `paired` by the `whole` mesh's cells, and its part on each face of a side.
+    """Return `paired` by the `whole` mesh's cells, and its part on each face.
 
-    A side's face counts in the first too, in the cell behind it. `mesh` is the fluid's.
+    A face counts in the first too, in its first cell. `mesh` is the fluid's.
     """
     cells, faces = np.zeros(whole.n_cells), np.zeros(whole.n_faces)
     for name in sorted(weights.keys() & changes.keys()):
         products = (weights[name] * changes[name]).reshape(len(changes[name]), -1).sum(axis=1)
         own, part = (whole, None) if name.endswith(":T") else (mesh, fluid)
         if name.partition(":")[0] in ("wall_forces", "face_velocity", "faces", *ON_FACES):
-            outer = boundary_faces(own)
-            on_sides = products if name == "wall_forces" else products[outer]
-            faces[part.faces[outer] if part else outer] += on_sides
-            products = np.bincount(own.face_cells[outer, 0], on_sides, own.n_cells)
+            held = boundary_faces(own) if name == "wall_forces" else np.arange(own.n_faces)
+            faces[part.faces[held] if part else held] += products
+            products = np.bincount(own.face_cells[held, 0], products, own.n_cells)
         cells[part.cells if part else slice(None)] += products
     return cells, faces
 

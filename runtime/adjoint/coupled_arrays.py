@@ -14,7 +14,7 @@ from rheoforge.runtime.parallel.partition import Partition
 from rheoforge.runtime.transport.dual import Dual
 from rheoforge.runtime.transport.equations import ScalarTerms, Transport
 from rheoforge.runtime.transport.linear import Linear
-from rheoforge.runtime.transport.totals import balance_parts, face_means, reconstructed
+from rheoforge.runtime.transport.totals import balance_parts, by_face, reconstructed
 
 _TURNED = Linear(np.transpose, np.transpose)
 
@@ -37,7 +37,7 @@ def dual_arrays(
 
 def _of_scalars(transport: Transport, terms: ScalarTerms) -> Iterator[tuple[str, Dual, Linear]]:
     nodes = transport.nodes
-    cells, faces = _assembled(nodes.partition), face_means(nodes)
+    cells, faces = _assembled(nodes.partition), by_face(nodes)
     polynomials, entries = reconstructed(transport, terms), nodes.on_nodes(nodes.of_slot)
     for number, name in enumerate(transport.names):
         modes = entries[number].reshape(-1, nodes.space.spec.face_modes).T

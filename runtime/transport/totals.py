@@ -115,22 +115,22 @@ def balance_parts(
     return {name: own * nodes.outward for name, own in outward.items()}, in_cells
 
 
-def face_means(nodes: ScalarNodes) -> Linear:
-    """Return the map from values (..., slots) on all ranks to their means (..., n_faces)."""
-    whole = nodes.partition.whole
-    slots, sides = (
-        taking(nodes.space.mesh.cell_faces, whole.n_faces),
-        1 + (whole.face_cells[:, 1] >= 0),
-    )
+def by_face(nodes: ScalarNodes) -> Linear:
+    """Return the map from values (..., slots) on all ranks to those (..., n_faces) of the faces.
+
+    The two slots of an inner face agree, so it takes that of its first cell.
+    """
+    slots = taking(nodes.space.mesh.cell_faces, nodes.partition.whole.n_faces)
+    is_first = nodes.outward > 0
     return Linear(
-        lambda own: nodes.partition.sum(slots.transposed(own) / sides), lambda w: slots(w / sides)
+        lambda own: nodes.partition.sum(slots.transposed(own * is_first)),
+        lambda weights: slots(weights) * is_first,
     )
 
 
 def _balance(transport: Transport, terms: ScalarTerms, scalar: int) -> ScalarBalance:
     nodes, (on_slots, in_cells) = transport.nodes, balance_parts(transport, terms, scalar)
-    # The two slots of an inner face agree, so it takes their mean.
-    conducted, flows, weighted = face_means(nodes)(np.array([d.value for d in on_slots.values()]))
+    conducted, flows, weighted = by_face(nodes)(np.array([d.value for d in on_slots.values()]))
     totals = [own.value.sum() for own in in_cells.values()]
     totals.append(nodes.operators.in_cells.weights @ terms.stored[scalar])
     carried, heating, source, stored = nodes.partition.sum(np.array(totals)).tolist()
