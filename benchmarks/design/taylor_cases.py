@@ -174,7 +174,7 @@ def _heat() -> Case:
 
 
 def _solid() -> Case:
-    steel = rf.Heat(conductivity="5*k", solid=True, where="y > h")
+    steel = {"conductivity": "5*k", "solid": True, "where": "y > h"}
     heat = rf.Heat(conductivity="k", capacity=1.5, regions={"steel": steel})
     fluid = rf.Law(viscosity="K * exp(-T/2)")(K=2, k=0.4 * _wavy(12), h=0.8)
     sides = {"left": rf.FlowRate(1, temperature=1), "top": rf.Thermal(temperature=0)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -43,9 +43,17 @@ class Sensitivity:
         inputs = [self._inputs.find(key) for key in keys]
         lines = [line for own in inputs for line in Line.along(self._inputs, own)]
         use_adjoint = self._needs_adjoint(inputs, len(lines))
-        self._slopes = Slopes(self._origin, discretisation, self.notes)
+        weights: Iterable[Weight] = (own for path in self._paths for own in self._weights.of(path))
+        wanted = None
+        if use_adjoint and len(self._values) <= len(lines):
+            weights = list(weights)
+            wanted = {name for weight in weights for name in weight.arrays}
+        self._slopes = Slopes(self._origin, discretisation, self.notes, wanted)
         try:
-            columns = self._by_adjoint(lines) if use_adjoint else [*map(self._by_tangent, lines)]
+            if use_adjoint:
+                columns = self._by_adjoint(weights, lines)
+            else:
+                columns = [*map(self._by_tangent, lines)]
         except Unsolved:
             raise InputError(
                 "the linearised equations could not be solved; the flow may be near a limit or a "
@@ -79,9 +87,8 @@ class Sensitivity:
         slope = self._slope(line)
         return self._along(slope, self._slopes.linear.respond(slope.change)) / line.scale.max()
 
-    def _by_adjoint(self, lines: Sequence[Line]) -> list[Floats]:
+    def _by_adjoint(self, weights: Iterable[Weight], lines: Sequence[Line]) -> list[Floats]:
         """Return for each line the derivatives (outputs,), or for a field (outputs, entries)."""
-        weights = (weight for path in self._paths for weight in self._weights.of(path))
         adjoints = enumerate((own, self._slopes.linear.adjoint(own.arrays)) for own in weights)
         slopes = ((n, *self._with_direct(self._slope(line))) for n, line in enumerate(lines))
         # Only the fewer of the two kinds are held at once.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -27,14 +27,14 @@ from rheoforge.errors import InputError
 from rheoforge.model.model import Model
 from rheoforge.results.results import Origin
 from rheoforge.runtime.adjoint.flow import LinearisedFlow
-from rheoforge.runtime.adjoint.linearised import Change
+from rheoforge.runtime.adjoint.linearised import Change, Linearised
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
 
 Bases = Mapping[str, Polynomials]
 
-_FINEST = 1e-10  # of a linear solve
+_FINEST, _COARSEST = 1e-10, 1e-6  # tolerances of a linear solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,28 +54,37 @@ class Slope:
 
 
 class Slopes:
-    """A solved model, `linear` at its solution. `notes` gains a word on each one-sided slope."""
+    """A solved model, `linear` at its solution. `notes` gains a word on each one-sided slope.
 
-    def __init__(self, origin: Origin, discretisation: Discretisation, notes: list[str]) -> None:
+    If only some arrays are `wanted`, the slopes lack the others.
+    """
+
+    def __init__(
+        self,
+        origin: Origin,
+        discretisation: Discretisation,
+        notes: list[str],
+        wanted: Collection[str] | None,
+    ) -> None:
         self._model, self._discretisation, self._notes = origin.model, discretisation, notes
         flow = discretisation.bare_equations(origin.flow.basis)[0]
         self._partition, clock = flow.nodes.partition, Clock()
         tangent = discretisation.tangent(flow, clock)
-        tolerance = max(10 * origin.model.settings.tolerance, _FINEST)
-        self._own: Any = flow
-        self.linear: Any
+        tolerance = min(max(10 * origin.model.settings.tolerance, _FINEST), _COARSEST)
+        self.linear: Linearised
         if origin.model.is_coupled:
-            from rheoforge.runtime.adjoint.coupled import LinearisedCoupled
+            from rheoforge.runtime.adjoint.coupled import LinearisedCoupled  # few runs need it
 
-            self._own = discretisation.coupled_equations(flow, {})
-            self.linear = LinearisedCoupled(self._own, tangent, origin.settled, clock)
+            coupled = discretisation.coupled_equations(flow, {}), tangent, origin.settled, clock
+            self.linear = LinearisedCoupled(*coupled, tolerance, wanted)
         else:
-            self.linear = LinearisedFlow(tangent, *origin.settled, min(tolerance, 1e-6))
+            state, floors = origin.settled
+            self.linear = LinearisedFlow(tangent, state, floors, tolerance, wanted)
 
     def along(self, line: Line) -> Slope:
         """Return the slope along a line."""
         own = line.input
-        if own.law_input:
+        if own.law_input and isinstance(self.linear, LinearisedFlow):
             change = self.linear.change_by_law(own.law_input, own.zones)
             return Slope(line, Change.mixed((float(line.scale.max()), change)))
         slope = self._by_differences(line)
@@ -135,7 +144,7 @@ class Slopes:
         terms = [
             (w, partial(build, m)) for w, m in zip(stencil.weights, stencil.models, strict=True)
         ]
-        change = self.linear.change([*terms, (-sum(stencil.weights), lambda: self._own)])
+        change = self.linear.change([*terms, (-sum(stencil.weights), self._own)])
         return Slope(line, change, stencil, (bases[0], bases[1]))
 
     def _differenced(self, line: Line, stencil: Stencil) -> tuple[Slope, float | None]:
@@ -150,8 +159,11 @@ class Slopes:
         return Slope(line, change, stencil, gap=gap), gap / size if size else None
 
     def _difference(self, model: Model) -> Change:
-        sides = [(1.0, partial(self._equations, model)), (-1.0, lambda: self._own)]
+        sides = [(1.0, partial(self._equations, model)), (-1.0, self._own)]
         return self.linear.change(sides)
+
+    def _own(self) -> Any:
+        return self.linear.equations
 
     def _equations(self, model: Model) -> Any:
         neighbour = self._discretisation.neighbour(model)

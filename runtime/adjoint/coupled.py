@@ -47,7 +47,7 @@ class LinearisedCoupled:
         tangent: Tangent,
         settled: Settled,
         clock: Clock,
-        tolerance: float = 1e-9,
+        tolerance: float,
         wanted: Collection[str] | None = None,
     ) -> None:
         self.equations, self._settled, self._clock = equations, settled, clock
@@ -172,6 +172,7 @@ class LinearisedCoupled:
     def _evaluate(self, equations: CoupledEquations) -> tuple[Arrays, Arrays]:
         """Return the parts of other equations' residual at the solved state, and their arrays."""
         base, flow, arrays = self._point, equations.flow, self._restore(equations)
+        plain.require_same_unknowns(flow, base.flow)
         imposed = equations.impose(base.state)
         point = equations.evaluate(imposed, flow.evaluate(base.flow.state, base.flow.strain))
         parts = {"residual": point.flow.residual, "slots": plain.net_slots(flow, point.flow)}

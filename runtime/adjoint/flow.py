@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -49,17 +50,12 @@ class LinearisedFlow:
 
     def change(self, sides: Sequence[tuple[float, Callable[[], Equations]]]) -> Change:
         """Return a difference formula's sum, given the weight and the equations of each term."""
-        base, total, arrays = self._iterate, Arrays(), Arrays()
+        total, arrays = Arrays(), Arrays()
         for weight, build in sides:
-            equations = build()
-            if equations.unknowns.size != len(base.state):
-                raise InputError("a change of it frees a rigid motion of the fluid, or stops one")
-            equations.regularise(self.equations.floors)
-            iterate = equations.evaluate(base.state, base.strain)
-            parts = {"residual": iterate.residual, "slots": net_slots(equations, iterate)}
-            parts |= displacements(equations, base)
+            side = build()
+            parts, values = self._own if side is self.equations else self._evaluate(side)
+            del side  # so that it is freed before the next is built
             total = combined((1.0, total), (weight, parts))
-            values = FlowArrays.values(equations, iterate, self._wanted)
             arrays = combined((1.0, arrays), (weight, values))
         linear, rows, slots = self._arrays.change(total["state"], total["strain"], self._wanted)
         rows, slots = rows + total["residual"], slots + total["slots"]
@@ -101,6 +97,20 @@ class LinearisedFlow:
     def local_work(self, adjoint: Floats, change: Change) -> tuple[Floats, Floats]:
         return local_work(self.equations, adjoint, change.local)
 
+    @cached_property
+    def _own(self) -> tuple[Arrays, Arrays]:
+        return self._evaluate(self.equations)
+
+    def _evaluate(self, equations: Equations) -> tuple[Arrays, Arrays]:
+        """Return the parts of other equations' residual at the solved state, and their arrays."""
+        base = self._iterate
+        require_same_unknowns(equations, base)
+        equations.regularise(self.equations.floors)
+        iterate = equations.evaluate(base.state, base.strain)
+        parts = {"residual": iterate.residual, "slots": net_slots(equations, iterate)}
+        parts |= displacements(equations, base)
+        return parts, FlowArrays.values(equations, iterate, self._wanted)
+
     def _solved(self, solve: Callable[[Floats, float], Floats], right: Floats) -> Floats:
         result = solve(right, self._tolerance)
         if not self._jacobian.is_solved:
@@ -114,6 +124,12 @@ def with_whole_pressure(equations: Equations, state: Floats) -> Iterate:
     excess = pressures(equations.evaluate(state).residual)[:, 1:]
     pressures(state)[:, 1:] += excess / equations.nodes.space.volumes[:, None]
     return equations.evaluate(state)
+
+
+def require_same_unknowns(equations: Equations, base: Iterate) -> None:
+    """Refuse other equations for which an iterate is no state."""
+    if equations.unknowns.size != len(base.state):
+        raise InputError("a change of it frees a rigid motion of the fluid, or stops one")
 
 
 def displacements(equations: Equations, base: Iterate) -> Arrays:

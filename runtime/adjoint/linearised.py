@@ -8,13 +8,15 @@ The first costs a linear solve for each input, and the second, the adjoint, one 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from rheoforge.arrays import Floats
 from rheoforge.runtime.adjoint.arrays import Arrays, combined
+from rheoforge.runtime.hho.basis import Polynomials
 
 
 class Unsolved(Exception):
@@ -44,6 +46,14 @@ class Change:
 
 class Linearised(Protocol):
     """A model at its solution. Every rank must make the same calls."""
+
+    equations: Any  # `Equations`, or `CoupledEquations`
+
+    def change(self, sides: Sequence[tuple[float, Callable[[], Any]]]) -> Change:
+        """Return a difference formula's sum, given the weight and the equations of each term."""
+
+    def bases(self, equations: Any) -> dict[str, Polynomials]:
+        """Return the bases of other equations, as `arrays.shifted` takes them."""
 
     def respond(self, change: Change) -> Arrays:
         """Return dA/dq."""
