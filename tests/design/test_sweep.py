@@ -192,7 +192,7 @@ def test_the_table_grows_and_a_stop_keeps_it(sweep, figures, monkeypatch):
 @pytest.mark.slow
 def test_a_run_in_time_starts_afresh_and_names_are_drawn_as_text(sweep):
     words = "--set", "fluid.parameters.n=1", "--set", f"{FLOW}=t", "--set", "time.step=0.5"
-    status, out, _ = sweep(*words, "--vary", "time.end=1,2", "--vary", "title=$\\a{$,b", "--json")
+    status, out, _ = sweep(*words, "--vary", "time.end=1,2", "--vary", "title=$\\a$,b", "--json")
     rows = json.loads(out)["rows"]
     assert status == 0 and not any(row["warm_start"] for row in rows)
     assert [row["outputs"][PRESSURE] for row in rows] == pytest.approx([48, 48, 96, 96])
