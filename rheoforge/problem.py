@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 _ARGUMENTS = (
     *("mesh", "fluid", "boundaries", "degree", "force", "regions", "exact", "probes"),
     *("integrals", "profiles", "misfits", "paths", "heat", "time", "density", "initial_velocity"),
-    "derivatives",
+    *("derivatives", "intervals"),
     *("stabilization", "gamma", "tolerance", "max_iterations", "linear", "mean_pressure"),
     *("accuracy", "goals"),
 )
@@ -81,6 +81,8 @@ class Problem:
             in a CSV `file`, and optionally their uncertainty `sigma`. The file is read at once.
         derivatives: Lists of paths `of` and of keys `by`. The summary gives the derivative of each
             by each, as `Solution.derivative` does.
+        intervals: Whether the summary gives a 95 % interval on each output, if a fluid has an
+            `uncertainty`, as a fitted one does. That costs a linear solve for each parameter.
         paths: A `side` and a `count` of particles, whose residence times the summary gives.
         stabilization: `"coupled"`, or `"face"` for the term whose orders are proved.
         gamma: The weight of the stabilisation; by default 10, or 1 for `"face"`.
@@ -120,6 +122,7 @@ class Problem:
         misfits: Mapping[str, Mapping[str, Any]] | None = None,
         paths: Mapping[str, Any] | None = None,
         derivatives: Mapping[str, Sequence[str]] | None = None,
+        intervals: bool | None = True,
         stabilization: str = "coupled",
         gamma: float | None = None,
         tolerance: float = 1e-8,
@@ -146,7 +149,9 @@ class Problem:
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
         self._idle = _Idle()  # problems made by `replace` share it
         self._ties = Ties()
-        self.derivatives = copy.deepcopy(derivatives)
+        if not isinstance(intervals, bool | np.bool_ | None):
+            raise InputError("output.intervals: expected true or false")
+        self.derivatives, self.intervals = copy.deepcopy(derivatives), bool(intervals)
         self._model = self._checked()
         self._asked_derivatives()
 
@@ -307,6 +312,10 @@ class Problem:
             from rheoforge.derivatives.request import with_derivatives
 
             solution = with_derivatives(solution, *asked)
+        if origin.model.uncertain_fluids():
+            from rheoforge.derivatives.intervals import with_intervals
+
+            solution = with_intervals(solution, inputs_of(self, origin.model))
         return solution
 
     def _differentiate(
@@ -387,6 +396,7 @@ class Problem:
         tables = self.integrals, self.profiles, self.paths, self.misfits
         heat = bool(self.heat), model.solids
         requests = checked_requests(model.mesh, model.sides.named, parameters, *tables, *heat)
+        requests = replace(requests, intervals=self.intervals)
         return replace(model, requests=requests, density=self._density(model))
 
     def _density(self, model: Model) -> Density | None:
@@ -476,6 +486,13 @@ def tied(problem: Problem, ties: Ties) -> Problem:
 
 def _unpickled(arguments: dict[str, Any], ties: Ties) -> Problem:
     return tied(Problem(**arguments), ties)
+
+
+def without_extras(problem: Problem) -> Problem:
+    """Return the problem with no derivatives or intervals, for one of a study's many solves."""
+    if problem.derivatives is None and not problem._model.uncertain_fluids():
+        return problem
+    return problem.replace(derivatives=None, intervals=False)
 
 
 def share_operators(problem: Problem, earlier: Problem) -> None:

@@ -73,7 +73,7 @@ LAYOUT: Table = {
         "conformation": {NAME: None},
     },
     "output": {
-        **dict.fromkeys(("probes", "vtu", "wall_stress")),
+        **dict.fromkeys(("probes", "vtu", "wall_stress", "intervals")),
         "lines": {NAME: dict.fromkeys(("from", "to", "points"))},
         "integrals": {NAME: dict.fromkeys(("of", "over"))},
         "profiles": {NAME: dict.fromkeys(("side", "along", "bins"))},

@@ -73,6 +73,7 @@ def build_problem(
         probes=read_probes(document.get("output", {}), mesh.dimension),
         **{key: document.get("output", {}).get(key) for key in ("integrals", "profiles", "paths")},
         derivatives=document.get("output", {}).get("derivatives"),
+        intervals=document.get("output", {}).get("intervals", True),
         misfits=read_misfits(document.get("output", {}), folder),
         **solver,
     )

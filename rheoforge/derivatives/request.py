@@ -56,7 +56,7 @@ def differentiate(
     paths: list[str],
     keys: list[str],
 ) -> tuple[Table, list[str]]:
-    """Return the derivatives of a solved model, and the warnings of them, which it logs."""
+    """Return the derivatives of a solved model, and the warnings of them."""
     with using_threads(discretisation.agreed_threads(None, None)), np.errstate(all="ignore"):
         sensitivity = Sensitivity(origin, inputs, paths)
         table = sensitivity.by(keys, discretisation)
@@ -65,9 +65,7 @@ def differentiate(
             raise InputError(
                 f"{excerpt(path, 100)} has no finite derivative by {excerpt(key, 100)}"
             )
-    for note in (notes := list(dict.fromkeys(sensitivity.notes))):
-        log.warning(note)
-    return table, notes
+    return table, list(dict.fromkeys(sensitivity.notes))
 
 
 def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> Solution:
@@ -84,7 +82,8 @@ def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> S
     except InputError as error:  # this must not cost the solved flow
         notes = [f"{_KEY}: none were found: {error}"]
         summary["derivatives"] = {path: dict.fromkeys(keys) for path in paths}
-        log.warning(notes[0])
+    for note in notes:
+        log.warning(note)
     summary["warnings"] += notes
     summary["seconds"]["derivatives"] = time.perf_counter() - began
     summary["seconds"]["total"] += summary["seconds"]["derivatives"]

@@ -14,12 +14,8 @@ import numpy as np
 from rheoforge.errors import InputError
 from rheoforge.results.outputs import further_outputs, outputs_of, scales_of
 from rheoforge.results.paths_of_summary import value_at
+from rheoforge.results.telling import ALIKE, MINOR, STEADY, ranks_of
 from rheoforge.runtime.mesh.mesh import Mesh
-
-_MINOR = 1e-3  # an output below this share of its scale is zero by symmetry, or as good as
-_STEADY = 1e-6  # one that changes by less than this share of its scale does not vary
-_SIDE_SHARE = 0.01  # a side with less than this share of the flow is no opening
-_ALIKE = 2  # the most outputs of one rank that are shown
 
 
 class Found(NamedTuple):
@@ -45,48 +41,13 @@ def default_outputs(summary: Mapping[str, Any], mesh: Mesh) -> dict[str, Found]:
     """Return all the outputs that describe a flow."""
     outputs = outputs_of(summary) | further_outputs(summary)
     scales = scales_of(outputs, mesh)
-    patterns = _telling(summary, scales)
+    ranks = ranks_of(summary, scales)
     return {
-        path: Found(
-            value,
-            scales[path],
-            next((n for n, own in enumerate(patterns) if re.fullmatch(own, path)), -1),
-        )
+        path: Found(value, scales[path], ranks[path])
         for path, (_, value) in outputs.items()
         # A side's `pressure` is the one that a pump gives.
         if not re.fullmatch(r"boundaries\..*\.mean_pressure", path)
     }
-
-
-def _telling(summary: Mapping[str, Any], scales: Mapping[str, float]) -> list[str]:
-    """Return patterns of the paths that a sweep was most likely made for, the likeliest first."""
-    flows = {
-        f"boundaries.{name}": own.get("flow_rate", 0) for name, own in summary["boundaries"].items()
-    }
-    least = max(
-        _SIDE_SHARE * max(map(abs, flows.values())),
-        _STEADY * max(scales.get(f"{side}.flow_rate", 0) for side in flows),
-    )
-
-    def any_of(paths: list[str]) -> str:
-        return f"({'|'.join(map(re.escape, paths)) or '(?!)'})"
-
-    inlets = any_of([side for side, flow in flows.items() if flow < -least])
-    outlets = any_of([side for side, flow in flows.items() if flow > least])
-    walls = any_of([side for side, flow in flows.items() if abs(flow) <= least])
-    return [
-        any_of([path for path in summary.get("accuracy", {}).get("errors", ()) if "." in path]),
-        rf"{inlets}\.pressure",
-        rf"{outlets}\.flow_rate",
-        r"(integrals|misfits|profiles|errors)\..*",
-        rf"heat\.max|{outlets}\.bulk_temperature",
-        rf"state\..*\.mean|{outlets}\.bulk_state\..*",
-        r"yielded_fraction|residence_time\..*",
-        r"probes\[\d+\]\.velocity\[\d\]",
-        r"dissipation",
-        rf"{walls}\.force\[\d\]",
-        r"rms_speed",
-    ]
 
 
 def chosen_paths(rows: Sequence[Mapping[str, Found]]) -> list[str]:
@@ -99,12 +60,12 @@ def chosen_paths(rows: Sequence[Mapping[str, Found]]) -> list[str]:
         path: max(abs(own.value) / (own.scale or 1.0) for own in each)
         for path, each in found.items()
     }
-    major = [path for path in found if shares[path] > _MINOR]
+    major = [path for path in found if shares[path] > MINOR]
     varying = [
         path
         for path in major
         if np.ptp([own.value for own in found[path]])
-        > _STEADY * min(own.scale for own in found[path])
+        > STEADY * min(own.scale for own in found[path])
     ]
 
     def place(path: str) -> tuple[float, float]:
@@ -121,5 +82,5 @@ def telling_paths(rows: Sequence[Mapping[str, Found]], paths: Sequence[str]) -> 
     telling = []
     for path in filter(ranks.__contains__, paths):
         seen[ranks[path]] += 1
-        telling += [path] * (seen[ranks[path]] <= _ALIKE)
+        telling += [path] * (seen[ranks[path]] <= ALIKE)
     return telling or list(paths)

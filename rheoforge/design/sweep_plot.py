@@ -57,7 +57,9 @@ def sweep_figure(table: SweepTable) -> Figure:
     height = -(-len(paths) // width)
     size = 4.6 * width + 1.6 + 0.8 * (len(curves) > 1), 3.4 * height + 0.4
     figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(_short(sweep.title, 90), fontsize="medium")
+    legend = "\nshaded: 95 % intervals, from the law's uncertainty"
+    has_bands = any(row.intervals for row in solved)
+    figure.suptitle(_short(sweep.title, 90) + legend * has_bands, fontsize="medium")
     for number, path in enumerate(paths, 1):
         axes = figure.add_subplot(height, width, number)
         heights = _draw(axes, list(curves.values()), x, place, path, sweep.units)
@@ -124,7 +126,7 @@ def _in_unit(varied: Varied, numbers: Floats, units: Units) -> tuple[Floats, str
 def _draw(
     axes: Axes, curves: Sequence[list[Row]], x: Floats, place: int, path: str, units: Units
 ) -> Floats:
-    """Draw one output, with a gap at each failure and a bar on each interval. Return its values."""
+    """Draw one output, with a gap at each failure and a band of intervals. Return its values."""
     heights = []
     for number, rows in enumerate(curves):
         colour = (
@@ -140,7 +142,8 @@ def _draw(
         at = x[[row.choice[place] for row in rows]]
         axes.plot(at, values, "o-", color=colour, markersize=4)
         if np.isfinite(low).any():
-            axes.vlines(at, low, high, color=colour, linewidth=1)
+            axes.vlines(at, low, high, color=colour, linewidth=1)  # a lone row has no band
+            axes.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
         heights += values[np.isfinite(values)].tolist()
     return np.array(heights)
 

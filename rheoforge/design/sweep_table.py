@@ -58,11 +58,17 @@ class SweepTable:
             labels = (printable(value.label) for value in self.values(row))
             error = "-" if row.error is None else f"{row.error:.1e}"
             note = "FAILED" if row.cause else "warned" * bool(row.warnings)
-            table.append([str(row.number), *labels, *map(shown, outputs), error, note])
+            cells = (
+                _with_interval(value, row.intervals.get(path))
+                for path, value in zip(self.shown, outputs, strict=True)
+            )
+            table.append([str(row.number), *labels, *cells, error, note])
         failed: dict[str, list[int]] = {}
         for row in (row for row in self.rows if row.cause):
             failed.setdefault(row.cause, []).append(row.number)
         notes = [f"{_row_list(rows)}: {printable(cause)}" for cause, rows in failed.items()]
+        if any("(" in cell for cells in table[1:] for cell in cells[1 + len(keys) :]):
+            notes.append("in brackets: 95 % intervals, from the law's uncertainty")
         notes += ["the outputs are in SI units"] * bool(self.sweep.units.name("length"))
         return "\n\n".join(filter(None, [as_text(table), "\n".join(notes)]))
 
@@ -141,6 +147,12 @@ def _plain(value: Value) -> float | str:
     if value.number is None:
         return value.label
     return int(value.text) if re.fullmatch(r"-?[0-9]{1,15}", value.text) else value.number
+
+
+def _with_interval(value: float | None, ends: Sequence[float] | None) -> str:
+    """Format an output, with its interval unless the two ends look the same."""
+    low, high = map(shown, ends or (None, None))
+    return shown(value) + f" ({low} to {high})" * (low != high)
 
 
 def _row_list(numbers: list[int]) -> str:

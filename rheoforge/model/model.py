@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from rheoforge.runtime.coupled.data import Coupling
     from rheoforge.runtime.transport.data import FluidPart
 
+_NO_INTERVALS = "the outputs have no intervals: only a steady run carries an uncertainty through"
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -166,7 +168,17 @@ class Model:
             *(moving_jumps([*data, *of_heat]) if self.time else ()),
             *corner_warnings(self.zones, sides, jumps),
             *self._free_pressure(),
+            *([_NO_INTERVALS] if self.time and self.uncertain_fluids() else ()),
         ]
+
+    def uncertain_fluids(self) -> dict[tuple[str, ...], Fluid]:
+        """Return the given fluids whose uncertainty is to reach the outputs, by their keys."""
+        regions = {("fluid", "regions", k): own.fluid for k, own in self.given_regions.items()}
+        return {
+            path: own
+            for path, own in ({("fluid",): self.given_fluid} | regions).items()
+            if self.requests.intervals and isinstance(own, Fluid) and own.uncertainty
+        }
 
     def _unsearched(self, data: Iterable[Datum]) -> list[Datum]:
         return [datum for datum in data if datum.subject not in self.smooth]

@@ -24,7 +24,10 @@ _COUNTS = (
     *("converged", "iterations", "linear_solves", "krylov_iterations", "peak_mb", "ranks"),
     "shear_rate_floor",
 )
-_RECORDS = ("unknowns", "seconds", "estimate", "balance", "outside_fitted_range", "derivatives")
+_RECORDS = (
+    *("unknowns", "seconds", "estimate", "balance", "outside_fitted_range"),
+    *("derivatives", "intervals"),
+)
 _TIMES = ("mean", "min", "p10", "median", "p90", "p99", "mean_strain", "count", "unfinished")
 
 

@@ -94,6 +94,7 @@ class Requests:
     profiles: Mapping[str, Profile] = field(default_factory=dict)
     paths: Seeding | None = None
     misfits: Mapping[str, Misfit] = field(default_factory=dict)
+    intervals: bool = False  # on the outputs, if a fluid has an uncertainty
 
     @property
     def names(self) -> frozenset[str]:

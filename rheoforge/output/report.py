@@ -21,6 +21,7 @@ from rheoforge.model.zones import as_fluid
 from rheoforge.output import charts
 from rheoforge.output.answer import answer
 from rheoforge.output.digest import Table, effort, outcome, progress, shown, tables
+from rheoforge.output.intervals import interval_table
 from rheoforge.output.units import Units
 from rheoforge.results.fields import in_words
 from rheoforge.results.results import Results
@@ -64,6 +65,7 @@ def write_report(
         degree=results.degree,
         summary=summary,
         answer=answer(results, summary, in_units),
+        intervals="intervals" in summary and interval_table(summary, results.mesh, in_units),
         results=_tables(summary, in_units),
         lines=[
             (name, _encoded(charts.line(results, points, in_units)))

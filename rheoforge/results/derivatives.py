@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from rheoforge.errors import InputError
 from rheoforge.results.results import Results
+
+log = logging.getLogger("rheoforge")
 
 EXAMPLES = {"of": "dissipation", "by": "fluid.parameters.n"}
 IN_TIME = "a run in time has no derivatives; leave out [time] for those of the steady flow"
@@ -29,7 +32,9 @@ def derivatives_of(results: Results, of: object, by: object) -> Any:
     if any(table.get(path, {}).get(key) is None for path in paths for key in keys):
         if not results.differentiate:
             raise InputError(_why_none(results))
-        table = results.differentiate(paths, keys)[0]
+        table, notes = results.differentiate(paths, keys)
+        for note in notes:
+            log.warning(note)
     found = {path: {key: np.array(table[path][key]) for key in keys} for path in paths}
     plain = {
         path: {key: own if own.ndim else float(own) for key, own in row.items()}

@@ -14,7 +14,7 @@ from rheoforge.arrays import owners, run_heads
 from rheoforge.errors import InputError, excerpt, located
 from rheoforge.model.cell_values import with_cell_values
 from rheoforge.model.picking import partly_picked, with_picks_named
-from rheoforge.problem import Problem
+from rheoforge.problem import Problem, without_extras
 from rheoforge.runtime.flow.memory import least_bytes, require_memory
 from rheoforge.runtime.mesh.geometry import place
 from rheoforge.runtime.mesh.mesh import Mesh, boundary_faces
@@ -86,11 +86,12 @@ def level_count(levels: object) -> int:
 
 
 def ready(problems: Sequence[Problem]) -> list[Problem]:
-    """Return the problems with no `accuracy`, and refuse a series that would not fit in memory."""
+    """Return the problems with no `accuracy` or extras. Refuse a series too large for memory."""
     for number, problem in reversed(list(enumerate(problems, 1))):
         with located(f"level {number} of {len(problems)}"):
             require_memory(problem.mesh, _spec(problem))
-    return [own.replace(accuracy=None, goals=None) if own.accuracy else own for own in problems]
+    bare = map(without_extras, problems)
+    return [own.replace(accuracy=None, goals=None) if own.accuracy else own for own in bare]
 
 
 def _spec(problem: Problem) -> CellSpec:

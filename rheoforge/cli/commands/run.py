@@ -217,6 +217,10 @@ def _digest(results: Results, summary: dict[str, Any], folder: Path) -> str:
         head = f"{digest.outcome(accuracy)}, {summary['seconds']['total']:.2f} s"
     if "stepping" in summary:
         head = f"{digest.progress(summary)}; {summary['seconds']['total']:.2f} s"
-    body = map(digest.as_text, digest.tables(summary).values())
+    body = [*map(digest.as_text, digest.tables(summary).values())]
+    if "intervals" in summary:
+        from rheoforge.output.intervals import interval_table  # only such runs need it
+
+        body.append(digest.as_text(interval_table(summary, results.mesh)))
     parts = [head, *body, estimate_sentence(summary), f"results are in {folder}"]
     return "\n\n".join(filter(None, parts))
