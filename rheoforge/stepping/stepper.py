@@ -180,7 +180,7 @@ class Stepper:
             self._has_adjusted = True
             self._warnings.append(f"at t = {time:g}, {notes[0]}")
             log.warning(self._warnings[-1])
-        if equations.structure is not before.structure:
+        if equations.structure.motion is not before.structure.motion:  # it was laid out anew
             raise InputError(
                 f"boundary: at t = {time:g} a slip wall gains or loses all its friction"
             )
