@@ -12,6 +12,7 @@ import numpy as np
 
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
+from rheoforge.model.fingerprint import fingerprint
 from rheoforge.model.goals import goals_of
 from rheoforge.model.inputs import body_force, zone_law
 from rheoforge.model.model import Model
@@ -37,7 +38,7 @@ from rheoforge.runtime.linear.native import graph_library
 from rheoforge.runtime.native.cache import load_all
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.pool import pool_library
-from rheoforge.runtime.native.threads import using_threads
+from rheoforge.runtime.native.threads import thread_count, using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.scaffold import Scaffold
 from rheoforge.solution import Solution, coefficients_of, on_solved, results_of
@@ -99,7 +100,6 @@ class Discretisation:
         """Return this rank's threads, once all ranks are known to have the same problem."""
         if (comm := self._communicator()) is None:
             return threads
-        from rheoforge.model.fingerprint import fingerprint
         from rheoforge.runtime.parallel.agreement import require_agreement
         from rheoforge.runtime.parallel.mpi import threads_for_a_rank
 
@@ -260,7 +260,9 @@ class Discretisation:
             flow = solver.finish()
         on_solved.get()()
         solution = self.solution(solver, flow, adjoints, warnings, clock)
-        origin = Origin(self.model, flow, solver.settled()) if solver.converged else None
+        if not solver.converged:
+            return solution
+        origin = Origin(self.model, flow, solver.settled(), fingerprint(self.model), thread_count())
         return Solution(replace(results_of(solution), origin=origin))
 
     def _inertia(self, nodes: FlowNodes, data: BoundaryData) -> Inertia | None:

@@ -311,7 +311,7 @@ class Problem:
         if asked:
             from rheoforge.derivatives.request import with_derivatives
 
-            solution = with_derivatives(solution, *asked)
+            solution = with_derivatives(solution, inputs_of(self, origin.model), *asked)
         if origin.model.uncertain_fluids():
             from rheoforge.derivatives.intervals import with_intervals
 

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from rheoforge.arrays import Floats
 from rheoforge.derivatives.sensitivity import Sensitivity, Table
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, Interrupted, did_you_mean, excerpt, located
-from rheoforge.inputs.input import Inputs
+from rheoforge.inputs.input import Input, Inputs
+from rheoforge.model.fingerprint import fingerprint
 from rheoforge.model.model import Model
 from rheoforge.results.derivatives import EXAMPLES, IN_TIME, listed
 from rheoforge.results.paths_of_summary import require_differentiable
 from rheoforge.results.results import Origin
 from rheoforge.runtime.native.threads import using_threads
+from rheoforge.runtime.parallel.agreement import first_difference
 from rheoforge.solution import Solution, results_of
 
 log = logging.getLogger("rheoforge")
@@ -57,7 +60,11 @@ def differentiate(
     keys: list[str],
 ) -> tuple[Table, list[str]]:
     """Return the derivatives of a solved model, and the warnings of them."""
-    with using_threads(discretisation.agreed_threads(None, None)), np.errstate(all="ignore"):
+    if changed := first_difference(origin.fingerprint, fingerprint(origin.model)):
+        raise InputError(
+            f"{changed}: its Python function gives other values than in the solve; solve again"
+        )
+    with using_threads(origin.threads), np.errstate(all="ignore"):
         sensitivity = Sensitivity(origin, inputs, paths)
         table = sensitivity.by(keys, discretisation)
     for path, row in table.items():
@@ -68,7 +75,9 @@ def differentiate(
     return table, list(dict.fromkeys(sensitivity.notes))
 
 
-def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> Solution:
+def with_derivatives(
+    solution: Solution, inputs: Inputs, paths: list[str], keys: list[str]
+) -> Solution:
     """Return a converged solution whose summary has these derivatives, or a warning of why not."""
     began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
     assert results.differentiate
@@ -77,6 +86,9 @@ def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> S
         summary["derivatives"] = {
             path: {key: own.tolist() for key, own in row.items()} for path, row in table.items()
         }
+        results = replace(
+            results, cell_derivatives=dict(_in_cells(table, [*map(inputs.find, keys)]))
+        )
     except KeyboardInterrupt:
         raise Interrupted(solution) from None
     except InputError as error:  # this must not cost the solved flow
@@ -88,3 +100,11 @@ def with_derivatives(solution: Solution, paths: list[str], keys: list[str]) -> S
     summary["seconds"]["derivatives"] = time.perf_counter() - began
     summary["seconds"]["total"] += summary["seconds"]["derivatives"]
     return Solution(replace(results, summary=summary, warnings=summary["warnings"]))
+
+
+def _in_cells(table: Table, inputs: list[Input]) -> Iterator[tuple[str, Floats]]:
+    """Yield each number's derivatives by each field over the cells, named for a picture."""
+    for own in (own for own in inputs if own.layout == "cells"):
+        for path, row in table.items():
+            if row[own.key].ndim == 1:
+                yield f"d({path})/d({own.key})", row[own.key][own.places]

@@ -1,5 +1,6 @@
 """A description of a model in plain values, by which MPI ranks compare their problems.
 
+It also shows whether a solved model is still the same when its derivatives are asked for.
 A formula is described by its text. A Python function has none, so it is described by its values at
 a point in each cell or on each face.
 """

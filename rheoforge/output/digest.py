@@ -20,6 +20,7 @@ _TEMPERATURES = ("mean_temperature", "bulk_temperature")
 _WALL = ("min_stress", "max_stress", "min_shear_rate", "max_shear_rate")
 _TIMES = ("min", "median", "mean", "mean_strain")
 _PROBED = [name for name in FIELDS if name != "stress"]  # six more numbers would not fit a line
+_MOST_SHOWN = 4  # entries of a derivative; a field has too many for a line
 _NOISE = 1e-12  # an entry below this share of its column's largest is round-off
 
 
@@ -59,6 +60,7 @@ def tables(summary: Mapping[str, Any]) -> dict[str, Table]:
         "Residence times": _table("residence time", particles, _TIMES),
         "Probes": _table("probe", probes, (*_PROBED, *states)),
         "Totals": [["total", "value"], *([k, shown(v)] for k, v in totals.items())],
+        "Derivatives": [["derivative of", "by", "value"], *_derivatives(summary)],
         "Goals": [["goal", "value", "estimated error"], *_goals(summary.get("accuracy"))],
     }
     return {title: table for title, table in found.items() if len(table) > 1}
@@ -131,6 +133,19 @@ def _extremes(side: Mapping[str, Any]) -> dict[str, float]:
 def _widths(profile: Mapping[str, Any]) -> dict[str, Any]:
     flows = profile["flow_per_width"]
     return {**profile, "min": min(flows), "max": max(flows)}
+
+
+def _derivatives(summary: Mapping[str, Any]) -> Table:
+    def brief(value: Any) -> str:
+        if np.size(value) <= _MOST_SHOWN:
+            return shown(value)
+        return f"{np.size(value)} values, from {shown(np.min(value))} to {shown(np.max(value))}"
+
+    return [
+        [printable(path), printable(key), brief(value)]
+        for path, row in summary.get("derivatives", {}).items()
+        for key, value in row.items()
+    ]
 
 
 def _goals(accuracy: Mapping[str, Any] | None) -> Table:

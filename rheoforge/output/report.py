@@ -127,6 +127,8 @@ def _tables(summary: Mapping[str, Any], units: Units) -> dict[str, Table]:
             rows = [[labelled(words), *values] for words, *values in rows]
         first = labelled(head[0]) if title == "Probes" else head[0]
         found[title] = [[first, *(labelled(words, head[0]) for words in head[1:])], *rows]
+    if "Derivatives" in found:
+        found["Derivatives"][0][-1] += " [SI]"
     return found
 
 

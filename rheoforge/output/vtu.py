@@ -5,11 +5,14 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rheoforge.arrays import Ints, starts, take_rows
 from rheoforge.model.requests import Solids
+from rheoforge.output.digest import printable
 from rheoforge.output.vtk_xml import Arrays, Grid, declared, in_space, write_grid
 from rheoforge.results.fields import (
     TENSOR,
@@ -112,9 +115,10 @@ def _joined(results: Results) -> tuple[Grid, Arrays, Arrays]:
 
 def _cell_data(results: Results, cells: Ints) -> Arrays:
     """Return the arrays of pieces that are part of these cells of the whole mesh."""
-    if not (solids := results.solids):
-        return {"cell": cells}
-    return {"cell": cells, "solid": mask(solids.mesh.n_cells, solids.cells)[cells].astype(np.uint8)}
+    arrays: dict[str, NDArray[Any]] = {"cell": cells}
+    if solids := results.solids:
+        arrays["solid"] = mask(solids.mesh.n_cells, solids.cells)[cells].astype(np.uint8)
+    return arrays | {printable(name): own[cells] for name, own in results.cell_derivatives.items()}
 
 
 def _for_vtk(fields: Values) -> Arrays:

@@ -32,6 +32,8 @@ class Origin(NamedTuple):
     model: Model
     flow: SolvedFlow
     settled: Any  # what its solver's `settled` gave
+    fingerprint: Mapping[str, object]  # of the model, as it was then
+    threads: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,9 @@ class Results:
     solids: Solids | None = None
     paths: Paths | None = None  # those that the problem asked for; no file keeps them
     elasticity: SolvedElasticity | None = None
-    origin: Origin | None = None  # no file keeps this or the next
+    origin: Origin | None = None  # no file keeps this or the next two
     differentiate: Differentiate | None = None
+    cell_derivatives: Mapping[str, Floats] = field(default_factory=dict)  # on the whole mesh
 
     @property
     def mesh(self) -> Mesh:

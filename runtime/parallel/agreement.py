@@ -20,13 +20,18 @@ def require_agreement(comm: Any, parts: Mapping[str, object]) -> None:
     A part is named as a message would name it. It is a value, an array, or a list of parts.
     """
     first = comm.bcast(parts if comm.rank == 0 else None)
-    names = (name for name in {**first, **parts} if not _same(first.get(name), parts.get(name)))
-    for rank, name in enumerate(comm.allgather(next(names, None))):
+    for rank, name in enumerate(comm.allgather(first_difference(first, parts))):
         if name is not None:
             raise InputError(
                 f"ranks 0 and {rank} were given different problems: they differ in {name}. "
                 f"The ranks of one launch share one problem. {SEPARATE_TASKS}"
             )
+
+
+def first_difference(first: Mapping[str, object], other: Mapping[str, object]) -> str | None:
+    """Return the name of a part in which two descriptions differ, if there is one."""
+    names = (name for name in {**first, **other} if not _same(first.get(name), other.get(name)))
+    return next(names, None)
 
 
 def _same(first: object, other: object) -> bool:
