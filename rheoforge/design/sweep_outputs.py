@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rheoforge.errors import InputError
-from rheoforge.results.outputs import further_outputs, outputs_of, scales_of
+from rheoforge.results.outputs import Output, further_outputs, outputs_of, scales_of
 from rheoforge.results.paths_of_summary import value_at
 from rheoforge.results.telling import ALIKE, MINOR, STEADY, ranks_of
 from rheoforge.runtime.mesh.mesh import Mesh
+
+_MOST_ENTRIES = 9  # of a derivative that gets columns
 
 
 class Found(NamedTuple):
@@ -38,8 +40,16 @@ def asked_outputs(summary: Mapping[str, Any], paths: Sequence[str]) -> dict[str,
 
 
 def default_outputs(summary: Mapping[str, Any], mesh: Mesh) -> dict[str, Found]:
-    """Return all the outputs that describe a flow."""
+    """Return all the outputs that describe a flow, and its derivatives but those by a field."""
     outputs = outputs_of(summary) | further_outputs(summary)
+    slopes = [
+        f"derivatives.{of}.{by}"
+        for of, row in summary.get("derivatives", {}).items()
+        for by, own in row.items()
+        if np.size(own) <= _MOST_ENTRIES
+    ]
+    for path, own in asked_outputs(summary, slopes).items():
+        outputs[path] = Output("derivative", own.value)
     scales = scales_of(outputs, mesh)
     ranks = ranks_of(summary, scales)
     return {

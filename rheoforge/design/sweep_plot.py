@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from textwrap import wrap
 
 import numpy as np
 from matplotlib import colormaps, rc_context
@@ -24,6 +25,7 @@ from rheoforge.output.units import Units
 _MOST_PANELS = 9
 _MOST_NAMED = 12  # curves in the legend
 _COLOURS = 10  # in Matplotlib's cycle
+_LINE = 38  # letters along a panel's height
 _WIDE = 30.0  # values that span this ratio get a logarithmic axis
 
 
@@ -63,7 +65,8 @@ def sweep_figure(table: SweepTable) -> Figure:
     for number, path in enumerate(paths, 1):
         axes = figure.add_subplot(height, width, number)
         heights = _draw(axes, list(curves.values()), x, place, path, sweep.units)
-        axes.set(xlabel=label, ylabel=sweep.units.label(quantity_of(path), _short(path)))
+        name = "\n".join(wrap(_short(path, 2 * _LINE), _LINE))  # a derivative's path is long
+        axes.set(xlabel=label, ylabel=sweep.units.label(quantity_of(path), name))
         axes.grid(alpha=0.3)
         set_plain_ticks(axes)
         is_logarithmic = places is not None and _suits_logarithms(x[np.isfinite(x)])

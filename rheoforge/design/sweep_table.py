@@ -13,6 +13,7 @@ import numpy as np
 from rheoforge.design.sweep import Row, Sweep
 from rheoforge.design.sweep_outputs import chosen_paths, telling_paths
 from rheoforge.design.sweep_values import Value
+from rheoforge.errors import excerpt
 from rheoforge.files import writing
 from rheoforge.output.digest import as_text, printable, shown
 from rheoforge.output.tables import inert, write_columns
@@ -74,6 +75,10 @@ class SweepTable:
 
     def warnings(self) -> Iterator[str]:
         """Yield each warning once, with its rows. Those that differ only in figures are one."""
+        if any(not row.cause for row in self.rows):
+            for path in self.paths:
+                if not any(path in row.outputs for row in self.rows):
+                    yield f"--of: no case has a number at {excerpt(path, 100)}"
         groups: dict[str, dict[int, str]] = {}
         for row in self.rows:
             for warning in row.warnings:
@@ -150,9 +155,12 @@ def _plain(value: Value) -> float | str:
 
 
 def _with_interval(value: float | None, ends: Sequence[float] | None) -> str:
-    """Format an output, with its interval unless the two ends look the same."""
-    low, high = map(shown, ends or (None, None))
-    return shown(value) + f" ({low} to {high})" * (low != high)
+    """Format an output, and in brackets how far its interval reaches, if its digits show that."""
+    if value is None or not ends or shown(ends[0]) == shown(ends[1]):
+        return shown(value)
+    below, above = (shown(float(f"{abs(end - value):.2g}")) for end in ends)
+    is_even = abs(sum(ends) - 2 * value) < 0.03 * (ends[1] - ends[0])
+    return f"{shown(value)} ({f'±{above}' if is_even else f'-{below} +{above}'})"
 
 
 def _row_list(numbers: list[int]) -> str:

@@ -64,11 +64,13 @@ def answer(results: Results, summary: Mapping[str, Any], units: Units) -> Table:
 
 def quantity_of(path: str) -> str:
     """Return the quantity at a path of the summary. A user's name in it tells nothing."""
+    if path.startswith("derivatives."):
+        return "derivative"
     if re.search(r"(^|[._])state\.", path):
         return "state"
     if path.startswith("heat."):
         return "heat_flow" if ".balance." in path else "temperature"
-    if re.match(r"(errors|estimate|misfits|derivatives)\.|residence_time\.\w*(strain|share)", path):
+    if re.match(r"(errors|estimate|misfits)\.|residence_time\.\w*(strain|share)", path):
         return ""
     if path.startswith("profiles.") and path.endswith(".mean"):
         return "flow_per_width"

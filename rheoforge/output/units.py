@@ -25,6 +25,7 @@ _SI = {
     "temperature": "K",
     "heat_flow": "W",
     "integral": "SI",
+    "derivative": "SI",
 }
 # A plane flow's totals are for each metre of its depth.
 _PLANAR = {

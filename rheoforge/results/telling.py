@@ -42,6 +42,7 @@ def _patterns(summary: Mapping[str, Any], scales: Mapping[str, float]) -> list[s
         any_of([path for path in summary.get("accuracy", {}).get("errors", ()) if "." in path]),
         rf"{inlets}\.pressure",
         rf"{outlets}\.flow_rate",
+        r"derivatives\..*",
         r"(integrals|misfits|profiles|errors)\..*",
         rf"heat\.max|{outlets}\.bulk_temperature",
         rf"state\..*\.mean|{outlets}\.bulk_state\..*",

@@ -191,7 +191,7 @@ def test_the_commands_show_them(tmp_path, monkeypatch, capsys):
     assert main(["run", "shear.toml", "--report"]) == 0
     assert text in capsys.readouterr().out and text in Path("shear-results/report.html").read_text()
     assert main(["sweep", "shear.toml", "--vary", "boundary.top.velocity[0]=1,3"]) == 0
-    assert f"2 ({text})" in capsys.readouterr().out
+    assert "2 (-0.36 +0.43)" in capsys.readouterr().out
     last = json.loads(Path("shear-results/sweep.json").read_text())["rows"][-1]
     assert last["intervals"]["dissipation"] == pytest.approx(9 * ends)
     assert main(["run", "shear.toml", "--set", "output.intervals=false"]) == 0

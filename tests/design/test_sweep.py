@@ -197,3 +197,12 @@ def test_a_run_in_time_starts_afresh_and_names_are_drawn_as_text(sweep):
     assert status == 0 and not any(row["warm_start"] for row in rows)
     assert [row["outputs"][PRESSURE] for row in rows] == pytest.approx([48, 48, 96, 96])
     assert (RESULTS / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_derivatives_get_columns_and_a_path_that_no_case_has_gets_a_warning(sweep, figures):
+    words = "--set", f'output.derivatives={{of = ["{PRESSURE}"], by = ["{FLOW}"]}}'
+    words += "--vary", f"{FLOW}=1,2"
+    rows = json.loads(sweep(*words, "--json")[1])["rows"]
+    found = [row["outputs"][f"derivatives.{PRESSURE}.{FLOW}"] for row in rows]
+    assert found == pytest.approx([0.5 * drop(flow, 0.5) / flow for flow in (1, 2)], rel=1e-3)
+    assert "no case has a number at 'derivatives.x'" in sweep(*words, "--of", "derivatives.x")[2]
