@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -39,6 +39,7 @@ from rheoforge.runtime.native.cache import load_all
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.native.pool import pool_library
 from rheoforge.runtime.native.threads import thread_count, using_threads
+from rheoforge.runtime.nonlinear.newton import Progress
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.scaffold import Scaffold
 from rheoforge.solution import Solution, coefficients_of, on_solved, results_of
@@ -206,7 +207,9 @@ class Discretisation:
         scalars = scalar_defects(solver.coupled, solver.point, flow, defects)
         return with_scalars(estimate, self.model, defects, adjoints, scalars)
 
-    def _solve(self, start: Solution | None, keep_jacobian: bool) -> Solution:
+    def _solve(
+        self, start: Solution | None, keep_jacobian: bool, spent: Sequence[Progress] = ()
+    ) -> Solution:
         clock, settings = Clock(), self.model.settings
         warnings = list(self.model.mesh.notes)  # logged when the mesh was built
         begin, limits = self.beginning(start), (settings.tolerance, settings.max_iterations)
@@ -223,6 +226,7 @@ class Discretisation:
 
                     earlier = scalars_of(start)
                     solver = steady_solver(coupled, tangent, clock, earlier, begin, *limits)
+                    solver.flow.newton.history[:0] = spent
                 else:
                     solver = FlowSolver(tangent, begin, *limits)
                 solver.run()
@@ -233,6 +237,15 @@ class Discretisation:
             is_interrupted = True
         if solver is None or (is_interrupted and equations.nodes.partition.size > 1):
             raise Interrupted
+        if start and not (is_interrupted or isinstance(solver, FlowSolver)) and solver.may_retry:
+            log.info("the earlier solution led nowhere; starting afresh")
+            spent = solver.flow.newton.history
+            del (
+                solver,
+                coupled,
+                tangent,
+            )  # the equations are made anew, since the solve changed them
+            return self._solve(None, keep_jacobian, spent)
         failure = solver.failure
         self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made

@@ -65,6 +65,16 @@ class Inflows:
                         self._report(transport, number, side.key, share, is_first)
         return bool(equations.partition.sum(is_new))
 
+    def revise(self, point: CoupledPoint) -> bool:
+        """Mark the cells by this flow alone, and tell whether that has changed any."""
+        transports = self._equations.transports
+        before = [transport.advects.copy() for transport in transports]
+        self.forget()
+        self.notes.clear()
+        self.mark(point, is_first=False)
+        changes = ((own.advects != old).any() for own, old in zip(transports, before, strict=True))
+        return bool(self._equations.partition.sum(any(changes)))
+
     def _report(
         self, transport: Transport, number: int, key: str, share: float, is_first: bool
     ) -> None:

@@ -72,12 +72,18 @@ class CoupledSolver:
         self._tolerance, self._max_solves, self._shift = tolerance, max_solves, shift
         self.converged, self.failure, self._remarks = False, "", list[str]()
         self._inflows, self._has_compared = Inflows(equations), False
+        self._has_earlier_scalars = self._has_earlier_stress = False
+        # Buoyancy can turn the flow at an open end, so there the first guess must leave no mark.
+        self._owes_revision = equations.is_buoyant and shift is None
         self._distance = 1.0  # about how far the last point is from the solution
 
     def begin(self, earlier: Mapping[str, ScalarField], begin: Begin) -> None:
         """Start from the initial scalars or the `earlier` ones, and solve the flow under them."""
         equations, is_steady = self.coupled, self._shift is None
         scalars = [first_scalars(own, earlier, is_steady) for own in equations.transports]
+        names = {name for own in equations.transports if own.is_tensor for name in own.names}
+        self._has_earlier_scalars = bool(earlier)
+        self._has_earlier_stress = is_steady and bool(names) and names <= earlier.keys()
         self.begin_with(np.concatenate([np.zeros(self.equations.unknowns.size), *scalars]), begin)
 
     def begin_with(self, state: Floats, begin: Begin = first_iterate) -> None:
@@ -125,6 +131,13 @@ class CoupledSolver:
         """The flow's last iterate."""
         return self.flow.iterate
 
+    @property
+    def may_retry(self) -> bool:
+        """Whether the solve failed with solves to spare, and has no part of a flow to keep."""
+        elastic = self.coupled.elastic
+        is_partial = bool(elastic and elastic.share < 1)
+        return not (self.converged or is_partial) and self._newton.has_solves_left
+
     def run(self) -> None:
         """Iterate, and set `converged`. If it is false, `failure` says why."""
         if not self.converged:  # the first flow has failed
@@ -143,7 +156,7 @@ class CoupledSolver:
             while self.coupled.parts:
                 newton.run(self._tolerance, self._distance, most_steps)
                 self._distance = _NEAR**2
-                if not self.renew() and self._flow_is_settled():
+                if not self.renew(is_solved=True) and self._flow_is_settled():
                     break
             self._remark()
             self.converged = True
@@ -187,7 +200,7 @@ class CoupledSolver:
         if self._matrices.tangent.equations is not self.equations:
             self._matrices.tangent.keep_for(self.equations)
 
-    def renew(self, is_first: bool = False) -> bool:
+    def renew(self, is_first: bool = False, is_solved: bool = False) -> bool:
         """Find the scalars' bounds and the inflows again, and tell whether they changed."""
         point, is_changed = self.point, False
         for transport, terms in zip(self.coupled.transports, point.terms, strict=True):
@@ -201,7 +214,7 @@ class CoupledSolver:
             if transport.is_heat and self._needs_comparison and not is_first:
                 self._compare(before[0])
             is_changed |= before != [bounds.limits for bounds in transport.bounds]
-        is_changed |= self._inflows.mark(point, is_first)
+        is_changed |= self._mark_inflows(is_first, is_solved)
         if is_changed:
             imposed = self.coupled.impose(point.state)
             flow = (
@@ -268,6 +281,14 @@ class CoupledSolver:
         low, high = heat.bounds[0].data
         return low < high and any(heat.bounds[0].failed)
 
+    def _mark_inflows(self, is_first: bool, is_solved: bool) -> bool:
+        if self._owes_revision and is_solved:
+            self._owes_revision = False
+            return self._inflows.revise(self.point)
+        # What another problem's temperature drives is no ground for a refusal.
+        is_borrowed = self._owes_revision and self._has_earlier_scalars
+        return self._inflows.mark(self.point, is_first and not is_borrowed)
+
     def _compare(self, before: tuple[float, float]) -> None:
         """Tighten the temperature's limits by comparison. They never fall below those `before`."""
         heat, matrix = self.coupled.transports[0], self.coupled.parts[0].matrix
@@ -293,7 +314,11 @@ class CoupledSolver:
         flow = FlowSolver(self._matrices.tangent, begin, tolerance, self._max_solves)
         if is_rough:
             flow.newton.balance_tolerance = math.inf
-        flow.run()
+        # The flow does not feel the elastic stress yet, so a solve would spoil an earlier velocity.
+        if self._has_earlier_stress and flow.is_restarted:
+            flow.converged = True
+        else:
+            flow.run()
         return flow
 
     def _solve_flow_again(self) -> FlowSolver:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.runtime.flow.restart import sample_earlier
-from rheoforge.runtime.mesh.likeness import is_same_mesh
+from rheoforge.runtime.flow.restart import sample_earlier, with_modes
+from rheoforge.runtime.mesh.likeness import has_same_cells, is_same_mesh
 from rheoforge.runtime.transport.bounds import span_of
 from rheoforge.runtime.transport.equations import Transport
 from rheoforge.runtime.transport.fields import ScalarField
@@ -33,6 +33,10 @@ def first_scalars(
         )
         if field and is_same:
             values = operators.in_cells.expand(field.cells[cells, : spec.cell_modes].ravel())
+        elif field and is_steady and has_same_cells(field.basis.mesh, transport.group.mesh):
+            # A guess may move with the cells, but a start in time must stay in its place.
+            own = with_modes(field.cells[cells], spec.cell_modes)
+            values = operators.in_cells.expand(own.ravel()).clip(*field.bounds)
         elif field:
             values = sample_earlier(field.basis, field.cells[:, None], operators.points)[:, 0]
             values = values.clip(*field.bounds)

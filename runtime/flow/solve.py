@@ -91,8 +91,9 @@ class FlowSolver:
             raise InputError(f"solver.linear: {error}") from None
         except NotPositiveDefinite:
             raise InputError(": ".join(self._why_indefinite())) from None
-        self.system = FlowSystem(self.tangent, start.step)
+        self.system = FlowSystem(self.tangent, start.step, start.previous)
         self.newton = Newton(self.system, start.iterate, *self._limits)
+        self.is_restarted = not (start.solves or start.at_rest)  # from an earlier flow's unknowns
         self._start, self.is_resting = (start.solves, start.is_unscaled), start.at_rest
 
     def _iterate(self) -> None:

@@ -45,6 +45,7 @@ class Start:
     solves: int
     is_unscaled: bool = False  # so that the matrix of that solve suits the iterate
     at_rest: bool = False
+    previous: Iterate | None = None  # where `step` began, if not at rest
 
 
 def first_iterate(tangent: Tangent, accuracy: float, earlier: Floats | None = None) -> Start:

@@ -33,9 +33,14 @@ _PATIENCE = 15  # the floor rises after this many steps that have not halved the
 
 
 class FlowSystem:
-    """The flow's side of `System`. `first_step` is the linear solve that gave the first iterate."""
+    """The flow's side of `System`.
 
-    def __init__(self, tangent: Tangent, first_step: Floats | None) -> None:
+    `first_step` is the linear solve that gave the first iterate, from `previous` or else from rest.
+    """
+
+    def __init__(
+        self, tangent: Tangent, first_step: Floats | None, previous: Iterate | None = None
+    ) -> None:
         self._tangent, self._equations = tangent, tangent.equations
         self._unknowns, self._laws = tangent.equations.unknowns, tangent.equations.laws
         self.layout: Layout = self._unknowns
@@ -45,7 +50,7 @@ class FlowSystem:
         self.has_raised_floor = False
         self._borne = 0.0  # the greatest stress that the flow has been seen to bear in balance
         self.equilibrium: Equilibrium | None = None  # of the last step, if that was measured
-        self._previous: Iterate | None = None
+        self._previous = previous
         self._predicted: Iterate | None = None  # has the forces that the last step foresaw
         self._solved, self._last_change = first_step, 1.0
         self._picard_until = math.inf  # the change below which Newton's tangent is trusted

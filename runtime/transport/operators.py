@@ -95,6 +95,12 @@ class CellOperators:
         """Return values (..., slots) at each of the slots' points."""
         return values.repeat(np.diff(self.on_slots.column_start), -1)
 
+    def interiors(self, own: Floats) -> Floats:
+        """Return the interior unknowns among the modes (cells, dim, modes) of an own velocity."""
+        modes = np.empty(self.places.shape)
+        np.put_along_axis(modes, self.places, own.reshape(modes.shape), axis=1)
+        return modes[:, : self.space.spec.interior]
+
     @property
     def project(self) -> Linear:
         """The map from values at the law's points to their coefficients (..., cells * modes).

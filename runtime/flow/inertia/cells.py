@@ -60,7 +60,7 @@ class InertialCells:
 
     def unknowns_of(self, own: Floats) -> tuple[Floats, Floats]:
         """Return faces (nodes, block) and interiors that give about that own velocity."""
-        spec, nodes, n = self.space.spec, self.nodes, len(own)
+        spec, nodes = self.space.spec, self.nodes
         traces = self.operators.traces.times(own.swapaxes(0, 1).reshape(spec.dimension, -1))
         slots = traces.reshape(spec.dimension, -1, spec.face_modes).swapaxes(0, 1)
         faces, counts = (
@@ -70,9 +70,7 @@ class InertialCells:
         np.add.at(faces, nodes.of_slot, slots.reshape(-1, nodes.block))
         for sums in (faces, counts):
             nodes.halo.add(sums[: nodes.n_free])
-        modes = np.empty((n, spec.dimension * spec.cell_modes))
-        np.put_along_axis(modes, self.operators.places, own.reshape(modes.shape), axis=1)
-        return faces / counts[:, None], modes[:, : spec.interior]
+        return faces / counts[:, None], self.operators.interiors(own)
 
     def _slot_tables(self) -> tuple[Floats, Ints]:
         """Return the slots' tables, and the padded count of each one's points."""
