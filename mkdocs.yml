@@ -63,6 +63,7 @@ nav:
       - Refinement studies: guide/convergence.md
       - Sweeps: guide/sweep.md
       - Optimising: guide/optimize.md
+      - Shapes: guide/shapes.md
       - Warnings: guide/warnings.md
       - Linear solvers: guide/linear-solvers.md
       - PETSc and MPI: guide/parallel.md

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -197,6 +198,13 @@ def _conformation() -> Case:
     return problem, [*_OUTPUTS, "probes[0].normal_stress_difference"], keys
 
 
+def _shape() -> Case:
+    mesh = rf.read_mesh(Path(__file__).with_name("cylinder.geo"))
+    sides = {"left": rf.Pressure(20), "cylinder": rf.Slip(5)}
+    paths = [*_OUTPUTS, "boundaries.cylinder.force[0]"]
+    return _channel(_carreau(), sides, mesh=mesh), paths, ["mesh.parameters.R", "mesh.parameters.Y"]
+
+
 CASES: dict[str, Callable[[], Case]] = {
     **{form.replace(" ", "-"): partial(_law, form) for form in _LAWS},
     "table": _table,
@@ -214,4 +222,5 @@ CASES: dict[str, Callable[[], Case]] = {
     "solid": _solid,
     "state": _state,
     "conformation": _conformation,
+    "shape": _shape,
 }

@@ -20,6 +20,7 @@ from rheoforge.derivatives.stencils import (
     Stencil,
     best_step,
     geometric_step,
+    moves_smoothly,
     on_any_side,
 )
 from rheoforge.discretisation import Discretisation
@@ -98,7 +99,14 @@ class Slopes:
         stencil = cache(line.stencil)
         first = on_any_side(partial(stencil, STEP))
         if step := geometric_step(self._model, first, line.is_zero):
-            return on_any_side(lambda sides: self._moved(line, stencil(step, sides)))
+            slope = on_any_side(lambda sides: self._moved(line, stencil(step, sides)))
+            if slope.stencil and slope.stencil.sides != BOTH:
+                self._notes.append(
+                    f"{line.input.key}: the shape has a kink or a limit at this value, so the "
+                    "derivatives are those of the side to which it "
+                    + ("grows" if slope.stencil.sides == ABOVE else "falls")
+                )
+            return slope
 
         @cache
         def trial(step: float, sides: Sides) -> tuple[Slope, float | None]:
@@ -134,6 +142,8 @@ class Slopes:
         return shorter
 
     def _moved(self, line: Line, stencil: Stencil) -> Slope:
+        if stencil.sides == BOTH and not moves_smoothly(self._model, stencil):
+            raise InputError("the shape has a kink at this value")
         bases: list[Bases] = []
 
         def build(model: Model) -> Any:

@@ -26,6 +26,7 @@ Sides = tuple[int, int]  # the offsets, in steps
 STEP = 1e-5  # as a share of the input; it balances rounding and curvature
 BOTH, ABOVE, BELOW = (1, -2), (1, 2), (-1, -2)
 TRUSTED, _EXACT = 1e-3, 1e-7  # shares by which the two quotients may differ
+_BENT = 1e-2  # and that by which a point's two rates may differ
 _RUNG, _RUNGS = 1e3, 8  # the factor between the steps that are tried, and their most each way
 
 
@@ -106,6 +107,15 @@ def geometric_step(base: Model, stencil: Stencil, is_zero: bool) -> float | None
     if not share:
         return None
     return stencil.step * (0.1 * STEP / share if is_zero or share < 1e-3 * STEP else 1.0)
+
+
+def moves_smoothly(base: Model, stencil: Stencil) -> bool:
+    """Return whether the mesh's points go toward both of a stencil's models at one rate."""
+    first, second = (
+        (model.whole_mesh.points - base.whole_mesh.points) / offset
+        for model, offset in zip(stencil.models, stencil.offsets, strict=True)
+    )
+    return bool(abs(first - second).max() <= _BENT * abs(first).max())
 
 
 def best_step(mismatch: Callable[[float], float | None], is_zero: bool) -> float | None:

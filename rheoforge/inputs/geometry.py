@@ -69,8 +69,7 @@ def refined_alike(refined: tuple[Mesh, Ints], old: Mesh, new: Mesh) -> tuple[Mes
         if _shape(old) != _shape(new):
             from rheoforge.runtime.mesh.reshaping import moved_alike
 
-            made = _as_made(old)
-            mesh = moved_alike(_scaled(mesh, made.scale), made, _as_made(new))
+            mesh = moved_alike(mesh, _as_made(new))
         mesh = _scaled(mesh, new.scale)
     fields = {
         name: values[numbers]

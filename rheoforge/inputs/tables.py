@@ -36,6 +36,10 @@ _NO_INPUTS = {
     ),
     "it only says when to stop": ("tolerance", "accuracy"),
 }
+_NO_SHAPE = (
+    "the mesh has no parameters. They are the names in a .geo file's DefineConstant, so give that "
+    "file as the mesh, and use order = 2 in place of smooth = true"
+)
 
 
 def look_up(given: Given, typed: tuple[str, ...]) -> tuple[tuple[str, ...], Any]:
@@ -56,6 +60,10 @@ def look_up(given: Given, typed: tuple[str, ...]) -> tuple[tuple[str, ...], Any]
             for cause, words in _NO_INPUTS.items():
                 if name in words and not is_named:
                     raise InputError(f"it cannot be an input, as {cause}")
+        if name not in found and path == ("mesh", "parameters"):
+            raise InputError(
+                f"no DefineConstant sets it; {did_you_mean(name, found)}" if found else _NO_SHAPE
+            )
         if name not in found:
             owner = dotted(path) or "the problem"
             raise InputError(f"{owner} has no input {dotted([word])}; {did_you_mean(name, found)}")

@@ -94,7 +94,7 @@ def carried(mesh: Mesh, parents: Ints, origins: Ints) -> dict[str, Any]:
 
     `parents` gives each of its cells' cell in `mesh`, and `origins` each face's face, or -1.
     """
-    kept = ("axisymmetric", "source", "notes", "patch_types", "patch_partners")
+    kept = ("axisymmetric", "source", "notes", "patch_types", "patch_partners", "scale")
     return {name: getattr(mesh, name) for name in kept} | {
         "boundaries": carried_groups(mesh.boundaries, mesh.n_faces, origins),
         "interfaces": carried_groups(mesh.interfaces, mesh.n_faces, origins),

@@ -13,6 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats, Ints, distinct, joined, look_up
+from rheoforge.runtime.mesh.bending import with_bends
 from rheoforge.runtime.mesh.facets import edge_keys, edges_of
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.lagrange import barycentric, inward_blend
@@ -20,27 +21,56 @@ from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 from rheoforge.runtime.mesh.nodes import Nodes
 from rheoforge.runtime.mesh.reshaping.extension import Extension, affine_fit, gradient_products
 from rheoforge.runtime.mesh.reshaping.geometry import Entity
+from rheoforge.runtime.mesh.reshaping.soundness import require_sound_bends
 from rheoforge.runtime.mesh.topology import hashed
 
 
-def new_bends(
-    mesh: Mesh, points: Floats, numbers: Ints, pairs: dict[Entity, Entity], scale: float
-) -> tuple[tuple[Ints, Floats], tuple[Ints, Floats]]:
-    """Return the faces and cells of `with_bends`, for the mesh's new `points` (n, dim).
+class BentNodes:
+    """The `nodes` of a mesh's curved cells, whose simplices are `faces` and `cells`.
+
+    `bends` (n_nodes, dim) are their bends. A node `is_straight` if a straight simplex has it.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self.nodes = nodes = Nodes.of_chosen(mesh, mesh.order, curved_cells(mesh))
+        self.faces = mesh.face_simplices[nodes.face_rows]
+        self.cells = mesh.cell_simplices[nodes.cell_rows]
+        faces, cells = mesh.face_curves[nodes.face_rows], mesh.cell_curves[nodes.cell_rows]
+        self.bends = np.zeros((nodes.count, mesh.dimension))
+        self.bends[nodes.of_cells[cells >= 0]] = mesh.cell_bends[cells[cells >= 0]]
+        self.is_straight = ~mask(nodes.count, nodes.of_cells)
+        self.is_straight[nodes.of_faces[faces < 0]] = True
+        self.is_straight[nodes.of_cells[cells < 0]] = True
+
+    def linear(self, values: Floats) -> Floats:
+        """Interpolate `values` (n_points, dim) to the nodes."""
+        mesh, found = self._mesh, np.zeros_like(self.bends)
+        found[self.nodes.of_cells] = barycentric(mesh.dimension, mesh.order) @ values[self.cells]
+        return found
+
+    def bent(self, straight: Mesh, bends: Floats) -> Mesh:
+        """Return a `straight` copy of the mesh with other `bends` (n_nodes, dim)."""
+        mesh, nodes = self._mesh, self.nodes
+        faces = _in_order(nodes.face_rows, mesh.face_curves, bends[nodes.of_faces])
+        cells = _in_order(nodes.cell_rows, mesh.cell_curves, bends[nodes.of_cells])
+        result = with_bends(straight, mesh.order, faces, cells)
+        require_sound_bends(result)
+        return result
+
+
+def bent_onto(
+    mesh: Mesh, straight: Mesh, numbers: Ints, pairs: dict[Entity, Entity], scale: float
+) -> Mesh:
+    """Return the `straight` copy of a mesh, whose points have moved, bent to the new entities.
 
     `numbers` (n,) gives each point's corner in the entities' elements, or -1. `scale` turns the
     entities' coordinates into the mesh's.
     """
-    order, dim = mesh.order, mesh.dimension
-    nodes = Nodes.of_chosen(mesh, order, curved_cells(mesh))
-    faces, cells = mesh.face_simplices[nodes.face_rows], mesh.cell_simplices[nodes.cell_rows]
-    face_curves, cell_curves = mesh.face_curves[nodes.face_rows], mesh.cell_curves[nodes.cell_rows]
-    old, before, after = np.zeros((3, nodes.count, dim))
-    old[nodes.of_cells[cell_curves >= 0]] = mesh.cell_bends[cell_curves[cell_curves >= 0]]
-    for places, own in ((before, mesh.points), (after, points)):
-        places[nodes.of_cells] = barycentric(dim, order) @ own[cells]
-    is_set = ~mask(nodes.count, nodes.of_cells)
-    is_set[nodes.of_faces[face_curves < 0]] = is_set[nodes.of_cells[cell_curves < 0]] = True
+    dim, points, curved = mesh.dimension, straight.points, BentNodes(mesh)
+    nodes, faces, cells, old = curved.nodes, curved.faces, curved.cells, curved.bends
+    before, after = curved.linear(mesh.points), curved.linear(points)
+    is_set = curved.is_straight.copy()
     matrix = affine_fit(mesh.points, points, mesh.points)[0]
     first, changes = old @ matrix, np.zeros_like(old)
 
@@ -71,16 +101,12 @@ def new_bends(
         project(entity, on_walls[entity][1])
         is_set[nodes.of_faces[rows]] = True
     _spread(mesh, cells, nodes.of_cells, changes, is_set, is_bent)
-    bends = first + changes
-    return (
-        _in_order(nodes.face_rows, face_curves, bends[nodes.of_faces]),
-        _in_order(nodes.cell_rows, cell_curves, bends[nodes.of_cells]),
-    )
+    return curved.bent(straight, first + changes)
 
 
 def _in_order(rows: Ints, curves: Ints, bends: Floats) -> tuple[Ints, Floats]:
     """Return the rows and bends of the curved simplices, in the order of their `curves`."""
-    chosen = np.argsort(curves)[(curves < 0).sum() :]
+    chosen = np.argsort(curves[rows])[(curves[rows] < 0).sum() :]
     return rows[chosen], bends[chosen]
 
 

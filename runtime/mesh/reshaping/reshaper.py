@@ -5,8 +5,8 @@ The result depends only on the mesh as it was read and on the parameters, and sm
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -16,7 +16,6 @@ from scipy.spatial import KDTree
 
 from rheoforge.arrays import Floats, Ints, distinct, joined
 from rheoforge.errors import InputError, located
-from rheoforge.runtime.mesh.bending import with_bends
 from rheoforge.runtime.mesh.cad import CadModel
 from rheoforge.runtime.mesh.facets import KEY_BASE
 from rheoforge.runtime.mesh.formats.geo import geometry
@@ -24,17 +23,19 @@ from rheoforge.runtime.mesh.formats.gmsh_process import Meshing
 from rheoforge.runtime.mesh.geometry import place, round_off
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.mesh.moving import keep_off_axis, with_points
+from rheoforge.runtime.mesh.notes import with_notes
 from rheoforge.runtime.mesh.raw import Drawing
-from rheoforge.runtime.mesh.reshaping.bends import new_bends
+from rheoforge.runtime.mesh.refinement.refining import RefinedCad
+from rheoforge.runtime.mesh.reshaping.bends import bent_onto
 from rheoforge.runtime.mesh.reshaping.corners import Corners
 from rheoforge.runtime.mesh.reshaping.geometry import Entity, entities_of, matched
-from rheoforge.runtime.mesh.reshaping.soundness import require_sound_bends, require_sound_corners
+from rheoforge.runtime.mesh.reshaping.refined import taken_along
+from rheoforge.runtime.mesh.reshaping.soundness import require_sound_corners
 from rheoforge.runtime.mesh.shells import BadCell
-
-log = logging.getLogger("rheoforge")
 
 _SAMPLES = 96  # across a surface of a free shape, and four times as many along a curve
 _REMEMBERED = 3  # geometries
+_STRAIGHT, _BULGING = 1e-9, 1e-3  # of a curve's length
 _NAMES = ("boundaries", "interfaces", "regions", "cell_fields", "point_fields")
 _REMEDY = "A fresh mesh has no such limit: give these values with --set, or to read_mesh"
 
@@ -54,7 +55,7 @@ class ReshapedCad:
 
 def shape_of(mesh: Mesh) -> dict[str, float]:
     """Return the values of the constants of the .geo file that a mesh is from, or none."""
-    if not (origin := _origin(mesh)):
+    if not (origin := _origin(_first(mesh))):
         return {}
     with located(mesh.source):
         return dict(_reshaper(origin.model).geometry(origin.parameters)[0])
@@ -65,6 +66,9 @@ def reshaped(mesh: Mesh, parameters: Mapping[str, float]) -> Mesh:
 
     The others keep the values that they were given, or else follow the file.
     """
+    if (first := _first(mesh)) is not mesh:
+        moved = reshaped(first, parameters)
+        return mesh if shape_of(moved) == shape_of(first) else moved_alike(mesh, moved)
     with located(mesh.source):
         if not (origin := _origin(mesh)):
             raise InputError(
@@ -72,17 +76,39 @@ def reshaped(mesh: Mesh, parameters: Mapping[str, float]) -> Mesh:
                 "this one is from another file, from an STL shape, or was saved or moved since"
             )
         values = origin.parameters | dict(Meshing.checked(parameters, None, None).parameters)
+        if values == origin.parameters:
+            return mesh
         original = origin.original
         if any(getattr(mesh, name) is not getattr(original, name) for name in _NAMES):
             original = replace(original, **{name: getattr(mesh, name) for name in _NAMES})
-        return _reshaper(origin.model).moved(replace(origin, original=original, parameters=values))
+        cad = replace(origin, original=original, parameters=values)
+        return _reshaper(origin.model).moved(cad, origin.parameters)
 
 
-def moved_alike(derived: Mesh, given: Mesh, moved: Mesh) -> Mesh:
-    """Return a refined copy of the mesh `given`, taken along to its `moved` shape."""
-    if derived is given:
-        return moved
-    raise InputError(f"{given.source}: a refined mesh cannot follow a .geo file's parameters")
+def moved_alike(refined: Mesh, moved: Mesh) -> Mesh:
+    """Return a refined mesh in the shape of `moved`, which stems from the same first mesh."""
+    old, new = _first(refined), _first(moved)
+    if old is refined:  # it was never split
+        return replace(moved, **{name: getattr(refined, name) for name in _NAMES})
+    assert new.cad
+    with located(refined.source), _naming_bad_cell(refined):
+        return taken_along(refined, old, new if new.order == old.order else new.cad(old.order))
+
+
+def _first(mesh: Mesh) -> Mesh:
+    """Return the mesh from which this one was refined, bent to a high order; or itself."""
+    return mesh.cad.model if isinstance(mesh.cad, RefinedCad) else mesh
+
+
+@contextmanager
+def _naming_bad_cell(mesh: Mesh) -> Iterator[None]:
+    try:
+        yield
+    except BadCell as error:
+        near = place(mesh.cell_centres[error.cell])
+        raise InputError(
+            f"cell {error.cell} (counted from 0), which was near {near}, {error}. {_REMEDY}"
+        ) from None
 
 
 def _origin(mesh: Mesh) -> ReshapedCad | None:
@@ -97,7 +123,7 @@ class _Reshaper:
     """This keeps what all the moves of one drawing's mesh have in common."""
 
     def __init__(self, drawing: Drawing) -> None:
-        self.drawing, self.idle = drawing, set[str]()
+        self.drawing = drawing
         self.constants, arrays = geometry(drawing, {}, _SAMPLES, with_cells=True)
         self.entities, self.points = entities_of(arrays), arrays["points"]
         self._known: dict[str, tuple[dict[str, float], dict[Entity, Entity]]] = {}
@@ -112,39 +138,35 @@ class _Reshaper:
     def geometry(self, values: dict[str, float]) -> tuple[dict[str, float], dict[Entity, Entity]]:
         """Return all the constants at these values, and what the entities have become."""
         if not self.changed(values):
-            return self.constants, {}
+            return self.constants, {entity: entity for entity in self.entities}
         if (key := repr(sorted(values.items()))) not in self._known:
             constants, arrays = geometry(self.drawing, values, _SAMPLES)
             self._known = dict(list(self._known.items())[1 - _REMEMBERED :])
-            self._known[key] = constants, matched(self.entities, entities_of(arrays))
+            try:
+                self._known[key] = constants, matched(self.entities, entities_of(arrays))
+            except InputError as error:
+                raise InputError(f"{error}, so the cells cannot follow. {_REMEDY}") from None
+        self._known[key] = self._known.pop(key)  # the one that was used last is kept longest
         return self._known[key]
 
-    def moved(self, cad: ReshapedCad) -> Mesh:
-        """Return the mesh of which this is to be the `cad`."""
+    def moved(self, cad: ReshapedCad, before: dict[str, float]) -> Mesh:
+        """Return the mesh that is to have this `cad`, in place of one with the values `before`."""
         mesh, changed = cad.original, self.changed(cad.parameters)
         if not changed:
             return mesh
         with located("at " + ", ".join(f"{name} = {cad.parameters[name]:.9g}" for name in changed)):
-            try:
-                pairs = self.geometry(cad.parameters)[1]
-                if not all(np.array_equal(old.samples, new.samples) for old, new in pairs.items()):
-                    return replace(self._on(mesh, pairs, cad.model.scale), cad=cad)
-            except BadCell as error:
-                near = place(mesh.cell_centres[error.cell])
+            (old, was), (new, pairs) = self.geometry(before), self.geometry(cad.parameters)
+            if old != new and all(np.array_equal(was[e].samples, pairs[e].samples) for e in pairs):
                 raise InputError(
-                    f"cell {error.cell} (counted from 0), which was near {near}, {error}. {_REMEDY}"
-                ) from None
-            except InputError as error:
-                if "topology" not in str(error):
-                    raise
-                raise InputError(f"{error}, so the cells cannot follow. {_REMEDY}") from None
-        for name in (name for name in changed if name not in self.idle):
-            self.idle.add(name)
-            log.warning(
-                f"{mesh.source}: {name} does not change the geometry, so no point moves and any "
-                "derivative by it is 0. To make other cells with it, give it with --set"
-            )
-        return replace(mesh, cad=cad)
+                    "the shape stays the same, so no point moves. A count or a size of cells "
+                    "changes only a fresh mesh: give it with --set, or to read_mesh"
+                )
+            with _naming_bad_cell(mesh):
+                result = replace(self._on(mesh, pairs, cad.model.scale), cad=cad)
+        if any(_bulge(old) < _STRAIGHT and _bulge(new) > _BULGING for old, new in pairs.items()):
+            note = "a straight border has become curved, but its faces stay flat"
+            return with_notes(result, f"{note}. {_REMEDY}")
+        return result
 
     def _on(self, mesh: Mesh, pairs: dict[Entity, Entity], scale: float) -> Mesh:
         """Return the mesh on the geometry that has these entities."""
@@ -154,11 +176,8 @@ class _Reshaper:
         if mesh.axisymmetric:
             keep_off_axis(points)
         require_sound_corners(mesh, points)
-        result = with_points(mesh, points)
-        if mesh.order > 1:
-            result = with_bends(result, mesh.order, *new_bends(mesh, points, numbers, pairs, scale))
-            require_sound_bends(result)
-        return result
+        straight = with_points(mesh, points)
+        return bent_onto(mesh, straight, numbers, pairs, scale) if mesh.order > 1 else straight
 
     def _numbers(self, mesh: Mesh, scale: float) -> Ints:
         """Return which of Gmsh's corners (n_points,) each point is, or -1 if it was added."""
@@ -180,6 +199,14 @@ def _reshaper(model: CadModel) -> _Reshaper:
     if model not in _RESHAPERS:
         _RESHAPERS[model] = _Reshaper(model.drawing)
     return _RESHAPERS[model]
+
+
+def _bulge(entity: Entity) -> float:
+    """Return how far a curve strays from a line, as a share of its extent; 0 for other entities."""
+    if entity.dimension != 1:
+        return 0.0
+    spreads = np.linalg.svd(entity.samples - entity.samples.mean(axis=0), compute_uv=False)
+    return float(spreads[1] / spreads[0])
 
 
 def _with_added_points(mesh: Mesh, moves: Floats, is_known: Ints) -> Floats:
