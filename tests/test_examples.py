@@ -20,6 +20,8 @@ class Run:
     def __init__(self, name, folder):
         self.folder = folder
         assert main(["example", name, str(folder)]) == 0
+        if name == "coathanger-shape":
+            pytest.importorskip("gmsh")
         options = "-o", str(folder), "--set", "solver.tolerance=1e-11"
         if name == "die":  # a test of the README refines it
             options += "--set", "solver.accuracy=1e-2"
@@ -130,6 +132,13 @@ def test_the_coat_hanger_takes_the_pressure_of_finer_meshes_and_turns_it_to_heat
     assert summary["profiles"]["lip"]["mean"] == pytest.approx(flow / 0.15, rel=1e-4)
     volume = rf.read_mesh(example("coathanger").folder / "coathanger.msh").cell_measures.sum()
     assert summary["residence_time"]["mean"] == pytest.approx(1e-9 * volume / flow, rel=0.1)
+
+
+def test_the_coat_hanger_that_is_to_be_shaped_starts_as_the_uneven_die(example):
+    """A finer mesh gives 4.61 MPa and a spread of 25.9 %."""
+    run = example("coathanger-shape")
+    assert run.sides["inlet"]["pressure"] == pytest.approx(4.61e6, rel=5e-3)
+    assert run.summary["profiles"]["lip"]["spread"] == pytest.approx(0.259, abs=0.01)
 
 
 def test_the_heated_coat_hanger_gives_its_work_to_the_wall_and_the_sheet(example):

@@ -2,7 +2,8 @@
 // coathanger.msh is made by: gmsh -3 coathanger.geo
 SetFactory("OpenCASCADE");
 DefineConstant[ h = 12, curv = 6, order = 2, drop = 40, xland = 85, Lland = 20 ];
-W = 150;  R0 = 8;  R1 = 3;  gpre = 1.25;  glip = 0.6;  x0 = 30;  xe = xland + Lland;
+DefineConstant[ R0 = 8, R1 = 3 ];  // the manifold's radius in the middle, and just past the edge
+W = 150;  gpre = 1.25;  glip = 0.6;  x0 = 30;  xe = xland + Lland;
 Cylinder(1) = {0, 0, 0, x0, 0, 0, R0 - 0.5};                    // feed
 Sphere(2) = {x0, 0, 0, R0 + 0.5};
 Cone(3) = {x0, 0, 0, drop*1.1, W*1.1, 0, R0, R1};               // manifold
