@@ -10,26 +10,20 @@ Beside an objective the targets are matched first, and then kept as equality con
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, least_squares, minimize
+from scipy.optimize import Bounds, minimize
 
 from rheoforge.arrays import Floats
 from rheoforge.design.aims import Objective
+from rheoforge.design.gauss_newton import ENDLESS, FEW, GaussNewton
 from rheoforge.design.search import Outgrown, Search, Settled
-from rheoforge.design.trials import Failed, Output, Trial
+from rheoforge.design.trials import Failed, OfTrial, Output, Trial
 
 MOST_DENSE = 1000  # the unknowns that SLSQP can take, as its work grows with their cube
-_FEW = 200  # up to this many unknowns, dense algebra costs nothing beside a solve
 _MOST_ENTRIES = 2_000_000  # of a Jacobian
-_ENDLESS = 10**9  # SciPy's own limits on its steps are not used
-_DAMPING = 1e-7  # of the Jacobian, and so about the size of its errors
-_NEARLY_ON_BOUND = 1e-3  # in u
-
-OfTrial = Callable[[Trial], Floats]
 
 
 def find_best(search: Search) -> None:
@@ -56,15 +50,15 @@ def target_residuals(search: Search) -> tuple[OfTrial, OfTrial]:
 def _run_methods(search: Search) -> None:
     objective = search.objective
     _match(search)
-    if objective and search.mismatch(search.best) <= search.closeness:
+    if objective and search.is_matched(search.best):
         residuals = [objective.beside("residuals")]
         if objective.form == "squares" and _suits_gauss_newton(search, residuals):
             search.start_method(is_matching=False, patience=1)
-            _gauss_newton(
+            GaussNewton(
                 search,
                 lambda trial: trial.values(residuals),
                 lambda trial: search.jacobian(trial, residuals),
-            )
+            ).run()
         else:
             _stepping_back(search, objective)
             _match(search)  # the last step may have left the constraints
@@ -73,60 +67,13 @@ def _run_methods(search: Search) -> None:
 def _suits_gauss_newton(search: Search, residuals: list[Output]) -> bool:
     """Return whether a Jacobian is affordable. It takes a linear solve for each row or column."""
     sizes = len(search.best.values(residuals)), len(search.trials.unknowns)
-    return not search.targets and min(sizes) <= _FEW and sizes[0] * sizes[1] <= _MOST_ENTRIES
+    return not search.targets and min(sizes) <= FEW and sizes[0] * sizes[1] <= _MOST_ENTRIES
 
 
 def _match(search: Search) -> None:
     if search.mismatch(search.current) > search.closeness / (1 if search.objective else 10):
         search.start_method(is_matching=True, patience=1)
-        _gauss_newton(search, *target_residuals(search))
-
-
-def _gauss_newton(search: Search, residuals: OfTrial, jacobian: OfTrial) -> None:
-    """Lessen the norm of the residuals. The method itself steps back from a trial that fails."""
-    unknowns, first = search.trials.unknowns, search.current
-    size = float(np.linalg.norm(residuals(first))) or 1.0
-    # SciPy's first trust region is as large as the start, which must be strictly inside the bounds.
-    origin = first.u - 1
-    lower, upper = unknowns.lower - origin, unknowns.upper - origin
-    start = np.clip(1.0, lower + 1e-8, upper - 1e-8)
-
-    # Its exact solver steps to the region's edge unless the rank is full, as faint rows make it.
-    extra = len(unknowns) if len(unknowns) <= _FEW else 0
-
-    def trial_at(x: Floats) -> Trial:
-        return first if np.array_equal(x, start) else search.visit(origin + x)
-
-    def values(x: Floats) -> Floats:
-        try:
-            return np.pad(residuals(trial_at(x)) / size, (0, extra))
-        except Failed:
-            return np.full(len(residuals(first)) + extra, np.nan)
-
-    def derivatives(x: Floats) -> Floats:
-        search.step_to(trial := trial_at(x))
-        matrix = jacobian(trial) / size
-        if search.idle.all():
-            raise Settled
-        damping = _DAMPING * abs(matrix).max() * np.eye(extra, len(x))
-        return np.vstack([matrix * ~search.idle, damping])
-
-    solver: Any = "exact" if extra else "lsmr"
-    limits: Any = {"ftol": None, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": _ENDLESS}
-    with suppress(Settled), np.errstate(all="ignore"):
-        least_squares(values, start, derivatives, (lower, upper), tr_solver=solver, **limits)
-    if search.objective or search.mismatch(search.best) > search.closeness:
-        _land_on_bounds(search)
-
-
-def _land_on_bounds(search: Search) -> None:
-    """Put the values that have crept up to a bound on it, unless that is worse."""
-    unknowns, u = search.trials.unknowns, search.best.u
-    for bound in (unknowns.lower, unknowns.upper):
-        u = np.where(abs(u - bound) < _NEARLY_ON_BOUND, bound, u)
-    if not np.array_equal(u, search.best.u):
-        with suppress(Failed):
-            search.attempt(u, slack=1e-7)
+        GaussNewton(search, *target_residuals(search)).run()
 
 
 def _stepping_back(search: Search, objective: Objective) -> None:
@@ -135,7 +82,7 @@ def _stepping_back(search: Search, objective: Objective) -> None:
     These methods cannot be told that a point has no value. The box grows when they end on its edge.
     """
     unknowns, reach = search.trials.unknowns, np.inf
-    is_large = len(unknowns) > _FEW and not search.targets and objective.form != "spread"
+    is_large = len(unknowns) > FEW and not search.targets and objective.form != "spread"
     # The rms has a cone at zero, where the sum of squares is smooth.
     output = objective.beside("value") if objective.form == "squares" else Output(objective.path)
     # A field seldom has one best value, and its misfit falls for ever, ever more slowly.
@@ -177,7 +124,7 @@ def _limited_memory(
         method="L-BFGS-B",
         bounds=Bounds(lower, upper),
         callback=lambda u: search.step_to(search.visit(u)),
-        options={"ftol": 0, "gtol": 1e-14, "maxcor": 30, "maxiter": _ENDLESS, "maxfun": _ENDLESS},
+        options={"ftol": 0, "gtol": 1e-14, "maxcor": 30, "maxiter": ENDLESS, "maxfun": ENDLESS},
     )
 
 
@@ -235,7 +182,7 @@ def _sequential_quadratic(
         method="SLSQP",
         bounds=Bounds(lower, upper),
         constraints=constraints,
-        options={"ftol": 1e-14, "maxiter": _ENDLESS},
+        options={"ftol": 1e-14, "maxiter": ENDLESS},
     )
 
 

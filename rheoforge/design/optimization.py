@@ -30,6 +30,7 @@ log = logging.getLogger("rheoforge")
 SOLVES = 500  # the default limit, for each operating point
 _VERSION = 1
 _SHOWN = 4  # the most values, or outputs, in a line of progress
+_LOOSE = 0.25  # a value is hardly determined if its u is open by this much
 _SUCCESSES = ("matched", "optimal", "fitted")
 
 
@@ -267,14 +268,31 @@ class Optimization:
         for key, is_idle in unknowns.by_key(search.idle).items():
             if is_idle.all():
                 yield f"{key} has no effect on the outputs here"
-        if self.outcome == "matched" and len(unknowns) > len(search.targets):
-            yield "there are more values than outputs to match, so this answer is one of many"
+        if self.has_succeeded and not self.data:
+            yield from self._openness()
+        yield from best.warnings
         if self.calibration:
             yield from self.calibration.warnings
         if self.outcome != "running":
             yield from self._doubts()
         for solution in [self.solution, *best.solutions * bool(self.data)]:
             yield from solution.warnings
+
+    def _openness(self) -> Iterator[str]:
+        """Yield a warning if other values would match the outputs, or fit a misfit, as well."""
+        search, objective = self.search, self.search.objective
+        if objective and (objective.form != "squares" or search.targets):
+            return
+        own = [objective.beside("residuals")] if objective else search.targets.outputs
+        what = "measurements" if objective else "outputs to match"
+        loose = np.array(self.unknowns.names())[(search.looseness > _LOOSE) & ~search.idle]
+        if len(self.unknowns) > len(search.best.values(own)):
+            yield f"there are more values than {what}, so this answer is one of many"
+        elif len(loose):
+            named = ", ".join(loose[:_SHOWN]) + f" and {len(loose) - _SHOWN} more" * (
+                len(loose) > _SHOWN
+            )
+            yield f"the {what} hardly determine {named}: other values do about as well"
 
     def _doubts(self) -> Iterator[str]:
         """Yield a warning where the result may be no more than an error of the discretisation."""

@@ -6,7 +6,6 @@ since those depend on scales, and often spend a solve to learn that nothing has 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -62,6 +61,7 @@ class Search:
         self.tolerance, self.closeness, self._report = tolerance, closeness, report
         self.steps, self.has_begun = 0, False
         self.idle = np.zeros(len(trials.unknowns), dtype=bool)  # on which no output depends
+        self.looseness = np.zeros(len(trials.unknowns))  # how far least squares leaves each u open
 
     def begin(self, trial: Trial) -> None:
         """Start from a trial, and forget any others, which were on another mesh."""
@@ -76,7 +76,20 @@ class Search:
         Its gain is judged over `patience` steps, against the objective or at least `least_size`.
         """
         self._is_matching, self._patience, self._least_size = is_matching, patience, least_size
+        self.forget_gains()
+
+    def forget_gains(self) -> None:
+        """Judge the gain from the current trial on, for a method that starts again."""
         self._merits, self._is_quick = [self._merit(self.current)], True
+
+    @property
+    def has_matched(self) -> bool:
+        """Whether a method that lessens the mismatch has met the targets."""
+        return self._is_matching and self.is_matched(self.best)
+
+    def is_matched(self, trial: Trial) -> bool:
+        """Return whether a trial meets the targets."""
+        return self.mismatch(trial) <= self.closeness
 
     def mismatch(self, trial: Trial) -> float:
         """Return the norm of the targets' residuals."""
@@ -140,17 +153,16 @@ class Search:
         # The total gain is what counts if the objective has an offset, as a temperature has.
         size = max(min(abs(merit), abs(self._merits[0] - merit)), self._least_size)
         is_flat = len(recent) > self._patience and np.ptp(recent) < size * self.tolerance / 10
-        if is_flat and (self._is_matching or self.mismatch(trial) <= self.closeness):
+        if is_flat and (self._is_matching or self.is_matched(trial)):
             raise Settled
 
     def jacobian(self, trial: Trial, outputs: list[Output]) -> Floats:
         """Return the derivatives (entries of the outputs, unknowns) by u."""
-        jacobian = self.trials.jacobian(trial, outputs)
-        if not np.isfinite(jacobian).all():
-            raise Blocked("a derivative has no finite value")
-        self.idle = abs(jacobian).max(axis=0) <= 1e-9 * abs(trial.values(outputs)).min(
-            initial=math.inf
-        )
+        try:
+            jacobian = self.trials.jacobian(trial, outputs)
+        except InputError as error:
+            raise Blocked(str(error)) from None
+        self.idle = (abs(jacobian) <= 1e-9 * abs(trial.values(outputs))[:, None]).all(axis=0)
         return jacobian
 
     def _checked_score(self, trial: Trial) -> Score:

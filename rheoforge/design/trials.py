@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +16,9 @@ from rheoforge.case import Case, read_case
 from rheoforge.design.attempts import Ranks, holding_log
 from rheoforge.design.unknowns import Unknowns
 from rheoforge.errors import InputError, NotConverged
-from rheoforge.problem import Problem
+from rheoforge.inputs.keys import split_key
+from rheoforge.problem import Problem, inputs_of, model_of
+from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.launch import every_rank, world
 from rheoforge.solution import Solution
 
@@ -34,11 +38,17 @@ class Trial:
     solutions: list[Solution]
     is_moved: bool = False  # whether a mesh has left the shape for which it was made
     known: dict[Output, Floats] = field(default_factory=dict)  # derivatives by u
+    warnings: list[str] = field(default_factory=list)  # of those
+    _values: dict[Output, Floats] = field(default_factory=dict)
 
-    def values(self, outputs: Iterable[Output]) -> Floats:
+    def values(self, outputs: Sequence[Output]) -> Floats:
         """Return the entries of these outputs, one after another."""
-        parts = [np.ravel(self.solutions[point].value(path)) for path, point in outputs]
-        return _agreed(np.concatenate([*parts, []], dtype=float))
+        for own in (own for own in outputs if own not in self._values):
+            self._values[own] = _agreed(np.ravel(self.solutions[own.point].value(own.path)))
+        return np.concatenate([*(self._values[own] for own in outputs), []], dtype=float)
+
+
+OfTrial = Callable[[Trial], Floats]
 
 
 class Failed(Exception):
@@ -74,6 +84,7 @@ class Trials:
         self._file, self._case, self._dropped = file, case, dropped
         self.threads, self._most_solves = threads, most_solves
         self._ranks = Ranks()
+        self._sources = [_source(case.problem, key) for key in unknowns.keys]
         self.counts = {"solves": 0, "failures": 0, "derivatives": 0, "meshes": 0}
         self.meshed_at = np.zeros(len(unknowns))
         # A start that was moved inside its bounds may be too far to move the mesh there.
@@ -116,15 +127,17 @@ class Trials:
     def jacobian(self, trial: Trial, outputs: Sequence[Output]) -> Floats:
         """Return the derivatives (entries of the outputs, unknowns) by u."""
         unknowns, slopes = self.unknowns, self.unknowns.slopes(trial.u)
+        keys, entries = zip(*self._sources, strict=True)
         missing = [output for output in dict.fromkeys(outputs) if output not in trial.known]
         for point in dict.fromkeys(output.point for output in missing):
             paths = [output.path for output in missing if output.point == point]
-            with holding_log([]):
-                found = trial.solutions[point].derivative(paths, unknowns.keys)
+            with holding_log(trial.warnings), using_threads(self.threads):
+                found = trial.solutions[point].derivative(paths, [*dict.fromkeys(keys)])
             self.counts["derivatives"] += 1
             for path in paths:
                 parts = [
-                    np.reshape(found[path][r.key], (-1, r.value.size)) for r in unknowns.ranges
+                    np.reshape(np.asarray(found[path][key])[(..., *entry)], (-1, own.value.size))
+                    for key, entry, own in zip(keys, entries, unknowns.ranges, strict=True)
                 ]
                 trial.known[Output(path, point)] = _agreed(np.hstack(parts)) * slopes
         return np.vstack([trial.known[output] for output in outputs])
@@ -138,6 +151,18 @@ class Trials:
                 cases.append(read_case(self._file, overrides, cases[-1]) if is_new else self._case)
             self.problems = [_without(case.problem, self._dropped) for case in cases[1:]]
         self.counts["meshes"] += 1
+
+
+def _source(problem: Problem, key: str) -> tuple[str, tuple[int, ...]]:
+    """Return the key by which to differentiate, and the entry of that derivative to take.
+
+    All the entries of a field together cost no more than one of them.
+    """
+    whole, index = re.sub(r"(\[[^][]*\]\s*)+$", "", key), split_key(key)[1]
+    with suppress(InputError):  # another entry is no number
+        if index and inputs_of(problem, model_of(problem)).find(whole).is_field:
+            return whole, index
+    return key, ()
 
 
 def _without(problem: Problem, names: Sequence[str]) -> Problem:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -99,6 +99,11 @@ def parse(
         raise InputError(f"a formula must be text, not {type(text).__name__}")
     if len(text) > longest:
         raise InputError(f"the formula has {len(text)} characters; the limit is {longest}")
+    return _parsed(text, matrices, equation, longest)
+
+
+@lru_cache(maxsize=256)  # a derivative or a search reads the same formulas for each of its models
+def _parsed(text: str, matrices: bool, equation: bool, longest: int) -> Formula:
     parser = Parser(text, matrices, equation)
     tree = parser.formula()
     if parser.parts:
