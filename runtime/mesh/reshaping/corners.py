@@ -19,6 +19,7 @@ from rheoforge.runtime.mesh.reshaping.extension import (
     twisting,
 )
 from rheoforge.runtime.mesh.reshaping.geometry import Entity
+from rheoforge.runtime.mesh.reshaping.layers import Layers
 from rheoforge.runtime.mesh.reshaping.shapes import Curve, Patch
 
 
@@ -30,6 +31,7 @@ class Corners:
         self._ends: dict[Entity, Ints] = {}
         self._extensions: dict[Entity, Extension] = {}
         self._grids: set[Entity] = set()
+        self._layers: dict[Entity, Layers | None] = {}
         is_held = np.zeros(len(points), dtype=bool)
         for entity in entities:
             cells = list(entity.cells.values())
@@ -47,6 +49,7 @@ class Corners:
         caps = [own for own in entity.parts if own.dimension == 2 and own not in self._grids]
         if entity.dimension == 3 and entity.cells.keys() <= {6, 8} and len(caps) <= 2:
             quads = [cap.cells[4] for cap in caps if 4 in cap.cells]
+            self._layers[entity] = Layers.of(cells, is_held)
             return Extension(twisting(self.points, cells, quads), is_held)
         return Extension(stretching(self.points, entity.dimension, cells), is_held)
 
@@ -62,19 +65,22 @@ class Corners:
                 moves[own] = pairs[entity].samples - entity.samples
         for entity, extension in self._extensions.items():
             if len(extension.free):
-                moves[extension.free] = self._inside(entity, pairs[entity], moves[extension.held])
+                moves[extension.free] = self._inside(entity, pairs[entity], moves)
         return moves
 
-    def _inside(self, entity: Entity, partner: Entity, border: Floats) -> Floats:
-        """Return the displacements inside a surface or a volume, given those of its border.
+    def _inside(self, entity: Entity, partner: Entity, moves: Floats) -> Floats:
+        """Return the displacements inside a surface or a volume, given the `moves` of its border.
 
         Only what a first guess misses is extended, since an extension does not know the shape.
         """
         extension, old, new = self._extensions[entity], entity.shape, partner.shape
-        points, count = self.points[np.append(extension.held, extension.free)], len(border)
+        rows, border = np.append(extension.held, extension.free), moves[extension.held]
+        points, count = self.points[rows], len(border)
         if isinstance(old, Patch) and isinstance(new, Patch):
             places = old.places(points)
             points, guess = old.at(places), new.at(places)
+        elif layers := self._layers.get(entity):
+            points, guess = (layers.swept(own)[rows] for own in (self.points, self.points + moves))
         else:
             guess = points = old.nearest(points)[0] if old else points
             if entity not in self._grids:

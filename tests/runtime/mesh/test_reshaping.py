@@ -33,6 +33,14 @@ FILES = {
         Extrude {0, 0, L} { Surface{1}; Layers{2}; Recombine; }
         Mesh.MeshSizeMax = 0.7;
     """,
+    "bend": """
+        DefineConstant[ a = 1, angle = 1 ];
+        Point(1) = {0, 1, 0}; Point(2) = {2, 1, 0}; Point(3) = {a, 2, 0}; Point(4) = {0, 2, 0};
+        Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+        Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+        Extrude {{1, 0, 0}, {0, 0, 0}, angle} { Surface{1}; Layers{4}; Recombine; }
+        Mesh.MeshSizeMax = 0.5; Mesh.ElementOrder = 1;
+    """,
     "bump": """
         DefineConstant[ a = 0 ];
         Point(1) = {0, 0, 0}; Point(2) = {1, a, 0}; Point(3) = {2, 0, 0}; Point(4) = {1, 1, 0};
@@ -93,6 +101,14 @@ def test_a_refined_mesh_follows_and_can_be_refined_again(meshed, name, values, m
     assert np.array_equal(moved.cell_simplices, refined.cell_simplices)
     for mesh in (moved, moved.refine(np.arange(0, moved.n_cells, 5))):
         assert mesh.cell_measures.sum() == pytest.approx(measure, rel=tolerance)
+
+
+@pytest.mark.slow
+def test_revolved_layers_keep_their_flat_faces(meshed):
+    """Each wedge has the sine of its angle times the section's moment about the axis."""
+    moved = reshaped(meshed("bend"), {"a": 1.3, "angle": 1.2})
+    moment = 1.3 * 3 / 2 + 0.7 / 2 * 4 / 3
+    assert moved.cell_measures.sum() == pytest.approx(4 * np.sin(1.2 / 4) * moment, rel=1e-9)
 
 
 @pytest.mark.slow
