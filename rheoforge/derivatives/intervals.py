@@ -27,9 +27,10 @@ from rheoforge.law.uncertainty import Uncertainty, correlations_of, deviations_o
 from rheoforge.model.model import Model
 from rheoforge.model.outline import outline_of
 from rheoforge.model.zones import law_formulas
-from rheoforge.results.outputs import Output, further_outputs, outputs_of
+from rheoforge.results.outputs import Output, further_outputs, outputs_of, scales_of
 from rheoforge.results.paths_of_summary import differentiable_keys
 from rheoforge.results.results import Results
+from rheoforge.results.telling import MINOR
 from rheoforge.solution import Solution, results_of
 
 log = logging.getLogger("rheoforge")
@@ -101,15 +102,15 @@ def _intervals(results: Results, inputs: Inputs) -> tuple[dict[str, list[float]]
     for source, own in zip(sources, shifts, strict=True):
         squares += np.einsum("oa,ab,ob->o", own, correlations_of(source.table), own).clip(0)
     reaches = dict(zip(outputs, np.sqrt(squares).tolist(), strict=True))
-    # The dissipation answers to every change of the law, so it stands for the whole flow.
-    row, power = [*outputs].index("dissipation"), abs(outputs["dissipation"].value)
-    share = reaches["dissipation"] / power if power else 0.0
-    least = max(_FELT * reaches["dissipation"], 1e-9 * power)
+    scales = np.array([*scales_of(outputs, results.mesh).values()])
+    least = np.maximum(_FELT * np.sqrt(squares), MINOR * np.where(scales > 0, scales, np.inf))
     doubts = [
         doubt
         for source, own in zip(sources, shifts, strict=True)
-        for doubt in _doubts(source, abs(own[row]) > least)
+        for doubt in _doubts(source, (abs(own) > least[:, None]).any(axis=0))
     ]
+    # The dissipation answers to every change of the law, so it stands for the whole flow.
+    share = reaches["dissipation"] / (abs(outputs["dissipation"].value) or np.inf)
     if share > _WIDE and not doubts:
         doubts = [f"that of the dissipation reaches {100 * share:.3g} % of its value"]
     notes = [f"the intervals are only rough, as they are linearised and {own}" for own in doubts]

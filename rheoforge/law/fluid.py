@@ -139,12 +139,14 @@ class Fluid:
                 f"but must be {bound} to give a viscosity in the law {self._label()}"
             )
 
-    def replace(self, parameters: ByName[Parameter] | None = None, /, **named: Parameter) -> Fluid:
+    def replace(
+        self, parameters: ByName[Parameter] | None = None, /, **named: Parameter | None
+    ) -> Fluid:
         """Return the same fluid with some values changed.
 
         Args:
             parameters: New values by name or by SymPy symbol.
-            **named: New values by name.
+            **named: New values by name. `T=None` leaves the temperature to a run with heat.
 
         Example:
             >>> import rheoforge as rf
@@ -152,6 +154,7 @@ class Fluid:
             {'K': 2.0, 'n': 0.8}
         """
         changed = self.parameters | by_name(parameters) | by_name(named)
+        changed = {k: own for k, own in changed.items() if own is not None or k not in RUN_NAMES}
         return Fluid(self.law, changed, self.fitted_range, self.uncertainty)
 
     def with_fitted_range(self, low: float, high: float) -> Fluid:

@@ -94,7 +94,8 @@ def test_heat_and_memory_agree_with_differences_of_solves():
     sides = {"left": rf.Periodic("right"), "top": rf.Velocity([1, 0])}
     sides["bottom"] = rf.Velocity(0, temperature=0)
     heat = rf.Heat(conductivity=1, capacity=1)
-    problem = rf.Problem(SQUARE, uncertain(law(values), **table), sides, heat=heat, tolerance=1e-11)
+    fluid = uncertain(law(values, T=1), **table).replace(T=None)  # a fit gives T a value
+    problem = rf.Problem(SQUARE, fluid, sides, heat=heat, tolerance=1e-11)
     intervals, paths = problem.solve().summary()["intervals"], ["heat.max", "state.m.mean"]
 
     def outputs(name, factor):
