@@ -40,8 +40,10 @@ _ROUNDED = 1e-3  # a value that is within this share of the fitted one has only 
 _WIDE = 0.5  # an interval that reaches this share of its value strains a linearisation
 _FELT = 0.5  # a parameter that alone gives this share of an output's deviation matters to it
 _POSITIVE = ("dissipation", "rms_speed", "shear_rate", "viscosity", "weissenberg")  # the kinds
-_SIGNED = ("flow_rate", "velocity", "side_pressure", "mean_pressure", "pressure", "stress")
-_SIGNED += ("force", "torque", "integral")
+_SIGNED = (
+    *("flow_rate", "velocity", "side_pressure", "mean_pressure", "pressure", "stress"),
+    *("force", "torque", "integral"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class _Source:
             for row in derivatives.values()
         ]
         deviations = np.array([*deviations_of(self.table, self.values).values()])
-        return np.array(slopes, dtype=float) * deviations * self.reach
+        return np.asarray(np.array(slopes) * deviations * self.reach, dtype=float)
 
 
 def with_intervals(solution: Solution, inputs: Inputs) -> Solution:
@@ -107,7 +109,7 @@ def _intervals(results: Results, inputs: Inputs) -> tuple[dict[str, list[float]]
     doubts = [
         doubt
         for source, own in zip(sources, shifts, strict=True)
-        for doubt in _doubts(source, (abs(own) > least[:, None]).any(axis=0))
+        for doubt in _doubts(source, abs(own) > least[:, None])
     ]
     # The dissipation answers to every change of the law, so it stands for the whole flow.
     share = reaches["dissipation"] / (abs(outputs["dissipation"].value) or np.inf)
@@ -184,15 +186,18 @@ def _ends(output: Output, reach: float, of_flow: float) -> list[float]:
         factor = float(np.exp(min(reach / abs(value), 100.0)))
         return sorted([value / factor, value * factor])
     low, high = {"yielded_fraction": (0, 1), "spread": (0, np.inf)}.get(kind, (-np.inf, np.inf))
-    return np.clip([value - reach, value + reach], low, high).tolist()
+    return [max(value - reach, float(low)), min(value + reach, float(high))]
 
 
 def _doubts(source: _Source, is_felt: Bools) -> Iterator[str]:
-    """Name the parameters that matter, are poorly known, and do not enter the law linearly."""
+    """Name the parameters that matter, are poorly known, and do not enter the law linearly.
+
+    `is_felt` (outputs, parameters) marks those that matter to each output.
+    """
     deviations = deviations_of(source.table, source.values)
-    for (name, deviation), matters in zip(deviations.items(), is_felt, strict=True):
+    for (name, deviation), matters in zip(deviations.items(), is_felt.T, strict=True):
         value, reach = source.values[name], source.reach * deviation
-        if matters and reach > _WIDE * abs(value) and not _is_linear(source.fluid.law, name):
+        if matters.any() and reach > _WIDE * abs(value) and not _is_linear(source.fluid.law, name):
             yield f"{source.key} gives {excerpt(name)} as {value:.3g} ± {reach:.3g}"
 
 

@@ -72,9 +72,9 @@ def sweep_figure(table: SweepTable) -> Figure:
         is_logarithmic = places is not None and _suits_logarithms(x[np.isfinite(x)])
         if places is None:
             names = [_short(value.label, 24) for value in across.values]
-            axes.set_xticks(
-                x, names, **({"rotation": 20, "ha": "right"} if len("".join(names)) > 40 else {})
-            )
+            axes.set_xticks(x, names)
+            if len("".join(names)) > 40:
+                axes.set_xticklabels(names, rotation=20, ha="right")
         elif is_logarithmic:
             _set_logarithmic(axes, "x")
         elif (

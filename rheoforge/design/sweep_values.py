@@ -106,8 +106,8 @@ def _values(item: str) -> Iterator[Value]:
     if not 2 <= (count := int(parts[2])) <= MAX_CASES:
         raise InputError(f"a range takes 2 to {MAX_CASES} values, not {count}")
     ends = [Quantity(part, f"the end {excerpt(part)}") for part in parts[:2]]
-    numbers = [end.uniform({}) for end in ends]
-    if numbers[0] is None or numbers[1] is None:
+    numbers = [own for end in ends if (own := end.uniform({})) is not None]
+    if len(numbers) < 2:
         raise InputError("the ends of a range must be numbers")
     measures = [end.measure for end in ends if end.measure]
     is_bare = any(number and not end.measure for number, end in zip(numbers, ends, strict=True))

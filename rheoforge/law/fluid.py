@@ -153,7 +153,7 @@ class Fluid:
             >>> rf.laws["power-law"](K=2, n=0.5).replace(n=0.8).values()
             {'K': 2.0, 'n': 0.8}
         """
-        changed = self.parameters | by_name(parameters) | by_name(named)
+        changed: dict[str, Any] = self.parameters | by_name(parameters) | by_name(named)
         changed = {k: own for k, own in changed.items() if own is not None or k not in RUN_NAMES}
         return Fluid(self.law, changed, self.fitted_range, self.uncertainty)
 

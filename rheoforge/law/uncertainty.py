@@ -79,10 +79,11 @@ def uncertainty_of(
 
 def uncertainty_lines(table: Uncertainty) -> str:
     """Return the table as lines of TOML, which go under [fluid] or under one of its regions."""
-    lines = []
+    lines: list[tuple[str, object]] = []
     for key, entry in table.items():
         if key == "correlations":
-            lines += [(f"{key}.{toml_key(name)}", row) for name, row in table[key].items()]
+            rows = table["correlations"].items()
+            lines += [(f"{key}.{toml_key(name)}", row) for name, row in rows]
         else:
             lines.append((key, entry))
     return "".join(f"uncertainty.{key} = {_toml(entry)}\n" for key, entry in lines)
