@@ -172,7 +172,7 @@ class Problem:
         """
         problem = Problem(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
         problem._idle = self._idle
-        return tied(problem, self._ties.after_replacing(self.regions, problem.regions))
+        return tied(problem, self._ties.after_replacing(changes, self.regions, problem.regions))
 
     def input(self, key: str) -> float | Floats:
         """Return the value of an input: a float, or an array for a vector or a field.
@@ -196,7 +196,8 @@ class Problem:
         """Return a copy with other values of some inputs, on the same cells, which may move.
 
         If the problem was read from a case file, all that follows an input there follows it here:
-        the mesh, the probes and the regions. A copy made by `replace` or by pickling keeps that.
+        the mesh, the probes and the regions. Pickling keeps that, and so does `replace`, but for
+        the probes, settings and regions that it is given.
 
         Args:
             values: The new values by their keys, in the units that `input` gives.

@@ -52,7 +52,7 @@ def substitute_parameters(document: Table) -> dict[Key, Quantity]:
         if quantity.names.isdisjoint(map(normal_name, given)):
             return value
         parameters = {
-            normal_name(name): Quantity(own, dotted(["fluid", "parameters", name]))
+            normal_name(name): Quantity.of_parameter(own, dotted(["fluid", "parameters", name]))
             for name, own in given.items()
         }
         if (number := quantity.uniform(parameters)) is None:

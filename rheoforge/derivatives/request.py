@@ -13,12 +13,12 @@ from rheoforge.arrays import Floats
 from rheoforge.derivatives.sensitivity import Sensitivity, Table
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, Interrupted, did_you_mean, excerpt, located
-from rheoforge.inputs.input import Input, Inputs
+from rheoforge.inputs.input import Inputs
 from rheoforge.model.fingerprint import fingerprint
 from rheoforge.model.model import Model
 from rheoforge.results.derivatives import EXAMPLES, IN_TIME, listed
 from rheoforge.results.paths_of_summary import require_differentiable
-from rheoforge.results.results import Origin
+from rheoforge.results.results import Differentiate, Origin
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.runtime.parallel.agreement import first_difference
 from rheoforge.solution import Solution, results_of
@@ -82,18 +82,14 @@ def with_derivatives(
     began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
     assert results.differentiate
     try:
-        table, notes = results.differentiate(paths, keys)
-        summary["derivatives"] = {
-            path: {key: own.tolist() for key, own in row.items()} for path, row in table.items()
-        }
-        results = replace(
-            results, cell_derivatives=dict(_in_cells(table, [*map(inputs.find, keys)]))
-        )
+        table, notes = _those_found(results.differentiate, paths, keys)
     except KeyboardInterrupt:
         raise Interrupted(solution) from None
-    except InputError as error:  # this must not cost the solved flow
-        notes = [f"{_KEY}: none were found: {error}"]
-        summary["derivatives"] = {path: dict.fromkeys(keys) for path in paths}
+    summary["derivatives"] = {
+        path: {key: row[key].tolist() if key in row else None for key in keys}
+        for path, row in table.items()
+    }
+    results = replace(results, cell_derivatives=dict(_in_cells(table, inputs)))
     for note in notes:
         log.warning(note)
     summary["warnings"] += notes
@@ -102,9 +98,22 @@ def with_derivatives(
     return Solution(replace(results, summary=summary, warnings=summary["warnings"]))
 
 
-def _in_cells(table: Table, inputs: list[Input]) -> Iterator[tuple[str, Floats]]:
+def _those_found(find: Differentiate, paths: list[str], keys: list[str]) -> tuple[Table, list[str]]:
+    """Return the derivatives, and notes. A key that fails costs neither the flow nor the others."""
+    table: Table = {path: {} for path in paths}
+    try:
+        return find(paths, keys)
+    except InputError as error:
+        if len(keys) == 1:
+            return table, [f"{_KEY}: some were not found: {error}"]
+    found = [_those_found(find, paths, [key]) for key in keys]
+    table = {path: {k: v for own, _ in found for k, v in own[path].items()} for path in paths}
+    return table, list(dict.fromkeys(note for _, notes in found for note in notes))
+
+
+def _in_cells(table: Table, inputs: Inputs) -> Iterator[tuple[str, Floats]]:
     """Yield each number's derivatives by each field over the cells, named for a picture."""
-    for own in (own for own in inputs if own.layout == "cells"):
-        for path, row in table.items():
-            if row[own.key].ndim == 1:
-                yield f"d({path})/d({own.key})", row[own.key][own.places]
+    for path, row in table.items():
+        for key, values in row.items():
+            if values.ndim == 1 and (own := inputs.find(key)).layout == "cells":
+                yield f"d({path})/d({key})", values[own.places]

@@ -35,6 +35,7 @@ from rheoforge.runtime.nonlinear.system import Undefined
 
 Bases = Mapping[str, Polynomials]
 
+_ROUNDING = 1e-14  # a change of the equations by this share of their terms is none
 _FINEST, _COARSEST = 1e-10, 1e-6  # tolerances of a linear solve
 
 
@@ -69,7 +70,7 @@ class Slopes:
     ) -> None:
         self._model, self._discretisation, self._notes = origin.model, discretisation, notes
         flow = discretisation.bare_equations(origin.flow.basis)[0]
-        self._partition, clock = flow.nodes.partition, Clock()
+        clock = Clock()
         tangent = discretisation.tangent(flow, clock)
         tolerance = min(max(10 * origin.model.settings.tolerance, _FINEST), _COARSEST)
         self.linear: Linearised
@@ -137,7 +138,7 @@ class Slopes:
 
     def _flat(self, longer: Slope, shorter: Slope) -> Slope:
         """Return a slope that vanishes with the step, as that of q^2 at 0; or refuse the input."""
-        if self._size(shorter.change) > TRUSTED * self._size(longer.change):
+        if self.linear.size(shorter.change) > TRUSTED * self.linear.size(longer.change):
             raise InputError("the problem jumps at this value, or has no finite slope there")
         return shorter
 
@@ -158,15 +159,17 @@ class Slopes:
         return Slope(line, change, stencil, (bases[0], bases[1]))
 
     def _differenced(self, line: Line, stencil: Stencil) -> tuple[Slope, float | None]:
-        """Return a slope, and the share by which its two quotients differ, if they are not zero."""
+        """Return a slope, and the share by which its two quotients differ, if anything changes."""
         first, second = map(self._difference, stencil.models)
         (a, b), weights = stencil.offsets, stencil.weights
-        size = self._size(first) / abs(a) + self._size(second) / abs(b)
+        size = self.linear.size(first) / abs(a) + self.linear.size(second) / abs(b)
         if not np.isfinite(size):
             raise InputError("the problem has no finite value beside this one")
-        gap = self._size(Change.mixed((1 / a, first), (-1 / b, second)))
+        gap = self.linear.size(Change.mixed((1 / a, first), (-1 / b, second)))
         change = Change.mixed((weights[0], first), (weights[1], second))
-        return Slope(line, change, stencil, gap=gap), gap / size if size else None
+        return Slope(
+            line, change, stencil, gap=gap
+        ), gap / size if size * stencil.step > _ROUNDING else None
 
     def _difference(self, model: Model) -> Change:
         sides = [(1.0, partial(self._equations, model)), (-1.0, self._own)]
@@ -179,6 +182,3 @@ class Slopes:
         neighbour = self._discretisation.neighbour(model)
         flow = neighbour.bare_equations()[0]
         return neighbour.coupled_equations(flow, {}) if model.is_coupled else flow
-
-    def _size(self, change: Change) -> float:
-        return float(self._partition.sum(abs(change.residual).sum()))

@@ -150,8 +150,11 @@ class Arguments:
         own = {
             name: UNKNOWN if is_array(v) else Quantity(v, name) for name, v in by_name(wall).items()
         }
+        run = {name: UNKNOWN for name, key in (("T", "heat"), ("t", "time")) if self.given[key]}
+        fluids = fluids_by_key(self.given["fluid"], self.given["regions"]).values()
+        states = {name: UNKNOWN for fluid in fluids for name in fluid.law.state}
         for fluid in self.fluids_with(path).values():
-            yield self.given["fluid"].parameters | fluid.parameters | own
+            yield states | self.given["fluid"].parameters | fluid.parameters | own | run
 
     def _require_inherited(self, path: Path) -> None:
         """Refuse a value of the fluid if a region would inherit a new one, but has another now."""

@@ -65,8 +65,10 @@ def look_up(given: Given, typed: tuple[str, ...]) -> tuple[tuple[str, ...], Any]
                 f"no DefineConstant sets it; {did_you_mean(name, found)}" if found else _NO_SHAPE
             )
         if name not in found:
-            owner = dotted(path) or "the problem"
-            raise InputError(f"{owner} has no input {dotted([word])}; {did_you_mean(name, found)}")
+            owner, advice = dotted(path) or "the problem", did_you_mean(name, found)
+            if word in given["fluid"].parameters and path in ((), ("fluid",)):
+                advice = f"did you mean {dotted(['fluid', 'parameters', word])}?"
+            raise InputError(f"{owner} has no input {dotted([word])}; {advice}")
         path, found = (*path, name), found[name]
     if isinstance(found, Mapping) and found.keys() != {"field"}:
         raise InputError(f"it is a table, so name a value in it; {did_you_mean('', found)}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -32,8 +32,18 @@ class Ties:
     ) -> None:
         self.formulas, self.own, self.lent = dict(formulas or {}), dict(own or {}), dict(lent or {})
 
-    def after_replacing(self, old: Mapping[str, Region], new: Mapping[str, Region]) -> Ties:
-        """Return the ties that are left once a user has replaced the `old` regions."""
+    def after_replacing(
+        self, names: Collection[str], old: Mapping[str, Region], new: Mapping[str, Region]
+    ) -> Ties:
+        """Return the ties that are left once a user has replaced the arguments with these `names`.
+
+        Those of the mesh stay, since the new one may be a finer copy. They are checked when used.
+        """
+        formulas = {
+            key: formula
+            for key, formula in self.formulas.items()
+            if key[0][0] == "mesh" or {*key[0]}.isdisjoint(names)
+        }
         same = [name for name in new if name in old and new[name].fluid is old[name].fluid]
         own, lent = ({n: keys[n] for n in same if n in keys} for keys in (self.own, self.lent))
-        return Ties(self.formulas, own, lent)
+        return Ties(formulas, own, lent)

@@ -96,6 +96,16 @@ class LinearisedCoupled:
         local |= plain.local_rows(equations.flow, rows, slots)
         return Change(residual, combined((1.0, arrays), (1.0, linear)), local)
 
+    def size(self, change: Change) -> float:
+        equations, point = self.equations, self._point
+        blocks = [(equations.structure.flow, point.flow.slots)]
+        blocks += [
+            (p.entries, t.rows.value) for p, t in zip(equations.parts, point.terms, strict=True)
+        ]
+        return sum(
+            plain.share_of(equations.flow, change.residual[own], terms) for own, terms in blocks
+        )
+
     def respond(self, change: Change) -> Arrays:
         if not self._is_factorised:  # an adjoint needs only the transposes
             for part in self.equations.parts:

@@ -79,6 +79,9 @@ class LinearisedFlow:
         """Return the bases of other equations, as `arrays.shifted` takes them."""
         return {"": equations.data.polynomials}
 
+    def size(self, change: Change) -> float:
+        return share_of(self.equations, change.residual, self._iterate.slots)
+
     def respond(self, change: Change) -> Arrays:
         step = self._solved(self._jacobian.solve, -change.residual)
         return combined(
@@ -124,6 +127,12 @@ def with_whole_pressure(equations: Equations, state: Floats) -> Iterate:
     excess = pressures(equations.evaluate(state).residual)[:, 1:]
     pressures(state)[:, 1:] += excess / equations.nodes.space.volumes[:, None]
     return equations.evaluate(state)
+
+
+def share_of(equations: Equations, rows: Floats, terms: Floats) -> float:
+    """Return the size of some rows on all ranks, over that of the terms that such rows balance."""
+    size, whole = equations.nodes.partition.sum(np.array([abs(rows).sum(), abs(terms).sum()]))
+    return float(size / (whole or 1.0))
 
 
 def require_same_unknowns(equations: Equations, base: Iterate) -> None:

@@ -55,6 +55,9 @@ class Linearised(Protocol):
     def bases(self, equations: Any) -> dict[str, Polynomials]:
         """Return the bases of other equations, as `arrays.shifted` takes them."""
 
+    def size(self, change: Change) -> float:
+        """Return the size of R_q, with each equation's rows as a share of their own terms."""
+
     def respond(self, change: Change) -> Arrays:
         """Return dA/dq."""
 

@@ -112,11 +112,29 @@ def test_what_a_copy_keeps_of_the_case_file(case):
     later = fixed.with_inputs(half | {"fluid.parameters.n": 0.3})
     assert later.input("mesh.bounds[0][1]") == 5 and later.probes[0][0] == 1
     assert later.input("fluid.regions.Core.parameters.n") == 0.9
+    assert problem.replace(probes=[[0.1, 0.1]]).with_inputs(half).probes == [[0.1, 0.1]]
     parted = problem.replace(fluid=problem.fluid.replace(half=1, n=0.2))
     with pytest.raises(InputError, match="`replace` has since changed only one"):
         parted.with_inputs(half)
     with pytest.raises(InputError, match=r"fluid\.regions\.Core has another value"):
         parted.input("fluid.parameters.n")
+
+
+def test_regions_that_fill_the_mesh_lend_their_values(tmp_path):
+    (file := tmp_path / "case.toml").write_text(
+        'mesh.cells = [2, 2]\nboundary.default.velocity = ["U*y", 0]\n[fluid]\nparameters.k = 2\n'
+        'regions.a = { where = "y < 0.5", viscosity = "k", parameters.U = 1 }\n'
+        'regions.b = { where = "y > 0.5", viscosity = "3*k" }'
+    )
+    for key in ("fluid.parameters.k", "fluid.regions.a.parameters.U"):
+        changed, read = read_case(file).problem.with_inputs({key: 5}), read_case(file, [f"{key}=5"])
+        assert_alike(fingerprint(model_of(changed)), fingerprint(model_of(read.problem)))
+
+
+def test_a_formula_that_follows_the_temperature_in_one_region_is_refused(case):
+    problem = case("fluid.parameters.eta0=2*lam", "fluid.regions.Core.parameters.lam=T/100")
+    with pytest.raises(InputError, match=r"eta0: '2\*lam' varies"):
+        problem.input("fluid.parameters.eta0")
 
 
 def test_a_problem_from_python():

@@ -134,7 +134,7 @@ def paths_in(entry, path=""):
     elif isinstance(entry, list) and entry and isinstance(entry[0], dict):
         for index, own in enumerate(entry):
             yield from paths_in(own, f"{path}[{index}]")
-    elif entry is not None and not isinstance(entry, str) and path != "warnings":
+    elif entry is not None and not isinstance(entry, str) and path not in ("warnings", "probes"):
         yield path
 
 

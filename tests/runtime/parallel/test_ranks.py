@@ -176,6 +176,13 @@ def test_two_ranks_give_the_serial_temperature_and_state(name, tmp_path, capsys)
 
 
 @needs_petsc
+def test_derivatives_pass_their_taylor_tests_on_two_ranks():
+    words = "benchmarks.design.taylor", "--linear", "petsc", "periodic", "state"
+    done = on_ranks(2, "-m", "mpi4py", "-m", *words, PYTHONPATH=str(Path(__file__).parents[3]))
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_petsc
 def test_two_ranks_refine_to_the_serial_answer(tmp_path, capsys):
     goals = ["boundaries.left.pressure", "probes[0].velocity[0]", "boundaries.top.force[0]"]
     words = [str(write_case(tmp_path, "inlet and friction")), "--json", "--set", "solver.degree=1"]
