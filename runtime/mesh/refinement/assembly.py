@@ -33,6 +33,8 @@ def assembled(forest: Forest, order: int, before: Map, parents: Ints, model: Map
     """
     points, cells, dimension = forest.points, forest.cells, forest.points.dimension
     shaping = Shaping(forest, order, before, parents, model) if cells.is_mapped.any() else None
+    if shaping:
+        shaping.untangle()
     places = shaping.points if shaping else points.places
     loops, face_rows = forest.faces.loops, np.arange(len(forest.faces.loops))
     if len(points.creases):

@@ -14,6 +14,7 @@ Round a cell that this tangles, the nodes go down the rungs of `_LADDER` until i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -61,7 +62,7 @@ class Shaping:
     `before` is the map of the mesh that was refined, and `parents` gives each cell's cell there.
     `model` is the map of the first mesh's CAD model, if there is one.
 
-    Attributes:
+    Attributes, which `untangle` sets:
         points: The true places (n, dim) of the forest's points.
         notes: A warning, in a list, if cells had to be straightened.
     """
@@ -79,7 +80,6 @@ class Shaping:
         self._rungs = np.zeros(len(self._places), dtype=np.int64)
         self._sampled = np.full((2, *self._spots.shape), np.nan)
         self.notes: list[str] = []
-        self._untangle()
 
     def bends(self, simplices: Ints) -> tuple[Ints, Floats]:
         """Return which rows of `simplices` (n, k) are curved, and their bends (m, nodes, dim)."""
@@ -89,6 +89,24 @@ class Shaping:
         is_bent = np.append(self._bends.any(axis=1), False)[nodes].any(axis=1)
         padded = np.vstack([self._bends, np.zeros(self._bends.shape[1])])
         return rows[is_bent], padded[nodes[is_bent]]
+
+    def displaced(
+        self, moves: Floats, field: Callable[[Ints, Floats], Floats], straight: Ints
+    ) -> Floats:
+        """Shape a displacement in place of the map, and return it (n, dim) at the forest's points.
+
+        It is `moves` at those that do not hang, and `field(roots, places)` at the other nodes that
+        follow, unless one of the `straight` simplices has them. `bends` then gives its bends.
+        """
+        follows = self._follows & ~mask(len(self._keys) + 1, self._nodes(straight))[:-1]
+        shifts, used = np.zeros_like(self._spots), self._vertices >= 0
+        follows[self._vertices[used]] = False
+        if len(rows := np.flatnonzero(follows)):
+            shifts[rows] = field(self._forest.cells.roots[self._cells[rows]], self._spots[rows])
+        shifts[self._vertices[used]] = moves[used]
+        shifts = self._ruled(shifts, follows)
+        self._bends = shifts - self._linear(shifts[self._vertices[self._supports]])
+        return np.where(used[:, None], shifts[self._vertices], moves)
 
     def _keys_of(self, simplices: Ints) -> Ints:
         """Return a hash (n, nodes) of each node: of its vertices and its steps toward each."""
@@ -239,7 +257,10 @@ class Shaping:
         shifts[np.abs(shifts) <= 1e-12 * sizes + round_off(self._places)] = (
             0  # flat walls stay flat
         )
+        return self._ruled(shifts, follows)
 
+    def _ruled(self, shifts: Floats, follows: Bools) -> Floats:
+        """Overwrite the `shifts` of the nodes that hang, and blend those that do not follow."""
         rules, owner = [*self._blends, *self._constraints], np.full(len(shifts), -1)
         marks = [np.arange(rule.targets.size).reshape(rule.targets.shape) for rule in rules]
         marks = [own * len(rules) + number for number, own in enumerate(marks)]
@@ -259,7 +280,7 @@ class Shaping:
                 stamps[targets[changed.any(axis=1)]], shifts[targets] = clock, values
         return shifts
 
-    def _untangle(self) -> None:
+    def untangle(self) -> None:
         """Set the points and the bends, on the highest rungs at which every cell is sound."""
         places, simplices = self._places, self._simplices
         sizes, used = signed_sizes(places, simplices), self._vertices >= 0

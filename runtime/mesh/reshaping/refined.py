@@ -1,7 +1,8 @@
 """This module takes a refined mesh along when the mesh from which it was split moves.
 
 Each point and node keeps its place in its first cell, and moves as that place does in the first
-mesh, which is bent to a high order. So those on walls stay on them.
+mesh, which is bent to a high order. So those on walls stay on them. One that hangs on a coarser
+cell moves with that cell's side, or the two would part.
 """
 
 from __future__ import annotations
@@ -11,10 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints, owners
-from rheoforge.runtime.mesh.mesh import Mesh
+from rheoforge.runtime.mesh.mesh import Mesh, curved_cells
 from rheoforge.runtime.mesh.moving import keep_off_axis, with_points
+from rheoforge.runtime.mesh.refinement.forest import Forest
 from rheoforge.runtime.mesh.refinement.mapping import Map
-from rheoforge.runtime.mesh.refinement.refining import RefinedCad
+from rheoforge.runtime.mesh.refinement.refining import RefinedCad, recalled
+from rheoforge.runtime.mesh.refinement.shaping import Shaping
 from rheoforge.runtime.mesh.reshaping.bends import BentNodes
 from rheoforge.runtime.mesh.reshaping.extension import affine_fit
 from rheoforge.runtime.mesh.reshaping.soundness import require_sound_corners
@@ -25,44 +28,68 @@ _NEWTON_STEPS = 8
 def taken_along(mesh: Mesh, old: Mesh, new: Mesh) -> Mesh:
     """Return a refined mesh whose first mesh has moved from the `old` shape to the `new` one."""
     matrix, shift = affine_fit(old.points, new.points, old.points)
-    rows, roots = mesh.forest["point_rows"], mesh.forest["cell_roots"]
-    places = mesh.forest["places"][rows]
+    forest, rows = recalled(mesh, mesh.order)[0], mesh.forest["point_rows"]
+    places, model = forest.points.places, Map(old, old.points)
 
-    def beyond_affine(cells: Ints, places: Floats) -> Floats:
-        before, after = (places + Map(own, old.points).shifts(cells, places) for own in (old, new))
+    def beyond_affine(roots: Ints, places: Floats) -> Floats:
+        before, after = (places + Map(own, old.points).shifts(roots, places) for own in (old, new))
         return np.asarray(after - before @ matrix - shift)
 
-    homes, of_simplices = np.zeros(len(places), dtype=np.int64), owners(mesh.cell_simplex_start)
-    homes[mesh.cell_simplices] = roots[of_simplices, None]
-    in_box = old.cell_corners[roots[of_simplices], 0] >= 0
-    homes[mesh.cell_simplices[in_box]] = roots[of_simplices[in_box], None]
-    simplices, shares = Map(old, old.points).located(homes, places)
-    moves = new.points - old.points @ matrix - shift
-    straight = np.einsum("nv,nvc->nc", shares, moves[old.cell_simplices[simplices]])
-    curved = beyond_affine(homes, places)
-    # A box is split at the means of its corners, and only so do its children's faces stay flat.
-    corners = old.cell_corners[homes[boxed := np.flatnonzero(old.cell_corners[homes, 0] >= 0)]]
-    weights = _multilinear(old.points[corners], places[boxed])
-    curved[boxed] = straight[boxed] = np.einsum("nv,nvc->nc", weights, moves[corners])
+    def shaping(forest: Forest, order: int) -> Shaping:
+        return Shaping(forest, order, Map(mesh, places[rows]), np.arange(mesh.n_cells), model)
 
-    points = mesh.points @ matrix + shift + curved
+    # First the reference space moves, in which all cells are straight.
+    homes, straight = _homes(mesh, old), np.zeros_like(places)
+    straight[rows] = _interpolated(
+        old, new.points - old.points @ matrix - shift, homes, places[rows]
+    )
+    every = replace(forest.cells, is_mapped=np.ones(mesh.n_cells, dtype=bool))
+    whole = replace(forest, cells=every, ties=forest.ties[:0])
+    straight = shaping(whole, 1).displaced(straight, beyond_affine, rows[mesh.cell_simplices[:0]])
+
+    moves, is_curved = straight.copy(), curved_cells(old)[homes]
+    curved = shaping(replace(whole, cells=forest.cells), mesh.order) if is_curved.any() else None
+    if curved:
+        moves[rows[is_curved]] = beyond_affine(homes[is_curved], places[rows[is_curved]])
+        flat = mesh.cell_simplices[mesh.cell_curves < 0 if mesh.order > 1 else slice(0)]
+        moves = curved.displaced(moves, beyond_affine, rows[flat])
+    points = mesh.points @ matrix + shift + moves[rows]
     if mesh.axisymmetric:
         keep_off_axis(points)
     require_sound_corners(mesh, points)
     result = with_points(mesh, points)
     if mesh.order > 1:
         bent = BentNodes(mesh)
-        homes = np.zeros(bent.nodes.count, dtype=np.int64)
-        homes[bent.nodes.of_cells] = roots[bent.nodes.cells(mesh), None]
-        bends, free = bent.bends @ matrix, np.flatnonzero(~bent.is_straight)
-        bends[free] += beyond_affine(homes[free], bent.linear(places)[free])
-        bends[free] -= bent.linear(curved)[free]
-        result = bent.bent(result, bends)
-    places = mesh.forest["places"] @ matrix + shift
-    places[rows] += straight
-    result = replace(result, forest=mesh.forest | {"places": places}, scale=new.scale)
+        changes = np.zeros_like(bent.bends)
+        if curved:
+            chosen, bends = curved.bends(rows[bent.cells])
+            changes[bent.nodes.of_cells[chosen]] = bends
+        result = bent.bent(result, bent.bends @ matrix + changes * ~bent.is_straight[:, None])
+    memory = mesh.forest | {"places": places @ matrix + shift + straight}
+    result = replace(result, forest=memory, scale=new.scale)
     assert new.cad
     return replace(result, cad=RefinedCad(result, new.cad, new))
+
+
+def _homes(mesh: Mesh, first: Mesh) -> Ints:
+    """Return a cell (n_points,) of the `first` mesh that holds each point: a box, if one does."""
+    roots = mesh.forest["cell_roots"][owners(mesh.cell_simplex_start)]
+    homes, in_box = np.zeros(len(mesh.points), dtype=np.int64), first.cell_corners[roots, 0] >= 0
+    homes[mesh.cell_simplices] = roots[:, None]
+    homes[mesh.cell_simplices[in_box]] = roots[in_box, None]
+    return homes
+
+
+def _interpolated(mesh: Mesh, values: Floats, cells: Ints, places: Floats) -> Floats:
+    """Interpolate `values` (n_points, dim) to `places` (n, dim) in the straightened `cells`."""
+    simplices, shares = Map(mesh, mesh.points).located(cells, places)
+    found = np.einsum("nv,nvc->nc", shares, values[mesh.cell_simplices[simplices]])
+    # A box is split at the means of its corners, and only so do its children's faces stay flat.
+    boxed = np.flatnonzero(mesh.cell_corners[cells, 0] >= 0)
+    corners = mesh.cell_corners[cells[boxed]]
+    weights = _multilinear(mesh.points[corners], places[boxed])
+    found[boxed] = np.einsum("nv,nvc->nc", weights, values[corners])
+    return np.asarray(found)
 
 
 def _multilinear(corners: Floats, places: Floats) -> Floats:

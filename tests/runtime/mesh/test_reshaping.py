@@ -71,6 +71,15 @@ def test_a_hole_grows_and_shifts_with_the_same_cells(meshed):
     assert np.array_equal(reshaped(moved, {"R": 0.5, "X": 0}).points, mesh.points)
 
 
+def test_points_that_hang_stay_on_the_coarser_cells(meshed):
+    """Gaps or overlaps there would spoil the total area."""
+    mesh = meshed("hole")
+    for _ in range(2):
+        mesh = mesh.refine(np.arange(0, mesh.n_cells, 2))
+    moved = reshaped(mesh, {"R": 0.6, "X": 0.2})
+    assert moved.cell_measures.sum() == pytest.approx(8 - np.pi * 0.6**2, rel=1e-7)
+
+
 def test_a_count_of_cells_is_refused_even_on_a_moved_mesh(meshed):
     moved = reshaped(meshed("hole"), {"R": 0.6, "X": 0.2})
     with pytest.raises(rf.InputError, match="n = 5: the shape stays the same"):
@@ -90,7 +99,6 @@ def test_a_shape_that_the_cells_cannot_follow_is_refused(meshed, values, cause):
 @pytest.mark.parametrize(
     ("name", "values", "measure", "tolerance"),
     [
-        ("hole", {"R": 0.6, "X": 0.2}, 8 - np.pi * 0.6**2, 1e-6),
         ("ball", {"R": 0.55, "L": 1.2}, np.pi * (1.2 / 4 - 0.55**3 / 6), 1e-5),
         ("layers", {"a": 1.4, "L": 2}, 3.4, 1e-13),
     ],
