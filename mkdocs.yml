@@ -62,6 +62,7 @@ nav:
       - Accuracy: guide/accuracy.md
       - Refinement studies: guide/convergence.md
       - Sweeps: guide/sweep.md
+      - Derivatives: guide/derivatives.md
       - Optimising: guide/optimize.md
       - Shapes: guide/shapes.md
       - Warnings: guide/warnings.md
@@ -78,6 +79,7 @@ nav:
   - Internals:
       - The method: internals/method.md
       - Transported fields: internals/coupled.md
+      - Derivatives by the adjoint: internals/adjoint.md
       - The error estimate: internals/estimate.md
       - Refinement: internals/refinement.md
       - The paper's experiments: internals/paper.md

@@ -30,7 +30,7 @@ from rheoforge.runtime.flow.nodes import FlowNodes
 from rheoforge.runtime.flow.restart import restart
 from rheoforge.runtime.flow.solve import FlowSolver
 from rheoforge.runtime.flow.start import Start, first_iterate
-from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Iterate
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.hho.inputs import CellLaws
@@ -46,7 +46,6 @@ from rheoforge.solution import Solution, coefficients_of, on_solved, results_of
 
 if TYPE_CHECKING:  # only a run with scalars imports these
     from rheoforge.runtime.coupled.equations import CoupledEquations
-    from rheoforge.runtime.coupled.jacobian import CoupledJacobian
     from rheoforge.runtime.coupled.solve import CoupledSolver
     from rheoforge.runtime.flow.inertia.term import Inertia
     from rheoforge.runtime.transport.bounds import Bounds
@@ -74,7 +73,6 @@ class Discretisation:
     def update(self, model: Model) -> None:
         """Take new parameters, loads or boundary values. Nothing is built until it is needed."""
         self.model, self._is_set_up = model, False
-        self.jacobian: ExactJacobian | CoupledJacobian | None = None
         self.estimate: Estimate | None = None  # of the last solve, if that converged
 
     def neighbour(self, model: Model) -> Discretisation:
@@ -90,12 +88,10 @@ class Discretisation:
                 self.coupled_equations(flow, {})
         return Discretisation(model, self.scaffold.neighbour())
 
-    def solve(
-        self, start: Solution | None = None, threads: int | None = None, keep_jacobian: bool = False
-    ) -> Solution:
-        """Solve the model. With `keep_jacobian`, `jacobian` is then the one at the solution."""
+    def solve(self, start: Solution | None = None, threads: int | None = None) -> Solution:
+        """Solve the model."""
         with using_threads(self.agreed_threads(start, threads)):
-            return self._solve(start, keep_jacobian)
+            return self._solve(start)
 
     def agreed_threads(self, start: Solution | None, threads: int | None) -> int | None:
         """Return this rank's threads, once all ranks are known to have the same problem."""
@@ -207,9 +203,7 @@ class Discretisation:
         scalars = scalar_defects(solver.coupled, solver.point, flow, defects)
         return with_scalars(estimate, self.model, defects, adjoints, scalars)
 
-    def _solve(
-        self, start: Solution | None, keep_jacobian: bool, spent: Sequence[Progress] = ()
-    ) -> Solution:
+    def _solve(self, start: Solution | None, spent: Sequence[Progress] = ()) -> Solution:
         clock, settings = Clock(), self.model.settings
         warnings = list(self.model.mesh.notes)  # logged when the mesh was built
         begin, limits = self.beginning(start), (settings.tolerance, settings.max_iterations)
@@ -240,14 +234,9 @@ class Discretisation:
         if start and not (is_interrupted or isinstance(solver, FlowSolver)) and solver.may_retry:
             log.info("the earlier solution led nowhere; starting afresh")
             spent = solver.flow.newton.history
-            del (
-                solver,
-                coupled,
-                tangent,
-            )  # the equations are made anew, since the solve changed them
-            return self._solve(None, keep_jacobian, spent)
+            del solver, coupled, tangent  # the solve changed them, so they are made anew
+            return self._solve(None, spent)
         failure = solver.failure
-        self.jacobian = solver.jacobian() if keep_jacobian and solver.converged else None
         del tangent  # so that the factorisation is freed before the results are made
         try:
             solution = self._finished(solver, adjoints, list(warnings), clock)

@@ -85,7 +85,8 @@ class Sensitivity:
     def _by_tangent(self, line: Line) -> Floats:
         """Return every output's derivative by one number."""
         slope = self._slope(line)
-        return self._along(slope, self._slopes.linear.respond(slope.change)) / line.scale.max()
+        changes = self._slopes.linear.respond(slope.change)
+        return self._along(slope, changes) / float(line.scale.max())
 
     def _by_adjoint(self, weights: Iterable[Weight], lines: Sequence[Line]) -> list[Floats]:
         """Return for each line the derivatives (outputs,), or for a field (outputs, entries)."""

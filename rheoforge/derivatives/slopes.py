@@ -172,8 +172,7 @@ class Slopes:
         ), gap / size if size * stencil.step > _ROUNDING else None
 
     def _difference(self, model: Model) -> Change:
-        sides = [(1.0, partial(self._equations, model)), (-1.0, self._own)]
-        return self.linear.change(sides)
+        return self.linear.change([(1.0, partial(self._equations, model)), (-1.0, self._own)])
 
     def _own(self) -> Any:
         return self.linear.equations

@@ -271,7 +271,7 @@ class Arguments:
     def _tied_value(self, formula: Quantity, path: Path) -> float:
         if formula.measure:
             scale: float = self._mesh_table.get("scale", self.given["mesh"].scale)
-            return formula.measure.si / scale
+            return float(formula.measure.si / scale)
         if (value := formula.uniform(self.given["fluid"].parameters)) is None:
             raise InputError(f"{dotted(path)}: expected one number, but {formula!r} varies")
         return value

@@ -45,7 +45,7 @@ def match_name(typed: str, known: Iterable[str]) -> str:
 def entry_at(value: Any, index: Sequence[int]) -> Any:
     """Return an entry of nested lists or of an array, or refuse the index."""
     for number in index:
-        if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
             raise InputError(f"it has no entry [{number}], since it is not a list")
         if number >= len(value):
             raise InputError(f"it has no entry [{number}]; there are {len(value)}, counted from 0")

@@ -53,7 +53,7 @@ class SolvedInputs:
         """Return the model with these values. Its mesh has the same cells, which may have moved."""
         solved, model = self._solved, self._remodel(self._arguments.changed(values))
         cause = _difference(solved.whole or solved, model.whole or model)
-        if cause := cause or (solved.whole and _difference(solved, model)):
+        if cause := cause or (_difference(solved, model) if solved.whole else ""):
             raise InputError(f"{', '.join(values)}: a change of it {cause}")
         return model
 

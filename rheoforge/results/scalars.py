@@ -79,7 +79,7 @@ def surfaces_of(results: Results, is_heat: bool) -> Iterator[tuple[str, str, Int
     mesh, sides, walls = results.mesh, results.sides, results.walls
     if is_heat and (solids := results.solids):
         mesh, sides, walls = solids.mesh, solids.sides, solids.fluid.faces[walls]
-    is_open = 1.0 - mask(mesh.n_faces, walls)
+    is_open = np.where(mask(mesh.n_faces, walls), 0.0, 1.0)
     for name, faces in sides.items():
         yield "boundaries", name, faces, is_open[faces]
     for name, faces in mesh.interfaces.items():

@@ -139,7 +139,7 @@ def numbers_of(
         for path in new:
             clipped, free = (entry_at(summary, path) for summary in both)
             base.is_clipped[path] = not np.allclose(clipped, free, rtol=1e-10, atol=0)
-    found = {}
+    found: dict[str, Any] = {}
     for is_clipped in {base.is_clipped.get(path, True) for path in wanted}:
         chosen = [path for path in wanted if base.is_clipped.get(path, True) == is_clipped]
         own = flow if is_clipped else without_bounds(flow)

@@ -19,6 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,8 @@ def shifted(
     def scalar(name: str, own: SolvedScalar) -> SolvedScalar:
         on_faces = {key: moved(f"{key}:{name}", getattr(own.balance, key)) for key in ON_FACES}
         totals = {key: total(f"{key}:{name}", getattr(own.balance, key)) for key in IN_CELLS}
-        balance = replace(own.balance, **on_faces, **totals)
+        changed: dict[str, Any] = {**on_faces, **totals}
+        balance = replace(own.balance, **changed)
         return replace(own, field=field(name, own.field), balance=balance)
 
     arrays = {name: moved(name, getattr(flow.fields, name)) for name in OF_FIELDS}

@@ -29,6 +29,7 @@ from rheoforge.runtime.flow.terms import Expansion
 from rheoforge.runtime.hho.basis import Polynomials
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.transport.bounds import Bounds
+from rheoforge.runtime.transport.data import FluidPart
 from rheoforge.runtime.transport.dual import Dual
 from rheoforge.runtime.transport.nodes import ScalarNodes
 
@@ -66,8 +67,8 @@ class LinearisedCoupled:
             equations.parts, equations.transports, point.terms, strict=True
         ):
             part.matrix.fill(own, terms, np.zeros(terms.capacity.value.shape))
-        self._jacobian = ExactCoupledJacobian(equations, point, tangent, clock)
-        self._flow_arrays = FlowArrays(self._jacobian.of_flow, point.flow)
+        self.jacobian = ExactCoupledJacobian(equations, point, tangent, clock)
+        self._flow_arrays = FlowArrays(self.jacobian.of_flow, point.flow)
         self._duals = dual_arrays(equations, point, wanted)
 
     @staticmethod
@@ -111,7 +112,7 @@ class LinearisedCoupled:
             for part in self.equations.parts:
                 part.matrix.factorise(self._clock)
             self._is_factorised = True
-        step = self._solved(self._jacobian.solve, -change.residual)
+        step = self._solved(self.jacobian.solve, -change.residual)
         return combined((1.0, change.arrays), (1.0, self._follow(step)[0]))
 
     def adjoint(self, weights: Arrays) -> Floats:
@@ -124,9 +125,9 @@ class LinearisedCoupled:
             if name in weights
         ]
         structure = self.equations.structure
-        right = self._jacobian.apply_transposed(np.zeros(structure.size), slots, duals)
+        right = self.jacobian.apply_transposed(np.zeros(structure.size), slots, duals)
         right[structure.flow] += vector
-        return self._solved(self._jacobian.solve_transposed, right)
+        return self._solved(self.jacobian.solve_transposed, right)
 
     def work(self, adjoint: Floats, change: Change) -> float:
         equations, flow = self.equations, self.equations.structure.flow
@@ -144,9 +145,9 @@ class LinearisedCoupled:
         in_fluid, on_fluid = plain.local_work(equations.flow, of_flow, local)
         if equations.elastic:
             works = (equations.elastic.end_loads_transposed(of_flow) * local["elastic"]).sum(axis=0)
-            cells = partition.cells[equations.structure.motion.operators.point_cells]
-            in_fluid -= partition.sum(np.bincount(cells, works, len(in_fluid)))
-        with_solids = None
+            owners = partition.cells[equations.structure.motion.operators.point_cells]
+            in_fluid -= partition.sum(np.bincount(owners, works, len(in_fluid)))
+        with_solids: tuple[FluidPart, Floats, Floats] | None = None
         for number, own in enumerate(equations.transports):
             weights = own.summed.transposed(adjoint[equations.parts[number].entries])
             rows, inward = local[f"rows:{number}"], local.get(f"inward:{number}", 0.0)
@@ -202,7 +203,7 @@ class LinearisedCoupled:
         """Return the change along a step of the arrays, and of the parts of the residual."""
         equations = self.equations
         arrays = self._flow_arrays.change(step[equations.structure.flow], strain, self._of_flow)[0]
-        rows, slots, sweep = self._jacobian.follow(step, strain)
+        rows, slots, sweep = self.jacobian.follow(step, strain)
         if "wall_forces" in arrays:  # the scalars load the walls too
             arrays["wall_forces"] = wall_forces_of(equations.flow, slots)
         arrays |= {name: whole(sweep.change(dual)) for name, (dual, whole) in self._duals.items()}
@@ -211,7 +212,7 @@ class LinearisedCoupled:
 
     def _solved(self, solve: Callable[[Floats, float], Floats], right: Floats) -> Floats:
         result = solve(right, self._tolerance)
-        if not self._jacobian.is_solved:
+        if not self.jacobian.is_solved:
             raise Unsolved
         return result
 
@@ -227,7 +228,7 @@ class _HeldBounds(Bounds):
         low, high = self.limits
         below, above = values.value < low - self.slack, values.value > high + self.slack
         clipped = values.value.clip(low, high) + self.moves[0] * below + self.moves[1] * above
-        return Dual.pointwise(clipped, [(values, ~(below | above))])
+        return Dual.pointwise(clipped, [(values, np.where(below | above, 0.0, 1.0))])
 
 
 def _held(solved: Bounds, before: tuple[float, float], data: tuple[float, float]) -> _HeldBounds:

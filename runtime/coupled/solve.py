@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,9 +33,6 @@ from rheoforge.runtime.transport.bounds import Bounds
 from rheoforge.runtime.transport.comparison import compared_limit
 from rheoforge.runtime.transport.fields import ScalarField, SolvedScalar
 from rheoforge.runtime.transport.totals import solved_scalars
-
-if TYPE_CHECKING:
-    from rheoforge.runtime.coupled.exact import ExactCoupledJacobian
 
 Begin = Callable[[Tangent, float], Start]
 
@@ -222,13 +219,6 @@ class CoupledSolver:
             )
             self._newton.point = self.coupled.evaluate(imposed, flow)
         return is_changed
-
-    def jacobian(self) -> ExactCoupledJacobian:
-        """Return the exact Jacobian at the last point, preconditioned by the last matrices."""
-        from rheoforge.runtime.coupled.exact import ExactCoupledJacobian  # few runs need it
-
-        matrices = self._matrices
-        return ExactCoupledJacobian(self.coupled, self.point, matrices.tangent, matrices.clock)
 
     def settled(self) -> Settled:
         """Return the record from which a steady solution can be linearised later."""

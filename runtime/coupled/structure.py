@@ -54,7 +54,7 @@ class Structure:
         self._made_for = flow.nodes, flow.unknowns.size, linear, coupling.groups
         self.motion = Motion(flow, operators)
         self.flow, self.size = slice(flow.unknowns.size), flow.unknowns.size
-        self.parts = [
+        self.parts: list[Part] = [
             self._part(flow, group, linear, base.parts[number] if base else None)
             for number, group in enumerate(coupling.groups)
         ]
@@ -101,10 +101,10 @@ class Structure:
 
 
 def _alike(first: Transported, second: Transported) -> bool:
-    cells = (own.fluid.cells if own.fluid else () for own in (first, second))
+    cells, others = (own.fluid.cells if own.fluid else () for own in (first, second))
     return (
         is_same_mesh(first.mesh, second.mesh)
         and len(first.scalars) == len(second.scalars)
         and np.array_equal(first.periodic, second.periodic)
-        and np.array_equal(*cells)
+        and np.array_equal(cells, others)
     )

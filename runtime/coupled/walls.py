@@ -95,4 +95,4 @@ class SlipWalls:
 
     def moments(self, vector: Floats) -> Floats:
         """Return the walls' entries of a flow's vector. This is the transpose of `add_forces`."""
-        return vector[self._entries]
+        return np.asarray(vector[self._entries])

@@ -16,7 +16,7 @@ from rheoforge.runtime.flow.fields import Fields, SolvedFlow, fields_of
 from rheoforge.runtime.flow.floor import resistance_warnings, typical_pressure, typical_stress
 from rheoforge.runtime.flow.start import Start, first_iterate
 from rheoforge.runtime.flow.system import FlowSystem
-from rheoforge.runtime.flow.tangent import ExactJacobian, Tangent
+from rheoforge.runtime.flow.tangent import Tangent
 from rheoforge.runtime.flow.terms import Iterate, Regularisation
 from rheoforge.runtime.flow.viscous import LawFailure
 from rheoforge.runtime.linear.system import NotPositiveDefinite, Stalled
@@ -183,10 +183,6 @@ class FlowSolver:
     def settled(self) -> tuple[Floats, Regularisation]:
         """Return the state and the floors, from which a solution can be linearised later."""
         return self.iterate.state, self.equations.floors
-
-    def jacobian(self) -> ExactJacobian:
-        """Return the exact Jacobian at the last iterate, preconditioned by the last matrix."""
-        return ExactJacobian(self.tangent, self.newton.point)
 
     def finish(self) -> SolvedFlow:
         """Return the flow as plain arrays. This lets go of the matrix, and may be repeated.

@@ -10,7 +10,7 @@ points at once by nudging the values that f reads there.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -115,7 +115,8 @@ class Slopes:
     def direct(self, name: str, shares: Floats, own: slice = _ALL) -> Floats:
         """Return those points' derivative (n_cells,) by a parameter in each cell."""
         slopes = self.by(name)[own, 0] if name in self.parameters else 0.0
-        return np.bincount(self.term.at.cells[own], shares * slopes, self._results.mesh.n_cells)
+        cells, count = self.term.at.cells[own], self._results.mesh.n_cells
+        return np.bincount(cells, shares * slopes, count).astype(float)
 
     def weight(self, model: Model, shares: Floats, own: slice = _ALL) -> Weight:
         """Return the weight of the sum over those points."""
@@ -169,12 +170,12 @@ class Slopes:
 
         if name == "strain" and not first.tensors:  # only its size counts, so one direction serves
             along = values / np.where(is_moving, sizes[:, None], 1)
-            return along * self._differenced([partial(nudged, along)], sizes, greatest)
+            return np.asarray(along * self._differenced([partial(nudged, along)], sizes, greatest))
         directions = [partial(nudged, own) for own in np.eye(values.shape[1])]
         return self._differenced(directions, sizes, greatest)
 
     def _differenced(
-        self, directions: list[Callable[[Floats], Floats]], sizes: Floats, greatest: float
+        self, directions: Sequence[Callable[[Floats], Floats]], sizes: Floats, greatest: float
     ) -> Floats:
         """Return the slopes (n, directions), given the function after steps (n,) along each.
 

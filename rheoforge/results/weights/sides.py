@@ -97,7 +97,8 @@ def wall_weight(model: Model, results: Results, walls: Ints, key: str, statistic
 
 def holder(values: Floats, end: str) -> Floats:
     """Return 1 at the place that holds the "min" or the "max" of some values, and 0 elsewhere."""
-    return 1.0 * (np.arange(len(values)) == (values.argmin() if end == "min" else values.argmax()))
+    place = values.argmin() if end == "min" else values.argmax()
+    return np.where(np.arange(len(values)) == place, 1.0, 0.0)
 
 
 def profile_weight(model: Model, results: Results, bins: Bins, key: str, part: int = 0) -> Weight:

@@ -40,4 +40,4 @@ class Weight:
             found = found * np.isin(model.zones.of_cell, [*zones])
         if not model.fluid_part:
             return found
-        return np.bincount(model.fluid_part.cells, found, model.whole_mesh.n_cells)
+        return np.bincount(model.fluid_part.cells, found, model.whole_mesh.n_cells).astype(float)

@@ -140,14 +140,14 @@ def merged(walls: Walls, pieces: Ints, barred: Bools) -> tuple[Ints, Ints]:
     origins = walls.cells[first_of_each(pieces)]
     measures = simplex_measures(tiling.points[tiling.simplices])
     wholes = np.where(mask(tiling.mesh.n_cells, tiling.cells), 0.0, tiling.mesh.cell_measures)
-    volumes = without_noise(np.bincount(pieces, np.append(measures, wholes)))
+    volumes = without_noise(np.bincount(pieces, np.append(measures, wholes)).astype(float))
     is_sliver = volumes < _SLIVER * np.bincount(origins, volumes)[origins]
 
     beside = np.append(pieces, -1)[walls.parts]
     listed, sides = np.nonzero((beside >= 0) & is_sliver[beside] & (beside != beside[:, ::-1]))
     own, other = beside[listed, sides], beside[listed, 1 - sides]
     contacts = row_numbers(own, other)
-    areas = without_noise(np.bincount(contacts, walls.measures[listed]))[contacts]
+    areas = without_noise(np.bincount(contacts, walls.measures[listed]).astype(float))[contacts]
     is_barred = barred[listed] | (walls.faces[listed] < 0) | (other < 0)
     allowed = ~mask(len(contacts), contacts[is_barred])[contacts] & (volumes[other] > volumes[own])
     allowed &= areas > _CONTACT * np.bincount(own, walls.measures[listed], count)[own]

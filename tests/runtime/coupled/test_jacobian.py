@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.derivatives.slopes import Slopes
 from rheoforge.discretisation import Discretisation
 from rheoforge.problem import model_of
+from rheoforge.runtime.native.clock import Clock
+from rheoforge.solution import results_of
 
 HEAT = {"conductivity": "0.05*(1 + T^2)", "capacity": "1 + T/2", "source": "0.1*gdot*(2 - T)"}
 ENDS = {
@@ -78,8 +81,11 @@ PROBLEMS = {
 @cache
 def jacobian_of(name):
     discretisation = Discretisation(model_of(PROBLEMS[name]()))
-    discretisation.solve(keep_jacobian=True)
-    return discretisation.jacobian
+    origin = results_of(discretisation.solve()).origin
+    linear = Slopes(origin, discretisation, [], None).linear
+    for part in linear.equations.parts:
+        part.matrix.factorise(Clock())
+    return linear.jacobian
 
 
 def admissible(equations, random):
