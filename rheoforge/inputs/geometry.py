@@ -19,6 +19,12 @@ class ScaledCad(NamedTuple):
     original: Mesh
     scale: float
 
+    @property
+    def sketch(self) -> Floats | None:
+        """The original's sketch of its walls, from which their error is estimated."""
+        sketch = getattr(getattr(self.original.cad, "source", self.original.cad), "sketch", None)
+        return None if sketch is None else sketch * (self.scale / self.original.scale)
+
     def __call__(self, order: int) -> Mesh:
         """Return the same cells with the walls bent to this order."""
         assert self.original.cad

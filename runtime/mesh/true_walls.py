@@ -44,9 +44,7 @@ def element_bends(
 ) -> tuple[Bools, Floats]:
     """Return which `simplices` (n, dim) are `elements`, and their bends (n, nodes, dim)."""
     dim, shares = mesh.dimension, barycentric(mesh.dimension - 1, order)
-    steps = np.array([[0], [order], *([step] for step in range(1, order))])
-    steps = steps if dim == 2 else gmsh_places("triangle", order)
-    steps = np.column_stack([order - steps.sum(axis=1), steps])  # toward each corner
+    steps = _gmsh_steps(dim, order)
     corners, nodes = elements[:, :dim, :dim], elements[:, dim:, :dim]
     offsets = nodes - corners[:, :1] - steps / order @ (corners - corners[:, :1])
     limits = _STRAIGHT * np.ptp(corners, axis=1).max(axis=1) + round_off(mesh.points)
@@ -65,6 +63,25 @@ def element_bends(
     found, bends = element >= 0, np.zeros((len(simplices), len(shares), dim))
     bends[found] = offsets[element[found, None], look_up(steps @ digits, wanted[found])]
     return found, bends
+
+
+def wall_elements(mesh: Mesh) -> Floats:
+    """Return the walls of a mesh of order 1 or 2, as `elements` of order 2."""
+    rows = take_rows(mesh.face_simplex_start, wall_faces(mesh))[1]
+    corners, shares = mesh.points[mesh.face_simplices[rows]], barycentric(mesh.dimension - 1, 2)
+    nodes = shares @ corners
+    if mesh.order > 1:
+        curves = mesh.face_curves[rows]
+        nodes[curves >= 0] += mesh.face_bends[curves[curves >= 0]]
+    slots = abs(_gmsh_steps(mesh.dimension, 2)[:, None] - 2 * shares).sum(axis=2).argmin(axis=1)
+    return np.hstack([corners, nodes[:, slots]])
+
+
+def _gmsh_steps(dim: int, order: int) -> Ints:
+    """Return the steps (nodes, dim) toward each corner, for the nodes of Gmsh's wall element."""
+    steps = np.array([[0], [order], *([step] for step in range(1, order))])
+    steps = steps if dim == 2 else gmsh_places("triangle", order)
+    return np.column_stack([order - steps.sum(axis=1), steps])
 
 
 def _matches(mesh: Mesh, simplices: Ints, corners: Floats) -> tuple[Ints, Ints]:

@@ -73,6 +73,33 @@ def test_the_drag_on_a_curved_and_refined_cylinder_passes_the_taylor_test():
     assert LEAST_RATE < outcome.rate < 2.05
 
 
+POLYGON = """
+For i In {0:11}
+  Point(1 + i) = {R * Cos(i * Pi / 6), R * Sin(i * Pi / 6), 0};
+EndFor
+For i In {0:11}
+  Line(1 + i) = {1 + i, 1 + (i + 1) % 12};
+EndFor
+Curve Loop(1) = {1:12}; Plane Surface(1) = {1};
+"""
+STIRRED = """
+mesh = { file = "pipe.geo", order = 1, size = 0.6 }
+fluid = { viscosity = "1", force = ["y", 0] }
+boundary.default.velocity = 0
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [POLYGON, "Disk(1) = {0, 0, 0, R};"], ids=["polygon", "disc"])
+def test_a_moved_mesh_knows_whether_its_flat_walls_are_true(pipe, shape):
+    """A similar flow has the same relative error, of which round walls make the most."""
+    geometry = f'SetFactory("OpenCASCADE"); DefineConstant[ R = 1 ]; {shape}'
+    problem = pipe(STIRRED, geometry=geometry)
+    moved = problem.with_inputs({RADIUS: 1.2, "mesh.scale": 2})
+    first, last = (own.solve().summary()["estimate"]["relative"] for own in (problem, moved))
+    assert last == pytest.approx(first, rel=1e-3)
+
+
 def test_a_mesh_with_no_geometry_says_where_parameters_come_from():
     mesh = rf.read_mesh(ROOT / "examples/glacier/glacier.msh")
     problem = rf.Problem(mesh, rf.laws["newtonian"](mu=1), {"default": rf.Velocity(0)})

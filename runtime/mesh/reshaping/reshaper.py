@@ -32,6 +32,7 @@ from rheoforge.runtime.mesh.reshaping.geometry import Entity, entities_of, match
 from rheoforge.runtime.mesh.reshaping.refined import taken_along
 from rheoforge.runtime.mesh.reshaping.soundness import require_sound_corners
 from rheoforge.runtime.mesh.shells import BadCell
+from rheoforge.runtime.mesh.true_walls import wall_elements
 
 _SAMPLES = 96  # across a surface of a free shape, and four times as many along a curve
 _REMEMBERED = 3  # geometries
@@ -47,6 +48,17 @@ class ReshapedCad:
     original: Mesh
     model: CadModel
     parameters: dict[str, float]
+    has_bulged: bool = False  # whether a straight border has become curved
+
+    @cached_property
+    def sketch(self) -> Floats | None:
+        """The walls at order 2, as `CadModel.sketch` has them; None if they are not known."""
+        if (first := self.model.sketch) is None or self.has_bulged:
+            return None
+        try:
+            return wall_elements(self(2)) if len(first) else first
+        except InputError:  # curved cells cannot follow as far as straight ones
+            return None
 
     def __call__(self, order: int) -> Mesh:
         """Return the same cells with the walls bent to this order."""
@@ -162,11 +174,11 @@ class _Reshaper:
                     "changes only a fresh mesh: give it with --set, or to read_mesh"
                 )
             with _naming_bad_cell(mesh):
-                result = replace(self._on(mesh, pairs, cad.model.scale), cad=cad)
-        if any(_bulge(old) < _STRAIGHT and _bulge(new) > _BULGING for old, new in pairs.items()):
-            note = "a straight border has become curved, but its faces stay flat"
-            return with_notes(result, f"{note}. {_REMEDY}")
-        return result
+                result = self._on(mesh, pairs, cad.model.scale)
+        has_bulged = any(_bulge(e) < _STRAIGHT and _bulge(pairs[e]) > _BULGING for e in pairs)
+        result = replace(result, cad=replace(cad, has_bulged=has_bulged))
+        note = f"a straight border has become curved, but its faces stay flat. {_REMEDY}"
+        return with_notes(result, note) if has_bulged else result
 
     def _on(self, mesh: Mesh, pairs: dict[Entity, Entity], scale: float) -> Mesh:
         """Return the mesh on the geometry that has these entities."""
