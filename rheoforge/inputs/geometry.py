@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.mesh import Mesh
 
 
-class ScaledCad(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ScaledCad:
     """The `cad` of a mesh that is the `original` one at another `scale`."""
 
     original: Mesh

@@ -130,8 +130,8 @@ def _nodes_on(
         inside = (shares[:, groups].sum(axis=2).T > 0.999) & (shares.max(axis=1) < 1)
         slots = np.nonzero(inside)[1].reshape(len(groups), -1)
         for number, entity in enumerate(entities):
-            rows, group = np.nonzero(owner == number)
-            found[entity] = rows, nodes.of_faces[rows[:, None], slots[group]]
+            rows, places = np.nonzero(owner == number)
+            found[entity] = rows, nodes.of_faces[rows[:, None], slots[places]]
     return found
 
 

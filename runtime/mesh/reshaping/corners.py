@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats, Ints, distinct, joined
+from rheoforge.arrays import Bools, Floats, Ints, distinct, joined
 from rheoforge.runtime.mesh.indices import mask
 from rheoforge.runtime.mesh.reshaping.extension import (
     Extension,
@@ -42,7 +42,7 @@ class Corners:
                 self._extensions[entity] = self._extension(entity, cells, is_held)
             is_held = is_held | mask(len(points), own)
 
-    def _extension(self, entity: Entity, cells: list[Ints], is_held: Ints) -> Extension:
+    def _extension(self, entity: Entity, cells: list[Ints], is_held: Bools) -> Extension:
         if entity.dimension == 2 and is_grid(cells, is_held):
             self._grids.add(entity)
             return Extension(twisting(self.points, cells), is_held)

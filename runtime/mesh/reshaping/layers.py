@@ -42,7 +42,8 @@ class Layers:
             return None
         table = np.zeros((sections.max() + 1, columns.max() + 1), dtype=np.int64)
         table[sections, columns] = used
-        return Layers(table, int(is_held[table].all(axis=1).argmax()), is_held[table].all(axis=0))
+        held = is_held[table]
+        return Layers(table, int(held.all(axis=1).argmax()), np.asarray(held.all(axis=0)))
 
     def swept(self, points: Floats) -> Floats:
         """Return the `points` (n, 3) with each section replaced by the best copy of the end."""

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.spatial import KDTree
 
-from rheoforge.arrays import Floats, Ints, distinct, joined
+from rheoforge.arrays import Bools, Floats, Ints, distinct, joined
 from rheoforge.errors import InputError, located
 from rheoforge.runtime.mesh.cad import CadModel
 from rheoforge.runtime.mesh.facets import KEY_BASE
@@ -196,11 +196,10 @@ class _Reshaper:
         tables = [table.ravel() for entity in self.entities for table in entity.cells.values()]
         used = distinct(joined(tables))
         tree = KDTree(scale * self.points[used, : mesh.dimension])
-        distances, found = tree.query(mesh.points, k=2)
+        distances, found = map(np.asarray, tree.query(mesh.points, k=2))
         # Mending a mesh moves its points a little.
-        is_corner = distances[:, 0] <= 2e-3 * distances[:, 1] + 1e-7 * np.ptp(
-            mesh.points, axis=0
-        ).max() + round_off(mesh.points)
+        slack = 1e-7 * np.ptp(mesh.points, axis=0).max() + round_off(mesh.points)
+        is_corner = distances[:, 0] <= 2e-3 * distances[:, 1] + slack
         return np.where(is_corner, used[found[:, 0]], -1)
 
 
@@ -221,7 +220,7 @@ def _bulge(entity: Entity) -> float:
     return float(spreads[1] / spreads[0])
 
 
-def _with_added_points(mesh: Mesh, moves: Floats, is_known: Ints) -> Floats:
+def _with_added_points(mesh: Mesh, moves: Floats, is_known: Bools) -> Floats:
     """Give each point that was added in a face or a cell the mean move of the corners round it."""
     moves, is_done = moves.copy(), is_known.copy()
     for simplices in (mesh.face_simplices, mesh.cell_simplices):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import NdBSpline, make_interp_spline
+from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 from scipy.spatial import KDTree
 
 from rheoforge.arrays import Floats
@@ -23,6 +23,8 @@ _GAUSS = np.polynomial.legendre.leggauss(3)
 
 class Curve:
     """A curve through samples (n, 3), as a function of the share of its length."""
+
+    at: BSpline
 
     def __init__(self, samples: Floats) -> None:
         self.samples = samples
@@ -123,7 +125,8 @@ Shape = Curve | Plane | Turned | Patch
 
 def surface_of(samples: Floats) -> Shape:
     """Return the surface that has these samples, whose number tells its kind."""
-    return {2: Plane, 3: Turned}.get(len(samples), Patch)(samples)  # type: ignore[no-any-return]
+    kinds: dict[int, type[Shape]] = {2: Plane, 3: Turned}
+    return kinds.get(len(samples), Patch)(samples)
 
 
 def _nearest(
