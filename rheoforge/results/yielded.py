@@ -78,23 +78,38 @@ def _gauge(results: Results, number: int) -> _Gauge | None:
     kernel = law.kernel()
     # Such a law may scale that parameter or add to it, as Houska's tau_y + dtau_y*m does.
     names_scalars = not results.zones.scalars_in(zone).keys().isdisjoint(law.inputs)
-    if name and not names_scalars:
-        return partial(_named, kernel, name)
     cells = np.flatnonzero(results.zones.of_cell == number)
     cells = cells[:: math.ceil(len(cells) / _PLACES)]
     inputs = Sample(results, cells, results.mesh.cell_centres[cells]).inputs(zone, slice(None))
+    may_cap = bool(name and not _is_added(kernel, name, inputs))
+    if name and not names_scalars:
+        return partial(_named, kernel, name, may_cap)
     viscosity, slope = kernel.evaluate(_RATES[:, None], inputs)
     flattest = np.where(np.isfinite(viscosity) & np.isfinite(slope), 1 + slope, 1).min(axis=1)
     least, rate = flattest.min(), float(_RATES[flattest.argmin()])
     if not name:
         is_flat = -1e-6 < least < _FLAT and flattest[-1] > 2 * _FLAT
         return partial(_on_plateau, kernel, rate) if is_flat else None
-    # A term K gdot^n that thins rules at both ends, and near rest it hides the yield stress.
-    is_added = abs(flattest[0] - flattest[-1]) < 1e-3 < 1 - flattest[0]
-    is_cap = not is_added and np.all(_is_cap(kernel, name, inputs) & (inputs[name] > 0))
+    is_cap = may_cap and np.all(_is_cap(kernel, name, inputs) & (inputs[name] > 0))
     if is_cap or least > flattest[-1] - 1e-6:
-        return partial(_named, kernel, name)
+        return partial(_named, kernel, name, may_cap)
     return partial(_intercept, kernel, rate)
+
+
+def _is_added(kernel: LawKernel, name: str, inputs: _Inputs) -> bool:
+    """Tell whether every stress above the yield stress is linear in it, as Bingham's is.
+
+    Near rest, a term K gdot^n or a greatest viscosity may hide such a yield stress.
+    """
+    rates, given = _RATES[:, None], inputs[name]
+    whole, most, half = (
+        rates * kernel.evaluate(rates, {**inputs, name: share * given})[0]
+        for share in (1.0, 0.75, 0.5)
+    )
+    is_above = np.isfinite(whole) & (whole > 1.001 * given)
+    with np.errstate(invalid="ignore"):  # the law may overflow at the greatest rates
+        is_linear, is_felt = abs(whole - 2 * most + half) < 1e-10 * whole, whole - half > given / 4
+    return bool(is_linear[is_above].all() and is_felt[is_above].any())
 
 
 def _is_cap(kernel: LawKernel, name: str, inputs: _Inputs) -> Bools:
@@ -107,8 +122,9 @@ def _is_cap(kernel: LawKernel, name: str, inputs: _Inputs) -> Bools:
     return np.asarray(at_rest[1] < 1.001 * at_rest[0])
 
 
-def _named(kernel: LawKernel, name: str, inputs: _Inputs) -> Floats:
-    return np.asarray(np.where(_is_cap(kernel, name, inputs), _NEAR_CAP, 1.0) * inputs[name])
+def _named(kernel: LawKernel, name: str, may_cap: bool, inputs: _Inputs) -> Floats:
+    is_cap = may_cap and _is_cap(kernel, name, inputs)
+    return np.asarray(np.where(is_cap, _NEAR_CAP, 1.0) * inputs[name])
 
 
 def _on_plateau(kernel: LawKernel, rate: float, inputs: _Inputs) -> Floats:

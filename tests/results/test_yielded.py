@@ -31,8 +31,14 @@ def channel(fluid, axisymmetric=False, regions=None):
         (BINGHAM(mu=1, tau_y="0.4 - y/3"), False, 0.7),
         (rf.Law(shear_stress="gdot + 0.3*tanh(1e4*gdot)")(), False, 0.7),
         (CAPPED(tau_y=0.5 / 0.95), False, 0.5),
+        (rf.Law(viscosity="Max(1e-2, 1/(1 + gdot/tau_y))")(tau_y=0.5 / 0.95), False, 0.5),
+        (rf.laws["herschel-bulkley"](K=1, n=0.5, tau_y=0.7, m=1e4), False, 0.3),
+        (rf.Law(viscosity="Min(1e4, 1 + tau_y/gdot)")(tau_y=0.7), False, 0.3),
     ],
-    ids=["channel", "pipe", "none", "all", "varying", "unnamed", "capped"],
+    ids=[
+        *("channel", "pipe", "none", "all", "varying", "unnamed", "capped", "floored"),
+        *("thinning", "two viscosities"),
+    ],
 )
 def test_the_yielded_share_of_the_volume(fluid, axisymmetric, expected):
     summary = channel(fluid, axisymmetric).summary()
