@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rheoforge.arrays import Floats
-from rheoforge.discretisation import Discretisation, scalars_of
+from rheoforge.discretisation import Adjoints, Discretisation, scalars_of
 from rheoforge.errors import InputError
 from rheoforge.model.model import Model
 from rheoforge.model.time import write_times
@@ -22,9 +22,11 @@ from rheoforge.runtime.coupled.matrices import Matrices
 from rheoforge.runtime.coupled.norm import Norm
 from rheoforge.runtime.coupled.snapshot import Snapshot, snapshot_of, state_of
 from rheoforge.runtime.coupled.solve import Begin, CoupledSolver
+from rheoforge.runtime.flow.adjoint import is_drawn_in
 from rheoforge.runtime.flow.equations import Equations
 from rheoforge.runtime.flow.restart import earlier_velocity, from_velocity
 from rheoforge.runtime.flow.start import first_iterate
+from rheoforge.runtime.flow.terms import Expansion
 from rheoforge.runtime.native.clock import Clock
 from rheoforge.runtime.nonlinear.system import Undefined
 from rheoforge.runtime.transport.bounds import Bounds
@@ -123,9 +125,7 @@ class Stepper:
         with clock.phase("output"), np.errstate(all="ignore"):
             solver.restore()
             flow = solver.finish()
-            adjoints = (
-                discretisation.adjoints(solver.flow.tangent, solver.iterate) if estimated else {}
-            )
+            adjoints = self._adjoints() if estimated else {}
         if not any(transport.rate for transport in solver.coupled.transports):
             states = {name: _storing(scalar) for name, scalar in flow.states.items()}
             heat = flow.temperature and _storing(flow.temperature)
@@ -136,6 +136,20 @@ class Stepper:
         """Return, as JSON data, what a run that resumes here needs beside the snapshots."""
         bounds = {name: own.stored() for name, own in self._bounds.items()}
         return {"bounds": bounds, "top_speed": self._top_speed}
+
+    def _adjoints(self) -> Adjoints:
+        """Return those of the last step, or of one as long as the run if errors can pile up."""
+        tangent, iterate = self._solver.flow.tangent, self._solver.iterate
+        inertia = tangent.equations.inertia
+        if not (inertia and is_drawn_in(tangent.equations)):
+            return self.discretisation.adjoints(tangent, iterate)
+        assert self._model.time
+        shift, inertia.shift = inertia.shift, 1 / self._model.time.end
+        try:
+            tangent.move_to(Expansion(iterate.state, iterate.strain))
+            return self.discretisation.adjoints(tangent, iterate)
+        finally:
+            inertia.shift = shift
 
     def _first_solver(self, start: Solution | None) -> CoupledSolver:
         discretisation, clock = self.discretisation, self._clock

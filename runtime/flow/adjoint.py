@@ -51,7 +51,7 @@ def adjoint_flow(tangent: Tangent, iterate: Iterate, goal: Goal) -> Floats | Non
     right, lifted = np.zeros((2, unknowns.size))
     if goal.kind == "integral" or goal.scalar:
         return None
-    if goal.kind == "dissipation" and _is_drawn_in(equations):
+    if goal.kind == "dissipation" and is_drawn_in(equations):
         velocity = iterate.state.copy()
         velocity[unknowns.n_velocities :] = 0
         right = tangent.apply_viscous(velocity)
@@ -99,13 +99,13 @@ def watched_cells(basis: Polynomials, goal: Goal) -> Floats:
     )
 
 
-def _is_drawn_in(equations: Equations) -> bool:
-    """Tell whether a steady flow with inertia may enter by an end that leaves its profile free.
+def is_drawn_in(equations: Equations) -> bool:
+    """Tell whether a flow with inertia may enter by an end that leaves its profile free.
 
     Small errors then carry the profile far from the true one, which only an adjoint shows.
     """
     inertia, data = equations.inertia, equations.data
-    if not inertia or inertia.is_in_time or not (data.inlets or len(data.loaded_faces)):
+    if not inertia or not (data.inlets or len(data.loaded_faces)):
         return False
     return bool(data.inlets or equations.force or data.loads.any() or not equations.loads.is_pushed)
 

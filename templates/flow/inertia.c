@@ -85,25 +85,58 @@ static void add_cell_matrix(const rf_inertia *in, double share, int64_t cell, co
     }
 }
 
+/* The derivative of `add_stretch_forces`. Only the whole one follows the flux of mass. */
+static void add_stretch_matrix(const rf_inertia *in, int is_whole, double density,
+                               const cell_view *v, int64_t i, const velocity *u, const trace *t,
+                               double *matrix, rf_scratch work)
+{
+    const double *rows = stretch_rows(in, v, i, t, &work);
+    if (!rows) return;
+    const int64_t n = t->n, stride = v->stride;
+    const double *g = stretch_of(u, rows, n, &work);
+    const double *of_face = by_point(FACE_MODES, t->face_basis, n, &work);
+    double *by_cell = take(&work, n), *by_face = take(&work, n);
+    for (int j = 0; j < DIM; j++) {
+        rf_scratch spare = work;
+        const double *of_cell = by_point(MODES, rows + j * MODES * n, n, &spare);
+        for (int64_t q = 0; q < n; q += WIDTH) {
+            const vec a = AT(t->flux, 0), zero = {0};
+            const vec da = is_whole * in->damping * density * AT(t->normals, j);
+            AT(by_cell, 0) = choose(a < 0, -a, zero);
+            AT(by_face, 0) = choose(a < 0, -da * AT(g, 0), zero);
+        }
+        for (int c = 0; c < DIM; c++) {
+            const double *tests = rows + c * MODES * n;
+            double *out = matrix + (v->faces + c * MODES) * stride;
+            add_weighted(MODES, MODES, n, tests, by_cell, of_cell, out + v->faces + j * MODES,
+                         stride, spare);
+            add_weighted(MODES, FACE_MODES, n, tests, by_face, of_face,
+                         out + i * BLOCK + j * FACE_MODES, stride, spare);
+        }
+    }
+}
+
 static void add_slot_matrix(const rf_inertia *in, int is_whole, int64_t cell, const cell_view *v,
                             int64_t i, const velocity *u, double *matrix, rf_scratch work)
 {
     const double density = in->share * in->mean_density[cell];
     const trace t = trace_of(in->cells, v, i, u, density, &work);
+    add_stretch_matrix(in, is_whole, density, v, i, u, &t, matrix, work);
     const int64_t n = t.n, stride = v->stride;
     const double *of_cell = by_point(MODES, t.cell_basis, n, &work);
     const double *of_face = by_point(FACE_MODES, t.face_basis, n, &work);
     double slopes[DIM][ROW], *on_cell = take(&work, n), *on_face = take(&work, n);
     const double on = is_whole ? backflow_switch(in, v, i, u, slopes) : 0;
+    const double tie = in->slot_ends[v->slot + i] >= 0;
     const vec zero = {0};
     const mask whole = (mask){0} - is_whole;
     for (int c = 0; c < DIM; c++) {
         const int64_t own = v->faces + c * MODES, face = i * BLOCK + c * FACE_MODES;
         double *cell_rows = matrix + own * stride, *face_rows = matrix + face * stride;
         for (int64_t q = 0; q < n; q += WIDTH) {
-            const vec a = AT(t.flux, 0), size = choose(a < 0, -a, a) / 2;
+            const vec a = AT(t.flux, 0), size = choose(a < 0, -(1 + 2 * tie) * a, a) / 2;
             AT(on_cell, 0) = size;
-            AT(on_face, 0) = choose(whole, choose(a < 0, zero, -a), -size);
+            AT(on_face, 0) = choose(whole, choose(a < 0, tie * a, -a), -size);
         }
         add_weighted(MODES, MODES, n, t.cell_basis, on_cell, of_cell, cell_rows + own, stride,
                      work);
@@ -112,13 +145,15 @@ static void add_slot_matrix(const rf_inertia *in, int is_whole, int64_t cell, co
         for (int j = 0; j < DIM; j++) {
             if (!is_whole && j != c) continue;
             for (int64_t q = 0; q < n; q += WIDTH) {
-                const vec a = AT(t.flux, 0), size = choose(a < 0, -a, a) / 2;
+                const vec a = AT(t.flux, 0), size = choose(a < 0, -(1 + 2 * tie) * a, a) / 2;
                 const vec da = in->damping * density * AT(t.normals, j);
                 const vec carried = (double)(j == c) * a;
                 const vec inner = da * AT(t.own, c), outer = da * AT(t.face, c) + carried;
                 const vec jump = outer - inner;
-                AT(on_cell, 0) = choose(whole, inner / 2 + choose(a < 0, jump, zero), -size);
-                AT(on_face, 0) = choose(whole, choose(a < 0, -on / 2 * outer, jump), size);
+                const vec taken = choose(a < 0, (1 + tie) * jump, zero);
+                const vec held = -on / 2 * outer - tie * jump;
+                AT(on_cell, 0) = choose(whole, inner / 2 + taken, -size);
+                AT(on_face, 0) = choose(whole, choose(a < 0, held, jump), size);
             }
             const int64_t column = i * BLOCK + j * FACE_MODES;
             add_weighted(MODES, FACE_MODES, n, t.cell_basis, on_cell, of_face, cell_rows + column,

@@ -22,6 +22,7 @@ typedef struct {
     const double *density, *mean_density; /* at the cells' points, and for each cell */
     const int64_t *slot_ends;             /* for each slot, a row of `reaches`, or -1 */
     const double *reaches;                /* (open slots, DIM): the normal times a length */
+    const int64_t *is_level;              /* (open slots): whether the true flow has no stretch */
     double calm, rough; /* between these, the unevenness turns the term against backflow on */
     double share;       /* of the convection */
     double damping;     /* 1 is Newton's derivative, and 0 Picard's, which holds the flux of mass */
@@ -40,7 +41,7 @@ struct rf_own_velocity {
 
 /* The forces at `state`, or their derivative along `step` unless that is NULL. `report` is
  * (n_cells, 2 DIM + 1): the cell's whole inertial force, its force against backflow, and the power
- * that upwinding takes. */
+ * that upwinding and the open ends' terms take. */
 rf_kernel rf_inertial_forces;
 struct rf_inertial_forces {
     rf_scratch work;

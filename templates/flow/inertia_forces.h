@@ -116,6 +116,49 @@ static double backflow_switch(const rf_inertia *in, const cell_view *v, int64_t 
     return x * x * (3 - 2 * x);
 }
 
+/* The stretch is the change of the normal velocity over an end's reach. These rows (OWN, n) give
+ * it at slot i's points, from the cell's own velocity. They are NULL where it is left free. */
+static double *stretch_rows(const rf_inertia *in, const cell_view *v, int64_t i, const trace *t,
+                            rf_scratch *work)
+{
+    const int64_t end = in->slot_ends[v->slot + i], n = t->n;
+    if (end < 0 || !in->is_level[end]) return NULL;
+    const double *reach = in->reaches + end * DIM, length = sqrt(dot(DIM, reach, reach));
+    double along[MODES * ROW] = {0}, *rows = take(work, OWN * n), *slopes = take(work, MODES * n);
+    EACH(j) add_scaled(MODES * ROW, reach[j], v->slopes + j * MODES * ROW, along);
+    product(MODES, n, MODES, along, 1, ROW, t->cell_basis, n, slopes, n, SET);
+    EACH(c) set_scaled(MODES * n, reach[c] / length, slopes, rows + c * MODES * n);
+    return rows;
+}
+
+static double *stretch_of(const velocity *u, const double *rows, int64_t n, rf_scratch *work)
+{
+    double own[OWN];
+    EACH(c) memcpy(own + c * MODES, u->own[c], sizeof(double) * MODES);
+    return expand(1, OWN, own, OWN, rows, n, work);
+}
+
+/* Adds the forces against the stretch of what enters by slot i, and returns their power. `t` and
+ * `s` are the traces of `u` and `d`. */
+static double add_stretch_forces(const rf_inertia *in, const cell_view *v, int64_t i,
+                                 const velocity *u, const velocity *d, const trace *t,
+                                 const trace *s, double own[DIM][ROW], rf_scratch work)
+{
+    const double *rows = stretch_rows(in, v, i, t, &work), both = d ? 1 : 0.5;
+    if (!rows) return 0;
+    const int64_t n = t->n;
+    const double *g = stretch_of(u, rows, n, &work), *dg = d ? stretch_of(d, rows, n, &work) : g;
+    double *force = take(&work, n);
+    vec loss = {0};
+    for (int64_t q = 0; q < n; q += WIDTH) {
+        const vec a = AT(t->flux, 0), da = in->damping * AT(s->flux, 0), zero = {0};
+        AT(force, 0) = choose(a < 0, -both * (da * AT(g, 0) + a * AT(dg, 0)), zero);
+        loss += AT(force, 0) * AT(g, 0);
+    }
+    EACH(c) add_moments(1, MODES, force, rows + c * MODES * n, n, own[c], 0);
+    return total(loss);
+}
+
 /* Adds the cell's integrals to the forces `own`. `d` is a step, or NULL. */
 static void add_cell_forces(const rf_inertia *in, int64_t cell, const cell_view *v,
                             const velocity *u, const velocity *d, double own[DIM][ROW],
@@ -165,6 +208,7 @@ static void add_slot_forces(const rf_inertia *in, int64_t cell, const cell_view 
     const double turning = d && on ? in->damping * dot(DIM * ROW, slopes[0], d->own[0]) : 0;
     const int64_t n = t.n;
     double *on_cell = take(&work, DIM * n), *on_face = take(&work, DIM * n);
+    const double tie = in->slot_ends[v->slot + i] >= 0;
     vec loss = {0};
     for (int64_t q = 0; q < n; q += WIDTH) {
         const vec a = AT(t.flux, 0), da = in->damping * AT(s.flux, 0), zero = {0};
@@ -172,14 +216,14 @@ static void add_slot_forces(const rf_inertia *in, int64_t cell, const cell_view 
             const vec inner = both * (da * AT(t.own, c) + a * AT(s.own, c));
             const vec outer = both * (da * AT(t.face, c) + a * AT(s.face, c));
             const vec back = choose(a < 0, -(on * outer + turning * a * AT(t.face, c)) / 2, zero);
-            AT(on_cell, c) = inner / 2 + choose(a < 0, outer - inner, zero);
-            AT(on_face, c) = choose(a < 0, back, outer - inner);
+            AT(on_cell, c) = inner / 2 + choose(a < 0, (1 + tie) * (outer - inner), zero);
+            AT(on_face, c) = choose(a < 0, back - tie * (outer - inner), outer - inner);
             const vec jump = AT(t.face, c) - AT(t.own, c);
             if (on) report[DIM + c] += total(back);
-            loss += choose(a < 0, -a, a) * jump * jump / 2;
+            loss += choose(a < 0, -(1 + 2 * tie) * a, a) * jump * jump / 2;
         }
     }
-    report[2 * DIM] += total(loss);
+    report[2 * DIM] += total(loss) + add_stretch_forces(in, v, i, u, d, &t, &s, own, work);
     add_moments(DIM, MODES, on_cell, t.cell_basis, n, own[0], ROW);
     add_moments(DIM, FACE_MODES, on_face, t.face_basis, n, face, FACE_MODES);
 }

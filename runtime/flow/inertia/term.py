@@ -13,13 +13,21 @@ the loss |a| |u_F - u|^2 / 2 on each face. Momentum is conserved in each cell.
 Where fluid enters through an open end, it brings the energy |a| |u_F|^2 / 2, which nothing limits.
 The term |a| u_F . v_F / 2 takes that out again. It would disturb a developed flow, so it is turned
 on only as the velocity in the cell comes to vary along the end's normal.
+
+Nothing upstream sets the profile of that inflow. Viscosity alone is too weak to hold it on a coarse
+cell, so errors would grow in it. Two terms that vanish for the true flow damp them where a < 0:
+
+    |a| (u_F - u) . (v_F - v)  +  |a| S(u) S(v)
+
+S is the stretch: the derivative of the normal velocity along the normal, times the cell's depth. It
+is zero on a plane that no fluid moves along, so only such ends get the second term.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from rheoforge.arrays import Floats
+from rheoforge.arrays import Floats, Ints
 from rheoforge.runtime.flow.boundary.data import BoundaryData
 from rheoforge.runtime.flow.boundary.side import OPEN_ENDS
 from rheoforge.runtime.flow.inertia.cells import InertialCells
@@ -32,6 +40,7 @@ from rheoforge.runtime.native.library import Struct
 # The term against backflow is off, and fully on, where the velocity changes by these shares of
 # itself across the cell.
 _CALM, _ROUGH = 0.1, 0.4
+_UPRIGHT = 1e-3  # an end that leans by a smaller angle is square to the axis
 
 
 class Inertia:
@@ -67,6 +76,7 @@ class Inertia:
         self._slot_ends[slots] = np.arange(len(slots))
         depths = mesh.cell_measures[nodes.slot_cells[slots]] / areas[slots]
         self._reaches = mesh.face_normals[mesh.cell_faces[slots]] * depths[:, None]
+        self._is_level = np.isin(mesh.cell_faces[slots], _level_ends(data)).astype(np.int64)
         self._report = np.empty((mesh.n_cells, 2 * space.spec.dimension + 1))
         self._interiors = nodes.count * nodes.block  # where these begin in a vector
         self._pressures = self._interiors + mesh.n_cells * space.spec.interior
@@ -95,7 +105,7 @@ class Inertia:
         return self._forces(self._struct(), state, None)[0]
 
     def losses(self, state: Floats) -> Floats:
-        """Return the power (cells,) that upwinding takes from a flow. The true flow loses none."""
+        """Return the power (cells,) that upwinding and the ends take. The true flow loses none."""
         self.forces(state)
         return self._report[:, -1].copy()
 
@@ -131,6 +141,7 @@ class Inertia:
             mean_density=self.means,
             slot_ends=self._slot_ends,
             reaches=self._reaches,
+            is_level=self._is_level,
             calm=_CALM**2,
             rough=_ROUGH**2,
             share=self.share,
@@ -147,6 +158,15 @@ class Inertia:
         self.cells.each("rf_inertial_forces", struct, state, step, *outputs)
         nodes.confine(nodes.gather(slots, vector))
         return vector, slots
+
+
+def _level_ends(data: BoundaryData) -> Ints:
+    """Return the faces of the open ends that are planes, across which the flow does not fan out."""
+    wall, mesh = data.wall, data.mesh
+    is_plane = (wall.turns == 0) & ~data.polynomials.is_curved[wall.faces]
+    if mesh.axisymmetric:  # any other straight end is a cone
+        is_plane &= abs(mesh.face_normals[wall.faces, 1]) < _UPRIGHT
+    return np.intersect1d(wall.faces[is_plane], data.faces(*OPEN_ENDS))
 
 
 class _LinearInertia:

@@ -197,6 +197,44 @@ def test_vortices_leave_through_an_open_end():
     assert any("enters through an open end" in warning for warning in solution.warnings)
 
 
+def start_up(kind, cells, degree, density, distort=0.0):
+    """Return a channel's flow long after a pressure has set it going. Its flow rate is then 1."""
+    mesh = rf.box(kind, cells, bounds=[[0, 4], [0, 1]], distort=distort)
+    sides = {"left": rf.Pressure(48), "right": rf.Pressure(0), "default": rf.Velocity(0)}
+    time = rf.Time(1.5 * density, step=density / 12, tolerance=0.1)
+    options = {"density": density, "time": time, "tolerance": 1e-5}
+    return rf.Problem(mesh, WATER(mu=1), sides, degree, **options).solve()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("triangle", [4, 3], 2, 1000),
+        pytest.param(("triangle", [8, 4], 2, 4000, 0.05), marks=pytest.mark.slow),
+        pytest.param(("hexagon", [8, 3], 2, 4000), marks=pytest.mark.slow),
+    ],
+)
+def test_a_pressure_sets_up_poiseuille_flow_on_coarse_cells(case):
+    """Without the terms that hold the inflow's profile, these end 12 to 30 % short."""
+    solution = start_up(*case)
+    assert solution.value("boundaries.right.flow_rate") == pytest.approx(1, abs=1e-3)
+    assert solution.warnings == []
+
+
+def test_a_run_in_time_warns_of_the_drift_that_is_left_at_degree_one():
+    solution = start_up("quad", [8, 4], 1, 500, 0.05)
+    assert 0.02 < abs(solution.value("dissipation") / 48 - 1) < solution.value("estimate.relative")
+    assert "the mesh is too coarse" in solution.warnings[0]
+
+
+def test_an_inflow_that_fans_out_is_left_to_stretch():
+    """With u = 1/r, each end bears p - 2 mu du/dr = (2 mu - rho/2)/r^2 + c."""
+    mesh = rf.box("quad", [1, 12], bounds=[[0, 0.5], [1, 2]], axisymmetric=True)
+    sides = {"bottom": rf.FlowRate(np.pi), "top": rf.Pressure(0), "default": rf.Slip(0)}
+    solution = rf.Problem(mesh, WATER(mu=1), sides, 3, density=20).solve()
+    assert solution.value("boundaries.bottom.pressure") == pytest.approx(-6, rel=1e-4)
+
+
 def test_the_estimate_sees_a_profile_that_drifts_at_a_pressure_inlet():
     mesh = rf.box("triangle", [16, 6], bounds=[[0, 4], [0, 1]])
     sides = {"left": rf.Pressure(48), "right": rf.Pressure(0), "default": rf.Velocity(0)}
