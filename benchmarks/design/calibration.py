@@ -1,7 +1,8 @@
 """How often the 95 % intervals of `rheoforge optimize --data` cover the truth.
 
-A Carreau melt flows through a 4:1 contraction at eight flow rates. Each trial adds seeded noise of
-2 % to the pressure drops, and fits eta0, lam and n to them with the command, from a start far off.
+A Carreau melt flows through a 4:1 contraction at five flow rates. Each trial measures each pressure
+drop twice, with a seeded noise of 2 %, and fits eta0, lam and n with the command, from a start far
+off. The true drops are those of the same mesh, since the intervals leave out its error.
 
     python benchmarks/design/calibration.py [TRIALS]
 """
@@ -22,7 +23,7 @@ from rheoforge.cli import main
 
 TRUTH = {"eta0": 5000.0, "lam": 0.3, "n": 0.35}
 BOUNDS = {"eta0": "100:1e6", "lam": "1e-3:100", "n": "0.1:1"}
-RATES = np.geomspace(1e-7, 1e-3, 8)  # in m^2/s, from the plateau to well into the power law
+RATES = np.geomspace(1e-7, 1e-3, 5).repeat(2)  # in m^2/s, from the plateau into the power law
 NOISE = 0.02
 PRESSURE = "boundaries.inlet.pressure"
 CASE = """
@@ -74,21 +75,27 @@ def fitted(case, drops):
 
 
 def report(trials):
-    covered, solves, began = dict.fromkeys(TRUTH, 0), 0, time.process_time()
+    began, records = time.process_time(), []
     with tempfile.TemporaryDirectory() as folder:
         case = write_case(Path(folder))
         drops = true_drops(case)
         for seed in range(trials):
             noise = np.random.default_rng(seed).normal(0, NOISE, len(drops))
-            record = fitted(case, drops * (1 + noise))
-            solves += record["counts"]["solves"]
-            for name, value in TRUTH.items():
-                low, high = record["intervals"][f"fluid.parameters.{name}"]
-                covered[name] += low <= value <= high
-            print(f"{seed + 1} trials: covered {covered}", flush=True)
+            records.append(fitted(case, drops * (1 + noise)))
+            print(f"trial {seed + 1} of {trials}", end="\r", file=sys.stderr)
     seconds = (time.process_time() - began) / trials
-    print(f"a trial took {solves / trials:.0f} solves and {seconds:.1f} s of CPU")
-    return min(covered.values()) >= 0.88 * trials
+    print(f"name   truth  mean fit  median interval    covered of {trials}")
+    counts = []
+    for name, truth in TRUTH.items():
+        key = f"fluid.parameters.{name}"
+        mean = np.mean([record["values"][key] for record in records])
+        low, high = np.transpose([record["intervals"][key] for record in records])
+        counts.append(((low <= truth) & (truth <= high)).sum())
+        span = f"{np.median(low):.4g} to {np.median(high):.4g}"
+        print(f"{name:5} {truth:6g} {mean:9.4g}  {span:18} {counts[-1]}")
+    solves = np.mean([record["counts"]["solves"] for record in records])
+    print(f"a trial took {solves:.0f} solves and {seconds:.1f} s of CPU")
+    return min(counts) >= 0.88 * trials
 
 
 if __name__ == "__main__":
