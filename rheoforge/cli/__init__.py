@@ -19,7 +19,7 @@ from rheoforge.cli.ranks import run_on_ranks
 from rheoforge.cli.signals import treat_as_interrupts
 from rheoforge.cli.status import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, explain
 from rheoforge.errors import InputError, did_you_mean
-from rheoforge.runtime.parallel.launch import launched
+from rheoforge.runtime.parallel.launch import launched, set_petsc_options
 
 log = logging.getLogger("rheoforge")
 
@@ -48,6 +48,7 @@ def console() -> NoReturn:
     # Beautiful Soup only decodes text here. Its CSS selectors would add a sixth to a small run.
     sys.modules.setdefault("soupsieve", ModuleType("soupsieve"))
     treat_as_interrupts()
+    set_petsc_options("-no_signal_handler")  # PETSc would take SIGTERM for a crash
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

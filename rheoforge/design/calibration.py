@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from rheoforge.arrays import Floats
+from rheoforge.design.gauss_newton import FEW
 from rheoforge.design.measurements import Measurements
 from rheoforge.design.methods import target_residuals
 from rheoforge.design.search import Search
@@ -31,7 +32,7 @@ from rheoforge.rheometry.intervals import (
 )
 from rheoforge.rheometry.least_squares import LeastSquares
 
-MOST_FITTED = 16
+_MOST_PROFILED = 16  # more values than this have linearised intervals
 _NOISE = 1e-6  # of a flow's derivatives
 _LINEAR = 0.02  # a step's square may be this share of the scatter, for it to be taken as linear
 _POOR_SCATTER = 0.15
@@ -51,9 +52,9 @@ class Calibration:
 
 def require_enough(data: Measurements, count: int) -> None:
     """Refuse to fit `count` values to too few measurements."""
-    if count > MOST_FITTED:
+    if count > FEW:
         raise InputError(
-            f"--data fits at most {MOST_FITTED} values, not {count}; "
+            f"--data fits at most {FEW} values, not {count}; "
             "for a field, --minimize one of the case's misfits"
         )
     different, needed = len(set(data.targets.outputs)), count + (not data.has_deviations)
@@ -61,6 +62,8 @@ def require_enough(data: Measurements, count: int) -> None:
         raise InputError(
             f"{len(data.targets)} measurements, of {different} different outputs, are too few to "
             f"fit {count} values and their errors"
+            + "; give their standard deviations"
+            * (different >= count)
         )
 
 
@@ -76,11 +79,15 @@ def calibration_of(search: Search, data: Measurements) -> Calibration:
         np.median(targets.scales / np.maximum(abs(targets.wanted), 1e-300))
     )
     failures = search.trials.counts["failures"]
-    problem = _solved_problem(search, math.sqrt(_LINEAR * np.clip(relative, 1e-7, 0.1)))
+    reach = math.sqrt(_LINEAR * np.clip(relative, 1e-7, 0.1))
+    if len(unknowns) > _MOST_PROFILED:
+        reach = math.inf
+        warnings.append(f"the intervals of over {_MOST_PROFILED} values are linearised")
+    problem = _solved_problem(search, reach)
     with np.errstate(all="ignore"):
         ends, bounded = profile_ends(problem, best.u, cost, rise)
         matrix = covariance(
-            problem, best.u, deviation * unknowns.slopes(best.u), bounded.any(axis=1)
+            problem, best.u, deviation * unknowns.slopes(best.u), bounded[:, 0] | bounded[:, 1]
         )
     intervals = np.column_stack([unknowns.values(end) for end in ends.T])
     warnings += openness_warnings(unknowns.names(), intervals, bounded, (), _ADVICE)
@@ -93,6 +100,9 @@ def calibration_of(search: Search, data: Measurements) -> Calibration:
         )
     if not data.has_deviations and scatter > _POOR_SCATTER:
         warnings.append(f"the measurements lie about {100 * scatter:.0f} % from the fit")
+    fitted = {name: parameter_of(name) for name in unknowns.names()}
+    if any(fitted.values()) and (others := [name for name in fitted if not fitted[name]]):
+        warnings.append(f"the lines for the case file leave out {others[0]} and its uncertainty")
     errors = (own.summary().get("estimate", {}).get("relative") or 0.0 for own in best.solutions)
     if (error := max(errors)) > max(relative, 1e-6):
         warnings.append(

@@ -10,7 +10,6 @@ Beside an objective the targets are matched first, and then kept as equality con
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -92,15 +91,20 @@ def _stepping_back(search: Search, objective: Objective) -> None:
         centre = search.current.u
         lower = np.maximum(unknowns.lower, centre - reach)
         upper = np.minimum(unknowns.upper, centre + reach)
+        has_settled = False
         try:
-            with suppress(Settled), warnings.catch_warnings():
+            with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Values in x were outside bounds")
                 method = _limited_memory if is_large else _sequential_quadratic
                 method(search, objective, output, lower, upper)
+        except Settled:
+            has_settled = True
         except Failed as failure:
             reach = float(abs(failure.u - search.current.u).max()) / 3
             continue
-        if abs(search.current.u - centre).max() < 0.99 * reach:
+        moved = abs(search.current.u - centre).max()
+        # A method that ends by itself may have outlived the scale that it was given at its start.
+        if moved < 0.99 * reach and (has_settled or not moved):
             return
         reach *= 2
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -275,8 +276,14 @@ class Optimization:
             yield from self.calibration.warnings
         if self.outcome != "running":
             yield from self._doubts()
-        for solution in [self.solution, *best.solutions * bool(self.data)]:
-            yield from solution.warnings
+        yield from self.solution.warnings
+        # Operating points give much the same warnings, so one of each kind stands for the rest.
+        kinds = {_kind_of(own) for own in self.solution.warnings}
+        for point, solution in zip(self.trials.points, best.solutions, strict=True):
+            for own in solution.warnings if point else ():
+                if _kind_of(own) not in kinds:
+                    kinds.add(_kind_of(own))
+                    yield f"at {', '.join(point)}: {own}"
 
     def _openness(self) -> Iterator[str]:
         """Yield a warning if other values would match the outputs, or fit a misfit, as well."""
@@ -332,6 +339,10 @@ class Optimization:
         for (path, _), number in pairs:
             found.setdefault(path, []).append(number)
         return {path: own if self.data else own[0] for path, own in found.items()}
+
+
+def _kind_of(warning: str) -> str:
+    return re.sub(r"[-+]?\d[\d.e+-]*", "", warning)[:60]
 
 
 def _objective(request: Request, case: Case) -> Objective | None:

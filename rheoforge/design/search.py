@@ -162,7 +162,7 @@ class Search:
             jacobian = self.trials.jacobian(trial, outputs)
         except InputError as error:
             raise Blocked(str(error)) from None
-        self.idle = (abs(jacobian) <= 1e-9 * abs(trial.values(outputs))[:, None]).all(axis=0)
+        self.idle[:] = (abs(jacobian) <= 1e-9 * abs(trial.values(outputs))[:, None]).all(axis=0)
         return jacobian
 
     def _checked_score(self, trial: Trial) -> Score:

@@ -108,7 +108,7 @@ class Trials:
         nearest = min(near, key=lambda trial: float(abs(trial.u - u).max()), default=None)
         values, trial = self.unknowns.by_key(self.unknowns.values(u)), Trial(u, [])
         for point, base in enumerate(self.problems):
-            earlier = nearest.solutions[point] if nearest else (trial.solutions or [None])[-1]
+            earlier = nearest.solutions[point] if nearest else next(reversed(trial.solutions), None)
             try:
                 with holding_log([]):
                     problem = base if u is self.meshed_at else base.with_inputs(values)

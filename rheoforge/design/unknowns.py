@@ -11,9 +11,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rheoforge.arrays import Floats
 from rheoforge.design.typed import assignment, key_divisor, number_in, unit_of_key
@@ -62,14 +63,15 @@ class Unknowns:
         growth = np.exp(np.where(self.is_logarithmic, np.sign(self._start) * offset, 0.0))
         values = np.where(self.is_logarithmic, self._start * growth, self._start + offset)
         values = np.clip(values, self.low, self.high)
-        return np.where(u <= self.lower, self.low, np.where(u >= self.upper, self.high, values))
+        values = np.where(u >= self.upper, self.high, values)
+        return np.asarray(np.where(u <= self.lower, self.low, values))
 
     def slopes(self, u: Floats) -> Floats:
         """Return the derivative of each value by its u."""
         slopes: Floats = self._unit * np.where(self.is_logarithmic, abs(self.values(u)), 1.0)
         return slopes
 
-    def by_key(self, entries: Floats) -> dict[str, Floats]:
+    def by_key(self, entries: NDArray[Any]) -> dict[str, NDArray[Any]]:
         """Split an array (unknowns, ...) into one for each key, which has that key's shape."""
         parts = zip(self.ranges, np.split(entries, self._splits), strict=True)
         return {own.key: part.reshape(own.value.shape + part.shape[1:]) for own, part in parts}
@@ -105,7 +107,7 @@ class Unknowns:
         """Return how far values lie above the start: in their logarithm, where that is used."""
         offsets, own = values - self._start, self.is_logarithmic
         offsets[own] = np.sign(values[own]) * np.log(values[own] / self._start[own])
-        return offsets
+        return np.asarray(offsets)
 
 
 def read_unknowns(texts: Sequence[str], problem: Problem) -> Unknowns:

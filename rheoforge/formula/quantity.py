@@ -103,6 +103,8 @@ class Quantity:
 
     def uniform(self, parameters: Mapping[str, Quantity]) -> float | None:
         """Return the value, or None if it varies in space."""
+        if isinstance(self.value, float):
+            return self.value
         needed = self.needs(parameters)
         for quantity in (*needed.values(), self):
             if not isinstance(quantity.value, float | Formula) or quantity.names & {*COORDINATES}:

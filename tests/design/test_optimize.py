@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import signal
 import tomllib
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import rheoforge as rf
+from rheoforge.case import read_case
 from rheoforge.cli import main
 from rheoforge.design.trials import Trials
 
@@ -91,6 +93,177 @@ def test_a_greatest_output_inside_the_bounds(optimize):
     assert record["values"]["fluid.parameters.a"] == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_an_output_that_falls_by_many_decades_is_followed_to_the_bound(optimize):
+    _, record, _ = optimize(f"--vary {N}=0.1:0.5 --minimize {FLOW} --set '{DROP}=4e3'")
+    assert record["values"] == {N: 0.1} and flow(n=0.1, drop=4e3) < 1e-15 * flow(drop=4e3)
+
+
+@pytest.mark.slow
+def test_only_the_final_solve_finds_what_else_the_case_asks_for(optimize, monkeypatch):
+    solve, extras, found = rf.Problem.solve, {"residence_time", "derivatives", "intervals"}, []
+
+    def noting(problem, **options):
+        solution = solve(problem, **options)
+        found.append(extras & solution.summary().keys())
+        return solution
+
+    monkeypatch.setattr(rf.Problem, "solve", noting)
+    asked = 'uncertainty.deviations = { K = "1 %" }'
+    text = PIPE.replace("n = 0.5 }", f"n = 0.5 }}, {asked}")
+    text += f'output.derivatives = {{ of = "{FLOW}", by = "{DROP}" }}\n'
+    Path("case.toml").write_text(text + 'output.paths = { side = "left", count = 3 }')
+    _, record, err = optimize(f"--vary {DROP}=1:1e7 --match {FLOW}={flow(drop=2e6)}")
+    assert found == [set()] * len(record["history"]) + [extras]
+    assert len(re.findall(rf"(?m)^\d+: {DROP} = \S+: {FLOW} = ", err)) == len(found) - 1
+    slope = json.loads((RESULTS / "summary.json").read_text())["derivatives"][FLOW][DROP]
+    assert slope == pytest.approx(2 * flow(drop=2e6) / 2e6, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_minimiser_is_refined_only_at_the_end(optimize):
+    words = f"--set {N}=0.3 --set solver.degree=1 --set solver.accuracy=1e-6"
+    _, record, _ = optimize(f"{words} --vary {K}=9e3:1e4 --maximize {FLOW}")
+    errors = [abs(record[k][FLOW] / flow(9e3, 0.3) - 1) for k in ("outputs", "fresh_outputs")]
+    assert errors[0] > 1e-4 and errors[1] < 1e-5
+
+
+CHANNEL = """
+mesh.cells = [1, 4]
+fluid = { law = "newtonian", parameters.mu = 1, force = [1, 0] }
+boundary = { left.pressure = 0, right.pressure = 0, top.slip = 9, bottom.slip = 2 }
+output = { vtu = false, profiles.lip = { side = "right", along = "y", bins = 4 } }
+"""
+
+
+def test_the_least_spread_is_at_its_kink(optimize):
+    """With a fixed wall below, the flow is most even for one speed of the wall above."""
+    from scipy.optimize import minimize_scalar
+
+    def spread(speed):
+        edges = np.linspace(0, 1, 5)
+        flows = np.diff((speed + 0.5) * edges**2 / 2 - edges**3 / 6)
+        return np.ptp(flows) / flows.mean()
+
+    walls = "top.velocity = [0.3, 0], bottom.velocity = 0"
+    Path("case.toml").write_text(CHANNEL.replace("top.slip = 9, bottom.slip = 2", walls))
+    key = "boundary.top.velocity[0]"
+    _, record, _ = optimize(f"--vary {key}=-0.1:1 --minimize profiles.lip.spread")
+    best = minimize_scalar(spread, bounds=(-0.1, 1), options={"xatol": 1e-9})
+    assert record["values"][key] == pytest.approx(best.x, abs=1e-6)
+    assert record["outputs"]["profiles.lip.spread"] == pytest.approx(best.fun, rel=1e-6)
+
+
+SLIP, MISFIT = "boundary.bottom.slip", "--minimize misfits.top.value"
+
+
+def slab(count, points, noise=0.0, width=3):
+    """Write a slab with a flat friction, and the speeds for a wavy one; return both of those."""
+
+    def write(slips, output):
+        Path("case.toml").write_text(
+            f"mesh = {{ cells = [{count}, 1], bounds = [[0, {width * count}], [0, 1]] }}\n"
+            'fluid = { law = "newtonian", parameters.mu = 1, force = [1, 0] }\n'
+            "solver.degree = 1\n"
+            f'boundary = {{ bottom.slip = {slips}, top.traction = 0, left.periodic = "right" }}\n'
+            f"output = {{ vtu = false, probes = {places}{output} }}"
+        )
+
+    places = [[width * count * (number + 0.4) / points, 1] for number in range(points)]
+    truth = (2 + np.sin(2 * np.pi * np.arange(count) / count)).tolist()
+    write(truth, "")
+    speeds = read_case(Path("case.toml")).problem.solve().velocity(places)[:, 0]
+    speeds = (speeds + noise * np.random.default_rng(0).normal(size=points)).tolist()
+    table = f'{{ of = "velocity_x", points = {places}, values = {speeds} }}'
+    write([1.5] * count, f", misfits.top = {table}")
+    return truth, speeds
+
+
+def test_a_field_is_recovered_with_few_jacobians_and_its_file_gives_it_again(optimize, capsys):
+    truth, _ = slab(10, 20)
+    _, record, err = optimize(f"--vary {SLIP}=0.1:10 {MISFIT}")
+    assert record["values"][SLIP] == pytest.approx(truth, rel=1e-4) and "warning" not in err
+    assert record["counts"]["derivatives"] <= 2
+    assert main(["run", "case.toml", "--json", "--set", *record["set"]]) == 0
+    assert json.loads(capsys.readouterr().out)["misfits"]["top"]["rms"] < 1e-5
+
+
+@pytest.mark.slow
+def test_estimated_jacobians_end_at_the_true_optimum_of_noisy_data(optimize):
+    slab(8, 24, noise=1e-3)
+    keys = [f"{SLIP}[{number}]" for number in range(8)]
+    _, record, _ = optimize(" ".join([*(f"--vary {key}=0.1:10" for key in keys), MISFIT]))
+    best = read_case(Path("case.toml")).problem.with_inputs(record["values"]).solve()
+    path, values = "misfits.top.residuals", np.array([*record["values"].values()])
+    step = np.linalg.lstsq(best.derivative(path, SLIP), best.value(path), rcond=None)[0]
+    assert abs(step / values).max() < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [((8, 5), "one of many"), ((8, 16, 1e-2, 0.3), f"hardly determine {SLIP}[")],
+)
+def test_a_field_that_the_data_leave_open_is_named(optimize, shape, message):
+    slab(*shape)
+    assert message in optimize(f"--vary {SLIP}=0.1:10 {MISFIT} --tolerance 1e-3")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [30, 420])
+def test_a_long_field_meets_its_data(optimize, points):
+    truth, _ = slab(210, points)
+    status, record, _ = optimize(f"--vary {SLIP}=0.1:10 --minimize misfits.top.rms")
+    assert status == 0 and record["outputs"]["misfits.top.rms"] < 1e-4
+    assert points == 30 or record["values"][SLIP] == pytest.approx(truth, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_many_fitted_values_have_linearised_intervals(optimize):
+    _, speeds = slab(17, 34)
+    paths = [f"probes[{number}].velocity[0]" for number in range(34)]
+    rows = (f"{path},sd" for path in paths), (f"{speed},1e-4" for speed in speeds)
+    Path("data.csv").write_text("\n".join(map(",".join, rows)))
+    _, record, err = optimize(f"--vary {SLIP}=0.1:10 --data data.csv")
+    best = read_case(Path("case.toml")).problem.with_inputs(record["values"]).solve()
+    slopes = best.derivative("misfits.top.residuals", SLIP) / 1e-4
+    errors = np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
+    assert np.ptp(record["intervals"][SLIP], axis=1) == pytest.approx(2 * 1.96 * errors, rel=0.01)
+    assert "linearised" in err
+
+
+@pytest.mark.slow
+def test_a_shape_that_outgrows_its_mesh_is_meshed_again(optimize, monkeypatch):
+    """A unit shear in a disk dissipates pi R^2."""
+    pytest.importorskip("gmsh")
+    Path("disk.geo").write_text(
+        'SetFactory("OpenCASCADE"); DefineConstant[ R = 1 ];\n'
+        "Disk(1) = {0, 0, 0, R}; Mesh.MeshSizeMax = 1; Mesh.ElementOrder = 4;"
+    )
+    Path("case.toml").write_text(
+        'mesh.file = "disk.geo"\nfluid = { law = "newtonian", parameters.mu = 1 }\n'
+        'boundary.default.velocity = ["y", 0]\noutput.vtu = false'
+    )
+    key, move = "mesh.parameters.R", rf.Problem.with_inputs
+
+    def move_a_little(problem, values):
+        if values[key] > 1.5 * problem.input(key):
+            raise rf.InputError("a cell folds over")
+        return move(problem, values)
+
+    monkeypatch.setattr(rf.Problem, "with_inputs", move_a_little)
+    status, record, _ = optimize(f"--vary {key}=0.5:5 --match dissipation={4 * np.pi}")
+    assert (status, record["values"][key]) == (0, pytest.approx(2, rel=1e-5))
+    assert record["counts"]["meshes"] > 1
+    assert record["fresh_outputs"]["dissipation"] == pytest.approx(4 * np.pi, rel=1e-5)
+
+
+def test_a_derivative_that_is_refused_blocks_the_search(optimize):
+    words = f"--set fluid.parameters.a=0 --set '{DROP}=1e6*(1 + sqrt(a))'"
+    status, record, _ = optimize(f"{words} --vary fluid.parameters.a=0:2 --minimize {FLOW}")
+    assert (status, record["outcome"]) == (3, "blocked") and "jumps" in record["message"]
+
+
 def failing(monkeypatch, is_bad, error):
     """Make each solve fail for which `is_bad` holds, given the problem."""
     solve = rf.Problem.solve
@@ -120,14 +293,17 @@ def test_a_search_that_failures_block_says_so(optimize, monkeypatch):
 
 
 @pytest.mark.parametrize("outcome", ["interrupted", "limit"])
-def test_the_best_point_is_kept_when_stopped(optimize, monkeypatch, outcome):
+def test_the_best_point_is_kept_when_stopped(optimize, monkeypatch, request, outcome):
     kept, count = [], iter(range(99))
 
     def is_third(_):
         kept.extend(json.loads(file.read_text()) for file in RESULTS.glob("optimize.json"))
-        return next(count) == 2 and outcome == "interrupted"
+        if next(count) == 2 and outcome == "interrupted":
+            signal.raise_signal(signal.SIGTERM)
 
-    failing(monkeypatch, is_third, KeyboardInterrupt())
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as the command sets it
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, earlier))
+    failing(monkeypatch, is_third, None)
     limit = "--max-solves 2" * (outcome == "limit")
     status, record, _ = optimize(f"--vary {K}=1:1e9 --match {FLOW}={flow(K=1e7)} {limit}")
     assert (status, record["outcome"]) == (130 if outcome == "interrupted" else 3, outcome)
@@ -199,6 +375,18 @@ def test_a_fit_has_the_intervals_of_a_straight_line(optimize):
     assert float(fluid["uncertainty"]["deviations"]["K"][:-1]) == pytest.approx(
         100 * error, rel=0.01
     )
+    fluid = record["fluid_block"] + 'law = "power-law"\nparameters.n = 0.5'
+    Path("case.toml").write_text(re.sub("fluid = .*", "", PIPE) + fluid)
+    low, high = read_case(Path("case.toml")).problem.solve().summary()["intervals"][FLOW]
+    assert np.log(high / low) == pytest.approx(2 * np.ptp(ends), rel=0.02)
+
+
+@pytest.mark.slow
+def test_operating_points_share_a_warning(optimize):
+    Path("data.csv").write_text(f"{TABLE}\n2e6,1e-7\n3e6,3e-7\n4e6,5e-7")
+    words = f"--vary {K}=1:1e6 --data data.csv --set 'fluid.fitted_range=[1e-9, 15]'"
+    (warning,) = [own for own in optimize(words)[1]["warnings"] if "was fitted" in own]
+    assert warning.startswith(f"at {DROP}=2000000: ")
 
 
 def test_stated_deviations_set_the_intervals(optimize):
@@ -223,6 +411,7 @@ def test_two_parameters_of_a_pipe_have_the_intervals_that_fit_gives(optimize):
     assert record["intervals"][N] == pytest.approx(curve.intervals["n"], rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_product_is_not_determined(optimize):
     Path("data.csv").write_text(f"{TABLE}\n1e5,1e-9\n2e5,4.1e-9\n3e5,8.8e-9")
     words = f"--set '{K}=a*b' --set fluid.parameters.a=50 --set fluid.parameters.b=70"

@@ -295,6 +295,24 @@ def test_a_script_whose_ranks_differ_is_refused_unless_they_run_apart(tmp_path):
     assert sorted(on_ranks(2, script, RHEOFORGE_MPI="0").stdout.split()) == ["1.000000", "2.000000"]
 
 
+@needs_petsc
+def test_two_ranks_share_a_search_and_keep_its_best_values_on_sigterm(tmp_path):
+    case, key = tmp_path / "case.toml", "fluid.parameters.mu"
+    case.write_text(
+        'mesh.cells = [4, 4]\nfluid = { law = "newtonian", parameters.mu = 1 }\n'
+        "boundary = { left.pressure = 12, right.pressure = 0, default.velocity = 0 }"
+    )
+    words = ["-m", "rheoforge", "optimize", str(case), "--json", f"--vary={key}=0.1:1e30"]
+    done = on_ranks(2, *words, "--match=boundaries.right.flow_rate=0.25")
+    assert json.loads(done.stdout)["values"][key] == pytest.approx(4, rel=1e-6)
+    command = [MPIEXEC, "-n", "2", sys.executable, *words, "--minimize=dissipation"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as search:
+        next(line for line in search.stderr if line.startswith("3: "))
+        search.terminate()
+        assert "PETSC ERROR" not in search.communicate(timeout=60)[1]
+    assert json.loads((tmp_path / "case-results/optimize.json").read_text())["values"][key] > 1
+
+
 def channel(mu=1.0, inlet=1.0, wall="speed", top=1.0, law="mu", **options):
     sides = {"left": rf.Velocity([inlet, 0]), "right": rf.Pressure(0), "default": rf.Slip(wall)}
     mesh = rf.box("quad", [3, 3], [[0, 1], [0, top]])
