@@ -389,6 +389,24 @@ def test_operating_points_share_a_warning(optimize):
     assert warning.startswith(f"at {DROP}=2000000: ")
 
 
+@pytest.mark.slow
+def test_what_a_coarse_mesh_or_a_wide_scatter_puts_in_doubt_is_said(optimize):
+    coarse = f"--set {N}=0.2 --set solver.degree=1 --set 'mesh.cells=[1, 2]'"
+    _, _, err = optimize(f"{coarse} --vary {K}=1e4:1.0001e4 --minimize {FLOW}")
+    assert "within the mesh's error" in err
+    rows = "".join(f"1e6,{flow(n=0.2) * (1 + own)},0.001\n" for own in (-1e-4, 0, 1e-4))
+    Path("data.csv").write_text(f"{TABLE},sd [%]\n{rows}")
+    _, record, err = optimize(f"{coarse} --vary {K}=1e3:1e5 --data data.csv")
+    assert record["scatter"] == pytest.approx(10, rel=1e-3)
+    assert "come from that scatter" in err and "the intervals leave it out" in err
+
+
+def test_measurements_of_the_wrong_sign_are_refused_by_line(optimize):
+    Path("data.csv").write_text(f"{TABLE}\n1e5,1e-9\n2e5,-4e-9")
+    status, _, err = optimize(f"--vary {K}=1:1e6 --data data.csv")
+    assert status == 2 and "line 3" in err and "mend the sign" in err
+
+
 def test_stated_deviations_set_the_intervals(optimize):
     rows = "".join(f"{p},{flow(drop=p)},1\n" for p in (1e5, 3e5))
     Path("data.csv").write_text(f"{TABLE},sd [%]\n{rows}")
