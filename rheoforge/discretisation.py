@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,6 @@ import numpy as np
 
 from rheoforge.errors import InputError, Interrupted, NotConverged
 from rheoforge.kernels.cells import cell_kernels
-from rheoforge.model.fingerprint import fingerprint
 from rheoforge.model.goals import goals_of
 from rheoforge.model.inputs import body_force, zone_law
 from rheoforge.model.model import Model
@@ -97,6 +97,7 @@ class Discretisation:
         """Return this rank's threads, once all ranks are known to have the same problem."""
         if (comm := self._communicator()) is None:
             return threads
+        from rheoforge.model.fingerprint import fingerprint
         from rheoforge.runtime.parallel.agreement import require_agreement
         from rheoforge.runtime.parallel.mpi import threads_for_a_rank
 
@@ -264,7 +265,7 @@ class Discretisation:
         solution = self.solution(solver, flow, adjoints, warnings, clock)
         if not solver.converged:
             return solution
-        origin = Origin(self.model, flow, solver.settled(), fingerprint(self.model), thread_count())
+        origin = Origin(self.model, flow, solver.settled(), thread_count())
         return Solution(replace(results_of(solution), origin=origin))
 
     def _inertia(self, nodes: FlowNodes, data: BoundaryData) -> Inertia | None:
@@ -281,6 +282,26 @@ class Discretisation:
 
     def _communicator(self) -> Any:
         return world() if self.model.settings.linear == "petsc" or every_rank.get() else None
+
+
+class Idle:
+    """Holds the discretisation of the last solve. A solve takes it out, so threads share none."""
+
+    def __init__(self) -> None:
+        self._held: list[Discretisation] = []
+
+    @contextmanager
+    def lent_to(self, model: Model) -> Iterator[Discretisation]:
+        """Lend the discretisation for a model, or a new one, and hold that afterwards."""
+        try:
+            discretisation = self._held.pop()
+            discretisation.update(model)
+        except IndexError:
+            discretisation = Discretisation(model)
+        try:
+            yield discretisation
+        finally:
+            self._held[:] = [discretisation]
 
 
 def scalars_of(solution: Solution | None) -> dict[str, ScalarField]:

@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rheoforge.arrays import Floats, Ints, detached
-from rheoforge.discretisation import Discretisation
+from rheoforge.derivatives.link import FunctionLink, has_functions
+from rheoforge.discretisation import Idle
 from rheoforge.errors import InputError, NotConverged
 from rheoforge.formula.quantity import Value
 from rheoforge.inputs.ties import Ties
@@ -32,7 +33,7 @@ from rheoforge.model.picking import partly_picked, with_picks_named
 from rheoforge.model.requests import checked_requests, read_misfits
 from rheoforge.model.settings import Settings, settings_of
 from rheoforge.model.zones import Region, as_fluid, fluids_by_key
-from rheoforge.results.results import Origin
+from rheoforge.results.results import Differentiate, Origin
 from rheoforge.runtime.mesh.mesh import Mesh
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.solution import Solution, results_of, with_paths
@@ -147,8 +148,9 @@ class Problem:
         self.degree, self.stabilization, self.gamma = degree, stabilization, gamma
         self.tolerance, self.max_iterations, self.linear = tolerance, max_iterations, linear
         self.mean_pressure, self.accuracy, self.goals = mean_pressure, accuracy, detached(goals)
-        self._idle = _Idle()  # problems made by `replace` share it
+        self._idle = Idle()  # problems made by `replace` share it
         self._ties = Ties()
+        self._links = weakref.WeakKeyDictionary[FunctionLink, object]()
         if not isinstance(intervals, bool | np.bool_ | None):
             raise InputError("output.intervals: expected true or false")
         self.derivatives, self.intervals = copy.deepcopy(derivatives), bool(intervals)
@@ -306,9 +308,11 @@ class Problem:
             return solution
         # A solution must not keep the idle matrices alive, but uses them while the problem lives.
         kept = object.__new__(Problem)
-        vars(kept).update(vars(self), _idle=_Idle(), derivatives=None)
-        differentiate = partial(kept._differentiate, origin, weakref.ref(self._idle))
-        solution = Solution(replace(results_of(solution), differentiate=differentiate))
+        vars(kept).update(vars(self), _idle=Idle(), _links=None, derivatives=None)
+        link: Differentiate = partial(kept._differentiate, origin, weakref.ref(self._idle))
+        if has_functions([getattr(self, name) for name in _ARGUMENTS]):
+            link = FunctionLink(link, origin.model, self._links)
+        solution = Solution(replace(results_of(solution), origin=None, differentiate=link))
         if asked:
             from rheoforge.derivatives.request import with_derivatives
 
@@ -316,15 +320,15 @@ class Problem:
         if origin.model.uncertain_fluids():
             from rheoforge.derivatives.intervals import with_intervals
 
-            solution = with_intervals(solution, inputs_of(self, origin.model))
+            solution = with_intervals(solution, origin.model, inputs_of(self, origin.model))
         return solution
 
     def _differentiate(
-        self, origin: Origin, idle: weakref.ref[_Idle], paths: list[str], keys: list[str]
+        self, origin: Origin, idle: weakref.ref[Idle], paths: list[str], keys: list[str]
     ) -> tuple[dict[str, dict[str, Floats]], list[str]]:
         from rheoforge.derivatives.request import differentiate
 
-        with (idle() or _Idle()).lent_to(origin.model) as discretisation:
+        with (idle() or Idle()).lent_to(origin.model) as discretisation:
             return differentiate(origin, inputs_of(self, origin.model), discretisation, paths, keys)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -419,25 +423,6 @@ class Problem:
         if not density.is_zero and model.settings.spec.stabilization == "face":
             raise InputError('solver.stabilization: "face" serves no flow with a density')
         return None if density.is_zero else density
-
-
-class _Idle:
-    """Holds the discretisation of the last solve. A solve takes it out, so threads share none."""
-
-    def __init__(self) -> None:
-        self._held: list[Discretisation] = []
-
-    @contextmanager
-    def lent_to(self, model: Model) -> Iterator[Discretisation]:
-        try:
-            discretisation = self._held.pop()
-            discretisation.update(model)
-        except IndexError:
-            discretisation = Discretisation(model)
-        try:
-            yield discretisation
-        finally:
-            self._held[:] = [discretisation]
 
 
 def _check_start(start: object, threads: object) -> None:

@@ -57,21 +57,6 @@ def test_an_input_can_be_overwritten_at_the_laws_points(before):
     )
 
 
-def test_the_kept_jacobian_gives_the_response_to_a_faster_lid():
-    discretisation = Discretisation(cavity()._model)
-    discretisation.solve()
-    assert discretisation.jacobian is None
-    discretisation.solve(keep_jacobian=True)
-    jacobian, nodes = discretisation.jacobian, discretisation.nodes
-    equations = jacobian.tangent.equations
-    lid = equations.loads.lifting
-    response = lid - jacobian.solve(jacobian.apply(lid), 1e-9)
-    means = equations.unknowns.faces(response)[nodes.of_face, :: nodes.space.spec.face_modes]
-    flows = MESH.face_measures * np.einsum("fc,fc->f", means, MESH.face_normals)
-    faster, slower = (cavity(lid=1 + h).solve().face_flow_rates() for h in (1e-4, -1e-4))
-    assert flows == pytest.approx((faster - slower) / 2e-4, abs=1e-7)
-
-
 def test_problems_that_share_operators_can_be_solved_on_threads():
     first = cavity()
     problems = [first.replace(fluid=first.fluid.replace(r=r)) for r in (1.3, 1.6, 2.4, 3)]

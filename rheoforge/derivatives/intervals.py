@@ -75,11 +75,11 @@ class _Source:
         return np.asarray(np.array(slopes) * deviations * self.reach, dtype=float)
 
 
-def with_intervals(solution: Solution, inputs: Inputs) -> Solution:
+def with_intervals(solution: Solution, model: Model, inputs: Inputs) -> Solution:
     """Return a converged solution whose summary has the intervals, or a warning of why not."""
     began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
     try:
-        summary["intervals"], notes = _intervals(results, inputs)
+        summary["intervals"], notes = _intervals(results, model, inputs)
     except KeyboardInterrupt:
         raise Interrupted(solution) from None
     except Exception as error:  # nobody asked for them, so nothing may cost the solved flow
@@ -92,11 +92,13 @@ def with_intervals(solution: Solution, inputs: Inputs) -> Solution:
     return Solution(replace(results, summary=summary, warnings=summary["warnings"]))
 
 
-def _intervals(results: Results, inputs: Inputs) -> tuple[dict[str, list[float]], list[str]]:
+def _intervals(
+    results: Results, model: Model, inputs: Inputs
+) -> tuple[dict[str, list[float]], list[str]]:
     """Return each output's interval by its path, and the doubts about them."""
-    assert results.origin and results.differentiate
-    sources = _sources(results.origin.model, inputs)
-    outputs = _smooth_outputs(results.origin.model, results.summary)
+    assert results.differentiate
+    sources = _sources(model, inputs)
+    outputs = _smooth_outputs(model, results.summary)
     keys = [key for source in sources for own in source.keys.values() for key in own]
     derivatives = results.differentiate([*outputs], keys)[0] if keys else dict.fromkeys(outputs, {})
     shifts = [source.shifts(derivatives) for source in sources]

@@ -14,13 +14,11 @@ from rheoforge.derivatives.sensitivity import Sensitivity, Table
 from rheoforge.discretisation import Discretisation
 from rheoforge.errors import InputError, Interrupted, did_you_mean, excerpt, located
 from rheoforge.inputs.input import Inputs
-from rheoforge.model.fingerprint import fingerprint
 from rheoforge.model.model import Model
 from rheoforge.results.derivatives import EXAMPLES, IN_TIME, listed
 from rheoforge.results.paths_of_summary import require_differentiable
 from rheoforge.results.results import Differentiate, Origin
 from rheoforge.runtime.native.threads import using_threads
-from rheoforge.runtime.parallel.agreement import first_difference
 from rheoforge.solution import Solution, results_of
 
 log = logging.getLogger("rheoforge")
@@ -60,10 +58,6 @@ def differentiate(
     keys: list[str],
 ) -> tuple[Table, list[str]]:
     """Return the derivatives of a solved model, and the warnings of them."""
-    if changed := first_difference(origin.fingerprint, fingerprint(origin.model)):
-        raise InputError(
-            f"{changed}: its Python function gives other values than in the solve; solve again"
-        )
     with using_threads(origin.threads), np.errstate(all="ignore"):
         sensitivity = Sensitivity(origin, inputs, paths)
         table = sensitivity.by(keys, discretisation)

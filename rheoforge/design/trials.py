@@ -55,8 +55,11 @@ class Failed(Exception):
     """Raised for a `u` at which there is no solution, with the `error` that says why."""
 
     def __init__(self, u: Floats, error: InputError | NotConverged) -> None:
-        super().__init__(str(error))
+        super().__init__(u, error)
         self.u, self.error = u, error
+
+    def __str__(self) -> str:
+        return str(self.error)
 
 
 class OutOfSolves(Exception):

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rheoforge.arrays import Floats, Ints
-from rheoforge.errors import InputError
 from rheoforge.formula.quantity import Quantity
 from rheoforge.model.model import Model
 from rheoforge.model.zones import Zone, Zones
@@ -152,7 +151,7 @@ def _sample(evaluate: Callable[[], object]) -> object:
     try:
         with np.errstate(all="ignore"):
             return evaluate()
-    except InputError:
+    except Exception:  # a function need have no value where the solve never calls it
         return None
 
 

@@ -32,7 +32,6 @@ class Origin(NamedTuple):
     model: Model
     flow: SolvedFlow
     settled: Any  # what its solver's `settled` gave
-    fingerprint: Mapping[str, object]  # of the model, as it was then
     threads: int
 
 
@@ -65,8 +64,8 @@ class Results:
     solids: Solids | None = None
     paths: Paths | None = None  # those that the problem asked for; no file keeps them
     elasticity: SolvedElasticity | None = None
-    origin: Origin | None = None  # no file keeps this or the next two
-    differentiate: Differentiate | None = None
+    origin: Origin | None = None  # only until its problem has made the next of it
+    differentiate: Differentiate | None = None  # no file keeps this or the next
     cell_derivatives: Mapping[str, Floats] = field(default_factory=dict)  # on the whole mesh
 
     @property

@@ -1,5 +1,6 @@
 """Derivatives as a user asks for them: closed forms, kinks, refusals and files."""
 
+import gc
 import json
 import pickle
 
@@ -121,6 +122,16 @@ def test_a_function_that_has_changed_since_the_solve_is_refused():
     values[0] = 2.0
     with pytest.raises(rf.InputError, match="fluid.parameters.mu: its Python function gives other"):
         solution.derivative(FLOW, "boundary.left.pressure")
+
+
+def test_with_python_functions_an_earlier_solution_needs_its_problem():
+    fluid = rf.laws["newtonian"](mu=lambda x: 1 + 0 * x[:, 0])
+    problem, key = channel(fluid), "boundary.left.pressure"
+    kept, dropped, latest = problem.solve(), channel(fluid).solve(), channel(fluid).solve()
+    gc.collect()
+    assert [own.derivative(FLOW, key) for own in (kept, latest)] == pytest.approx([1 / 12] * 2)
+    with pytest.raises(rf.InputError, match="keep the problem in a variable"):
+        dropped.derivative(FLOW, key)
 
 
 def test_a_solution_outlives_its_problem_and_later_solves():

@@ -80,7 +80,7 @@ def curved():
         },
         heat=rf.Heat(conductivity=1, capacity=1),
         integrals={"push": {"of": "p * normal_y + speed", "over": "inner"}},
-        profiles={"arc": {"side": "outer", "bins": 3}},
+        profiles={"arc": {"side": "start", "bins": 3}},
     )
 
 
@@ -166,8 +166,13 @@ def random_changes(flow, seed):
 
 
 def differenced(numbers):
-    ahead, behind = numbers(STEP), numbers(-STEP)
-    return {path: np.ravel(ahead[path] - behind[path]) / (2 * STEP) for path in ahead}
+    """Take fourth-order differences, since the flow's direction turns fast where it is slow."""
+    near, far = ([numbers(k * STEP), numbers(-k * STEP)] for k in (1, 2))
+    return {
+        path: np.ravel(8 * (near[0][path] - near[1][path]) - far[0][path] + far[1][path])
+        / (12 * STEP)
+        for path in near[0]
+    }
 
 
 def assert_close(found, expected, summary):
