@@ -33,6 +33,7 @@ from rheoforge.runtime.transport.data import FluidPart
 from rheoforge.runtime.transport.dual import Dual
 from rheoforge.runtime.transport.nodes import ScalarNodes
 
+_ENOUGH = 1e-5  # in a plug, rounding may keep a linear solve from its tolerance
 _SLACK = 1e-9  # a scalar that passes a limit by this share of its size does so only by rounding
 
 
@@ -212,7 +213,7 @@ class LinearisedCoupled:
 
     def _solved(self, solve: Callable[[Floats, float], Floats], right: Floats) -> Floats:
         result = solve(right, self._tolerance)
-        if not self.jacobian.is_solved:
+        if not self.jacobian.error <= _ENOUGH:
             raise Unsolved
         return result
 

@@ -42,7 +42,7 @@ _MOST_PRESSURE = 1e3  # a pressure above this many times the stress is only a le
 class ExactCoupledJacobian(CoupledJacobian):
     """The Jacobian at a steady `point`. The flow's `tangent` and the scalars' matrices are built.
 
-    After each solve, `is_solved` tells whether it reached its tolerance.
+    After each solve, `error` is about its relative error, which may be above its tolerance.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class ExactCoupledJacobian(CoupledJacobian):
     ) -> None:
         super().__init__(equations, point, tangent, False, clock)
         assert self.exact
-        self.of_flow, self.is_solved = self.exact, True
+        self.of_flow, self.error = self.exact, 0.0
         self._scalars = [state.unknown for state in point.imposed.states]
 
     def follow(self, step: Floats, strain: Floats | None = None) -> tuple[Floats, Floats, Sweep]:
@@ -121,7 +121,7 @@ class ExactCoupledJacobian(CoupledJacobian):
             correction, size, left = measured(solution := solution + krylov.solution())
             if not min(tolerance * size, most) < left < _STALLED * before:
                 break
-        self.is_solved = left <= tolerance * size
+        self.error = left / (size or 1.0)
         return solution + correction
 
     def _guess(self, right: Floats) -> Floats:

@@ -164,7 +164,9 @@ class Tangent:
 
         def solve() -> tuple[Floats, float]:
             sizes.clear()
-            return gcr(search, product, right, tolerance, _EXACT_KRYLOV_STEPS)
+            return gcr(
+                search, product, right, tolerance, _EXACT_KRYLOV_STEPS, self.equations.unknowns.norm
+            )
 
         return self._with_matrix(solve, self._at, is_transposed=is_transposed)
 

@@ -13,6 +13,9 @@ import numpy as np
 
 from rheoforge.arrays import Floats
 
+# As multiples of the tolerance: the largest last step, and the residual that ends any solve.
+_LAST_STEP, _DEEPEST = 1e3, 1e-8
+
 
 def gcr(
     search: Callable[[Floats], tuple[Floats, Floats]],
@@ -20,15 +23,19 @@ def gcr(
     right: Floats,
     tolerance: float,
     most_steps: int,
+    norm: Callable[[Floats], float] | None = None,
 ) -> tuple[Floats, float]:
     """Return x, and the share of the residual's norm that is left.
 
     `search(r)` gives a direction, which is about the inverse of K times r, and K times that.
+    With a `norm` of x, it goes on until its last step is small too. A few stiff rows of `right`, as
+    in a plug, may otherwise hide the error of all the rest.
     """
     solution, residual = np.zeros(len(right)), right.copy()
     left = initial = sqrt(dot(right, right))
     known: list[tuple[Floats, Floats]] = []
-    while len(known) < most_steps and left > tolerance * initial:
+    aim, last_step = tolerance * initial, _LAST_STEP * tolerance
+    while len(known) < most_steps and left > aim:
         direction, image = search(residual)
         for earlier, its_image in known:
             overlap = dot(its_image, image)
@@ -40,5 +47,7 @@ def gcr(
         length = dot(image, residual) / size**2
         solution += length * direction
         residual -= length * image
-        left = sqrt(dot(residual, residual))
+        left, aim = sqrt(dot(residual, residual)), tolerance * initial
+        if norm and left <= aim and abs(length) * norm(direction) > last_step * norm(solution):
+            aim *= _DEEPEST
     return solution, left / (initial or 1.0)

@@ -61,6 +61,21 @@ def test_with_given_speeds_a_force_is_proportional_to_the_consistency():
     assert field @ solution.derivative(path, key) == pytest.approx(solution.value(path), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "heat", [None, pytest.param(rf.Heat(conductivity=1, capacity=1), marks=pytest.mark.slow)]
+)
+def test_a_plug_that_crosses_the_inlet_hides_no_error(heat):
+    """In a channel Q = G (1 - 3 s / 2 + s^3 / 2) / 12, where the plug fills s = 2 Y / G."""
+    held = {"temperature": 0} if heat else {}
+    flow_rate = 20 * (1 - 0.75 + 0.0625) / 12  # at G = 20 and Y = 5
+    sides = {"left": rf.FlowRate(flow_rate, **held), "right": rf.Pressure(0)}
+    fluid, mesh = rf.Law(shear_stress="Y + gdot")(Y=5), rf.box("quad", [32, 8], [[0, 4], [0, 1]])
+    sides |= {"default": rf.Velocity(0, **held)}
+    solution = rf.Problem(mesh, fluid, sides, heat=heat, tolerance=1e-11 if heat else 1e-8).solve()
+    slope = solution.derivative("boundaries.left.pressure", "fluid.parameters.Y")
+    assert slope == pytest.approx(4 * 3 * (1 - 0.25) / (1 - 0.125), rel=1e-5)
+
+
 def test_lists_of_outputs_and_of_inputs_give_the_axes_of_both():
     solution = channel(rf.laws["newtonian"](mu=np.ones(4)), force=[0, 0]).solve()
     table = solution.derivative(

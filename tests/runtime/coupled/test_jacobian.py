@@ -124,13 +124,13 @@ def test_it_and_its_transpose_are_inverted(name):
         (jacobian.apply_transposed, jacobian.solve_transposed),
     ):
         assert solve(apply(wanted), 1e-11) == pytest.approx(wanted, abs=1e-7)
-        assert jacobian.is_solved
+        assert jacobian.error <= 1e-11
 
 
 def test_a_solve_that_falls_short_says_so():
     jacobian = jacobian_of("plane")
     jacobian.solve(admissible(jacobian.equations, np.random.default_rng(4)), 1e-20)
-    assert not jacobian.is_solved
+    assert jacobian.error > 1e-20
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
