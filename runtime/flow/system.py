@@ -183,6 +183,11 @@ class FlowSystem:
         full, length = self._longest(step)
         if step.change < _SMALL or (self.guard and equations.has_linear_resistance):
             return full, length
+        if self._laws.uses_pressure and step.change < _NOISIEST:
+            # A step that is mostly pressure has no useful slope, so its residual must judge it.
+            size = self._tangent.size
+            if size(full.residual) < _ACCURACY * size(start.residual):
+                return full, length
         # Both slopes are taken at the pressure of `full`.
         at_start = unknowns.work(start.residual, direction)
         at_start += unknowns.constraint_work(direction, full.residual)
