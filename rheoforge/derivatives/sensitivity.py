@@ -92,8 +92,8 @@ class Sensitivity:
         """Return for each line the derivatives (outputs,), or for a field (outputs, entries)."""
         adjoints = enumerate((own, self._slopes.linear.adjoint(own.arrays)) for own in weights)
         slopes = ((n, *self._with_direct(self._slope(line))) for n, line in enumerate(lines))
-        # Only the fewer of the two kinds are held at once.
-        if len(self._values) <= len(lines):
+        # Only the fewer of the two kinds are held at once. Slopes that come first need no matrix.
+        if len(self._values) < len(lines):
             held = list(adjoints)
             pairs = ((adjoint, slope) for slope in slopes for adjoint in held)
         else:

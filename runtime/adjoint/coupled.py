@@ -63,7 +63,7 @@ class LinearisedCoupled:
         }
         self._restore(equations)
         self._point = point = _with_whole_pressure(equations, settled.state)
-        tangent.assemble(Expansion(point.flow.state, point.flow.strain))
+        tangent.move_to(Expansion(point.flow.state, point.flow.strain))
         for part, own, terms in zip(
             equations.parts, equations.transports, point.terms, strict=True
         ):
