@@ -465,7 +465,7 @@ class Solution:
         """Return the derivative of an output of a steady flow by an input.
 
         It is a float, or an array with the axes of a list of outputs, and then those of a vector
-        or a field. Each call costs about one Newton step, so ask for all that you need at once.
+        or a field. Each call costs a Newton step or two, so ask for all that you need at once.
         A solution that was loaded or unpickled has only the derivatives in its summary.
 
         Args:

@@ -7,17 +7,17 @@ flow, as a pressure drop does, is nearly a product of powers, so its logarithm t
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from rheoforge.arrays import Bools, Floats
+from rheoforge.derivatives.request import with_entry
 from rheoforge.errors import InputError, Interrupted, excerpt, located
 from rheoforge.formula.syntax import Node
 from rheoforge.inputs.input import Inputs
@@ -32,8 +32,6 @@ from rheoforge.results.paths_of_summary import differentiable_keys
 from rheoforge.results.results import Results
 from rheoforge.results.telling import MINOR
 from rheoforge.solution import Solution, results_of
-
-log = logging.getLogger("rheoforge")
 
 _NORMAL = 1.959963984540054  # the deviations that hold 95 % of a normal distribution
 _ROUNDED = 1e-3  # a value that is within this share of the fitted one has only been rounded
@@ -77,19 +75,14 @@ class _Source:
 
 def with_intervals(solution: Solution, model: Model, inputs: Inputs) -> Solution:
     """Return a converged solution whose summary has the intervals, or a warning of why not."""
-    began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
+    began, results, entry = time.perf_counter(), results_of(solution), None
     try:
-        summary["intervals"], notes = _intervals(results, model, inputs)
+        entry, notes = _intervals(results, model, inputs)
     except KeyboardInterrupt:
         raise Interrupted(solution) from None
     except Exception as error:  # nobody asked for them, so nothing may cost the solved flow
         notes = [f"the outputs have no intervals: {str(error) or type(error).__name__}"]
-    for note in notes:
-        log.warning(note)
-    summary["warnings"] += notes
-    summary["seconds"]["intervals"] = time.perf_counter() - began
-    summary["seconds"]["total"] += summary["seconds"]["intervals"]
-    return Solution(replace(results, summary=summary, warnings=summary["warnings"]))
+    return with_entry(results, "intervals", entry, notes, began)
 
 
 def _intervals(

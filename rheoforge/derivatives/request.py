@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import time
 from collections.abc import Iterator, Mapping
@@ -17,7 +18,7 @@ from rheoforge.inputs.input import Inputs
 from rheoforge.model.model import Model
 from rheoforge.results.derivatives import EXAMPLES, IN_TIME, listed
 from rheoforge.results.paths_of_summary import require_differentiable
-from rheoforge.results.results import Differentiate, Origin
+from rheoforge.results.results import Differentiate, Origin, Results
 from rheoforge.runtime.native.threads import using_threads
 from rheoforge.solution import Solution, results_of
 
@@ -73,22 +74,30 @@ def with_derivatives(
     solution: Solution, inputs: Inputs, paths: list[str], keys: list[str]
 ) -> Solution:
     """Return a converged solution whose summary has these derivatives, or a warning of why not."""
-    began, results, summary = time.perf_counter(), results_of(solution), solution.summary()
+    began, results = time.perf_counter(), results_of(solution)
     assert results.differentiate
     try:
         table, notes = _those_found(results.differentiate, paths, keys)
     except KeyboardInterrupt:
         raise Interrupted(solution) from None
-    summary["derivatives"] = {
+    entry = {
         path: {key: row[key].tolist() if key in row else None for key in keys}
         for path, row in table.items()
     }
     results = replace(results, cell_derivatives=dict(_in_cells(table, inputs)))
+    return with_entry(results, "derivatives", entry, notes, began)
+
+
+def with_entry(
+    results: Results, name: str, entry: object, notes: list[str], began: float
+) -> Solution:
+    """Return a solution whose summary gains any `entry`, its time since `began`, and notes."""
+    summary = copy.deepcopy(results.summary) | ({} if entry is None else {name: entry})
     for note in notes:
         log.warning(note)
     summary["warnings"] += notes
-    summary["seconds"]["derivatives"] = time.perf_counter() - began
-    summary["seconds"]["total"] += summary["seconds"]["derivatives"]
+    summary["seconds"][name] = time.perf_counter() - began
+    summary["seconds"]["total"] += summary["seconds"][name]
     return Solution(replace(results, summary=summary, warnings=summary["warnings"]))
 
 

@@ -72,7 +72,7 @@ class Slopes:
         flow = discretisation.bare_equations(origin.flow.basis)[0]
         clock = Clock()
         tangent = discretisation.tangent(flow, clock)
-        tolerance = min(max(100 * origin.model.settings.tolerance, _FINEST), _COARSEST)
+        tolerance = min(max(20 * origin.model.settings.tolerance, _FINEST), _COARSEST)
         self.linear: Linearised
         if origin.model.is_coupled:
             from rheoforge.runtime.adjoint.coupled import LinearisedCoupled  # few runs need it

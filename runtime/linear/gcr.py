@@ -14,7 +14,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 
 # As multiples of the tolerance: the largest last step, and the residual that ends any solve.
-_LAST_STEP, _DEEPEST = 1e2, 1e-9
+_LAST_STEP, _DEEPEST = 500.0, 1e-8
 
 
 def gcr(
