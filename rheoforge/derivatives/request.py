@@ -92,7 +92,9 @@ def with_entry(
     results: Results, name: str, entry: object, notes: list[str], began: float
 ) -> Solution:
     """Return a solution whose summary gains any `entry`, its time since `began`, and notes."""
-    summary = copy.deepcopy(results.summary) | ({} if entry is None else {name: entry})
+    summary = copy.deepcopy(results.summary)
+    if entry is not None:
+        summary[name] = entry
     for note in notes:
         log.warning(note)
     summary["warnings"] += notes
