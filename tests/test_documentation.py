@@ -70,6 +70,13 @@ def test_the_readmes_case_meets_its_accuracy_with_no_warning(tmp_path, capsys):
     assert found == pytest.approx(shown, rel=1e-3)
 
 
+def test_the_guides_derivatives_are_those_that_a_run_prints(tmp_path, capsys):
+    page = "docs/guide/derivatives.md"
+    (tmp_path / "case.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+    assert main(["run", str(tmp_path / "case.toml")]) == 0
+    assert blocks(page, "text")[0] in capsys.readouterr().out
+
+
 def keys(layout):
     for key, inner in layout.items():
         yield key
