@@ -36,7 +36,7 @@ from rheoforge.runtime.nonlinear.system import Undefined
 Bases = Mapping[str, Polynomials]
 
 _ROUNDING = 1e-14  # a change of the equations by this share of their terms is none
-_FINEST, _COARSEST = 1e-10, 1e-6  # tolerances of a linear solve
+_FINEST, _COARSEST = 1e-10, 1e-5  # tolerances of a linear solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Slopes:
         flow = discretisation.bare_equations(origin.flow.basis)[0]
         clock = Clock()
         tangent = discretisation.tangent(flow, clock)
-        tolerance = min(max(20 * origin.model.settings.tolerance, _FINEST), _COARSEST)
+        tolerance = min(max(500 * origin.model.settings.tolerance, _FINEST), _COARSEST)
         self.linear: Linearised
         if origin.model.is_coupled:
             from rheoforge.runtime.adjoint.coupled import LinearisedCoupled  # few runs need it

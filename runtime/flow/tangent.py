@@ -39,7 +39,6 @@ _KRYLOV_STEPS, _EXACT_KRYLOV_STEPS = 40, 400
 _INERTIAL_STEPS, _ROUGH = 150, 0.1
 # The exact Jacobian's inner solves aim at this share of the gain that they can expect.
 _AIM = 0.3
-_STIFF = 1e3  # from this contrast of viscosity, a small residual may hide an error
 _USEFUL = 0.3  # a Krylov solve that leaves more of the residual than this has failed
 
 
@@ -165,7 +164,7 @@ class Tangent:
 
         def solve() -> tuple[Floats, float]:
             sizes.clear()
-            norm = self.equations.unknowns.norm if self._contrast() > _STIFF else None
+            norm = self.equations.unknowns.norm
             return gcr(search, product, right, tolerance, _EXACT_KRYLOV_STEPS, norm)
 
         return self._with_matrix(solve, self._at, is_transposed=is_transposed)
@@ -260,12 +259,6 @@ class Tangent:
         """Drop, in place, what neither the Jacobian nor its transpose can give; return the rest."""
         self.equations.unknowns.level_transposed(right)
         return self.equations.unknowns.admit(right)
-
-    def _contrast(self) -> float:
-        """Return the ratio of the cells' greatest viscosity to their least."""
-        own = self.matrices.secants
-        ends = np.array(self.equations.nodes.partition.gather((own.min(), own.max())))
-        return float(ends.max() / ends.min())
 
     def _mismatch(self, state: Floats) -> float:
         """Guess the share of a residual that the matrix leaves, against the Jacobian at `state`."""

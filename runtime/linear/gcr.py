@@ -14,7 +14,7 @@ import numpy as np
 from rheoforge.arrays import Floats
 
 # As multiples of the tolerance: the largest last step, and the residual that ends any solve.
-_LAST_STEP, _DEEPEST = 500.0, 1e-8
+_LAST_STEP, _DEEPEST = 4.0, 1e-9
 
 
 def gcr(
@@ -29,7 +29,7 @@ def gcr(
 
     `search(r)` gives a direction, which is about the inverse of K times r, and K times that.
     With a `norm` of x, it goes on until its last step is small too. A few stiff rows of `right`, as
-    in a plug, may otherwise hide the error of all the rest.
+    in a plug or a thin slit, may otherwise hide the error of all the rest.
     """
     solution, residual = np.zeros(len(right)), right.copy()
     left = initial = sqrt(dot(right, right))
@@ -47,7 +47,9 @@ def gcr(
         length = dot(image, residual) / size**2
         solution += length * direction
         residual -= length * image
-        left, aim = sqrt(dot(residual, residual)), tolerance * initial
-        if norm and left <= aim and abs(length) * norm(direction) > last_step * norm(solution):
-            aim *= _DEEPEST
+        left = sqrt(dot(residual, residual))
+        if norm:  # a slow iteration leaves more error for the same residual, and the same step
+            aim = tolerance * initial / len(known) ** 3
+            if left <= aim and abs(length) * norm(direction) > last_step * norm(solution):
+                aim = _DEEPEST * tolerance * initial
     return solution, left / (initial or 1.0)

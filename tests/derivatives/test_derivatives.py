@@ -76,6 +76,22 @@ def test_a_plug_that_crosses_the_inlet_hides_no_error(heat):
     assert slope == pytest.approx(4 * 3 * (1 - 0.25) / (1 - 0.125), rel=1e-5)
 
 
+@pytest.mark.parametrize("linear", ["direct", "iterative"])
+def test_a_long_slit_hides_no_error(linear):
+    """Under Barus's law, the outlet does not change how far exp(-b p) falls along a slit."""
+    fluid, mesh = (
+        rf.Law(viscosity="20 * exp(1e-8*p)")(),
+        rf.box("quad", [20, 2], [[0, 0.5], [0, 5e-4]]),
+    )
+    sides = {"left": rf.FlowRate(1e-5), "right": rf.Pressure(1e5), "default": rf.Velocity(0)}
+    solution, path = (
+        rf.Problem(mesh, fluid, sides, linear=linear).solve(),
+        "boundaries.left.pressure",
+    )
+    exact = np.exp(1e-8 * (solution.value(path) - 1e5))
+    assert solution.derivative(path, "boundary.right.pressure") == pytest.approx(exact, rel=1e-5)
+
+
 def test_lists_of_outputs_and_of_inputs_give_the_axes_of_both():
     solution = channel(rf.laws["newtonian"](mu=np.ones(4)), force=[0, 0]).solve()
     table = solution.derivative(
