@@ -15,6 +15,7 @@ from rheoforge.arrays import Floats
 
 # As multiples of the tolerance: the largest last step, and the residual that ends any solve.
 _LAST_STEP, _DEEPEST = 4.0, 1e-9
+_ROUNDING = 1e-8  # a step below this share of x may only mend a factorisation's rounding
 
 
 def gcr(
@@ -34,7 +35,7 @@ def gcr(
     solution, residual = np.zeros(len(right)), right.copy()
     left = initial = sqrt(dot(right, right))
     known: list[tuple[Floats, Floats]] = []
-    aim, last_step = tolerance * initial, _LAST_STEP * tolerance
+    aim, last_step = tolerance * initial, max(_LAST_STEP * tolerance, _ROUNDING)
     while len(known) < most_steps and left > aim:
         direction, image = search(residual)
         for earlier, its_image in known:
