@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,3 +11,9 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared is absent")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interrupts():
+    """Let tests press Ctrl-C, which a shell tells its background jobs to ignore."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
