@@ -36,7 +36,8 @@ from rheoforge.runtime.nonlinear.system import Undefined
 Bases = Mapping[str, Polynomials]
 
 _ROUNDING = 1e-14  # a change of the equations by this share of their terms is none
-_FINEST, _COARSEST = 1e-10, 1e-5  # tolerances of a linear solve
+# A linear solve's tolerance, as a multiple of the flow's own, and its least and greatest values.
+_LOOSER, _FINEST, _COARSEST = 500, 1e-10, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Slopes:
         flow = discretisation.bare_equations(origin.flow.basis)[0]
         clock = Clock()
         tangent = discretisation.tangent(flow, clock)
-        tolerance = min(max(500 * origin.model.settings.tolerance, _FINEST), _COARSEST)
+        tolerance = min(max(_LOOSER * origin.model.settings.tolerance, _FINEST), _COARSEST)
         self.linear: Linearised
         if origin.model.is_coupled:
             from rheoforge.runtime.adjoint.coupled import LinearisedCoupled  # few runs need it
@@ -167,9 +168,8 @@ class Slopes:
             raise InputError("the problem has no finite value beside this one")
         gap = self.linear.size(Change.mixed((1 / a, first), (-1 / b, second)))
         change = Change.mixed((weights[0], first), (weights[1], second))
-        return Slope(
-            line, change, stencil, gap=gap
-        ), gap / size if size * stencil.step > _ROUNDING else None
+        has_changed = size * stencil.step > _ROUNDING
+        return Slope(line, change, stencil, gap=gap), gap / size if has_changed else None
 
     def _difference(self, model: Model) -> Change:
         return self.linear.change([(1.0, partial(self._equations, model)), (-1.0, self._own)])

@@ -169,7 +169,7 @@ def _source(problem: Problem, key: str) -> tuple[str, tuple[int, ...]]:
 
 
 def _without(problem: Problem, names: Sequence[str]) -> Problem:
-    given = [name for name in names if getattr(problem, name, None)]
+    given = [name for name in names if getattr(problem, name)]
     return problem.replace(**dict.fromkeys(given)) if given else problem
 
 
